@@ -1,0 +1,29 @@
+"""Bayesian models of marketing panel data."""
+
+from pkgutil import resolve_name
+from typing import Any
+
+# Resolved on first use: importing PyMC takes seconds, which `panelzoo --help` should not pay.
+_PUBLIC = {
+    "InputError": "errors",
+    "Run": "inference.run",
+    "build_model": "inference.fit",
+    "check": "inference.fit",
+    "compare": "diagnostics.comparison",
+    "dataset_table": "data_loaders.datasets",
+    "fit": "inference.fit",
+    "load_choices": "data_loaders.choices",
+    "load_run": "inference.run",
+    "simulate": "simulation",
+}
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'panelzoo' has no attribute {name!r}")
+    return resolve_name(f"panelzoo.{_PUBLIC[name]}:{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Files and data frames to labelled xarray panels. Nothing here imports PyMC."""

@@ -1,0 +1,133 @@
+"""Choice tables to a labelled panel.
+
+A choice panel is an `xarray.Dataset` with one `obs` per household and occasion, sorted by both:
+
+    marketing (obs, brand, x)   available (obs, brand)   traits (obs, w)
+    choice (obs)     position in `brand`; -1 where it is to be predicted
+    previous (obs)   the last brand bought before this occasion; -1 if none is known
+    household, occasion, order, [date], [member] (obs)
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choice_layouts import (
+    NO_PURCHASE,
+    NOTHING,
+    ROLES,
+    UNKNOWN,
+    Layout,
+    LongLayout,
+    WideLayout,
+)
+from panelzoo.data_loaders.files import Spelling
+from panelzoo.data_loaders.table import Source, Table, plain_name
+from panelzoo.errors import InputError, listing, unknown
+
+
+def notes_of(panel: xr.Dataset) -> list[str]:
+    """Everything skipped, repaired or assumed on the way to this panel."""
+    return list(json.loads(panel.attrs.get("notes", "[]")))
+
+
+def with_notes(panel: xr.Dataset, *notes: str) -> xr.Dataset:
+    return panel.assign_attrs(notes=json.dumps(list(dict.fromkeys([*notes_of(panel), *notes]))))
+
+
+def names(panel: xr.Dataset, dim: str) -> list[str]:
+    return [str(label) for label in panel[dim].values]
+
+
+def last_bought(choice: np.ndarray, group: np.ndarray, nothing: int | None) -> np.ndarray:
+    """The last brand each row's group bought on an earlier row, or -1. It survives no-purchase trips."""
+    bought = pd.Series(np.where(choice == nothing, np.nan, choice))
+    return bought.groupby(group).shift().groupby(group).ffill().fillna(UNKNOWN).to_numpy(int)
+
+
+def no_purchase_position(panel: xr.Dataset) -> int | None:
+    return panel.sizes["brand"] - 1 if panel.attrs["outside_good"] else None
+
+
+def load_choices(
+    source: Source,
+    *,
+    x: Sequence[str] | None = None,
+    w: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
+    outside_good: bool = False,
+    spelling: Spelling | None = None,
+    brands: Sequence[str] | None = None,
+    name: str | None = None,
+) -> xr.Dataset:
+    """Read a long or wide choice table from a file or DataFrame.
+
+    `x` names the covariates that vary over brands (default: all that do), `w` those of the trip or
+    household. `columns` maps a role, such as "household", to the column that plays it. Giving `brands`
+    reads data to predict on: other brands are refused, and choices may be absent.
+    """
+    columns = dict(columns or {})
+    for role in columns.keys() - set(ROLES):
+        raise unknown("column role", role, ROLES)
+    table = Table(source, spelling, name)
+    w = [trait for trait in w if trait != "intercept"]
+    trait_columns = [table.require(trait) for trait in w]
+    has = {role for role in ROLES if role in columns or table.find(role)}
+    layout: Layout
+    if "brand" in has and "choice" not in columns:
+        layout = LongLayout(table, columns, brands, outside_good)
+    else:
+        layout = WideLayout(table, columns, brands, outside_good, trait_columns)
+
+    labels: dict[str, Any] = {
+        "household": ("obs", layout.household.astype(str)),
+        "occasion": ("obs", layout.occasion.astype(str)),
+        "order": ("obs", layout.order),
+    }
+    if date := layout.optional("date") or (layout.occasion_column if layout.order_kind == "date" else None):
+        labels["date"] = ("obs", layout.per_occasion(date, table.dates(date)))
+    if member := layout.optional("member"):
+        labels["member"] = ("obs", layout.per_occasion(member, table.labels(member)).astype(str))
+    if x is None:
+        x = [plain_name(column) for column in layout.covariate_names(trait_columns)]
+        table.notes.append(f"Took every column that varies over brands as x: {listing(x, 30) or 'none'}.")
+    for argument, given in (("x", x), ("w", w)):
+        if len({plain_name(column) for column in given}) < len(given):
+            raise InputError(f"{argument} names a column twice: {listing(given, 30)}.")
+
+    marketing = np.zeros((*layout.available.shape, len(x)))
+    for k, covariate in enumerate(x):
+        marketing[:, :, k] = layout.covariate(covariate)
+    traits = np.zeros((len(marketing), len(w)))
+    for k, column in enumerate(trait_columns):
+        traits[:, k] = layout.per_occasion(column, table.numbers(column))
+    available, choice, brand_labels = layout.available, layout.choice, layout.brands
+    if outside_good:
+        if NO_PURCHASE in brand_labels:
+            raise InputError(f"{table.name}: a brand is called {NO_PURCHASE!r}. Leave those rows out.")
+        choice = np.where(choice == NOTHING, len(brand_labels), choice)
+        marketing = np.pad(marketing, [(0, 0), (0, 1), (0, 0)])
+        available = np.pad(available, [(0, 0), (0, 1)], constant_values=True)
+        brand_labels = [*brand_labels, NO_PURCHASE]
+    if (bare := ~available.any(axis=1)).any():
+        raise table.error("available", layout.first_row[bare], "no brand is available on this occasion.")
+    if ignored := table.unused():
+        table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
+
+    previous = last_bought(choice, layout.household, len(brand_labels) - 1 if outside_good else None)
+    panel = xr.Dataset(
+        {
+            "marketing": (("obs", "brand", "x"), marketing),
+            "available": (("obs", "brand"), available),
+            "traits": (("obs", "w"), traits),
+            "choice": ("obs", choice),
+            "previous": ("obs", previous),
+        },
+        coords={**labels, "brand": np.array(brand_labels, str), "x": np.array(x, str), "w": np.array(w, str)},
+        attrs={"source": table.name, "order_kind": layout.order_kind, "outside_good": int(outside_good)},
+    )
+    return with_notes(panel, *table.notes)

@@ -1,0 +1,50 @@
+"""Hold-out samples. A split marks occasions in `held_out`, so lags still run across it."""
+
+from hashlib import sha256
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.errors import InputError
+
+_FORMS = "last, households:FRACTION (such as households:0.25) or date:YYYY-MM-DD"
+
+
+def held_out_households(households: np.ndarray, fraction: float) -> np.ndarray:
+    """Chosen by a hash of the id, so every model, seed and row order holds out the same ones."""
+    shuffled = sorted(pd.unique(households), key=lambda label: sha256(label.encode()).digest())
+    return pd.Index(households).isin(shuffled[: round(fraction * len(shuffled))])
+
+
+def _mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
+    household = panel["household"].values
+    kind, _, value = holdout.partition(":")
+    if holdout == "last":
+        continues = household[1:] == household[:-1]
+        return np.r_[False, continues] & ~np.r_[continues, False]
+    if kind == "date" and "date" not in panel.coords:
+        raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} needs a 'date' column.")
+    try:
+        if kind == "households" and 0 < float(value) < 1:
+            return held_out_households(household, float(value))
+        if kind == "date":
+            return panel["date"].values >= np.datetime64(value)
+    except ValueError:
+        pass
+    raise InputError(f"Cannot read holdout {holdout!r}. Use {_FORMS}.")
+
+
+def split(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
+    """Mark each household's last occasion, a fraction of the households, or a date and all later ones."""
+    if holdout is None:
+        return (
+            panel
+            if "held_out" in panel
+            else panel.assign(held_out=("obs", np.zeros(panel.sizes["obs"], bool)))
+        )
+    mask = _mask(panel, holdout)
+    if mask.all() or not mask.any():
+        amount = "every" if mask.all() else "no"
+        raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} holds out {amount} occasion.")
+    return panel.assign(held_out=("obs", mask))
