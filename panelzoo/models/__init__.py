@@ -1,0 +1,1 @@
+"""One module per model: its priors, its graph and its simulator."""

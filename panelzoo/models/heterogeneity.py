@@ -1,0 +1,96 @@
+"""How households differ: the building blocks that the models share."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from panelzoo.errors import InputError
+from panelzoo.models.choice_data import ChoiceData
+from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky
+from panelzoo.models.likelihoods.fused import Tensor
+
+Preferences = Literal["normal", "homogeneous", "segments"]
+Responses = Literal["normal", "homogeneous"]
+
+
+def record_spread(name: str, cholesky: Tensor, dim: str, unit: np.ndarray | float = 1.0) -> None:
+    """Add `<name>_sd`, per `unit` of each covariate, and `<name>_correlation`, per pair, to the model."""
+    model = pm.modelcontext(None)
+    labels = model.coords[dim]
+    covariance = cholesky @ cholesky.T
+    sd = pt.sqrt(pt.diagonal(covariance))
+    pm.Deterministic(f"{name}_sd", sd / unit, dims=dim)
+    first, second = np.triu_indices(len(labels), 1)
+    if len(first):
+        model.add_coord(
+            f"{dim}_pair", [f"{labels[a]} & {labels[b]}" for a, b in zip(first, second, strict=True)]
+        )
+        correlation = covariance[first, second] / (sd[first] * sd[second])
+        pm.Deterministic(f"{name}_correlation", correlation, dims=f"{dim}_pair")
+
+
+def normal_deviations(name: str, cholesky: Tensor, dims: tuple[str, str], centred: bool) -> Tensor:
+    """Rows drawn from N(0, L L'). Centred mixes better where each row is well informed by its data."""
+    if centred:
+        return pm.MvNormal(f"{name}_raw", pt.zeros(cholesky.type.shape[0]), chol=cholesky, dims=dims)
+    return pm.Normal(f"{name}_raw", dims=dims) @ cholesky.T
+
+
+def latent_segments(count: int, concentration: float) -> tuple[Tensor, Tensor]:
+    """The segments' shares and each household's segment, which `fit` sums out while sampling."""
+    pm.modelcontext(None).add_coord("segment", np.arange(1, count + 1))
+    share = pm.Dirichlet("segment_share", np.full(count, concentration), dims="segment")
+    return share, pm.Categorical("household_segment", share, dims="household")
+
+
+def _preference_kind(preferences: Preferences | None, segments: int | None) -> str:
+    kind = preferences or {None: "normal", 1: "homogeneous"}.get(segments, "segments")
+    if segments is not None and (segments < 1 or kind == "normal" or (kind == "segments") != (segments > 1)):
+        raise InputError(
+            f"--segments {segments} does not go with --preferences {kind}. Segments need 2 or more."
+        )
+    return kind
+
+
+def _inverse_wishart(name: str, size: int, dof: float | None, scale: float) -> Tensor:
+    """By default with 10 degrees of freedom, or more where the prior would otherwise have no mean."""
+    return inverse_wishart_cholesky(name, size, max(10, size + 2) if dof is None else dof, scale)
+
+
+def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
+    """omega (household, nonbase_brand): each household's deviation from the mean brand intercepts.
+
+    Reads the options `preferences` and `segments`, and the priors `preference_*` and `segment_*`.
+    """
+    dims = ("household", "nonbase_brand")
+    kind = _preference_kind(options.preferences, options.segments)
+    if kind == "homogeneous":
+        return pt.zeros([len(data.coords[dim]) for dim in dims])
+    if kind == "segments":
+        share, segment = latent_segments(options.segments or 2, priors.segment_concentration)
+        # Deviations from the mean, not from a reference segment, keep the segments exchangeable.
+        position = pm.Normal("segment_preference_raw", 0, priors.segment_sd, dims=("segment", dims[1]))
+        deviation = position - (share[:, None] * position).sum(axis=0)
+        omega = pm.Deterministic("segment_preference", deviation, dims=("segment", dims[1]))[segment]
+    else:
+        size = len(data.coords["nonbase_brand"])
+        cholesky = _inverse_wishart("preference", size, priors.preference_dof, priors.preference_scale)
+        record_spread("preference", cholesky, "nonbase_brand")
+        omega = normal_deviations("preference", cholesky, dims, centred=data.design.long_histories)
+    return pm.Deterministic("preference", omega, dims=dims)
+
+
+def household_responses(data: ChoiceData, mean: Tensor, priors: Any, options: Any) -> Tensor:
+    """beta_i (household, x) around `mean`, on the standardised scale.
+
+    Reads the option `responses` and the priors `response_*`.
+    """
+    if options.responses == "homogeneous":
+        return mean + pt.zeros((len(data.coords["household"]), 1))
+    cholesky = _inverse_wishart("response", len(data.coords["x"]), priors.response_dof, priors.response_scale)
+    record_spread("beta", cholesky, "x", unit=data.x_scale)
+    own = mean + normal_deviations("household_beta", cholesky, ("household", "x"), centred=False)
+    pm.Deterministic("household_beta", own / data.x_scale, dims=("household", "x"))
+    return own

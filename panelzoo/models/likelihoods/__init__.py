@@ -1,0 +1,1 @@
+"""Distributions and fused PyTensor Ops that the graphs use."""

@@ -1,0 +1,37 @@
+"""Numba settings shared by every kernel."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from zlib import crc32
+
+import numba
+
+# Part of every cache key, so that code compiled against older kernels is never reused.
+SOURCE_VERSION = crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+_SETTINGS = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "arcp", "nsz"},  # NaN and infinity keep their meaning
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and keep it on disk."""
+    # Numba notices edits to the function's own file only, not to the helpers compiled into it.
+    function.__qualname__ += f"_{SOURCE_VERSION:x}"
+    return numba.njit(cache=True, nogil=True, **_SETTINGS)(function)
+
+
+# Helpers allocate nothing, so reference counting, which would cost more than their arithmetic, is off.
+helper = numba.njit(_nrt=False, no_cpython_wrapper=True, **_SETTINGS)
+inlined_helper = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_SETTINGS)
+
+# A tuple's length is part of its numba type, so a loop over `len(width) or runtime_length` is unrolled.
+Width = tuple[int, ...]
+
+
+def unrolled(length: int | None) -> Width:
+    """The width of a short loop; empty where the length is unknown or too long to gain."""
+    return (0,) * length if length and length <= 8 else ()

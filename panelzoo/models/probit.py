@@ -1,0 +1,97 @@
+"""Brand choice with household preferences and marketing effects: the standard rival model.
+
+Fok, Paap and Franses (2008), equation (20).
+
+    U_ijt = mu_j + omega_ij + alpha y_ij,t-1 + X_ijt' beta_i + e_ijt
+    omega_i ~ N(0, Sigma_omega),  beta_i ~ N(beta, Sigma_beta)
+
+The household buys the available brand with the highest utility. The errors e are independent and
+normal (probit) or extreme-value (logit).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from panelzoo.models.choice_data import ChoiceData
+from panelzoo.models.choice_simulation import ChoiceSimulation, Simulated, Trips, simulate_choices
+from panelzoo.models.heterogeneity import Preferences, Responses, brand_preferences, household_responses
+from panelzoo.models.likelihoods.choice import Choice, Kernel
+from panelzoo.models.likelihoods.household_dot import household_dot
+
+MODEL = "probit"  # gives a copy of this file the same loader, scores and report
+
+
+@dataclass(frozen=True)
+class Priors:
+    """For standardised covariates. A list gives one value per covariate or brand."""
+
+    beta_mean: float | list[float] = 0.0
+    beta_sd: float | list[float] = 1.0
+    intercept_mean: float | list[float] = 0.0
+    intercept_sd: float | list[float] = 1.0
+    state_dependence_mean: float = 0.0
+    state_dependence_sd: float = 1.0
+    # Sigma ~ InverseWishart(scale * I, dof). None is 10, or the dimension plus 2 if that is more.
+    preference_scale: float = 10.0
+    preference_dof: float | None = None
+    response_scale: float = 10.0
+    response_dof: float | None = None
+    segment_sd: float = 2.0
+    segment_concentration: float = 4.0
+
+
+@dataclass(frozen=True)
+class Options:
+    kernel: Kernel = "probit"
+    preferences: Preferences | None = None  # None is normal, or segments if their number is given
+    segments: int | None = None
+    responses: Responses = "normal"
+    state_dependence: bool = True
+
+
+def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
+    with pm.Model(coords=data.coords) as model:
+        beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
+        intercept = pm.Normal(
+            "intercept_standardised", priors.intercept_mean, priors.intercept_sd, dims="nonbase_brand"
+        )
+        preference = brand_preferences(data, priors, options)
+        household_beta = household_responses(data, beta, priors, options)
+
+        utility = data.with_base(intercept + preference)[data.household]
+        utility += household_dot(data.marketing, household_beta, data.household)
+        if options.state_dependence:
+            state_dependence = pm.Normal(
+                "state_dependence", priors.state_dependence_mean, priors.state_dependence_sd
+            )
+            utility += state_dependence * data.bought_last
+
+        Choice("choice", utility, data.available, kernel=options.kernel, observed=data.choice, dims="obs")
+
+        # The same parameters in the units of the data.
+        pm.Deterministic("beta", beta / data.x_scale, dims="x")
+        pm.Deterministic("intercept", intercept - data.intercept_shift(beta), dims="nonbase_brand")
+    return model
+
+
+@dataclass(frozen=True)
+class Simulation(ChoiceSimulation):
+    """The size and Table 3 values of the paper's cereal data."""
+
+    beta: tuple[float, ...] = (-0.072, 0.045)
+    intercept: tuple[float, ...] = (1.920, 2.211, 1.249, 0.996, 0.403)
+    state_dependence: float = 0.109
+
+
+def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
+    def utility(trips: Trips) -> np.ndarray:
+        return (
+            np.r_[settings.intercept, 0]
+            + settings.state_dependence * trips.bought_last
+            + trips.marketing_effect
+        )
+
+    table, truth = simulate_choices(settings, len(settings.intercept) + 1, settings.beta, utility, rng)
+    return table, {**truth, "intercept": settings.intercept, "state_dependence": settings.state_dependence}
