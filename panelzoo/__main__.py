@@ -1,0 +1,3 @@
+from panelzoo.cli import main
+
+main()

@@ -1,0 +1,5 @@
+"""The `panelzoo` command. Exit status: 0 done, 2 bad input, 3 saved but not converged."""
+
+from panelzoo.cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,210 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is instant."""
+
+import json
+import os
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, get_type_hints
+
+import click
+
+import panelzoo
+from panelzoo.cli.flags import (
+    OPEN_ENDED,
+    changes,
+    data_flags,
+    file_flags,
+    model_options,
+    pairs,
+    sampling_flags,
+    settings_from,
+)
+from panelzoo.data_loaders.datasets import DATASETS
+from panelzoo.errors import InputError
+from panelzoo.registry import MODELS, find_model
+from panelzoo.settings import describe
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        os.environ.setdefault("MPLBACKEND", "agg")
+        try:
+            return super().invoke(context)
+        except BrokenPipeError:
+            raise
+        except (InputError, OSError) as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(BAD_INPUT)
+
+
+def _notes(notes: Sequence[str]) -> None:
+    for note in notes:
+        click.echo(f"Note: {note}", err=True)
+
+
+def _show(table: Any) -> None:
+    from panelzoo.diagnostics.tables import to_text
+
+    click.echo(to_text(table))
+
+
+def _deliver(table: Any, out: Path | None) -> None:
+    """A long table as CSV, in a file or on standard output."""
+    from panelzoo.diagnostics.tables import to_csv
+    from panelzoo.inference.storage import write_text
+
+    _notes(table.attrs.get("notes", []))
+    if out is None:
+        click.echo(to_csv(table, index=False), nl=False)
+    else:
+        write_text(out, to_csv(table, index=False))
+        click.echo(f"Wrote {len(table):,} rows to {out}", err=True)
+
+
+def _open(folder: str) -> Any:
+    run = panelzoo.load_run(folder)
+    if not run.verdict.converged:
+        _notes([str(run.verdict)])
+    return run
+
+
+_csv_out = click.option(
+    "--out", type=click.Path(dir_okay=False, path_type=Path), help="Default: standard output."
+)
+
+
+@click.group(cls=_Commands)
+@click.version_option(package_name="panelzoo")
+def main() -> None:
+    """Bayesian models of marketing panel data.
+
+    Exit status: 0 done, 2 bad input, 3 finished and saved but not converged.
+    """
+
+
+@main.command(context_settings=OPEN_ENDED)
+@click.argument("model")
+@click.argument("data")
+@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+@click.option("--out", required=True, metavar="DIR", help="The folder for the run.")
+@click.option("--overwrite", is_flag=True, help="Replace the run in that folder.")
+@click.option("--report/--no-report", default=True, help="Score the run and write report.html.")
+@data_flags
+@sampling_flags
+def fit(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
+    """Fit MODEL (a name or a model file) to DATA (a file or a built-in data set).
+
+    `panelzoo models MODEL` lists the model's own OPTIONS and priors.
+    """
+    run = panelzoo.fit(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options))
+    _show(run.summary()[["mean", "sd", "lower_95", "upper_95", "r_hat"]])
+    click.echo(f"\n{run.verdict}")
+    click.echo(f"Report: {run.folder / 'report.html'}" if flags["report"] else f"Saved in {run.folder}")
+    sys.exit(0 if run.verdict.converged else NOT_CONVERGED)
+
+
+@main.command(context_settings=OPEN_ENDED)
+@click.argument("model")
+@click.argument("data")
+@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+@data_flags
+def check(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
+    """Read DATA and the settings as `fit` would, and describe them without fitting."""
+    from panelzoo.inference.fit import check as check_fit
+
+    for line in check_fit(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options)):
+        click.echo(line)
+
+
+@main.command()
+@click.argument("folders", nargs=-1, required=True, metavar="DIR...")
+@click.option("--out", metavar="DIR", help="Also save the table there as HTML, CSV and LaTeX.")
+def compare(folders: tuple[str, ...], out: str | None) -> None:
+    """Compare the predictive scores of runs on the same data."""
+    table = panelzoo.compare(folders, out=out)
+    _show(table)
+    click.echo("\n" + "\n".join(table.attrs["notes"]))
+
+
+@main.command()
+@click.argument("folder", metavar="DIR")
+@click.argument("data")
+@_csv_out
+@click.option("--draws", type=click.IntRange(1), help="Posterior draws to average. Default: 500.")
+@click.option("--seed", type=click.IntRange(0), help="Default: 0.")
+@file_flags
+def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:
+    """Predict DATA, which needs no choices, from the run in DIR."""
+    _deliver(_open(folder).predict(data, **settings_from(flags)), out)
+
+
+@main.command("what-if")
+@click.argument("folder", metavar="DIR")
+@click.option("--set", multiple=True, metavar="X[:BRAND]=VALUE", help="For instance display:nabisco=1.")
+@click.option("--scale", multiple=True, metavar="X[:BRAND]=FACTOR", help="For instance price:nabisco=0.9.")
+@click.option("--add", multiple=True, metavar="X[:BRAND]=AMOUNT")
+@click.option("--without", multiple=True, metavar="BRAND", help="Take a brand off the shelf.")
+def what_if(folder: str, without: tuple[str, ...], **flags: tuple[str, ...]) -> None:
+    """Shares under other prices or promotions, or without a brand."""
+    scenario = {name: changes(words, f"--{name}") for name, words in flags.items()}
+    _show(_open(folder).what_if(without=without, **scenario))
+
+
+@main.command()
+@click.argument("folder", metavar="DIR")
+def report(folder: str) -> None:
+    """Write the report of the run in DIR again."""
+    click.echo(f"Report: {_open(folder).report()}")
+
+
+@main.command(context_settings=OPEN_ENDED)
+@click.argument("model")
+@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+@_csv_out
+@click.option("--seed", type=click.IntRange(0), default=0)
+def simulate(model: str, options: tuple[str, ...], out: Path | None, seed: int) -> None:
+    """Write data simulated from MODEL as CSV, and print the true values.
+
+    `panelzoo models MODEL` lists the simulator's OPTIONS.
+    """
+    table, truth = panelzoo.simulate(model, seed, **model_options(options))
+    _deliver(table, out)
+    click.echo(
+        f"Simulated with {json.dumps({name: value.tolist() for name, value in truth.items()})}", err=True
+    )
+
+
+@main.command()
+@click.argument("model", required=False)
+def models(model: str | None) -> None:
+    """List the models, or one model's options and priors."""
+    if model is None:
+        for name, entry in MODELS.items():
+            click.echo(f"{name:<28}{entry.summary}")
+        return
+    module = find_model(model).module
+    click.echo(f"{module.__doc__ or model}\nFile: {module.__file__}")
+    for title, part in (
+        ("Options", "Options"),
+        ("Priors (--prior NAME=VALUE)", "Priors"),
+        ("Simulator", "Simulation"),
+    ):
+        if cls := getattr(module, part, None):
+            click.echo(f"\n{title}")
+            for name, default in asdict(cls()).items():
+                flag = name if part == "Priors" else f"--{'no-' * (default is True)}{name.replace('_', '-')}"
+                takes = "" if isinstance(default, bool) else describe(get_type_hints(cls)[name])
+                click.echo(
+                    f"  {flag:<30}{takes}{f' (default: {default})' if takes and default is not None else ''}"
+                )
+
+
+@main.command()
+def datasets() -> None:
+    """List the built-in data sets."""
+    for name, dataset in DATASETS.items():
+        click.echo(f"{name:<16}{dataset.description}\n{'':<16}{dataset.credit}")

@@ -1,0 +1,104 @@
+"""Turning command-line words into settings."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+from panelzoo.errors import InputError
+
+# Commands with this context pass on the flags that they do not know: the model's own options.
+OPEN_ENDED = {"ignore_unknown_options": True}
+
+
+def pairs(words: Sequence[str], flag: str) -> dict[str, str]:
+    """('a=1', 'b=2') as a dictionary."""
+    if bad := [word for word in words if "=" not in word]:
+        raise InputError(f"{flag} takes NAME=VALUE, not {bad[0]!r}.")
+    return {name.strip(): value.strip() for name, _, value in (word.partition("=") for word in words)}
+
+
+def changes(words: Sequence[str], flag: str) -> dict[str, Any]:
+    """('price:nabisco=0.9', 'display=1') as {'price': {'nabisco': 0.9}, 'display': 1.0}."""
+    result: dict[str, Any] = {}
+    for target, text in pairs(words, flag).items():
+        covariate, _, brand = target.partition(":")
+        try:
+            amount = float(text)
+        except ValueError:
+            raise InputError(f"{flag} {target}={text}: {text!r} is not a number.") from None
+        if covariate in result and not (brand and isinstance(result[covariate], dict)):
+            raise InputError(f"{flag} names {covariate!r} for all brands and for one. Give each brand.")
+        result[covariate] = result.get(covariate, {}) | {brand: amount} if brand else amount
+    return result
+
+
+def model_options(words: Sequence[str]) -> dict[str, Any]:
+    """'--kernel logit --no-state-dependence' as {'kernel': 'logit', 'state_dependence': False}."""
+    options: dict[str, Any] = {}
+    remaining = list(words)
+    while remaining:
+        flag, equals, value = remaining.pop(0).partition("=")
+        if not flag.startswith("--"):
+            raise InputError(f"Unexpected {flag!r}. A model's own flags go after the other arguments.")
+        name = flag[2:].replace("-", "_")
+        if equals:
+            options[name] = value
+        elif remaining and not remaining[0].startswith("--"):
+            options[name] = remaining.pop(0)
+        else:
+            options[name.removeprefix("no_")] = not name.startswith("no_")
+    return options
+
+
+def settings_from(flags: dict[str, Any], extra: Sequence[str] = ()) -> dict[str, Any]:
+    """The flags that were given, under the names that the Python functions take."""
+    flags = flags | {"columns": pairs(flags.get("columns", ()), "--column") or None}
+    return {name: value for name, value in flags.items() if value is not None} | model_options(extra)
+
+
+def _together(*options: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+file_flags = _together(
+    click.option(
+        "--column", "columns", multiple=True, metavar="ROLE=NAME", help="Map a column: household=id."
+    ),
+    click.option("--encoding", help="The text encoding, if detection gets it wrong."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if ambiguous."),
+    click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 03/04/2021."),
+)
+data_flags = _together(
+    click.option("--x", metavar="A,B", help="Covariates of the brands. Default: all that vary over brands."),
+    click.option("--w", metavar="A,B", help="Covariates of the trip or household."),
+    click.option(
+        "--base", metavar="BRAND", help="The brand whose intercept is zero. Default: the most bought."
+    ),
+    click.option(
+        "--holdout", metavar="last|households:0.25|date:2017-10-01", help="What to hold out and score."
+    ),
+    click.option(
+        "--outside-good", is_flag=True, default=None, help="An occasion with no choice is a no-purchase."
+    ),
+    file_flags,
+    click.option("--prior", "priors", multiple=True, metavar="NAME=VALUE", help="Set a prior: beta_sd=0.5."),
+    click.option("--config", metavar="FILE.toml", help="Priors and settings; flags override it."),
+)
+sampling_flags = _together(
+    click.option(
+        "--sampler", type=click.Choice(["auto", "nuts", "gibbs"]), help="Default: auto, the fastest."
+    ),
+    click.option("--chains", type=int, help="Default: 4."),
+    click.option("--draws", type=int, help="Per chain. Default: until converged, up to --max-draws."),
+    click.option("--max-draws", type=int, help="Default: 8000."),
+    click.option("--tune", type=int, help="Warm-up iterations per chain. Default: 300."),
+    click.option("--seed", type=int, help="Default: 0."),
+    click.option("--cores", type=int, help="Chains run at once. Default: all cores."),
+    click.option("--target-accept", type=float, help="Raise it to cure divergences. Default: 0.8."),
+)

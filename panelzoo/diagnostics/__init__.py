@@ -1,0 +1,1 @@
+"""Convergence, predictive scores, comparison and the report."""

@@ -1,0 +1,121 @@
+"""Hold-out scores, leave-one-out scores and predictive checks for choice models."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices import names, no_purchase_position
+from panelzoo.diagnostics.scores import psis_loo
+from panelzoo.effects.choice_graph import ChoiceGraph
+from panelzoo.effects.unseen_households import integrate_households
+from panelzoo.inference.graphs import interpreted
+
+if TYPE_CHECKING:
+    from panelzoo.inference.run import Run
+
+_DRAWS = 2000
+_REPLICATES = 200
+_ROWS_AT_ONCE = 10_000
+_HOUSEHOLDS_AT_ONCE = 1000
+
+
+def _in_chunks(panel: xr.Dataset) -> Iterator[xr.Dataset]:
+    """Whole households, few enough that their draws fit in memory."""
+    household = pd.factorize(panel["household"].values)[0]
+    first_row = np.unique(household, return_index=True)[1][household]
+    chunk = first_row // _ROWS_AT_ONCE + household // _HOUSEHOLDS_AT_ONCE
+    for label in np.unique(chunk):
+        yield panel.isel(obs=chunk == label)
+
+
+def _points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
+    household, occasion = panel["household"].values.astype(str), panel["occasion"].values.astype(str)
+    return xr.Dataset(
+        {name: ("point", column) for name, column in values.items()},
+        coords={
+            "point": panel["position"].values,
+            "cluster": ("point", household),
+            "occasion": ("point", occasion),
+        },
+    )
+
+
+def loo_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    parts = []
+    for chunk in _in_chunks(panel):
+        graph = ChoiceGraph(run, chunk)
+        parts.append(
+            _points(chunk, psis_loo(np.array([graph.log_likelihood(p) for p in graph.draws(_DRAWS, rng)])))
+        )
+    return xr.concat(parts, "point")
+
+
+def accuracy(probability: np.ndarray, choice: np.ndarray, available: np.ndarray) -> dict[str, np.ndarray]:
+    """Per occasion; errors are averaged over the available brands."""
+    error = probability - np.eye(probability.shape[1])[choice]
+    return {
+        "log_score": np.log(np.maximum(probability[np.arange(len(choice)), choice], np.finfo(float).tiny)),
+        "hit_rate": (probability.argmax(axis=1) == choice).astype(float),
+        "mspe": 100 * (error**2).sum(axis=1) / available.sum(axis=1),
+        "mad": np.abs(error).sum(axis=1) / available.sum(axis=1),
+    }
+
+
+def holdout_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """An unseen household's joint log score is shared equally among its occasions."""
+    parts = []
+    for chunk in _in_chunks(panel):
+        graph = ChoiceGraph(run, chunk)
+        total = sum(graph.probabilities(point) for point in graph.draws(_DRAWS, rng))
+        values = accuracy(
+            total / np.sum(total, axis=1, keepdims=True), chunk["choice"].values, chunk["available"].values
+        )
+        values |= {
+            "log_score_mcse": np.zeros(chunk.sizes["obs"]),
+            "importance_ess": np.full(chunk.sizes["obs"], np.nan),
+        }
+        unseen = graph.fitted_position("household")[graph.data.unit_of_row] < 0
+        if unseen.any():
+            strangers = ChoiceGraph(run, chunk.isel(obs=unseen))
+            integrated, household = integrate_households(strangers, rng), strangers.data.unit_of_row
+            occasions = np.bincount(household)
+            values["log_score"][unseen] = (integrated.log_likelihood / occasions)[household]
+            values["log_score_mcse"][unseen] = (integrated.standard_error / np.sqrt(occasions))[household]
+            values["importance_ess"][unseen] = integrated.effective_samples[household]
+        parts.append(_points(chunk, values))
+    return xr.concat(parts, "point")
+
+
+def predictive_checks(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Statistics of the choices, and of choices redrawn given each occasion's real last brand."""
+    graph = ChoiceGraph(run, panel)
+    brands, marketing, previous = names(panel, "brand"), panel["marketing"].values, panel["previous"].values
+    household, rows = graph.data.unit_of_row, np.arange(panel.sizes["obs"])
+    labels = [f"share of {brand}" for brand in brands] + ["repeat purchases", "brands per household"]
+    labels += [f"mean {name} of the choice" for name in names(panel, "x")]
+
+    def statistics(choice: np.ndarray) -> np.ndarray:
+        bought = choice != no_purchase_position(panel)
+        variety = len(np.unique((household * len(brands) + choice)[bought])) / (household.max() + 1)
+        shares = np.bincount(choice, minlength=len(brands)) / len(choice)
+        purchases = max(bought.sum(), 1)
+        return np.r_[
+            shares,
+            (choice == previous).sum() / purchases,
+            variety,
+            marketing[rows, choice].sum(axis=0) / purchases,
+        ]
+
+    from_prior, from_posterior = interpreted([], [graph.choice], rng), graph.function([graph.choice], rng)
+    posterior = [statistics(from_posterior(point)[0]) for point in graph.draws(_REPLICATES, rng)]
+    return xr.Dataset(
+        {
+            "observed": ("statistic", statistics(panel["choice"].values)),
+            "prior": (("replicate", "statistic"), [statistics(from_prior({})[0]) for _ in posterior]),
+            "posterior": (("replicate", "statistic"), posterior),
+        },
+        coords={"statistic": labels},
+    )

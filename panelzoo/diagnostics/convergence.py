@@ -1,0 +1,126 @@
+"""Summaries of the population parameters, and a plain verdict on convergence."""
+
+from dataclasses import dataclass
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+MAX_RHAT = 1.01
+MIN_ESS = 400
+_UNIT_LEVEL = {"household", "member", "obs"}
+_INTERNAL_ENDINGS = ("_standardised", "_packed", "_raw")
+
+
+def population(posterior: xr.Dataset | xr.DataTree, internal: bool = False) -> list[str]:
+    """The names of the population parameters; `internal` adds those on the sampler's own scale."""
+    return [
+        str(name)
+        for name, values in posterior.data_vars.items()
+        if not _UNIT_LEVEL & set(values.dims) and (internal or not str(name).endswith(_INTERNAL_ENDINGS))
+    ]
+
+
+def scalar_draws(posterior: xr.Dataset | xr.DataTree, variables: list[str]) -> tuple[list[str], np.ndarray]:
+    """Labels such as 'beta[price]', and the draws as (chain, draw, label)."""
+    labels, columns = [], []
+    for name in variables:
+        values = posterior[name]
+        axes = [values[dim].values for dim in values.dims[2:]]
+        for index in np.ndindex(values.shape[2:]):
+            inside = ", ".join(str(axis[k]) for axis, k in zip(axes, index, strict=True))
+            labels.append(f"{name}[{inside}]" if inside else name)
+        columns.append(values.values.reshape(*values.shape[:2], -1))
+    return labels, np.concatenate(columns, axis=2).astype(float)
+
+
+def summarise(posterior: xr.Dataset | xr.DataTree, variables: list[str] | None = None) -> pd.DataFrame:
+    """Mean, sd, central 95% interval and sampling diagnostics, one row per number."""
+    labels, draws = scalar_draws(posterior, population(posterior) if variables is None else variables)
+    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    table = pd.DataFrame(
+        {
+            "mean": draws.mean(axis=(0, 1)),
+            "sd": draws.std(axis=(0, 1), ddof=1),
+            "lower_95": low,
+            "upper_95": high,
+        },
+        index=pd.Index(labels, name="parameter"),
+    )
+    varies = np.ptp(draws, axis=(0, 1)) != 0
+    # ArviZ takes a range below 1e-15 for a constant, which a coefficient in small units can have.
+    scaled = (draws[:, :, varies] - table["mean"].to_numpy()[varies]) / table["sd"].to_numpy()[varies]
+    table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
+    if varies.any():
+        values = xr.DataArray(scaled, dims=("chain", "draw", "parameter"), name="value")
+        table.loc[varies, "mcse_mean"] = az.mcse(values).values * table["sd"].to_numpy()[varies]
+        table.loc[varies, "ess_bulk"] = az.ess(values).values
+        table.loc[varies, "ess_tail"] = az.ess(values, method="tail", prob=(0.05, 0.95)).values
+        if len(draws) > 1:
+            table.loc[varies, "r_hat"] = az.rhat(values).values
+    return table
+
+
+@dataclass(frozen=True)
+class Verdict:
+    max_rhat: float
+    worst_rhat: str
+    min_ess: float
+    worst_ess: str
+    divergences: int
+    chains: int
+    draws: int
+
+    @property
+    def mixed(self) -> bool:
+        return self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS
+
+    @property
+    def converged(self) -> bool:
+        return self.mixed and self.divergences == 0
+
+    def advice(self) -> list[str]:
+        """What is wrong, and what to do next."""
+        steps = []
+        if self.chains == 1:
+            steps.append("One chain cannot show convergence. Run again with --chains 4.")
+        elif not self.max_rhat <= 1.1 and self.draws >= 1000:
+            steps.append(
+                f"The chains disagree about {self.worst_rhat}, and may sit in different modes. Do not average "
+                "them: look at the trace plots, then raise --tune, tighten the priors or simplify the model."
+            )
+        elif not self.mixed:
+            factor = min(max(2 * MIN_ESS / max(1.0, self.min_ess), 2), 20)
+            draws = int(np.ceil(self.draws * factor / 500) * 500)
+            steps.append(f"The chains are too short. Run again with --draws {draws}.")
+        if self.divergences:
+            steps.append(
+                "Divergent transitions can bias the posterior. Run again with --target-accept 0.95, or higher "
+                "if it was that already; if they persist, tighten the priors."
+            )
+        return steps
+
+    def __str__(self) -> str:
+        facts = (
+            f"largest R-hat {self.max_rhat:.3f} ({self.worst_rhat}; limit {MAX_RHAT}), smallest bulk ESS "
+            f"{self.min_ess:,.0f} ({self.worst_ess}; at least {MIN_ESS}), {self.divergences:,} divergences, "
+            f"in {self.chains} chain(s) of {self.draws:,} draws."
+        )
+        return " ".join(["Converged:" if self.converged else "NOT CONVERGED:", facts, *self.advice()])
+
+
+def judge(tree: xr.DataTree) -> Verdict:
+    """Every population parameter counts, on the user's scale and on the sampler's."""
+    posterior = tree["posterior"]
+    shown = population(posterior)
+    table = summarise(posterior, shown + [name for name in population(posterior, True) if name not in shown])
+    moving = table[table["sd"] != 0]
+    table = moving if len(moving) else table
+    rhat, ess = table["r_hat"].fillna(np.inf), table["ess_bulk"].fillna(0.0)
+    stats = tree["sample_stats"] if "sample_stats" in tree else {}
+    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    sizes = posterior.sizes["chain"], posterior.sizes["draw"]
+    return Verdict(
+        float(rhat.max()), str(rhat.idxmax()), float(ess.min()), str(ess.idxmin()), divergences, *sizes
+    )

@@ -1,0 +1,76 @@
+"""The figures that every report has."""
+
+import math
+from typing import Any
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from panelzoo.diagnostics.convergence import scalar_draws
+
+BLUE, GREY, RED = "#2f6db3", "#aab2bb", "#c0362c"
+
+
+def panels(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, list[Any]]:
+    """A figure as wide as the page, with `count` axes."""
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(min(9.0, 1.5 + 4.5 * columns), height * rows + 0.3), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def _by_label(tree: xr.DataTree, variables: list[str], wanted: list[str] | None = None) -> xr.DataTree:
+    """One scalar variable per number, so that ArviZ titles each plot with its full label."""
+    labels, draws = scalar_draws(tree["posterior"], variables)
+    scalars = {
+        label.replace("/", "\u2215"): (("chain", "draw"), draws[:, :, labels.index(label)])
+        for label in wanted or labels
+    }
+    coords = {dim: tree["posterior"][dim].values for dim in ("chain", "draw")}
+    return xr.DataTree.from_dict(
+        {"posterior": xr.Dataset(scalars, coords), "sample_stats": tree["sample_stats"].to_dataset()}
+    )
+
+
+def _arviz_figure(plot: Any, tree: xr.DataTree, height: float, **settings: Any) -> Figure:
+    count = len(tree["posterior"].data_vars)
+    size = {"figsize": (9, height * math.ceil(count / 3) + 0.3), "layout": "constrained"}
+    figure = plot(tree, backend="matplotlib", col_wrap=3, figure_kwargs=size, **settings).viz["figure"].item()
+    plt.close(figure)
+    for axes in figure.axes:
+        axes.title.set_fontsize(9)
+        axes.tick_params(labelsize=8)
+    return figure
+
+
+def posterior_densities(tree: xr.DataTree, variables: list[str], wanted: list[str]) -> Figure:
+    settings = {"ci_prob": 0.95, "ci_kind": "eti", "visuals": {"point_estimate_text": False}}
+    return _arviz_figure(az.plot_dist, _by_label(tree, variables, wanted), 1.5, **settings)
+
+
+def traces(tree: xr.DataTree, variables: list[str], wanted: list[str]) -> Figure:
+    return _arviz_figure(
+        az.plot_trace, _by_label(tree, variables, wanted), 1.9, visuals={"trace": {"width": 0.4}}
+    )
+
+
+def predictive_checks(checks: xr.Dataset) -> Figure:
+    figure, axes = panels(checks.sizes["statistic"], height=1.25)
+    for ax, label in zip(axes, checks["statistic"].values, strict=True):
+        check = checks.sel(statistic=label)
+        for row, (name, colour) in enumerate([("posterior", BLUE), ("prior", GREY)]):
+            ax.plot(
+                np.quantile(check[name], [0.025, 0.975]),
+                [row, row],
+                color=colour,
+                linewidth=7,
+                solid_capstyle="butt",
+            )
+        ax.axvline(float(check["observed"]), color=RED, linewidth=1)
+        ax.set_yticks([0, 1], ["posterior", "prior"])
+        ax.set_ylim(-0.6, 1.6)
+        ax.set_title(str(label), fontsize=9)
+    return figure

@@ -1,0 +1,101 @@
+"""A run's `report.html`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import matplotlib as mpl
+import pandas as pd
+
+from panelzoo.diagnostics import plots
+from panelzoo.diagnostics.convergence import population
+from panelzoo.diagnostics.scores import score_table, score_warnings
+from panelzoo.diagnostics.sections import STYLE, FigureBlock, Section, TableBlock, write_page
+
+if TYPE_CHECKING:
+    from panelzoo.inference.run import Run
+
+_MOST_DENSITIES = 24
+SCORES_EXPLAINED = (
+    "log_score is the log predictive likelihood of the held-out data and elpd_loo its leave-one-out estimate "
+    "(higher is better); mspe and mad are errors (lower is better). Standard errors are clustered."
+)
+
+
+def _posterior(run: "Run") -> Section:
+    summary, variables = run.summary(), population(run.posterior)
+    moving = summary.dropna(subset="ess_bulk")
+    headline = [label for label in moving.index if "correlation" not in label][:_MOST_DENSITIES]
+    slowest = list(moving["ess_bulk"].nsmallest(6).index)
+    blocks: list[str | TableBlock | FigureBlock] = []
+    if headline:
+        blocks += [
+            FigureBlock(
+                "Posterior densities, with mean and 95% interval.",
+                plots.posterior_densities(run.tree, variables, headline),
+            ),
+            FigureBlock(
+                "Traces of the parameters that mix most slowly.", plots.traces(run.tree, variables, slowest)
+            ),
+        ]
+    counts = {
+        name: summary[name].round().astype("Int64").astype(object).where(summary[name].notna(), None)
+        for name in ("ess_bulk", "ess_tail")
+    }
+    return Section(
+        "Posterior", [*blocks, TableBlock("summary", "All population parameters.", summary.assign(**counts))]
+    )
+
+
+def _scores(run: "Run") -> Section:
+    blocks: list[str | TableBlock | FigureBlock] = [
+        TableBlock("scores", SCORES_EXPLAINED, score_table(run.scores))
+    ]
+    if "holdout" not in run.scores:
+        blocks.append("No held-out data were scored. Fit with --holdout to get hold-out scores.")
+    warnings = score_warnings(run.scores)
+    if "checks" in run.scores:
+        checks = run.scores["checks"].to_dataset()
+        table = pd.DataFrame({"observed": checks["observed"].to_series()})
+        for name in ("posterior", "prior"):
+            table[[f"{name}_lower_95", f"{name}_upper_95"]] = (
+                checks[name].quantile([0.025, 0.975], "replicate").values.T
+            )
+        outside = (checks["observed"] < checks["posterior"].min("replicate")) | (
+            checks["observed"] > checks["posterior"].max("replicate")
+        )
+        if outside.any():
+            warnings.append(f"No posterior replicate reproduces: {', '.join(table.index[outside.values])}.")
+        caption = "Predictive checks: 95% of the replicated data sets (bars) and the real data (line)."
+        blocks += [
+            FigureBlock(caption, plots.predictive_checks(checks)),
+            TableBlock("predictive_checks", "The same in numbers.", table),
+        ]
+    return Section("Predictive performance", blocks, warnings)
+
+
+def _settings(run: "Run") -> Section:
+    specification, record = run.specification, run.record
+    parts = {
+        "Options": asdict(specification.options),
+        "Priors": asdict(specification.priors),
+        "Data": asdict(specification.reading),
+        "Sampling": asdict(run.sampling) | {"sampler": record["sampler"]},
+        "Seconds": {name: round(seconds, 1) for name, seconds in record["seconds"].items()},
+        "Versions": record["versions"],
+    }
+    return Section(
+        "Settings",
+        [
+            f"{title}: {', '.join(f'{name} = {value}' for name, value in values.items() if value not in (None, [], {})) or 'defaults'}."
+            for title, values in parts.items()
+        ],
+    )
+
+
+def write_report(run: "Run", folder: Path) -> Path:
+    with mpl.rc_context(STYLE):  # type: ignore[arg-type]
+        makers = [*run.family.SECTIONS, *run.specification.model.sections, _scores, _posterior, _settings]
+        sections = [section for make in makers if (section := make(run))]
+        title = f"{run.name} on {Path(run.panel.attrs['source']).name}"
+        return write_page(folder / "report.html", title, str(run.verdict), run.verdict.converged, sections)

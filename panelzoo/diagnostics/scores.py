@@ -1,0 +1,76 @@
+"""Predictive scores in one shape for every model: values per `point`, each point in a `cluster`."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+RELIABLE_PARETO_K = 0.7
+SUMMED = ("log_score", "elpd_loo", "p_loo")  # every other score is averaged
+_NOT_SCORES = ("pareto_k", "log_score_mcse", "importance_ess")
+
+
+def psis_loo(log_likelihood: np.ndarray) -> dict[str, np.ndarray]:
+    """Leave-one-out log scores from (draw, point) log likelihoods."""
+    result = np.zeros((3, log_likelihood.shape[1]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        for point, values in enumerate(log_likelihood.T):
+            if np.ptp(values) < 1e-5:  # a certain choice: there is no tail to fit
+                result[0, point] = values.mean()
+                continue
+            try:
+                result[:, point] = array_stats.loo(values[None])
+            except ValueError:  # too few distinct draws to smooth
+                result[:, point] = -np.log(np.mean(np.exp(-values))), np.inf, np.nan
+    return dict(zip(("elpd_loo", "pareto_k", "p_loo"), result, strict=True))
+
+
+def clustered_total(values: np.ndarray, cluster: np.ndarray, summed: bool) -> tuple[float, float]:
+    """The sum or mean of `values`, with a standard error that takes clusters as independent."""
+    residuals = pd.Series(values - values.mean()).groupby(cluster).sum()
+    count = len(residuals)
+    error = np.sqrt((residuals**2).sum() * count / (count - 1)) if count > 1 else np.nan
+    divisor = 1 if summed else len(values)
+    return float(values.sum() / divisor), float(error / divisor)
+
+
+def pointwise(scores: xr.DataTree) -> dict[str, xr.DataArray]:
+    """Each score's values, hold-out scores first."""
+    return {
+        str(name): values
+        for group in ("holdout", "loo")
+        if group in scores
+        for name, values in scores[group].to_dataset().items()
+        if name not in _NOT_SCORES
+    }
+
+
+def score_table(scores: xr.DataTree) -> pd.DataFrame:
+    rows = {
+        name: (*clustered_total(values.values, values["cluster"].values, name in SUMMED), len(values))
+        for name, values in pointwise(scores).items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["value", "se", "points"]).rename_axis(
+        "score"
+    )
+
+
+def score_warnings(scores: xr.DataTree) -> list[str]:
+    found = []
+    if "loo" in scores and (bad := int((~(scores["loo"]["pareto_k"] <= RELIABLE_PARETO_K)).sum())):
+        found.append(
+            f"{bad:,} of {scores['loo'].sizes['point']:,} Pareto k values exceed {RELIABLE_PARETO_K}: LOO is "
+            "unreliable for those observations. Where it matters, compare on a hold-out sample."
+        )
+    if "holdout" in scores and "importance_ess" in scores["holdout"]:
+        holdout = scores["holdout"]
+        if rough := len(set(holdout["cluster"].values[holdout["importance_ess"].values < 50])):
+            error = float(np.sqrt((holdout["log_score_mcse"] ** 2).sum()))
+            found.append(
+                f"{rough:,} unseen household(s) have fewer than 50 effective importance samples; the hold-out "
+                f"log score has a Monte Carlo error of at least {error:.2f}."
+            )
+    return found

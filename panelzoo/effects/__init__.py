@@ -1,0 +1,1 @@
+"""What a fitted model says: predictions, elasticities, scenarios and each model's own tables."""

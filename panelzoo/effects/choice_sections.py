@@ -1,0 +1,130 @@
+"""The parts of the report that choice models share."""
+
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+
+from panelzoo.data_loaders.choices import names, notes_of
+from panelzoo.diagnostics.convergence import population
+from panelzoo.diagnostics.sections import Section, TableBlock
+from panelzoo.diagnostics.tables import estimates
+from panelzoo.effects.bayes_factors import savage_dickey
+from panelzoo.effects.choice_scenarios import scenario, share_draws, share_elasticities, sold_brands
+from panelzoo.errors import InputError
+from panelzoo.inference.segments import LABELS
+
+if TYPE_CHECKING:
+    from panelzoo.inference.run import Run
+
+_EFFECT_DRAWS = 100
+_EFFECT_ROWS = 5000
+
+
+def data_section(run: "Run") -> Section:
+    panel, design = run.panel, run.specification.design
+    available = panel["available"]
+    brands = pd.DataFrame(index=pd.Index(names(panel, "brand"), name="brand"))
+    brands["choices"] = np.bincount(panel["choice"].values, minlength=len(brands))
+    brands["share"] = brands["choices"] / panel.sizes["obs"]
+    brands["available"] = available.mean("obs").values
+    for name in names(panel, "x"):
+        brands[f"mean {name}"] = panel["marketing"].sel(x=name).where(available).mean("obs").values
+    scales = pd.DataFrame(
+        {"mean": design.x_mean + design.w_mean, "sd": design.x_scale + design.w_scale},
+        index=pd.Index(names(panel, "x") + names(panel, "w"), name="covariate"),
+    )
+    size = (
+        f"{len(set(panel['household'].values)):,} households and {panel.sizes['obs']:,} occasions, of which "
+        f"{run.fitted_panel.sizes['obs']:,} are in the likelihood. The base brand is {design.base}."
+    )
+    tables = [
+        TableBlock("brands", "Brands.", brands),
+        TableBlock("covariates", "Priors apply to covariates standardised with these moments.", scales),
+    ]
+    return Section("Data", [size, *notes_of(panel), *tables])
+
+
+def segment_membership(run: "Run") -> pd.DataFrame:
+    """Each household's posterior probability of each segment."""
+    labels, segments = run.posterior[LABELS], run.posterior["segment"].values
+    return pd.DataFrame(
+        {f"segment {s}": (labels == k).mean(("chain", "draw")).to_series() for k, s in enumerate(segments)}
+    )
+
+
+def parameter_section(run: "Run") -> Section:
+    posterior = run.posterior
+    spread = [name for name in population(posterior) if name.endswith(("_sd", "_correlation", "_share"))]
+    means = sorted(set(population(posterior)) - set(spread), key=lambda name: (name != "gamma", name))
+    caption = (
+        "Per unit of each covariate as given; intercepts are against the base brand. "
+        "*, **, ***: the 90, 95, 99% highest-density interval excludes zero."
+    )
+    blocks = [TableBlock("estimates", caption, estimates(posterior, means))] if means else []
+    if scaled := [
+        name
+        for name in population(posterior, True)
+        if name.endswith("_standardised") and "intercept" not in name
+    ]:
+        caption = "Per standard deviation of each covariate, and at the mean of the traits."
+        blocks.append(TableBlock("estimates_standardised", caption, estimates(posterior, scaled)))
+    if spread:
+        blocks.append(
+            TableBlock("heterogeneity", "How households differ.", estimates(posterior, spread, stars=False))
+        )
+    if LABELS in posterior:
+        blocks.append(
+            TableBlock(
+                "segments", "Each household's segment probabilities are in", segment_membership(run), False
+            )
+        )
+    return Section("Estimates", blocks)
+
+
+def bayes_factors(run: "Run") -> Section:
+    try:
+        table = savage_dickey(run)
+    except InputError as error:
+        return Section("Dropping an instrument", [str(error)])
+    caption = (
+        "Savage-Dickey Bayes factors for a mean effect of zero; above 1 favours zero. Households would still vary "
+        "around that mean, and a wider prior favours zero more."
+    )
+    return Section("Dropping an instrument", [TableBlock("bayes_factors", caption, table)])
+
+
+def elasticities(run: "Run") -> Section:
+    """Elasticities for amounts such as price; share lifts for 0/1 promotions, where a percentage means little."""
+    panel, rng = run.fitted_panel, np.random.default_rng(run.sampling.seed)
+    blocks: list[str | TableBlock] = [
+        "Short-run effects on expected shares, with each occasion's last brand as it was."
+    ]
+    if panel.sizes["obs"] > _EFFECT_ROWS:
+        panel = panel.isel(obs=np.sort(rng.choice(panel.sizes["obs"], _EFFECT_ROWS, replace=False)))
+        blocks.append(f"Computed on a random {_EFFECT_ROWS:,} occasions.")
+    brands = sold_brands(panel)
+    for k, name in enumerate(names(panel, "x")):
+        values, stem = panel["marketing"].values[:, : len(brands), k], quote(name, safe="")
+        if np.isin(values, (0, 1)).all():
+            changed = [scenario(panel, set={name: {brand: level}}) for brand in brands for level in (0, 1)]
+            shares = share_draws(run, changed, _EFFECT_DRAWS // 2, rng)
+            lift = 100 * np.diagonal(shares[1::2] - shares[::2], 0, 0, 2)
+            table = pd.DataFrame(
+                {"mean": lift.mean(axis=0), "sd": lift.std(axis=0)}, pd.Index(brands, name="brand")
+            )
+            blocks.append(
+                TableBlock(
+                    f"lift_{stem}", f"Share points that a brand gains with {name} on, against off.", table
+                )
+            )
+        elif values.min() >= 0:
+            draws = share_elasticities(run, panel, [name], _EFFECT_DRAWS, rng).squeeze("x")
+            table = draws.mean("draw").to_pandas().rename_axis(columns=None)
+            table["sd of own"] = pd.Series(np.diag(draws.std("draw")), brands)
+            caption = f"Percent change in the row's share when the column's {name} rises by 1%."
+            blocks.append(TableBlock(f"elasticities_{stem}", caption, table))
+        else:
+            blocks.append(f"{name} has negative values, so it has no elasticity; use a what-if scenario.")
+    return Section("Elasticities", blocks)

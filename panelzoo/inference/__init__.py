@@ -1,0 +1,1 @@
+"""Sampling, and the runs that it produces."""

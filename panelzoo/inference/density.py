@@ -1,0 +1,127 @@
+"""A model's log density and gradient as a function of one unconstrained vector."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.pytensorf import join_nonshared_inputs
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph import rewrite_graph
+from pytensor.link.numba.dispatch.basic import numba_njit
+from pytensor.link.numba.linker import NumbaLinker
+
+from panelzoo.errors import InputError
+from panelzoo.inference.graphs import Point, dims_of, interpreted, unit_dim
+from panelzoo.inference.segments import LABELS, sum_out_segments
+
+LogpAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class _ThreadedLinker(NumbaLinker):
+    """Compiled graphs that release the GIL, so that chains can be threads."""
+
+    def jit_compile(self, function_and_key: tuple[Any, str | None]) -> Any:
+        function, key = function_and_key
+        return numba_njit(function.py_func, final_function=True, nogil=True, cache=key is not None)
+
+
+class Density:
+    """`unit_of_row` gives the household of each observation, for models with latent segments."""
+
+    def __init__(self, model: pm.Model, unit_of_row: np.ndarray) -> None:
+        self.model = model
+        self.logp, self._segment_weights = sum_out_segments(model, unit_of_row)
+        self.variables = [variable for variable in model.free_RVs if variable.name != LABELS]
+        self.values = [model.rvs_to_values[variable] for variable in self.variables]
+        try:
+            self.start = model.initial_point(0)
+            (logp,) = interpreted(self.values, [self.logp])(self.start)
+        except (ValueError, AssertionError, IndexError) as error:
+            raise InputError(
+                f"The model cannot be evaluated: {str(error).splitlines()[0]} "
+                "Does each list of priors have one value per covariate, brand or state?"
+            ) from error
+        if not np.isfinite(logp):
+            raise InputError("The model's log density is not finite at its starting point. Check the priors.")
+        ends = np.cumsum([self.start[value.name].size for value in self.values])
+        self.size = int(ends[-1])
+        self.positions = {
+            value.name: positions.reshape(self.start[value.name].shape)
+            for value, positions in zip(self.values, np.split(np.arange(self.size), ends[:-1]), strict=True)
+        }
+
+    def flatten(self, point: Point) -> np.ndarray:
+        return np.concatenate([np.ravel(point[value.name]) for value in self.values]).astype(float)
+
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """Positions of the population's variables, and of each household's as (household, k)."""
+        households = len(self.model.coords.get("household", ()))
+        population, household = [np.zeros(0, int)], [np.zeros((households, 0), int)]
+        for variable, positions in zip(self.variables, self.positions.values(), strict=True):
+            dim = unit_dim(self.model, variable)
+            if dim == "household" and len(positions) == households:
+                household.append(positions.reshape(households, -1))
+            elif dim is None:
+                population.append(positions.ravel())
+        return np.concatenate(population), np.hstack(household)
+
+    def compile(self, with_numba: bool = True) -> LogpAndGradient:
+        logp = rewrite_graph(self.logp, include=("canonicalize", "stabilize"))
+        slopes = pt.grad(logp, self.values, disconnected_inputs="ignore")
+        gradient = pt.concatenate([slope.ravel() for slope in slopes])
+        outputs, vector = join_nonshared_inputs(self.start, [logp, gradient], self.values)
+        mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer) if with_numba else "FAST_COMPILE"
+        function = pm.compile([vector], outputs, mode=mode, trust_input=True)
+        call = function.vm.jit_fn if with_numba else np.errstate(all="ignore")(function)
+        data = [shared.get_value(borrow=True) for shared in function.get_shared()] if with_numba else []
+
+        def logp_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
+            try:
+                value, slope = call(position, *data)
+            except (ZeroDivisionError, np.linalg.LinAlgError):
+                return -np.inf, np.zeros(len(position))
+            return float(value), slope
+
+        logp_and_gradient(self.flatten(self.start))  # numba compiles on the first call
+        return logp_and_gradient
+
+    @cached_property
+    def _expand(self) -> tuple[list[Any], Callable[[Point], list[np.ndarray]]]:
+        variables = self.model.free_RVs + self.model.deterministics
+        return variables, interpreted(self.model.value_vars, self.model.replace_rvs_by_values(variables))
+
+    @cached_property
+    def _weights(self) -> Callable[[Point], list[np.ndarray]]:
+        return interpreted(self.values, [self._segment_weights])
+
+    def posterior(self, draws: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
+        """Every free and deterministic variable at `draws` (chain, draw, position)."""
+        variables, expand = self._expand
+        arrays = []
+        for index in np.ndindex(draws.shape[:2]):
+            point = {name: draws[index][positions] for name, positions in self.positions.items()}
+            if self._segment_weights is not None:
+                (weights,) = self._weights(point)
+                point[LABELS] = (weights + rng.gumbel(size=weights.shape)).argmax(axis=1)
+            values = expand(point)
+            if not arrays:
+                for variable, value in zip(variables, values, strict=True):
+                    # Households' draws are most of a run's size, and need no more than seven digits.
+                    bulky = unit_dim(self.model, variable) and value.dtype == float
+                    arrays.append(
+                        np.empty(draws.shape[:2] + value.shape, np.float32 if bulky else value.dtype)
+                    )
+            for array, value in zip(arrays, values, strict=True):
+                array[index] = value
+        posterior = xr.Dataset(
+            {
+                v.name: (("chain", "draw", *dims_of(self.model, v)), a)
+                for v, a in zip(variables, arrays, strict=True)
+            }
+        )
+        coords = {dim: self.model.coords.get(dim) or range(size) for dim, size in posterior.sizes.items()}
+        return posterior.assign_coords({dim: np.array(labels) for dim, labels in coords.items()})

@@ -1,0 +1,131 @@
+"""One `fit` for every model."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from panelzoo.data_loaders.choices import notes_of
+from panelzoo.data_loaders.table import Source
+from panelzoo.errors import InputError
+from panelzoo.inference import storage
+from panelzoo.inference.density import Density
+from panelzoo.inference.graphs import dims_of
+from panelzoo.inference.nuts import Nuts
+from panelzoo.inference.progress import Reporter
+from panelzoo.inference.run import Folder, Run, Specification
+from panelzoo.inference.sampling import Sampler, Sampling, sample
+from panelzoo.registry import find_model
+from panelzoo.settings import make, read_config, share_out
+
+Model = str | PathLike[str]
+Data = Source | xr.Dataset
+
+
+def prepare(
+    model: Model, data: Data, priors: Any = None, config: Folder | None = None, **settings: Any
+) -> tuple[Specification, xr.Dataset, Sampling]:
+    """Check the settings and load the data, as `fit` does before it samples."""
+    file = find_model(model)
+    file_settings, file_priors = read_config(config) if config else ({}, {})
+    given = asdict(priors) if is_dataclass(priors) and not isinstance(priors, type) else dict(priors or {})
+    chosen = make(file.module.Priors, file_priors | given, "prior")
+    settings = file_settings | {name: value for name, value in settings.items() if value is not None}
+    sampling, reading, options = share_out(settings, Sampling, file.family.Reading, file.module.Options)
+    panel, design = file.family.load(data, reading, options)
+    return Specification(file, chosen, options, reading, design), panel, sampling
+
+
+def build_model(model: Model, data: Data, **settings: Any) -> pm.Model:
+    """The ordinary PyMC model that `fit` would sample, for use with `pm.sample` and the like."""
+    specification, panel, _ = prepare(model, data, **settings)
+    return specification.graph(specification.model.family.fitted(panel, specification.options))[1]
+
+
+def check(model: Model, data: Data, **settings: Any) -> list[str]:
+    """Raise what `fit` would raise before sampling; otherwise describe the data as read."""
+    specification, panel, _ = prepare(model, data, **settings)
+    family = specification.model.family
+    tensors, graph = specification.graph(family.fitted(panel, specification.options))
+    size = Density(graph, tensors.unit_of_row).size
+    dims = ", ".join(f"{length:,} {dim}" for dim, length in panel.sizes.items())
+    return [
+        *(f"Note: {note}" for note in notes_of(panel)),
+        f"Ready to fit {specification.model.name}: {dims}; {size:,} parameters.",
+        f"Data hash: {storage.digest(list(family.fingerprint(panel).values()))[:16]}",
+    ]
+
+
+def _choose_sampler(
+    specification: Specification, density: Density, settings: Sampling, reporter: Reporter
+) -> Sampler:
+    if settings.sampler == "gibbs":
+        raise InputError(f"{specification.model.name} has no Gibbs steps. Use --sampler auto or nuts.")
+    return Nuts(density, settings, reporter)
+
+
+def _observed(model: pm.Model) -> xr.Dataset:
+    values = {rv: model.rvs_to_values[rv].eval(mode="FAST_COMPILE") for rv in model.observed_RVs}
+    return xr.Dataset({rv.name: (dims_of(model, rv), value) for rv, value in values.items()})
+
+
+def fit(
+    model: Model,
+    data: Data,
+    *,
+    out: Folder | None = None,
+    priors: Mapping[str, Any] | Any = None,
+    config: Folder | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+    progress: bool = True,
+    **settings: Any,
+) -> Run:
+    """Fit a built-in model or a model file to a file, DataFrame, panel or built-in data set.
+
+    `settings` are the command line's flags: how to read the data (`x`, `w`, `base`, `holdout`, ...), how
+    to sample (`chains`, `draws`, `tune`, `seed`, ...) and the model's own options. They and `priors`
+    override the TOML file `config`. With `out`, the run is saved there, with its report.
+    """
+    reporter = Reporter(progress)
+    specification, panel, sampling = prepare(model, data, priors, config, **settings)
+    if out is not None:
+        storage.check_destination(Path(out), overwrite)
+    family = specification.model.family
+    for note in notes_of(panel):
+        reporter.say(f"Note: {note}")
+    tensors, graph = specification.graph(family.fitted(panel, specification.options))
+
+    # Chains are the parallelism; BLAS threads on small matrices only compete with them.
+    with threadpool_limits(1):
+        began = time.perf_counter()
+        density = Density(graph, tensors.unit_of_row)
+        reporter.say(f"Preparing {specification.model.name}; the first compilation takes about a minute.")
+        sampler = _choose_sampler(specification, density, sampling, reporter)
+        compiled, cpu = time.perf_counter(), time.process_time()
+        tree = sample(sampler, sampling, reporter)
+        seconds = {
+            "compile": compiled - began,
+            "sampling": time.perf_counter() - compiled,
+            "sampling_cpu": time.process_time() - cpu,
+        }
+        tree["observed_data"] = _observed(graph)
+        record = {
+            "sampler": sampler.name,
+            "seconds": seconds,
+            "data_hash": family.fingerprint(panel),
+            "versions": storage.package_versions(),
+        }
+        run = Run(specification, panel, tree, sampling, record)
+        if out is not None:
+            run.save(out, overwrite)  # first, so that nothing after it can lose the draws
+            if report:
+                reporter.say("Scoring and writing the report.")
+                run.report()
+    return run

@@ -1,0 +1,127 @@
+"""A run's folder: written whole or not at all, in formats that hold no code but the model file."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from hashlib import sha256
+from importlib.metadata import version
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from panelzoo.errors import InputError
+
+FORMAT_VERSION = 1
+MANIFEST = "run.json"
+_PACKAGES = ("panelzoo", "pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas", "xarray")
+
+
+def package_versions() -> dict[str, str]:
+    return {"python": python_version(), **{package: version(package) for package in _PACKAGES}}
+
+
+def digest(*arrays: Any) -> str:
+    """A hash of the arrays' shapes and values, whatever their dtypes."""
+    hashed = sha256()
+    for array in map(np.asarray, arrays):
+        hashed.update(str(array.shape).encode())
+        if array.dtype.kind in "OUT":
+            hashed.update(json.dumps(array.tolist()).encode())
+        else:
+            numbers = array.astype("datetime64[s]").astype(int) if array.dtype.kind == "M" else array
+            hashed.update((numbers.astype("<f8") + 0.0).tobytes())
+    return hashed.hexdigest()
+
+
+def check_destination(folder: Path, overwrite: bool) -> None:
+    """Fail before sampling, rather than after it."""
+    if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+        if not (folder / MANIFEST).is_file():
+            raise InputError(f"{folder} exists and is not a panelzoo run. Choose another --out.")
+        if not overwrite:
+            raise InputError(f"{folder} already holds a run. Choose another --out, or pass --overwrite.")
+    if Path.cwd().is_relative_to(folder.resolve()):
+        raise InputError(f"{folder} holds the working directory, and a run needs a folder of its own.")
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create {folder}: {error.strerror}.") from error
+    if not os.access(folder.parent, os.W_OK):
+        raise InputError(f"Cannot create {folder}: no permission to write in {folder.parent}.")
+
+
+def _beside(path: Path, role: str) -> Path:
+    return path.with_name(f".{path.name}.{role}-{uuid.uuid4().hex[:8]}")
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def replacing_file(path: Path) -> Iterator[Path]:
+    """Yields a path to write to, which takes the place of `path` once it is complete."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = _beside(path, "partial")
+    try:
+        yield draft
+        _flush(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing_file(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def replacing_folder(folder: Path) -> Iterator[Path]:
+    """As `replacing_file`. The old folder is removed only after the new one is in place."""
+    folder = folder.resolve()
+    draft, old = _beside(folder, "partial"), _beside(folder, "old")
+    draft.mkdir()
+    try:
+        yield draft
+        if folder.exists():
+            folder.rename(old)
+        draft.rename(folder)
+    finally:
+        if old.exists() and not folder.exists():
+            old.rename(folder)
+        shutil.rmtree(draft, ignore_errors=True)
+        shutil.rmtree(old, ignore_errors=True)
+
+
+def write_netcdf(path: Path, content: xr.Dataset | xr.DataTree) -> None:
+    with replacing_file(path) as draft:
+        content.to_netcdf(draft, engine="h5netcdf")
+
+
+def read_netcdf(path: Path) -> xr.DataTree:
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            return tree.load()
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is missing or damaged: {error}") from error
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        saved = manifest["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder} is not a panelzoo run: it has no readable {MANIFEST}.") from error
+    if saved > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format {saved}; this panelzoo reads up to {FORMAT_VERSION}. Upgrade it."
+        )
+    return manifest

@@ -1,0 +1,129 @@
+"""A linear change of variables that makes a hierarchical posterior roughly round.
+
+Households are independent given the population, so the Hessian is an arrow: a dense population block,
+one small block per household, and the terms between the two. All households can be differenced at once,
+so it costs one gradient per population parameter and per household coordinate. The map is linear and
+invertible: a poor estimate slows the sampler but cannot change what it samples.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelzoo.inference.density import LogpAndGradient
+from panelzoo.models.likelihoods.jit import kernel
+
+_STEP = 1e-3
+_MOST_POPULATION = 400
+_FLATTEST = 1e-2
+
+
+@kernel
+def _to_model(
+    y: np.ndarray,
+    centre: np.ndarray,
+    population: np.ndarray,
+    loadings: np.ndarray,
+    units: np.ndarray,
+    roots: np.ndarray,
+) -> np.ndarray:
+    x = y.copy()
+    for p in population:
+        x[p] = 0.0
+    for h in range(units.shape[0]):
+        for a in range(units.shape[1]):
+            value = 0.0
+            for b in range(units.shape[1]):
+                value += roots[h, a, b] * y[units[h, b]]
+            x[units[h, a]] = value
+    for p in range(len(population)):
+        weight = y[population[p]]
+        for i in range(len(x)):
+            x[i] += loadings[p, i] * weight
+    for i in range(len(x)):
+        x[i] += centre[i]
+    return x
+
+
+@kernel
+def _gradient_from_model(
+    gradient: np.ndarray, population: np.ndarray, loadings: np.ndarray, units: np.ndarray, roots: np.ndarray
+) -> np.ndarray:
+    result = gradient.copy()
+    for h in range(units.shape[0]):
+        for a in range(units.shape[1]):
+            value = 0.0
+            for b in range(units.shape[1]):
+                value += roots[h, b, a] * gradient[units[h, b]]
+            result[units[h, a]] = value
+    for p in range(len(population)):
+        result[population[p]] = np.dot(loadings[p], gradient)
+    return result
+
+
+def _inverse_root(curvature: np.ndarray) -> np.ndarray:
+    """The symmetric root keeps each new coordinate close to an old one, for the sampler's own scaling."""
+    values, vectors = np.linalg.eigh((curvature + curvature.mT) / 2)
+    return (vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))[..., None, :]) @ vectors.mT
+
+
+@dataclass(frozen=True)
+class Whitening:
+    centre: np.ndarray
+    population: np.ndarray  # positions
+    loadings: np.ndarray  # (population, position): how the whole vector follows each population coordinate
+    units: np.ndarray  # (household, k) positions
+    roots: np.ndarray  # (household, k, k)
+
+    @classmethod
+    def identity(cls, size: int) -> "Whitening":
+        return cls(
+            np.zeros(size), np.zeros(0, int), np.zeros((0, size)), np.zeros((0, 0), int), np.zeros((0, 0, 0))
+        )
+
+    @classmethod
+    def estimate(
+        cls, density: LogpAndGradient, points: np.ndarray, population: np.ndarray, units: np.ndarray
+    ) -> "Whitening":
+        """From the Hessian averaged over `points` (draw, position)."""
+        population = population if len(population) <= _MOST_POPULATION else population[:0]
+        directions = [*population, *units.T]
+        rows = np.zeros((len(directions), points.shape[1]))
+        for point in points:
+            gradient = density(point)[1]
+            for row, direction in zip(rows, directions, strict=True):
+                moved = point.copy()
+                moved[direction] += _STEP
+                row += (gradient - density(moved)[1]) / (_STEP * len(points))
+        if not np.isfinite(rows).all():
+            return cls.identity(points.shape[1])
+
+        top, within = rows[: len(population)], rows[len(population) :]
+        roots = _inverse_root(within[:, units].transpose(1, 2, 0))
+        cross = top[:, units].transpose(1, 2, 0)
+        follow = -roots @ roots @ cross  # how each household's conditional mean moves with the population
+        root = _inverse_root(top[:, population] + np.einsum("hkp,hkq->pq", cross, follow))
+        loadings = np.zeros_like(top)
+        loadings[:, population] = root
+        loadings[:, units] = (follow @ root).transpose(2, 0, 1)
+        return cls(points.mean(axis=0), population, loadings, np.ascontiguousarray(units), roots)
+
+    def to_model(self, y: np.ndarray) -> np.ndarray:
+        return _to_model(y, self.centre, self.population, self.loadings, self.units, self.roots)
+
+    def from_model(self, x: np.ndarray) -> np.ndarray:
+        y = x - self.centre
+        top = np.linalg.solve(self.loadings[:, self.population].T, y[self.population])
+        y -= top @ self.loadings
+        y[self.population] = top
+        y[self.units] = np.linalg.solve(self.roots, y[self.units][..., None])[..., 0]
+        return y
+
+    def apply(self, density: LogpAndGradient) -> LogpAndGradient:
+        def whitened(y: np.ndarray) -> tuple[float, np.ndarray]:
+            logp, gradient = density(self.to_model(y))
+            return logp, _gradient_from_model(
+                gradient, self.population, self.loadings, self.units, self.roots
+            )
+
+        return whitened

@@ -1,0 +1,92 @@
+"""Model names, and what each is tied to. Parts are named, not imported, so that listing them is instant."""
+
+import sys
+from dataclasses import dataclass
+from hashlib import sha256
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from pkgutil import resolve_name
+from traceback import extract_tb
+from types import ModuleType
+from typing import Any
+
+from panelzoo.errors import InputError, unknown
+
+
+@dataclass(frozen=True)
+class Entry:
+    summary: str
+    module: str = ""  # in panelzoo.models: priors, options, graph and simulator
+    family: str = "choice"  # in panelzoo.families: loader, scores and predictions
+    sections: tuple[str, ...] = ()  # "module:function" in panelzoo.effects: the model's part of the report
+
+
+_PROBIT_SECTIONS = ("choice_sections:bayes_factors", "choice_sections:elasticities")
+
+MODELS = {
+    "responsiveness": Entry(
+        "Households respond to marketing on some trips only (Fok, Paap and Franses, 2008)",
+        "responsiveness",
+        sections=("responsiveness:section", *_PROBIT_SECTIONS),
+    ),
+    "probit": Entry(
+        "Brand choice with household preferences and responses", "probit", sections=_PROBIT_SECTIONS
+    ),
+    "probit-cross": Entry(
+        "The same, with traits that shift the marketing effects", "probit_cross", sections=_PROBIT_SECTIONS
+    ),
+}
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """A built-in model or a researcher's own file."""
+
+    name: str
+    module: Any
+    entry: Entry
+    source: str | None = None  # the text of a researcher's file, which is saved with each run
+
+    @property
+    def family(self) -> Any:
+        return import_module(f"panelzoo.families.{self.entry.family}")
+
+    @property
+    def sections(self) -> list[Any]:
+        return [resolve_name(f"panelzoo.effects.{name}") for name in self.entry.sections]
+
+
+def file_error(error: Exception, filename: str) -> InputError:
+    """An error raised by a model file, pointing at the line in it."""
+    lines = [frame.lineno for frame in extract_tb(error.__traceback__) if frame.filename == filename]
+    line = lines[-1] if lines else getattr(error, "lineno", None)
+    return InputError(f"{filename}{f', line {line}' if line else ''}: {type(error).__name__}: {error}")
+
+
+def model_from_source(name: str, source: str, filename: str) -> ModelFile:
+    module = ModuleType(f"panelzoo_model_{sha256(source.encode()).hexdigest()[:16]}")
+    module.__file__ = filename
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    try:
+        exec(compile(source, filename, "exec"), module.__dict__)
+    except Exception as error:
+        raise file_error(error, filename) from error
+    if missing := [part for part in ("Priors", "Options", "build") if not hasattr(module, part)]:
+        raise InputError(f"{filename}: a model file must define {', '.join(missing)}.")
+    original = getattr(module, "MODEL", None)
+    if original is not None and original not in MODELS:
+        raise InputError(f"{filename}: {unknown('MODEL', original, MODELS)}")
+    return ModelFile(name, module, MODELS[original] if original else Entry("A model of your own"), source)
+
+
+def find_model(model: str | PathLike[str]) -> ModelFile:
+    """A model by its name or by the path of its file."""
+    if isinstance(model, str) and model in MODELS:
+        return ModelFile(model, import_module(f"panelzoo.models.{MODELS[model].module}"), MODELS[model])
+    path = Path(model)
+    if path.is_file():
+        return model_from_source(path.name, path.read_text(encoding="utf-8-sig", errors="replace"), str(path))
+    if path.suffix == ".py":
+        raise InputError(f"{path}: no such model file.")
+    raise unknown("model", str(model), MODELS)

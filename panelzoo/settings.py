@@ -1,0 +1,117 @@
+"""Settings from Python, TOML or the command line, checked against a dataclass."""
+
+import math
+import tomllib
+from collections.abc import Mapping
+from dataclasses import fields
+from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from panelzoo.errors import InputError, unknown
+
+_POSITIVE_ENDINGS = ("_sd", "_scale", "_dof", "_concentration", "_shape")
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def _members(hint: Any) -> tuple[Any, ...]:
+    return get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
+
+
+def describe(hint: Any) -> str:
+    """What a setting of this type accepts, in words."""
+    words = []
+    for member in _members(hint):
+        if get_origin(member) is Literal:
+            words.append(" | ".join(map(str, get_args(member))))
+        elif get_origin(member) in (list, tuple):
+            words.append("a list")
+        elif member is not NoneType:
+            words.append(_KINDS.get(member, "a table"))
+    return " or ".join(words)
+
+
+def _as(hint: Any, value: Any) -> Any:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin in (list, tuple):
+        items = (
+            [item.strip() for item in value.split(",") if item.strip()] if isinstance(value, str) else value
+        )
+        return origin(_converted(arguments[0], item) for item in items)
+    if origin is dict:
+        return {str(key): _converted(arguments[1], item) for key, item in dict(value).items()}
+    if origin is Literal:
+        return arguments[arguments.index(value)]
+    if hint is bool:
+        return {"true": True, "false": False}[str(value).lower()]
+    if hint in (int, float):
+        numeric = isinstance(value, str | (Integral if hint is int else Real)) and not isinstance(value, bool)
+        if not (numeric and math.isfinite(hint(value))):
+            raise ValueError(value)
+        return hint(value)
+    if hint is str and isinstance(value, Integral | PathLike):
+        return str(value)
+    if hint in (str, NoneType) and not isinstance(value, hint):
+        raise ValueError(value)
+    return value
+
+
+def _converted(hint: Any, value: Any) -> Any:
+    for member in _members(hint):
+        try:
+            return _as(member, value)
+        except (ValueError, TypeError, KeyError):
+            continue
+    raise ValueError(value)
+
+
+def names_of(cls: Any) -> list[str]:
+    return [field.name for field in fields(cls)]
+
+
+def make[T](cls: type[T], values: Mapping[str, Any], kind: str = "setting") -> T:
+    """An instance of the dataclass, with text converted to the fields' types."""
+    hints, converted = get_type_hints(cls), {}
+    for name, value in values.items():
+        if name not in names_of(cls):
+            raise unknown(kind, name, names_of(cls))
+        try:
+            converted[name] = value = _converted(hints[name], value)
+        except ValueError:
+            raise InputError(
+                f"The {kind} {name!r} cannot be {value!r}. It takes {describe(hints[name])}."
+            ) from None
+        numbers = value if isinstance(value, list | tuple) else [] if value is None else [value]
+        if kind == "prior" and name.endswith(_POSITIVE_ENDINGS) and min(numbers, default=1) <= 0:
+            raise InputError(f"The prior {name!r} must be positive, not {value!r}.")
+    return cls(**converted)
+
+
+def share_out(values: Mapping[str, Any], *classes: Any) -> list[Any]:
+    """One instance of each dataclass, from the values that bear its fields' names."""
+    known = [name for cls in classes for name in names_of(cls)]
+    for name in values.keys() - set(known):
+        raise unknown("setting", name, known)
+    return [make(cls, {name: values[name] for name in names_of(cls) if name in values}) for cls in classes]
+
+
+def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
+    try:
+        return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path}: cannot be read as TOML: {getattr(error, 'strerror', None) or error}."
+        ) from error
+
+
+def read_config(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """(settings, priors) from a TOML file. Settings may be grouped under [data], [options] or [sampling]."""
+    content = read_toml(path)
+    for table in ("priors", "data", "options", "sampling"):
+        if not isinstance(content.setdefault(table, {}), dict):
+            raise InputError(f"{path}: {table!r} must be a table, written [{table}].")
+    priors = content.pop("priors")
+    settings = content.pop("data") | content.pop("options") | content.pop("sampling")
+    return {name.replace("-", "_"): value for name, value in (settings | content).items()}, priors

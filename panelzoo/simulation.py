@@ -1,0 +1,26 @@
+"""Simulated data from any model that has a simulator."""
+
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelzoo.errors import InputError
+from panelzoo.registry import find_model
+from panelzoo.settings import make
+
+
+def simulate(
+    model: str | PathLike[str], seed: int = 0, **settings: Any
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """A simulated table that `fit` reads, and the true values under the posterior's variable names."""
+    file = find_model(model)
+    if not hasattr(file.module, "simulate"):
+        raise InputError(f"{file.name} defines no `simulate` function.")
+    chosen = make(file.module.Simulation, settings)
+    try:
+        table, truth = file.module.simulate(chosen, np.random.default_rng(seed))
+    except (ValueError, IndexError) as error:
+        raise InputError(f"Cannot simulate {file.name} with these settings: {error}") from error
+    return table, {name: np.asarray(value) for name, value in truth.items()}
