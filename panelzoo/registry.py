@@ -46,7 +46,7 @@ class ModelFile:
     name: str
     module: Any
     entry: Entry
-    source: str | None = None  # the text of a researcher's file, which is saved with each run
+    source: str  # saved with each run, since files get edited
 
     @property
     def family(self) -> Any:
@@ -80,10 +80,21 @@ def model_from_source(name: str, source: str, filename: str) -> ModelFile:
     return ModelFile(name, module, MODELS[original] if original else Entry("A model of your own"), source)
 
 
+def saved_model(name: str, path: Path) -> ModelFile:
+    """The model as a run saved it. The saved file is executed only if it is not the installed one."""
+    if not path.is_file():
+        raise InputError(f"{path} is missing, and the run cannot be rebuilt without it.")
+    source = path.read_text(encoding="utf-8")
+    if name in MODELS and (installed := find_model(name)).source == source:
+        return installed
+    return model_from_source(name, source, str(path))
+
+
 def find_model(model: str | PathLike[str]) -> ModelFile:
     """A model by its name or by the path of its file."""
     if isinstance(model, str) and model in MODELS:
-        return ModelFile(model, import_module(f"panelzoo.models.{MODELS[model].module}"), MODELS[model])
+        module = import_module(f"panelzoo.models.{MODELS[model].module}")
+        return ModelFile(model, module, MODELS[model], Path(str(module.__file__)).read_text(encoding="utf-8"))
     path = Path(model)
     if path.is_file():
         return model_from_source(path.name, path.read_text(encoding="utf-8-sig", errors="replace"), str(path))

@@ -17,7 +17,9 @@ def _first_redundant(columns: np.ndarray, labels: Sequence[str], given: int) -> 
     for k in range(given, len(labels)):
         weights = np.linalg.lstsq(cross[:k, :k], cross[:k, k], rcond=1e-12)[0]
         if cross[k, k] - weights @ cross[:k, k] < 1e-10:
-            return labels[k], list(dict.fromkeys(labels[i] for i in np.flatnonzero(np.abs(weights) > 1e-5)))
+            return labels[k], list(
+                dict.fromkeys(labels[int(i)] for i in np.flatnonzero(np.abs(weights) > 1e-5))
+            )
     return None
 
 

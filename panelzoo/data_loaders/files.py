@@ -76,7 +76,7 @@ def _first_sheet(content: bytes, notes: list[str]) -> pd.DataFrame:
     with pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
         if len(book.sheet_names) > 1:
             notes.append(f"Read only the first of {len(book.sheet_names)} sheets, {book.sheet_names[0]!r}.")
-        return book.parse(0, header=None, dtype=object, keep_default_na=False)
+        return pd.read_excel(book, 0, header=None, dtype=object, keep_default_na=False)
 
 
 def _decode(content: bytes, encoding: str | None, path: Path, notes: list[str]) -> str:

@@ -15,7 +15,7 @@ from panelzoo.data_loaders import cells
 from panelzoo.data_loaders.files import Spelling, numbered, read_file
 from panelzoo.errors import InputError, listing, unknown
 
-Source = str | PathLike[str] | pd.DataFrame
+type Source = str | PathLike[str] | pd.DataFrame
 
 
 def plain_name(name: object) -> str:

@@ -9,20 +9,22 @@ import xarray as xr
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+SPREAD_ENDINGS = ("_sd", "_correlation", "_share")
 _UNIT_LEVEL = {"household", "member", "obs"}
 _INTERNAL_ENDINGS = ("_standardised", "_packed", "_raw")
 
 
-def population(posterior: xr.Dataset | xr.DataTree, internal: bool = False) -> list[str]:
+def population(posterior: xr.Dataset, internal: bool = False) -> list[str]:
     """The names of the population parameters; `internal` adds those on the sampler's own scale."""
-    return [
+    names = [
         str(name)
         for name, values in posterior.data_vars.items()
         if not _UNIT_LEVEL & set(values.dims) and (internal or not str(name).endswith(_INTERNAL_ENDINGS))
     ]
+    return sorted(names, key=lambda name: (name.endswith(SPREAD_ENDINGS), name))
 
 
-def scalar_draws(posterior: xr.Dataset | xr.DataTree, variables: list[str]) -> tuple[list[str], np.ndarray]:
+def scalar_draws(posterior: xr.Dataset, variables: list[str]) -> tuple[list[str], np.ndarray]:
     """Labels such as 'beta[price]', and the draws as (chain, draw, label)."""
     labels, columns = [], []
     for name in variables:
@@ -35,7 +37,7 @@ def scalar_draws(posterior: xr.Dataset | xr.DataTree, variables: list[str]) -> t
     return labels, np.concatenate(columns, axis=2).astype(float)
 
 
-def summarise(posterior: xr.Dataset | xr.DataTree, variables: list[str] | None = None) -> pd.DataFrame:
+def summarise(posterior: xr.Dataset, variables: list[str] | None = None) -> pd.DataFrame:
     """Mean, sd, central 95% interval and sampling diagnostics, one row per number."""
     labels, draws = scalar_draws(posterior, population(posterior) if variables is None else variables)
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
@@ -112,13 +114,13 @@ class Verdict:
 
 def judge(tree: xr.DataTree) -> Verdict:
     """Every population parameter counts, on the user's scale and on the sampler's."""
-    posterior = tree["posterior"]
+    posterior = tree["posterior"].to_dataset()
     shown = population(posterior)
     table = summarise(posterior, shown + [name for name in population(posterior, True) if name not in shown])
     moving = table[table["sd"] != 0]
     table = moving if len(moving) else table
     rhat, ess = table["r_hat"].fillna(np.inf), table["ess_bulk"].fillna(0.0)
-    stats = tree["sample_stats"] if "sample_stats" in tree else {}
+    stats = tree["sample_stats"].to_dataset()
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     sizes = posterior.sizes["chain"], posterior.sizes["draw"]
     return Verdict(

@@ -1,6 +1,7 @@
 """The figures that every report has."""
 
 import math
+from textwrap import fill
 from typing import Any
 
 import arviz as az
@@ -24,7 +25,7 @@ def panels(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, l
 
 def _by_label(tree: xr.DataTree, variables: list[str], wanted: list[str] | None = None) -> xr.DataTree:
     """One scalar variable per number, so that ArviZ titles each plot with its full label."""
-    labels, draws = scalar_draws(tree["posterior"], variables)
+    labels, draws = scalar_draws(tree["posterior"].to_dataset(), variables)
     scalars = {
         label.replace("/", "\u2215"): (("chain", "draw"), draws[:, :, labels.index(label)])
         for label in wanted or labels
@@ -41,7 +42,7 @@ def _arviz_figure(plot: Any, tree: xr.DataTree, height: float, **settings: Any) 
     figure = plot(tree, backend="matplotlib", col_wrap=3, figure_kwargs=size, **settings).viz["figure"].item()
     plt.close(figure)
     for axes in figure.axes:
-        axes.title.set_fontsize(9)
+        axes.set_title(fill(axes.get_title().replace("[", " ["), 36), fontsize=9)
         axes.tick_params(labelsize=8)
     return figure
 

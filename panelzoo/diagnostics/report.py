@@ -84,13 +84,11 @@ def _settings(run: "Run") -> Section:
         "Seconds": {name: round(seconds, 1) for name, seconds in record["seconds"].items()},
         "Versions": record["versions"],
     }
-    return Section(
-        "Settings",
-        [
-            f"{title}: {', '.join(f'{name} = {value}' for name, value in values.items() if value not in (None, [], {})) or 'defaults'}."
-            for title, values in parts.items()
-        ],
-    )
+    lines = []
+    for title, values in parts.items():
+        given = [f"{name} = {value}" for name, value in values.items() if value not in (None, [], {})]
+        lines.append(f"{title}: {', '.join(given) or 'defaults'}.")
+    return Section("Settings", lines)
 
 
 def write_report(run: "Run", folder: Path) -> Path:

@@ -66,7 +66,7 @@ def score_warnings(scores: xr.DataTree) -> list[str]:
             "unreliable for those observations. Where it matters, compare on a hold-out sample."
         )
     if "holdout" in scores and "importance_ess" in scores["holdout"]:
-        holdout = scores["holdout"]
+        holdout = scores["holdout"].to_dataset()
         if rough := len(set(holdout["cluster"].values[holdout["importance_ess"].values < 50])):
             error = float(np.sqrt((holdout["log_score_mcse"] ** 2).sum()))
             found.append(

@@ -27,7 +27,7 @@ def format_cell(value: Any) -> str:
         return "" if value is None else str(value)
     if np.isnan(value):
         return ""
-    size = abs(value)
+    size = abs(float(value))
     if 0 < size < 0.1 or size >= 1e9:
         return f"{value:.3g}"
     return f"{value:,.{3 if size < 100 else 1 if size < 10_000 else 0}f}"

@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import ancestors
+from scipy.special import softmax
 
 from panelzoo.errors import InputError
 from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_dim
@@ -27,7 +28,7 @@ Evaluate = Callable[[Point], list[np.ndarray]]
 class ChoiceGraph:
     def __init__(self, run: "Run", panel: xr.Dataset) -> None:
         self.run, self.panel = run, panel
-        self.data, self.model = run.specification.graph(panel)
+        self.data, self.model = run.graph(panel)
         if "choice" not in self.model.named_vars:
             raise InputError(f"{run.name}: scores and predictions need an observed variable called 'choice'.")
         self.choice = self.model["choice"]
@@ -46,9 +47,9 @@ class ChoiceGraph:
             .get_indexer(pd.Index(self.model.coords[dim], dtype=object))
         )
 
-    def draws(self, most: int, rng: np.random.Generator) -> Iterator[Point]:
+    def draws(self, count: int, rng: np.random.Generator, repeat: bool = False) -> Iterator[Point]:
         """Posterior draws for this panel. In each, an unseen household is one draw from the population."""
-        draws = spread_draws(self.run.posterior, most, [variable.name for variable in self.model.free_RVs])
+        names = [variable.name for variable in self.model.free_RVs]
         lookups = []
         for variable in self.unit_variables:
             position = self.fitted_position(str(unit_dim(self.model, variable)))
@@ -62,8 +63,7 @@ class ChoiceGraph:
                     interpreted(parents, [variable], rng) if min(position) < 0 else None,
                 )
             )
-        for values in zip(*draws.values(), strict=True):
-            point = dict(zip(draws, values, strict=True))
+        for point in spread_draws(self.run.posterior, count, names, repeat):
             for name, position, from_population in lookups:
                 point[name] = point[name][position]
                 if from_population:
@@ -82,12 +82,10 @@ class ChoiceGraph:
         return self._log_likelihood(point)[0]
 
     @cached_property
-    def _every_brand(self) -> Evaluate:
+    def probabilities(self) -> Callable[[Point], np.ndarray]:
+        """A function from a draw to the probabilities (obs, brand)."""
         rows = self.panel.sizes["obs"]
         brands = [pt.as_tensor(np.full(rows, brand)) for brand in range(self.panel.sizes["brand"])]
-        return self.function([pm.logp(self.choice, brand, warn_rvs=False) for brand in brands])
-
-    def probabilities(self, point: Point) -> np.ndarray:
-        """(obs, brand). Rows are rescaled to sum to one, which removes most of the quadrature's error."""
-        probability = np.exp(self._every_brand(point))
-        return (probability / probability.sum(axis=0)).T
+        log_probabilities = self.function([pm.logp(self.choice, brand, warn_rvs=False) for brand in brands])
+        # Rescaling the rows to sum to one removes most of the quadrature's error.
+        return lambda point: softmax(log_probabilities(point), axis=0).T

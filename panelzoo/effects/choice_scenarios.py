@@ -3,7 +3,9 @@
 Both are short-run: each occasion keeps the last brand that was really bought.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +15,7 @@ import xarray as xr
 from panelzoo.data_loaders.choices import names, no_purchase_position
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.errors import InputError, unknown
+from panelzoo.inference.graphs import Point
 
 if TYPE_CHECKING:
     from panelzoo.inference.run import Run
@@ -63,12 +66,16 @@ def scenario(
     )
 
 
+def _shares(probabilities: Callable[[Point], np.ndarray], point: Point) -> np.ndarray:
+    return probabilities(point).mean(axis=0)
+
+
 def share_draws(run: "Run", panels: Sequence[xr.Dataset], draws: int, rng: np.random.Generator) -> np.ndarray:
     """Expected shares as (panel, draw, brand), with the same draws for every panel."""
     graphs = [ChoiceGraph(run, panel) for panel in panels]
-    shares = [
-        [graph.probabilities(point).mean(axis=0) for graph in graphs] for point in graphs[0].draws(draws, rng)
-    ]
+    functions = [graph.probabilities for graph in graphs]  # built here: building is not thread-safe
+    with ThreadPoolExecutor(run.sampling.workers) as pool:
+        shares = [list(pool.map(_shares, functions, repeat(point))) for point in graphs[0].draws(draws, rng)]
     return np.swapaxes(shares, 0, 1)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelzoo.data_loaders.choices import names, notes_of
-from panelzoo.diagnostics.convergence import population
+from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population
 from panelzoo.diagnostics.sections import Section, TableBlock
 from panelzoo.diagnostics.tables import estimates
 from panelzoo.effects.bayes_factors import savage_dickey
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 _EFFECT_DRAWS = 100
-_EFFECT_ROWS = 5000
+_EFFECT_WORK = 80_000  # occasions times brands squared
 
 
 def data_section(run: "Run") -> Section:
@@ -56,8 +56,8 @@ def segment_membership(run: "Run") -> pd.DataFrame:
 
 def parameter_section(run: "Run") -> Section:
     posterior = run.posterior
-    spread = [name for name in population(posterior) if name.endswith(("_sd", "_correlation", "_share"))]
-    means = sorted(set(population(posterior)) - set(spread), key=lambda name: (name != "gamma", name))
+    spread = [name for name in population(posterior) if name.endswith(SPREAD_ENDINGS)]
+    means = [name for name in population(posterior) if name not in spread]
     caption = (
         "Per unit of each covariate as given; intercepts are against the base brand. "
         "*, **, ***: the 90, 95, 99% highest-density interval excludes zero."
@@ -101,9 +101,9 @@ def elasticities(run: "Run") -> Section:
     blocks: list[str | TableBlock] = [
         "Short-run effects on expected shares, with each occasion's last brand as it was."
     ]
-    if panel.sizes["obs"] > _EFFECT_ROWS:
-        panel = panel.isel(obs=np.sort(rng.choice(panel.sizes["obs"], _EFFECT_ROWS, replace=False)))
-        blocks.append(f"Computed on a random {_EFFECT_ROWS:,} occasions.")
+    if panel.sizes["obs"] > (rows := max(1000, _EFFECT_WORK // panel.sizes["brand"] ** 2)):
+        panel = panel.isel(obs=np.sort(rng.choice(panel.sizes["obs"], rows, replace=False)))
+        blocks.append(f"Computed on a random {rows:,} occasions.")
     brands = sold_brands(panel)
     for k, name in enumerate(names(panel, "x")):
         values, stem = panel["marketing"].values[:, : len(brands), k], quote(name, safe="")

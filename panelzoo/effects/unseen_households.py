@@ -6,16 +6,14 @@ population parameters, so one average integrates over both.
 """
 
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
 from panelzoo.effects.choice_graph import ChoiceGraph
-from panelzoo.inference.graphs import Point, unit_dim
+from panelzoo.inference.graphs import Point, own_density, unit_dim
 
 _TAIL_DOF = 6  # Student-t proposals keep the weights bounded where a normal one is too narrow
 _MOST_ROUNDS = 10
@@ -57,7 +55,7 @@ def integrate_households(graph: ChoiceGraph, rng: np.random.Generator, samples: 
     ]
     total = pt.zeros(households)[graph.data.household].inc(graph.observed_logp)
     for variable in adapted:
-        density = pm.logp(variable.owner.clone().outputs[variable.index], variable, warn_rvs=False)
+        density = own_density(variable)
         total += density.sum(axis=tuple(range(1, density.ndim)))
     log_joint = graph.function([total])
     first = next(graph.draws(1, rng))
@@ -65,10 +63,7 @@ def integrate_households(graph: ChoiceGraph, rng: np.random.Generator, samples: 
     ends = np.cumsum([np.prod(shape[1:], dtype=int) for shape in shapes], dtype=int)
 
     def draws(count: int) -> list[Point]:
-        points: list[Point] = []
-        while len(points) < count:
-            points += islice(graph.draws(count, rng), count - len(points))
-        return points
+        return list(graph.draws(count, rng, repeat=True))
 
     def weigh(points: list[Point], mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         standard = multivariate_t(np.zeros(ends[-1]), df=_TAIL_DOF)

@@ -111,9 +111,8 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         notes.append(f"{absent:,} household(s) have no later occasion to fit.")
     if held_out.any():
         unscored = int((held_out & (panel["previous"].values < 0)).sum())
-        notes.append(
-            f"Held out {held_out.sum():,} occasion(s); {unscored:,} have no earlier purchase and are not scored."
-        )
+        but = f", of which {unscored:,} have no earlier purchase and are not scored" if unscored else ""
+        notes.append(f"Held out {held_out.sum():,} occasion(s){but}.")
     base = reading.base or (DATASETS[str(source)].base if _built_in(source) else None)
     design = Design.of(
         panel.isel(obs=~held_out), reading.base if NO_PURCHASE in names(panel, "brand") else base

@@ -101,7 +101,7 @@ class Density:
     def posterior(self, draws: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
         """Every free and deterministic variable at `draws` (chain, draw, position)."""
         variables, expand = self._expand
-        arrays = []
+        arrays: list[np.ndarray] = []
         for index in np.ndindex(draws.shape[:2]):
             point = {name: draws[index][positions] for name, positions in self.positions.items()}
             if self._segment_weights is not None:

@@ -25,7 +25,7 @@ from panelzoo.registry import find_model
 from panelzoo.settings import make, read_config, share_out
 
 Model = str | PathLike[str]
-Data = Source | xr.Dataset
+type Data = Source | xr.Dataset
 
 
 def prepare(

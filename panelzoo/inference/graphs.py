@@ -1,6 +1,6 @@
 """Evaluating parts of a model's graph at posterior draws, with nothing to compile."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ def unit_dim(model: pm.Model, variable: Tensor) -> str | None:
 
 def interpreted(
     inputs: Sequence[Tensor], outputs: Sequence[Tensor], rng: np.random.Generator | None = None
-) -> Callable[[Mapping[str, Any]], list[np.ndarray]]:
+) -> Callable[[Mapping[Any, Any]], list[np.ndarray]]:
     """A function of named inputs that runs in NumPy. Random variables that are no input are drawn."""
     seed = None if rng is None else int(rng.integers(2**63))
     function = pm.compile(
@@ -40,17 +40,35 @@ def interpreted(
     )
     types = [(variable.name, variable.dtype) for variable in inputs]
 
-    def evaluate(point: Mapping[str, Any]) -> list[np.ndarray]:
+    def evaluate(point: Mapping[Any, Any]) -> list[np.ndarray]:
         with np.errstate(all="ignore"):  # a switch computes the branch it discards, too
             return function(*(np.asarray(point[name], dtype) for name, dtype in types))
 
     return evaluate
 
 
-def spread_draws(posterior: xr.Dataset, most: int, variables: Sequence[str]) -> dict[str, np.ndarray]:
-    """At most `most` draws, evenly spaced over all chains, along a first axis."""
+def own_density(variable: Tensor) -> Tensor:
+    """A free variable's log density given its parents, as a function of the variables themselves."""
+    return pm.logp(variable.owner.clone().outputs[variable.index], variable, warn_rvs=False)
+
+
+def log_density(model: pm.Model, draw: xr.Dataset) -> float:
+    """Priors plus likelihood at one posterior draw; NaN if the draw does not fit the model."""
+    terms = [own_density(variable) for variable in model.free_RVs] + model.potentials
+    terms += [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]
+    try:
+        return float(interpreted(model.free_RVs, [sum(term.sum() for term in terms)])(draw)[0])
+    except (KeyError, ValueError, AssertionError):
+        return np.nan
+
+
+def spread_draws(
+    posterior: xr.Dataset, count: int, variables: Sequence[str], repeat: bool = False
+) -> Iterator[Point]:
+    """`count` draws evenly spaced over all chains. If there are fewer: all of them, or with `repeat` some twice."""
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
-    chain, draw = np.divmod(
-        np.linspace(0, total - 1, min(most, total)).round().astype(int), posterior.sizes["draw"]
-    )
-    return {name: posterior[name].values[chain, draw] for name in variables}
+    count = count if repeat else min(count, total)
+    arrays = {name: posterior[name].values for name in variables}
+    for position in np.arange(count) * total // count:
+        chain, draw = divmod(position, posterior.sizes["draw"])
+        yield {name: values[chain, draw] for name, values in arrays.items()}

@@ -70,7 +70,7 @@ class _Chain:
 def _run_in_turn(
     chains: list[_Chain], launch: Callable[[int], None], workers: int, show: Callable[[int], None]
 ) -> None:
-    launched, running = 0, []
+    launched, running = 0, list[_Chain]()
     try:
         while running or launched < len(chains):
             while len(running) < workers and launched < len(chains):

@@ -17,11 +17,11 @@ class Reporter:
     @contextmanager
     def bar(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
         """Yields a function that takes the number of iterations done."""
-        if not (self.console.is_terminal or self.console.is_jupyter):
+        if self.console.quiet or not (self.console.is_terminal or self.console.is_jupyter):
             self.say(f"{label}: {total:,} iterations")
+            yield lambda done: None
+            return
         columns = label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn()
-        with Progress(
-            *columns, console=self.console, refresh_per_second=2, disable=self.console.quiet
-        ) as progress:
+        with Progress(*columns, console=self.console, refresh_per_second=2) as progress:
             task = progress.add_task(label, total=total)
             yield lambda done: progress.update(task, completed=done)

@@ -1,6 +1,7 @@
 """A fitted model: its draws, its data and settings, and what can be asked of it."""
 
 import json
+import math
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -17,8 +18,9 @@ from panelzoo.diagnostics.report import write_report
 from panelzoo.diagnostics.tables import to_csv
 from panelzoo.errors import InputError
 from panelzoo.inference import storage
+from panelzoo.inference.graphs import log_density
 from panelzoo.inference.sampling import Sampling
-from panelzoo.registry import ModelFile, file_error, find_model, model_from_source
+from panelzoo.registry import ModelFile, file_error, saved_model
 from panelzoo.settings import make
 
 Folder = str | PathLike[str]
@@ -76,7 +78,21 @@ class Run:
 
     @cached_property
     def model(self) -> pm.Model:
-        return self.specification.graph(self.fitted_panel)[1]
+        """The graph that was sampled. Refused if the code that it is built from has since changed it."""
+        model = self.specification.graph(self.fitted_panel)[1]
+        density = log_density(model, self.posterior.isel(chain=0, draw=0))
+        saved = self.record.setdefault("log_density_of_first_draw", density)
+        if not math.isclose(density, saved, rel_tol=1e-5, abs_tol=0.02):
+            raise InputError(
+                f"{self.folder or 'This run'} was fitted with another graph than its model file builds now: "
+                "code that the file imports has changed. Its draws still open; to predict, fit it again."
+            )
+        return model
+
+    def graph(self, panel: xr.Dataset) -> tuple[Any, pm.Model]:
+        """The tensors of another panel, and the sampled model built on them."""
+        _ = self.model
+        return self.specification.graph(panel)
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -118,10 +134,10 @@ class Run:
         """Save the draws, data and settings. `report` adds the scores, tables and report."""
         folder, specification = Path(folder), self.specification
         storage.check_destination(folder, overwrite)
+        _ = self.model  # records the density by which the graph is recognised later
         manifest = {
             "format_version": storage.FORMAT_VERSION,
             "model": self.name,
-            "model_file": None if specification.model.source is None else "model.py",
             **{
                 part: asdict(getattr(specification, part))
                 for part in ("priors", "options", "reading", "design")
@@ -133,8 +149,7 @@ class Run:
             storage.write_netcdf(draft / "posterior.nc", self.tree)
             storage.write_netcdf(draft / "panel.nc", self.panel)
             storage.write_text(draft / "summary.csv", to_csv(self.summary()))
-            if specification.model.source is not None:
-                storage.write_text(draft / "model.py", specification.model.source)
+            storage.write_text(draft / "model.py", specification.model.source)
             text = json.dumps(manifest, indent=2, ensure_ascii=False, default=lambda array: array.tolist())
             storage.write_text(draft / storage.MANIFEST, text + "\n")
         self.folder = folder
@@ -150,16 +165,10 @@ class Run:
 
 
 def load_run(folder: Folder) -> Run:
-    """Open a saved run. If it was fitted from a model file, its copy of that file is executed."""
+    """Open a saved run. Its `model.py` is executed unless it is the installed model's own text."""
     folder = Path(folder)
     manifest = storage.read_manifest(folder)
-    if manifest["model_file"]:
-        path = folder / "model.py"
-        if not path.is_file():
-            raise InputError(f"{path} is missing, and the run cannot be rebuilt without it.")
-        model = model_from_source(manifest["model"], path.read_text(encoding="utf-8"), str(path))
-    else:
-        model = find_model(manifest["model"])
+    model = saved_model(manifest["model"], folder / "model.py")
     specification = Specification(
         model,
         make(model.module.Priors, manifest["priors"], "prior"),

@@ -58,7 +58,7 @@ class Sampler(Protocol):
 
 
 def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
-    joined = xr.concat(parts, "draw", data_vars="all") if len(parts) > 1 else parts[0]
+    joined = xr.concat([part.drop_vars(["chain", "draw"], errors="ignore") for part in parts], "draw")
     return joined.assign_coords(draw=np.arange(joined.sizes["draw"]), chain=np.arange(joined.sizes["chain"]))
 
 

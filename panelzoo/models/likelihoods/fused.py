@@ -37,7 +37,7 @@ class FusedOp(Op):
         raise NotImplementedError
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        tensors = []
+        tensors: list[Tensor] = []
         for value, (dtype, ndim) in zip(inputs, self.input_types, strict=True):
             tensor = pt.as_tensor_variable(value).astype(dtype)
             if tensor.ndim != ndim:
@@ -50,7 +50,7 @@ class FusedOp(Op):
         return [tuple(shape) for shape in self.output_shapes(shapes)]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Any) -> None:
-        results = self.run(*(np.require(value, requirements="CW") for value in inputs))
+        results = self.run(*(np.require(value, requirements=["C", "W"]) for value in inputs))
         for cell, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
             cell[0] = result
 

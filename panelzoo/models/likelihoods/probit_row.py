@@ -42,6 +42,8 @@ _CUBICS, _WEIGHTS = _tables()
 @helper
 def log_cdf_and_slope(x: float) -> tuple[float, float]:
     """log Phi(x) and its derivative, for any x."""
+    if x > 8.0:
+        return 0.0, 0.0
     if x > -30.0:
         cdf = 0.5 * math.erfc(-x / math.sqrt(2.0))
         return math.log(cdf), math.exp(-0.5 * x * x - _LOG_ROOT_TWO_PI) / cdf
@@ -52,11 +54,17 @@ def log_cdf_and_slope(x: float) -> tuple[float, float]:
 
 @helper
 def _far_behind(
-    utility: np.ndarray, available: np.ndarray, n: int, chosen: int, gradient: np.ndarray, scratch: np.ndarray
+    utility: np.ndarray,
+    available: np.ndarray,
+    n: int,
+    chosen: int,
+    gradient: np.ndarray,
+    scratch: np.ndarray,
+    lead: float,
 ) -> float:
     """log P(chosen), with its gradient written to `gradient[n]`."""
     brands = utility.shape[1]
-    mode, peak, curvature = 0.0, 0.0, 1.0
+    mode, peak, curvature = 0.5 * lead, 0.0, 1.0
     for _ in range(50):  # Newton's method rises to the mode monotonically: the score is convex
         peak, score, curvature = -0.5 * mode * mode, -mode, 1.0
         for j in range(brands):
@@ -66,15 +74,15 @@ def _far_behind(
                 peak += log_cdf
                 score += slope
                 curvature += min(max(slope * (x + slope), 0.0), 1.0)
-        if not abs(score) > 1e-3 * curvature:
+        if not abs(score) > 0.03 * math.sqrt(curvature):
             break
         mode += score / curvature
 
-    step = 0.7 / math.sqrt(curvature)
+    step = 0.9 / math.sqrt(curvature)
     mass = 0.0
     for j in range(brands):
         gradient[n, j] = 0.0
-    for node in range(-10, 13):
+    for node in range(-6, 9):
         z = mode + node * step
         height = -0.5 * z * z - peak
         for j in range(brands):
@@ -116,7 +124,7 @@ def probit_row(
     if not math.isfinite(check):
         return math.nan, 0.0
     if lead > _MAX_TABLE_LEAD:
-        return 1.0, _far_behind(utility, available, n, chosen, gradient, scratch)
+        return 1.0, _far_behind(utility, available, n, chosen, gradient, scratch, lead)
 
     # The integrand narrows as 1 / sqrt(brands), so more brands get interleaved sets of nodes.
     passes = 1 if brands <= 4 else 2 if brands <= 16 else 4
@@ -126,9 +134,9 @@ def probit_row(
     for _ in range(passes):
         product = load(_WEIGHTS, (first & _PIECE_MASK) * _COLUMNS + (first >> _PIECE_BITS))
         for rival in range(brands - 1):
-            j = np.uintp(rival + (rival >= chosen))
-            position = first + (own - utility[n, j]) / _PIECE
-            position = min(position, _LAST_START) if available[n, j] else _LAST_START
+            k = np.uintp(rival + (rival >= chosen))
+            position = first + (own - utility[n, k]) / _PIECE
+            position = min(position, _LAST_START) if available[n, k] else _LAST_START
             piece = int(position)
             t = position - piece
             row = (piece & _PIECE_MASK) * 4 * _COLUMNS + (piece >> _PIECE_BITS)
@@ -142,8 +150,8 @@ def probit_row(
         mass += total(product)
         later = splat(1.0 / _PIECE)
         for rival in range(brands - 2, -1, -1):
-            j = np.uintp(rival + (rival >= chosen))
-            gradient[n, j] -= total(load(scratch, (2 * rival + 1) * LANES) * later)
+            k = np.uintp(rival + (rival >= chosen))
+            gradient[n, k] -= total(load(scratch, (2 * rival + 1) * LANES) * later)
             later = later * load(scratch, 2 * rival * LANES)
         first += _PIECES // passes
 

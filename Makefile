@@ -1,0 +1,48 @@
+BIN := .venv/bin
+READY := .venv/installed
+
+MODEL ?= responsiveness
+DATA ?= cracker
+OUT ?= runs/$(basename $(notdir $(MODEL)))-$(basename $(notdir $(DATA)))
+RUNS ?= $(patsubst %/run.json,%,$(wildcard runs/*/run.json))
+
+.PHONY: help setup demo fit compare test lint validate bench
+
+help:
+	@echo "make demo       fit two models to the Cracker data and compare them"
+	@echo "make fit        MODEL=name-or-file DATA=name-or-file [OUT=folder] [ARGS='--holdout last --overwrite']"
+	@echo "make compare    [RUNS='runs/a runs/b']"
+	@echo "make test       the quick tests;  make lint: ruff and mypy"
+	@echo "make validate   long statistical checks [ARGS='-k cracker']"
+	@echo "make bench      speed against baselines [ARGS=name]; run it on an idle machine"
+
+setup: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	@PYTHON="$(PYTHON)" sh scripts/setup.sh
+
+demo: $(READY)
+	$(BIN)/panelzoo fit responsiveness cracker --holdout last --out runs/demo/responsiveness --overwrite
+	$(BIN)/panelzoo fit probit cracker --holdout last --out runs/demo/probit --overwrite
+	$(BIN)/panelzoo compare runs/demo/responsiveness runs/demo/probit --out runs/demo
+	@echo "Report: runs/demo/responsiveness/report.html"
+
+fit: $(READY)
+	$(BIN)/panelzoo fit "$(MODEL)" "$(DATA)" --out "$(OUT)" $(ARGS)
+
+compare: $(READY)
+	$(BIN)/panelzoo compare $(RUNS) $(ARGS)
+
+test: $(READY)
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate: $(READY)
+	$(BIN)/pytest -m validation --capture=no tests/validation $(ARGS)
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks $(ARGS)

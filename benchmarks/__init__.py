@@ -1,0 +1,1 @@
+"""Speed against baselines. Run by `make bench`."""

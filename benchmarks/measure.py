@@ -1,0 +1,65 @@
+"""Minimum bulk ESS per CPU-second, warm-up included and compilation left out."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import nutpie
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+import panelzoo
+from panelzoo.diagnostics.convergence import summarise
+
+
+@dataclass(frozen=True)
+class Measurement:
+    label: str
+    posterior: xr.Dataset
+    variables: list[str]
+    cpu_seconds: float
+
+    @property
+    def speed(self) -> float:
+        return float(summarise(self.posterior, self.variables)["ess_bulk"].min() / self.cpu_seconds)
+
+    def __str__(self) -> str:
+        table = summarise(self.posterior, self.variables)
+        return (
+            f"{self.label:<26}{self.speed:9.2f} ESS/s   ESS {table['ess_bulk'].min():,.0f} "
+            f"({table['ess_bulk'].idxmin()}) in {self.cpu_seconds:,.1f} CPU-s, R-hat {table['r_hat'].max():.3f}"
+        )
+
+
+def ours(model: str, data: Any, variables: list[str], **settings: Any) -> Measurement:
+    run = panelzoo.fit(model, data, progress=False, **settings)
+    result = Measurement(
+        f"panelzoo ({run.record['sampler']})", run.posterior, variables, run.record["seconds"]["sampling_cpu"]
+    )
+    print(result, flush=True)
+    return result
+
+
+def plain_pymc(model: pm.Model, variables: list[str], **settings: Any) -> Measurement:
+    """nutpie with its defaults, which is what `pm.sample` runs."""
+    compiled = nutpie.compile_pymc_model(model)
+    with threadpool_limits(1):
+        began = time.process_time()
+        tree = nutpie.sample(compiled, seed=0, progress_bar=False, **settings)
+        seconds = time.process_time() - began
+    result = Measurement("plain PyMC, nutpie", tree["posterior"].to_dataset(), variables, seconds)
+    print(result, flush=True)
+    return result
+
+
+def compare(fast: Measurement, baseline: Measurement, target: float) -> None:
+    """The ratio, and a check that both sampled the same posterior."""
+    one, other = (summarise(m.posterior, m.variables).reset_index() for m in (fast, baseline))
+    z = (one["mean"] - other["mean"]).abs() / (one["mcse_mean"] ** 2 + other["mcse_mean"] ** 2) ** 0.5
+    ratio = fast.speed / baseline.speed
+    print(
+        f"{ratio:.1f}x {baseline.label}; target {target:g}x {'met' if ratio >= target else 'MISSED'}. "
+        f"The {len(z)} posterior means differ by at most {z.max():.1f} Monte Carlo standard errors.",
+        flush=True,
+    )

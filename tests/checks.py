@@ -1,0 +1,37 @@
+"""Statistical assertions shared by the tests. Limits allow for the number of comparisons made."""
+
+import numpy as np
+from scipy.stats import norm
+
+from panelzoo.diagnostics.convergence import scalar_draws, summarise
+
+# Enough to exercise the code, with nothing to compile; far too short to converge.
+QUICK = {"chains": 2, "draws": 40, "tune": 30, "compile": False, "progress": False}
+
+
+def z_limit(comparisons, false_alarm=0.002):
+    return norm.isf(false_alarm / 2 / comparisons)
+
+
+def assert_recovered(run, truth, variables=None):
+    """Each true value lies within its posterior, in posterior standard deviations."""
+    variables = variables or list(truth)
+    table = summarise(run.posterior, variables)[["mean", "sd"]]
+    table["truth"] = np.concatenate([np.ravel(truth[name]) for name in variables])
+    table["z"] = (table["mean"] - table["truth"]) / table["sd"]
+    print(run, table.round(3).to_string(), run.record["seconds"], sep="\n")
+    assert table["z"].abs().max() < z_limit(len(table))
+    return table
+
+
+def assert_same_posterior(one, other, variables):
+    """Means and mean absolute deviations agree, in Monte Carlo standard errors."""
+    centre = one[variables].median(("chain", "draw"))
+    count = 2 * len(scalar_draws(one, variables)[0])
+    for view in (lambda draws: draws[variables], lambda draws: abs(draws[variables] - centre)):
+        a, b = summarise(view(one), variables), summarise(view(other), variables)
+        z = (a["mean"] - b["mean"]) / np.hypot(a["mcse_mean"], b["mcse_mean"])
+        print(
+            f"largest |z| {z.abs().max():.2f} of {len(z)}; ESS {a.ess_bulk.min():.0f} and {b.ess_bulk.min():.0f}"
+        )
+        assert z.abs().max() < z_limit(count), z.round(1).to_string()

@@ -1,0 +1,37 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+import panelzoo
+
+os.environ["MPLBACKEND"] = "agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def small_table():
+    """A simulated panel of 20 households and 3 brands, in units that are not standard."""
+    table, _ = panelzoo.simulate(
+        "responsiveness",
+        households=20,
+        purchases=240,
+        gamma=(0.8, 0, 0.5),
+        beta=(-1.0, 0.4),
+        responsive_intercept=(0.5, -0.3),
+        unresponsive_intercept=(0.0, 0.4),
+    )
+    return table.assign(
+        price=100 + 10 * table["price"], feature=(table["feature"] > 0) * 1, income=50 + 20 * table["income"]
+    )
+
+
+@pytest.fixture(scope="session")
+def saved_run(small_table, tmp_path_factory):
+    from checks import QUICK
+
+    out = tmp_path_factory.mktemp("runs") / "responsiveness"
+    return panelzoo.fit(
+        "responsiveness", small_table, w=["income"], holdout="last", out=out, report=False, **QUICK
+    )

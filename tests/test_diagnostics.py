@@ -1,0 +1,107 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from panelzoo.diagnostics.convergence import judge
+from panelzoo.diagnostics.scores import clustered_total
+from panelzoo.diagnostics.tables import estimates, to_csv, to_latex
+from panelzoo.inference.progress import Reporter
+from panelzoo.inference.sampling import Sampling, sample
+from panelzoo.inference.segments import relabel
+from panelzoo.inference.whitening import Whitening
+
+DIMS = ("chain", "draw")
+
+
+def tree_of(draws, divergences=0):
+    diverging = (np.arange(draws.size) < divergences).reshape(draws.shape)
+    posterior = xr.Dataset({"beta": (DIMS, draws), "fixed": (DIMS, np.ones(draws.shape))})
+    return xr.DataTree.from_dict(
+        {"posterior": posterior, "sample_stats": xr.Dataset({"diverging": (DIMS, diverging)})}
+    )
+
+
+def test_the_verdict_says_what_to_do_next():
+    draws = np.random.default_rng(0).normal(size=(4, 1000))
+    assert judge(tree_of(draws)).converged and judge(tree_of(draws * 1e-20)).converged
+    for tree, advice in [
+        (tree_of(draws, divergences=1), "--target-accept"),
+        (tree_of(draws[:, :50]), "--draws"),
+        (tree_of(draws[:1]), "--chains"),
+        (tree_of(draws + np.c_[[0, 0, 0, 5]]), "different modes"),
+        (tree_of(draws * np.nan), "NOT CONVERGED"),
+        (tree_of(draws * 0), "NOT CONVERGED"),
+    ]:
+        assert not judge(tree).converged and advice in str(judge(tree))
+
+
+class Sticky:
+    """Repeats each independent draw 20 times."""
+
+    def advance(self, draws, rng):
+        tree = tree_of(np.repeat(rng.normal(size=(4, draws // 20)), 20, axis=1))
+        return tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
+
+
+def test_sampling_goes_on_until_converged_unless_told_how_long():
+    assert judge(sample(Sticky(), Sampling(), Reporter(False))).converged
+    for settings, draws in [(Sampling(draws=200), 200), (Sampling(max_draws=1200), 1200)]:
+        assert sample(Sticky(), settings, Reporter(False))["posterior"].sizes["draw"] == draws
+
+
+def test_whitening_makes_a_hierarchical_normal_standard():
+    rng = np.random.default_rng(0)
+    population, units = np.array([0, 7]), np.arange(1, 7).reshape(2, 3).T
+    precision = np.eye(8)
+    for unit in units:
+        factor = rng.normal(size=(4, 4)) * 3
+        precision[np.ix_([*population, *unit], [*population, *unit])] += factor @ factor.T
+
+    def density(x):
+        return -x @ precision @ x / 2, -precision @ x
+
+    point = rng.normal(size=8)
+    whitening = Whitening.estimate(density, np.array([point, -point]), population, units)
+    np.testing.assert_allclose(whitening.apply(density)(point)[1], -point, atol=1e-7)
+    np.testing.assert_allclose(whitening.from_model(whitening.to_model(point)), point)
+
+
+def test_relabelling_undoes_label_switching():
+    rng = np.random.default_rng(0)
+    order = rng.permuted(np.tile(np.arange(3), (2, 50, 1)), axis=2)
+    position, share = np.array([2.0, -1.0, 5.0]), np.array([0.45, 0.35, 0.2])
+    posterior = xr.Dataset(
+        {
+            "segment_share": ((*DIMS, "segment"), share[order] + rng.normal(size=order.shape) * 0.08),
+            "position": ((*DIMS, "segment"), position[order] + rng.normal(size=order.shape) * 0.1),
+            "household_segment": ((*DIMS, "household"), np.argsort(order, axis=2)),
+        }
+    )
+    result = relabel(posterior)
+    assert np.abs(result["position"] - position).max() < 0.5
+    assert (result["household_segment"] == np.arange(3)).all()
+
+
+def test_standard_errors_count_clusters_not_points():
+    values = np.random.default_rng(0).normal(size=30)
+    expected = values.mean(), values.std(ddof=1) / np.sqrt(30)
+    assert clustered_total(np.repeat(values, 4), np.repeat(np.arange(30), 4), summed=False) == pytest.approx(
+        expected
+    )
+
+
+def test_stars_follow_the_highest_density_intervals():
+    draws = np.random.default_rng(0).normal([1.0, 1.8, -2.3, 3.0], size=(1, 40_000, 4))
+    assert estimates(xr.Dataset({"b": ((*DIMS, "x"), draws)}), ["b"])["stars"].tolist() == [
+        "",
+        "*",
+        "**",
+        "***",
+    ]
+
+
+def test_labels_stay_text_in_csv_and_latex():
+    table = pd.DataFrame({"mean": [-1.5, 2.0, 3.0]}, pd.Index(["=1+1", "M&M_50%", "-5"], name="brand"))
+    assert to_csv(table) == "brand,mean\n'=1+1,-1.5\nM&M_50%,2.0\n-5,3.0\n"
+    assert r"M\&M\_50\% & 2.000 \\" in to_latex(table)

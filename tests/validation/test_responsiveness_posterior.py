@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from checks import assert_recovered
+
+import panelzoo
+from panelzoo.diagnostics.convergence import summarise
+from panelzoo.models.choice_simulation import TRAITS
+
+pytestmark = pytest.mark.validation
+
+# Posterior means and sds on which two independent NUTS implementations agree.
+CRACKER = {
+    "gamma[intercept]": (0.69, 0.20),
+    "state_dependence[unresponsive]": (0.29, 0.27),
+    "state_dependence[responsive]": (0.52, 0.12),
+    "beta_standardised[price]": (-1.10, 0.16),
+    "beta_standardised[display]": (0.13, 0.08),
+    "beta_standardised[feature]": (0.18, 0.08),
+    "intercept[responsive, sunshine]": (1.04, 0.33),
+    "intercept[responsive, kleebler]": (1.64, 0.41),
+    "intercept[responsive, nabisco]": (3.85, 0.40),
+    "intercept[unresponsive, sunshine]": (-1.15, 0.42),
+    "intercept[unresponsive, kleebler]": (-1.90, 0.51),
+    "intercept[unresponsive, nabisco]": (0.74, 0.41),
+}
+
+
+def test_cracker_matches_the_reference_posterior():
+    run = panelzoo.fit("responsiveness", "cracker")
+    table = summarise(run.posterior, ["gamma", "state_dependence", "beta_standardised", "intercept"]).loc[
+        list(CRACKER)
+    ]
+    mean, sd = np.transpose(list(CRACKER.values()))
+    distance = (table["mean"] - mean).abs() / sd
+    print(run, f"largest distance: {distance.max():.3f} sd", run.record["seconds"])
+    assert run.verdict.converged
+    assert distance.max() < 0.25
+    np.testing.assert_allclose(table["sd"], sd, rtol=0.15)
+
+
+def test_soda_converges_with_trip_and_household_traits(tmp_path):
+    traits = ["basket_spend", "recency", "household_size", "income"]
+    run = panelzoo.fit("responsiveness", "soda", w=traits, holdout="last", out=tmp_path / "run")
+    print(run, run.summary().round(4).to_string(), run.record["seconds"], sep="\n")
+    assert run.verdict.converged
+    assert run.summary().loc["beta[price]", "upper_95"] < 0
+
+
+@pytest.mark.parametrize(
+    ("model", "kernel"), [("responsiveness", "probit"), ("probit", "logit"), ("probit-cross", "probit")]
+)
+def test_recovers_a_panel_like_the_cereal_data(model, kernel):
+    table, truth = panelzoo.simulate(model, kernel=kernel)
+    run = panelzoo.fit(model, table, w=TRAITS, base="brand6", kernel=kernel)
+    assert run.verdict.converged
+    # The default prior on the covariances, centred on 1, pulls a true beta_sd of 0.4 upwards by design.
+    assert_recovered(run, truth, [name for name in truth if name != "beta_sd"])
+
+
+def test_recovers_the_spreads_under_a_prior_of_their_scale():
+    table, truth = panelzoo.simulate("probit")
+    run = panelzoo.fit("probit", table, base="brand6", priors={"response_scale": 1.0, "response_dof": 4})
+    assert run.verdict.converged
+    assert_recovered(run, truth)
