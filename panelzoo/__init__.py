@@ -14,7 +14,9 @@ _PUBLIC = {
     "fit": "inference.fit",
     "load_choices": "data_loaders.choices",
     "load_run": "inference.run",
+    "london_trips": "data_loaders.london",
     "simulate": "simulation",
+    "steps_for": "inference.steps.pymc_step",
 }
 __all__ = list(_PUBLIC)
 

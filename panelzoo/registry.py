@@ -20,23 +20,46 @@ class Entry:
     module: str = ""  # in panelzoo.models: priors, options, graph and simulator
     family: str = "choice"  # in panelzoo.families: loader, scores and predictions
     sections: tuple[str, ...] = ()  # "module:function" in panelzoo.effects: the model's part of the report
+    steps: str = ""  # "module:class" in panelzoo.inference.steps: a custom sampler
+    marginal_likelihood: bool = False  # whether to attempt the Gelfand-Dey estimate
 
 
-_PROBIT_SECTIONS = ("choice_sections:bayes_factors", "choice_sections:elasticities")
+_CHOICE_SECTIONS = ("choice_sections:bayes_factors", "choice_sections:elasticities", "choice_sections:money")
 
 MODELS = {
     "responsiveness": Entry(
         "Households respond to marketing on some trips only (Fok, Paap and Franses, 2008)",
         "responsiveness",
-        sections=("responsiveness:section", *_PROBIT_SECTIONS),
+        sections=("responsiveness:section", *_CHOICE_SECTIONS),
     ),
     "probit": Entry(
-        "Brand choice with household preferences and responses", "probit", sections=_PROBIT_SECTIONS
+        "Brand choice with household preferences and responses", "probit", sections=_CHOICE_SECTIONS
     ),
     "probit-cross": Entry(
-        "The same, with traits that shift the marketing effects", "probit_cross", sections=_PROBIT_SECTIONS
+        "The same, with traits that shift the marketing effects", "probit_cross", sections=_CHOICE_SECTIONS
+    ),
+    "hierarchical-logit": Entry(
+        "Logit choice with every coefficient random, by household or by member",
+        "hierarchical_logit",
+        sections=_CHOICE_SECTIONS,
+        steps="logit:LogitTarget",
+        marginal_likelihood=True,
+    ),
+    "intra-household": Entry(
+        "Related but different members of a household (Bruno, Cebollada and Chintagunta, 2018)",
+        "intra_household",
+        sections=("intra_household:section", *_CHOICE_SECTIONS, "targeting_section:section"),
+        steps="logit:LogitTarget",
+        marginal_likelihood=True,
+    ),
+    "shopper": Entry(
+        "Which member makes the household's next trip", "shopper", family="shopper", steps="logit:LogitTarget"
     ),
 }
+
+
+def resolve_steps(name: str) -> type:
+    return resolve_name(f"panelzoo.inference.steps.{name}")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,19 @@ from panelzoo.diagnostics.convergence import scalar_draws, summarise
 QUICK = {"chains": 2, "draws": 40, "tune": 30, "compile": False, "progress": False}
 
 
+SMALL_HOUSEHOLDS = {
+    "households": 30,
+    "with_several_members": 15,
+    "trips": 450,
+    "prices": (1.5, 1.2),
+    "intercept": (4.0, 3.0),
+    "beta": (-3.0, 0.5),
+    "member_state_dependence": 1.0,
+    "household_sd": (1.0, 1.0, 0.5, 0.4, 0.5),
+    "member_sd": (1.0, 0.8, 0.2, 0.5, 0.5),
+}
+
+
 def z_limit(comparisons, false_alarm=0.002):
     return norm.isf(false_alarm / 2 / comparisons)
 

@@ -28,6 +28,15 @@ def small_table():
 
 
 @pytest.fixture(scope="session")
+def family_table():
+    """A simulated panel with members, two brands and an outside good."""
+    from checks import SMALL_HOUSEHOLDS
+
+    table, _ = panelzoo.simulate("intra-household", **SMALL_HOUSEHOLDS)
+    return table.assign(income=table["household"].str[1:].astype(int) % 7)
+
+
+@pytest.fixture(scope="session")
 def saved_run(small_table, tmp_path_factory):
     from checks import QUICK
 

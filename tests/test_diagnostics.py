@@ -39,7 +39,7 @@ def test_the_verdict_says_what_to_do_next():
 class Sticky:
     """Repeats each independent draw 20 times."""
 
-    def advance(self, draws, rng):
+    def advance(self, draws, thin, rng):
         tree = tree_of(np.repeat(rng.normal(size=(4, draws // 20)), 20, axis=1))
         return tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
 

@@ -156,6 +156,25 @@ def what_if(folder: str, without: tuple[str, ...], **flags: tuple[str, ...]) -> 
 
 @main.command()
 @click.argument("folder", metavar="DIR")
+@click.option("--brand", required=True, help="The brand that the coupons are for.")
+@_csv_out
+@click.option("--level", type=click.Choice(["individual", "household"]), help="Default: individual.")
+@click.option("--budget", type=float, help="The most that redemptions may be expected to cost.")
+@click.option("--margin", type=float, help="The retailer's share of the price. Default: 0.35.")
+@click.option("--discounts", metavar="0.1,0.2", help="Default: 0.05 to 0.5 in steps of 0.05.")
+@click.option("--price", metavar="X", help="The covariate that a discount lowers. Default: the run's.")
+@click.option("--promotion", metavar="X", help="A covariate that a coupon sets to 1.")
+@click.option("--who-shops", type=click.Choice(["equal", "shopper-model", "highest-utility"]))
+@click.option("--shopper", metavar="DIR", help="A run of the shopper model. Default: fitted when needed.")
+@click.option("--draws", type=int, help="Half choose the discounts and half value them. Default: 1000.")
+@click.option("--seed", type=click.IntRange(0), help="Default: 0.")
+def target(folder: str, out: Path | None, **flags: Any) -> None:
+    """Write who should get which discount, with its expected gain and chance of a loss."""
+    _deliver(_open(folder).target(**settings_from(flags)), out)
+
+
+@main.command()
+@click.argument("folder", metavar="DIR")
 def report(folder: str) -> None:
     """Write the report of the run in DIR again."""
     click.echo(f"Report: {_open(folder).report()}")
@@ -208,3 +227,4 @@ def datasets() -> None:
     """List the built-in data sets."""
     for name, dataset in DATASETS.items():
         click.echo(f"{name:<16}{dataset.description}\n{'':<16}{dataset.credit}")
+    click.echo(f"{'london:FILE':<16}Your copy of the London Passenger Mode Choice trips: members; time, cost")

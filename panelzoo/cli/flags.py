@@ -86,6 +86,14 @@ data_flags = _together(
     click.option(
         "--outside-good", is_flag=True, default=None, help="An occasion with no choice is a no-purchase."
     ),
+    click.option("--max-households", type=int, help="Use a fixed random sample of the households."),
+    click.option("--price", metavar="X", help="Which covariate is the price. Default: price."),
+    click.option(
+        "--instruments", metavar="A,B", help="Add a control function for price with these instruments."
+    ),
+    click.option(
+        "--inventory", metavar="QUANTITY", help="Add a stock covariate, from this column of amounts."
+    ),
     file_flags,
     click.option("--prior", "priors", multiple=True, metavar="NAME=VALUE", help="Set a prior: beta_sd=0.5."),
     click.option("--config", metavar="FILE.toml", help="Priors and settings; flags override it."),
@@ -97,6 +105,7 @@ sampling_flags = _together(
     click.option("--chains", type=int, help="Default: 4."),
     click.option("--draws", type=int, help="Per chain. Default: until converged, up to --max-draws."),
     click.option("--max-draws", type=int, help="Default: 8000."),
+    click.option("--thin", type=int, help="Keep every THIN-th iteration. Default: 1, more if memory asks."),
     click.option("--tune", type=int, help="Warm-up iterations per chain. Default: 300."),
     click.option("--seed", type=int, help="Default: 0."),
     click.option("--cores", type=int, help="Chains run at once. Default: all cores."),

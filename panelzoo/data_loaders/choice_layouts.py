@@ -88,6 +88,16 @@ class Layout:
         """(occasion, brand); zero where a brand is unavailable."""
         raise NotImplementedError
 
+    def quantity(self, column: str) -> np.ndarray:
+        """The amount bought on each occasion, read from the row of the purchase."""
+        purchase = self.purchase_rows()
+        amounts = self.table.numbers(column, needed=purchase)
+        self.table.refuse(column, purchase & (amounts < 0), "{} is a negative quantity.")
+        return np.bincount(self.occasion_of[purchase], amounts[purchase], len(self.choice))
+
+    def purchase_rows(self) -> np.ndarray:
+        return self.choice[self.occasion_of] >= 0
+
 
 class LongLayout(Layout):
     """One row per occasion and brand."""
@@ -115,6 +125,9 @@ class LongLayout(Layout):
         self.choice = np.full(len(self.first_row), UNKNOWN)
         if chosen:
             self._read_choices(chosen, outside_good, may_be_blank=brands is not None)
+
+    def purchase_rows(self) -> np.ndarray:
+        return self.choice[self.occasion_of] == self.brand_of
 
     def _grid(self, values: np.ndarray) -> np.ndarray:
         grid = np.zeros((len(self.first_row), len(self.brands)), values.dtype)
@@ -235,7 +248,9 @@ class WideLayout(Layout):
 
     def covariate(self, name: str) -> np.ndarray:
         if (columns := self.stems.get(plain_name(name))) is None:
-            raise InputError(f"{self.table.name}: {unknown('covariate', name, self.stems)}")
+            if (shared := self.table.find(name)) is None:
+                raise InputError(f"{self.table.name}: {unknown('covariate', name, self.stems)}")
+            columns = dict.fromkeys(self.brands, shared)
         values = np.zeros(self.on_shelf.shape)
         for k, brand in enumerate(self.brands):
             if self.on_shelf[:, k].any():

@@ -6,6 +6,7 @@ A choice panel is an `xarray.Dataset` with one `obs` per household and occasion,
     choice (obs)     position in `brand`; -1 where it is to be predicted
     previous (obs)   the last brand bought before this occasion; -1 if none is known
     household, occasion, order, [date], [member] (obs)
+    [member_previous], [several_members] (obs)   the shopper's own last brand; whether others shop too
 """
 
 import json
@@ -53,6 +54,17 @@ def no_purchase_position(panel: xr.Dataset) -> int | None:
     return panel.sizes["brand"] - 1 if panel.attrs["outside_good"] else None
 
 
+def member_labels(panel: xr.Dataset) -> np.ndarray:
+    """'household/member' for each occasion: a member's id need only be unique within the household."""
+    if "member" not in panel.coords:
+        raise InputError(
+            f"{panel.attrs['source']}: this model needs a 'member' column that says who made each trip. "
+            "If it has another name, pass --column member=NAME."
+        )
+    member = np.strings.replace(panel["member"].values.astype(str), "/", "\u2215")
+    return panel["household"].values.astype(str) + "/" + member
+
+
 def load_choices(
     source: Source,
     *,
@@ -63,12 +75,15 @@ def load_choices(
     spelling: Spelling | None = None,
     brands: Sequence[str] | None = None,
     name: str | None = None,
+    instruments: Sequence[str] = (),
+    quantity: str | None = None,
 ) -> xr.Dataset:
     """Read a long or wide choice table from a file or DataFrame.
 
     `x` names the covariates that vary over brands (default: all that do), `w` those of the trip or
     household. `columns` maps a role, such as "household", to the column that plays it. Giving `brands`
-    reads data to predict on: other brands are refused, and choices may be absent.
+    reads data to predict on: other brands are refused, and choices may be absent. `instruments` are read
+    after `x`, like it; `quantity` names the amount bought.
     """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):
@@ -92,9 +107,15 @@ def load_choices(
         labels["date"] = ("obs", layout.per_occasion(date, table.dates(date)))
     if member := layout.optional("member"):
         labels["member"] = ("obs", layout.per_occasion(member, table.labels(member)).astype(str))
+    amounts = {}
+    if quantity:
+        known = (layout.choice >= 0).any()
+        amounts["quantity"] = "obs", layout.quantity(table.require(quantity)) if known else 0.0 * layout.order
     if x is None:
         x = [plain_name(column) for column in layout.covariate_names(trait_columns)]
+        x = [column for column in x if column not in map(plain_name, instruments)]
         table.notes.append(f"Took every column that varies over brands as x: {listing(x, 30) or 'none'}.")
+    x = [*x, *instruments]
     for argument, given in (("x", x), ("w", w)):
         if len({plain_name(column) for column in given}) < len(given):
             raise InputError(f"{argument} names a column twice: {listing(given, 30)}.")
@@ -126,8 +147,19 @@ def load_choices(
             "traits": (("obs", "w"), traits),
             "choice": ("obs", choice),
             "previous": ("obs", previous),
+            **amounts,
         },
         coords={**labels, "brand": np.array(brand_labels, str), "x": np.array(x, str), "w": np.array(w, str)},
         attrs={"source": table.name, "order_kind": layout.order_kind, "outside_good": int(outside_good)},
     )
+    if member:
+        shoppers = pd.Series(member_labels(panel))
+        panel["member_previous"] = (
+            "obs",
+            last_bought(choice, shoppers.to_numpy(), no_purchase_position(panel)),
+        )
+        panel["several_members"] = (
+            "obs",
+            shoppers.groupby(layout.household).transform("nunique").to_numpy() > 1,
+        )
     return with_notes(panel, *table.notes)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.choices import with_notes
 from panelzoo.errors import InputError
 
 _FORMS = "last, households:FRACTION (such as households:0.25) or date:YYYY-MM-DD"
@@ -15,6 +16,17 @@ def held_out_households(households: np.ndarray, fraction: float) -> np.ndarray:
     """Chosen by a hash of the id, so every model, seed and row order holds out the same ones."""
     shuffled = sorted(pd.unique(households), key=lambda label: sha256(label.encode()).digest())
     return pd.Index(households).isin(shuffled[: round(fraction * len(shuffled))])
+
+
+def some_households(panel: xr.Dataset, count: int) -> xr.Dataset:
+    """A fixed random sample of the households, unrelated to which are held out."""
+    if count < 1:
+        raise InputError(f"The setting 'max_households' must be at least 1, not {count}.")
+    households = panel["household"].values
+    shuffled = sorted(pd.unique(households), key=lambda label: sha256(label.encode()).digest()[::-1])
+    kept = pd.Index(households).isin(shuffled[:count])
+    left_out = f"{max(len(shuffled) - count, 0):,} household(s) with {(~kept).sum():,} occasion(s)"
+    return with_notes(panel.isel(obs=kept), f"Left out {left_out}, to keep at most {count:,}.")
 
 
 def _mask(panel: xr.Dataset, holdout: str) -> np.ndarray:

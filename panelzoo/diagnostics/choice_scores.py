@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices import names, no_purchase_position
+from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import psis_loo
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.effects.unseen_households import integrate_households
@@ -47,9 +48,9 @@ def loo_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Da
     parts = []
     for chunk in _in_chunks(panel):
         graph = ChoiceGraph(run, chunk)
-        parts.append(
-            _points(chunk, psis_loo(np.array([graph.log_likelihood(p) for p in graph.draws(_DRAWS, rng)])))
-        )
+        log_likelihood, at_mean = graph.log_likelihoods(graph.draws(_DRAWS, rng))
+        criteria = {"waic": waic(log_likelihood), "dic": 2 * at_mean - 4 * log_likelihood.mean(axis=0)}
+        parts.append(_points(chunk, psis_loo(log_likelihood) | criteria))
     return xr.concat(parts, "point")
 
 

@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 
 from panelzoo.diagnostics.report import SCORES_EXPLAINED
-from panelzoo.diagnostics.scores import SUMMED, clustered_total, pointwise, score_warnings
+from panelzoo.diagnostics.scores import (
+    SUMMED,
+    clustered_total,
+    marginal_likelihood,
+    pointwise,
+    score_warnings,
+)
 from panelzoo.diagnostics.sections import Section, TableBlock, write_page
 from panelzoo.errors import InputError, listing
 from panelzoo.inference.run import Run, load_run
@@ -87,6 +93,12 @@ def compare(
                     *clustered_total(own - best.values, cluster, summed),
                 )
             )
+    marginals = [marginal_likelihood(named[label].scores).get("log_marginal_likelihood") for label in ranking]
+    if None not in marginals and len({len(own["elpd_loo"]) for own in scores.values()}) == 1:
+        for label, value in zip(
+            ranking, np.array(marginals), strict=True
+        ):  # the difference is a log Bayes factor
+            rows.append(("log_marginal_likelihood", label, value, np.nan, value - marginals[0], np.nan))
     columns = ["score", "run", "value", "se", "difference", "difference_se"]
     table = pd.DataFrame(rows, columns=columns).set_index(["score", "run"])
     runner_up = table.iloc[1]

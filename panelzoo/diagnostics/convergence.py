@@ -9,7 +9,7 @@ import xarray as xr
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-SPREAD_ENDINGS = ("_sd", "_correlation", "_share")
+SPREAD_ENDINGS = ("_sd", "_correlation", "_share", "rho")
 _UNIT_LEVEL = {"household", "member", "obs"}
 _INTERNAL_ENDINGS = ("_standardised", "_packed", "_raw")
 

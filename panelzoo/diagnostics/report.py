@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _MOST_DENSITIES = 24
 SCORES_EXPLAINED = (
     "log_score is the log predictive likelihood of the held-out data and elpd_loo its leave-one-out estimate "
-    "(higher is better); mspe and mad are errors (lower is better). Standard errors are clustered."
+    "(higher is better); mspe, mad, waic and dic are losses (lower is better). Standard errors are clustered."
 )
 
 
@@ -84,7 +84,7 @@ def _settings(run: "Run") -> Section:
         "Seconds": {name: round(seconds, 1) for name, seconds in record["seconds"].items()},
         "Versions": record["versions"],
     }
-    lines = []
+    lines = [record["notice"]] if "notice" in record else []
     for title, values in parts.items():
         given = [f"{name} = {value}" for name, value in values.items() if value not in (None, [], {})]
         lines.append(f"{title}: {', '.join(given) or 'defaults'}.")

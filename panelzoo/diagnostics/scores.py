@@ -8,7 +8,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 RELIABLE_PARETO_K = 0.7
-SUMMED = ("log_score", "elpd_loo", "p_loo")  # every other score is averaged
+SUMMED = ("log_score", "elpd_loo", "p_loo", "waic", "dic")  # every other score is averaged
 _NOT_SCORES = ("pareto_k", "log_score_mcse", "importance_ess")
 
 
@@ -48,11 +48,22 @@ def pointwise(scores: xr.DataTree) -> dict[str, xr.DataArray]:
     }
 
 
+def marginal_likelihood(scores: xr.DataTree) -> dict[str, float]:
+    values = scores["marginal"].to_dataset() if "marginal" in scores else xr.Dataset()
+    return {str(name): float(value) for name, value in values.items()}
+
+
 def score_table(scores: xr.DataTree) -> pd.DataFrame:
     rows = {
         name: (*clustered_total(values.values, values["cluster"].values, name in SUMMED), len(values))
         for name, values in pointwise(scores).items()
     }
+    if marginal := marginal_likelihood(scores):
+        rows["log_marginal_likelihood"] = (
+            marginal["log_marginal_likelihood"],
+            np.nan,
+            scores["loo"].sizes["point"],
+        )
     return pd.DataFrame.from_dict(rows, orient="index", columns=["value", "se", "points"]).rename_axis(
         "score"
     )
@@ -73,4 +84,13 @@ def score_warnings(scores: xr.DataTree) -> list[str]:
                 f"{rough:,} unseen household(s) have fewer than 50 effective importance samples; the hold-out "
                 f"log score has a Monte Carlo error of at least {error:.2f}."
             )
+    marginal = marginal_likelihood(scores)
+    if marginal and not (marginal["pareto_k"] <= RELIABLE_PARETO_K and marginal["effective_draws"] >= 50):
+        found.append(
+            f"The Gelfand-Dey marginal likelihood is UNSTABLE ({marginal['effective_draws']:.1f} effective draws, "
+            f"Pareto k {marginal['pareto_k']:.1f}), as it usually is with many household effects. "
+            "Rank by predictive scores."
+        )
+    elif "marginal" in scores and not marginal:
+        found.append("The Gelfand-Dey marginal likelihood is too unstable to compute from these draws.")
     return found

@@ -3,7 +3,7 @@
 Every prediction and score comes through here, so an edit to a model file reaches all of them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -74,12 +74,29 @@ class ChoiceGraph:
     def observed_logp(self) -> Tensor:
         return pm.logp(self.choice, self.data.choice, warn_rvs=False)
 
-    @cached_property
-    def _log_likelihood(self) -> Evaluate:
-        return self.function([self.observed_logp])
-
-    def log_likelihood(self, point: Point) -> np.ndarray:
-        return self._log_likelihood(point)[0]
+    def log_likelihoods(self, points: Iterable[Point]) -> tuple[np.ndarray, np.ndarray]:
+        """(draw, obs), and (obs) at the mean utilities, which unlike mean parameters suit any parametrisation."""
+        free = set(self.model.free_RVs)
+        utilities = [tensor for tensor in self.choice.owner.inputs if free & set(ancestors([tensor]))]
+        evaluate, rows, totals = (
+            self.function([self.observed_logp, *utilities]),
+            [],
+            [np.zeros(())] * len(utilities),
+        )
+        for point in points:
+            row, *values = evaluate(point)
+            rows.append(row)
+            totals = [total + value for total, value in zip(totals, values, strict=True)]
+        means = [pt.as_tensor(total / len(rows)) for total in totals]
+        at_mean = self.choice.owner.clone_with_new_inputs(
+            [
+                means[utilities.index(tensor)] if tensor in utilities else tensor
+                for tensor in self.choice.owner.inputs
+            ]
+        )
+        return np.array(rows), interpreted(
+            [], [pm.logp(at_mean.outputs[self.choice.index], self.data.choice)]
+        )({})[0]
 
     @cached_property
     def probabilities(self) -> Callable[[Point], np.ndarray]:

@@ -8,7 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choice_layouts import UNKNOWN
-from panelzoo.data_loaders.choices import names, no_purchase_position, notes_of, with_notes
+from panelzoo.data_loaders.choices import (
+    last_bought,
+    member_labels,
+    names,
+    no_purchase_position,
+    notes_of,
+    with_notes,
+)
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.inference.graphs import Point
 
@@ -16,17 +23,60 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 
-def _brand_before(history: xr.Dataset, panel: xr.Dataset) -> np.ndarray:
-    """For each household of `panel`: the last brand in `history` before its first new occasion, or -1."""
-    past = (
-        history[["choice"]]
-        .to_dataframe()
-        .query("choice != @nothing", local_dict={"nothing": no_purchase_position(history)})
-    )
-    starts = panel[["choice"]].to_dataframe().groupby("household", sort=False)["order"].first()
+def _brand_before(
+    history: xr.Dataset, panel: xr.Dataset, shopper_of: Callable[[xr.Dataset], np.ndarray]
+) -> np.ndarray:
+    """For each row: its shopper's last brand in `history` before the household's first new occasion, or -1."""
+    past = history[["choice"]].to_dataframe().assign(shopper=shopper_of(history))
+    past = past[past["choice"] != no_purchase_position(history)]
     if history.attrs["order_kind"] == panel.attrs["order_kind"] != "label":
+        starts = panel[["choice"]].to_dataframe().groupby("household")["order"].first()
         past = past[past["order"] < past["household"].map(starts)]
-    return past.groupby("household")["choice"].last().reindex(starts.index, fill_value=UNKNOWN).to_numpy()
+    return past.groupby("shopper")["choice"].last().reindex(shopper_of(panel), fill_value=UNKNOWN).to_numpy()
+
+
+def _continuing(history: xr.Dataset, panel: xr.Dataset) -> xr.Dataset:
+    """The panel with what the fitted data say of last brands, and of who else shops for a household."""
+    shoppers = {"previous": lambda data: data["household"].values}
+    if "member" in history.coords and "member" in panel.coords:
+        shoppers["member_previous"] = member_labels
+        members = pd.concat(
+            pd.Series(member_labels(data), data["household"].values) for data in (history, panel)
+        )
+        several = members.groupby(level=0).nunique().loc[panel["household"].values].to_numpy() > 1
+        panel = panel.assign(several_members=("obs", several))
+    return panel.assign(
+        {
+            lag: panel[lag].where(panel[lag] >= 0, _brand_before(history, panel, of))
+            for lag, of in shoppers.items()
+        }
+    )
+
+
+def _simulating_lags(
+    run: "Run", panel: xr.Dataset, rng: np.random.Generator
+) -> Callable[[Point], np.ndarray]:
+    """Probabilities along one simulated run of the unknown choices: members' lags are too many to sum over."""
+    graph, nothing = ChoiceGraph(run, panel), no_purchase_position(panel)
+    lags = {"previous": graph.data.unit_of_row, "member_previous": pd.factorize(member_labels(panel))[0]}
+    step = pd.Series(lags["previous"]).groupby(lags["previous"]).cumcount().to_numpy()
+
+    def probabilities(point: Point) -> np.ndarray:
+        choice = panel["choice"].values.copy()
+        for now in range(step.max() + 1):
+            bought = {
+                lag: last_bought(np.where(choice < 0, np.nan, choice), group, nothing)
+                for lag, group in lags.items()
+            }
+            graph.data.set_last_brands(
+                *(np.where(bought[lag] >= 0, bought[lag], panel[lag].values) for lag in lags)
+            )
+            result = graph.probabilities(point)
+            open_rows = (step == now) & (choice == UNKNOWN)
+            choice[open_rows] = rng.multinomial(1, result[open_rows]).argmax(axis=1)
+        return result
+
+    return probabilities
 
 
 def _summing_over_lags(run: "Run", panel: xr.Dataset, start: np.ndarray) -> Callable[[Point], np.ndarray]:
@@ -59,17 +109,18 @@ def _summing_over_lags(run: "Run", panel: xr.Dataset, start: np.ndarray) -> Call
 
 def predict_choices(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     """One row per occasion and brand. Where an earlier choice is not given, it is summed over."""
+    panel = _continuing(run.panel, panel)
     graph = ChoiceGraph(run, panel)
     household, choice = graph.data.unit_of_row, panel["choice"].values
     rows, brands = len(choice), panel.sizes["brand"]
-    start = _brand_before(run.panel, panel)
-    previous = np.where(panel["previous"].values >= 0, panel["previous"].values, start[household])
+    start = panel["previous"].values[np.unique(household, return_index=True)[1]]
     dynamic = getattr(run.specification.options, "state_dependence", False)
-
-    if dynamic and (choice[:-1][np.diff(household) == 0] == UNKNOWN).any():
+    if not (dynamic and (choice[:-1][np.diff(household) == 0] == UNKNOWN).any()):
+        probabilities = graph.probabilities
+    elif graph.data.member_of_row is None:
         probabilities = _summing_over_lags(run, panel, start)
     else:
-        probabilities = ChoiceGraph(run, panel.assign(previous=("obs", previous))).probabilities
+        probabilities = _simulating_lags(run, panel, rng)
 
     mean, square, count = np.zeros((rows, brands)), np.zeros((rows, brands)), 0
     for count, point in enumerate(graph.draws(draws, rng), 1):

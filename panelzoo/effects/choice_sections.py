@@ -12,6 +12,7 @@ from panelzoo.diagnostics.sections import Section, TableBlock
 from panelzoo.diagnostics.tables import estimates
 from panelzoo.effects.bayes_factors import savage_dickey
 from panelzoo.effects.choice_scenarios import scenario, share_draws, share_elasticities, sold_brands
+from panelzoo.effects.willingness_to_pay import willingness_to_pay
 from panelzoo.errors import InputError
 from panelzoo.inference.segments import LABELS
 
@@ -66,7 +67,7 @@ def parameter_section(run: "Run") -> Section:
     if scaled := [
         name
         for name in population(posterior, True)
-        if name.endswith("_standardised") and "intercept" not in name
+        if name.endswith("_standardised") and not name.startswith("intercept") and "_sd_" not in name
     ]:
         caption = "Per standard deviation of each covariate, and at the mean of the traits."
         blocks.append(TableBlock("estimates_standardised", caption, estimates(posterior, scaled)))
@@ -107,6 +108,8 @@ def elasticities(run: "Run") -> Section:
     brands = sold_brands(panel)
     for k, name in enumerate(names(panel, "x")):
         values, stem = panel["marketing"].values[:, : len(brands), k], quote(name, safe="")
+        if name in ("inventory", f"{run.specification.reading.price}_residual"):
+            continue
         if np.isin(values, (0, 1)).all():
             changed = [scenario(panel, set={name: {brand: level}}) for brand in brands for level in (0, 1)]
             shares = share_draws(run, changed, _EFFECT_DRAWS // 2, rng)
@@ -128,3 +131,14 @@ def elasticities(run: "Run") -> Section:
         else:
             blocks.append(f"{name} has negative values, so it has no elasticity; use a what-if scenario.")
     return Section("Elasticities", blocks)
+
+
+def money(run: "Run") -> Section | None:
+    try:
+        table = willingness_to_pay(run)
+    except InputError:  # no price among the covariates
+        return None
+    caption = f"In units of {run.specification.reading.price}, for a household with the mean coefficients."
+    return Section(
+        "Willingness to pay", [TableBlock("willingness_to_pay", caption, table)], table.attrs["notes"]
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +10,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+import panelzoo
 from panelzoo.data_loaders.choice_checks import check_identified
 from panelzoo.data_loaders.choice_layouts import NO_PURCHASE
 from panelzoo.data_loaders.choices import load_choices, names, with_notes
 from panelzoo.data_loaders.datasets import DATASETS
+from panelzoo.data_loaders.derived import with_control_function, with_inventory
 from panelzoo.data_loaders.files import Spelling
-from panelzoo.data_loaders.splits import split
+from panelzoo.data_loaders.london import london_trips
+from panelzoo.data_loaders.splits import some_households, split
 from panelzoo.data_loaders.table import Source
 from panelzoo.diagnostics import choice_scores
+from panelzoo.diagnostics.criteria import gelfand_dey
+from panelzoo.effects import targeting
+from panelzoo.effects import willingness_to_pay as money
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.effects.choice_prediction import predict_choices
 from panelzoo.effects.choice_scenarios import (
@@ -27,15 +34,17 @@ from panelzoo.effects.choice_scenarios import (
     sold_brands,
 )
 from panelzoo.effects.choice_sections import data_section, parameter_section
+from panelzoo.effects.coupons import Coupon, coupon_response
 from panelzoo.errors import InputError, listing
 from panelzoo.inference.storage import digest
 from panelzoo.models.choice_data import ChoiceData, Design
-from panelzoo.settings import make
+from panelzoo.settings import make, share_out
 
 if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
-graph_data = ChoiceData
+_LONDON = "london:"
+graph_data, willingness_to_pay = ChoiceData, money.willingness_to_pay
 SECTIONS = (data_section, parameter_section)
 
 
@@ -47,6 +56,10 @@ class Reading(Spelling):
     holdout: str | None = None
     columns: dict[str, str] = field(default_factory=dict)
     outside_good: bool = False
+    max_households: int | None = None
+    price: str = "price"  # which covariate is the price
+    instruments: list[str] = field(default_factory=list)  # for a control function for price
+    inventory: str | None = None  # the column with the quantity bought
 
 
 def _built_in(source: Any) -> bool:
@@ -58,8 +71,11 @@ def _read(source: Source, reading: Reading, brands: Sequence[str] | None = None)
     x, name, notes = reading.x, None, list[str]()
     if _built_in(source):
         name = str(source)
-        x, source = x or list(DATASETS[name].x), DATASETS[name].read(reading.w, notes)
+        x, source = list(DATASETS[name].x) if x is None else x, DATASETS[name].read(reading.w, notes)
         notes.append(f"Source: {DATASETS[name].credit}.")
+    elif isinstance(source, str) and source.startswith(_LONDON):
+        name = source.removeprefix(_LONDON)
+        x, source = ["time", "cost"] if x is None else x, london_trips(name, reading.w, notes)
     elif isinstance(source, str) and not Path(source).exists():
         raise InputError(f"{source}: no such file, and not a built-in data set ({listing(DATASETS, 20)}).")
     panel = load_choices(
@@ -71,8 +87,38 @@ def _read(source: Source, reading: Reading, brands: Sequence[str] | None = None)
         spelling=reading,
         brands=brands,
         name=name,
+        instruments=reading.instruments,
+        quantity=reading.inventory,
     )
     return with_notes(panel, *notes)
+
+
+def read_sample(source: Source | xr.Dataset, reading: Reading) -> xr.Dataset:
+    """The panel to fit, with its hold-out sample marked."""
+    if not isinstance(source, xr.Dataset):
+        panel = _read(source, reading)
+    elif (
+        reading.x
+        or reading.w
+        or reading.columns
+        or reading.outside_good
+        or reading.instruments
+        or reading.inventory
+    ):
+        raise InputError(
+            "A panel is already read. Give the table itself, or leave out the settings on its columns."
+        )
+    else:
+        panel = source
+    if reading.max_households is not None:
+        panel = some_households(panel, reading.max_households)
+    return split(panel, reading.holdout)
+
+
+def _with_derived(panel: xr.Dataset, reading: Reading, fitted_panel: xr.Dataset | None = None) -> xr.Dataset:
+    if reading.instruments:
+        panel = with_control_function(panel, reading.price, reading.instruments, fitted_panel)
+    return with_inventory(panel, fitted_panel) if reading.inventory else panel
 
 
 def _modelled(panel: xr.Dataset, options: Any) -> np.ndarray:
@@ -89,13 +135,7 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
 
 
 def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, Design]:
-    if not isinstance(source, xr.Dataset):
-        panel = _read(source, reading)
-    elif reading.x or reading.w or reading.columns or reading.outside_good:
-        raise InputError("A panel is already read. Give x, w, columns and outside_good to load_choices.")
-    else:
-        panel = source
-    panel = split(panel, reading.holdout)
+    panel = _with_derived(read_sample(source, reading), reading)
     sample, held_out = fitted(panel, options), panel["held_out"].values
     if not panel.sizes["x"]:
         raise InputError(f"{panel.attrs['source']}: no covariate varies over brands. Name one with --x.")
@@ -105,6 +145,15 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
             "starts the lag. Pass --no-state-dependence, or hold out less."
         )
     notes = check_identified(sample)
+    if (
+        getattr(options, "member_effects", None)
+        and "member" in panel.coords
+        and not sample["several_members"].any()
+    ):
+        raise InputError(
+            f"{panel.attrs['source']}, column 'member': no fitted household has several members. "
+            "Fit hierarchical-logit."
+        )
     if starters := int((~_modelled(panel, options) & ~held_out).sum()):
         notes.append(f"{starters:,} occasion(s) up to a household's first purchase only start the lag.")
     if absent := len(set(panel["household"].values[~held_out]) - set(sample["household"].values)):
@@ -124,6 +173,7 @@ def fingerprint(panel: xr.Dataset) -> dict[str, str]:
     """Hashes by part. Runs can be compared when all the parts that they share are equal."""
     return {
         "choices": digest(*(panel[name] for name in ("household", "brand", "choice", "available"))),
+        **({"members": digest(panel["member"])} if "member" in panel.coords else {}),
         "hold-out sample": digest(panel["held_out"]),
         **{f"column {x}": digest(panel["marketing"].sel(x=x).round(8)) for x in names(panel, "x")},
         **{f"column {w}": digest(panel["traits"].sel(w=w).round(8)) for w in names(panel, "w")},
@@ -136,6 +186,10 @@ def score(run: "Run") -> xr.DataTree:
         "loo": choice_scores.loo_scores(run, sample, rng),
         "checks": choice_scores.predictive_checks(run, sample, rng),
     }
+    if run.specification.model.entry.marginal_likelihood:
+        groups["marginal"] = xr.Dataset(
+            gelfand_dey(run, run.model, pd.factorize(sample["household"].values)[0])
+        )
     # The same occasions for every model, with or without state dependence.
     if (scored := run.panel["held_out"].values & (run.panel["previous"].values >= 0)).any():
         groups["holdout"] = choice_scores.holdout_scores(run, _rows(run.panel, scored), rng)
@@ -145,19 +199,18 @@ def score(run: "Run") -> xr.DataTree:
 def log_likelihood(run: "Run") -> xr.DataArray:
     graph, sizes = ChoiceGraph(run, run.fitted_panel), run.posterior.sizes
     draws = graph.draws(sizes["chain"] * sizes["draw"], np.random.default_rng(0))
-    values = np.reshape([graph.log_likelihood(point) for point in draws], (sizes["chain"], sizes["draw"], -1))
+    values = np.reshape(graph.log_likelihoods(draws)[0], (sizes["chain"], sizes["draw"], -1))
     coords = {name: graph.panel[name] for name in ("household", "occasion")}
     return xr.DataArray(values, dims=("chain", "draw", "obs"), coords=coords, name="choice")
 
 
 def read_new(run: "Run", source: Source, **settings: Any) -> xr.Dataset:
     """New data, read with the run's brands, covariates and column names."""
-    fixed = {name: names(run.panel, name) for name in ("x", "w")} | {
-        "outside_good": bool(run.panel.attrs["outside_good"])
-    }
-    return _read(
-        source, make(Reading, vars(run.specification.reading) | settings | fixed), sold_brands(run.panel)
-    )
+    reading = run.specification.reading
+    x = names(run.panel, "x")[: run.panel.sizes["x"] - bool(reading.instruments) - bool(reading.inventory)]
+    fixed = {"x": x, "w": names(run.panel, "w"), "outside_good": bool(run.panel.attrs["outside_good"])}
+    panel = _read(source, make(Reading, vars(reading) | settings | fixed), sold_brands(run.panel))
+    return _with_derived(panel, reading, run.panel)
 
 
 def predict(run: "Run", source: Source, draws: int = 500, seed: int = 0, **settings: Any) -> pd.DataFrame:
@@ -185,3 +238,20 @@ def elasticities(
 ) -> xr.DataArray:
     covariates = names(run.panel, "x") if x is None else [x] if isinstance(x, str) else x
     return share_elasticities(run, run.fitted_panel, covariates, draws, np.random.default_rng(seed))
+
+
+def _shopper_run(shopper: Any) -> Any:
+    return panelzoo.load_run(shopper) if isinstance(shopper, str | PathLike) else shopper
+
+
+def target(run: "Run", brand: str, shopper: Any = None, **settings: Any) -> pd.DataFrame:
+    coupon, campaign = share_out({"brand": brand, **settings}, Coupon, targeting.Campaign)
+    return targeting.target(run, coupon, campaign, _shopper_run(shopper))
+
+
+def policies(run: "Run", brand: str, shopper: Any = None, **settings: Any) -> pd.DataFrame:
+    response = coupon_response(run, make(Coupon, {"brand": brand, **settings}))
+    several = "several_members" in run.panel and run.panel["several_members"].any()
+    return targeting.policies(
+        run, response, _shopper_run(shopper) or (targeting.fit_shopper_model(run) if several else None)
+    )

@@ -15,7 +15,8 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.linker import NumbaLinker
 
 from panelzoo.errors import InputError
-from panelzoo.inference.graphs import Point, dims_of, interpreted, unit_dim
+from panelzoo.inference.draws import DrawStore, Expansion
+from panelzoo.inference.graphs import Point, interpreted, unit_dim
 from panelzoo.inference.segments import LABELS, sum_out_segments
 
 LogpAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -89,39 +90,19 @@ class Density:
         logp_and_gradient(self.flatten(self.start))  # numba compiles on the first call
         return logp_and_gradient
 
-    @cached_property
-    def _expand(self) -> tuple[list[Any], Callable[[Point], list[np.ndarray]]]:
-        variables = self.model.free_RVs + self.model.deterministics
-        return variables, interpreted(self.model.value_vars, self.model.replace_rvs_by_values(variables))
+    def unflatten(self, position: np.ndarray) -> Point:
+        return {name: position[positions] for name, positions in self.positions.items()}
 
     @cached_property
-    def _weights(self) -> Callable[[Point], list[np.ndarray]]:
-        return interpreted(self.values, [self._segment_weights])
+    def expansion(self) -> Expansion:
+        return Expansion(self.model, self.values, self._segment_weights, self.start)
+
+    def new_store(self, chains: int, draws: int) -> DrawStore:
+        return DrawStore(self.expansion, chains, draws)
 
     def posterior(self, draws: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
         """Every free and deterministic variable at `draws` (chain, draw, position)."""
-        variables, expand = self._expand
-        arrays: list[np.ndarray] = []
-        for index in np.ndindex(draws.shape[:2]):
-            point = {name: draws[index][positions] for name, positions in self.positions.items()}
-            if self._segment_weights is not None:
-                (weights,) = self._weights(point)
-                point[LABELS] = (weights + rng.gumbel(size=weights.shape)).argmax(axis=1)
-            values = expand(point)
-            if not arrays:
-                for variable, value in zip(variables, values, strict=True):
-                    # Households' draws are most of a run's size, and need no more than seven digits.
-                    bulky = unit_dim(self.model, variable) and value.dtype == float
-                    arrays.append(
-                        np.empty(draws.shape[:2] + value.shape, np.float32 if bulky else value.dtype)
-                    )
-            for array, value in zip(arrays, values, strict=True):
-                array[index] = value
-        posterior = xr.Dataset(
-            {
-                v.name: (("chain", "draw", *dims_of(self.model, v)), a)
-                for v, a in zip(variables, arrays, strict=True)
-            }
-        )
-        coords = {dim: self.model.coords.get(dim) or range(size) for dim, size in posterior.sizes.items()}
-        return posterior.assign_coords({dim: np.array(labels) for dim, labels in coords.items()})
+        store = self.new_store(*draws.shape[:2])
+        for chain, draw in np.ndindex(draws.shape[:2]):
+            store.record(chain, draw, self.unflatten(draws[chain, draw]), rng)
+        return store.dataset()

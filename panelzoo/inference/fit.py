@@ -1,7 +1,7 @@
 """One `fit` for every model."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, is_dataclass
 from os import PathLike
 from pathlib import Path
@@ -16,15 +16,18 @@ from panelzoo.data_loaders.table import Source
 from panelzoo.errors import InputError
 from panelzoo.inference import storage
 from panelzoo.inference.density import Density
+from panelzoo.inference.gibbs import Gibbs
 from panelzoo.inference.graphs import dims_of
 from panelzoo.inference.nuts import Nuts
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.run import Folder, Run, Specification
 from panelzoo.inference.sampling import Sampler, Sampling, sample
-from panelzoo.registry import find_model
+from panelzoo.inference.steps.guard import GraphMismatch, Guard
+from panelzoo.registry import ModelFile, find_model, resolve_steps
 from panelzoo.settings import make, read_config, share_out
 
 Model = str | PathLike[str]
+Sampled = tuple[xr.DataTree, dict[str, Any]]  # the draws, and a record of how they were made
 type Data = Source | xr.Dataset
 
 
@@ -62,12 +65,42 @@ def check(model: Model, data: Data, **settings: Any) -> list[str]:
     ]
 
 
-def _choose_sampler(
-    specification: Specification, density: Density, settings: Sampling, reporter: Reporter
-) -> Sampler:
-    if settings.sampler == "gibbs":
-        raise InputError(f"{specification.model.name} has no Gibbs steps. Use --sampler auto or nuts.")
-    return Nuts(density, settings, reporter)
+def _timed(
+    make_sampler: Callable[[], Sampler], density: Density, settings: Sampling, reporter: Reporter
+) -> Sampled:
+    began = time.perf_counter()
+    sampler, bytes_per_draw = make_sampler(), density.expansion.bytes_per_draw
+    compiled, cpu = time.perf_counter(), time.process_time()
+    tree = sample(sampler, settings, reporter, bytes_per_draw)
+    seconds = {
+        "compile": compiled - began,
+        "sampling": time.perf_counter() - compiled,
+        "sampling_cpu": time.process_time() - cpu,
+    }
+    return tree, {"sampler": sampler.name, "seconds": seconds}
+
+
+def _sample(file: ModelFile, density: Density, settings: Sampling, reporter: Reporter) -> Sampled:
+    """With the model's custom steps where they provably fit its graph, and otherwise with NUTS."""
+    steps, notice = file.entry.steps, {}
+    if settings.sampler == "gibbs" and not steps:
+        raise InputError(f"{file.name} has no Gibbs steps. Use --sampler auto or nuts.")
+    if steps and settings.sampler != "nuts":
+        try:
+            return _timed(
+                lambda: Gibbs(density, Guard(density.model, resolve_steps(steps)), settings, reporter),
+                density,
+                settings,
+                reporter,
+            )
+        except GraphMismatch as mismatch:
+            problem = f"The custom steps do not fit this graph: {mismatch}."
+            if settings.sampler == "gibbs":
+                raise InputError(f"{problem} Use --sampler auto or nuts.") from mismatch
+            notice = {"notice": f"{problem} All variables go to NUTS."}
+            reporter.say(notice["notice"])
+    tree, record = _timed(lambda: Nuts(density, settings, reporter), density, settings, reporter)
+    return tree, record | notice
 
 
 def _observed(model: pm.Model) -> xr.Dataset:
@@ -104,24 +137,11 @@ def fit(
 
     # Chains are the parallelism; BLAS threads on small matrices only compete with them.
     with threadpool_limits(1):
-        began = time.perf_counter()
         density = Density(graph, tensors.unit_of_row)
         reporter.say(f"Preparing {specification.model.name}; the first compilation takes about a minute.")
-        sampler = _choose_sampler(specification, density, sampling, reporter)
-        compiled, cpu = time.perf_counter(), time.process_time()
-        tree = sample(sampler, sampling, reporter)
-        seconds = {
-            "compile": compiled - began,
-            "sampling": time.perf_counter() - compiled,
-            "sampling_cpu": time.process_time() - cpu,
-        }
+        tree, record = _sample(specification.model, density, sampling, reporter)
         tree["observed_data"] = _observed(graph)
-        record = {
-            "sampler": sampler.name,
-            "seconds": seconds,
-            "data_hash": family.fingerprint(panel),
-            "versions": storage.package_versions(),
-        }
+        record |= {"data_hash": family.fingerprint(panel), "versions": storage.package_versions()}
         run = Run(specification, panel, tree, sampling, record)
         if out is not None:
             run.save(out, overwrite)  # first, so that nothing after it can lose the draws

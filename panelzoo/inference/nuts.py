@@ -11,7 +11,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from panelzoo.inference.density import Density, LogpAndGradient
 from panelzoo.inference.progress import Reporter
-from panelzoo.inference.sampling import Sampling
+from panelzoo.inference.sampling import Sampling, thinned_statistics
 from panelzoo.inference.whitening import Whitening
 
 _STATISTICS = {
@@ -34,11 +34,11 @@ class _Chain:
         self.density, self.whitening, self.start, self.draws = density, whitening, start, draws
         self.iterations = 0
 
-    def launch(self, tune: int, **settings: Any) -> None:
+    def launch(self, tune: int, thin: int, **settings: Any) -> None:
         def record(y: np.ndarray) -> dict[str, np.ndarray]:
-            if self.iterations >= tune:
-                self.draws[self.iterations - tune] = self.whitening.to_model(y)
             self.iterations += 1
+            if self.iterations > tune and (self.iterations - tune) % thin == 0:
+                self.draws[(self.iterations - tune) // thin - 1] = self.whitening.to_model(y)
             return {"unused": np.zeros(1)}
 
         start = self.whitening.from_model(self.start)
@@ -54,7 +54,13 @@ class _Chain:
             ),
         )
         self.sampler = nutpie.sample(
-            model, tune=tune, draws=len(self.draws), chains=1, blocking=False, progress_bar=False, **settings
+            model,
+            tune=tune,
+            draws=len(self.draws) * thin,
+            chains=1,
+            blocking=False,
+            progress_bar=False,
+            **settings,
         )
 
     def finished(self) -> bool:
@@ -103,6 +109,7 @@ class Nuts:
         tune: int,
         draws: int,
         rng: np.random.Generator,
+        thin: int = 1,
         **extra: Any,
     ) -> tuple[np.ndarray, xr.Dataset]:
         positions = np.empty((len(starts), draws, self.density.size))
@@ -112,17 +119,17 @@ class Nuts:
         seeds = rng.integers(2**63, size=len(chains)).tolist()
 
         def launch(k: int) -> None:
-            chains[k].launch(tune, seed=seeds[k], target_accept=self.settings.target_accept, **extra)
+            chains[k].launch(tune, thin, seed=seeds[k], target_accept=self.settings.target_accept, **extra)
 
         # An interpreted graph keeps its intermediate values in one place, so threads cannot share it.
-        with self.reporter.bar(label, len(chains) * (tune + draws)) as show:
+        with self.reporter.bar(label, len(chains) * (tune + draws * thin)) as show:
             _run_in_turn(chains, launch, self.settings.workers if self.settings.compile else 1, show)
         statistics = [chain.statistics for chain in chains]
-        if any(chain.iterations != tune + draws for chain in chains):
+        if any(chain.iterations != tune + draws * thin for chain in chains):
             raise RuntimeError("nutpie did not report each iteration exactly once")
         self.recent = positions[:, np.linspace(draws - 1, 0, min(draws, _HESSIAN_POINTS)).astype(int)[::-1]]
         joined = xr.concat(statistics, "chain").assign_coords(chain=np.arange(len(chains)))
-        return positions, joined.rename(_STATISTICS).drop_attrs()
+        return positions, thinned_statistics(joined.rename(_STATISTICS).drop_attrs(), thin)
 
     def _scattered_start(self, rng: np.random.Generator) -> np.ndarray:
         centre = self.density.flatten(self.density.start)
@@ -133,7 +140,7 @@ class Nuts:
                 break
         return start
 
-    def advance(self, draws: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
+    def advance(self, draws: int, thin: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
         tune = min(_RETUNE, self.settings.tune)
         if self.recent is None:
             pilot = self.settings.tune * 2 // 5
@@ -147,5 +154,5 @@ class Nuts:
         points = self.recent.reshape(-1, self.density.size)
         points = points[np.linspace(0, len(points) - 1, min(len(points), _HESSIAN_POINTS)).astype(int)]
         whitening = Whitening.estimate(self.logp_and_gradient, points, *self.density.blocks())
-        positions, statistics = self._run("Sampling", whitening, self.recent[:, -1], tune, draws, rng)
+        positions, statistics = self._run("Sampling", whitening, self.recent[:, -1], tune, draws, rng, thin)
         return self.density.posterior(positions, rng), statistics

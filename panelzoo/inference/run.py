@@ -126,6 +126,18 @@ class Run:
         """Shares under a scenario, beside the shares without it."""
         return self._ask("what_if", *args, **settings)
 
+    def willingness_to_pay(self, price: str | None = None) -> pd.DataFrame:
+        """What each brand and covariate is worth in units of the price."""
+        return self._ask("willingness_to_pay", price)
+
+    def target(self, brand: str, **settings: Any) -> pd.DataFrame:
+        """Who should get which discount on `brand`. `settings` are the flags of `panelzoo target`."""
+        return self._ask("target", brand, **settings)
+
+    def policies(self, brand: str, **settings: Any) -> pd.DataFrame:
+        """The incremental revenue per household of blanket, household and individual coupons."""
+        return self._ask("policies", brand, **settings)
+
     def log_likelihood(self, **settings: Any) -> xr.DataArray:
         """(chain, draw, obs), as ArviZ wants it. Computed on request, since it is large."""
         return self._ask("log_likelihood", **settings)

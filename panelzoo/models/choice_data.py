@@ -9,7 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names, no_purchase_position
+from panelzoo.data_loaders.choices import member_labels, names, no_purchase_position
 from panelzoo.errors import InputError, unknown
 from panelzoo.models.likelihoods.fused import Tensor
 
@@ -51,6 +51,13 @@ def data_tensor(name: str, values: np.ndarray) -> Tensor:
     )
 
 
+@dataclass(frozen=True)
+class Members:
+    position: Tensor  # (obs) in the `member` dimension; arbitrary where not included
+    included: np.ndarray  # (obs)
+    bought_last: Tensor  # (obs, brand): the shopper's own last brand
+
+
 class ChoiceData:
     """The tensors of one panel. Covariates are standardised with the fitted sample's moments.
 
@@ -75,6 +82,8 @@ class ChoiceData:
             "x": names(panel, "x"),
             "w": ["intercept", *names(panel, "w")],
         }
+        self.member_of_row: np.ndarray | None = None  # set by `members`; -1 where not included
+        self._lag_columns: list[tuple[Tensor, Tensor]] = []
         self.x_scale = np.array(design.x_scale)
         self._inside = np.arange(len(brands)) != no_purchase_position(panel)
         self._to_all_brands = np.delete(np.eye(len(brands)), brands.index(design.base), axis=0)
@@ -93,6 +102,71 @@ class ChoiceData:
     def dummies(self, brand: np.ndarray) -> np.ndarray:
         """(obs, brand): 1 at each row's position, and all zero for -1."""
         return (brand[:, None] == np.arange(len(self._inside))).astype(float)
+
+    def members(self, everyone: bool) -> "Members":
+        """The shoppers of households that have several, or all shoppers. Adds the `member` dimension."""
+        labels = member_labels(self.panel)
+        included = self.panel["several_members"].values | everyone
+        position, distinct = pd.factorize(pd.Series(labels).where(included))
+        self.coords["member"] = list(distinct) or ["(none)"]  # a dimension cannot be empty
+        last = self.dummies(self.panel["member_previous"].values) * included[:, None]
+        self.member_of_row, self._member_bought_last = position, data_tensor("member_bought_last", last)
+        return Members(
+            data_tensor("member_of_obs", np.maximum(position, 0)), included, self._member_bought_last
+        )
+
+    def household_of_member(self) -> Tensor:
+        assert self.member_of_row is not None
+        owner, included = np.zeros(len(self.coords["member"]), int), self.member_of_row >= 0
+        owner[self.member_of_row[included]] = self.unit_of_row[included]
+        return data_tensor("household_of_member", owner)
+
+    def terms(self, bought_last: Tensor | None, rows: np.ndarray | None = None) -> Tensor:
+        """(obs, brand, term): brand dummies, x and any last-brand dummy; zero outside `rows`."""
+        marketing = self.marketing.get_value(borrow=True)
+        parts = [
+            np.broadcast_to(self._to_all_brands.T, (len(marketing), *self._to_all_brands.T.shape)),
+            marketing,
+        ]
+        if bought_last is not None:
+            parts.append(bought_last.get_value(borrow=True)[:, :, None])
+        values = np.concatenate(parts, axis=2)
+        if rows is not None:
+            values[~rows] = 0.0
+        tensor = data_tensor("terms", values)
+        if bought_last is not None:
+            self._lag_columns.append((tensor, bought_last))
+        return tensor
+
+    def set_last_brands(self, household: np.ndarray, member: np.ndarray) -> None:
+        """Change the last brands under a graph that is already built, to simulate forward."""
+        assert self.member_of_row is not None
+        self.bought_last.set_value(self.dummies(household))
+        self._member_bought_last.set_value(self.dummies(member) * (self.member_of_row >= 0)[:, None])
+        for terms, bought_last in self._lag_columns:
+            terms.get_value(borrow=True)[:, :, -1] = bought_last.get_value(borrow=True)
+
+    def term_labels(self, *extra: str) -> list[str]:
+        others = [*self.coords["x"], *extra]
+        return [f"{b} (intercept)" if b in others else b for b in self.coords["nonbase_brand"]] + others
+
+    def term_units(self, size: int) -> np.ndarray:
+        """The matrix that turns coefficients of the standardised terms into the units of the data."""
+        brands, x = len(self.coords["nonbase_brand"]), len(self.x_scale)
+        conversion = np.diag(np.r_[np.ones(brands), 1 / self.x_scale, np.ones(size - brands - x)])
+        conversion[:brands, brands : brands + x] = -self.intercept_shift(np.eye(x))
+        return conversion
+
+    def household_traits(self) -> Tensor:
+        """(household, trait): the standardised traits, which must not change within a household."""
+        traits = self.traits.get_value(borrow=True)[:, 1:]
+        first = traits[np.unique(self.unit_of_row, return_index=True)[1]]
+        for row, trait in np.argwhere(traits != first[self.unit_of_row])[:1]:
+            raise InputError(
+                f"{self.panel.attrs['source']}, column {self.coords['w'][trait + 1]!r}, household "
+                f"{self.panel['household'].values[row]}: a trait in --w must not change within a household here."
+            )
+        return data_tensor("household_traits", first)
 
     def instrument(self, name: str) -> Tensor:
         """One standardised covariate, as (obs, brand)."""

@@ -34,6 +34,7 @@ class ChoiceSimulation:
 class Trips:
     """One trip by each of several households."""
 
+    household: np.ndarray  # (trip,)
     marketing: np.ndarray  # (trip, brand, x)
     marketing_effect: np.ndarray  # (trip, brand), by the household's own coefficients
     traits: np.ndarray  # (trip, w), starting with ones
@@ -107,7 +108,9 @@ def simulate_choices(
         if position == 0:
             choice[rows] = rng.integers(brands, size=len(rows))
             continue
-        trips = Trips(marketing[rows], effect, traits[rows], np.eye(brands)[choice[rows - 1]])
+        trips = Trips(
+            household[rows], marketing[rows], effect, traits[rows], np.eye(brands)[choice[rows - 1]]
+        )
         choice[rows] = (utility(trips) + preference[household[rows]] + errors(size=effect.shape)).argmax(
             axis=1
         )

@@ -15,20 +15,26 @@ Preferences = Literal["normal", "homogeneous", "segments"]
 Responses = Literal["normal", "homogeneous"]
 
 
-def record_spread(name: str, cholesky: Tensor, dim: str, unit: np.ndarray | float = 1.0) -> None:
-    """Add `<name>_sd`, per `unit` of each covariate, and `<name>_correlation`, per pair, to the model."""
+def record_spread(
+    name: str, cholesky: Tensor, dim: str, unit: np.ndarray | float = 1.0, independent: int = 0
+) -> Tensor:
+    """Add `<name>_sd`, per `unit` of each covariate, and `<name>_correlation`, per pair, to the model.
+
+    The last `independent` terms have no correlations to record. Returns the standard deviations.
+    """
     model = pm.modelcontext(None)
     labels = model.coords[dim]
     covariance = cholesky @ cholesky.T
     sd = pt.sqrt(pt.diagonal(covariance))
-    pm.Deterministic(f"{name}_sd", sd / unit, dims=dim)
-    first, second = np.triu_indices(len(labels), 1)
+    recorded = pm.Deterministic(f"{name}_sd", sd / unit, dims=dim)
+    first, second = np.triu_indices(len(labels) - independent, 1)
     if len(first):
         model.add_coord(
             f"{dim}_pair", [f"{labels[a]} & {labels[b]}" for a, b in zip(first, second, strict=True)]
         )
         correlation = covariance[first, second] / (sd[first] * sd[second])
         pm.Deterministic(f"{name}_correlation", correlation, dims=f"{dim}_pair")
+    return recorded
 
 
 def normal_deviations(name: str, cholesky: Tensor, dims: tuple[str, str], centred: bool) -> Tensor:

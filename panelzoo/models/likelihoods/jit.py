@@ -1,18 +1,25 @@
 """Numba settings shared by every kernel."""
 
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 from zlib import crc32
 
 import numba
 
+
+@cache
+def _version(folder: Path) -> int:
+    return crc32(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))
+
+
 # Part of every cache key, so that code compiled against older kernels is never reused.
-SOURCE_VERSION = crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+SOURCE_VERSION = _version(Path(__file__).parent)
 
 _SETTINGS = {
     "error_model": "numpy",
-    "fastmath": {"contract", "arcp", "nsz"},  # NaN and infinity keep their meaning
+    "fastmath": {"contract", "arcp", "nsz", "reassoc"},  # NaN and infinity keep their meaning
     "no_cfunc_wrapper": True,
 }
 
@@ -20,9 +27,11 @@ _SETTINGS = {
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep it on disk."""
     # Numba notices edits to the function's own file only, not to the helpers compiled into it.
-    function.__qualname__ += f"_{SOURCE_VERSION:x}"
+    function.__qualname__ += f"_{SOURCE_VERSION:x}_{_version(Path(function.__code__.co_filename).parent):x}"
     return numba.njit(cache=True, nogil=True, **_SETTINGS)(function)
 
+
+routine = numba.njit(no_cpython_wrapper=True, **_SETTINGS)  # called by kernels only
 
 # Helpers allocate nothing, so reference counting, which would cost more than their arithmetic, is off.
 helper = numba.njit(_nrt=False, no_cpython_wrapper=True, **_SETTINGS)

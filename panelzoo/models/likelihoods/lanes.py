@@ -5,6 +5,7 @@ arithmetic, and LLVM maps it to whatever registers the processor has. Loads and 
 offset into a contiguous array and are not bounds-checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -84,6 +85,42 @@ def total(typing_context: Any, value: Any) -> Any:
     return types.float64(_lanes), generate
 
 
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+@intrinsic
+def maximum(typing_context: Any, left: Any, right: Any) -> Any:
+    return _lanes(_lanes, _lanes), lambda context, builder, signature, args: _larger(builder, *args)
+
+
+@intrinsic
+def exp_of_nonpositive(typing_context: Any, value: Any) -> Any:
+    """exp(x) for x <= 0, to about 1e-13 of its value. Anything below -700, and NaN, counts as -700."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def call(name: str, *operands: Any) -> Any:
+            function_type = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands))
+            function = cgutils.get_or_insert_function(
+                builder.module, function_type, f"llvm.{name}.v{LANES}f64"
+            )
+            return builder.call(function, [_VECTOR(o) if isinstance(o, float) else o for o in operands])
+
+        x = _larger(builder, args[0], _VECTOR(-700.0))
+        power_of_two = call("rint", builder.fmul(x, _VECTOR(1 / math.log(2))))
+        remainder = call("fmuladd", power_of_two, -math.log(2), x)
+        series = 1 / math.factorial(11)
+        for power in range(10, -1, -1):
+            series = call("fmuladd", series, remainder, 1 / math.factorial(power))
+        words = ir.VectorType(ir.IntType(64), LANES)
+        exponent = builder.sext(builder.fptosi(power_of_two, ir.VectorType(_INDEX, LANES)), words)
+        return builder.bitcast(
+            builder.add(builder.bitcast(series, words), builder.shl(exponent, words(52))), _VECTOR
+        )
+
+    return _lanes(_lanes), generate
+
+
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(typing_context: Any, left: Any, right: Any) -> Any:
@@ -103,3 +140,5 @@ _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
+_define_operator(operator.iadd, "fadd")
+_define_operator(operator.imul, "fmul")

@@ -1,0 +1,88 @@
+"""`hierarchical-logit` on Cracker against bayesm and against hand-written PyMC, each with the same priors."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from benchmarks.measure import Measurement, compare, ours, plain_pymc
+from panelzoo.inference.fit import prepare
+from panelzoo.models.choice_data import ChoiceData
+
+VARIABLES = ["intercept", "beta", "state_dependence", "household_sd", "household_correlation"]
+CHAINS = 4
+
+
+def _cracker() -> tuple[ChoiceData, np.ndarray]:
+    specification, panel, _ = prepare("hierarchical-logit", "cracker")
+    data, _ = specification.graph(specification.model.family.fitted(panel, specification.options))
+    return data, data.terms(data.bought_last).get_value()
+
+
+def bayesm() -> Measurement | None:
+    probe = ["Rscript", "-e", "library(bayesm)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True, check=False).returncode:
+        print("Skipped bayesm: it needs R and the package (on Debian, apt install r-cran-bayesm).")
+        return None
+    data, terms = _cracker()
+    trips = pd.DataFrame(terms.reshape(-1, 7))
+    trips.insert(0, "choice", np.repeat(data.choice.get_value() + 1, 4))
+    trips.insert(0, "household", np.repeat(data.unit_of_row, 4))
+    with tempfile.TemporaryDirectory() as folder:
+        trips.to_csv(Path(folder, "trips.csv"), index=False)
+        script = str(Path(__file__).with_name("bayesm_logit.R"))
+        output = subprocess.check_output(
+            ["Rscript", script, folder, str(CHAINS), "30000", "4000", "10"], text=True
+        )
+        draws = pd.read_csv(Path(folder, "draws.csv")).to_numpy().reshape(CHAINS, -1, 35)
+    units = np.diag(data.term_units(7))
+    parts = np.split(draws * np.r_[units, units, np.ones(21)], [3, 6, 7, 14], axis=2)
+    posterior = xr.Dataset(
+        {name: (("chain", "draw", f"{name}_k"), part) for name, part in zip(VARIABLES, parts, strict=True)}
+    )
+    result = Measurement("bayesm", posterior, VARIABLES, float(output))
+    print(result, flush=True)
+    return result
+
+
+def baseline() -> pm.Model:
+    data, terms = _cracker()
+    choice, units = data.choice.get_value(), np.diag(data.term_units(7))
+    with pm.Model() as model:
+        mean = pm.Normal("mean", 0, 10, shape=7)
+        root, correlation, sd = pm.LKJCholeskyCov(
+            "root", n=7, eta=1.5, sd_dist=pm.HalfCauchy.dist(2.5, shape=7)
+        )
+        own = mean + pm.Normal("z", shape=(data.unit_of_row.max() + 1, 7)) @ root.T
+        utility = (terms * own[data.unit_of_row, None, :]).sum(axis=2)
+        pm.Potential(
+            "choice", (utility[np.arange(len(choice)), choice] - pt.logsumexp(utility, axis=1)).sum()
+        )
+        parts = mean[:3], mean[3:6] * units[3:6], mean[6], sd * units, correlation[np.triu_indices(7, 1)]
+        for name, part in zip(VARIABLES, parts, strict=True):
+            pm.Deterministic(name, part)
+    return model
+
+
+def main() -> None:
+    print("Inverse Wishart prior, flat on the means:")
+    flat = dict.fromkeys(("intercept_sd", "beta_sd", "state_dependence_sd"), 1e4)
+    fast = ours(
+        "hierarchical-logit",
+        "cracker",
+        VARIABLES,
+        covariance_prior="inverse-wishart",
+        priors=flat,
+        draws=1000,
+    )
+    if rival := bayesm():
+        compare(fast, rival, target=10)
+    print("LKJ and half-Cauchy priors:")
+    fast = ours("hierarchical-logit", "cracker", VARIABLES, draws=1000)
+    compare(fast, plain_pymc(baseline(), VARIABLES, chains=CHAINS, draws=1000), target=10)

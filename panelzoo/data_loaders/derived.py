@@ -1,0 +1,115 @@
+"""Covariates computed from other columns: a household's inventory, and a control function for price.
+
+What each needs from the fitted sample is kept in the panel, so that new data are treated alike.
+"""
+
+import json
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices import names, no_purchase_position, with_notes
+from panelzoo.errors import InputError, unknown
+
+
+def _with_covariate(panel: xr.Dataset, name: str, values: np.ndarray, replacing: list[str]) -> xr.Dataset:
+    if name in names(panel, "x") and name not in replacing:
+        raise InputError(
+            f"{panel.attrs['source']}, column {name!r}: a derived covariate needs this name. Rename it."
+        )
+    kept = [x for x in names(panel, "x") if x not in replacing]
+    sold = panel["available"].values & (np.arange(panel.sizes["brand"]) != no_purchase_position(panel))
+    marketing = np.dstack([panel["marketing"].sel(x=kept).values, values * sold])
+    return (
+        panel.drop_dims("x")
+        .assign(marketing=(("obs", "brand", "x"), marketing))
+        .assign_coords(x=[*kept, name])
+    )
+
+
+def _days(panel: xr.Dataset) -> np.ndarray:
+    if "date" in panel.coords:
+        return panel["date"].values.astype("datetime64[s]").astype(float) / 86400
+    if panel.attrs["order_kind"] != "number":
+        raise InputError(f"{panel.attrs['source']}: --inventory needs a 'date' column, or numbered periods.")
+    return panel["order"].values
+
+
+def with_inventory(panel: xr.Dataset, fitted: xr.Dataset | None = None) -> xr.Dataset:
+    """Add `inventory`, the stock on arriving at the shop, from `quantity` (obs).
+
+    Stock starts at zero, falls at the household's average rate of buying in the fitted sample, and is
+    never negative. With `fitted`, known households go on from their stock in that panel.
+    """
+    if not panel.attrs["outside_good"]:
+        raise InputError("Inventory bears on whether to buy at all, so --inventory needs --outside-good.")
+    trips = pd.DataFrame(
+        {"day": _days(panel), "quantity": panel["quantity"].values}, index=panel["household"].values
+    )
+    earlier = pd.DataFrame(columns=["day", "stock"])
+    if fitted is None:
+        sample = trips[~panel["held_out"].values].groupby(level=0)
+        span = sample["day"].max() - sample["day"].min()
+        if not span.sum() > 0:
+            raise InputError(
+                f"{panel.attrs['source']}: --inventory needs households with trips on several days."
+            )
+        bought = sample["quantity"].sum() - sample["quantity"].last()  # the last purchase is not yet used up
+        rates, usual = (bought / span)[span > 0], float(bought.sum() / span.sum())
+    else:
+        rates = pd.Series(fitted["consumption"].values, fitted["household"].values).groupby(level=0).first()
+        usual = fitted.attrs["usual_consumption"]
+        after = fitted["marketing"].sel(x="inventory").max("brand").values + fitted["quantity"].values
+        earlier = pd.DataFrame({"day": _days(fitted), "stock": after}, index=fitted["household"].values)
+        earlier = earlier[earlier["day"] < trips.groupby(level=0)["day"].first().reindex(earlier.index)]
+    rate = rates.reindex(trips.index, fill_value=usual).to_numpy()
+    state = {row.Index: (row.day, row.stock) for row in earlier.groupby(level=0).last().itertuples()}
+    inventory = np.zeros(len(trips))
+    for n, (household, day, quantity) in enumerate(trips.itertuples()):
+        last_day, stock = state.get(household, (day, 0.0))
+        inventory[n] = max(0.0, stock - rate[n] * (day - last_day))
+        state[household] = day, inventory[n] + quantity
+    panel = panel.assign(consumption=("obs", rate)).assign_attrs(usual_consumption=usual)
+    return _with_covariate(panel, "inventory", inventory[:, None], [])
+
+
+def with_control_function(
+    panel: xr.Dataset, price: str, instruments: list[str], fitted: xr.Dataset | None = None
+) -> xr.Dataset:
+    """Replace the instruments by `<price>_residual`, from regressing each brand's price on them and the other x."""
+    if price not in names(panel, "x") or price in instruments:
+        raise unknown("price covariate (--price)", price, set(names(panel, "x")) - set(instruments))
+    others = [x for x in names(panel, "x") if x not in (price, *instruments)]
+    target, regressors = (
+        panel["marketing"].sel(x=price).values,
+        panel["marketing"].sel(x=others + instruments).values,
+    )
+    regressors = np.pad(regressors, [(0, 0), (0, 0), (1, 0)], constant_values=1.0)
+    if fitted is not None:
+        slopes = np.array(json.loads(fitted.attrs["first_stage"]))
+    else:
+        slopes, strengths = np.zeros(regressors.shape[1:]), {}
+        for j, brand in enumerate(names(panel, "brand")[: no_purchase_position(panel)]):
+            rows = panel["available"].values[:, j] & ~panel["held_out"].values
+            # Households that saw the same shelf are one observation of how prices are set.
+            shelves, counts = np.unique(
+                np.c_[target[rows, j], regressors[rows, j]], axis=0, return_counts=True
+            )
+            y, full = shelves[:, 0], shelves[:, 1:]
+            weight = np.sqrt(counts)
+            slopes[j] = np.linalg.lstsq(full * weight[:, None], y * weight)[0]
+            errors = [
+                ((y - x @ np.linalg.lstsq(x, y)[0]) ** 2).sum() for x in (full[:, : -len(instruments)], full)
+            ]
+            spare = max(len(y) - full.shape[1], 0)
+            strengths[brand] = (errors[0] - errors[1]) / len(instruments) * spare / max(errors[1], 1e-300)
+        weakest = min(strengths, key=lambda brand: strengths[brand])
+        weak = " That is below 10: the instruments are weak." if strengths[weakest] < 10 else ""
+        note = (
+            f"The control function's lowest first-stage F is {strengths[weakest]:,.1f}, for {weakest}.{weak}"
+        )
+        panel = with_notes(panel.assign_attrs(first_stage=json.dumps(slopes.tolist())), note)
+    return _with_covariate(
+        panel, f"{price}_residual", target - (regressors * slopes).sum(axis=2), instruments
+    )

@@ -1,0 +1,74 @@
+"""The proof that a custom step targets the graph's own density."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+import numpy as np
+import pymc as pm
+
+from panelzoo.inference.graphs import Point, interpreted
+
+_WIDTHS = (0.1, 0.1, 0.5, 0.5, 1.0, 1.0, 2.0)
+
+
+class GraphMismatch(Exception):
+    """The graph is not the model that the step was written for."""
+
+
+class Chain(Protocol):
+    """One chain of a custom sampler. Points hold the graph's unconstrained value variables."""
+
+    def set_point(self, point: Point) -> None: ...
+
+    def point(self) -> Point: ...
+
+    def advance(self, rng: np.random.Generator, tune: bool) -> None: ...
+
+
+class Target(Protocol):
+    """What a custom sampler read from a graph. Built from the `pm.Model` alone."""
+
+    def log_density(self, point: Point) -> float:
+        """Up to a constant, from the same code and numbers that the updates use."""
+
+    def new_chain(self) -> Chain: ...
+
+
+class Guard:
+    def __init__(self, model: pm.Model, target_type: type) -> None:
+        self.start = model.initial_point(0)
+        self._graph_density = interpreted(model.value_vars, [model.logp()])
+        rng = np.random.default_rng(0)
+        points = [
+            {name: v + width * rng.normal(size=v.shape) for name, v in self.start.items()}
+            for width in _WIDTHS
+        ]
+        try:
+            self.target: Target = target_type(model)
+            chain = self.target.new_chain()
+            chain.set_point(self.start)
+            updated = chain.point()
+        except GraphMismatch:
+            raise
+        except Exception as error:  # an edit can take away anything that is looked for
+            raise GraphMismatch("its variables or utilities are not arranged as the steps expect") from error
+        if extra := [
+            name
+            for name, value in self.start.items()
+            if name not in updated or updated[name].shape != value.shape
+        ]:
+            raise GraphMismatch(f"the steps do not update {', '.join(extra)}")
+        self._reference = self._gap(self.start)
+        self.verify(points)
+
+    def _gap(self, point: Point) -> tuple[float, float]:
+        density = float(self._graph_density(point)[0])
+        return density - self.target.log_density(point), abs(density)
+
+    def verify(self, points: Iterable[Point]) -> None:
+        """Raise unless the two densities differ by the same constant at every point."""
+        constant, size = self._reference
+        for point in points:
+            gap, other_size = self._gap(point)
+            if not (np.isfinite(gap) and abs(gap - constant) <= 1e-7 + 1e-10 * (size + other_size)):
+                raise GraphMismatch("a prior's family or the utility differs from what the steps sample")

@@ -1,0 +1,187 @@
+"""Reading a hierarchical logit's data and prior values out of its graph."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import ancestors
+
+from panelzoo.inference.graphs import Point, interpreted
+from panelzoo.inference.steps.guard import GraphMismatch
+from panelzoo.inference.steps.logit_levels import Level, Levels
+from panelzoo.inference.steps.logit_likelihood import Trips, pack_trips
+from panelzoo.models.likelihoods.covariance import pack
+from panelzoo.models.likelihoods.household_dot import HouseholdDot
+
+
+def _value(tensor: Any) -> np.ndarray:
+    return tensor.get_value(borrow=True) if hasattr(tensor, "get_value") else interpreted([], [tensor])({})[0]
+
+
+def _parameters(model: pm.Model, name: str) -> list[Any]:
+    node = model[name].owner
+    return [_value(parameter) for parameter in node.op.dist_params(node)]
+
+
+@dataclass(frozen=True)
+class _LevelInGraph:
+    """Where one level's state sits among the graph's free variables."""
+
+    name: str
+    means: dict[str, tuple[Any, ...]]  # by variable: its index in the transposed mean
+    wishart: bool
+
+    def read(self, point: Point, level: Level) -> None:
+        for name, index in self.means.items():
+            level.mean.T[index] = point[name]
+        size = len(level.sd)
+        unscaled = np.eye(size)
+        if self.wishart:
+            packed = point[f"{self.name}_covariance_packed"]
+            root = np.diag(np.exp(packed[:size]))
+            root[np.tril_indices(size, -1)] = packed[size:]
+        else:
+            unscaled[np.tril_indices(level.joint, -1)] = point.get(f"{self.name}_correlation_packed", ())
+            sd = np.exp(point[f"{self.name}_sd_standardised_log__"])
+            root = unscaled * (sd / np.linalg.norm(unscaled, axis=1))[:, None]
+        level.sd[:] = np.linalg.norm(root, axis=1)
+        level.slants[:] = np.tril(root / np.diag(root)[:, None], -1)
+        level.values[:] = level.mean @ level.traits + root @ point[f"{self.name}_raw"].T
+
+    def write(self, level: Level) -> Point:
+        unscaled = level.slants + np.eye(len(level.sd))
+        root = unscaled * (level.sd / np.linalg.norm(unscaled, axis=1))[:, None]
+        point = {name: np.array(level.mean.T[index]) for name, index in self.means.items()}
+        point[f"{self.name}_raw"] = (level.values - level.mean @ level.traits).T @ np.linalg.inv(root).T
+        if self.wishart:
+            return point | {f"{self.name}_covariance_packed": pack(root)}
+        if level.joint > 1:
+            point[f"{self.name}_correlation_packed"] = level.slants[np.tril_indices(level.joint, -1)]
+        return point | {f"{self.name}_sd_standardised_log__": np.log(level.sd)}
+
+    def log_jacobian(self, level: Level) -> float:
+        """Of (sd, slants) in the graph's unconstrained variables."""
+        if not self.wishart:
+            return float(np.log(level.sd).sum())
+        diagonal = level.sd / np.sqrt(1 + (level.slants**2).sum(axis=1))
+        return float((np.log(level.sd) - np.arange(len(diagonal)) * np.log(diagonal)).sum())
+
+
+class LogitGraph:
+    """Finds what it can by name and position. Whether that is the graph's density is for the guard to prove."""
+
+    trips: Trips
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+        self._inputs = list(ancestors(model["choice"].owner.inputs))
+        names = [name for name in ("household", "member") if f"{name}_raw" in model.named_vars]
+        designs, units = map(list, zip(*(self._design_of(name) for name in names), strict=True))
+        brands, size = designs[0].shape[1:]
+        base = int(np.flatnonzero(designs[0][0, :, : brands - 1].sum(axis=1) == 0)[0])
+        covariates, terms = designs[0][:, :, brands - 1 :], [np.arange(size)] * len(names)
+        shopper = units[0]
+        if len(names) == 2:
+            units[1] = np.where(designs[1].any(axis=(1, 2)), units[1], -1)
+            shopper = np.unique(units[0] * (units[1].max() + 2) + units[1], return_inverse=True)[1]
+            if "member_state_dependence" in model.named_vars:
+                covariates = np.concatenate([covariates, designs[1][:, :, -1:]], axis=2)
+                terms[1] = np.r_[: size - 1, size]
+        available = _value(self._named("available"))
+        self.trips, column = pack_trips(
+            covariates, available, _value(model.rvs_to_values[model["choice"]]), shopper, base
+        )
+
+        self._layout: list[_LevelInGraph] = []
+        self._levels: list[tuple[Any, ...]] = []
+        for depth, name in enumerate(names):
+            of_shopper = np.full(len(column), -1)
+            of_shopper[column[shopper]] = units[depth]
+            owner = np.zeros(len(model.coords[name]), int)
+            owner[units[depth][units[depth] >= 0]] = units[0][units[depth] >= 0]
+            if units[depth].max() < 0 or (np.diff(owner) < 0).any():
+                raise GraphMismatch("no household has several members")
+            self._add_level(name, depth, terms[depth], of_shopper, owner, brands - 1)
+
+    def _named(self, name: str) -> Any:
+        return next((variable for variable in self._inputs if variable.name == name), None)
+
+    def _design_of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        (node,) = (
+            variable.owner
+            for variable in self._inputs
+            if variable.owner
+            and isinstance(variable.owner.op, HouseholdDot)
+            and self.model[f"{name}_raw"] in ancestors([variable.owner.inputs[1]])
+        )
+        return _value(node.inputs[0]), _value(node.inputs[2])
+
+    def _add_level(
+        self,
+        name: str,
+        depth: int,
+        terms: np.ndarray,
+        of_shopper: np.ndarray,
+        owner: np.ndarray,
+        intercepts: int,
+    ) -> None:
+        model, size, count = self.model, len(terms), len(owner)
+        traits = np.ones((1, count))
+        means: dict[str, tuple[Any, ...]] = {"member_state_dependence": (0, -1)}
+        if depth == 0:
+            means = {
+                "intercept_standardised": (0, slice(intercepts)),
+                "beta_standardised": (0, slice(intercepts, intercepts + len(model.coords["x"]))),
+                "state_dependence": (0, -1),
+                "trait_effect_standardised": (slice(1, None),),
+            }
+            if (given := self._named("household_traits")) is not None:
+                household = slice(None) if name == "household" else _value(self._named("household_of_member"))
+                traits = np.ascontiguousarray(np.vstack([traits, _value(given)[household].T]))
+        means = {variable: index for variable, index in means.items() if variable in model.named_vars}
+        centre, precision = np.zeros((size, len(traits))), np.full((size, len(traits)), np.inf)
+        for variable, index in means.items():
+            location, spread = (
+                np.squeeze(parameter).astype(float) for parameter in _parameters(model, variable)
+            )
+            centre.T[index], precision.T[index] = location, spread**-2
+
+        wishart = f"{name}_covariance_packed" in model.named_vars
+        joint, sd_scale, shape, dof, scale = size, np.ones(size), 1.0, 0.0, 0.0
+        if wishart:
+            _, dof, scale = _parameters(model, f"{name}_covariance_packed")
+        else:
+            joint, sd_scale = 1, sd_scale * _parameters(model, f"{name}_sd_standardised")[-1]
+            if f"{name}_correlation_packed" in model.named_vars:
+                pairs, shape = _parameters(model, f"{name}_correlation_packed")
+                joint = round((1 + np.sqrt(1 + 8 * len(pairs))) / 2)
+        structure = terms, of_shopper, owner, traits, joint
+        self._layout.append(_LevelInGraph(name, means, wishart))
+        self._levels.append((*structure, centre, precision, sd_scale, float(shape), float(dof), float(scale)))
+
+    def new_levels(self) -> Levels:
+        """A chain's own state, to be filled by `read`."""
+        nothing, empty = np.zeros(0, int), np.zeros((0, 0))
+        absent = (nothing, nothing, nothing, empty, 0, empty, empty, np.zeros(0), 1.0, 0.0, 0.0)
+        levels = []
+        for fixed in (*self._levels, absent)[:2]:
+            size, (traits, count) = len(fixed[0]), fixed[3].shape
+            shapes = (size, traits), (size,), (size, size), (size, count), (size, count), (size, size, count)
+            levels.append(Level._make((*fixed, *map(np.zeros, shapes))))
+        return levels[0], levels[1]
+
+    def read(self, point: Point, levels: Levels) -> None:
+        for layout, level in zip(self._layout, levels, strict=False):
+            layout.read(point, level)
+
+    def write(self, levels: Levels) -> Point:
+        parts = (layout.write(level) for layout, level in zip(self._layout, levels, strict=False))
+        return {name: value for part in parts for name, value in part.items()}
+
+    def standardised_density(self, point: Point, levels: Levels) -> float:
+        """What the graph's density has beyond the likelihood and the prior of (mean, sd, slants)."""
+        return sum(
+            layout.log_jacobian(level) - 0.5 * (point[f"{layout.name}_raw"] ** 2).sum()
+            for layout, level in zip(self._layout, levels, strict=False)
+        )

@@ -1,0 +1,82 @@
+"""Updates of a level's mean and covariance, given its units' values."""
+
+import math
+
+import numpy as np
+
+from panelzoo.inference.steps.logit_levels import Level, deviations_of, precision_of, root_of
+from panelzoo.inference.steps.small_matrices import cholesky, cross, draw_normal, lower_inverse, product
+from panelzoo.models.likelihoods.jit import routine
+
+
+@routine
+def draw_mean(level: Level, rng: np.random.Generator) -> None:
+    """The conjugate normal draw, as a step from the present mean."""
+    between, gram = precision_of(level), cross(level.traits, level.traits)
+    slope = product(between, cross(deviations_of(level), level.traits))
+    mean, prior = level.mean, level.mean_precision
+    free = [(k, w) for k in range(mean.shape[0]) for w in range(mean.shape[1]) if prior[k, w] < math.inf]
+    precision, pull = np.empty((len(free), len(free))), np.empty((len(free), 1))
+    for a, (k, w) in enumerate(free):
+        pull[a, 0] = slope[k, w] - prior[k, w] * (mean[k, w] - level.mean_centre[k, w])
+        for b, (j, v) in enumerate(free):
+            precision[a, b] = between[k, j] * gram[w, v]
+        precision[a, a] += prior[k, w]
+    step = draw_normal(precision, pull, rng)
+    for a, (k, w) in enumerate(free):
+        mean[k, w] += step[a, 0]
+
+
+@routine
+def _inverse_wishart_root(scatter: np.ndarray, dof: float, rng: np.random.Generator) -> np.ndarray:
+    """The lower Cholesky factor of a draw, by Bartlett's decomposition."""
+    size = len(scatter)
+    bartlett = np.zeros((size, size))
+    for k in range(size):
+        bartlett[k, k] = math.sqrt(2 * rng.standard_gamma((dof - size + 1 + k) / 2))
+        for j in range(k):
+            bartlett[k, j] = rng.standard_normal()
+    return product(cholesky(scatter), lower_inverse(bartlett))
+
+
+@routine
+def _row_sd(root: np.ndarray, k: int) -> float:
+    square = 0.0
+    for j in range(k + 1):
+        square += root[k, j] ** 2
+    return math.sqrt(square)
+
+
+@routine
+def _log_weight(level: Level, root: np.ndarray, offset: int, first: int, size: int) -> float:
+    """The LKJ and half-Cauchy prior of a block over |Sigma|^-(size + 1)/2, which the proposal has in its place."""
+    weight = 0.0
+    for k in range(size):
+        sd = _row_sd(root, offset + k)
+        weight += (2 * level.lkj_shape + size - 1) * math.log(root[offset + k, offset + k] / sd)
+        weight += math.log(sd) - math.log1p((sd / level.sd_scale[first + k]) ** 2)
+    return weight
+
+
+@routine
+def draw_covariance(level: Level, rng: np.random.Generator) -> None:
+    """An inverse Wishart draw for each independent block: exact under that prior, a proposal under LKJ."""
+    deviations, old = deviations_of(level), root_of(level)
+    first = 0
+    while first < len(level.sd):
+        size = max(level.joint - first, 1)
+        block = deviations[first : first + size]
+        scatter, dof = cross(block, block), len(level.owner) + level.wishart_dof
+        for k in range(size):
+            scatter[k, k] += level.wishart_scale
+        if dof >= size:
+            root = _inverse_wishart_root(scatter, dof, rng)
+            gain = _log_weight(level, root, np.intp(0), first, size) - _log_weight(
+                level, old, first, first, size
+            )
+            if level.wishart_dof > 0 or rng.random() < math.exp(min(gain, 1.0)) * math.isfinite(gain):
+                for k in range(size):
+                    level.sd[first + k] = _row_sd(root, k)
+                    for j in range(k):
+                        level.slants[first + k, first + j] = root[k, j] / root[k, k]
+        first += size

@@ -1,0 +1,46 @@
+"""The custom samplers as PyMC step methods."""
+
+import warnings
+from typing import Any, ClassVar
+
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_random_generator
+
+from panelzoo.inference.graphs import Point
+from panelzoo.inference.steps.guard import GraphMismatch, Guard
+from panelzoo.registry import MODELS, resolve_steps
+
+
+class GuardedStep(BlockedStep):
+    """Updates all of a model's variables with a sampler that the guard has passed."""
+
+    name = "panelzoo"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, vars: list[Any], guard: Guard, rng: Any = None, **_: Any) -> None:
+        self.vars, self.target, self.rng = vars, guard.target, get_random_generator(rng)
+        self.reset_tuning()
+
+    def reset_tuning(self) -> None:
+        self.tune, self.chain = True, self.target.new_chain()
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        self.chain.set_point(point)
+        self.chain.advance(self.rng, self.tune)
+        return point | self.chain.point(), [{}]
+
+
+def steps_for(model: pm.Model) -> list[BlockedStep]:
+    """Steps for `pm.sample(step=...)`: the custom ones if they fit the graph, else NUTS with a warning."""
+    reasons = []
+    for name in dict.fromkeys(entry.steps for entry in MODELS.values() if entry.steps):
+        try:
+            return [GuardedStep(model.value_vars, guard=Guard(model, resolve_steps(name)), model=model)]
+        except GraphMismatch as mismatch:
+            reasons.append(str(mismatch))
+    warnings.warn(
+        f"No custom steps fit this graph ({'; '.join(dict.fromkeys(reasons))}). Using NUTS.", stacklevel=2
+    )
+    return [pm.NUTS(model.continuous_value_vars, model=model)]

@@ -1,0 +1,63 @@
+"""Who makes a household's next trip: its primary shopper, or another member.
+
+Bruno, Cebollada and Chintagunta (2018), section 5.2.1.
+
+    P(the primary shopper makes trip t) = logistic(lambda_h0 + X_ht' lambda_h)
+
+Each coefficient is normal over households, independently of the others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from panelzoo.models.choice_data import ChoiceData
+from panelzoo.models.choice_simulation import Simulated
+from panelzoo.models.household_simulation import HouseholdSimulation, simulate_households
+from panelzoo.models.likelihoods.choice import Choice
+from panelzoo.models.likelihoods.household_dot import household_dot
+from panelzoo.models.random_coefficients import mean_coefficients, record_level, x_part
+
+MODEL = "shopper"  # gives a copy of this file the same loader, steps, scores and report
+Simulation = HouseholdSimulation
+
+
+@dataclass(frozen=True)
+class Priors:
+    """For standardised covariates. A list gives one value per covariate or term."""
+
+    intercept_mean: float = 0.0
+    intercept_sd: float = 10.0
+    beta_mean: float | list[float] = 0.0
+    beta_sd: float | list[float] = 10.0
+    spread_scale: float | list[float] = 2.5  # of the half-Cauchy standard deviations
+
+
+@dataclass(frozen=True)
+class Options:
+    pass
+
+
+def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
+    terms = data.term_labels()
+    with pm.Model(coords={**data.coords, "term": terms}) as model:
+        mean = mean_coefficients(data, priors, state_dependence=False)
+        sd = pm.HalfCauchy("household_sd_standardised", priors.spread_scale, dims="term")
+        coefficients = mean + sd * pm.Normal("household_raw", dims=("household", "term"))
+        utility = household_dot(data.terms(None), coefficients, data.household)
+        Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
+
+        root = sd * pt.eye(len(terms))
+        spread = record_level(
+            data, "household_coefficients", coefficients, root, ("household", "term"), len(terms)
+        )
+        pm.Deterministic("beta_sd", x_part(data, spread), dims="x")
+    return model
+
+
+def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
+    table, _ = simulate_households(settings, rng)
+    mean, sd = np.array(settings.shopper_mean), np.array(settings.shopper_sd)
+    return table, {"intercept": mean[:1], "beta": mean[1:], "beta_sd": sd[1:]}
