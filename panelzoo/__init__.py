@@ -15,6 +15,9 @@ _PUBLIC = {
     "load_choices": "data_loaders.choices",
     "load_run": "inference.run",
     "london_trips": "data_loaders.london",
+    "backtest": "diagnostics.backtest",
+    "load_shares": "data_loaders.shares",
+    "search": "effects.specification_search",
     "simulate": "simulation",
     "steps_for": "inference.steps.pymc_step",
 }

@@ -25,6 +25,7 @@ class Entry:
 
 
 _CHOICE_SECTIONS = ("choice_sections:bayes_factors", "choice_sections:elasticities", "choice_sections:money")
+_SHARE_SECTIONS = ("share_sections:effect_section", "share_sections:forecast_section")
 
 MODELS = {
     "responsiveness": Entry(
@@ -54,6 +55,25 @@ MODELS = {
     ),
     "shopper": Entry(
         "Which member makes the household's next trip", "shopper", family="shopper", steps="logit:LogitTarget"
+    ),
+    "attraction-ecm": Entry(
+        "Short- and long-run effects on market shares, across markets (Fok, 2003)",
+        "attraction_ecm",
+        family="shares",
+        sections=("error_correction:section", *_SHARE_SECTIONS),
+        steps="ecm:EcmTarget",
+    ),
+    "attraction": Entry(
+        "One market's shares, with any lags and restrictions",
+        "attraction",
+        family="shares",
+        sections=_SHARE_SECTIONS,
+    ),
+    "brand-entry": Entry(
+        "What shifts when a brand enters or leaves a market",
+        "brand_entry",
+        family="shares",
+        sections=("entry_shifts:section", *_SHARE_SECTIONS),
     ),
 }
 

@@ -37,6 +37,16 @@ def family_table():
 
 
 @pytest.fixture(scope="session")
+def markets_table():
+    """Simulated markets of 4, 2 and 3 brands. One brand enters late, and one market lacks a week."""
+    table, _ = panelzoo.simulate("attraction-ecm", markets=11, weeks=40)
+    table = table[table["market"].isin(["market1", "market7", "market11"])].drop(columns="coupon")
+    return table.query(
+        "not (market == 'market1' and brand == 'brand2' and week < 15) and not (market == 'market7' and week == 20)"
+    )
+
+
+@pytest.fixture(scope="session")
 def saved_run(small_table, tmp_path_factory):
     from checks import QUICK
 

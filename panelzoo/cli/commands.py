@@ -3,7 +3,6 @@
 import json
 import os
 import sys
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, get_type_hints
@@ -11,6 +10,7 @@ from typing import Any, get_type_hints
 import click
 
 import panelzoo
+from panelzoo.cli import share_commands
 from panelzoo.cli.flags import (
     OPEN_ENDED,
     changes,
@@ -21,12 +21,14 @@ from panelzoo.cli.flags import (
     sampling_flags,
     settings_from,
 )
+from panelzoo.cli.output import csv_out, deliver, open_run, show
 from panelzoo.data_loaders.datasets import DATASETS
 from panelzoo.errors import InputError
 from panelzoo.registry import MODELS, find_model
 from panelzoo.settings import describe
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
+_MOST_SHOWN = 60
 
 
 class _Commands(click.Group):
@@ -39,42 +41,6 @@ class _Commands(click.Group):
         except (InputError, OSError) as error:
             click.echo(f"Error: {error}", err=True)
             sys.exit(BAD_INPUT)
-
-
-def _notes(notes: Sequence[str]) -> None:
-    for note in notes:
-        click.echo(f"Note: {note}", err=True)
-
-
-def _show(table: Any) -> None:
-    from panelzoo.diagnostics.tables import to_text
-
-    click.echo(to_text(table))
-
-
-def _deliver(table: Any, out: Path | None) -> None:
-    """A long table as CSV, in a file or on standard output."""
-    from panelzoo.diagnostics.tables import to_csv
-    from panelzoo.inference.storage import write_text
-
-    _notes(table.attrs.get("notes", []))
-    if out is None:
-        click.echo(to_csv(table, index=False), nl=False)
-    else:
-        write_text(out, to_csv(table, index=False))
-        click.echo(f"Wrote {len(table):,} rows to {out}", err=True)
-
-
-def _open(folder: str) -> Any:
-    run = panelzoo.load_run(folder)
-    if not run.verdict.converged:
-        _notes([str(run.verdict)])
-    return run
-
-
-_csv_out = click.option(
-    "--out", type=click.Path(dir_okay=False, path_type=Path), help="Default: standard output."
-)
 
 
 @click.group(cls=_Commands)
@@ -101,7 +67,10 @@ def fit(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...]
     `panelzoo models MODEL` lists the model's own OPTIONS and priors.
     """
     run = panelzoo.fit(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options))
-    _show(run.summary()[["mean", "sd", "lower_95", "upper_95", "r_hat"]])
+    summary = run.summary()[["mean", "sd", "lower_95", "upper_95", "r_hat"]]
+    show(summary.head(_MOST_SHOWN))
+    if len(summary) > _MOST_SHOWN:
+        click.echo(f"... and {len(summary) - _MOST_SHOWN:,} more in summary.csv")
     click.echo(f"\n{run.verdict}")
     click.echo(f"Report: {run.folder / 'report.html'}" if flags["report"] else f"Saved in {run.folder}")
     sys.exit(0 if run.verdict.converged else NOT_CONVERGED)
@@ -126,20 +95,20 @@ def check(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ..
 def compare(folders: tuple[str, ...], out: str | None) -> None:
     """Compare the predictive scores of runs on the same data."""
     table = panelzoo.compare(folders, out=out)
-    _show(table)
+    show(table)
     click.echo("\n" + "\n".join(table.attrs["notes"]))
 
 
 @main.command()
 @click.argument("folder", metavar="DIR")
 @click.argument("data")
-@_csv_out
-@click.option("--draws", type=click.IntRange(1), help="Posterior draws to average. Default: 500.")
+@csv_out
+@click.option("--draws", type=click.IntRange(1), help="Posterior draws to average.")
 @click.option("--seed", type=click.IntRange(0), help="Default: 0.")
 @file_flags
 def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:
     """Predict DATA, which needs no choices, from the run in DIR."""
-    _deliver(_open(folder).predict(data, **settings_from(flags)), out)
+    deliver(open_run(folder).predict(data, **settings_from(flags)), out)
 
 
 @main.command("what-if")
@@ -151,13 +120,13 @@ def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:
 def what_if(folder: str, without: tuple[str, ...], **flags: tuple[str, ...]) -> None:
     """Shares under other prices or promotions, or without a brand."""
     scenario = {name: changes(words, f"--{name}") for name, words in flags.items()}
-    _show(_open(folder).what_if(without=without, **scenario))
+    show(open_run(folder).what_if(without=without, **scenario))
 
 
 @main.command()
 @click.argument("folder", metavar="DIR")
 @click.option("--brand", required=True, help="The brand that the coupons are for.")
-@_csv_out
+@csv_out
 @click.option("--level", type=click.Choice(["individual", "household"]), help="Default: individual.")
 @click.option("--budget", type=float, help="The most that redemptions may be expected to cost.")
 @click.option("--margin", type=float, help="The retailer's share of the price. Default: 0.35.")
@@ -170,20 +139,20 @@ def what_if(folder: str, without: tuple[str, ...], **flags: tuple[str, ...]) -> 
 @click.option("--seed", type=click.IntRange(0), help="Default: 0.")
 def target(folder: str, out: Path | None, **flags: Any) -> None:
     """Write who should get which discount, with its expected gain and chance of a loss."""
-    _deliver(_open(folder).target(**settings_from(flags)), out)
+    deliver(open_run(folder).target(**settings_from(flags)), out)
 
 
 @main.command()
 @click.argument("folder", metavar="DIR")
 def report(folder: str) -> None:
     """Write the report of the run in DIR again."""
-    click.echo(f"Report: {_open(folder).report()}")
+    click.echo(f"Report: {open_run(folder).report()}")
 
 
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
 @click.argument("options", nargs=-1, type=click.UNPROCESSED)
-@_csv_out
+@csv_out
 @click.option("--seed", type=click.IntRange(0), default=0)
 def simulate(model: str, options: tuple[str, ...], out: Path | None, seed: int) -> None:
     """Write data simulated from MODEL as CSV, and print the true values.
@@ -191,7 +160,7 @@ def simulate(model: str, options: tuple[str, ...], out: Path | None, seed: int) 
     `panelzoo models MODEL` lists the simulator's OPTIONS.
     """
     table, truth = panelzoo.simulate(model, seed, **model_options(options))
-    _deliver(table, out)
+    deliver(table, out)
     click.echo(
         f"Simulated with {json.dumps({name: value.tolist() for name, value in truth.items()})}", err=True
     )
@@ -228,3 +197,7 @@ def datasets() -> None:
     for name, dataset in DATASETS.items():
         click.echo(f"{name:<16}{dataset.description}\n{'':<16}{dataset.credit}")
     click.echo(f"{'london:FILE':<16}Your copy of the London Passenger Mode Choice trips: members; time, cost")
+
+
+for command in (share_commands.search, share_commands.forecast, share_commands.backtest):
+    main.add_command(command)

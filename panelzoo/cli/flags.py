@@ -94,6 +94,12 @@ data_flags = _together(
     click.option(
         "--inventory", metavar="QUANTITY", help="Add a stock covariate, from this column of amounts."
     ),
+    click.option("--market", metavar="A,B", help="Shares: use these markets only."),
+    click.option("--log", metavar="A,B", help="Shares: the instruments that enter in logs. Default: price."),
+    click.option("--form", type=click.Choice(["mci", "mnl"]), help="Shares: mnl takes no logs."),
+    click.option(
+        "--zeros", type=click.Choice(["drop-week", "absent", "floor"]), help="Shares: for zero sales."
+    ),
     file_flags,
     click.option("--prior", "priors", multiple=True, metavar="NAME=VALUE", help="Set a prior: beta_sd=0.5."),
     click.option("--config", metavar="FILE.toml", help="Priors and settings; flags override it."),

@@ -68,15 +68,20 @@ def weekly_prices(lines: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return prices.ffill().bfill()
 
 
+def promotion_flags(products: pd.Series) -> pd.DataFrame:
+    """By product, store and week. The table has 21 million rows, so it is read in batches."""
+    batches = (batch.to_pandas() for batch in pq.ParquetFile(_path("promotions")).iter_batches(1_000_000))
+    rows = pd.concat(batch[batch["product_id"].isin(products)] for batch in batches)
+    rows["feature"] = rows["mailer_location"] != "0"
+    rows["display"] = ~rows["display_location"].isin(["0", "A"])
+    return rows.groupby(["product_id", "store_id", "week"])[["feature", "display"]].any().reset_index()
+
+
 def promotion_shares(lines: pd.DataFrame) -> pd.DataFrame:
     """By store, week and brand: the share of the brand's yearly units whose products are promoted."""
     units = lines.groupby(["brand", "product_id"])["quantity"].sum()
     weights = (units / units.groupby("brand").transform("sum")).rename("weight").reset_index()
-    batches = (batch.to_pandas() for batch in pq.ParquetFile(_path("promotions")).iter_batches(1_000_000))
-    rows = pd.concat(batch[batch["product_id"].isin(weights["product_id"])] for batch in batches)
-    rows["feature"] = rows["mailer_location"] != "0"
-    rows["display"] = ~rows["display_location"].isin(["0", "A"])
-    flags = rows.groupby(["product_id", "store_id", "week"])[["feature", "display"]].any().reset_index()
+    flags = promotion_flags(weights["product_id"])
     flags = flags.merge(weights, on="product_id")
     flags[["feature", "display"]] = flags[["feature", "display"]].mul(flags["weight"], axis=0)
     return flags.groupby(["store_id", "week", "brand"])[["feature", "display"]].sum().reset_index()

@@ -50,7 +50,10 @@ def shopper_panel(panel: xr.Dataset) -> xr.Dataset:
         gap = date.diff().total_seconds().to_numpy() / 86400
         if short := int((gap[kept] < 1).sum()):
             notes.append(f"{short:,} gap(s) shorter than a day count as one day.")
-        covariates |= {"weekend": date.day_of_week >= 5, "log_days_since_last_trip": np.log(np.fmax(gap, 1.0))}
+        covariates |= {
+            "weekend": date.day_of_week >= 5,
+            "log_days_since_last_trip": np.log(np.fmax(gap, 1.0)),
+        }
     if constant := [name for name, values in covariates.items() if len(np.unique(values[kept])) == 1]:
         notes.append(f"Left out as constant: {', '.join(constant)}.")
     covariates = {name: values for name, values in covariates.items() if name not in constant}

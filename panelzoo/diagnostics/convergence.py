@@ -21,7 +21,13 @@ def population(posterior: xr.Dataset, internal: bool = False) -> list[str]:
         for name, values in posterior.data_vars.items()
         if not _UNIT_LEVEL & set(values.dims) and (internal or not str(name).endswith(_INTERNAL_ENDINGS))
     ]
-    return sorted(names, key=lambda name: (name.endswith(SPREAD_ENDINGS), name))
+
+    def prominence(name: str) -> tuple[bool, ...]:
+        """Means before spreads, and what holds for all markets before what each has of its own."""
+        local = bool({"market", "brand", "brand_pair"} & set(posterior[name].dims))
+        return local, name.endswith(SPREAD_ENDINGS), local and name.startswith(("intercept", "log_centred"))
+
+    return sorted(sorted(names), key=prominence)
 
 
 def scalar_draws(posterior: xr.Dataset, variables: list[str]) -> tuple[list[str], np.ndarray]:

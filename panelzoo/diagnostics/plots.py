@@ -26,8 +26,9 @@ def panels(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, l
 def _by_label(tree: xr.DataTree, variables: list[str], wanted: list[str] | None = None) -> xr.DataTree:
     """One scalar variable per number, so that ArviZ titles each plot with its full label."""
     labels, draws = scalar_draws(tree["posterior"].to_dataset(), variables)
+    position = {label: k for k, label in enumerate(labels)}
     scalars = {
-        label.replace("/", "\u2215"): (("chain", "draw"), draws[:, :, labels.index(label)])
+        label.replace("/", "\u2215"): (("chain", "draw"), draws[:, :, position[label]])
         for label in wanted or labels
     }
     coords = {dim: tree["posterior"][dim].values for dim in ("chain", "draw")}

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from panelzoo.diagnostics.tables import cells, to_csv, to_latex
 from panelzoo.inference.storage import write_text
 
+_LONGEST_SHOWN = 150
 STYLE = {
     "text.parse_math": False,  # a brand may have dollar signs in its name
     "axes.spines.top": False,
@@ -27,7 +28,11 @@ class TableBlock:
     name: str  # of its files in `tables/`
     caption: str
     table: pd.DataFrame
-    shown: bool = True  # False: too long for the page, so only a CSV file
+    wanted: bool = True  # False: only a CSV file
+
+    @property
+    def shown(self) -> bool:
+        return self.wanted and len(self.table) <= _LONGEST_SHOWN
 
     @property
     def rows(self) -> list[list[str]]:
@@ -57,7 +62,7 @@ def write_page(path: Path, title: str, banner: str, good: bool, sections: Sequen
     """One self-contained HTML file, with its tables beside it as CSV and LaTeX."""
     for block in (block for section in sections for block in section.blocks if isinstance(block, TableBlock)):
         write_text(path.parent / "tables" / f"{block.name}.csv", to_csv(block.table))
-        if block.shown:
+        if block.wanted:
             write_text(path.parent / "tables" / f"{block.name}.tex", to_latex(block.table))
     template = Environment(loader=PackageLoader("panelzoo.diagnostics", ""), autoescape=True).get_template(
         "report.html"

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +13,7 @@ import panelzoo
 from panelzoo.data_loaders.choice_checks import check_identified
 from panelzoo.data_loaders.choice_layouts import NO_PURCHASE
 from panelzoo.data_loaders.choices import load_choices, names, with_notes
-from panelzoo.data_loaders.datasets import DATASETS
+from panelzoo.data_loaders.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.data_loaders.derived import with_control_function, with_inventory
 from panelzoo.data_loaders.files import Spelling
 from panelzoo.data_loaders.london import london_trips
@@ -35,7 +34,7 @@ from panelzoo.effects.choice_scenarios import (
 )
 from panelzoo.effects.choice_sections import data_section, parameter_section
 from panelzoo.effects.coupons import Coupon, coupon_response
-from panelzoo.errors import InputError, listing
+from panelzoo.errors import InputError
 from panelzoo.inference.storage import digest
 from panelzoo.models.choice_data import ChoiceData, Design
 from panelzoo.settings import make, share_out
@@ -62,22 +61,14 @@ class Reading(Spelling):
     inventory: str | None = None  # the column with the quantity bought
 
 
-def _built_in(source: Any) -> bool:
-    """A file of the same name comes first."""
-    return isinstance(source, str) and source in DATASETS and not Path(source).is_file()
-
-
 def _read(source: Source, reading: Reading, brands: Sequence[str] | None = None) -> xr.Dataset:
-    x, name, notes = reading.x, None, list[str]()
-    if _built_in(source):
-        name = str(source)
-        x, source = list(DATASETS[name].x) if x is None else x, DATASETS[name].read(reading.w, notes)
-        notes.append(f"Source: {DATASETS[name].credit}.")
-    elif isinstance(source, str) and source.startswith(_LONDON):
-        name = source.removeprefix(_LONDON)
-        x, source = ["time", "cost"] if x is None else x, london_trips(name, reading.w, notes)
-    elif isinstance(source, str) and not Path(source).exists():
-        raise InputError(f"{source}: no such file, and not a built-in data set ({listing(DATASETS, 20)}).")
+    if isinstance(source, str) and source.startswith(_LONDON):
+        notes: list[str] = []
+        name: str | None = source.removeprefix(_LONDON)
+        x: list[str] | None = ["time", "cost"] if reading.x is None else reading.x
+        source = london_trips(str(name), reading.w, notes)
+    else:
+        source, name, x, notes = resolve_source(source, reading.x, reading.w, "choices")
     panel = load_choices(
         source,
         x=x,
@@ -162,7 +153,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         unscored = int((held_out & (panel["previous"].values < 0)).sum())
         but = f", of which {unscored:,} have no earlier purchase and are not scored" if unscored else ""
         notes.append(f"Held out {held_out.sum():,} occasion(s){but}.")
-    base = reading.base or (DATASETS[str(source)].base if _built_in(source) else None)
+    base = reading.base or (DATASETS[str(source)].base if is_built_in(source) else None)
     design = Design.of(
         panel.isel(obs=~held_out), reading.base if NO_PURCHASE in names(panel, "brand") else base
     )

@@ -138,6 +138,14 @@ class Run:
         """The incremental revenue per household of blanket, household and individual coupons."""
         return self._ask("policies", brand, **settings)
 
+    def forecast(self, weeks: int, **settings: Any) -> pd.DataFrame:
+        """Market shares in the coming weeks, under simulated marketing."""
+        return self._ask("forecast", weeks, **settings)
+
+    def responses(self, **settings: Any) -> xr.Dataset:
+        """Draws of the paths of market shares after temporary and permanent changes."""
+        return self._ask("responses", **settings)
+
     def log_likelihood(self, **settings: Any) -> xr.DataArray:
         """(chain, draw, obs), as ArviZ wants it. Computed on request, since it is large."""
         return self._ask("log_likelihood", **settings)

@@ -1,10 +1,11 @@
 """The proof that a custom step targets the graph's own density."""
 
 from collections.abc import Iterable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
+from pytensor.graph import ancestors
 
 from panelzoo.inference.graphs import Point, interpreted
 
@@ -32,6 +33,22 @@ class Target(Protocol):
         """Up to a constant, from the same code and numbers that the updates use."""
 
     def new_chain(self) -> Chain: ...
+
+
+def value_of(tensor: Any) -> np.ndarray:
+    return tensor.get_value(borrow=True) if hasattr(tensor, "get_value") else interpreted([], [tensor])({})[0]
+
+
+def prior_parameters(model: pm.Model, name: str) -> list[Any]:
+    node = model[name].owner
+    return [value_of(parameter) for parameter in node.op.dist_params(node)]
+
+
+def data_of(variable: Any) -> dict[str, np.ndarray]:
+    """The named data that a variable depends on."""
+    return {
+        v.name: v.get_value(borrow=True) for v in ancestors([variable]) if v.name and hasattr(v, "get_value")
+    }
 
 
 class Guard:

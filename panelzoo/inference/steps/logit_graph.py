@@ -7,21 +7,12 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import ancestors
 
-from panelzoo.inference.graphs import Point, interpreted
-from panelzoo.inference.steps.guard import GraphMismatch
+from panelzoo.inference.graphs import Point
+from panelzoo.inference.steps.guard import GraphMismatch, prior_parameters, value_of
 from panelzoo.inference.steps.logit_levels import Level, Levels
 from panelzoo.inference.steps.logit_likelihood import Trips, pack_trips
 from panelzoo.models.likelihoods.covariance import pack
 from panelzoo.models.likelihoods.household_dot import HouseholdDot
-
-
-def _value(tensor: Any) -> np.ndarray:
-    return tensor.get_value(borrow=True) if hasattr(tensor, "get_value") else interpreted([], [tensor])({})[0]
-
-
-def _parameters(model: pm.Model, name: str) -> list[Any]:
-    node = model[name].owner
-    return [_value(parameter) for parameter in node.op.dist_params(node)]
 
 
 @dataclass(frozen=True)
@@ -88,9 +79,9 @@ class LogitGraph:
             if "member_state_dependence" in model.named_vars:
                 covariates = np.concatenate([covariates, designs[1][:, :, -1:]], axis=2)
                 terms[1] = np.r_[: size - 1, size]
-        available = _value(self._named("available"))
+        available = value_of(self._named("available"))
         self.trips, column = pack_trips(
-            covariates, available, _value(model.rvs_to_values[model["choice"]]), shopper, base
+            covariates, available, value_of(model.rvs_to_values[model["choice"]]), shopper, base
         )
 
         self._layout: list[_LevelInGraph] = []
@@ -115,7 +106,7 @@ class LogitGraph:
             and isinstance(variable.owner.op, HouseholdDot)
             and self.model[f"{name}_raw"] in ancestors([variable.owner.inputs[1]])
         )
-        return _value(node.inputs[0]), _value(node.inputs[2])
+        return value_of(node.inputs[0]), value_of(node.inputs[2])
 
     def _add_level(
         self,
@@ -137,24 +128,26 @@ class LogitGraph:
                 "trait_effect_standardised": (slice(1, None),),
             }
             if (given := self._named("household_traits")) is not None:
-                household = slice(None) if name == "household" else _value(self._named("household_of_member"))
-                traits = np.ascontiguousarray(np.vstack([traits, _value(given)[household].T]))
+                household = (
+                    slice(None) if name == "household" else value_of(self._named("household_of_member"))
+                )
+                traits = np.ascontiguousarray(np.vstack([traits, value_of(given)[household].T]))
         means = {variable: index for variable, index in means.items() if variable in model.named_vars}
         centre, precision = np.zeros((size, len(traits))), np.full((size, len(traits)), np.inf)
         for variable, index in means.items():
             location, spread = (
-                np.squeeze(parameter).astype(float) for parameter in _parameters(model, variable)
+                np.squeeze(parameter).astype(float) for parameter in prior_parameters(model, variable)
             )
             centre.T[index], precision.T[index] = location, spread**-2
 
         wishart = f"{name}_covariance_packed" in model.named_vars
         joint, sd_scale, shape, dof, scale = size, np.ones(size), 1.0, 0.0, 0.0
         if wishart:
-            _, dof, scale = _parameters(model, f"{name}_covariance_packed")
+            _, dof, scale = prior_parameters(model, f"{name}_covariance_packed")
         else:
-            joint, sd_scale = 1, sd_scale * _parameters(model, f"{name}_sd_standardised")[-1]
+            joint, sd_scale = 1, sd_scale * prior_parameters(model, f"{name}_sd_standardised")[-1]
             if f"{name}_correlation_packed" in model.named_vars:
-                pairs, shape = _parameters(model, f"{name}_correlation_packed")
+                pairs, shape = prior_parameters(model, f"{name}_correlation_packed")
                 joint = round((1 + np.sqrt(1 + 8 * len(pairs))) / 2)
         structure = terms, of_shopper, owner, traits, joint
         self._layout.append(_LevelInGraph(name, means, wishart))

@@ -5,7 +5,12 @@ import math
 import numpy as np
 
 from panelzoo.inference.steps.logit_levels import Level, deviations_of, precision_of, root_of
-from panelzoo.inference.steps.small_matrices import cholesky, cross, draw_normal, lower_inverse, product
+from panelzoo.inference.steps.small_matrices import (
+    cross,
+    draw_normal,
+    inverse_wishart_root,
+    product,
+)
 from panelzoo.models.likelihoods.jit import routine
 
 
@@ -25,18 +30,6 @@ def draw_mean(level: Level, rng: np.random.Generator) -> None:
     step = draw_normal(precision, pull, rng)
     for a, (k, w) in enumerate(free):
         mean[k, w] += step[a, 0]
-
-
-@routine
-def _inverse_wishart_root(scatter: np.ndarray, dof: float, rng: np.random.Generator) -> np.ndarray:
-    """The lower Cholesky factor of a draw, by Bartlett's decomposition."""
-    size = len(scatter)
-    bartlett = np.zeros((size, size))
-    for k in range(size):
-        bartlett[k, k] = math.sqrt(2 * rng.standard_gamma((dof - size + 1 + k) / 2))
-        for j in range(k):
-            bartlett[k, j] = rng.standard_normal()
-    return product(cholesky(scatter), lower_inverse(bartlett))
 
 
 @routine
@@ -70,7 +63,7 @@ def draw_covariance(level: Level, rng: np.random.Generator) -> None:
         for k in range(size):
             scatter[k, k] += level.wishart_scale
         if dof >= size:
-            root = _inverse_wishart_root(scatter, dof, rng)
+            root = inverse_wishart_root(scatter, dof, rng)
             gain = _log_weight(level, root, np.intp(0), first, size) - _log_weight(
                 level, old, first, first, size
             )

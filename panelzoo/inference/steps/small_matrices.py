@@ -138,3 +138,15 @@ def stacked_solve(root: np.ndarray, values: np.ndarray, transpose: bool) -> np.n
         for n in range(count):
             result[i, n] = rest[n] * root[i, i, n]
     return result
+
+
+@routine
+def inverse_wishart_root(scatter: np.ndarray, dof: float, rng: np.random.Generator) -> np.ndarray:
+    """The lower Cholesky factor of a draw, by Bartlett's decomposition."""
+    size = len(scatter)
+    bartlett = np.zeros((size, size))
+    for k in range(size):
+        bartlett[k, k] = math.sqrt(2 * rng.standard_gamma((dof - size + 1 + k) / 2))
+        for j in range(k):
+            bartlett[k, j] = rng.standard_normal()
+    return product(cholesky(scatter), lower_inverse(bartlett))

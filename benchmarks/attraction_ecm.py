@@ -1,0 +1,82 @@
+"""`attraction-ecm` at the thesis's size against hand-written PyMC, and its time against the number of markets.
+
+The baseline is non-centred and vectorised over markets, with the same priors.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import helmert
+
+import panelzoo
+from benchmarks.measure import compare, ours, plain_pymc
+from panelzoo.inference.fit import prepare
+from panelzoo.models.attraction_ecm import Priors
+
+VARIABLES = [
+    "short_run_mean",
+    "long_run_mean",
+    "short_run_sd",
+    "long_run_sd",
+    "short_run",
+    "long_run",
+    "carryover",
+]
+
+
+def baseline(table: object) -> pm.Model:
+    specification, panel, _ = prepare("attraction-ecm", table)
+    data, _ = specification.graph(specification.model.family.fitted(panel, specification.options))
+    priors, traits, markets = Priors(), data.traits.get_value(), len(data.brand_of)
+    marketing = data.marketing.get_value().reshape(markets, -1, 2, 4, 3)
+    share = (data.log_share.get_value() - data.typical.get_value()).reshape(markets, -1, 4)
+    last, exists = data.past.get_value().reshape(markets, -1, 4), data.brand_of[:, 1:] >= 0
+    below = np.nonzero(exists[:, :, None] & np.tri(3, k=-1, dtype=bool))
+    with pm.Model() as model:
+        effects = []
+        for name in ("short_run", "long_run"):
+            by_trait = pm.Normal(f"{name}_by_trait", 0, priors.trait_effect_sd, shape=(traits.shape[1], 3))
+            covariance = pt.linalg.inv(
+                pm.Wishart(f"{name}_precision", nu=4, V=np.eye(3) / priors.effect_scale)
+            )
+            own = (
+                traits @ by_trait
+                + pm.Normal(f"{name}_z", shape=(len(traits), 3)) @ pt.linalg.cholesky(covariance).T
+            )
+            for suffix, value in (
+                ("", own),
+                ("_mean", by_trait[0]),
+                ("_sd", pt.sqrt(pt.diagonal(covariance))),
+            ):
+                pm.Deterministic(name + suffix, value / data.x_scale)
+            effects.append(own[data.brand_of][:, None])
+        rho = pm.Uniform("carryover", -1, 1, shape=markets)[:, None, None]
+        mu = pt.zeros((markets, 3))[np.nonzero(exists)].set(
+            pm.Normal("mu", 0, priors.intercept_sd, shape=exists.sum())
+        )
+        shape = (priors.error_dof + np.nonzero(exists)[1]) / 2
+        squares = pm.Gamma("squares", shape, priors.error_scale / 2, initval=np.full(len(shape), 10.0))
+        market, row = np.nonzero(exists)
+        whitener = pt.zeros((markets, 3, 3))[market, row, row].set(pt.sqrt(squares))
+        whitener = whitener[below].set(pm.Normal("below", 0, priors.error_scale**-0.5, shape=len(below[0])))
+        change = (effects[0] * (marketing[:, :, 0] - marketing[:, :, 1])).sum(axis=3)
+        errors = share - last - change - (rho - 1) * (last - (effects[1] * marketing[:, :, 1]).sum(axis=3))
+        white = (errors @ helmert(4).T - mu[:, None]) @ whitener.mT
+        pm.Potential("shares", 0.5 * last.shape[1] * pt.log(squares).sum() - 0.5 * (white**2).sum())
+    return model
+
+
+def main() -> None:
+    table, _ = panelzoo.simulate("attraction-ecm")
+    fast = ours("attraction-ecm", table, VARIABLES, draws=1000)
+    compare(fast, plain_pymc(baseline(table), VARIABLES, chains=4, draws=1000), target=20)
+    for markets in (14, 100, 300, 1000):
+        table, _ = panelzoo.simulate("attraction-ecm", markets=markets)
+        seconds = panelzoo.fit("attraction-ecm", table, chains=1, tune=10, draws=50, progress=False).record[
+            "seconds"
+        ]
+        per_draw = 1000 * seconds["sampling_cpu"] / 60
+        print(
+            f"{markets:>5,} markets: {per_draw:7.1f} ms per iteration, {per_draw / markets:.3f} per market",
+            flush=True,
+        )

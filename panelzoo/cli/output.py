@@ -1,0 +1,45 @@
+"""What the commands print and write."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import panelzoo
+
+
+def notes(lines: Sequence[str]) -> None:
+    for note in lines:
+        click.echo(f"Note: {note}", err=True)
+
+
+def show(table: Any) -> None:
+    from panelzoo.diagnostics.tables import to_text
+
+    click.echo(to_text(table))
+
+
+def deliver(table: Any, out: Path | None) -> None:
+    """A long table as CSV, in a file or on standard output."""
+    from panelzoo.diagnostics.tables import to_csv
+    from panelzoo.inference.storage import write_text
+
+    notes(table.attrs.get("notes", []))
+    if out is None:
+        click.echo(to_csv(table, index=False), nl=False)
+    else:
+        write_text(out, to_csv(table, index=False))
+        click.echo(f"Wrote {len(table):,} rows to {out}", err=True)
+
+
+def open_run(folder: str) -> Any:
+    run = panelzoo.load_run(folder)
+    if not run.verdict.converged:
+        notes([str(run.verdict)])
+    return run
+
+
+csv_out = click.option(
+    "--out", type=click.Path(dir_okay=False, path_type=Path), help="Default: standard output."
+)
