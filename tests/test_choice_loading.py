@@ -81,6 +81,7 @@ def test_the_last_brand_survives_no_purchase_trips():
         (changed(LONG, 0, chosen=2), "column 'chosen', row 1: '2' is not 1/0"),
         (LONG.assign(available=[0, 1, 1, 1, 1]), "column 'chosen', row 1: .* unavailable"),
         (changed(LONG, 1, brand="store_brand"), "column 'brand', row 2: 'store_brand' is listed twice"),
+        (changed(LONG, 4, brand="Brand."), "column 'brand', row 5: 'Brand.' looks like 'brand'"),
         (changed(LONG, 2, price=None), "column 'price', row 3: an empty cell is not a finite"),
         (changed(LONG, 2, price=np.inf), "column 'price', row 3: 'inf' is not a finite"),
         (changed(LONG, 2, price="1.5o"), "column 'price', row 3: '1.5o'"),

@@ -16,7 +16,7 @@ _NAMES_A_DAY = re.compile(r"(?i)^\d{4}[/.-]\d{1,2}[/.-]\d{1,2}|(?=.*\d+\D+\d{2})
 
 def bare_numbers(texts: pd.Series) -> pd.Series:
     """The texts without currency signs and spaces, with plain minus signs, and yes/no as 1/0."""
-    texts = texts.str.replace(_DECORATION, "", regex=True).str.replace("\u2212", "-")
+    texts = texts.str.normalize("NFKC").str.replace(_DECORATION, "", regex=True).str.replace("\u2212", "-")
     texts = texts.str.replace(r"^\((.+)\)$", r"-\1", regex=True)
     words = texts.str.casefold()
     return texts.mask(words.isin(TRUE_WORDS), "1").mask(words.isin(FALSE_WORDS), "0")

@@ -107,7 +107,7 @@ class LongLayout(Layout):
     ) -> None:
         super().__init__(table, columns, needs_occasion=True)
         column = self.required("brand")
-        labels = table.labels(column)
+        labels = table.names(column)
         self.brands = list(brands or ordered(labels)[1])
         self.brand_of = pd.Index(self.brands, dtype=object).get_indexer(pd.Index(labels, dtype=object))
         table.refuse(column, self.brand_of < 0, f"{{}} is not a fitted brand ({listing(self.brands, 15)}).")

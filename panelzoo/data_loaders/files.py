@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections import Counter
 from dataclasses import dataclass
@@ -89,18 +90,30 @@ def _decode(content: bytes, encoding: str | None, path: Path, notes: list[str]) 
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
             raise InputError(f"{path}: not {encoding} text ({error}). Name it with --encoding.") from error
-    # Most of a data file is digits, so only the lines with other letters say anything about the code page.
-    telling = b"\n".join(islice((line for line in content.splitlines() if not line.isascii()), _HEAD_ROWS))
-    guesses = from_bytes(telling)
-    western = any("cp1252" in guess.could_be_from_charset for guess in guesses)
-    best = guesses.best()
-    encoding = "cp1252" if western or best is None else best.encoding
-    notes.append(f"The file is not UTF-8; read it as {encoding}. If labels look wrong, pass --encoding.")
-    return _decode(content, encoding, path, notes)
+    # Western text has its accents singly among plain letters. Anything else is too uncertain to guess.
+    lenient = content.decode("utf-8", "replace")
+    has_utf8 = re.search(r"[^\x00-\x7f\ufffd]", lenient)
+    if not has_utf8 and not re.search(rb"[\x80-\xff]{3}", content):
+        notes.append("The file is not UTF-8; read it as cp1252. If labels look wrong, pass --encoding.")
+        return _decode(content, "cp1252", path, notes)
+    row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+    guess = from_bytes(
+        b"\n".join(islice((line for line in content.splitlines() if not line.isascii()), _HEAD_ROWS))
+    ).best()
+    hint = f" (it may be {guess.encoding})" if guess else ""
+    raise InputError(
+        f"{path}, row {row}: not UTF-8. Correct that row, or name the file's encoding with --encoding{hint}."
+    )
 
 
 def _split(text: str) -> tuple[pd.DataFrame, str]:
-    text = text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = (
+        text.rstrip("\x1a")
+        .replace("\x00", "")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
     head = text[:1_000_000].split("\n")[:_HEAD_ROWS]
 
     def widths(delimiter: str) -> list[int]:

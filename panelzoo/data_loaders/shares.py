@@ -153,7 +153,7 @@ def load_shares(
     }
     week, brand = (found[role] or table.require(columns.get(role, role), role) for role in ("week", "brand"))
     outcome = found["share"] if "share" in columns else found["sales"] or found["share"]
-    market = table.labels(found["market"]) if found["market"] else np.full(len(table), ONE_MARKET, object)
+    market = table.names(found["market"]) if found["market"] else np.full(len(table), ONE_MARKET, object)
     if like is not None and not found["market"] and like.sizes["market"] == 1:
         market[:] = like["market"].item()
     for label in set(markets) - set(market) if like is None else ():
@@ -162,7 +162,7 @@ def load_shares(
     if not wanted.all():
         table.notes.append(f"Left out {(~wanted).sum():,} row(s) of other markets.")
     several = (len(set(market[wanted])) if like is None else like.sizes["market"]) > 1
-    label = pd.Series(table.labels(brand), dtype=str)
+    label = pd.Series(table.names(brand), dtype=str)
     period, clock = _read_weeks(table, week, market, None if like is None else like.attrs["clock"])
     rows = pd.DataFrame({"market": market, "week": table.labels(week), "period": period})
     rows["brand"] = rows["market"].str.replace("/", "\u2215") + "/" + label if several else label

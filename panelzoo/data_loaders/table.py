@@ -28,7 +28,7 @@ def _as_text(value: object) -> str:
         return str(int(value))  # an id column with a gap arrives as floats
     if isinstance(value, pd.Timestamp) and value == value.normalize():
         return str(value.date())
-    return unicodedata.normalize("NFC", str(value)).strip()
+    return " ".join(unicodedata.normalize("NFC", str(value)).split())
 
 
 class Table:
@@ -104,6 +104,19 @@ class Table:
         """Ids as typed: '007' and 'NA' stay what they are."""
         labels = self.texts(column)
         self.refuse(column, labels == "", "the cell is empty. Fill it in or remove the row.")
+        return labels
+
+    def names(self, column: str) -> np.ndarray:
+        """Labels of brands or markets, among which a second spelling would quietly become a new one."""
+        labels, seen = self.labels(column), dict[str, str]()
+        for label in pd.unique(labels):
+            first = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+            if first != label:
+                raise self.error(
+                    column,
+                    labels == label,
+                    f"{label!r} looks like {first!r}. Spell it one way, or rename one.",
+                )
         return labels
 
     def blanks(self, column: str) -> np.ndarray:

@@ -71,15 +71,15 @@ def forecast_errors(run: "Run", rng: np.random.Generator, horizon: int | None = 
     low, high = np.quantile(np.exp(paths), [0.025, 0.975], axis=0)
     return xr.Dataset(
         {
-            "mspe": (("method", "row"), 100 * np.nanmean(errors**2, axis=2)),
-            "mad": (("method", "row"), np.nanmean(np.abs(errors), axis=2)),
+            "mspe": (("forecast", "row"), 100 * np.nanmean(errors**2, axis=2)),
+            "mad": (("forecast", "row"), np.nanmean(np.abs(errors), axis=2)),
             "covered": (
                 "row",
                 ((low <= actual) & (actual <= high)).sum(axis=1) / np.isfinite(actual).sum(axis=1),
             ),
         },
         coords={
-            "method": list(METHODS),
+            "forecast": list(METHODS),
             "row": future["position"].values,
             "ahead": ("row", weeks_ahead(history, future)),
         },
@@ -99,7 +99,7 @@ def error_table(errors: xr.Dataset) -> pd.DataFrame:
 def holdout_scores(run: "Run", panel: xr.Dataset, errors: xr.Dataset) -> xr.Dataset:
     """`log_score` is one step ahead, given the real past; the errors are those of the multi-step forecasts."""
     values = log_likelihoods(run, panel)
-    own = errors.sel(method="unbiased", row=panel["position"].values)
+    own = errors.sel(forecast="unbiased", row=panel["position"].values)
     return _points(
         panel,
         {"log_score": logsumexp(values, axis=0) - np.log(len(values))}

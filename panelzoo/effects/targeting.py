@@ -82,7 +82,7 @@ def by_household(response: xr.Dataset, weights: np.ndarray) -> xr.Dataset:
 
 
 def assign(response: xr.Dataset, budget: float | None = None) -> xr.Dataset:
-    """At most one coupon per household, where one pays. Returns their response on the draws not used to choose."""
+    """At most one coupon per household, where one pays. Returns their planned cost, and revenue on the other draws."""
     half = response.sizes["draw"] // 2
     gain, cost = (response[name].values[:half].mean(axis=0, dtype=float) for name in ("revenue", "cost"))
     household = pd.factorize(response["household"].values)[0]
@@ -101,7 +101,8 @@ def assign(response: xr.Dataset, budget: float | None = None) -> xr.Dataset:
             low, high = (middle, high) if cost[best(middle)].sum() > budget else (low, middle)
         chosen = best(high)
     shopper, discount = (xr.DataArray(index, dims="coupon") for index in chosen)
-    return response[["revenue", "cost"]].isel(draw=slice(half, None), shopper=shopper, discount=discount)
+    valued = response[["revenue"]].isel(draw=slice(half, None), shopper=shopper, discount=discount)
+    return valued.assign(cost=("coupon", cost[chosen]))
 
 
 def target(run: "Run", coupon: Coupon, campaign: Campaign, shopper_run: "Run | None" = None) -> pd.DataFrame:
@@ -126,7 +127,7 @@ def target(run: "Run", coupon: Coupon, campaign: Campaign, shopper_run: "Run | N
     table["incremental_revenue"] = revenue.mean(axis=0)
     table["lower_95"], table["upper_95"] = np.quantile(revenue, [0.025, 0.975], axis=0)
     table["probability_of_loss"] = (revenue < 0).mean(axis=0)
-    table["expected_cost"] = coupons["cost"].values.mean(axis=0, dtype=float)
+    table["expected_cost"] = coupons["cost"].values
     total = revenue.sum(axis=1)
     low, high = np.quantile(total, [0.025, 0.975])
     summary = (

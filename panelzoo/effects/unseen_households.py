@@ -13,8 +13,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
 from panelzoo.effects.choice_graph import ChoiceGraph
-from panelzoo.inference.graphs import UNIT_DIMS, Point, own_density, unit_dim
-from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.inference.graphs import Point, own_density, unit_dim
 
 _TAIL_DOF = 6  # Student-t proposals keep the weights bounded where a normal one is too narrow
 _MOST_ROUNDS = 10
@@ -46,34 +45,23 @@ def _moments(samples: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, 
 
 
 class _Proposal:
-    """A Student-t for the effects of each household, or of each member."""
+    """A Student-t for each of some households, over its own and its members' effects together."""
 
-    def __init__(self, variables: list[Tensor], owner: np.ndarray, population: list[Point]) -> None:
-        self.owner = owner  # each unit's household
-        self.shapes = {variable.name: population[0][variable.name].shape for variable in variables}
-        self.samples = np.array(
-            [np.hstack([point[name].reshape(len(owner), -1) for name in self.shapes]) for point in population]
-        )
-        self.adapt(np.zeros((len(population), owner.max() + 1)))
+    def __init__(self, households: np.ndarray, positions: np.ndarray, population: np.ndarray) -> None:
+        self.households, self.positions = households, positions
+        self.samples = population[:, positions]
+        self.mean, self.root = _moments(self.samples, np.zeros(self.samples.shape[:2]))
 
     def adapt(self, log_weights: np.ndarray) -> None:
-        self.mean, self.root = _moments(self.samples, log_weights[:, self.owner])
+        self.mean, self.root = _moments(self.samples, log_weights[:, self.households])
 
-    def propose(self, points: list[Point], log_weights: np.ndarray, rng: np.random.Generator) -> None:
-        """Put new effects into `points`, and take their log density from `log_weights` (sample, household)."""
+    def propose(self, effects: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> None:
+        """Fill its part of `effects` (sample, position), and take the log density from `log_weights`."""
         standard = multivariate_t(np.zeros(self.mean.shape[1]), df=_TAIL_DOF)
-        noise = standard.rvs(len(points) * len(self.owner), random_state=rng).reshape(
-            len(points), *self.mean.shape
-        )
-        self.samples = self.mean + np.einsum("hab,lhb->lha", self.root, noise)
+        noise = standard.rvs(len(effects) * len(self.mean), random_state=rng).reshape(-1, *self.mean.shape)
+        effects[:, self.positions] = self.samples = self.mean + np.einsum("hab,lhb->lha", self.root, noise)
         log_scale = np.log(np.diagonal(self.root, 0, 1, 2)).sum(axis=1)
-        np.add.at(log_weights.T, self.owner, (log_scale - standard.logpdf(noise).reshape(noise.shape[:2])).T)
-        ends = np.cumsum([np.prod(shape[1:], dtype=int) for shape in self.shapes.values()])
-        for point, effects in zip(points, self.samples, strict=True):
-            for (name, shape), part in zip(
-                self.shapes.items(), np.split(effects, ends[:-1], axis=1), strict=True
-            ):
-                point[name] = part.reshape(shape)
+        log_weights[:, self.households] += log_scale - standard.logpdf(noise).reshape(noise.shape[:2])
 
 
 def integrate_households(graph: ChoiceGraph, rng: np.random.Generator, samples: int = 2000) -> Integrated:
@@ -82,25 +70,34 @@ def integrate_households(graph: ChoiceGraph, rng: np.random.Generator, samples: 
     # Segments stay as drawn from the population, which is a valid proposal too.
     adapted = [variable for variable in graph.unit_variables if variable.dtype == "float64"]
     first = next(graph.draws(1, rng))
-    width = sum(first[variable.name][0].size for variable in adapted)
-    pilot = list(graph.draws(max(300, 50 * width), rng, repeat=True))
+    total = pt.zeros(households)[graph.data.household].inc(graph.observed_logp)
+    owners = []  # of each number in the effects, flattened
+    for variable in adapted:
+        of_members = unit_dim(graph.model, variable) == "member"
+        owner = graph.data.household_of_member().get_value() if of_members else np.arange(households)
+        density = own_density(variable)
+        total = total[owner].inc(density.sum(axis=tuple(range(1, density.ndim))))
+        owners.append(np.repeat(owner, first[variable.name][0].size))
+    log_joint, ends = graph.function([total]), np.cumsum([len(owner) for owner in owners], dtype=int)
+    owner = np.concatenate([np.zeros(0, int), *owners])
+    widths = np.bincount(owner, minlength=households)
 
-    total, proposals = pt.zeros(households)[graph.data.household].inc(graph.observed_logp), []
-    for dim in UNIT_DIMS:
-        if variables := [variable for variable in adapted if unit_dim(graph.model, variable) == dim]:
-            owner = (
-                np.arange(households) if dim == "household" else graph.data.household_of_member().get_value()
-            )
-            proposals.append(_Proposal(variables, owner, pilot))
-            for density in map(own_density, variables):
-                total = total[owner].inc(density.sum(axis=tuple(range(1, density.ndim))))
-    log_joint = graph.function([total])
+    pilot = list(graph.draws(int(np.clip(60 * widths.max(), 300, samples)), rng, repeat=True))
+    population = np.array(
+        [np.concatenate([[], *(point[v.name].ravel() for v in adapted)]) for point in pilot]
+    )
+    by_household, proposals = np.argsort(owner, kind="stable"), []
+    for width in np.unique(widths[widths > 0]):
+        positions = by_household[widths[owner[by_household]] == width].reshape(-1, width)
+        proposals.append(_Proposal(np.flatnonzero(widths == width), positions, population))
 
     def weigh(points: list[Point]) -> np.ndarray:
-        log_weights = np.zeros((len(points), households))
+        effects, log_weights = np.empty((len(points), len(owner))), np.zeros((len(points), households))
         for proposal in proposals:
-            proposal.propose(points, log_weights, rng)
-        log_weights += [log_joint(point)[0] for point in points]
+            proposal.propose(effects, log_weights, rng)
+        for point, values, row in zip(points, effects, log_weights, strict=True):
+            parts = zip(adapted, np.split(values, ends), strict=False)
+            row += log_joint(point | {v.name: part.reshape(first[v.name].shape) for v, part in parts})[0]
         return np.where(np.isnan(log_weights), -np.inf, log_weights)
 
     for _ in range(_MOST_ROUNDS if proposals else 0):

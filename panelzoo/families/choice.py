@@ -15,7 +15,6 @@ from panelzoo.data_loaders.choice_layouts import NO_PURCHASE
 from panelzoo.data_loaders.choices import load_choices, names, with_notes
 from panelzoo.data_loaders.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.data_loaders.derived import with_control_function, with_inventory
-from panelzoo.data_loaders.files import Spelling
 from panelzoo.data_loaders.london import london_trips
 from panelzoo.data_loaders.splits import some_households, split
 from panelzoo.data_loaders.table import Source
@@ -35,6 +34,7 @@ from panelzoo.effects.choice_scenarios import (
 from panelzoo.effects.choice_sections import data_section, parameter_section
 from panelzoo.effects.coupons import Coupon, coupon_response
 from panelzoo.errors import InputError
+from panelzoo.families.reading import CommonReading
 from panelzoo.inference.storage import digest
 from panelzoo.models.choice_data import ChoiceData, Design
 from panelzoo.settings import make, share_out
@@ -48,12 +48,7 @@ SECTIONS = (data_section, parameter_section)
 
 
 @dataclass(frozen=True)
-class Reading(Spelling):
-    x: list[str] | None = None
-    w: list[str] = field(default_factory=list)
-    base: str | None = None
-    holdout: str | None = None
-    columns: dict[str, str] = field(default_factory=dict)
+class Reading(CommonReading):
     outside_good: bool = False
     max_households: int | None = None
     price: str = "price"  # which covariate is the price

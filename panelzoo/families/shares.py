@@ -10,13 +10,13 @@ import xarray as xr
 from panelzoo.data_loaders.brand_traits import brand_index, independent_columns, thesis_traits
 from panelzoo.data_loaders.choices import names, with_notes
 from panelzoo.data_loaders.datasets import resolve_source
-from panelzoo.data_loaders.files import Spelling
 from panelzoo.data_loaders.share_history import break_period, split_weeks, with_lags
 from panelzoo.data_loaders.shares import Zeros, load_shares
 from panelzoo.data_loaders.table import Source
 from panelzoo.diagnostics import share_scores
 from panelzoo.effects import share_forecasts, share_responses, share_sections
 from panelzoo.errors import InputError, listing
+from panelzoo.families.reading import CommonReading
 from panelzoo.inference.storage import digest
 from panelzoo.models.share_data import ShareData, ShareDesign
 from panelzoo.settings import make
@@ -30,12 +30,7 @@ SECTIONS = (share_sections.data_section, share_sections.parameter_section)
 
 
 @dataclass(frozen=True)
-class Reading(Spelling):
-    x: list[str] | None = None
-    w: list[str] = field(default_factory=list)
-    base: str | None = None
-    holdout: str | None = None
-    columns: dict[str, str] = field(default_factory=dict)
+class Reading(CommonReading):
     form: Literal["mci", "mnl"] = "mci"  # mnl takes no logs
     log: list[str] | None = None
     zeros: Zeros = "error"

@@ -14,7 +14,7 @@ from panelzoo.inference.progress import Reporter
 from panelzoo.inference.segments import relabel
 
 _FIRST_DRAWS = 1000
-_MEMORY = 600_000_000  # bytes of stored draws
+_MEMORY = 350_000_000  # bytes of stored draws
 _FEWEST_KEPT = 500
 
 

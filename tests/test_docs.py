@@ -1,0 +1,62 @@
+"""The examples in the README and the docs."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import panelzoo
+from panelzoo.cli import main
+from panelzoo.inference.fit import prepare
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def examples(language):
+    return [
+        text
+        for page in PAGES
+        for text in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    ]
+
+
+@pytest.mark.parametrize("code", examples("python"), ids=lambda code: str(len(code)))
+def test_python_examples_run(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(code, names)
+    assert isinstance(names["run"], panelzoo.Run)
+
+
+def test_example_tables_and_settings_load(tmp_path):
+    for text in examples("csv"):
+        (tmp_path / "table.csv").write_text(text)
+        load = panelzoo.load_shares if text.startswith("market") else panelzoo.load_choices
+        assert load(tmp_path / "table.csv").sizes["brand"] == 2
+    (tmp_path / "settings.toml").write_text(examples("toml")[0])
+    assert prepare("probit", "cracker", config=tmp_path / "settings.toml")[0].options.kernel == "logit"
+
+
+def test_example_commands_parse():
+    lines = [
+        line
+        for text in examples("sh")
+        for line in text.splitlines()
+        if re.match(r"(\.venv/bin/)?panelzoo ", line)
+    ]
+    assert len(lines) > 10
+    for line in lines:
+        _, command, *arguments = shlex.split(line, comments=True)
+        main.commands[command].make_context(command, arguments)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
