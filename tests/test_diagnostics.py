@@ -50,6 +50,21 @@ def test_sampling_goes_on_until_converged_unless_told_how_long():
         assert sample(Sticky(), settings, Reporter(False))["posterior"].sizes["draw"] == draws
 
 
+def test_a_run_that_outgrows_memory_is_thinned_and_keeps_its_divergences():
+    class Counting:
+        done = 0
+
+        def advance(self, draws, thin, rng):
+            iterations = self.done + thin * np.arange(1, draws + 1)
+            tree = tree_of(np.tile(iterations * 1.0, (4, 1)), divergences=self.done == 0)
+            self.done = iterations[-1]
+            return tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
+
+    tree = sample(Counting(), Sampling(max_draws=4000), Reporter(False), bytes_per_draw=10**9)
+    assert tree["posterior"]["beta"].values[0].tolist() == list(range(8, 4001, 8))
+    assert judge(tree).divergences == 1
+
+
 def test_whitening_makes_a_hierarchical_normal_standard():
     rng = np.random.default_rng(0)
     population, units = np.array([0, 7]), np.arange(1, 7).reshape(2, 3).T

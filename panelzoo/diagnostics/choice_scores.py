@@ -91,22 +91,22 @@ def holdout_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> x
 
 
 def predictive_checks(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-    """Statistics of the choices, and of choices redrawn given each occasion's real last brand."""
+    """Statistics of the choices, and of choices redrawn given each occasion's real last brand.
+
+    Only sums over occasions are fair to such redraws: a statistic of whole histories would reject a true model.
+    """
     graph = ChoiceGraph(run, panel)
     brands, marketing, previous = names(panel, "brand"), panel["marketing"].values, panel["previous"].values
-    household, rows = graph.data.unit_of_row, np.arange(panel.sizes["obs"])
-    labels = [f"share of {brand}" for brand in brands] + ["repeat purchases", "brands per household"]
+    rows = np.arange(panel.sizes["obs"])
+    labels = [f"share of {brand}" for brand in brands] + ["repeat purchases"]
     labels += [f"mean {name} of the choice" for name in names(panel, "x")]
 
     def statistics(choice: np.ndarray) -> np.ndarray:
-        bought = choice != no_purchase_position(panel)
-        variety = len(np.unique((household * len(brands) + choice)[bought])) / (household.max() + 1)
         shares = np.bincount(choice, minlength=len(brands)) / len(choice)
-        purchases = max(bought.sum(), 1)
+        purchases = max(np.sum(choice != no_purchase_position(panel)), 1)
         return np.r_[
             shares,
             (choice == previous).sum() / purchases,
-            variety,
             marketing[rows, choice].sum(axis=0) / purchases,
         ]
 

@@ -25,7 +25,8 @@ def population(posterior: xr.Dataset, internal: bool = False) -> list[str]:
     def prominence(name: str) -> tuple[bool, ...]:
         """Means before spreads, and what holds for all markets before what each has of its own."""
         local = bool({"market", "brand", "brand_pair"} & set(posterior[name].dims))
-        return local, name.endswith(SPREAD_ENDINGS), local and name.startswith(("intercept", "log_centred"))
+        technical = local and name.startswith(("intercept", "log_centred"))
+        return local, name.endswith(SPREAD_ENDINGS), technical, not name.endswith("_mean")
 
     return sorted(sorted(names), key=prominence)
 
@@ -43,8 +44,11 @@ def scalar_draws(posterior: xr.Dataset, variables: list[str]) -> tuple[list[str]
     return labels, np.concatenate(columns, axis=2).astype(float)
 
 
-def summarise(posterior: xr.Dataset, variables: list[str] | None = None) -> pd.DataFrame:
-    """Mean, sd, central 95% interval and sampling diagnostics, one row per number."""
+def summarise(posterior: xr.Dataset, variables: list[str] | None = None, brief: bool = False) -> pd.DataFrame:
+    """Mean, sd, central 95% interval and sampling diagnostics, one row per number.
+
+    `brief` leaves the diagnostics that the verdict does not need empty.
+    """
     labels, draws = scalar_draws(posterior, population(posterior) if variables is None else variables)
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     table = pd.DataFrame(
@@ -62,9 +66,10 @@ def summarise(posterior: xr.Dataset, variables: list[str] | None = None) -> pd.D
     table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
     if varies.any():
         values = xr.DataArray(scaled, dims=("chain", "draw", "parameter"), name="value")
-        table.loc[varies, "mcse_mean"] = az.mcse(values).values * table["sd"].to_numpy()[varies]
         table.loc[varies, "ess_bulk"] = az.ess(values).values
-        table.loc[varies, "ess_tail"] = az.ess(values, method="tail", prob=(0.05, 0.95)).values
+        if not brief:
+            table.loc[varies, "mcse_mean"] = az.mcse(values).values * table["sd"].to_numpy()[varies]
+            table.loc[varies, "ess_tail"] = az.ess(values, method="tail", prob=(0.05, 0.95)).values
         if len(draws) > 1:
             table.loc[varies, "r_hat"] = az.rhat(values).values
     return table
@@ -79,6 +84,7 @@ class Verdict:
     divergences: int
     chains: int
     draws: int
+    thin: int = 1
 
     @property
     def mixed(self) -> bool:
@@ -93,7 +99,7 @@ class Verdict:
         steps = []
         if self.chains == 1:
             steps.append("One chain cannot show convergence. Run again with --chains 4.")
-        elif not self.max_rhat <= 1.1 and self.draws >= 1000:
+        elif not self.max_rhat <= 1.1 and self.draws * self.thin >= 1000:
             steps.append(
                 f"The chains disagree about {self.worst_rhat}, and may sit in different modes. Do not average "
                 "them: look at the trace plots, then raise --tune, tighten the priors or simplify the model."
@@ -101,7 +107,8 @@ class Verdict:
         elif not self.mixed:
             factor = min(max(2 * MIN_ESS / max(1.0, self.min_ess), 2), 20)
             draws = int(np.ceil(self.draws * factor / 500) * 500)
-            steps.append(f"The chains are too short. Run again with --draws {draws}.")
+            longer = f"--draws {draws}" if self.thin == 1 else f"--max-draws {draws * self.thin}"
+            steps.append(f"The chains are too short. Run again with {longer}.")
         if self.divergences:
             steps.append(
                 "Divergent transitions can bias the posterior. Run again with --target-accept 0.95, or higher "
@@ -122,13 +129,15 @@ def judge(tree: xr.DataTree) -> Verdict:
     """Every population parameter counts, on the user's scale and on the sampler's."""
     posterior = tree["posterior"].to_dataset()
     shown = population(posterior)
-    table = summarise(posterior, shown + [name for name in population(posterior, True) if name not in shown])
+    table = summarise(
+        posterior, shown + [name for name in population(posterior, True) if name not in shown], brief=True
+    )
     moving = table[table["sd"] != 0]
     table = moving if len(moving) else table
     rhat, ess = table["r_hat"].fillna(np.inf), table["ess_bulk"].fillna(0.0)
     stats = tree["sample_stats"].to_dataset()
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
-    sizes = posterior.sizes["chain"], posterior.sizes["draw"]
+    sizes = posterior.sizes["chain"], posterior.sizes["draw"], int(posterior.attrs.get("thin", 1))
     return Verdict(
         float(rhat.max()), str(rhat.idxmax()), float(ess.min()), str(ess.idxmin()), divergences, *sizes
     )

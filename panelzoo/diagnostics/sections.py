@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from panelzoo.diagnostics.tables import cells, to_csv, to_latex
 from panelzoo.inference.storage import write_text
 
-_LONGEST_SHOWN = 150
+_LONGEST_SHOWN, _START_SHOWN = 150, 30
 STYLE = {
     "text.parse_math": False,  # a brand may have dollar signs in its name
     "axes.spines.top": False,
@@ -28,15 +28,12 @@ class TableBlock:
     name: str  # of its files in `tables/`
     caption: str
     table: pd.DataFrame
-    wanted: bool = True  # False: only a CSV file
-
-    @property
-    def shown(self) -> bool:
-        return self.wanted and len(self.table) <= _LONGEST_SHOWN
+    shown: bool = True  # False: only a CSV file
 
     @property
     def rows(self) -> list[list[str]]:
-        return cells(self.table)
+        """The header and the rows on the page."""
+        return cells(self.table if len(self.table) <= _LONGEST_SHOWN else self.table.head(_START_SHOWN))
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ def write_page(path: Path, title: str, banner: str, good: bool, sections: Sequen
     """One self-contained HTML file, with its tables beside it as CSV and LaTeX."""
     for block in (block for section in sections for block in section.blocks if isinstance(block, TableBlock)):
         write_text(path.parent / "tables" / f"{block.name}.csv", to_csv(block.table))
-        if block.wanted:
+        if block.shown:
             write_text(path.parent / "tables" / f"{block.name}.tex", to_latex(block.table))
     template = Environment(loader=PackageLoader("panelzoo.diagnostics", ""), autoescape=True).get_template(
         "report.html"

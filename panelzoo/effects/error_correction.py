@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 RUNS = ("short_run", "long_run")
+_LEAST_VARIATION = 0.25  # of the pooled sd; with less, one wild estimate would swamp the second step
 _DRAWS = ("chain", "draw")
 
 
@@ -42,7 +43,7 @@ def market_by_market(data: ShareData) -> np.ndarray:
         except InputError:
             continue
         own = slice(len(brands) - 1, -1)
-        varies = np.ptp(system.regressors[:, :, own], axis=0).max(axis=0) > 1e-9
+        varies = system.regressors[:, :, own].std(axis=0).max(axis=0) > _LEAST_VARIATION
         now, lagged = (
             np.where(varies, coefficients[own], np.nan).reshape(2, size, -1).transpose(0, 2, 1) / data.x_scale
         )
@@ -106,7 +107,8 @@ def section(run: "Run") -> Section | None:
     )
     table = estimates(posterior, by_trait)[["mean", "sd", "stars"]].join(two_step(run).astype(object))
     caption = (
-        "How traits shift the effects, beside the two-step estimate: SUR per market, then least squares."
+        "How traits shift the effects, beside the two-step estimate: SUR per market, then least squares "
+        "over the brands whose instrument varies by at least a quarter of its pooled sd."
     )
     against = [
         (f"{x}, short run", means["short_run"].sel(x=x), f"{x}, long run", means["long_run"].sel(x=x))

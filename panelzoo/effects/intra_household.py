@@ -73,7 +73,7 @@ def correlations(posterior: xr.Dataset) -> pd.DataFrame:
     matrix, terms = np.eye(size), posterior.indexes["term"][:size]
     matrix[np.triu_indices(size, 1)] = posterior["household_correlation"].mean(_DRAWS)
     matrix.T[np.triu_indices(size, 1)] = posterior["member_correlation"].mean(_DRAWS)
-    return pd.DataFrame(matrix.round(2), terms, list(terms))
+    return pd.DataFrame(matrix, terms, list(terms))
 
 
 def spread_figure(posterior: xr.Dataset) -> Figure:

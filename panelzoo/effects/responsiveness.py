@@ -76,7 +76,7 @@ def section(run: "Run") -> Section | None:
                 pd.Series(facts, name="value").rename_axis("statistic").to_frame(),
             ),
             TableBlock(
-                "responsive_by_occasion", "The probability for each occasion is in", table, wanted=False
+                "responsive_by_occasion", "The probability for each occasion is in", table, shown=False
             ),
         ],
     )

@@ -64,7 +64,9 @@ def response_figure(run: "Run") -> Figure:
             low, middle, high = paths.sel(x=name, change=change).quantile([0.025, 0.5, 0.975], "draw").values
             ax.fill_between(paths["week"], low, high, color=colour, alpha=0.2, linewidth=0)
             ax.plot(paths["week"], middle, color=colour, marker=".", label=change)
-        ax.set(title=str(name), xlabel="weeks after the change")
+        ax.set(
+            title="log " * bool(run.panel["logged"].sel(x=name)) + str(name), xlabel="weeks after the change"
+        )
     axes[0].set_ylabel("log share against rivals")
     axes[0].legend(frameon=False)
     return figure

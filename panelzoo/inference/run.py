@@ -105,9 +105,13 @@ class Run:
             return storage.read_netcdf(self.folder / "scores.nc")
         return self.family.score(self)
 
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return summarise(self.posterior)
+
     def summary(self) -> pd.DataFrame:
         """The population parameters, in the units of the data."""
-        return summarise(self.posterior)
+        return self._summary.copy()
 
     def _ask(self, question: str, *args: Any, **settings: Any) -> Any:
         if not hasattr(self.family, question):
