@@ -98,7 +98,8 @@ def test_listings_and_the_simulator(tmp_path):
         '"beta": [-1.0]'
         in call(f"simulate probit --out {tmp_path}/s.csv --households 5 --purchases 60 --beta -1").output
     )
-    assert "60 obs" in call(f"check probit {tmp_path}/s.csv").output
+    output = call(f"check probit {tmp_path}/s.csv --w income").output
+    assert "60 obs" in output and "does not use --w" in output
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,7 @@ class Verdict:
         facts = (
             f"largest R-hat {self.max_rhat:.3f} ({self.worst_rhat}; limit {MAX_RHAT}), smallest bulk ESS "
             f"{self.min_ess:,.0f} ({self.worst_ess}; at least {MIN_ESS}), {self.divergences:,} divergences, "
-            f"in {self.chains} chain(s) of {self.draws:,} draws."
+            f"in {self.chains} chain(s) of {self.draws:,} draws{f', thinned by {self.thin}' * (self.thin > 1)}."
         )
         return " ".join(["Converged:" if self.converged else "NOT CONVERGED:", facts, *self.advice()])
 

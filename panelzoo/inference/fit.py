@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from panelzoo.data_loaders.choices import notes_of
+from panelzoo.data_loaders.choices import notes_of, with_notes
 from panelzoo.data_loaders.table import Source
 from panelzoo.errors import InputError
 from panelzoo.inference import storage
@@ -22,7 +22,7 @@ from panelzoo.inference.nuts import Nuts
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.run import Folder, Run, Specification
 from panelzoo.inference.sampling import Sampler, Sampling, sample
-from panelzoo.inference.steps.guard import GraphMismatch, Guard
+from panelzoo.inference.steps.guard import GraphMismatch, Guard, data_of
 from panelzoo.registry import ModelFile, find_model, resolve_steps
 from panelzoo.settings import make, read_config, share_out
 
@@ -51,16 +51,24 @@ def build_model(model: Model, data: Data, **settings: Any) -> pm.Model:
     return specification.graph(specification.model.family.fitted(panel, specification.options))[1]
 
 
+def _graph_of(specification: Specification, panel: xr.Dataset) -> tuple[xr.Dataset, pm.Model, Density]:
+    """The panel, with a note if the graph has no use for its traits; the graph; and its density."""
+    tensors, graph = specification.graph(specification.model.family.fitted(panel, specification.options))
+    used = {name for observed in graph.observed_RVs for name in data_of(observed)}
+    if panel.sizes["w"] and not used & {"traits", "household_traits"}:
+        panel = with_notes(panel, f"{specification.model.name} does not use --w.")
+    return panel, graph, Density(graph, tensors.unit_of_row)
+
+
 def check(model: Model, data: Data, **settings: Any) -> list[str]:
     """Raise what `fit` would raise before sampling; otherwise describe the data as read."""
     specification, panel, _ = prepare(model, data, **settings)
     family = specification.model.family
-    tensors, graph = specification.graph(family.fitted(panel, specification.options))
-    size = Density(graph, tensors.unit_of_row).size
+    panel, _, density = _graph_of(specification, panel)
     dims = ", ".join(f"{length:,} {dim}" for dim, length in panel.sizes.items())
     return [
         *(f"Note: {note}" for note in notes_of(panel)),
-        f"Ready to fit {specification.model.name}: {dims}; {size:,} parameters.",
+        f"Ready to fit {specification.model.name}: {dims}; {density.size:,} parameters.",
         f"Data hash: {storage.digest(list(family.fingerprint(panel).values()))[:16]}",
     ]
 
@@ -131,13 +139,12 @@ def fit(
     if out is not None:
         storage.check_destination(Path(out), overwrite)
     family = specification.model.family
+    panel, graph, density = _graph_of(specification, panel)
     for note in notes_of(panel):
         reporter.say(f"Note: {note}")
-    tensors, graph = specification.graph(family.fitted(panel, specification.options))
 
     # Chains are the parallelism; BLAS threads on small matrices only compete with them.
     with threadpool_limits(1):
-        density = Density(graph, tensors.unit_of_row)
         reporter.say(f"Preparing {specification.model.name}; the first compilation takes about a minute.")
         tree, record = _sample(specification.model, density, sampling, reporter)
         tree["observed_data"] = _observed(graph)

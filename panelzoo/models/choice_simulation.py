@@ -26,6 +26,7 @@ class ChoiceSimulation:
     purchases: int = 6496
     preference_sd: float = 1.0
     preference_correlation: float = 0.3
+    segment_share: tuple[float, ...] = ()  # if given, households share that many sets of preferences
     beta_sd: float = 0.4
     kernel: Kernel = "probit"
 
@@ -96,6 +97,11 @@ def simulate_choices(
     )
     correlation = np.where(np.eye(brands - 1), 1.0, settings.preference_correlation)
     preference = settings.preference_sd * rng.multivariate_normal(np.zeros(brands - 1), correlation, count)
+    spread = {"preference_sd": np.full(brands - 1, settings.preference_sd)}
+    if shares := settings.segment_share:
+        positions = preference[: len(shares)] - shares @ preference[: len(shares)]
+        preference = positions[rng.choice(len(shares), count, p=shares)]
+        spread = {"segment_share": np.array(shares), "segment_preference": positions}
     preference = np.pad(preference, [(0, 0), (0, 1)])
     household_beta = beta + settings.beta_sd * rng.normal(size=(count, len(beta)))
     errors = rng.normal if settings.kernel == "probit" else rng.gumbel
@@ -116,9 +122,4 @@ def simulate_choices(
         )
 
     table = long_table(household, occasion, choice, marketing, **dict(zip(TRAITS, traits.T[1:], strict=True)))
-    truth = {
-        "beta": beta,
-        "beta_sd": np.full(len(beta), settings.beta_sd),
-        "preference_sd": np.full(brands - 1, settings.preference_sd),
-    }
-    return table, truth
+    return table, {"beta": beta, "beta_sd": np.full(len(beta), settings.beta_sd), **spread}

@@ -14,6 +14,7 @@ from typing import Literal
 import numpy as np
 import pymc as pm
 
+from panelzoo.errors import InputError
 from panelzoo.models.choice_data import ChoiceData
 from panelzoo.models.choice_simulation import ChoiceSimulation, Simulated, Trips, simulate_choices
 from panelzoo.models.likelihoods.choice import Choice, Kernel
@@ -94,6 +95,8 @@ class Simulation(ChoiceSimulation):
 
 
 def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
+    if settings.segment_share:
+        raise InputError("The hierarchical logit has no segments.")
     habit = rng.normal(settings.state_dependence, settings.state_dependence_sd, (settings.households, 1))
 
     def utility(trips: Trips) -> np.ndarray:

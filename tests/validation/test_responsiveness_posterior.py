@@ -62,3 +62,26 @@ def test_recovers_the_spreads_under_a_prior_of_their_scale():
     run = panelzoo.fit("probit", table, base="brand6", priors={"response_scale": 1.0, "response_dof": 4})
     assert run.verdict.converged
     assert_recovered(run, truth)
+
+
+def test_recovers_the_logit_model_with_segments():
+    values = {"gamma": (0.5, 0.5), "beta": (-1.2, 0.5), "state_dependence": (2.0, 1.0), "beta_sd": 0.0}
+    values |= {
+        "responsive_intercept": (0.5, -0.5),
+        "unresponsive_intercept": (0.0, 0.5),
+        "preference_sd": 2.0,
+    }
+    table, truth = panelzoo.simulate(
+        "responsiveness", kernel="logit", households=200, purchases=3000, segment_share=(0.7, 0.3), **values
+    )
+    run = panelzoo.fit(
+        "responsiveness",
+        table,
+        w="household_size",
+        base="brand3",
+        kernel="logit",
+        segments=2,
+        responses="homogeneous",
+    )
+    assert run.verdict.converged
+    assert_recovered(run, truth, [name for name in truth if name != "beta_sd"])

@@ -1,0 +1,90 @@
+"""Short- and long-run effects of marketing on market shares, across many markets.
+
+Fok (2003), equations (4.17)-(4.19). For brand i of market c, with M its share and A its attraction:
+
+    M_it = A_it / sum_j A_jt
+    log A_it = log M_i,t-1 + mu_i + alpha_i' (x_it - x_i,t-1) + (rho_c - 1) (log M_i,t-1 - gamma_i' x_i,t-1) + e_it
+    alpha_i ~ N(lambda_1' z_i, Sigma_eta),   gamma_i ~ N(lambda_2' z_i, Sigma_nu),   e_t ~ N(0, Sigma_c)
+
+alpha is the short-run effect, gamma the long-run effect, rho the carry-over and z the brand's traits.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from panelzoo.models.attraction_parts import (
+    brand_intercepts,
+    free_errors,
+    observe_shares,
+    record_errors,
+    record_intercepts,
+)
+from panelzoo.models.heterogeneity import record_spread
+from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky
+from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.models.share_data import ShareData
+from panelzoo.models.share_simulation import MarketsSimulation, simulate_markets
+
+MODEL = "attraction-ecm"  # gives a copy of this file the same loader, steps, scores and report
+Simulation, simulate = MarketsSimulation, simulate_markets
+
+
+@dataclass(frozen=True)
+class Priors:
+    """For standardised instruments and traits."""
+
+    trait_effect_sd: float = 1.0
+    # Sigma_eta, Sigma_nu ~ InverseWishart(scale * I, dof). None is the number of instruments plus 1.
+    effect_scale: float = 0.005
+    effect_dof: float | None = None
+    carryover_lower: float = -1.0
+    carryover_upper: float = 1.0
+    intercept_sd: float = 2.0
+    error_scale: float = 0.01
+    error_dof: float = 2.0
+
+
+@dataclass(frozen=True)
+class Options:
+    thesis_traits: bool = True  # False leaves only an intercept and the traits in --w
+
+
+def brand_effects(name: str, data: ShareData, priors: Priors) -> Tensor:
+    """(brand, x) on the standardised scale: a regression on the brand's traits, and the brand's own deviation."""
+    size = len(data.coords["x"])
+    by_trait = pm.Normal(f"{name}_trait_effect_standardised", 0.0, priors.trait_effect_sd, dims=("w", "x"))
+    cholesky = inverse_wishart_cholesky(
+        f"{name}_covariance", size, priors.effect_dof or size + 1, priors.effect_scale
+    )
+    effects = data.traits @ by_trait + pm.Normal(f"{name}_raw", dims=("brand", "x")) @ cholesky.T
+
+    # The same parameters in the units of the data.
+    per_unit = np.diag([1.0, *1 / data.trait_scale])
+    per_unit[0, 1:] = -data.trait_mean / data.trait_scale
+    pm.Deterministic(f"{name}_trait_effect", per_unit @ by_trait / data.x_scale, dims=("w", "x"))
+    pm.Deterministic(f"{name}_mean", by_trait[0] / data.x_scale, dims="x")
+    pm.Deterministic(name, effects / data.x_scale, dims=("brand", "x"))
+    record_spread(name, cholesky, "x", unit=data.x_scale)
+    return effects
+
+
+def build(data: ShareData, priors: Priors, options: Options) -> pm.Model:
+    with pm.Model(coords=data.coords) as model:
+        short_run = brand_effects("short_run", data, priors)
+        long_run = brand_effects("long_run", data, priors)
+        carryover = pm.Uniform("carryover", priors.carryover_lower, priors.carryover_upper, dims="market")
+        intercept = brand_intercepts(data, priors.intercept_sd)
+        errors = free_errors(data, priors.error_dof, priors.error_scale)
+
+        now, before, last_share = data.marketing[:, 0], data.marketing[:, 1], data.past[:, 0]
+        change = (data.by_slot(short_run) * (now - before)).sum(axis=2)
+        disequilibrium = last_share - (data.by_slot(long_run) * before).sum(axis=2)
+        correction = (carryover - 1)[data.market, None] * disequilibrium
+        observe_shares(data, last_share + data.by_slot(intercept) + change + correction, errors, data.market)
+
+        level = data.log_share_mean - (long_run * data.x_mean / data.x_scale).sum(axis=1)
+        record_intercepts(data, intercept + (1 - carryover)[data.market_of_brand] * level)
+        record_errors(data, errors.whitener)
+    return model

@@ -1,0 +1,130 @@
+"""Brand choice by households that respond to marketing on some trips and ignore it on others.
+
+Fok, Paap and Franses (2008), equations (3)-(10); the options are from chapter 7 of Fok (2003).
+
+    P(responsive on trip t) = F(W_it' gamma)
+    unresponsive:  U_ijt = mu_j^u + omega_ij + alpha^u y_ij,t-1 + e_ijt
+    responsive:    U_ijt = mu_j^r + omega_ij + alpha^r y_ij,t-1 + X_ijt' beta_i + e_ijt
+    omega_i ~ N(0, Sigma_omega),  beta_i ~ N(beta, Sigma_beta)
+
+The household buys the available brand with the highest utility. F and the errors e are normal
+(probit) or logistic and extreme-value (logit).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+from scipy.special import expit, ndtr
+
+from panelzoo.models.choice_data import ChoiceData
+from panelzoo.models.choice_simulation import ChoiceSimulation, Simulated, Trips, simulate_choices
+from panelzoo.models.heterogeneity import Preferences, Responses, brand_preferences, household_responses
+from panelzoo.models.likelihoods.choice import Kernel, TwoStateChoice
+from panelzoo.models.likelihoods.household_dot import household_dot
+
+MODEL = "responsiveness"  # gives a copy of this file the same loader, scores and report
+STATES = ["unresponsive", "responsive"]
+
+
+@dataclass(frozen=True)
+class Priors:
+    """For standardised covariates. A list gives one value per covariate, brand or state."""
+
+    gamma_mean: float | list[float] = 0.0
+    gamma_sd: float | list[float] = 1.0
+    beta_mean: float | list[float] = 0.0
+    beta_sd: float | list[float] = 1.0
+    intercept_mean: float | list[float] = 0.0
+    intercept_sd: float | list[float] = 1.0
+    state_dependence_mean: float | list[float] = 0.0
+    state_dependence_sd: float | list[float] = 1.0
+    # Sigma ~ InverseWishart(scale * I, dof). None is 10, or the dimension plus 2 if that is more.
+    preference_scale: float = 10.0
+    preference_dof: float | None = None
+    response_scale: float = 10.0
+    response_dof: float | None = None
+    segment_sd: float = 2.0
+    segment_concentration: float = 4.0
+
+
+@dataclass(frozen=True)
+class Options:
+    kernel: Kernel = "probit"
+    link: Kernel | None = None  # None follows the kernel
+    preferences: Preferences | None = None  # None is normal, or segments if their number is given
+    segments: int | None = None
+    responses: Responses = "normal"
+    state_dependence: bool = True
+
+
+def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
+    with pm.Model(coords={**data.coords, "state": STATES}) as model:
+        gamma = pm.Normal("gamma_standardised", priors.gamma_mean, priors.gamma_sd, dims="w")
+        beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
+        intercept = pm.Normal(
+            "intercept_standardised",
+            priors.intercept_mean,
+            priors.intercept_sd,
+            dims=("state", "nonbase_brand"),
+        )
+        preference = brand_preferences(data, priors, options)
+        household_beta = household_responses(data, beta, priors, options)
+
+        unresponsive = data.with_base(intercept[0] + preference)[data.household]
+        responsive = data.with_base(intercept[1] + preference)[data.household]
+        responsive += household_dot(data.marketing, household_beta, data.household)
+        if options.state_dependence:
+            state_dependence = pm.Normal(
+                "state_dependence", priors.state_dependence_mean, priors.state_dependence_sd, dims="state"
+            )
+            unresponsive += state_dependence[0] * data.bought_last
+            responsive += state_dependence[1] * data.bought_last
+
+        TwoStateChoice(
+            "choice",
+            (data.traits * gamma).sum(axis=1),
+            unresponsive,
+            responsive,
+            data.available,
+            kernel=options.kernel,
+            link=options.link or options.kernel,
+            observed=data.choice,
+            dims="obs",
+        )
+
+        # The same parameters in the units of the data.
+        pm.Deterministic("gamma", data.per_unit_of_traits(gamma), dims="w")
+        pm.Deterministic("beta", beta / data.x_scale, dims="x")
+        shift = data.intercept_shift(beta) * np.array([[0.0], [1.0]])
+        pm.Deterministic("intercept", intercept - shift, dims=("state", "nonbase_brand"))
+    return model
+
+
+@dataclass(frozen=True)
+class Simulation(ChoiceSimulation):
+    """The size and Table 2 values of the paper's cereal data."""
+
+    gamma: tuple[float, ...] = (0.019, 0.062, -0.140, 0.058, 0.048)
+    beta: tuple[float, ...] = (-0.159, 0.165)
+    responsive_intercept: tuple[float, ...] = (3.110, 2.759, 2.117, 1.832, 0.217)
+    unresponsive_intercept: tuple[float, ...] = (0.961, 2.121, 0.824, 0.714, 0.393)
+    state_dependence: tuple[float, ...] = (0.036, 0.256)
+    link: Kernel | None = None
+
+
+def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
+    intercept = np.array([settings.unresponsive_intercept, settings.responsive_intercept])
+    state_dependence, gamma = np.array(settings.state_dependence), np.array(settings.gamma)
+    link = ndtr if (settings.link or settings.kernel) == "probit" else expit
+
+    def utility(trips: Trips) -> np.ndarray:
+        state = (rng.random(len(trips.traits)) < link(trips.traits[:, : len(gamma)] @ gamma)).astype(int)
+        return (
+            np.pad(intercept[state], [(0, 0), (0, 1)])
+            + state_dependence[state, None] * trips.bought_last
+            + state[:, None] * trips.marketing_effect
+        )
+
+    table, truth = simulate_choices(settings, intercept.shape[1] + 1, settings.beta, utility, rng)
+    return table, {**truth, "gamma": gamma, "intercept": intercept, "state_dependence": state_dependence}
