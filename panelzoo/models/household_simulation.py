@@ -47,15 +47,22 @@ class HouseholdSimulation:
     shopper_sd: tuple[float, ...] = (0.26, 0.79, 0.84, 0.10)
 
 
-def _deviations(
-    count: int, sd: tuple[float, ...], below: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Normal rows, and the correlations by pair. `below` holds them under its diagonal."""
+def _covariance(sd: tuple[float, ...], below: np.ndarray) -> np.ndarray:
+    """`below` holds the correlations under its diagonal. State dependence is independent of the rest."""
     kept = [*range(len(sd) - 3), 6, 7]
     correlation = np.eye(len(sd))
     correlation[:-1, :-1] = (np.tril(below) + np.tril(below, -1).T)[np.ix_(kept, kept)]
-    pairs = correlation[np.triu_indices(len(kept), 1)]
-    return rng.multivariate_normal(np.zeros(len(sd)), correlation, count, method="cholesky") * sd, pairs
+    return correlation * np.outer(sd, sd)
+
+
+def _as_reported(level: str, covariance: np.ndarray, x_mean: np.ndarray) -> dict[str, np.ndarray]:
+    """A level's sd and correlations, with the intercepts at the mean covariates."""
+    to_mean = np.eye(len(covariance))
+    to_mean[:-3, -3:-1] = x_mean
+    covariance = to_mean @ covariance @ to_mean.T
+    sd = np.sqrt(np.diag(covariance))
+    pairs = (covariance / np.outer(sd, sd))[np.triu_indices(len(sd) - 1, 1)]
+    return {f"{level}_sd": sd, f"{level}_correlation": pairs}
 
 
 def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator) -> Simulated:
@@ -68,9 +75,11 @@ def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator)
     several = np.zeros(count, bool)
     several[rng.choice(count, settings.with_several_members, replace=False)] = True
     others = 1 + (rng.random(count) < 0.07)
-    theta, between = _deviations(count, settings.household_sd, _COFFEE_CORRELATIONS.T, rng)
+    between = _covariance(settings.household_sd, _COFFEE_CORRELATIONS.T)
+    within = _covariance(settings.member_sd, _COFFEE_CORRELATIONS)
+    theta = rng.multivariate_normal(np.zeros(len(between)), between, count, method="cholesky")
     theta += [*settings.intercept, *settings.beta, settings.state_dependence]
-    eta, within = _deviations(3 * count, settings.member_sd, _COFFEE_CORRELATIONS, rng)
+    eta = rng.multivariate_normal(np.zeros(len(within)), within, 3 * count, method="cholesky")
     eta[:, -1] += settings.member_state_dependence
     eta = eta.reshape(count, 3, -1) * several[:, None, None]
     who = rng.normal(settings.shopper_mean, settings.shopper_sd, (count, 4))
@@ -114,6 +123,7 @@ def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator)
     table = long_table(
         household, occasion, choice, np.dstack([price, feature]), member=member + 1, date=dates
     )
-    names = "intercept", "beta", "state_dependence", "member_state_dependence", "household_sd", "member_sd"
+    names = "intercept", "beta", "state_dependence", "member_state_dependence"
     truth = {name: getattr(settings, name) for name in names}
-    return table, truth | {"household_correlation": between, "member_correlation": within}
+    x_mean = np.array([price.mean(), feature.mean()])
+    return table, truth | _as_reported("household", between, x_mean) | _as_reported("member", within, x_mean)

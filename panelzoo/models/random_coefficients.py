@@ -46,10 +46,14 @@ def record_level(
     dims: tuple[str, str],
     independent: int = 0,
 ) -> Tensor:
-    """Add `<name>`, each unit's coefficients, and the level's sd and correlations, in the units of the data."""
+    """Add `<name>`, each unit's coefficients, and the level's sd and correlations, in the units of the data.
+
+    Intercepts vary as they do at the mean covariates. At a price of zero, their spread would mostly
+    repeat that of the price coefficient.
+    """
     units = data.term_units(len(pm.modelcontext(None).coords[dims[1]]))
     pm.Deterministic(name, coefficients @ units.T, dims=dims)
-    return record_spread(dims[0], units @ cholesky, dims[1], independent=independent)
+    return record_spread(dims[0], np.diag(units)[:, None] * cholesky, dims[1], independent=independent)
 
 
 def x_part(data: ChoiceData, by_term: Tensor) -> Tensor:
