@@ -20,8 +20,7 @@ VARIABLES = [
     "long_run_sd",
     "short_run",
     "long_run",
-    "carryover",
-]
+    "carryover", "short_run_correlation", "long_run_correlation"]
 
 
 def baseline(table: object) -> pm.Model:
@@ -49,10 +48,12 @@ def baseline(table: object) -> pm.Model:
                 ("_sd", pt.sqrt(pt.diagonal(covariance))),
             ):
                 pm.Deterministic(name + suffix, value / data.x_scale)
+            sd = pt.sqrt(pt.diagonal(covariance))
+            pm.Deterministic(f"{name}_correlation", (covariance / pt.outer(sd, sd))[np.triu_indices(3, 1)])
             effects.append(own[data.brand_of][:, None])
         rho = pm.Uniform("carryover", -1, 1, shape=markets)[:, None, None]
         mu = pt.zeros((markets, 3))[np.nonzero(exists)].set(
-            pm.Normal("mu", 0, priors.intercept_sd, shape=exists.sum())
+            pm.Normal("mu", 0, priors.intercept_sd, shape=int(exists.sum()))
         )
         shape = (priors.error_dof + np.nonzero(exists)[1]) / 2
         squares = pm.Gamma("squares", shape, priors.error_scale / 2, initval=np.full(len(shape), 10.0))
