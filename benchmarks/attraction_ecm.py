@@ -20,7 +20,10 @@ VARIABLES = [
     "long_run_sd",
     "short_run",
     "long_run",
-    "carryover", "short_run_correlation", "long_run_correlation"]
+    "carryover",
+    "short_run_correlation",
+    "long_run_correlation",
+]
 
 
 def baseline(table: object) -> pm.Model:

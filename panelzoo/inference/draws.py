@@ -1,14 +1,19 @@
 """From a sampler's points to a labelled posterior."""
 
 import threading
+from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph import vectorize_graph
 
 from panelzoo.inference.graphs import Point, dims_of, interpreted, unit_dim
 from panelzoo.inference.segments import LABELS
 from panelzoo.models.likelihoods.fused import Tensor
+
+_BATCH_BYTES = 5_000_000
 
 
 class Expansion:
@@ -18,7 +23,8 @@ class Expansion:
         self, model: pm.Model, values: list[Tensor], segment_weights: Tensor | None, start: Point
     ) -> None:
         self.model, self.variables = model, model.free_RVs + model.deterministics
-        self._expand = interpreted(model.value_vars, model.replace_rvs_by_values(self.variables))
+        outputs = model.replace_rvs_by_values(self.variables)
+        self._expand = interpreted(model.value_vars, outputs)
         self._weights = None if segment_weights is None else interpreted(values, [segment_weights])
         self._lock = threading.Lock()  # an interpreted graph keeps its intermediate values in one place
         # Households' draws are most of a run's size, and need no more than seven digits.
@@ -27,25 +33,54 @@ class Expansion:
             for variable, value in zip(self.variables, self._expand(start), strict=True)
         ]
         self.bytes_per_draw = sum(example.nbytes for example in self.examples)
+        self._expand_batch = None if self._weights else self._vectorised(outputs, start)
 
-    def __call__(self, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
+    def _vectorised(self, outputs: list[Tensor], start: Point) -> Callable[[Point], list[np.ndarray]] | None:
+        """The same over a leading axis of draws, which spreads the interpreter's overhead; None if that fails."""
+        batches = {
+            v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape)) for v in self.model.value_vars
+        }
+        try:
+            expand = interpreted(list(batches.values()), vectorize_graph(outputs, batches))
+            twice = expand({name: np.stack([value, value]) for name, value in start.items()})
+            pairs = zip(twice, self._expand(start), strict=True)
+            return expand if all(np.allclose(two, one, equal_nan=True) for two, one in pairs) else None
+        except Exception:  # a researcher's graph may hold any Op
+            return None
+
+    def __call__(self, points: list[Point], rng: np.random.Generator) -> list[np.ndarray]:
+        """Each variable along a first axis of points."""
         with self._lock:
-            if self._weights:
-                (weights,) = self._weights(point)
-                point = point | {LABELS: (weights + rng.gumbel(size=weights.shape)).argmax(axis=1)}
-            return self._expand(point)
+            if self._expand_batch:
+                return self._expand_batch(
+                    {name: np.stack([point[name] for point in points]) for name in points[0]}
+                )
+            rows = []
+            for point in points:
+                if self._weights:
+                    (weights,) = self._weights(point)
+                    point = point | {LABELS: (weights + rng.gumbel(size=weights.shape)).argmax(axis=1)}
+                rows.append(self._expand(point))
+            return [np.stack(values) for values in zip(*rows, strict=True)]
 
 
 class DrawStore:
     def __init__(self, expansion: Expansion, chains: int, draws: int) -> None:
-        self.expansion = expansion
+        self.expansion, self.draws = expansion, draws
         self.arrays = [
             np.empty((chains, draws, *example.shape), example.dtype) for example in expansion.examples
         ]
+        self._waiting: list[list[Point]] = [[] for _ in range(chains)]
+        self._batch = int(np.clip(_BATCH_BYTES // expansion.bytes_per_draw, 1, 250))
 
     def record(self, chain: int, draw: int, point: Point, rng: np.random.Generator) -> None:
-        for array, value in zip(self.arrays, self.expansion(point, rng), strict=True):
-            array[chain, draw] = value
+        """Each chain's draws must come in order."""
+        waiting = self._waiting[chain]
+        waiting.append(point)
+        if len(waiting) == self._batch or draw == self.draws - 1:
+            for array, values in zip(self.arrays, self.expansion(waiting, rng), strict=True):
+                array[chain, draw + 1 - len(waiting) : draw + 1] = values
+            waiting.clear()
 
     def dataset(self) -> xr.Dataset:
         model, pairs = self.expansion.model, zip(self.expansion.variables, self.arrays, strict=True)

@@ -10,7 +10,7 @@ from panelzoo.inference.steps.ecm_kernels import Markets, State, log_likelihood,
 from panelzoo.inference.steps.guard import data_of, prior_parameters, value_of
 from panelzoo.models.likelihoods.covariance import pack
 
-SWEEPS = 4  # per draw
+SWEEPS = 3  # per draw
 _RUNS = ("short_run", "long_run")
 
 

@@ -276,13 +276,70 @@ def _draw_covariances(markets: Markets, state: State, rng: np.random.Generator) 
                 state.root[run * size + k, run * size + j] = root[k, j]
 
 
+@routine
+def _root_log_prior(markets: Markets, root: np.ndarray) -> float:
+    size, inverse, total = len(root) // 2, lower_inverse(root), 0.0
+    for e in range(2 * size):
+        total -= (markets.effect_dof[e // size] + e % size + 1) * math.log(root[e, e])
+        for j in range(e + 1):
+            total -= 0.5 * markets.effect_scale[e // size] * inverse[e, j] ** 2
+    return total
+
+
+@routine
+def _interweave(markets: Markets, state: State, weighted: list, rng: np.random.Generator) -> None:
+    """Move each entry of the covariances' factors with the brands' standardised deviations held fixed.
+
+    The likelihood is normal in the entry and proposes it; the prior accepts or rejects.
+    """
+    size, first, root = len(state.effects), markets.first_brand, state.root
+    deviations = add_product(state.effects.copy(), -1.0, state.by_trait, markets.traits)
+    standard, prior = product(lower_inverse(root), deviations), _root_log_prior(markets, root)
+    pulled = [
+        product(_weights(markets, state, m, state.carryover[m], state.carryover[m] - 1), weighted[m])
+        for m in range(len(weighted))
+    ]
+    for e in range(size):
+        for column in range(e - e % (size // 2), e + 1):
+            slope, curvature = 0.0, 0.0
+            for m in range(len(weighted)):
+                factor, own, pull = -1.0 if e < size // 2 else state.carryover[m] - 1, weighted[m], pulled[m]
+                for i in range(first[m + 1] - first[m]):
+                    move = factor * standard[column, first[m] + i]
+                    slope -= move * pull[0, i * (size + 3) + e]
+                    for j in range(first[m + 1] - first[m]):
+                        other = factor * standard[column, first[m] + j]
+                        curvature += move * other * own[i * (size + 3) + e, j * (size + 3) + e]
+            step, old = slope / curvature + rng.standard_normal() / math.sqrt(curvature), root[e, column]
+            root[e, column] += step
+            proposed = _root_log_prior(markets, root)  # NaN for a negative diagonal
+            if not proposed - prior > -rng.standard_exponential():
+                root[e, column] = old
+                continue
+            prior = proposed
+            for m in range(len(weighted)):
+                factor, own, pull = -1.0 if e < size // 2 else state.carryover[m] - 1, weighted[m], pulled[m]
+                for i in range(first[m + 1] - first[m]):
+                    change = step * standard[column, first[m] + i]
+                    state.effects[e, first[m] + i] += change
+                    for f in range(len(own)):
+                        pull[0, f] += factor * change * own[i * (size + 3) + e, f]
+
+
+@routine
+def _effect_precision(state: State) -> np.ndarray:
+    inverse = transposed(lower_inverse(state.root))
+    return cross(inverse, inverse)
+
+
 @kernel
 def sweeps(count: int, markets: Markets, state: State, rng: np.random.Generator) -> None:
     for _ in range(count):
-        inverse = transposed(lower_inverse(state.root))
-        prior = cross(inverse, inverse)
         weighted = [_weighted_products(markets, state, m) for m in range(len(state.carryover))]
-        _draw_effects(markets, state, weighted, prior, rng)
+        _draw_effects(markets, state, weighted, _effect_precision(state), rng)
+        _draw_covariances(markets, state, rng)
+        _interweave(markets, state, weighted, rng)
+        prior = _effect_precision(state)
         for m in range(len(weighted)):
             _draw_carryover(markets, state, m, weighted[m], prior, rng)
             _draw_whitener(markets, state, m, rng)
