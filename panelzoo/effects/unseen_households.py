@@ -17,6 +17,7 @@ from panelzoo.inference.graphs import Point, own_density, unit_dim
 
 _TAIL_DOF = 6  # Student-t proposals keep the weights bounded where a normal one is too narrow
 _MOST_ROUNDS = 10
+_ENOUGH, _MOST_BATCHES = 100, 5  # effective samples per household, and how long to try for them
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,8 @@ def integrate_households(graph: ChoiceGraph, rng: np.random.Generator, samples: 
         if np.quantile(_effective_samples(log_weights), 0.05) > 0.1 * len(pilot):
             break
     log_weights = weigh(list(graph.draws(samples, rng, repeat=True)))
-    effective = _effective_samples(log_weights)
+    while _effective_samples(log_weights).min() < _ENOUGH and len(log_weights) < _MOST_BATCHES * samples:
+        log_weights = np.vstack([log_weights, weigh(list(graph.draws(samples, rng, repeat=True)))])
+    effective, samples = _effective_samples(log_weights), len(log_weights)
     error = np.sqrt(np.maximum(1 / effective - 1 / samples, 0.0))
     return Integrated(logsumexp(log_weights, axis=0) - np.log(samples), error, effective)

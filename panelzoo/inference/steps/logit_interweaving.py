@@ -21,7 +21,7 @@ from panelzoo.inference.steps.small_matrices import (
     product,
     transposed,
 )
-from panelzoo.models.likelihoods.jit import routine
+from panelzoo.models.likelihoods.jit import is_finite, routine
 
 MEAN, SD, SLANT = range(3)
 _MOST_BOUNCES = 50
@@ -156,7 +156,7 @@ def interweave(
         add_product(momentum, 0.5 * step, root, slope)
 
     change = prior + _total_and_kinetic(proposed, momentum) - before
-    chance = math.exp(min(change, 0.0)) if free and math.isfinite(change) else 0.0
+    chance = math.exp(min(change, 0.0)) if free and is_finite(change) else 0.0
     if rng.random() < chance:
         for n in range(len(logp)):
             logp[n] = proposed[n]

@@ -11,7 +11,7 @@ from panelzoo.inference.steps.small_matrices import (
     inverse_wishart_root,
     product,
 )
-from panelzoo.models.likelihoods.jit import routine
+from panelzoo.models.likelihoods.jit import is_finite, routine
 
 
 @routine
@@ -67,7 +67,7 @@ def draw_covariance(level: Level, rng: np.random.Generator) -> None:
             gain = _log_weight(level, root, np.intp(0), first, size) - _log_weight(
                 level, old, first, first, size
             )
-            if level.wishart_dof > 0 or rng.random() < math.exp(min(gain, 1.0)) * math.isfinite(gain):
+            if level.wishart_dof > 0 or rng.random() < math.exp(min(gain, 1.0)) * is_finite(gain):
                 for k in range(size):
                     level.sd[first + k] = _row_sd(root, k)
                     for j in range(k):

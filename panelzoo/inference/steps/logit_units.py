@@ -14,7 +14,7 @@ from panelzoo.inference.steps.small_matrices import (
     stacked_cholesky,
     stacked_solve,
 )
-from panelzoo.models.likelihoods.jit import routine
+from panelzoo.models.likelihoods.jit import is_finite, routine
 
 _LEAPS = 3
 
@@ -95,7 +95,7 @@ def move_units(
     keep = np.empty(len(logp), np.bool_)
     for n in range(len(logp)):
         change = gain[n] + proposed[n]
-        chance = math.exp(min(change, 0.0)) if math.isfinite(change) else 0.0
+        chance = math.exp(min(change, 0.0)) if is_finite(change) else 0.0
         accepted[n] += chance
         keep[n] = rng.random() < chance
         if keep[n]:

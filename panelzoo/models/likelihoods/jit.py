@@ -1,5 +1,6 @@
 """Numba settings shared by every kernel."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -36,6 +37,13 @@ routine = numba.njit(no_cpython_wrapper=True, **_SETTINGS)  # called by kernels 
 # Helpers allocate nothing, so reference counting, which would cost more than their arithmetic, is off.
 helper = numba.njit(_nrt=False, no_cpython_wrapper=True, **_SETTINGS)
 inlined_helper = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_SETTINGS)
+
+
+@inlined_helper
+def is_finite(value: float) -> bool:
+    """Numba's `math.isfinite` tests x - x, which reassociation folds to zero."""
+    return abs(value) < math.inf
+
 
 # A tuple's length is part of its numba type, so a loop over `len(width) or runtime_length` is unrolled.
 Width = tuple[int, ...]

@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy.stats import norm
 
-from panelzoo.models.likelihoods.jit import helper, inlined_helper
+from panelzoo.models.likelihoods.jit import helper, inlined_helper, is_finite
 from panelzoo.models.likelihoods.lanes import LANES, load, splat, store, total
 
 _SPACING = 0.625
@@ -121,7 +121,7 @@ def probit_row(
         lead = max(lead, gap if j != chosen else -1.0)
         check += gap
         gradient[n, j] = 0.0
-    if not math.isfinite(check):
+    if not is_finite(check):
         return math.nan, 0.0
     if lead > _MAX_TABLE_LEAD:
         return 1.0, _far_behind(utility, available, n, chosen, gradient, scratch, lead)
