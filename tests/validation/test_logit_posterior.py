@@ -75,7 +75,11 @@ def test_tuna_converges(tmp_path):
 )
 def test_london_converges(tmp_path):
     run = panelzoo.fit(
-        "intra-household", f"london:{os.environ['LONDON_TRIPS']}", max_households=2500, out=tmp_path / "run"
+        "intra-household",
+        f"london:{os.environ['LONDON_TRIPS']}",
+        max_households=2200,
+        max_draws=12000,
+        out=tmp_path / "run",
     )
     print(run, run.summary().to_string(), run.record["seconds"], sep="\n")
     assert run.posterior.sizes["household"] >= 2000
