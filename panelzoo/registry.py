@@ -1,7 +1,7 @@
 """Model names, and what each is tied to. Parts are named, not imported, so that listing them is instant."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
 from importlib import import_module
 from os import PathLike
@@ -22,10 +22,14 @@ class Entry:
     sections: tuple[str, ...] = ()  # "module:function" in panelzoo.effects: the model's part of the report
     steps: str = ""  # "module:class" in panelzoo.inference.steps: a custom sampler
     marginal_likelihood: bool = False  # whether to attempt the Gelfand-Dey estimate
+    variants: dict[str, dict[str, Any]] = field(default_factory=dict)  # the options that its paper compares
+    holdout: str = "last"  # on which `compare_variants` scores them by default
 
 
 _CHOICE_SECTIONS = ("choice_sections:bayes_factors", "choice_sections:elasticities", "choice_sections:money")
 _SHARE_SECTIONS = ("share_sections:effect_section", "share_sections:forecast_section")
+_TIMING_SECTIONS = tuple(f"timing_sections:{part}_section" for part in ("curve", "calibration", "household"))
+_MIXES = ("choice-shares", "inclusive-value", "weighted-mix", "weighted-hazard", "latent-preference")
 
 MODELS = {
     "responsiveness": Entry(
@@ -74,6 +78,26 @@ MODELS = {
         "brand_entry",
         family="shares",
         sections=("entry_shifts:section", *_SHARE_SECTIONS),
+    ),
+    "duration": Entry(
+        "Short- and long-run effects on the time between purchases (Fok, 2003)",
+        "duration",
+        family="timing",
+        sections=(
+            "duration_sections:estimate_section",
+            "duration_sections:dynamics_section",
+            *_TIMING_SECTIONS,
+        ),
+        variants={f"segments-{count}": {"segments": count} for count in range(1, 5)},
+        holdout="households:0.25",
+    ),
+    "purchase-timing": Entry(
+        "When and which brand, with five ways to bring in the marketing mix",
+        "purchase_timing",
+        family="timing",
+        sections=("timing_sections:estimate_section", *_TIMING_SECTIONS),
+        variants={mix: {"mix": mix} for mix in _MIXES},
+        holdout="households:0.5",
     ),
 }
 

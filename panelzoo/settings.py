@@ -53,7 +53,7 @@ def _as(hint: Any, value: Any) -> Any:
         return hint(value)
     if hint is str and isinstance(value, Integral | PathLike):
         return str(value)
-    if hint in (str, NoneType) and not isinstance(value, hint):
+    if isinstance(hint, type) and hint is not Any and not isinstance(value, hint):
         raise ValueError(value)
     return value
 

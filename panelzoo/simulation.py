@@ -4,17 +4,17 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from panelzoo.errors import InputError
 from panelzoo.registry import find_model
 from panelzoo.settings import make
 
 
-def simulate(
-    model: str | PathLike[str], seed: int = 0, **settings: Any
-) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    """A simulated table that `fit` reads, and the true values under the posterior's variable names."""
+def simulate(model: str | PathLike[str], seed: int = 0, **settings: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """Simulated data that `fit` reads, and the true values under the posterior's variable names.
+
+    The data are a table, or for the timing models a pair (purchases, calendar).
+    """
     file = find_model(model)
     if not hasattr(file.module, "simulate"):
         raise InputError(f"{file.name} defines no `simulate` function.")

@@ -18,6 +18,7 @@ from panelzoo.cli.flags import (
     file_flags,
     model_options,
     pairs,
+    run_flags,
     sampling_flags,
     settings_from,
 )
@@ -57,8 +58,7 @@ def main() -> None:
 @click.argument("data")
 @click.argument("options", nargs=-1, type=click.UNPROCESSED)
 @click.option("--out", required=True, metavar="DIR", help="The folder for the run.")
-@click.option("--overwrite", is_flag=True, help="Replace the run in that folder.")
-@click.option("--report/--no-report", default=True, help="Score the run and write report.html.")
+@run_flags
 @data_flags
 @sampling_flags
 def fit(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
@@ -99,10 +99,38 @@ def compare(folders: tuple[str, ...], out: str | None) -> None:
     click.echo("\n" + "\n".join(table.attrs["notes"]))
 
 
+@main.command(context_settings=OPEN_ENDED)
+@click.argument("model")
+@click.argument("data")
+@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+@click.option("--out", required=True, metavar="DIR", help="The folder for the runs and their comparison.")
+@click.option("--vary", multiple=True, metavar="NAME=A,B", help="Default: what the model's paper compares.")
+@run_flags
+@data_flags
+@sampling_flags
+def variants(
+    model: str,
+    data: str,
+    options: tuple[str, ...],
+    priors: tuple[str, ...],
+    vary: tuple[str, ...],
+    **flags: Any,
+) -> None:
+    """Fit variants of MODEL to DATA, and compare them in and out of sample."""
+    settings = settings_from(flags, options)
+    table = panelzoo.compare_variants(
+        model, data, vary=pairs(vary, "--vary"), priors=pairs(priors, "--prior"), **settings
+    )
+    show(table)
+    click.echo("\n" + "\n".join([*table.attrs["notes"], f"Report: {Path(flags['out']) / 'comparison.html'}"]))
+    sys.exit(0 if table.attrs["converged"] else NOT_CONVERGED)
+
+
 @main.command()
 @click.argument("folder", metavar="DIR")
 @click.argument("data")
 @csv_out
+@click.option("--weeks", type=float, help="Timing: how far ahead. Default: 4.")
 @click.option("--draws", type=click.IntRange(1), help="Posterior draws to average.")
 @click.option("--seed", type=click.IntRange(0), help="Default: 0.")
 @file_flags
@@ -153,13 +181,25 @@ def report(folder: str) -> None:
 @click.argument("model")
 @click.argument("options", nargs=-1, type=click.UNPROCESSED)
 @csv_out
+@click.option("--calendar", type=click.Path(dir_okay=False, path_type=Path), help="Default: beside --out.")
 @click.option("--seed", type=click.IntRange(0), default=0)
-def simulate(model: str, options: tuple[str, ...], out: Path | None, seed: int) -> None:
+def simulate(
+    model: str, options: tuple[str, ...], out: Path | None, calendar: Path | None, seed: int
+) -> None:
     """Write data simulated from MODEL as CSV, and print the true values.
 
     `panelzoo models MODEL` lists the simulator's OPTIONS.
     """
     table, truth = panelzoo.simulate(model, seed, **model_options(options))
+    if isinstance(table, tuple):
+        from panelzoo.data_loaders.purchases import calendar_beside
+
+        if not (calendar := calendar or (out and calendar_beside(out))):
+            raise InputError(
+                f"{model} simulates purchases and a calendar. Pass --out FILE or --calendar FILE."
+            )
+        deliver(table[1], calendar)
+        table = table[0]
     deliver(table, out)
     click.echo(
         f"Simulated with {json.dumps({name: value.tolist() for name, value in truth.items()})}", err=True
@@ -195,8 +235,8 @@ def models(model: str | None) -> None:
 def datasets() -> None:
     """List the built-in data sets."""
     for name, dataset in DATASETS.items():
-        click.echo(f"{name:<16}{dataset.description}\n{'':<16}{dataset.credit}")
-    click.echo(f"{'london:FILE':<16}Your copy of the London Passenger Mode Choice trips: members; time, cost")
+        click.echo(f"{name:<18}{dataset.description}\n{'':<18}{dataset.credit}")
+    click.echo(f"{'london:FILE':<18}Your copy of the London Passenger Mode Choice trips: members; time, cost")
 
 
 for command in (share_commands.search, share_commands.forecast, share_commands.backtest):

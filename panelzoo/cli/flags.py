@@ -66,9 +66,18 @@ def _together(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
+run_flags = _together(
+    click.option("--overwrite", is_flag=True, help="Replace a run in that folder."),
+    click.option("--report/--no-report", default=True, help="Score the run and write report.html."),
+)
 file_flags = _together(
     click.option(
         "--column", "columns", multiple=True, metavar="ROLE=NAME", help="Map a column: household=id."
+    ),
+    click.option("--calendar", metavar="FILE", help="Timing: date, brand, [store] and covariates."),
+    click.option("--censor-date", metavar="YYYY-MM-DD", help="Timing: the last day observed."),
+    click.option(
+        "--same-day", type=click.Choice(["merge", "keep", "error"]), help="Timing: purchases on one day."
     ),
     click.option("--encoding", help="The text encoding, if detection gets it wrong."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if ambiguous."),

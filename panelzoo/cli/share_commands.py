@@ -17,7 +17,7 @@ from panelzoo.cli.output import csv_out, deliver, notes, open_run, show
 @click.option("--draws", type=click.IntRange(1), help="Simulated paths. Default: 1000.")
 @click.option("--seed", type=click.IntRange(0), help="Default: 0.")
 def forecast(folder: str, out: Path | None, **flags: Any) -> None:
-    """Forecast shares under simulated marketing. For given marketing, use `predict`."""
+    """Forecast shares, or each household's chance of buying. For given marketing, use `predict`."""
     deliver(open_run(folder).forecast(**settings_from(flags)), out)
 
 

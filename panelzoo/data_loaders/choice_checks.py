@@ -23,10 +23,10 @@ def _first_redundant(columns: np.ndarray, labels: Sequence[str], given: int) -> 
     return None
 
 
-def _refuse_redundant(source: str, columns: np.ndarray, labels: Sequence[str], given: int, flag: str) -> None:
+def refuse_redundant(source: str, columns: np.ndarray, labels: Sequence[str], given: int, flag: str) -> None:
     if found := _first_redundant(columns, labels, given):
         column, others = found
-        constant = "is constant" if flag == "--w" else "never differs between the brands of an occasion"
+        constant = "is constant" if flag != "--x" else "never differs between the brands of an occasion"
         problem = f"is collinear with {listing(others)}" if others else constant
         raise InputError(
             f"{source}, column {column!r}, all fitted rows: it {problem}, so its effect cannot be estimated. "
@@ -55,9 +55,9 @@ def check_identified(panel: xr.Dataset) -> list[str]:
         ]
     )
     labels = ["the brand intercepts"] * len(brands) + names(panel, "x")
-    _refuse_redundant(source, differences, labels, len(brands), "--x")
+    refuse_redundant(source, differences, labels, len(brands), "--x")
     traits = panel["traits"].values - panel["traits"].values[0]
-    _refuse_redundant(source, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
+    refuse_redundant(source, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
 
     warnings = []
     if unchosen := [

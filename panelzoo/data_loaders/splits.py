@@ -29,7 +29,7 @@ def some_households(panel: xr.Dataset, count: int) -> xr.Dataset:
     return with_notes(panel.isel(obs=kept), f"Left out {left_out}, to keep at most {count:,}.")
 
 
-def _mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
+def holdout_mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
     household = panel["household"].values
     kind, _, value = holdout.partition(":")
     if holdout == "last":
@@ -55,7 +55,7 @@ def split(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
             if "held_out" in panel
             else panel.assign(held_out=("obs", np.zeros(panel.sizes["obs"], bool)))
         )
-    mask = _mask(panel, holdout)
+    mask = holdout_mask(panel, holdout)
     if mask.all() or not mask.any():
         amount = "every" if mask.all() else "no"
         raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} holds out {amount} occasion.")

@@ -1,38 +1,24 @@
 """Hold-out scores, leave-one-out scores and predictive checks for choice models."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices import names, no_purchase_position
 from panelzoo.diagnostics.criteria import waic
-from panelzoo.diagnostics.scores import psis_loo
+from panelzoo.diagnostics.scores import psis_loo, replicated_statistics
 from panelzoo.effects.choice_graph import ChoiceGraph
+from panelzoo.effects.household_graph import in_chunks
 from panelzoo.effects.unseen_households import integrate_households
-from panelzoo.inference.graphs import interpreted
 
 if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 _DRAWS = 2000
-_REPLICATES = 200
-_ROWS_AT_ONCE = 10_000
-_HOUSEHOLDS_AT_ONCE = 1000
 
 
-def _in_chunks(panel: xr.Dataset) -> Iterator[xr.Dataset]:
-    """Whole households, few enough that their draws fit in memory."""
-    household = pd.factorize(panel["household"].values)[0]
-    first_row = np.unique(household, return_index=True)[1][household]
-    chunk = first_row // _ROWS_AT_ONCE + household // _HOUSEHOLDS_AT_ONCE
-    for label in np.unique(chunk):
-        yield panel.isel(obs=chunk == label)
-
-
-def _points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
+def scored_points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
     household, occasion = panel["household"].values.astype(str), panel["occasion"].values.astype(str)
     return xr.Dataset(
         {name: ("point", column) for name, column in values.items()},
@@ -46,11 +32,11 @@ def _points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
 
 def loo_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     parts = []
-    for chunk in _in_chunks(panel):
+    for chunk in in_chunks(panel):
         graph = ChoiceGraph(run, chunk)
         log_likelihood, at_mean = graph.log_likelihoods(graph.draws(_DRAWS, rng))
         criteria = {"waic": waic(log_likelihood), "dic": 2 * at_mean - 4 * log_likelihood.mean(axis=0)}
-        parts.append(_points(chunk, psis_loo(log_likelihood) | criteria))
+        parts.append(scored_points(chunk, psis_loo(log_likelihood) | criteria))
     return xr.concat(parts, "point")
 
 
@@ -68,7 +54,7 @@ def accuracy(probability: np.ndarray, choice: np.ndarray, available: np.ndarray)
 def holdout_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """An unseen household's joint log score is shared equally among its occasions."""
     parts = []
-    for chunk in _in_chunks(panel):
+    for chunk in in_chunks(panel):
         graph = ChoiceGraph(run, chunk)
         total = sum(graph.probabilities(point) for point in graph.draws(_DRAWS, rng))
         values = accuracy(
@@ -86,7 +72,7 @@ def holdout_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> x
             values["log_score"][unseen] = (integrated.log_likelihood / occasions)[household]
             values["log_score_mcse"][unseen] = (integrated.standard_error / np.sqrt(occasions))[household]
             values["importance_ess"][unseen] = integrated.effective_samples[household]
-        parts.append(_points(chunk, values))
+        parts.append(scored_points(chunk, values))
     return xr.concat(parts, "point")
 
 
@@ -98,25 +84,18 @@ def predictive_checks(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -
     graph = ChoiceGraph(run, panel)
     brands, marketing, previous = names(panel, "brand"), panel["marketing"].values, panel["previous"].values
     rows = np.arange(panel.sizes["obs"])
-    labels = [f"share of {brand}" for brand in brands] + ["repeat purchases"]
-    labels += [f"mean {name} of the choice" for name in names(panel, "x")]
 
-    def statistics(choice: np.ndarray) -> np.ndarray:
+    def statistics(choice: np.ndarray) -> dict[str, float]:
         shares = np.bincount(choice, minlength=len(brands)) / len(choice)
         purchases = max(np.sum(choice != no_purchase_position(panel)), 1)
-        return np.r_[
-            shares,
-            (choice == previous).sum() / purchases,
-            marketing[rows, choice].sum(axis=0) / purchases,
-        ]
+        chosen = marketing[rows, choice].sum(axis=0) / purchases
+        return {
+            **{f"share of {brand}": share for brand, share in zip(brands, shares, strict=True)},
+            "repeat purchases": (choice == previous).sum() / purchases,
+            **{
+                f"mean {name} of the choice": mean
+                for name, mean in zip(names(panel, "x"), chosen, strict=True)
+            },
+        }
 
-    from_prior, from_posterior = interpreted([], [graph.choice], rng), graph.function([graph.choice], rng)
-    posterior = [statistics(from_posterior(point)[0]) for point in graph.draws(_REPLICATES, rng)]
-    return xr.Dataset(
-        {
-            "observed": ("statistic", statistics(panel["choice"].values)),
-            "prior": (("replicate", "statistic"), [statistics(from_prior({})[0]) for _ in posterior]),
-            "posterior": (("replicate", "statistic"), posterior),
-        },
-        coords={"statistic": labels},
-    )
+    return replicated_statistics(graph, statistics, rng)

@@ -13,9 +13,9 @@ from panelzoo.diagnostics.report import SCORES_EXPLAINED
 from panelzoo.diagnostics.scores import (
     SUMMED,
     clustered_total,
-    marginal_likelihood,
     pointwise,
     score_warnings,
+    totals,
 )
 from panelzoo.diagnostics.sections import Section, TableBlock, write_page
 from panelzoo.errors import InputError, listing
@@ -93,12 +93,14 @@ def compare(
                     *clustered_total(own - best.values, cluster, summed),
                 )
             )
-    marginals = [marginal_likelihood(named[label].scores).get("log_marginal_likelihood") for label in ranking]
-    if None not in marginals and len({len(own["elpd_loo"]) for own in scores.values()}) == 1:
-        for label, value in zip(
-            ranking, np.array(marginals), strict=True
-        ):  # the difference is a log Bayes factor
-            rows.append(("log_marginal_likelihood", label, value, np.nan, value - marginals[0], np.nan))
+    overall = {label: totals(named[label].scores) for label in ranking}
+    if len({len(own["elpd_loo"]) for own in scores.values()}) == 1:
+        for score, best_value in overall[ranking[0]].items():
+            if all(score in own for own in overall.values()):
+                rows += [
+                    (score, label, own[score], np.nan, own[score] - best_value, np.nan)
+                    for label, own in overall.items()
+                ]
     columns = ["score", "run", "value", "se", "difference", "difference_se"]
     table = pd.DataFrame(rows, columns=columns).set_index(["score", "run"])
     runner_up = table.iloc[1]
@@ -106,8 +108,18 @@ def compare(
     conclusion = (
         f"{ranking[0]} has the best {rows[0][0]}, by {'more' if clear else 'less'} than two standard errors."
     )
-    table.attrs["notes"] = [conclusion, *notes]
+    table.attrs |= {"notes": [conclusion, *notes], "converged": converged}
     if out is not None:
-        section = Section("Scores", [TableBlock("comparison", SCORES_EXPLAINED, table)], notes)
+        values = (
+            table["value"]
+            .unstack("score")
+            .loc[ranking, table.index.unique("score")]
+            .rename_axis(columns=None)
+        )
+        blocks = [
+            TableBlock("overview", SCORES_EXPLAINED, values),
+            TableBlock("comparison", "With standard errors, and differences from the best run.", table),
+        ]
+        section = Section("Scores", blocks, notes)
         write_page(Path(out) / "comparison.html", "Model comparison", conclusion, converged, [section])
     return table

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.diagnostics.modes import find_modes
+
 MAX_RHAT = 1.01
 MIN_ESS = 400
 SPREAD_ENDINGS = ("_sd", "_correlation", "_share", "rho")
@@ -85,10 +87,11 @@ class Verdict:
     chains: int
     draws: int
     thin: int = 1
+    modes: tuple[tuple[int, ...], ...] = ()  # groups of chains, the best first; empty if they share one
 
     @property
     def mixed(self) -> bool:
-        return self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS
+        return self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS and not self.modes
 
     @property
     def converged(self) -> bool:
@@ -99,6 +102,13 @@ class Verdict:
         steps = []
         if self.chains == 1:
             steps.append("One chain cannot show convergence. Run again with --chains 4.")
+        elif self.modes:
+            groups = "; ".join(" ".join(map(str, chains)) for chains in self.modes)
+            steps.append(
+                f"The chains sit in {len(self.modes)} different modes ({groups}), and are not averaged. The summary "
+                "lists each mode, and all else uses the first, which has the highest density. Raise --tune for a "
+                "wider search, or fit fewer segments."
+            )
         elif not self.max_rhat <= 1.1 and self.draws * self.thin >= 1000:
             steps.append(
                 f"The chains disagree about {self.worst_rhat}, and may sit in different modes. Do not average "
@@ -125,6 +135,14 @@ class Verdict:
         return " ".join(["Converged:" if self.converged else "NOT CONVERGED:", facts, *self.advice()])
 
 
+def modes_of(tree: xr.DataTree) -> tuple[tuple[int, ...], ...]:
+    posterior = tree["posterior"].to_dataset()
+    if "segment" not in posterior.dims:
+        return ()
+    modes = find_modes(scalar_draws(posterior, population(posterior))[1], tree["sample_stats"].to_dataset())
+    return tuple(map(tuple, modes)) if len(modes) > 1 else ()
+
+
 def judge(tree: xr.DataTree) -> Verdict:
     """Every population parameter counts, on the user's scale and on the sampler's."""
     posterior = tree["posterior"].to_dataset()
@@ -139,5 +157,11 @@ def judge(tree: xr.DataTree) -> Verdict:
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     sizes = posterior.sizes["chain"], posterior.sizes["draw"], int(posterior.attrs.get("thin", 1))
     return Verdict(
-        float(rhat.max()), str(rhat.idxmax()), float(ess.min()), str(ess.idxmin()), divergences, *sizes
+        float(rhat.max()),
+        str(rhat.idxmax()),
+        float(ess.min()),
+        str(ess.idxmin()),
+        divergences,
+        *sizes,
+        modes_of(tree),
     )

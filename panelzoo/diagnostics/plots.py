@@ -23,6 +23,15 @@ def panels(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, l
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
+def band(ax: Any, draws: xr.DataArray, along: str, colour: str, label: str | None = None) -> None:
+    """The mean and the central 95% of the draws, against one coordinate."""
+    values = draws.transpose(..., along).values.reshape(-1, draws.sizes[along])
+    ax.fill_between(
+        draws[along], *np.quantile(values, [0.025, 0.975], axis=0), color=colour, alpha=0.2, linewidth=0
+    )
+    ax.plot(draws[along], values.mean(axis=0), color=colour, label=label)
+
+
 def _by_label(tree: xr.DataTree, variables: list[str], wanted: list[str] | None = None) -> xr.DataTree:
     """One scalar variable per number, so that ArviZ titles each plot with its full label."""
     labels, draws = scalar_draws(tree["posterior"].to_dataset(), variables)

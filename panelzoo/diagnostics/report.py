@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 _MOST_DENSITIES = 24
 SCORES_EXPLAINED = (
     "log_score is the log predictive likelihood of the held-out data and elpd_loo its leave-one-out estimate "
-    "(higher is better); mspe, mad, waic and dic are losses (lower is better). Standard errors are clustered."
+    "(higher is better); mspe, mad, waic, dic, aic and bic are losses (lower is better). Standard errors are clustered."
 )
 
 
 def _posterior(run: "Run") -> Section:
     summary, variables = run.summary(), population(run.posterior)
-    moving = summary.dropna(subset="ess_bulk")
+    moving = (summary.loc[1] if run.verdict.modes else summary).dropna(subset="ess_bulk")
     headline = [label for label in moving.index if "correlation" not in label][:_MOST_DENSITIES]
     slowest = list(moving["ess_bulk"].nsmallest(6).index)
     blocks: list[str | TableBlock | FigureBlock] = []
@@ -32,7 +32,7 @@ def _posterior(run: "Run") -> Section:
         blocks += [
             FigureBlock(
                 "Posterior densities, with mean and 95% interval.",
-                plots.posterior_densities(run.tree, variables, headline),
+                plots.posterior_densities(run.tree.isel(chain=run.chains), variables, headline),
             ),
             FigureBlock(
                 "Traces of the parameters that mix most slowly.", plots.traces(run.tree, variables, slowest)

@@ -1,12 +1,20 @@
 """Predictive scores in one shape for every model: values per `point`, each point in a `cluster`."""
 
 import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from panelzoo.inference.graphs import interpreted
+
+if TYPE_CHECKING:
+    from panelzoo.effects.household_graph import HouseholdGraph
+
+_REPLICATES = 200
 RELIABLE_PARETO_K = 0.7
 SUMMED = ("log_score", "elpd_loo", "p_loo", "waic", "dic")  # every other score is averaged
 _NOT_SCORES = ("pareto_k", "log_score_mcse", "importance_ess")
@@ -26,6 +34,25 @@ def psis_loo(log_likelihood: np.ndarray) -> dict[str, np.ndarray]:
             except ValueError:  # too few distinct draws to smooth
                 result[:, point] = -np.log(np.mean(np.exp(-values))), np.inf, np.nan
     return dict(zip(("elpd_loo", "pareto_k", "p_loo"), result, strict=True))
+
+
+def replicated_statistics(
+    graph: "HouseholdGraph", statistics: Callable[[np.ndarray], Mapping[str, Any]], rng: np.random.Generator
+) -> xr.Dataset:
+    """The `checks` group: named statistics of the observed variable, and of its prior and posterior redraws."""
+    from_prior, from_posterior = interpreted([], [graph.observed], rng), graph.function([graph.observed], rng)
+    posterior = [statistics(from_posterior(point)[0]) for point in graph.draws(_REPLICATES, rng)]
+    replicates = {"prior": [statistics(from_prior({})[0]) for _ in posterior], "posterior": posterior}
+    observed = statistics(interpreted([], [graph.model.rvs_to_values[graph.observed].copy()])({})[0])
+    checks = xr.Dataset(
+        {"observed": ("statistic", np.array(list(observed.values()), float))}, {"statistic": list(observed)}
+    )
+    return checks.assign(
+        {
+            name: (("replicate", "statistic"), pd.DataFrame(rows).to_numpy(float))
+            for name, rows in replicates.items()
+        }
+    )
 
 
 def clustered_total(values: np.ndarray, cluster: np.ndarray, summed: bool) -> tuple[float, float]:
@@ -53,17 +80,21 @@ def marginal_likelihood(scores: xr.DataTree) -> dict[str, float]:
     return {str(name): float(value) for name, value in values.items()}
 
 
+def totals(scores: xr.DataTree) -> dict[str, float]:
+    """In-sample scores that have no value per point."""
+    values = scores["totals"].to_dataset() if "totals" in scores else xr.Dataset()
+    found = {str(name): float(value) for name, value in values.items()}
+    if marginal := marginal_likelihood(scores):
+        found["log_marginal_likelihood"] = marginal["log_marginal_likelihood"]
+    return found
+
+
 def score_table(scores: xr.DataTree) -> pd.DataFrame:
     rows = {
         name: (*clustered_total(values.values, values["cluster"].values, name in SUMMED), len(values))
         for name, values in pointwise(scores).items()
     }
-    if marginal := marginal_likelihood(scores):
-        rows["log_marginal_likelihood"] = (
-            marginal["log_marginal_likelihood"],
-            np.nan,
-            scores["loo"].sizes["point"],
-        )
+    rows |= {name: (value, np.nan, scores["loo"].sizes["point"]) for name, value in totals(scores).items()}
     return pd.DataFrame.from_dict(rows, orient="index", columns=["value", "se", "points"]).rename_axis(
         "score"
     )
@@ -81,7 +112,7 @@ def score_warnings(scores: xr.DataTree) -> list[str]:
         if rough := len(set(holdout["cluster"].values[holdout["importance_ess"].values < 50])):
             error = float(np.sqrt((holdout["log_score_mcse"] ** 2).sum()))
             found.append(
-                f"{rough:,} unseen household(s) have fewer than 50 effective importance samples; the hold-out "
+                f"{rough:,} held-out household(s) have fewer than 50 effective importance samples; the hold-out "
                 f"log score has a Monte Carlo error of at least {error:.2f}."
             )
     marginal = marginal_likelihood(scores)

@@ -5,15 +5,17 @@ towards its posterior in a few rounds. Each sample is paired with another poster
 population parameters, so one average integrates over both.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
-from panelzoo.effects.choice_graph import ChoiceGraph
+from panelzoo.effects.household_graph import HouseholdGraph
 from panelzoo.inference.graphs import Point, own_density, unit_dim
+from panelzoo.inference.segments import LABELS
+from panelzoo.models.likelihoods.fused import Tensor
 
 _TAIL_DOF = 6  # Student-t proposals keep the weights bounded where a normal one is too narrow
 _MOST_ROUNDS = 10
@@ -65,13 +67,24 @@ class _Proposal:
         log_weights[:, self.households] += log_scale - standard.logpdf(noise).reshape(noise.shape[:2])
 
 
-def integrate_households(graph: ChoiceGraph, rng: np.random.Generator, samples: int = 2000) -> Integrated:
-    """log p(all of a household's choices in the graph's panel | the fitted data)."""
+def over_segments(graph: HouseholdGraph, by_household: Tensor) -> Callable[[Point], np.ndarray]:
+    """A log density per household as a function of a draw, with any segments summed out."""
+    if LABELS not in graph.model.named_vars:
+        evaluate = graph.function([by_household])
+        return lambda point: evaluate(point)[0]
+    joint = graph.function([by_household + own_density(graph.model[LABELS])])
+    labels = [
+        np.full(len(graph.model.coords["household"]), k) for k in range(len(graph.model.coords["segment"]))
+    ]
+    return lambda point: np.logaddexp.reduce([joint(point | {LABELS: label})[0] for label in labels])
+
+
+def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, samples: int = 2000) -> Integrated:
+    """log p(all of a household's rows in the graph's panel | the fitted data)."""
     households = len(graph.model.coords["household"])
-    # Segments stay as drawn from the population, which is a valid proposal too.
     adapted = [variable for variable in graph.unit_variables if variable.dtype == "float64"]
     first = next(graph.draws(1, rng))
-    total = pt.zeros(households)[graph.data.household].inc(graph.observed_logp)
+    total = graph.by_household(graph.observed_logp)
     owners = []  # of each number in the effects, flattened
     for variable in adapted:
         of_members = unit_dim(graph.model, variable) == "member"
@@ -79,7 +92,7 @@ def integrate_households(graph: ChoiceGraph, rng: np.random.Generator, samples: 
         density = own_density(variable)
         total = total[owner].inc(density.sum(axis=tuple(range(1, density.ndim))))
         owners.append(np.repeat(owner, first[variable.name][0].size))
-    log_joint, ends = graph.function([total]), np.cumsum([len(owner) for owner in owners], dtype=int)
+    log_joint, ends = over_segments(graph, total), np.cumsum([len(owner) for owner in owners], dtype=int)
     owner = np.concatenate([np.zeros(0, int), *owners])
     widths = np.bincount(owner, minlength=households)
 
@@ -98,7 +111,7 @@ def integrate_households(graph: ChoiceGraph, rng: np.random.Generator, samples: 
             proposal.propose(effects, log_weights, rng)
         for point, values, row in zip(points, effects, log_weights, strict=True):
             parts = zip(adapted, np.split(values, ends), strict=False)
-            row += log_joint(point | {v.name: part.reshape(first[v.name].shape) for v, part in parts})[0]
+            row += log_joint(point | {v.name: part.reshape(first[v.name].shape) for v, part in parts})
         return np.where(np.isnan(log_weights), -np.inf, log_weights)
 
     for _ in range(_MOST_ROUNDS if proposals else 0):

@@ -36,6 +36,7 @@ class Density:
     def __init__(self, model: pm.Model, unit_of_row: np.ndarray) -> None:
         self.model = model
         self.logp, self._segment_weights = sum_out_segments(model, unit_of_row)
+        self.has_segments = self._segment_weights is not None
         self.variables = [variable for variable in model.free_RVs if variable.name != LABELS]
         self.values = [model.rvs_to_values[variable] for variable in self.variables]
         try:

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, is_dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -28,7 +29,14 @@ from panelzoo.settings import make, read_config, share_out
 
 Model = str | PathLike[str]
 Sampled = tuple[xr.DataTree, dict[str, Any]]  # the draws, and a record of how they were made
-type Data = Source | xr.Dataset
+type Data = Source | xr.Dataset | tuple[Source, Source]
+
+
+def _without_tables(reading: Any) -> Any:
+    """A table given as a setting is in the panel by now, and has no place in the run's manifest."""
+    return replace(
+        reading, **{name: None for name, value in vars(reading).items() if isinstance(value, pd.DataFrame)}
+    )
 
 
 def prepare(
@@ -42,7 +50,7 @@ def prepare(
     settings = file_settings | {name: value for name, value in settings.items() if value is not None}
     sampling, reading, options = share_out(settings, Sampling, file.family.Reading, file.module.Options)
     panel, design = file.family.load(data, reading, options)
-    return Specification(file, chosen, options, reading, design), panel, sampling
+    return Specification(file, chosen, options, _without_tables(reading), design), panel, sampling
 
 
 def build_model(model: Model, data: Data, **settings: Any) -> pm.Model:

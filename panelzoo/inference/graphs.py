@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from panelzoo.models.likelihoods.fused import Tensor
@@ -52,10 +53,16 @@ def own_density(variable: Tensor) -> Tensor:
     return pm.logp(variable.owner.clone().outputs[variable.index], variable, warn_rvs=False)
 
 
+def observed_density(model: pm.Model) -> Tensor:
+    """The total log likelihood, as a function of the free variables."""
+    terms = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False).sum() for rv in model.observed_RVs]
+    return sum(terms, pt.zeros(()))
+
+
 def log_density(model: pm.Model, draw: xr.Dataset) -> float:
     """Priors plus likelihood at one posterior draw; NaN if the draw does not fit the model."""
     terms = [own_density(variable) for variable in model.free_RVs] + model.potentials
-    terms += [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]
+    terms.append(observed_density(model))
     try:
         return float(interpreted(model.free_RVs, [sum(term.sum() for term in terms)])(draw)[0])
     except (KeyError, ValueError, AssertionError):

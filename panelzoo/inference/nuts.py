@@ -1,6 +1,7 @@
 """nutpie's NUTS on a whitened posterior, one thread per chain."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -10,6 +11,7 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from panelzoo.inference.density import Density, LogpAndGradient
+from panelzoo.inference.mode_search import ModeSearch
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling, thinned_statistics
 from panelzoo.inference.whitening import Whitening
@@ -99,12 +101,14 @@ class Nuts:
     def __init__(self, density: Density, settings: Sampling, reporter: Reporter) -> None:
         self.density, self.settings, self.reporter = density, settings, reporter
         self.logp_and_gradient = density.compile(settings.compile)
+        # An interpreted graph keeps its intermediate values in one place, so threads cannot share it.
+        self.workers = settings.workers if settings.compile else 1
         self.recent: np.ndarray | None = None  # (chain, draw, position), ending at each chain's last draw
 
     def _run(
         self,
         label: str,
-        whitening: Whitening,
+        whitenings: list[Whitening],
         starts: np.ndarray,
         tune: int,
         draws: int,
@@ -114,16 +118,16 @@ class Nuts:
     ) -> tuple[np.ndarray, xr.Dataset]:
         positions = np.empty((len(starts), draws, self.density.size))
         chains = [
-            _Chain(self.logp_and_gradient, whitening, *pair) for pair in zip(starts, positions, strict=True)
+            _Chain(self.logp_and_gradient, *parts)
+            for parts in zip(whitenings, starts, positions, strict=True)
         ]
         seeds = rng.integers(2**63, size=len(chains)).tolist()
 
         def launch(k: int) -> None:
             chains[k].launch(tune, thin, seed=seeds[k], target_accept=self.settings.target_accept, **extra)
 
-        # An interpreted graph keeps its intermediate values in one place, so threads cannot share it.
         with self.reporter.bar(label, len(chains) * (tune + draws * thin)) as show:
-            _run_in_turn(chains, launch, self.settings.workers if self.settings.compile else 1, show)
+            _run_in_turn(chains, launch, self.workers, show)
         statistics = [chain.statistics for chain in chains]
         if any(chain.iterations != tune + draws * thin for chain in chains):
             raise RuntimeError("nutpie did not report each iteration exactly once")
@@ -140,19 +144,41 @@ class Nuts:
                 break
         return start
 
+    def _whitenings(self, points: np.ndarray) -> list[Whitening]:
+        """From (chain, draw, position). Chains that label their segments differently cannot share one."""
+
+        def estimate(draws: np.ndarray, most: int) -> Whitening:
+            spread = draws[np.linspace(0, len(draws) - 1, min(len(draws), most)).astype(int)]
+            return Whitening.estimate(self.logp_and_gradient, spread, *self.density.blocks())
+
+        if self.density.has_segments:
+            return self._in_threads(lambda draws: estimate(draws, _HESSIAN_POINTS // 4), points)
+        return [estimate(points.reshape(-1, self.density.size), _HESSIAN_POINTS)] * len(points)
+
+    def _in_threads(self, function: Callable[[Any], Any], items: Any) -> list[Any]:
+        with ThreadPoolExecutor(self.workers) as pool:
+            return list(pool.map(function, items))
+
+    def _pilot(self, iterations: int, rng: np.random.Generator) -> None:
+        chains, centre = self.settings.chains, self.density.flatten(self.density.start)
+        if self.density.has_segments and not self.density.blocks()[1].size:
+            self.reporter.say("Searching for the best segments from several starts per chain.")
+            search = ModeSearch(self.logp_and_gradient, centre, self.settings.tune)
+            starts = np.array(self._in_threads(search.best, rng.spawn(chains)))
+            whitenings = self._whitenings(starts[:, None])
+        else:
+            starts = np.array([self._scattered_start(rng) for _ in range(chains)])
+            whitenings = [Whitening.identity(self.density.size)] * chains
+        draws = iterations // 4
+        self._run("Finding the posterior", whitenings, starts, iterations - draws, draws, rng, maxdepth=5)
+
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
         tune = min(_RETUNE, self.settings.tune)
         if self.recent is None:
             pilot = self.settings.tune * 2 // 5
-            starts = np.array([self._scattered_start(rng) for _ in range(self.settings.chains)])
-            identity = Whitening.identity(self.density.size)
-            self._run(
-                "Finding the posterior", identity, starts, pilot - pilot // 4, pilot // 4, rng, maxdepth=5
-            )
+            self._pilot(pilot, rng)
             tune = self.settings.tune - pilot
         assert self.recent is not None
-        points = self.recent.reshape(-1, self.density.size)
-        points = points[np.linspace(0, len(points) - 1, min(len(points), _HESSIAN_POINTS)).astype(int)]
-        whitening = Whitening.estimate(self.logp_and_gradient, points, *self.density.blocks())
-        positions, statistics = self._run("Sampling", whitening, self.recent[:, -1], tune, draws, rng, thin)
+        whitenings = self._whitenings(self.recent)
+        positions, statistics = self._run("Sampling", whitenings, self.recent[:, -1], tune, draws, rng, thin)
         return self.density.posterior(positions, rng), statistics

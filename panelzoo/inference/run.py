@@ -13,7 +13,7 @@ import pymc as pm
 import xarray as xr
 
 from panelzoo.data_loaders.table import Source
-from panelzoo.diagnostics.convergence import Verdict, judge, summarise
+from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, summarise
 from panelzoo.diagnostics.report import write_report
 from panelzoo.diagnostics.tables import to_csv
 from panelzoo.errors import InputError
@@ -67,9 +67,14 @@ class Run:
     def family(self) -> Any:
         return self.specification.model.family
 
+    @cached_property
+    def chains(self) -> Any:
+        """Which chains results come from: all, or where they sit in different modes those of the best."""
+        return list(modes[0]) if (modes := modes_of(self.tree)) else slice(None)
+
     @property
     def posterior(self) -> xr.Dataset:
-        return self.tree["posterior"].to_dataset()
+        return self.tree["posterior"].to_dataset().isel(chain=self.chains)
 
     @property
     def fitted_panel(self) -> xr.Dataset:
@@ -80,7 +85,7 @@ class Run:
     def model(self) -> pm.Model:
         """The graph that was sampled. Refused if the code that it is built from has since changed it."""
         model = self.specification.graph(self.fitted_panel)[1]
-        density = log_density(model, self.posterior.isel(chain=0, draw=0))
+        density = log_density(model, self.tree["posterior"].to_dataset().isel(chain=0, draw=0))
         saved = self.record.setdefault("log_density_of_first_draw", density)
         if not math.isclose(density, saved, rel_tol=1e-5, abs_tol=0.02):
             raise InputError(
@@ -107,10 +112,15 @@ class Run:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summarise(self.posterior)
+        if not (modes := modes_of(self.tree)):
+            return summarise(self.posterior)
+        draws = self.tree["posterior"].to_dataset()
+        return pd.concat(
+            {k: summarise(draws.isel(chain=list(own))) for k, own in enumerate(modes, 1)}, names=["mode"]
+        )
 
     def summary(self) -> pd.DataFrame:
-        """The population parameters, in the units of the data."""
+        """The population parameters, in the units of the data; by mode, if the chains sit in several."""
         return self._summary.copy()
 
     def _ask(self, question: str, *args: Any, **settings: Any) -> Any:
@@ -143,12 +153,20 @@ class Run:
         return self._ask("policies", brand, **settings)
 
     def forecast(self, weeks: int, **settings: Any) -> pd.DataFrame:
-        """Market shares in the coming weeks, under simulated marketing."""
+        """Market shares in the coming weeks, or each household's chance of buying in them."""
         return self._ask("forecast", weeks, **settings)
 
     def responses(self, **settings: Any) -> xr.Dataset:
-        """Draws of the paths of market shares after temporary and permanent changes."""
+        """Draws of the paths of market shares or spells after temporary and permanent changes."""
         return self._ask("responses", **settings)
+
+    def promotion(self, x: str, **settings: Any) -> xr.Dataset:
+        """Draws of the weekly purchase rate around a one-week change of `x`."""
+        return self._ask("promotion", x, **settings)
+
+    def curves(self, **settings: Any) -> xr.Dataset:
+        """Draws of a typical spell's hazard and survival."""
+        return self._ask("curves", **settings)
 
     def log_likelihood(self, **settings: Any) -> xr.DataArray:
         """(chain, draw, obs), as ArviZ wants it. Computed on request, since it is large."""

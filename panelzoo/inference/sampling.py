@@ -101,7 +101,7 @@ def sample(sampler: Sampler, settings: Sampling, reporter: Reporter, bytes_per_d
         if left <= 0:
             return tree
         verdict = judge(tree)
-        if verdict.mixed or settings.chains == 1:  # more draws cure neither divergences nor a lone chain
+        if verdict.mixed or verdict.modes or settings.chains == 1:  # more draws would cure nothing
             return tree
         del tree
         # R-hat seldom stays under 1.01 on dozens of parameters below twice the least allowed ESS.

@@ -8,6 +8,7 @@ offset into a contiguous array and are not bounds-checked.
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -17,6 +18,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_WORDS = ir.VectorType(ir.IntType(64), LANES)
 _INDEX = ir.IntType(32)
 
 
@@ -85,6 +87,12 @@ def total(typing_context: Any, value: Any) -> Any:
     return types.float64(_lanes), generate
 
 
+def _call(builder: Any, name: str, *operands: Any) -> Any:
+    function_type = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands))
+    function = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, [_VECTOR(o) if isinstance(o, float) else o for o in operands])
+
+
 def _larger(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
@@ -99,24 +107,55 @@ def exp_of_nonpositive(typing_context: Any, value: Any) -> Any:
     """exp(x) for x <= 0, to about 1e-13 of its value. Anything below -700, and NaN, counts as -700."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def call(name: str, *operands: Any) -> Any:
-            function_type = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands))
-            function = cgutils.get_or_insert_function(
-                builder.module, function_type, f"llvm.{name}.v{LANES}f64"
-            )
-            return builder.call(function, [_VECTOR(o) if isinstance(o, float) else o for o in operands])
-
+        call = partial(_call, builder)
         x = _larger(builder, args[0], _VECTOR(-700.0))
         power_of_two = call("rint", builder.fmul(x, _VECTOR(1 / math.log(2))))
         remainder = call("fmuladd", power_of_two, -math.log(2), x)
         series = 1 / math.factorial(11)
         for power in range(10, -1, -1):
             series = call("fmuladd", series, remainder, 1 / math.factorial(power))
-        words = ir.VectorType(ir.IntType(64), LANES)
-        exponent = builder.sext(builder.fptosi(power_of_two, ir.VectorType(_INDEX, LANES)), words)
+        exponent = builder.sext(builder.fptosi(power_of_two, ir.VectorType(_INDEX, LANES)), _WORDS)
         return builder.bitcast(
-            builder.add(builder.bitcast(series, words), builder.shl(exponent, words(52))), _VECTOR
+            builder.add(builder.bitcast(series, _WORDS), builder.shl(exponent, _WORDS(52))), _VECTOR
         )
+
+    return _lanes(_lanes), generate
+
+
+@intrinsic
+def if_positive(typing_context: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", args[0], _VECTOR(0.0)), args[1], args[2])
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+def _twice_atanh(builder: Any, value: Any) -> Any:
+    square, series = builder.fmul(value, value), _VECTOR(2 / 27)
+    for power in range(25, 0, -2):
+        series = _call(builder, "fmuladd", series, square, 2 / power)
+    return builder.fmul(series, value)
+
+
+@intrinsic
+def twice_atanh(typing_context: Any, value: Any) -> Any:
+    """log((1 + u) / (1 - u)) for |u| <= 1/3, to about 1e-15."""
+    return _lanes(_lanes), lambda context, builder, signature, args: _twice_atanh(builder, args[0])
+
+
+@intrinsic
+def log(typing_context: Any, value: Any) -> Any:
+    """log(x) for finite x above 1e-300, to about 1e-15 absolute."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(args[0], _WORDS)
+        biased = builder.trunc(builder.lshr(bits, _WORDS(52)), ir.VectorType(_INDEX, LANES))
+        exponent = builder.fsub(builder.sitofp(biased, _VECTOR), _VECTOR(1023.0))
+        mantissa = builder.bitcast(
+            builder.or_(builder.and_(bits, _WORDS(2**52 - 1)), _WORDS(1023 << 52)), _VECTOR
+        )
+        ratio = builder.fdiv(builder.fsub(mantissa, _VECTOR(1.0)), builder.fadd(mantissa, _VECTOR(1.0)))
+        return _call(builder, "fmuladd", exponent, math.log(2), _twice_atanh(builder, ratio))
 
     return _lanes(_lanes), generate
 

@@ -1,0 +1,113 @@
+"""A marketing calendar: each row holds from its date until the next row of its brand and store.
+
+marketing (period, store, brand, x)
+end (period)     in weeks since attrs["origin"], where the first period begins
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choice_layouts import ordered
+from panelzoo.data_loaders.table import Table, plain_name
+from panelzoo.errors import InputError, listing
+
+WEEK, DAY = np.timedelta64(7, "D"), np.timedelta64(1, "D")
+ALL_STORES = "(all)"
+
+
+def role_column(table: Table, columns: Mapping[str, str], role: str) -> str | None:
+    """Two tables share one mapping of roles, so either may use the role's own name instead."""
+    found = table.find(columns.get(role, role)) or table.find(role)
+    return found or (table.find("timestamp") if role == "date" else None)
+
+
+def required_column(table: Table, columns: Mapping[str, str], role: str) -> str:
+    return role_column(table, columns, role) or table.require(columns.get(role, role), role)
+
+
+def weeks_since_origin(calendar: xr.Dataset, dates: np.ndarray | np.datetime64) -> np.ndarray:
+    return np.asarray((dates - np.datetime64(calendar.attrs["origin"])) / WEEK)
+
+
+def dates_at(calendar: xr.Dataset, weeks: np.ndarray | float) -> np.ndarray:
+    seconds = np.round(np.asarray(weeks) * 7 * 86_400).astype("timedelta64[s]")
+    return np.datetime64(calendar.attrs["origin"]) + seconds
+
+
+def period_at(calendar: xr.Dataset, weeks: np.ndarray, after: bool = False) -> np.ndarray:
+    """The period that runs up to each time, or with `after` the one that goes on from it."""
+    ends = calendar["end"].values
+    return np.minimum(np.searchsorted(ends, weeks, "right" if after else "left"), len(ends) - 1)
+
+
+def read_calendar(
+    table: Table, columns: Mapping[str, str], x: Sequence[str] | None, brands: Sequence[str] | None = None
+) -> xr.Dataset:
+    """`x` defaults to every other numeric column. Giving `brands` refuses any other set of brands."""
+    date_column, brand_column = (required_column(table, columns, role) for role in ("date", "brand"))
+    dates, period = np.unique(table.dates(date_column), return_inverse=True)
+    if len(dates) < 2:
+        raise table.error(date_column, np.arange(len(table)), "a calendar needs at least two dates.")
+    labels = table.names(brand_column)
+    brands = list(brands or ordered(labels)[1])
+    brand = pd.Index(brands, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    table.refuse(brand_column, brand < 0, f"{{}} is not a fitted brand ({listing(brands, 15)}).")
+    if absent := [label for label in brands if label not in set(labels)]:
+        raise InputError(f"{table.name}, column {brand_column!r}: there is no row for {listing(absent)}.")
+    store_column = role_column(table, columns, "store")
+    store, stores = ordered(table.labels(store_column) if store_column else np.full(len(table), ALL_STORES))
+    repeated = pd.DataFrame({"period": period, "store": store, "brand": brand}).duplicated().to_numpy()
+    table.refuse(
+        brand_column, repeated, f"{{}} is listed twice for this date{' and store' * bool(store_column)}."
+    )
+
+    if x is None:
+        x = [plain_name(c) for c in table.unused() if table.holds_numbers(c) and plain_name(c) != "week"]
+        table.notes.append(f"Took every numeric column of the calendar as x: {listing(x, 30) or 'none'}.")
+    if len({plain_name(name) for name in x}) < len(x):
+        raise InputError(f"x names a column twice: {listing(x, 30)}.")
+    if not x:
+        raise InputError(f"{table.name}: the calendar has no covariate. Name one with --x.")
+    marketing = np.full((len(dates), len(stores), len(brands), len(x)), np.nan)
+    marketing[period, store, brand] = np.column_stack([table.numbers(table.require(name)) for name in x])
+    for later in range(1, len(dates)):
+        marketing[later] = np.where(np.isnan(marketing[later]), marketing[later - 1], marketing[later])
+
+    first = int((~np.isnan(marketing[..., 0])).any(axis=1).all(axis=1).argmax())
+    if first:
+        table.notes.append(
+            f"The calendar starts on {dates[first]!s:.10}, when every brand has a row; {first:,} earlier "
+            "period(s) are left out."
+        )
+    marketing = marketing[first:]
+    if unlisted := int(np.isnan(marketing[..., 0]).sum()):
+        table.notes.append(
+            f"{unlisted:,} store-brand-period(s) come before any row of theirs, and took the other stores' mean."
+        )
+        marketing = np.where(np.isnan(marketing), np.nanmean(marketing, axis=1, keepdims=True), marketing)
+    if ignored := table.unused():
+        table.notes.append(f"Calendar columns not used: {listing(ignored, 12)}.")
+    usual = np.sort(np.diff(dates))[(len(dates) - 1) // 2]
+    return xr.Dataset(
+        {
+            "marketing": (("period", "store", "brand", "x"), marketing),
+            "end": ("period", (np.r_[dates[first + 1 :], dates[-1] + usual] - dates[first]) / WEEK),
+        },
+        coords={"store": np.array(stores, str), "brand": np.array(brands, str), "x": np.array(x, str)},
+        attrs={"origin": str(dates[first].astype("datetime64[s]")), "period_weeks": float(usual / WEEK)},
+    )
+
+
+def extended(panel: xr.Dataset, until: float) -> xr.Dataset:
+    """With periods of each store's and brand's average marketing added, up to week `until`."""
+    ends, step = panel["end"].values, panel.attrs["period_weeks"]
+    added = ends[-1] + step * np.arange(1, np.ceil((until - ends[-1]) / step - 1e-9) + 1)
+    marketing = panel["marketing"].values
+    average = np.average(marketing, axis=0, weights=np.diff(ends, prepend=0))
+    longer = np.concatenate([marketing, np.broadcast_to(average, (len(added), *average.shape))])
+    return panel.drop_dims("period").assign(
+        marketing=(panel["marketing"].dims, longer), end=("period", np.r_[ends, added])
+    )

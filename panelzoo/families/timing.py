@@ -1,0 +1,169 @@
+"""Purchases and a calendar: loading, scores and predictions for models of `spell` or `purchase`."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.calendar import dates_at, weeks_since_origin
+from panelzoo.data_loaders.choices import names, with_notes
+from panelzoo.data_loaders.datasets import DATASETS, is_built_in, resolve_source
+from panelzoo.data_loaders.purchases import SameDay, calendar_beside, load_purchases
+from panelzoo.data_loaders.spell_checks import check_spells, without_constant_volume
+from panelzoo.data_loaders.spells import fitted_spells, held_out_spells, split_spells, with_weights
+from panelzoo.data_loaders.splits import some_households
+from panelzoo.diagnostics import timing_scores
+from panelzoo.effects import duration_dynamics, spell_prediction, timing_sections
+from panelzoo.errors import InputError
+from panelzoo.families.reading import CommonReading
+from panelzoo.inference.storage import digest
+from panelzoo.models.timing_data import TimingData, TimingDesign
+from panelzoo.settings import make
+
+if TYPE_CHECKING:
+    from panelzoo.inference.run import Run
+
+Design, graph_data = TimingDesign, TimingData
+responses, promotion = duration_dynamics.responses, duration_dynamics.promotion
+curves, log_likelihood = spell_prediction.curves, timing_scores.log_likelihood
+SECTIONS = (timing_sections.data_section,)
+
+
+@dataclass(frozen=True)
+class Reading(CommonReading):
+    calendar: str | pd.DataFrame | None = None
+    censor_date: str | None = None  # the last day observed
+    same_day: SameDay = "merge"
+    volume: bool = True  # whether the volume last bought is a covariate
+    max_households: int | None = None
+
+
+def read_purchases(source: Any, reading: Any, discrete: bool, brands: list[str] | None = None) -> xr.Dataset:
+    """From a built-in data set, a pair of tables, or a table and `reading.calendar`."""
+    name, x, notes, calendar = None, reading.x, list[str](), reading.calendar
+    if is_built_in(source) and f"{source}-purchases" in DATASETS:
+        source = f"{source}-purchases"
+    if not isinstance(source, tuple):
+        source, name, x, notes = resolve_source(source, x, reading.w, "purchases")
+    if isinstance(source, tuple):
+        source, calendar = source[0], source[1] if calendar is None else calendar
+    elif calendar is None:
+        if isinstance(source, pd.DataFrame) or not (calendar := calendar_beside(Path(source))).is_file():
+            raise InputError(
+                "This model needs a marketing calendar (date, brand, covariates). Pass --calendar FILE."
+            )
+        notes.append(f"Took {calendar} as the calendar.")
+    panel = load_purchases(
+        source,
+        calendar,
+        x=x,
+        w=reading.w,
+        columns=reading.columns,
+        censor_date=reading.censor_date,
+        same_day=reading.same_day,
+        volume=reading.volume,
+        discrete=discrete,
+        spelling=reading,
+        brands=brands,
+        name=name,
+    )
+    return with_notes(panel, *notes)
+
+
+def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
+    return fitted_spells(panel)
+
+
+def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, TimingDesign]:
+    discrete, with_brands = getattr(options, "time", None) == "discrete", hasattr(options, "mix")
+    if not isinstance(source, xr.Dataset):
+        panel = read_purchases(source, reading, discrete)
+    elif reading.x or reading.w or reading.columns or reading.censor_date or reading.calendar is not None:
+        raise InputError(
+            "A panel is already read. Give the tables themselves, or leave out the settings on them."
+        )
+    elif bool((panel := source).attrs["discrete"]) != discrete:
+        raise InputError(f"This model needs a panel that was read with discrete={discrete}.")
+    if reading.max_households is not None:
+        panel = some_households(panel, reading.max_households)
+    panel = split_spells(without_constant_volume(panel), reading.holdout)
+    panel = with_weights(panel, panel["start"].values <= panel["held_from"].values)
+    panel = panel.assign_attrs(outcome="time and brand" if with_brands else "time")
+    sample, held_out = fitted_spells(panel), held_out_spells(panel)
+    notes = check_spells(sample, with_brands)
+    if held_out.sizes["obs"]:
+        unseen = len(set(held_out["household"].values) - set(sample["household"].values))
+        notes.append(
+            f"Held out {held_out.sizes['obs']:,} spell(s) or their later part. {unseen:,} household(s) that are "
+            "not fitted take the others' average brand and store weights."
+        )
+    base = reading.base or (DATASETS[source].base if is_built_in(source) and source != "yogurt" else None)
+    design = TimingDesign.of(sample, base)
+    if not with_brands and all(design.steady[: panel.sizes["x"]]):
+        raise InputError(
+            f"{panel.attrs['source']}: no covariate of its calendar changes over time. Check --x."
+        )
+    return with_notes(panel, *notes), design
+
+
+def fingerprint(panel: xr.Dataset) -> dict[str, str]:
+    return {
+        "outcome": digest([panel.attrs["outcome"]], [panel.attrs["discrete"]]),
+        "spells": digest(
+            panel["household"], panel["start"].round(8), panel["stop"].round(8), panel["choice"]
+        ),
+        "hold-out sample": digest(panel["held_from"]),
+        **{f"column {x}": digest(panel["marketing"].sel(x=x).round(8)) for x in names(panel, "x")},
+        **{f"column {w}": digest(panel["traits"].sel(w=w).round(8)) for w in names(panel, "w")},
+    }
+
+
+def score(run: "Run") -> xr.DataTree:
+    rng, sample, held_out = (
+        np.random.default_rng(run.sampling.seed),
+        run.fitted_panel,
+        held_out_spells(run.panel),
+    )
+    groups = {
+        "loo": timing_scores.loo_scores(run, sample, rng),
+        "checks": timing_scores.predictive_checks(run, sample, rng),
+        "totals": timing_scores.information_criteria(run, sample),
+        "calibration": spell_prediction.calibration(run, rng),
+    }
+    if held_out.sizes["obs"]:
+        groups["holdout"] = timing_scores.holdout_scores(run, held_out, rng)
+    return xr.DataTree.from_dict(groups)
+
+
+def forecast(run: "Run", weeks: float = 4, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
+    """Each of the run's households' chance of buying within `weeks` of the end of observation."""
+    panel = with_weights(run.panel, np.ones(run.panel.sizes["obs"], bool))
+    return spell_prediction.next_purchase(run, panel, weeks, draws, np.random.default_rng(seed))
+
+
+def predict(
+    run: "Run", source: Any, weeks: float = 4, draws: int = 1000, seed: int = 0, **settings: Any
+) -> pd.DataFrame:
+    """The same for the households of other purchases, given all their purchases there."""
+    old = run.panel
+    fixed = {"x": names(old, "x"), "w": names(old, "w"), "volume": False}
+    own = isinstance(source, tuple) or is_built_in(source)
+    own |= isinstance(source, str | PathLike) and calendar_beside(Path(source)).is_file()
+    defaults = vars(run.specification.reading) | {"censor_date": None} | ({"calendar": None} if own else {})
+    reading = make(Reading, defaults | settings | fixed)
+    panel = read_purchases(source, reading, bool(old.attrs["discrete"]), names(old, "brand"))
+    if names(panel, "w") != names(old, "w"):
+        raise InputError(
+            f"{panel.attrs['source']}: the run was fitted with a 'volume' column, which is missing."
+        )
+    # What the fit has seen of a household is in its posterior already, and must not count twice.
+    sample = run.fitted_panel
+    seen = sample["stop"].to_series().groupby(sample["household"].values).max()
+    until = pd.Series(weeks_since_origin(panel, dates_at(old, seen.to_numpy())), seen.index)
+    panel["held_from"] = "obs", until.reindex(panel["household"].values).fillna(-np.inf).to_numpy() + 1e-5
+    panel = with_weights(panel, np.ones(panel.sizes["obs"], bool))
+    return spell_prediction.next_purchase(run, panel, weeks, draws, np.random.default_rng(seed))

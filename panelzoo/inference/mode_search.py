@@ -1,0 +1,39 @@
+"""Starting points for a mixture, whose posterior has modes that a sampler would not leave.
+
+Each chain searches on its own, so chains that agree have found the same mode independently.
+"""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from panelzoo.inference.density import LogpAndGradient
+
+_ITERATIONS_PER_START = 50
+_SCATTER = 0.15
+
+
+class ModeSearch:
+    """`effort` is the number of warm-up iterations, and buys more and longer climbs."""
+
+    def __init__(self, density: LogpAndGradient, centre: np.ndarray, effort: int) -> None:
+        self.density, self.effort = density, effort
+        # Segments that start alike stay alike, so this is the fit without segments.
+        self.pooled = self._climb(centre, effort // 5)[1]
+
+    def _climb(self, start: np.ndarray, iterations: int) -> tuple[float, np.ndarray]:
+        def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+            logp, gradient = self.density(position)
+            usable = np.isfinite(logp) and np.isfinite(gradient).all()
+            return (-logp, -gradient) if usable else (1e30, np.zeros(len(position)))
+
+        options = {"maxiter": iterations, "maxcor": 30, "ftol": 1e-8}
+        result = minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+        return float(result.fun), result.x
+
+    def best(self, rng: np.random.Generator) -> np.ndarray:
+        starts = rng.normal(
+            self.pooled, _SCATTER, (max(1, self.effort // _ITERATIONS_PER_START), len(self.pooled))
+        )
+        return min(
+            (self._climb(start, min(self.effort // 2, 300)) for start in starts), key=lambda end: end[0]
+        )[1]
