@@ -1,6 +1,11 @@
 """Minimum bulk ESS per CPU-second, warm-up included and compilation left out."""
 
+import multiprocessing
+import resource
+import sys
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,3 +68,17 @@ def compare(fast: Measurement, baseline: Measurement, target: float) -> None:
         f"The {len(z)} posterior means differ by at most {z.max():.1f} Monte Carlo standard errors.",
         flush=True,
     )
+
+
+def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = function(*arguments)
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result, and the peak resident megabytes of a process that does nothing else."""
+    # A process started from this one would inherit its peak; one from the small fork server does not.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()

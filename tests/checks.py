@@ -1,13 +1,18 @@
 """Statistical assertions shared by the tests. Limits allow for the number of comparisons made."""
 
 import numpy as np
+import xarray as xr
 from scipy.stats import norm
 
 from panelzoo.diagnostics.convergence import scalar_draws, summarise
+from panelzoo.inference.fit import prepare
+from panelzoo.inference.graphs import dims_of, interpreted
+from panelzoo.inference.run import Run
 
 # Enough to exercise the code, with nothing to compile; far too short to converge.
 QUICK = {"chains": 2, "draws": 40, "tune": 30, "compile": False, "progress": False}
 
+FEW = QUICK | {"draws": 8, "tune": 10}
 
 SMALL_HOUSEHOLDS = {
     "households": 30,
@@ -48,3 +53,25 @@ def assert_same_posterior(one, other, variables):
             f"largest |z| {z.abs().max():.2f} of {len(z)}; ESS {a.ess_bulk.min():.0f} and {b.ess_bulk.min():.0f}"
         )
         assert z.abs().max() < z_limit(count), z.round(1).to_string()
+
+
+def run_at(model, data, values, draws=4, **settings):
+    """A run whose every draw is the graph's starting point, changed by `values`. Nothing is sampled."""
+    specification, panel, sampling = prepare(model, data, **settings)
+    family = specification.model.family
+    graph = specification.graph(family.fitted(panel, specification.options))[1]
+    start = interpreted(graph.value_vars, graph.replace_rvs_by_values(graph.free_RVs))(graph.initial_point(0))
+    point = {
+        v.name: np.broadcast_to(values.get(v.name, a), a.shape)
+        for v, a in zip(graph.free_RVs, start, strict=True)
+    }
+    variables = graph.free_RVs + graph.deterministics
+    arrays = interpreted(graph.free_RVs, [v.copy() for v in variables])(point)
+    posterior = xr.Dataset({v.name: (dims_of(graph, v), a) for v, a in zip(variables, arrays, strict=True)})
+    posterior = posterior.assign_coords(
+        {dim: list(graph.coords[dim]) for dim in posterior.dims if dim in graph.coords}
+    )
+    posterior = posterior.expand_dims(chain=range(2), draw=range(draws)).copy(deep=True)
+    tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": xr.Dataset()})
+    record = {"data_hash": family.fingerprint(panel), "sampler": "none", "seconds": {}, "versions": {}}
+    return Run(specification, panel, tree, sampling, record)

@@ -120,13 +120,13 @@ def promotion(
         lead_in = _BEFORE + int(np.clip(_LEAD_IN * np.exp(np.median(population.level)), 8, 104))
         start, shared = rng.uniform(0, lead_in / _LEAD_IN, households), int(rng.integers(2**63))
         for change in (0.0, size):
-            calendar = np.zeros((1, lead_in + weeks + 1, len(in_calendar)))
-            calendar[0, lead_in, in_calendar.index(x)] = change
+            calendar, ends = np.zeros((1, 3, len(in_calendar))), lead_in + np.array([0, 1, weeks + 1])
+            calendar[0, 1, in_calendar.index(x)] = change
             rounds = purchase_times(
-                population, calendar, 0 * copies, start, lambda: basket, np.random.default_rng(shared)
+                population, calendar, ends, 0 * copies, start, lambda: basket, np.random.default_rng(shared)
             )
             week = np.concatenate([times for _, times, _ in rounds]).astype(int)
-            rates.append(np.bincount(week, minlength=calendar.shape[1])[lead_in - _BEFORE :] / households)
+            rates.append(np.bincount(week, minlength=ends[-1])[lead_in - _BEFORE :] / households)
     return xr.Dataset(
         {"without": (("draw", "week"), rates[::2]), "with": (("draw", "week"), rates[1::2])},
         coords={"week": np.arange(-_BEFORE, weeks + 1)},

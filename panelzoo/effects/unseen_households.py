@@ -120,8 +120,11 @@ def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, sample
             proposal.adapt(log_weights)
         if np.quantile(_effective_samples(log_weights), 0.05) > 0.1 * len(pilot):
             break
-    log_weights = weigh(list(graph.draws(samples, rng, repeat=True)))
-    while _effective_samples(log_weights).min() < _ENOUGH and len(log_weights) < _MOST_BATCHES * samples:
+    log_weights = weigh(list(graph.draws(samples, rng, repeat=bool(proposals))))
+    most = (
+        _MOST_BATCHES * samples if proposals else 0
+    )  # with nothing to propose, a repeated draw adds nothing
+    while _effective_samples(log_weights).min() < _ENOUGH and len(log_weights) < most:
         log_weights = np.vstack([log_weights, weigh(list(graph.draws(samples, rng, repeat=True)))])
     effective, samples = _effective_samples(log_weights), len(log_weights)
     error = np.sqrt(np.maximum(1 / effective - 1 / samples, 0.0))

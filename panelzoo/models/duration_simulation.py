@@ -51,6 +51,7 @@ class Households:
 def purchase_times(
     households: Households,
     mix: np.ndarray,
+    period_ends: np.ndarray,
     own_mix: np.ndarray,
     start: np.ndarray,
     basket: Callable[[], np.ndarray],
@@ -58,15 +59,15 @@ def purchase_times(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yields (who, week, basket) for the first purchases, the second ones, and so on.
 
-    `mix` (kind, week, x) holds weekly calendars, of which a household meets `own_mix`. Every round draws
+    `mix` (kind, period, x) holds calendars, of which a household meets `own_mix`. Every round draws
     for all households, so that scenarios with the same seed share their randomness.
     """
-    kinds, weeks, in_calendar = mix.shape
-    rows, ends = mix.reshape(kinds * weeks, -1), np.tile(np.r_[np.arange(1.0, weeks), np.inf], kinds)
+    (kinds, periods, in_calendar), weeks = mix.shape, period_ends[-1]
+    rows, ends = mix.reshape(kinds * periods, -1), np.tile(np.r_[period_ends[:-1], np.inf], kinds)
     who, lag, bought, before = np.arange(len(start)), None, basket(), None
     while len(who):
         yield who, start, bought[who]
-        row = own_mix[who] * weeks + start.astype(int)
+        row = own_mix[who] * periods + np.searchsorted(period_ends, start, "right")
         if lag is None or before is None:
             offset = (households.level + households.first_shift)[who]
             effect, shape = households.long_run[who], households.first_shape[who]
@@ -102,7 +103,7 @@ class DurationSimulation:
     first_shift: float = -0.018
     first_shape_ratio: float = 1.134
     # By segment. `responsiveness` multiplies the short- and long-run effects.
-    log_median: tuple[float, ...] = (2.2, 1.2, 1.9, 0.4)  # at typical covariates
+    log_median: tuple[float, ...] = (2.7, 1.7, 2.4, 0.9)  # at typical covariates
     shape: tuple[float, ...] = (1.7, 2.0, 3.2, 2.4)
     carryover: tuple[float, ...] = (0.0, 0.1, -0.1, 0.2)
     responsiveness: tuple[float, ...] = (1.3, 1.0, 0.4, 0.6)
@@ -143,6 +144,7 @@ def simulate_durations(
     rounds = purchase_times(
         households,
         marketing.transpose(1, 0, 2),
+        np.arange(1.0, len(marketing) + 1),
         brand,
         rng.uniform(0, 8, count),
         lambda: rng.choice([0.5, 1.0, 1.5, 3.0], (count, 1), p=[0.25, 0.5, 0.18, 0.07]),

@@ -27,7 +27,7 @@ class Population:
             raise InputError(f"--segments must be at least 1, not {segments}.")
         self.data, self._households = data, len(data.coords["household"])
         self._segment = latent_segments(segments, concentration)[1] if segments > 1 else None
-        self._dims = ("segment",) * (segments > 1)
+        self._dims, self._shape = ("segment",) * (segments > 1), (segments,) * (segments > 1)
         self._deviations: dict[str, Tensor] = {}
 
     def add_deviations(self, varying: Mapping[str, bool], scale: Any, lkj_shape: float) -> None:
@@ -48,7 +48,7 @@ class Population:
     def normal(self, name: str, mean: Any, sd: Any, dim: str | None = None) -> Parameter:
         """The free variable `<name>_standardised`. A `dim` that the model lacks gives an empty parameter."""
         if dim and dim not in pm.modelcontext(None).coords:
-            return Parameter(pt.zeros((1,) * len(self._dims) + (0,)), pt.zeros((self._households, 0)))
+            return Parameter(pt.zeros((*self._shape, 0)), pt.zeros((self._households, 0)))
         value = pm.Normal(f"{name}_standardised", mean, sd, dims=self._dims + ((dim,) if dim else ()) or None)
         if self._segment is not None:
             return Parameter(value, value[self._segment])
@@ -56,8 +56,7 @@ class Population:
         return Parameter(value, value + self._deviations.get(name, same))
 
     def zero(self) -> Parameter:
-        sizes = [len(pm.modelcontext(None).coords[dim]) for dim in self._dims]
-        return Parameter(pt.zeros(sizes), pt.zeros(self._households))
+        return Parameter(pt.zeros(self._shape), pt.zeros(self._households))
 
     def record(self, name: str, value: Tensor, dim: str | None = None) -> None:
         if not dim or dim in pm.modelcontext(None).coords:

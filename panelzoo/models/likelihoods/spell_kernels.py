@@ -28,20 +28,22 @@ def _integrate(
 ) -> None:
     """For each piece, from the slot before to its own: the integral, and its slopes in -z and the shape."""
     zero, one, stride = splat(0.0), splat(1.0), results.shape[1]
+    # Several short loops let the processor overlap their iterations; one long loop is a good deal slower.
+    for side in range(2):
+        for slot in range(1, used, LANES):
+            z = load(shape, slot) * (load(log_time, slot - 1 + side) - load(score, slot))
+            store(results, side * stride + slot, lanes.exp_of_nonpositive(lanes.if_positive(z, zero - z, z)))
     for slot in range(1, used, LANES):
-        own_shape, own_score = load(shape, slot), load(score, slot)
-        early, late = load(log_time, slot - 1) - own_score, load(log_time, slot) - own_score
-        z_early, z_late = own_shape * early, own_shape * late
-        small_early = lanes.exp_of_nonpositive(lanes.if_positive(z_early, zero - z_early, z_early))
-        small_late = lanes.exp_of_nonpositive(lanes.if_positive(z_late, zero - z_late, z_late))
-        below, above = 1.0 + small_early, 1.0 + small_late
-        inverse = 1.0 / (below * above * (below + above))  # one division serves three
-        log_ratio = lanes.twice_atanh((small_late - small_early) * below * above * inverse)
-        inverse *= below + above
-        p_early = lanes.if_positive(z_early, one, small_early) * above * inverse
-        p_late = lanes.if_positive(z_late, one, small_late) * below * inverse
+        early, late = load(results, slot), load(results, stride + slot)
+        store(results, 2 * stride + slot, lanes.twice_atanh((late - early) / (2.0 + late + early)))
+    for slot in range(1, used, LANES):
+        early, late = load(log_time, slot - 1) - load(score, slot), load(log_time, slot) - load(score, slot)
+        small_early, small_late = load(results, slot), load(results, stride + slot)
+        p_early = lanes.if_positive(early, one, small_early) / (1.0 + small_early)
+        p_late = lanes.if_positive(late, one, small_late) / (1.0 + small_late)
+        linear = load(shape, slot) * (lanes.maximum(zero, late) - lanes.maximum(zero, early))
         store(chance, slot, p_late)
-        store(results, slot, lanes.maximum(zero, z_late) - lanes.maximum(zero, z_early) + log_ratio)
+        store(results, slot, linear + load(results, 2 * stride + slot))
         store(results, stride + slot, p_late - p_early)
         store(results, 2 * stride + slot, p_late * late - p_early * early)
 
