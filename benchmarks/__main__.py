@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib import import_module
 
-BENCHMARKS = ("compilation", "responsiveness", "hierarchical_logit", "attraction_ecm", "duration")
+BENCHMARKS = ("compilation", "responsiveness", "hierarchical_logit", "attraction_ecm", "duration", "learning")
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join(BENCHMARKS)}.")

@@ -99,6 +99,22 @@ MODELS = {
         variants={mix: {"mix": mix} for mix in _MIXES},
         holdout="households:0.5",
     ),
+    "learning": Entry(
+        "Valuations that households carry over and update (Akçura, Gönül and Petrova, 2004)",
+        "learning",
+        family="learning",
+        sections=tuple(
+            f"learning_sections:{part}_section" for part in ("valuation", "scenario", "covariance")
+        ),
+        steps="learning:LearningTarget",
+        variants={
+            "1-fixed-no-error": {"fixed_carryover": 0.95, "utility_error": False},
+            "2-fixed": {"fixed_carryover": 0.95},
+            "3-no-error": {"utility_error": False},
+            "4-full": {},
+        },
+        holdout="last:8",
+    ),
 }
 
 

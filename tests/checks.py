@@ -27,6 +27,9 @@ SMALL_HOUSEHOLDS = {
 }
 
 
+SMALL_LEARNING = {"households": 10, "weeks": 8, "prices": (19.0, 24.0), "beta": (-0.3, -0.3, 0.1)}
+
+
 def z_limit(comparisons, false_alarm=0.002):
     return norm.isf(false_alarm / 2 / comparisons)
 

@@ -145,10 +145,11 @@ def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:
 @click.option("--scale", multiple=True, metavar="X[:BRAND]=FACTOR", help="For instance price:nabisco=0.9.")
 @click.option("--add", multiple=True, metavar="X[:BRAND]=AMOUNT")
 @click.option("--without", multiple=True, metavar="BRAND", help="Take a brand off the shelf.")
-def what_if(folder: str, without: tuple[str, ...], **flags: tuple[str, ...]) -> None:
+@click.option("--from-period", type=int, help="Learning: when the change starts. Default: 1.")
+def what_if(folder: str, without: tuple[str, ...], from_period: int | None, **flags: tuple[str, ...]) -> None:
     """Shares under other prices or promotions, or without a brand."""
     scenario = {name: changes(words, f"--{name}") for name, words in flags.items()}
-    show(open_run(folder).what_if(without=without, **scenario))
+    show(open_run(folder).what_if(without=without, **scenario, **settings_from({"from_period": from_period})))
 
 
 @main.command()

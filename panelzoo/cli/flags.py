@@ -104,7 +104,10 @@ data_flags = _together(
         "--inventory", metavar="QUANTITY", help="Add a stock covariate, from this column of amounts."
     ),
     click.option("--market", metavar="A,B", help="Shares: use these markets only."),
-    click.option("--log", metavar="A,B", help="Shares: the instruments that enter in logs. Default: price."),
+    click.option("--log", metavar="A,B", help="Shares, learning: what enters in logs. Default: price."),
+    click.option(
+        "--other", metavar="BRAND", help="Learning: the brand with a trend for covariates. Default: other."
+    ),
     click.option("--form", type=click.Choice(["mci", "mnl"]), help="Shares: mnl takes no logs."),
     click.option(
         "--zeros", type=click.Choice(["drop-week", "absent", "floor"]), help="Shares: for zero sales."

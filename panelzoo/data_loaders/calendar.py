@@ -44,9 +44,16 @@ def period_at(calendar: xr.Dataset, weeks: np.ndarray, after: bool = False) -> n
 
 
 def read_calendar(
-    table: Table, columns: Mapping[str, str], x: Sequence[str] | None, brands: Sequence[str] | None = None
+    table: Table,
+    columns: Mapping[str, str],
+    x: Sequence[str] | None,
+    brands: Sequence[str] | None = None,
+    unpriced: str | None = None,
 ) -> xr.Dataset:
-    """`x` defaults to every other numeric column. Giving `brands` refuses any other set of brands."""
+    """`x` defaults to every other numeric column. Giving `brands` refuses any other set of brands.
+
+    The covariates of a brand called `unpriced` are zero, and its cells may be empty.
+    """
     date_column, brand_column = (required_column(table, columns, role) for role in ("date", "brand"))
     dates, period = np.unique(table.dates(date_column), return_inverse=True)
     if len(dates) < 2:
@@ -72,7 +79,9 @@ def read_calendar(
     if not x:
         raise InputError(f"{table.name}: the calendar has no covariate. Name one with --x.")
     marketing = np.full((len(dates), len(stores), len(brands), len(x)), np.nan)
-    marketing[period, store, brand] = np.column_stack([table.numbers(table.require(name)) for name in x])
+    priced = labels != unpriced
+    values = np.column_stack([table.numbers(table.require(name), needed=priced) for name in x])
+    marketing[period, store, brand] = np.where(priced[:, None], values, 0.0)
     for later in range(1, len(dates)):
         marketing[later] = np.where(np.isnan(marketing[later]), marketing[later - 1], marketing[later])
 

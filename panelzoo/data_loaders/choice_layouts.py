@@ -84,8 +84,8 @@ class Layout:
         """The numeric columns, apart from `others`, that vary over brands."""
         raise NotImplementedError
 
-    def covariate(self, name: str) -> np.ndarray:
-        """(occasion, brand); zero where a brand is unavailable."""
+    def covariate(self, name: str, unpriced: str | None = None) -> np.ndarray:
+        """(occasion, brand); zero where a brand is unavailable, and for the `unpriced` brand."""
         raise NotImplementedError
 
     def quantity(self, column: str) -> np.ndarray:
@@ -158,9 +158,9 @@ class LongLayout(Layout):
                     names.append(column)
         return names
 
-    def covariate(self, name: str) -> np.ndarray:
-        values = self.table.numbers(self.table.require(name), needed=self.on_shelf)
-        return self._grid(np.where(self.on_shelf, values, 0.0))
+    def covariate(self, name: str, unpriced: str | None = None) -> np.ndarray:
+        needed = self.on_shelf & (np.array(self.brands) != unpriced)[self.brand_of]
+        return self._grid(np.where(needed, self.table.numbers(self.table.require(name), needed=needed), 0.0))
 
 
 def _split_header(header: str, brands: Sequence[str]) -> tuple[str, str] | None:
@@ -183,6 +183,7 @@ class WideLayout(Layout):
         brands: Sequence[str] | None,
         outside_good: bool,
         others: Sequence[str],
+        unpriced: str | None = None,
     ) -> None:
         super().__init__(table, columns, needs_occasion=False)
         if self.occasion_column:
@@ -192,7 +193,9 @@ class WideLayout(Layout):
         labels = table.texts(column) if column else np.full(len(table), "", object)
         distinct = [label for label in pd.unique(labels) if label]
         self.stems = self._stems(brands or distinct, others)
-        with_columns = {brand for stem in self.stems.values() for brand in stem}
+        with_columns = {brand for stem in self.stems.values() for brand in stem} | {
+            label for label in distinct if label == unpriced
+        }
         extra = self._unchosen_brands(others)
         if brands and extra:
             raise InputError(f"{table.name}: {unknown('brand', extra[0], brands)}")
@@ -246,14 +249,14 @@ class WideLayout(Layout):
     def covariate_names(self, others: Sequence[str]) -> list[str]:
         return [stem for stem, columns in self.stems.items() if len(columns) > 1]
 
-    def covariate(self, name: str) -> np.ndarray:
+    def covariate(self, name: str, unpriced: str | None = None) -> np.ndarray:
         if (columns := self.stems.get(plain_name(name))) is None:
             if (shared := self.table.find(name)) is None:
                 raise InputError(f"{self.table.name}: {unknown('covariate', name, self.stems)}")
             columns = dict.fromkeys(self.brands, shared)
         values = np.zeros(self.on_shelf.shape)
         for k, brand in enumerate(self.brands):
-            if self.on_shelf[:, k].any():
+            if self.on_shelf[:, k].any() and brand != unpriced:
                 column = columns.get(brand) or self.table.require(f"{name}.{brand}")
                 values[:, k] = self.table.numbers(column, needed=self.on_shelf[:, k])
         return np.where(self.on_shelf, values, 0.0)[self.first_row]

@@ -77,13 +77,14 @@ def load_choices(
     name: str | None = None,
     instruments: Sequence[str] = (),
     quantity: str | None = None,
+    unpriced: str | None = None,
 ) -> xr.Dataset:
     """Read a long or wide choice table from a file or DataFrame.
 
     `x` names the covariates that vary over brands (default: all that do), `w` those of the trip or
     household. `columns` maps a role, such as "household", to the column that plays it. Giving `brands`
     reads data to predict on: other brands are refused, and choices may be absent. `instruments` are read
-    after `x`, like it; `quantity` names the amount bought.
+    after `x`, like it; `quantity` names the amount bought. A brand called `unpriced` needs no covariates.
     """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):
@@ -96,7 +97,7 @@ def load_choices(
     if "brand" in has and "choice" not in columns:
         layout = LongLayout(table, columns, brands, outside_good)
     else:
-        layout = WideLayout(table, columns, brands, outside_good, trait_columns)
+        layout = WideLayout(table, columns, brands, outside_good, trait_columns, unpriced)
 
     labels: dict[str, Any] = {
         "household": ("obs", layout.household.astype(str)),
@@ -122,7 +123,7 @@ def load_choices(
 
     marketing = np.zeros((*layout.available.shape, len(x)))
     for k, covariate in enumerate(x):
-        marketing[:, :, k] = layout.covariate(covariate)
+        marketing[:, :, k] = layout.covariate(covariate, unpriced)
     traits = np.zeros((len(marketing), len(w)))
     for k, column in enumerate(trait_columns):
         traits[:, k] = layout.per_occasion(column, table.numbers(column))

@@ -168,6 +168,7 @@ def load_purchases(
     spelling: Spelling | None = None,
     brands: Sequence[str] | None = None,
     name: str | None = None,
+    unpriced: str | None = None,
 ) -> xr.Dataset:
     """Read purchases and their marketing calendar, each from a file or DataFrame.
 
@@ -181,7 +182,7 @@ def load_purchases(
     table = Table(purchases, spelling, name)
     unnamed = f"{name or 'the DataFrame'}'s calendar" if isinstance(calendar, pd.DataFrame) else None
     calendar_table = Table(calendar, spelling, unnamed)
-    periods = read_calendar(calendar_table, columns, x, brands)
+    periods = read_calendar(calendar_table, columns, x, brands, unpriced)
     notes, lines = table.notes, _lines(table, periods, columns)
     volume = volume or "volume" in map(plain_name, w)
     w = [trait for trait in w if plain_name(trait) not in ("intercept", "volume")]

@@ -41,10 +41,11 @@ def split_spells(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
     if holdout.startswith("date:"):
         cut = float(weeks_since_origin(panel, read_day(holdout.removeprefix("date:"), "holdout")))
         held_from = np.full(panel.sizes["obs"], cut)
-    elif holdout == "last":
+    elif holdout.startswith("last") and holdout_mask(panel, holdout).any():
+        count = 1 + int(holdout.partition(":")[2] or 1)
         rows = pd.Series(panel["household"].values).groupby(panel["household"].values)
         held_from = np.where(
-            (rows.cumcount(ascending=False) < 2) & (rows.transform("size") > 2), -np.inf, np.inf
+            (rows.cumcount(ascending=False) < count) & (rows.transform("size") > count), -np.inf, np.inf
         )
         panel = with_notes(
             panel,

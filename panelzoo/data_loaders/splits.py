@@ -9,7 +9,7 @@ import xarray as xr
 from panelzoo.data_loaders.choices import with_notes
 from panelzoo.errors import InputError
 
-_FORMS = "last, households:FRACTION (such as households:0.25) or date:YYYY-MM-DD"
+_FORMS = "last, last:COUNT, households:FRACTION (such as households:0.25) or date:YYYY-MM-DD"
 
 
 def held_out_households(households: np.ndarray, fraction: float) -> np.ndarray:
@@ -32,9 +32,9 @@ def some_households(panel: xr.Dataset, count: int) -> xr.Dataset:
 def holdout_mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
     household = panel["household"].values
     kind, _, value = holdout.partition(":")
-    if holdout == "last":
-        continues = household[1:] == household[:-1]
-        return np.r_[False, continues] & ~np.r_[continues, False]
+    if holdout == "last" or (kind == "last" and value.isdecimal()):
+        rows = pd.Series(household).groupby(household)
+        return ((rows.cumcount() > 0) & (rows.cumcount(ascending=False) < int(value or 1))).to_numpy()
     if kind == "date" and "date" not in panel.coords:
         raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} needs a 'date' column.")
     try:
@@ -48,7 +48,7 @@ def holdout_mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
 
 
 def split(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
-    """Mark each household's last occasion, a fraction of the households, or a date and all later ones."""
+    """Mark each household's last occasions, a fraction of the households, or a date and all later ones."""
     if holdout is None:
         return (
             panel

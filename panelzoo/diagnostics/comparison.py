@@ -43,7 +43,7 @@ def _refuse_different_data(runs: dict[str, Run]) -> None:
     for (first, one), (second, other) in combinations(runs.items(), 2):
         ours, theirs = one.record["data_hash"], other.record["data_hash"]
         parts = [part for part in ours if theirs.get(part, ours[part]) != ours[part]]
-        if parts or one.family is not other.family:
+        if parts or next(iter(ours)) != next(iter(theirs)):
             raise InputError(
                 f"{first} and {second} were fitted to different data ({listing(parts) or 'another kind'}), "
                 "so their scores cannot be compared. Fit both to the same table with the same --holdout."

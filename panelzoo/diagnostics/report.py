@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 _MOST_DENSITIES = 24
 SCORES_EXPLAINED = (
     "log_score is the log predictive likelihood of the held-out data and elpd_loo its leave-one-out estimate "
-    "(higher is better); mspe, mad, waic, dic, aic and bic are losses (lower is better). Standard errors are clustered."
+    "(higher is better); mspe, mad, sse, waic, dic, aic and bic are losses (lower is better). "
+    "Standard errors are clustered."
 )
 
 

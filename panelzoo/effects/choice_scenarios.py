@@ -83,6 +83,11 @@ def compare_shares(
     run: "Run", before: xr.Dataset, after: xr.Dataset, draws: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     baseline, changed = share_draws(run, [before, after], draws, rng)
+    return share_changes(baseline, changed, pd.Index(names(before, "brand"), name="brand"))
+
+
+def share_changes(baseline: np.ndarray, changed: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """From paired draws (draw, row)."""
     low, high = np.quantile(changed - baseline, [0.025, 0.975], axis=0)
     columns = {
         "baseline": baseline.mean(axis=0),
@@ -91,7 +96,7 @@ def compare_shares(
         "change_lower_95": low,
         "change_upper_95": high,
     }
-    return pd.DataFrame(columns, index=pd.Index(names(before, "brand"), name="brand"))
+    return pd.DataFrame(columns, index)
 
 
 def share_elasticities(

@@ -5,6 +5,7 @@ from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from panelzoo.data_loaders.choices import names, notes_of
 from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population
@@ -23,8 +24,7 @@ _EFFECT_DRAWS = 100
 _EFFECT_WORK = 80_000  # occasions times brands squared
 
 
-def data_section(run: "Run") -> Section:
-    panel, design = run.panel, run.specification.design
+def brand_table(panel: xr.Dataset) -> pd.DataFrame:
     available = panel["available"]
     brands = pd.DataFrame(index=pd.Index(names(panel, "brand"), name="brand"))
     brands["choices"] = np.bincount(panel["choice"].values, minlength=len(brands))
@@ -32,6 +32,11 @@ def data_section(run: "Run") -> Section:
     brands["available"] = available.mean("obs").values
     for name in names(panel, "x"):
         brands[f"mean {name}"] = panel["marketing"].sel(x=name).where(available).mean("obs").values
+    return brands
+
+
+def data_section(run: "Run") -> Section:
+    panel, design = run.panel, run.specification.design
     scales = pd.DataFrame(
         {"mean": design.x_mean + design.w_mean, "sd": design.x_scale + design.w_scale},
         index=pd.Index(names(panel, "x") + names(panel, "w"), name="covariate"),
@@ -41,7 +46,7 @@ def data_section(run: "Run") -> Section:
         f"{run.fitted_panel.sizes['obs']:,} are in the likelihood. The base brand is {design.base}."
     )
     tables = [
-        TableBlock("brands", "Brands.", brands),
+        TableBlock("brands", "Brands.", brand_table(panel)),
         TableBlock("covariates", "Priors apply to covariates standardised with these moments.", scales),
     ]
     return Section("Data", [size, *notes_of(panel), *tables])

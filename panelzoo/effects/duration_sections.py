@@ -30,7 +30,8 @@ _ORDER = (
 )
 _UNITS = (
     "Effects are on the log of the weeks between purchases, per unit of each covariate as given: a negative "
-    "one brings purchases forward. *, **, ***: the 90, 95, 99% highest-density interval excludes zero."
+    "one brings purchases forward. *, **, ***: the 90, 95, 99% highest-density interval excludes "
+    "zero. Tables and figures are numbered as in Fok (2003)."
 )
 
 

@@ -16,6 +16,7 @@ from pytensor.graph import ancestors
 
 from panelzoo.errors import InputError
 from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_dim
+from panelzoo.inference.paths import is_path
 from panelzoo.models.likelihoods.fused import Tensor
 
 if TYPE_CHECKING:
@@ -45,10 +46,11 @@ class HouseholdGraph:
             wanted = " or ".join(map(repr, observed))
             raise InputError(f"{run.name}: scores and predictions need an observed variable called {wanted}.")
         self.observed = self.model[found[0]]
+        self.inputs = [variable for variable in self.model.free_RVs if not is_path(variable)]
         self.unit_variables = [variable for variable in self.model.free_RVs if unit_dim(self.model, variable)]
 
     def function(self, outputs: list[Tensor], rng: np.random.Generator | None = None) -> Evaluate:
-        return interpreted(self.model.free_RVs, outputs, rng)
+        return interpreted(self.inputs, outputs, rng)
 
     def fitted_position(self, dim: str) -> np.ndarray:
         """Where each household or member is in the posterior; -1 if it was not fitted."""
@@ -62,7 +64,7 @@ class HouseholdGraph:
 
     def draws(self, count: int, rng: np.random.Generator, repeat: bool = False) -> Iterator[Point]:
         """Posterior draws for this panel. In each, an unseen household is one draw from the population."""
-        names = [variable.name for variable in self.model.free_RVs]
+        names = [variable.name for variable in self.inputs]
         lookups = []
         for variable in self.unit_variables:
             position = self.fitted_position(str(unit_dim(self.model, variable)))

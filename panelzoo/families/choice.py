@@ -1,7 +1,7 @@
 """Brand choice panels: loading, scores and predictions for any model with an observed `choice`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +12,13 @@ import xarray as xr
 import panelzoo
 from panelzoo.data_loaders.choice_checks import check_identified
 from panelzoo.data_loaders.choice_layouts import NO_PURCHASE
-from panelzoo.data_loaders.choices import load_choices, names, with_notes
+from panelzoo.data_loaders.choices import load_choices, names, notes_of, with_notes
 from panelzoo.data_loaders.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.data_loaders.derived import with_control_function, with_inventory
 from panelzoo.data_loaders.london import london_trips
 from panelzoo.data_loaders.splits import some_households, split
 from panelzoo.data_loaders.table import Source
+from panelzoo.data_loaders.weekly_choices import period_choices
 from panelzoo.diagnostics import choice_scores
 from panelzoo.diagnostics.criteria import gelfand_dey
 from panelzoo.effects import targeting
@@ -34,7 +35,7 @@ from panelzoo.effects.choice_scenarios import (
 from panelzoo.effects.choice_sections import data_section, parameter_section
 from panelzoo.effects.coupons import Coupon, coupon_response
 from panelzoo.errors import InputError
-from panelzoo.families.reading import CommonReading
+from panelzoo.families.reading import CalendarReading, read_purchases
 from panelzoo.inference.storage import digest
 from panelzoo.models.choice_data import ChoiceData, Design
 from panelzoo.settings import make, share_out
@@ -48,7 +49,7 @@ SECTIONS = (data_section, parameter_section)
 
 
 @dataclass(frozen=True)
-class Reading(CommonReading):
+class Reading(CalendarReading):
     outside_good: bool = False
     max_households: int | None = None
     price: str = "price"  # which covariate is the price
@@ -57,12 +58,23 @@ class Reading(CommonReading):
 
 
 def _read(source: Source, reading: Reading, brands: Sequence[str] | None = None) -> xr.Dataset:
-    if isinstance(source, str) and source.startswith(_LONDON):
-        notes: list[str] = []
-        name: str | None = source.removeprefix(_LONDON)
-        x: list[str] | None = ["time", "cost"] if reading.x is None else reading.x
-        source = london_trips(str(name), reading.w, notes)
+    # Only the learning model's settings have `other`.
+    unpriced = (reading.other or "other") if hasattr(reading, "other") else None
+    kind = DATASETS[str(source)].kind if is_built_in(source) else None
+    name: str | None
+    x: list[str] | None
+    if kind == "purchases" or isinstance(source, tuple) or reading.calendar is not None:
+        purchases = read_purchases(source, reading, True, brands, volume=False, unpriced=unpriced)
+        source, name, x = period_choices(purchases), purchases.attrs["source"], names(purchases, "x")
+        notes, reading = notes_of(purchases), replace(reading, columns={}, outside_good=True)
+    elif isinstance(source, str) and source.startswith(_LONDON):
+        notes, name = [], source.removeprefix(_LONDON)
+        x = ["time", "cost"] if reading.x is None else reading.x
+        source = london_trips(name, reading.w, notes)
     else:
+        reading = (
+            replace(reading, outside_good=True) if kind and DATASETS[str(source)].outside_good else reading
+        )
         source, name, x, notes = resolve_source(source, reading.x, reading.w, "choices")
     panel = load_choices(
         source,
@@ -75,6 +87,7 @@ def _read(source: Source, reading: Reading, brands: Sequence[str] | None = None)
         name=name,
         instruments=reading.instruments,
         quantity=reading.inventory,
+        unpriced=unpriced,
     )
     return with_notes(panel, *notes)
 
@@ -195,7 +208,7 @@ def read_new(run: "Run", source: Source, **settings: Any) -> xr.Dataset:
     reading = run.specification.reading
     x = names(run.panel, "x")[: run.panel.sizes["x"] - bool(reading.instruments) - bool(reading.inventory)]
     fixed = {"x": x, "w": names(run.panel, "w"), "outside_good": bool(run.panel.attrs["outside_good"])}
-    panel = _read(source, make(Reading, vars(reading) | settings | fixed), sold_brands(run.panel))
+    panel = _read(source, make(type(reading), vars(reading) | settings | fixed), sold_brands(run.panel))
     return _with_derived(panel, reading, run.panel)
 
 

@@ -1,8 +1,18 @@
-"""The settings on reading data that every family has."""
+"""The settings on reading data that families share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices import with_notes
+from panelzoo.data_loaders.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.data_loaders.files import Spelling
+from panelzoo.data_loaders.purchases import SameDay, calendar_beside, load_purchases
+from panelzoo.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -12,3 +22,48 @@ class CommonReading(Spelling):
     base: str | None = None
     holdout: str | None = None
     columns: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalendarReading(CommonReading):
+    calendar: str | pd.DataFrame | None = None
+    censor_date: str | None = None  # the last day observed
+    same_day: SameDay = "merge"
+
+
+def read_purchases(
+    source: Any,
+    reading: CalendarReading,
+    discrete: bool,
+    brands: Sequence[str] | None = None,
+    **settings: Any,
+) -> xr.Dataset:
+    """From a built-in data set, a pair of tables, or a table and `reading.calendar`."""
+    name, x, notes, calendar = None, reading.x, list[str](), reading.calendar
+    if is_built_in(source) and f"{source}-purchases" in DATASETS:
+        source = f"{source}-purchases"
+    if not isinstance(source, tuple):
+        source, name, x, notes = resolve_source(source, x, reading.w, "purchases")
+    if isinstance(source, tuple):
+        source, calendar = source[0], source[1] if calendar is None else calendar
+    elif calendar is None:
+        if isinstance(source, pd.DataFrame) or not (calendar := calendar_beside(Path(source))).is_file():
+            raise InputError(
+                "This model needs a marketing calendar (date, brand, covariates). Pass --calendar FILE."
+            )
+        notes.append(f"Took {calendar} as the calendar.")
+    panel = load_purchases(
+        source,
+        calendar,
+        x=x,
+        w=reading.w,
+        columns=reading.columns,
+        censor_date=reading.censor_date,
+        same_day=reading.same_day,
+        discrete=discrete,
+        spelling=reading,
+        brands=brands,
+        name=name,
+        **settings,
+    )
+    return with_notes(panel, *notes)

@@ -11,15 +11,15 @@ import xarray as xr
 
 from panelzoo.data_loaders.calendar import dates_at, weeks_since_origin
 from panelzoo.data_loaders.choices import names, with_notes
-from panelzoo.data_loaders.datasets import DATASETS, is_built_in, resolve_source
-from panelzoo.data_loaders.purchases import SameDay, calendar_beside, load_purchases
+from panelzoo.data_loaders.datasets import DATASETS, is_built_in
+from panelzoo.data_loaders.purchases import calendar_beside
 from panelzoo.data_loaders.spell_checks import check_spells, without_constant_volume
 from panelzoo.data_loaders.spells import fitted_spells, held_out_spells, split_spells, with_weights
 from panelzoo.data_loaders.splits import some_households
 from panelzoo.diagnostics import timing_scores
 from panelzoo.effects import duration_dynamics, spell_prediction, timing_sections
 from panelzoo.errors import InputError
-from panelzoo.families.reading import CommonReading
+from panelzoo.families.reading import CalendarReading, read_purchases
 from panelzoo.inference.storage import digest
 from panelzoo.models.timing_data import TimingData, TimingDesign
 from panelzoo.settings import make
@@ -34,44 +34,9 @@ SECTIONS = (timing_sections.data_section,)
 
 
 @dataclass(frozen=True)
-class Reading(CommonReading):
-    calendar: str | pd.DataFrame | None = None
-    censor_date: str | None = None  # the last day observed
-    same_day: SameDay = "merge"
+class Reading(CalendarReading):
     volume: bool = True  # whether the volume last bought is a covariate
     max_households: int | None = None
-
-
-def read_purchases(source: Any, reading: Any, discrete: bool, brands: list[str] | None = None) -> xr.Dataset:
-    """From a built-in data set, a pair of tables, or a table and `reading.calendar`."""
-    name, x, notes, calendar = None, reading.x, list[str](), reading.calendar
-    if is_built_in(source) and f"{source}-purchases" in DATASETS:
-        source = f"{source}-purchases"
-    if not isinstance(source, tuple):
-        source, name, x, notes = resolve_source(source, x, reading.w, "purchases")
-    if isinstance(source, tuple):
-        source, calendar = source[0], source[1] if calendar is None else calendar
-    elif calendar is None:
-        if isinstance(source, pd.DataFrame) or not (calendar := calendar_beside(Path(source))).is_file():
-            raise InputError(
-                "This model needs a marketing calendar (date, brand, covariates). Pass --calendar FILE."
-            )
-        notes.append(f"Took {calendar} as the calendar.")
-    panel = load_purchases(
-        source,
-        calendar,
-        x=x,
-        w=reading.w,
-        columns=reading.columns,
-        censor_date=reading.censor_date,
-        same_day=reading.same_day,
-        volume=reading.volume,
-        discrete=discrete,
-        spelling=reading,
-        brands=brands,
-        name=name,
-    )
-    return with_notes(panel, *notes)
 
 
 def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
@@ -81,7 +46,7 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
 def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, TimingDesign]:
     discrete, with_brands = getattr(options, "time", None) == "discrete", hasattr(options, "mix")
     if not isinstance(source, xr.Dataset):
-        panel = read_purchases(source, reading, discrete)
+        panel = read_purchases(source, reading, discrete, volume=reading.volume)
     elif reading.x or reading.w or reading.columns or reading.censor_date or reading.calendar is not None:
         raise InputError(
             "A panel is already read. Give the tables themselves, or leave out the settings on them."
@@ -150,12 +115,12 @@ def predict(
 ) -> pd.DataFrame:
     """The same for the households of other purchases, given all their purchases there."""
     old = run.panel
-    fixed = {"x": names(old, "x"), "w": names(old, "w"), "volume": False}
+    fixed = {"x": names(old, "x"), "w": names(old, "w")}
     own = isinstance(source, tuple) or is_built_in(source)
     own |= isinstance(source, str | PathLike) and calendar_beside(Path(source)).is_file()
     defaults = vars(run.specification.reading) | {"censor_date": None} | ({"calendar": None} if own else {})
     reading = make(Reading, defaults | settings | fixed)
-    panel = read_purchases(source, reading, bool(old.attrs["discrete"]), names(old, "brand"))
+    panel = read_purchases(source, reading, bool(old.attrs["discrete"]), names(old, "brand"), volume=False)
     if names(panel, "w") != names(old, "w"):
         raise InputError(
             f"{panel.attrs['source']}: the run was fitted with a 'volume' column, which is missing."

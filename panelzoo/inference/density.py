@@ -1,5 +1,6 @@
 """A model's log density and gradient as a function of one unconstrained vector."""
 
+import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -16,8 +17,10 @@ from pytensor.link.numba.linker import NumbaLinker
 
 from panelzoo.errors import InputError
 from panelzoo.inference.draws import DrawStore, Expansion
-from panelzoo.inference.graphs import Point, interpreted, unit_dim
+from panelzoo.inference.graphs import INTERPRETED, Point, interpreted, unit_dim
+from panelzoo.inference.paths import is_path
 from panelzoo.inference.segments import LABELS, sum_out_segments
+from panelzoo.models.likelihoods.fused import Tensor
 
 LogpAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -30,25 +33,28 @@ class _ThreadedLinker(NumbaLinker):
         return numba_njit(function.py_func, final_function=True, nogil=True, cache=key is not None)
 
 
-class Density:
-    """`unit_of_row` gives the household of each observation, for models with latent segments."""
+def threadsafe_function(inputs: list[Tensor], outputs: list[Tensor], with_numba: bool) -> Callable[..., Any]:
+    """Compiled to run without the GIL, or else interpreted by one thread at a time."""
+    mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer) if with_numba else INTERPRETED
+    function = pm.compile(inputs, outputs, mode=mode, trust_input=True, on_unused_input="ignore")
+    if with_numba:
+        data = [shared.get_value(borrow=True) for shared in function.get_shared()]
+        return lambda *values: function.vm.jit_fn(*values, *data)
+    lock = threading.Lock()
 
-    def __init__(self, model: pm.Model, unit_of_row: np.ndarray) -> None:
-        self.model = model
-        self.logp, self._segment_weights = sum_out_segments(model, unit_of_row)
-        self.has_segments = self._segment_weights is not None
-        self.variables = [variable for variable in model.free_RVs if variable.name != LABELS]
-        self.values = [model.rvs_to_values[variable] for variable in self.variables]
-        try:
-            self.start = model.initial_point(0)
-            (logp,) = interpreted(self.values, [self.logp])(self.start)
-        except (ValueError, AssertionError, IndexError) as error:
-            raise InputError(
-                f"The model cannot be evaluated: {str(error).splitlines()[0]} "
-                "Does each list of priors have one value per covariate, brand or state?"
-            ) from error
-        if not np.isfinite(logp):
-            raise InputError("The model's log density is not finite at its starting point. Check the priors.")
+    def call(*values: np.ndarray) -> Any:
+        with lock, np.errstate(all="ignore"):
+            return function(*values)
+
+    return call
+
+
+class Layout:
+    """Where the unconstrained values of some variables lie in one vector."""
+
+    def __init__(self, model: pm.Model, variables: list[Tensor], start: Point) -> None:
+        self.model, self.variables, self.start = model, variables, start
+        self.values = [model.rvs_to_values[variable] for variable in variables]
         ends = np.cumsum([self.start[value.name].size for value in self.values])
         self.size = int(ends[-1])
         self.positions = {
@@ -67,32 +73,47 @@ class Density:
             dim = unit_dim(self.model, variable)
             if dim == "household" and len(positions) == households:
                 household.append(positions.reshape(households, -1))
-            elif dim is None:
+            elif dim is None and not is_path(variable):
                 population.append(positions.ravel())
         return np.concatenate(population), np.hstack(household)
+
+    def unflatten(self, position: np.ndarray) -> Point:
+        return {name: position[positions] for name, positions in self.positions.items()}
+
+
+class Density(Layout):
+    """`unit_of_row` gives the household of each observation, for models with latent segments."""
+
+    def __init__(self, model: pm.Model, unit_of_row: np.ndarray) -> None:
+        self.logp, self._segment_weights = sum_out_segments(model, unit_of_row)
+        self.has_segments = self._segment_weights is not None
+        try:
+            super().__init__(model, [v for v in model.free_RVs if v.name != LABELS], model.initial_point(0))
+            (logp,) = interpreted(self.values, [self.logp])(self.start)
+        except (ValueError, AssertionError, IndexError) as error:
+            raise InputError(
+                f"The model cannot be evaluated: {str(error).splitlines()[0]} "
+                "Does each list of priors have one value per covariate, brand or state?"
+            ) from error
+        if not np.isfinite(logp):
+            raise InputError("The model's log density is not finite at its starting point. Check the priors.")
 
     def compile(self, with_numba: bool = True) -> LogpAndGradient:
         logp = rewrite_graph(self.logp, include=("canonicalize", "stabilize"))
         slopes = pt.grad(logp, self.values, disconnected_inputs="ignore")
         gradient = pt.concatenate([slope.ravel() for slope in slopes])
         outputs, vector = join_nonshared_inputs(self.start, [logp, gradient], self.values)
-        mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer) if with_numba else "FAST_COMPILE"
-        function = pm.compile([vector], outputs, mode=mode, trust_input=True)
-        call = function.vm.jit_fn if with_numba else np.errstate(all="ignore")(function)
-        data = [shared.get_value(borrow=True) for shared in function.get_shared()] if with_numba else []
+        call = threadsafe_function([vector], outputs, with_numba)
 
         def logp_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
             try:
-                value, slope = call(position, *data)
+                value, slope = call(position)
             except (ZeroDivisionError, np.linalg.LinAlgError):
                 return -np.inf, np.zeros(len(position))
             return float(value), slope
 
         logp_and_gradient(self.flatten(self.start))  # numba compiles on the first call
         return logp_and_gradient
-
-    def unflatten(self, position: np.ndarray) -> Point:
-        return {name: position[positions] for name, positions in self.positions.items()}
 
     @cached_property
     def expansion(self) -> Expansion:

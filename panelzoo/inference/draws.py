@@ -10,6 +10,7 @@ import xarray as xr
 from pytensor.graph import vectorize_graph
 
 from panelzoo.inference.graphs import Point, dims_of, interpreted, unit_dim
+from panelzoo.inference.paths import PathMoments, is_path
 from panelzoo.inference.segments import LABELS
 from panelzoo.models.likelihoods.fused import Tensor
 
@@ -32,7 +33,12 @@ class Expansion:
             value.astype(np.float32) if unit_dim(model, variable) and value.dtype == float else value
             for variable, value in zip(self.variables, self._expand(start), strict=True)
         ]
-        self.bytes_per_draw = sum(example.nbytes for example in self.examples)
+        sizes = [
+            (is_path(v), example.nbytes) for v, example in zip(self.variables, self.examples, strict=True)
+        ]
+        self.bytes_per_draw = sum(size for path, size in sizes if not path)
+        self.batch = int(np.clip(_BATCH_BYTES // sum(size for _, size in sizes), 1, 250))
+        self.paths = PathMoments()
         self._expand_batch = None if self._weights else self._vectorised(outputs, start)
 
     def _vectorised(self, outputs: list[Tensor], start: Point) -> Callable[[Point], list[np.ndarray]] | None:
@@ -67,23 +73,29 @@ class Expansion:
 class DrawStore:
     def __init__(self, expansion: Expansion, chains: int, draws: int) -> None:
         self.expansion, self.draws = expansion, draws
-        self.arrays = [
-            np.empty((chains, draws, *example.shape), example.dtype) for example in expansion.examples
-        ]
+        self.arrays = {
+            variable: np.empty((chains, draws, *example.shape), example.dtype)
+            for variable, example in zip(expansion.variables, expansion.examples, strict=True)
+            if not is_path(variable)
+        }
         self._waiting: list[list[Point]] = [[] for _ in range(chains)]
-        self._batch = int(np.clip(_BATCH_BYTES // expansion.bytes_per_draw, 1, 250))
 
     def record(self, chain: int, draw: int, point: Point, rng: np.random.Generator) -> None:
         """Each chain's draws must come in order."""
         waiting = self._waiting[chain]
         waiting.append(point)
-        if len(waiting) == self._batch or draw == self.draws - 1:
-            for array, values in zip(self.arrays, self.expansion(waiting, rng), strict=True):
-                array[chain, draw + 1 - len(waiting) : draw + 1] = values
+        if len(waiting) == self.expansion.batch or draw == self.draws - 1:
+            for variable, values in zip(self.expansion.variables, self.expansion(waiting, rng), strict=True):
+                if is_path(variable):
+                    self.expansion.paths.add(
+                        variable.name, dims_of(self.expansion.model, variable), chain, values
+                    )
+                else:
+                    self.arrays[variable][chain, draw + 1 - len(waiting) : draw + 1] = values
             waiting.clear()
 
     def dataset(self) -> xr.Dataset:
-        model, pairs = self.expansion.model, zip(self.expansion.variables, self.arrays, strict=True)
+        model, pairs = self.expansion.model, self.arrays.items()
         posterior = xr.Dataset({v.name: (("chain", "draw", *dims_of(model, v)), array) for v, array in pairs})
         coords = {dim: model.coords.get(dim) or range(size) for dim, size in posterior.sizes.items()}
         return posterior.assign_coords({dim: np.array(labels) for dim, labels in coords.items()})

@@ -20,6 +20,7 @@ from panelzoo.inference.density import Density
 from panelzoo.inference.gibbs import Gibbs
 from panelzoo.inference.graphs import dims_of
 from panelzoo.inference.nuts import Nuts
+from panelzoo.inference.paths import GROUP
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.run import Folder, Run, Specification
 from panelzoo.inference.sampling import Sampler, Sampling, sample
@@ -156,6 +157,8 @@ def fit(
         reporter.say(f"Preparing {specification.model.name}; the first compilation takes about a minute.")
         tree, record = _sample(specification.model, density, sampling, reporter)
         tree["observed_data"] = _observed(graph)
+        if paths := density.expansion.paths.dataset():
+            tree[GROUP] = paths
         record |= {"data_hash": family.fingerprint(panel), "versions": storage.package_versions()}
         run = Run(specification, panel, tree, sampling, record)
         if out is not None:

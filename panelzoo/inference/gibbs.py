@@ -17,6 +17,8 @@ class Gibbs:
 
     def __init__(self, density: Density, guard: Guard, settings: Sampling, reporter: Reporter) -> None:
         self.density, self.guard, self.settings, self.reporter = density, guard, settings, reporter
+        if settings.compile:
+            guard.compile()
         self.chains = [guard.target.new_chain() for _ in range(settings.chains)]
         self.warm = False
         # Compile now, so that it is not counted as sampling.

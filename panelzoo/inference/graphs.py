@@ -7,11 +7,31 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.compile.mode import get_mode, optdb
+from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.scalar.math import Log1mexp, Softplus
+from pytensor.tensor.elemwise import Elemwise
 
+from panelzoo.inference.paths import is_path
 from panelzoo.models.likelihoods.fused import Tensor
 
 Point = dict[str, np.ndarray]  # one value of each free variable, by name
 UNIT_DIMS = ("household", "member")
+
+
+@node_rewriter([Elemwise])
+def _as_array_functions(fgraph: Any, node: Any) -> list[Tensor] | None:
+    """PyTensor interprets these two element by element, a hundred times slower."""
+    x = node.inputs[0]
+    if isinstance(node.op.scalar_op, Softplus) and x.dtype == "float64":
+        return [pt.maximum(x, 0.0) + pt.log1p(pt.exp(-abs(x)))]
+    if isinstance(node.op.scalar_op, Log1mexp) and x.dtype == "float64":
+        return [pt.where(x < -np.log(2), pt.log1p(-pt.exp(x)), pt.log(-pt.expm1(x)))]
+    return None
+
+
+optdb.register("panelzoo_array_functions", dfs_rewriter(_as_array_functions), position=48)
+INTERPRETED = get_mode("FAST_COMPILE").including("panelzoo_array_functions")
 
 
 def dims_of(model: pm.Model, variable: Tensor) -> tuple[str, ...]:
@@ -34,7 +54,7 @@ def interpreted(
     function = pm.compile(
         list(inputs),
         list(outputs),
-        mode="FAST_COMPILE",
+        mode=INTERPRETED,
         random_seed=seed,
         on_unused_input="ignore",
         trust_input=True,
@@ -63,8 +83,13 @@ def log_density(model: pm.Model, draw: xr.Dataset) -> float:
     """Priors plus likelihood at one posterior draw; NaN if the draw does not fit the model."""
     terms = [own_density(variable) for variable in model.free_RVs] + model.potentials
     terms.append(observed_density(model))
+    paths = [variable for variable in model.free_RVs if is_path(variable)]  # not stored, so at their start
     try:
-        return float(interpreted(model.free_RVs, [sum(term.sum() for term in terms)])(draw)[0])
+        point = dict(draw.items())
+        if paths:
+            start = interpreted(model.value_vars, model.replace_rvs_by_values(paths))(model.initial_point(0))
+            point |= {variable.name: value for variable, value in zip(paths, start, strict=True)}
+        return float(interpreted(model.free_RVs, [sum(term.sum() for term in terms)])(point)[0])
     except (KeyError, ValueError, AssertionError):
         return np.nan
 

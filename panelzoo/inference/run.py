@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from inspect import signature
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -126,7 +127,12 @@ class Run:
     def _ask(self, question: str, *args: Any, **settings: Any) -> Any:
         if not hasattr(self.family, question):
             raise InputError(f"{self.name} does not offer {question}.")
-        return getattr(self.family, question)(self, *args, **settings)
+        answer = getattr(self.family, question)
+        try:
+            signature(answer).bind(self, *args, **settings)
+        except TypeError as error:
+            raise InputError(f"{question} of {self.name}: {error}.") from None
+        return answer(self, *args, **settings)
 
     def predict(self, data: Source, **settings: Any) -> pd.DataFrame:
         """Predictions for new data, for known and unseen households alike."""
@@ -167,6 +173,14 @@ class Run:
     def curves(self, **settings: Any) -> xr.Dataset:
         """Draws of a typical spell's hazard and survival."""
         return self._ask("curves", **settings)
+
+    def valuations(self, household: str | None = None) -> xr.Dataset:
+        """The posterior mean and sd of the valuation paths, of one household or all."""
+        return self._ask("valuations", household)
+
+    def discounting(self, **settings: Any) -> xr.DataArray:
+        """Draws of how much of a surprise enters each household's valuation of each brand."""
+        return self._ask("discounting", **settings)
 
     def log_likelihood(self, **settings: Any) -> xr.DataArray:
         """(chain, draw, obs), as ArviZ wants it. Computed on request, since it is large."""

@@ -61,10 +61,10 @@ def _gradient_from_model(
     return result
 
 
-def _inverse_root(curvature: np.ndarray) -> np.ndarray:
+def _inverse_root(curvature: np.ndarray, flattest: float) -> np.ndarray:
     """The symmetric root keeps each new coordinate close to an old one, for the sampler's own scaling."""
     values, vectors = np.linalg.eigh((curvature + curvature.mT) / 2)
-    return (vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))[..., None, :]) @ vectors.mT
+    return (vectors / np.sqrt(np.maximum(np.abs(values), flattest))[..., None, :]) @ vectors.mT
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,22 @@ class Whitening:
         cls, density: LogpAndGradient, points: np.ndarray, population: np.ndarray, units: np.ndarray
     ) -> "Whitening":
         """From the Hessian averaged over `points` (draw, position)."""
+        return cls.averaged([(density, point) for point in points], population, units)
+
+    @classmethod
+    def averaged(
+        cls,
+        states: list[tuple[LogpAndGradient, np.ndarray]],
+        population: np.ndarray,
+        units: np.ndarray,
+        flattest: float = _FLATTEST,
+    ) -> "Whitening":
+        """The same where each point has a density of its own. No curvature counts as less than `flattest`."""
+        points = np.array([point for _, point in states])
         population = population if len(population) <= _MOST_POPULATION else population[:0]
         directions = [*population, *units.T]
         rows = np.zeros((len(directions), points.shape[1]))
-        for point in points:
+        for density, point in states:
             gradient = density(point)[1]
             for row, direction in zip(rows, directions, strict=True):
                 moved = point.copy()
@@ -99,10 +111,10 @@ class Whitening:
             return cls.identity(points.shape[1])
 
         top, within = rows[: len(population)], rows[len(population) :]
-        roots = _inverse_root(within[:, units].transpose(1, 2, 0))
+        roots = _inverse_root(within[:, units].transpose(1, 2, 0), flattest)
         cross = top[:, units].transpose(1, 2, 0)
         follow = -roots @ roots @ cross  # how each household's conditional mean moves with the population
-        root = _inverse_root(top[:, population] + np.einsum("hkp,hkq->pq", cross, follow))
+        root = _inverse_root(top[:, population] + np.einsum("hkp,hkq->pq", cross, follow), flattest)
         loadings = np.zeros_like(top)
         loadings[:, population] = root
         loadings[:, units] = (follow @ root).transpose(2, 0, 1)
@@ -110,6 +122,12 @@ class Whitening:
 
     def to_model(self, y: np.ndarray) -> np.ndarray:
         return _to_model(y, self.centre, self.population, self.loadings, self.units, self.roots)
+
+    def displacement(self, y: np.ndarray) -> np.ndarray:
+        return _to_model(y, np.zeros(len(y)), self.population, self.loadings, self.units, self.roots)
+
+    def gradient(self, on_model_scale: np.ndarray) -> np.ndarray:
+        return _gradient_from_model(on_model_scale, self.population, self.loadings, self.units, self.roots)
 
     def from_model(self, x: np.ndarray) -> np.ndarray:
         y = x - self.centre
@@ -122,8 +140,6 @@ class Whitening:
     def apply(self, density: LogpAndGradient) -> LogpAndGradient:
         def whitened(y: np.ndarray) -> tuple[float, np.ndarray]:
             logp, gradient = density(self.to_model(y))
-            return logp, _gradient_from_model(
-                gradient, self.population, self.loadings, self.units, self.roots
-            )
+            return logp, self.gradient(gradient)
 
         return whitened

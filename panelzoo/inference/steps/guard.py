@@ -78,6 +78,10 @@ class Guard:
         self._reference = self._gap(self.start)
         self.verify(points)
 
+    def compile(self) -> None:
+        """A target that evaluates parts of the graph starts out interpreted, so that a mismatch shows at once."""
+        getattr(self.target, "compile", lambda: None)()
+
     def _gap(self, point: Point) -> tuple[float, float]:
         density = float(self._graph_density(point)[0])
         return density - self.target.log_density(point), abs(density)

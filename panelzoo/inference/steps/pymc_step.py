@@ -37,7 +37,9 @@ def steps_for(model: pm.Model) -> list[BlockedStep]:
     reasons = []
     for name in dict.fromkeys(entry.steps for entry in MODELS.values() if entry.steps):
         try:
-            return [GuardedStep(model.value_vars, guard=Guard(model, resolve_steps(name)), model=model)]
+            guard = Guard(model, resolve_steps(name))
+            guard.compile()
+            return [GuardedStep(model.value_vars, guard=guard, model=model)]
         except GraphMismatch as mismatch:
             reasons.append(str(mismatch))
     warnings.warn(

@@ -27,7 +27,7 @@ class _LanesType(types.Type):
         super().__init__(name="Lanes")
 
 
-_lanes = _LanesType()
+_lanes = vector_type = _LanesType()
 
 
 @register_model(_LanesType)
@@ -180,4 +180,5 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 _define_operator(operator.iadd, "fadd")
+_define_operator(operator.isub, "fsub")
 _define_operator(operator.imul, "fmul")

@@ -1,0 +1,45 @@
+"""The learning model's steps against NUTS on the same graph, and their growth with the households."""
+
+import time
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import panelzoo
+from benchmarks.measure import compare, ours
+from panelzoo.inference.steps.learning.chain import Joint, LearningTarget
+
+VARIABLES = [
+    *("beta", "carryover", "initial", "beta_sd", "carryover_sd", "initial_sd"),
+    *("valuation_error_sd", "utility_error_sd", "error_covariance"),
+]
+
+
+def _costs(households: int) -> tuple[float, float]:
+    """Milliseconds per Gibbs update and per gradient."""
+    model = panelzoo.build_model("learning", panelzoo.simulate("learning", households=households)[0])
+    target, rng = LearningTarget(model), np.random.default_rng(0)
+    target.compile()
+    chain = target.new_chain()
+    chain.set_point(model.initial_point(0))
+    density, costs = Joint(target.graph, chain.choices, chain.refresh(rng)), []
+    for work in (lambda: chain.refresh(rng), lambda: density(chain.position)):
+        work()
+        began = time.process_time()
+        for _ in range(100):
+            work()
+        costs.append(10 * (time.process_time() - began))
+    return costs[0], costs[1]
+
+
+def main() -> None:
+    table = panelzoo.simulate("learning")[0]
+    fast = ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=2500)
+    compare(fast, ours("learning", table, VARIABLES, sampler="nuts", chains=2, draws=400), target=20)
+    for households in (69, 690):
+        with threadpool_limits(1):
+            update, gradient = _costs(households)
+        print(
+            f"{households} households: {update:.1f} ms per Gibbs update, {gradient:.2f} ms per gradient",
+            flush=True,
+        )
