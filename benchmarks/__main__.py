@@ -5,7 +5,15 @@ import platform
 import sys
 from importlib import import_module
 
-BENCHMARKS = ("compilation", "responsiveness", "hierarchical_logit", "attraction_ecm", "duration", "learning")
+BENCHMARKS = (
+    "compilation",
+    "responsiveness",
+    "hierarchical_logit",
+    "attraction_ecm",
+    "duration",
+    "learning",
+    "observation_heterogeneity",
+)
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join(BENCHMARKS)}.")

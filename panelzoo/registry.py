@@ -115,6 +115,22 @@ MODELS = {
         },
         holdout="last:8",
     ),
+    "observation-heterogeneity": Entry(
+        "Households that switch between decision rules (Yang and Allenby, 2000)",
+        "observation_heterogeneity",
+        family="offers",
+        sections=("offer_sections:rule_section", "offer_sections:ranking_section"),
+        variants={
+            "1-first-rule-pooled": {"structure": "single", "rule": "1", "heterogeneity": False},
+            "2-second-rule-pooled": {"structure": "single", "rule": "2", "heterogeneity": False},
+            "3-first-rule": {"structure": "single", "rule": "1"},
+            "4-second-rule": {"structure": "single", "rule": "2"},
+            "5-combined": {"structure": "combined"},
+            "6-rule-per-household": {"structure": "household"},
+            "7-rule-per-observation": {"context": False},
+            "8-with-context": {},
+        },
+    ),
 }
 
 

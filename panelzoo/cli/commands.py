@@ -173,6 +173,15 @@ def target(folder: str, out: Path | None, **flags: Any) -> None:
 
 @main.command()
 @click.argument("folder", metavar="DIR")
+@click.option("--offer", multiple=True, required=True, metavar="X=VALUE", help="One for each feature.")
+@csv_out
+def rank(folder: str, offer: tuple[str, ...], out: Path | None) -> None:
+    """Rank the households by their chance of accepting an offer."""
+    deliver(open_run(folder).rank(pairs(offer, "--offer")), out)
+
+
+@main.command()
+@click.argument("folder", metavar="DIR")
 def report(folder: str) -> None:
     """Write the report of the run in DIR again."""
     click.echo(f"Report: {open_run(folder).report()}")

@@ -112,6 +112,10 @@ data_flags = _together(
     click.option(
         "--zeros", type=click.Choice(["drop-week", "absent", "floor"]), help="Shares: for zero sales."
     ),
+    click.option("--rules", metavar="A,B", help="Offers: the rules, whose columns are <x>_<rule>."),
+    click.option(
+        "--impute-offers", is_flag=True, default=None, help="Offers: fill declined ones by period means."
+    ),
     file_flags,
     click.option("--prior", "priors", multiple=True, metavar="NAME=VALUE", help="Set a prior: beta_sd=0.5."),
     click.option("--config", metavar="FILE.toml", help="Priors and settings; flags override it."),

@@ -10,7 +10,8 @@ from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import psis_loo, replicated_statistics
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.effects.household_graph import in_chunks
-from panelzoo.effects.unseen_households import integrate_households
+from panelzoo.effects.unseen_households import given_the_others, integrate_households
+from panelzoo.inference.segments import LABELS
 
 if TYPE_CHECKING:
     from panelzoo.inference.run import Run
@@ -36,6 +37,9 @@ def loo_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Da
         graph = ChoiceGraph(run, chunk)
         log_likelihood, at_mean = graph.log_likelihoods(graph.draws(_DRAWS, rng))
         criteria = {"waic": waic(log_likelihood), "dic": 2 * at_mean - 4 * log_likelihood.mean(axis=0)}
+        if LABELS in graph.model.named_vars:
+            evaluate = given_the_others(graph, graph.by_row(), graph.data.unit_of_row)
+            log_likelihood = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
         parts.append(scored_points(chunk, psis_loo(log_likelihood) | criteria))
     return xr.concat(parts, "point")
 

@@ -70,7 +70,11 @@ def compare(
         if not run.verdict.converged
     ]
     converged = not notes
-    notes += [f"{label}: {warning}" for label, run in named.items() for warning in score_warnings(run.scores)]
+    warned: dict[str, list[str]] = {}
+    for label, run in named.items():
+        for warning in score_warnings(run.scores):
+            warned.setdefault(warning, []).append(label)
+    notes += [f"{', '.join(labels)}: {warning}" for warning, labels in warned.items()]
     scores = {label: pointwise(run.scores) for label, run in named.items()}
 
     rows, ranking = [], list[str]()

@@ -107,7 +107,7 @@ class Verdict:
             steps.append(
                 f"The chains sit in {len(self.modes)} different modes ({groups}), and are not averaged. The summary "
                 "lists each mode, and all else uses the first, which has the highest density. Raise --tune for a "
-                "wider search, or fit fewer segments."
+                "wider search, or fit fewer segments or rules."
             )
         elif not self.max_rhat <= 1.1 and self.draws * self.thin >= 1000:
             steps.append(
@@ -137,7 +137,7 @@ class Verdict:
 
 def modes_of(tree: xr.DataTree) -> tuple[tuple[int, ...], ...]:
     posterior = tree["posterior"].to_dataset()
-    if "segment" not in posterior.dims:
+    if not {"segment", "rule"} & set(posterior.dims):
         return ()
     modes = find_modes(scalar_draws(posterior, population(posterior))[1], tree["sample_stats"].to_dataset())
     return tuple(map(tuple, modes)) if len(modes) > 1 else ()

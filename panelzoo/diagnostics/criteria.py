@@ -1,4 +1,4 @@
-"""WAIC, DIC and the Gelfand-Dey marginal likelihood, for comparison with published tables."""
+"""WAIC, DIC and two estimates of the marginal likelihood, for comparison with published tables."""
 
 import warnings
 from typing import TYPE_CHECKING
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pymc as pm
 from arviz_stats.base import array_stats
+from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 from scipy.stats import chi2
 
@@ -77,3 +78,17 @@ def gelfand_dey(run: "Run", model: pm.Model, unit_of_row: np.ndarray) -> dict[st
         "effective_draws": float(1 / (softmax(log_ratio) ** 2).sum()),
         "pareto_k": pareto_k,
     }
+
+
+def newton_raftery(log_likelihood: np.ndarray, prior_share: float = 0.01) -> float:
+    """The log marginal likelihood by Newton and Raftery's (1994) modified harmonic mean, from each draw's total.
+
+    It is close to a harmonic mean, so it rests on the few worst draws and favours flexible models.
+    """
+
+    def excess(estimate: float) -> float:
+        # The posterior draws stand in for a mixture with the prior, whose draws are taken to be average.
+        log_mixture = np.logaddexp(np.log(prior_share) + estimate, np.log1p(-prior_share) + log_likelihood)
+        return float(logsumexp(log_likelihood - log_mixture) - logsumexp(estimate - log_mixture))
+
+    return float(brentq(excess, log_likelihood.min() - 1, log_likelihood.max() + 1))

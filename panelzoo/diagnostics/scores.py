@@ -115,6 +115,10 @@ def score_warnings(scores: xr.DataTree) -> list[str]:
                 f"{rough:,} held-out household(s) have fewer than 50 effective importance samples; the hold-out "
                 f"log score has a Monte Carlo error of at least {error:.2f}."
             )
+    if "newton_raftery_unstable" in totals(scores):
+        found.append(
+            "The Newton-Raftery marginal likelihood is UNSTABLE, and only for comparison with the paper."
+        )
     marginal = marginal_likelihood(scores)
     if marginal and not (marginal["pareto_k"] <= RELIABLE_PARETO_K and marginal["effective_draws"] >= 50):
         found.append(

@@ -11,8 +11,7 @@ from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import psis_loo, replicated_statistics
 from panelzoo.effects.household_graph import in_chunks
 from panelzoo.effects.spell_prediction import SpellGraph
-from panelzoo.effects.unseen_households import integrate_households, over_segments
-from panelzoo.inference.graphs import own_density
+from panelzoo.effects.unseen_households import given_the_others, integrate_households, over_segments
 from panelzoo.inference.segments import LABELS
 
 if TYPE_CHECKING:
@@ -33,27 +32,12 @@ def log_likelihood(run: "Run") -> xr.DataArray:
     return xr.DataArray(shaped, {"household": panel["household"]}, ("chain", "draw", "obs"), name="spell")
 
 
-def _given_other_spells(graph: SpellGraph, rng: np.random.Generator) -> np.ndarray:
-    """(draw, spell). Segments are summed out: drawn ones would give importance weights of two far-apart sizes."""
-    if LABELS not in graph.model.named_vars:
-        return graph.log_likelihoods(_DRAWS, rng)
-    evaluate, prior = graph.by_spell(), graph.function([own_density(graph.model[LABELS])])
-    household, rows = graph.data.unit_of_spell, []
-    labels = [np.full(household.max() + 1, k) for k in range(len(graph.model.coords["segment"]))]
-    for point in graph.draws(_DRAWS, rng):
-        points = [point | {LABELS: label} for label in labels]
-        own = np.array(list(map(evaluate, points)))
-        joint = np.array(
-            [prior(p)[0] + np.bincount(household, row) for p, row in zip(points, own, strict=True)]
-        )[:, household]
-        rows.append(np.logaddexp.reduce(joint) - np.logaddexp.reduce(joint - own))
-    return np.array(rows)
-
-
 def loo_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     parts = []
     for chunk in in_chunks(panel):
-        values = _given_other_spells(SpellGraph(run, chunk), rng)
+        graph = SpellGraph(run, chunk)
+        evaluate = given_the_others(graph, graph.by_spell(), graph.data.unit_of_spell)
+        values = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
         parts.append(_points(chunk, psis_loo(values) | {"waic": waic(values)}))
     return xr.concat(parts, "point")
 

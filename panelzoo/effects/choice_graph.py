@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 class ChoiceGraph(HouseholdGraph):
     def __init__(self, run: "Run", panel: xr.Dataset) -> None:
-        super().__init__(run, panel, "choice")
+        super().__init__(run, panel, "choice", "response")
         self.choice = self.observed
 
     def log_likelihoods(self, points: Iterable[Point]) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +44,7 @@ class ChoiceGraph(HouseholdGraph):
             ]
         )
         return np.array(rows), interpreted(
-            [], [pm.logp(at_mean.outputs[self.choice.index], self.data.choice)]
+            [], [pm.logp(at_mean.outputs[self.choice.index], self.model.rvs_to_values[self.choice])]
         )({})[0]
 
     @cached_property

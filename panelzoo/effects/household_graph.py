@@ -89,5 +89,10 @@ class HouseholdGraph:
     def observed_logp(self) -> Tensor:
         return pm.logp(self.observed, self.model.rvs_to_values[self.observed], warn_rvs=False)
 
+    def by_row(self) -> Callable[[Point], np.ndarray]:
+        """A function from a draw to each row's log likelihood."""
+        evaluate = self.function([self.observed_logp])
+        return lambda point: evaluate(point)[0]
+
     def by_household(self, by_row: Tensor) -> Tensor:
         return pt.zeros(len(self.model.coords["household"]))[self.data.household].inc(by_row)

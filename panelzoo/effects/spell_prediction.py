@@ -37,8 +37,8 @@ class SpellGraph(HouseholdGraph):
 
     def by_spell(self) -> Callable[[Point], np.ndarray]:
         """A function from a draw to each spell's log likelihood."""
-        evaluate, spells = self.function([self.observed_logp]), self.panel.sizes["obs"]
-        return lambda point: np.bincount(self.data.spell_of_row, evaluate(point)[0], spells)
+        evaluate, spells = self.by_row(), self.panel.sizes["obs"]
+        return lambda point: np.bincount(self.data.spell_of_row, evaluate(point), spells)
 
     def log_likelihoods(self, draws: int, rng: np.random.Generator, repeat: bool = False) -> np.ndarray:
         """(draw, spell)"""

@@ -79,6 +79,29 @@ def over_segments(graph: HouseholdGraph, by_household: Tensor) -> Callable[[Poin
     return lambda point: np.logaddexp.reduce([joint(point | {LABELS: label})[0] for label in labels])
 
 
+def given_the_others(
+    graph: HouseholdGraph, by_point: Callable[[Point], np.ndarray], household: np.ndarray
+) -> Callable[[Point], np.ndarray]:
+    """Each point's log likelihood given its household's other points, with any segments summed out.
+
+    Leave-one-out needs this: drawn segments would give it importance weights of two far-apart sizes.
+    """
+    if LABELS not in graph.model.named_vars:
+        return by_point
+    prior = graph.function([own_density(graph.model[LABELS])])
+    labels = [np.full(household.max() + 1, k) for k in range(len(graph.model.coords["segment"]))]
+
+    def evaluate(point: Point) -> np.ndarray:
+        points = [point | {LABELS: label} for label in labels]
+        own = np.maximum(list(map(by_point, points)), -1e6)
+        joint = np.array(
+            [prior(p)[0] + np.bincount(household, row) for p, row in zip(points, own, strict=True)]
+        )
+        return np.logaddexp.reduce(joint)[household] - np.logaddexp.reduce(joint[:, household] - own)
+
+    return evaluate
+
+
 def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, samples: int = 2000) -> Integrated:
     """log p(all of a household's rows in the graph's panel | the fitted data)."""
     households = len(graph.model.coords["household"])

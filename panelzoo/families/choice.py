@@ -125,12 +125,12 @@ def _modelled(panel: xr.Dataset, options: Any) -> np.ndarray:
     return (panel["previous"].values >= 0) | (not getattr(options, "state_dependence", False))
 
 
-def _rows(panel: xr.Dataset, mask: np.ndarray) -> xr.Dataset:
+def rows_of(panel: xr.Dataset, mask: np.ndarray) -> xr.Dataset:
     return panel.assign_coords(position=("obs", np.arange(panel.sizes["obs"]))).isel(obs=mask)
 
 
 def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
-    return _rows(panel, _modelled(panel, options) & ~panel["held_out"].values)
+    return rows_of(panel, _modelled(panel, options) & ~panel["held_out"].values)
 
 
 def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, Design]:
@@ -191,7 +191,7 @@ def score(run: "Run") -> xr.DataTree:
         )
     # The same occasions for every model, with or without state dependence.
     if (scored := run.panel["held_out"].values & (run.panel["previous"].values >= 0)).any():
-        groups["holdout"] = choice_scores.holdout_scores(run, _rows(run.panel, scored), rng)
+        groups["holdout"] = choice_scores.holdout_scores(run, rows_of(run.panel, scored), rng)
     return xr.DataTree.from_dict(groups)
 
 

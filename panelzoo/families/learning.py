@@ -99,7 +99,10 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
 def fingerprint(panel: xr.Dataset) -> dict[str, str]:
     """A composite brand's covariates are not read, so its columns cannot be held against another model's."""
     hashes, unpriced = choice.fingerprint(panel), not panel["marketing"].values[:, :-1].any(axis=(0, 2)).all()
-    return {part + " of priced brands" * (unpriced and part.startswith("column")): own for part, own in hashes.items()}
+    return {
+        part + " of priced brands" * (unpriced and part.startswith("column")): own
+        for part, own in hashes.items()
+    }
 
 
 def score(run: "Run") -> xr.DataTree:

@@ -63,6 +63,8 @@ def build_model(model: Model, data: Data, **settings: Any) -> pm.Model:
 def _graph_of(specification: Specification, panel: xr.Dataset) -> tuple[xr.Dataset, pm.Model, Density]:
     """The panel, with a note if the graph has no use for its traits; the graph; and its density."""
     tensors, graph = specification.graph(specification.model.family.fitted(panel, specification.options))
+    if check_graph := getattr(specification.model.family, "check_graph", None):
+        check_graph(tensors, graph)
     used = {name for observed in graph.observed_RVs for name in data_of(observed)}
     if panel.sizes["w"] and not used & {"traits", "household_traits"}:
         panel = with_notes(panel, f"{specification.model.name} does not use --w.")

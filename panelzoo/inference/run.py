@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from inspect import signature
@@ -181,6 +182,18 @@ class Run:
     def discounting(self, **settings: Any) -> xr.DataArray:
         """Draws of how much of a surprise enters each household's valuation of each brand."""
         return self._ask("discounting", **settings)
+
+    def rank(self, offer: Mapping[str, float], **settings: Any) -> pd.DataFrame:
+        """Households by their chance of accepting an offer."""
+        return self._ask("rank", offer, **settings)
+
+    def rule_probabilities(self, **settings: Any) -> xr.Dataset:
+        """Each decision's probability of each rule, before and after its response."""
+        return self._ask("rule_probabilities", **settings)
+
+    def rule_response(self, w: str, **settings: Any) -> xr.DataArray:
+        """Draws of each rule's probability as `w` varies."""
+        return self._ask("rule_response", w, **settings)
 
     def log_likelihood(self, **settings: Any) -> xr.DataArray:
         """(chain, draw, obs), as ArviZ wants it. Computed on request, since it is large."""

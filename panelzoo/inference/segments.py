@@ -56,7 +56,7 @@ def relabel(posterior: xr.Dataset) -> xr.Dataset:
 
     This is sound for priors that treat the segments alike. Chains in different modes stay different.
     """
-    if LABELS not in posterior:
+    if LABELS not in posterior or "segment_share" not in posterior:  # without it, the segments have names
         return posterior
     segmented = [str(name) for name, values in posterior.items() if "segment" in values.dims]
     draws = {name: posterior[name].transpose("chain", "draw", "segment", ...) for name in segmented}

@@ -50,8 +50,10 @@ def test_normal_household_effects_are_recovered_and_calibrated():
 @pytest.mark.parametrize("mix", MIXES)
 def test_purchase_timing_is_recovered(mix, time):
     segments = {"segment_share": (0.65, 0.35)} if mix == "latent-preference" else {}
-    data, truth = panelzoo.simulate("purchase-timing", mix=mix, time=time, weeks=60, **segments)
-    settings = {"mix": mix, "time": time, "segments": 1 + bool(segments), "same_day": "keep"}
+    data, truth = panelzoo.simulate(
+        "purchase-timing", mix=mix, time=time, households=200, weeks=52, **segments
+    )
+    settings = {"mix": mix, "time": time, "segments": 1 + bool(segments), "same_day": "keep", "draws": 500}
     run = panelzoo.fit(
         "purchase-timing", data, w=["household_size"], base="brand3", progress=False, **settings
     )

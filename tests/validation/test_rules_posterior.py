@@ -1,0 +1,40 @@
+"""The mixture of decision rules at full size."""
+
+import pytest
+from checks import assert_recovered
+
+import panelzoo
+
+pytestmark = pytest.mark.validation
+MODEL, W = "observation-heterogeneity", ["balance", "adopted"]
+
+
+@pytest.mark.parametrize("structure", ["observation", "household"])
+def test_covered_at_the_papers_size(structure):
+    table, truth = panelzoo.simulate(MODEL, rule_per_household=structure == "household")
+    run = panelzoo.fit(MODEL, table, w=W, structure=structure, progress=False)
+    assert_recovered(run, truth)
+    assert run.verdict.converged
+
+
+def test_ten_times_the_size_is_recovered_tightly_and_picks_the_generating_model():
+    table, truth = panelzoo.simulate(MODEL, households=2710, decisions=18_040)
+    scores = panelzoo.compare_variants(MODEL, table, w=W, chains=2, draws=400, progress=False)
+    print(scores.round(3).to_string(), *scores.attrs["notes"], *scores.attrs["runs"].values(), sep="\n")
+    table = assert_recovered(scores.attrs["runs"]["8-with-context"], truth).filter(
+        regex=r"^beta(_sd)?\[", axis=0
+    )
+    assert (table["sd"] < 0.2 * table["truth"].abs()).all()
+    assert (
+        scores.loc["log_score", "value"].idxmax()
+        == scores.loc["elpd_loo", "value"].idxmax()
+        == "8-with-context"
+    )
+
+
+def test_converges_on_real_data(tmp_path):
+    run = panelzoo.fit(
+        MODEL, "cheese", w=["basket_spend", "recency"], holdout="last", out=tmp_path / "run", progress=False
+    )
+    print(run, run.summary().round(3).to_string(), run.record["seconds"], sep="\n")
+    assert run.verdict.converged
