@@ -13,6 +13,7 @@ BENCHMARKS = (
     "duration",
     "learning",
     "observation_heterogeneity",
+    "scaling",
 )
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

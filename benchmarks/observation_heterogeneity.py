@@ -22,7 +22,7 @@ def baseline() -> pm.Model:
     gap = sign[:, None, None] * (panel["offer"].values[:, None] - panel["reference"].values) / data.x_scale
     with pm.Model() as model:
         beta, sd = pm.Normal("mean", 0, 3, shape=(2, 2)), pm.HalfNormal("sd", 2.5, shape=(2, 2))
-        rho = pm.Deterministic("beta_correlation", 2 * pm.Beta("half", 1.5, 1.5, shape=2) - 1)  # LKJ(1.5)
+        rho = pm.Deterministic("beta_correlation", 2 * pm.Beta("half", 2, 2, shape=2) - 1)  # LKJ(2)
         first, second = (pm.Normal(name, shape=(count, 2)) for name in ("first", "second"))
         apr = beta[:, 0] + sd[:, 0] * first
         fee = beta[:, 1] + sd[:, 1] * (rho * first + pt.sqrt(1 - rho**2) * second)
@@ -38,5 +38,5 @@ def baseline() -> pm.Model:
 
 
 def main() -> None:
-    fast = ours(MODEL, "credit-cards", VARIABLES, w=W, chains=4, draws=2000)
+    fast = ours(MODEL, "credit-cards", VARIABLES, w=W, chains=4, draws=750)
     compare(fast, plain_pymc(baseline(), VARIABLES, chains=4, draws=2000), target=3)

@@ -12,6 +12,7 @@ _PUBLIC = {
     "compare": "diagnostics.comparison",
     "compare_variants": "inference.variants",
     "dataset_table": "data_loaders.datasets",
+    "extend": "inference.fit",
     "fit": "inference.fit",
     "load_choices": "data_loaders.choices",
     "holding_references": "data_loaders.references",
@@ -24,6 +25,7 @@ _PUBLIC = {
     "load_shares": "data_loaders.shares",
     "search": "effects.specification_search",
     "simulate": "simulation",
+    "study": "inference.study",
     "steps_for": "inference.steps.pymc_step",
 }
 __all__ = list(_PUBLIC)

@@ -120,6 +120,7 @@ MODELS = {
         "observation_heterogeneity",
         family="offers",
         sections=("offer_sections:rule_section", "offer_sections:ranking_section"),
+        steps="rules:RulesTarget",
         variants={
             "1-first-rule-pooled": {"structure": "single", "rule": "1", "heterogeneity": False},
             "2-second-rule-pooled": {"structure": "single", "rule": "2", "heterogeneity": False},
@@ -183,10 +184,13 @@ def saved_model(name: str, path: Path) -> ModelFile:
     """The model as a run saved it. The saved file is executed only if it is not the installed one."""
     if not path.is_file():
         raise InputError(f"{path} is missing, and the run cannot be rebuilt without it.")
-    source = path.read_text(encoding="utf-8")
+    return model_with_source(name, path.read_text(encoding="utf-8"), str(path))
+
+
+def model_with_source(name: str, source: str, filename: str) -> ModelFile:
     if name in MODELS and (installed := find_model(name)).source == source:
         return installed
-    return model_from_source(name, source, str(path))
+    return model_from_source(name, source, filename)
 
 
 def find_model(model: str | PathLike[str]) -> ModelFile:

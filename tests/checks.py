@@ -30,6 +30,34 @@ SMALL_HOUSEHOLDS = {
 SMALL_LEARNING = {"households": 10, "weeks": 8, "prices": (19.0, 24.0), "beta": (-0.3, -0.3, 0.1)}
 
 
+# A model file that is quick to interpret.
+POOLED_LOGIT = """
+from dataclasses import dataclass
+
+import pymc as pm
+
+from panelzoo.models.likelihoods.choice import Choice
+
+
+@dataclass(frozen=True)
+class Priors:
+    beta_sd: float = 1.0
+
+
+@dataclass(frozen=True)
+class Options:
+    pass
+
+
+def build(data, priors, options):
+    with pm.Model(coords=data.coords) as model:
+        beta = pm.Normal("beta", 0, priors.beta_sd, dims="x")
+        utility = (data.marketing * beta).sum(axis=2)
+        Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
+    return model
+"""
+
+
 def z_limit(comparisons, false_alarm=0.002):
     return norm.isf(false_alarm / 2 / comparisons)
 

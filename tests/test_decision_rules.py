@@ -10,7 +10,7 @@ import xarray as xr
 from checks import FEW, run_at, z_limit
 from scipy.integrate import quad
 from scipy.special import log_ndtr, logsumexp
-from scipy.stats import norm
+from scipy.stats import multivariate_normal, norm
 
 import panelzoo
 from panelzoo.data_loaders.choices import notes_of
@@ -19,6 +19,9 @@ from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.inference.density import Density
 from panelzoo.inference.fit import prepare
 from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.steps.guard import Guard
+from panelzoo.inference.steps.rules import RulesTarget
+from panelzoo.inference.steps.rules.kernels import Population, given_coefficients, given_deviations
 from panelzoo.models.likelihoods.rules import LogAdd, LogNormalCdf
 from panelzoo.registry import MODELS, find_model
 
@@ -120,6 +123,30 @@ def test_likelihood_and_gradient_stay_finite_with_coefficients_of_minus_ten_on_d
     assert -np.inf < logp < -1e4
     difference = (evaluate(position + 1e-5 * direction)[0] - evaluate(position - 1e-5 * direction)[0]) / 2e-5
     assert gradient @ direction == pytest.approx(difference, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"intercept": "response"}, {"context": False, "covariance_prior": "inverse-wishart", "x": "fee"}],
+)
+def test_the_steps_pass_the_guard_and_have_the_right_gradients(table, options):
+    model, rng = panelzoo.build_model(MODEL, table, w=W, **options), np.random.default_rng(0)
+    chain = Guard(model, RulesTarget).target.new_chain()
+    chain.set_point({name: v + rng.normal(0, 0.5, v.shape) for name, v in model.initial_point(0).items()})
+    rows = rng.normal(size=(30, chain.raw.shape[1]))
+    moments = rows.mean(axis=0), 30 * np.cov(rows.T, ddof=0), 30
+    for term in (
+        lambda p: given_deviations(chain.graph.data, p, chain.raw),
+        lambda p: given_coefficients(p, *moments),
+    ):
+        density, direction = chain.with_prior(term), rng.normal(size=len(chain.position))
+        up, down = (density(chain.position + h * direction)[0] for h in (1e-6, -1e-6))
+        assert density(chain.position)[1] @ direction == pytest.approx((up - down) / 2e-6, rel=1e-5)
+    population = Population(*chain.graph.parameters(chain.position))
+    expected = multivariate_normal(population.mean, population.root @ population.root.T).logpdf(rows).sum()
+    assert given_coefficients(population, *moments)[0] == pytest.approx(
+        expected + rows.size / 2 * np.log(2 * np.pi)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -282,7 +309,10 @@ def test_newton_raftery_is_right_where_the_prior_is_not_much_wider_than_the_like
 
 
 def test_fits_saves_reports_and_compares(table, tmp_path):
-    run = panelzoo.fit(MODEL, table, w=W, holdout="last", out=tmp_path / "run", **FEW)
+    run = panelzoo.fit(
+        MODEL, table, w=W, holdout="last", out=tmp_path / "run", **FEW | {"chains": 1, "draws": 4}
+    )
+    assert run.record["sampler"] == "gibbs"
     assert run.posterior["beta"].dims[2:] == ("rule", "x") and run.posterior["w"].values.tolist() == [
         "intercept",
         *W,

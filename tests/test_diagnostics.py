@@ -2,8 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
 
 from panelzoo.diagnostics.convergence import judge
+from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import clustered_total
 from panelzoo.diagnostics.tables import estimates, to_csv, to_latex
 from panelzoo.inference.progress import Reporter
@@ -120,3 +122,11 @@ def test_labels_stay_text_in_csv_and_latex():
     table = pd.DataFrame({"mean": [-1.5, 2.0, 3.0]}, pd.Index(["=1+1", "M&M_50%", "-5"], name="brand"))
     assert to_csv(table) == "brand,mean\n'=1+1,-1.5\nM&M_50%,2.0\n-5,3.0\n"
     assert r"M\&M\_50\% & 2.000 \\" in to_latex(table)
+
+
+@pytest.mark.parametrize("draws", [40, 1000])
+def test_leave_one_out_gives_arvizs_numbers(draws):
+    rng = np.random.default_rng(0)
+    values = -(rng.normal(size=(draws, 300)) ** 2) * rng.uniform(0.05, 1.5, 300)
+    expected = np.array([array_stats.loo(column[None]) for column in values.T], float)
+    np.testing.assert_allclose(np.array(list(psis_loo(values).values())).T, expected, atol=1e-9)

@@ -9,6 +9,7 @@ import pytest
 import panelzoo
 from panelzoo.cli import main
 from panelzoo.inference.fit import prepare
+from panelzoo.inference.study_plan import read_plan
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -35,7 +36,15 @@ def test_example_tables_and_settings_load(tmp_path):
         (tmp_path / "table.csv").write_text(text)
         load = panelzoo.load_shares if text.startswith("market") else panelzoo.load_choices
         assert load(tmp_path / "table.csv").sizes["brand"] == 2
-    (tmp_path / "settings.toml").write_text(examples("toml")[0])
+    settings, study = examples("toml")
+    (tmp_path / "grid.toml").write_text(
+        study.replace('"cracker", "yogurt"', '"yogurt"').replace("folds = 3", "")
+    )
+    assert [cell.model for cell in read_plan(tmp_path / "grid.toml").cells] == [
+        "probit",
+        "logit-two-segments",
+    ]
+    (tmp_path / "settings.toml").write_text(settings)
     assert prepare("probit", "cracker", config=tmp_path / "settings.toml")[0].options.kernel == "logit"
 
 

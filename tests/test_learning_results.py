@@ -129,11 +129,11 @@ def test_new_periods_continue_the_runs_histories(still, table):
     )
     assert (
         np.abs(gap).max() < z_limit(gap.size) * np.sqrt(2 * 0.25 / (8 * 64))
-        and predicted["household_fitted"].all()
+        and predicted["known_household"].all()
     )
     strangers = still.predict(table.query("household == 'h1'").assign(household="new"), draws=5)
     np.testing.assert_allclose(strangers.groupby("occasion")["probability"].sum(), 1)
-    assert not strangers["household_fitted"].any()
+    assert not strangers["known_household"].any()
 
 
 def test_a_price_cut_acts_from_its_period_on_and_no_change_changes_nothing(still):

@@ -205,13 +205,11 @@ def test_standardised_density_is_the_dense_one_times_the_jacobian():
         steps = np.zeros((15, *latent.shape))
         steps[:, 0, :, :, 0] = 1e-6 * np.eye(15).reshape(15, 5, 3)
         jacobian = [(utilities(latent + step)[1] - utilities(latent - step)[1]) / 2e-6 for step in steps]
-        carry, initial, drift, (root, shared, rest, own) = parameters = target.graph.parameters(
+        carry, initial, drift, (root, shared, rest, own) = target.graph.parameters(
             chain.position, chain.choices.waited
         )
         valuation, errors = initial[0], latent[1, :, :, 0]
-        expected = target.graph.pull_back(
-            chain.position, chain.choices.waited, *map(np.zeros_like, parameters)
-        )[0]
+        expected = target.graph.log_prior(chain.position, chain.choices.waited)
         for t, utility in enumerate(chain.utility):
             mean = carry[0] * valuation + drift[t]
             expected += multivariate_normal(mean, root @ root.T).logpdf(utility) - errors[t] @ errors[t] / 2

@@ -22,14 +22,20 @@ from panelzoo.cli.flags import (
     sampling_flags,
     settings_from,
 )
-from panelzoo.cli.output import csv_out, deliver, open_run, show
+from panelzoo.cli.output import (
+    BAD_INPUT,
+    INTERRUPTED,
+    conclude,
+    conclude_comparison,
+    csv_out,
+    deliver,
+    open_run,
+    show,
+)
 from panelzoo.data_loaders.datasets import DATASETS
 from panelzoo.errors import InputError
 from panelzoo.registry import MODELS, find_model
 from panelzoo.settings import describe
-
-BAD_INPUT, NOT_CONVERGED = 2, 3
-_MOST_SHOWN = 60
 
 
 class _Commands(click.Group):
@@ -40,8 +46,17 @@ class _Commands(click.Group):
         except BrokenPipeError:
             raise
         except (InputError, OSError) as error:
-            click.echo(f"Error: {error}", err=True)
+            click.echo("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]), err=True)
             sys.exit(BAD_INPUT)
+        except MemoryError:
+            click.echo(
+                "Error: out of memory. Use less data, as with --max-households, or keep fewer draws.",
+                err=True,
+            )
+            sys.exit(BAD_INPUT)
+        except KeyboardInterrupt as stop:
+            click.echo("\n".join(["Interrupted.", *getattr(stop, "__notes__", [])]), err=True)
+            sys.exit(INTERRUPTED)
 
 
 @click.group(cls=_Commands)
@@ -67,13 +82,29 @@ def fit(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...]
     `panelzoo models MODEL` lists the model's own OPTIONS and priors.
     """
     run = panelzoo.fit(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options))
-    summary = run.summary()[["mean", "sd", "lower_95", "upper_95", "r_hat"]]
-    show(summary.head(_MOST_SHOWN))
-    if len(summary) > _MOST_SHOWN:
-        click.echo(f"... and {len(summary) - _MOST_SHOWN:,} more in summary.csv")
-    click.echo(f"\n{run.verdict}")
-    click.echo(f"Report: {run.folder / 'report.html'}" if flags["report"] else f"Saved in {run.folder}")
-    sys.exit(0 if run.verdict.converged else NOT_CONVERGED)
+    conclude(run, flags["report"])
+
+
+@main.command()
+@click.argument("folder", metavar="DIR")
+@click.option("--report/--no-report", default=True, help="Score the run and write report.html.")
+@sampling_flags
+def extend(folder: str, **flags: Any) -> None:
+    """Go on sampling the run in DIR on its own data: to --draws in all, or --until-converged."""
+    conclude(panelzoo.extend(folder, **settings_from(flags)), flags["report"])
+
+
+@main.command()
+@click.argument("file", metavar="FILE.toml")
+@click.option("--out", metavar="DIR", help="Default: the file's `out`, or a folder named after it.")
+@click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler. Default: a local cluster.")
+@click.option(
+    "--workers", type=click.IntRange(0), help="Of the local cluster; 0 needs no Dask. Default: all cores."
+)
+@click.option("--overwrite", is_flag=True, help="Replace cells whose settings or data have changed.")
+def study(file: str, **flags: Any) -> None:
+    """Fit a grid of models, data sets, folds and chains, and compare them. Finished cells are skipped."""
+    conclude_comparison(panelzoo.study(file, **flags))
 
 
 @main.command(context_settings=OPEN_ENDED)
@@ -121,9 +152,7 @@ def variants(
     table = panelzoo.compare_variants(
         model, data, vary=pairs(vary, "--vary"), priors=pairs(priors, "--prior"), **settings
     )
-    show(table)
-    click.echo("\n" + "\n".join([*table.attrs["notes"], f"Report: {Path(flags['out']) / 'comparison.html'}"]))
-    sys.exit(0 if table.attrs["converged"] else NOT_CONVERGED)
+    conclude_comparison(table)
 
 
 @main.command()

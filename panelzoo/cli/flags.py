@@ -68,6 +68,7 @@ def _together(*options: Callable[..., Any]) -> Callable[..., Any]:
 
 run_flags = _together(
     click.option("--overwrite", is_flag=True, help="Replace a run in that folder."),
+    click.option("--resume", is_flag=True, help="Go on with the run in that folder, to --draws in all."),
     click.option("--report/--no-report", default=True, help="Score the run and write report.html."),
 )
 file_flags = _together(
@@ -127,6 +128,16 @@ sampling_flags = _together(
     click.option("--chains", type=int, help="Default: 4."),
     click.option("--draws", type=int, help="Per chain. Default: until converged, up to --max-draws."),
     click.option("--max-draws", type=int, help="Default: 8000."),
+    click.option(
+        "--until-converged", is_flag=True, default=None, help="Go on after --draws, or with a finished run."
+    ),
+    click.option("--household-thin", type=int, help="Keep households' parameters for one draw in this many."),
+    click.option(
+        "--max-memory", type=float, metavar="GB", help="Refuse a larger job. Default: the machine's."
+    ),
+    click.option(
+        "--save-every", type=float, metavar="SECONDS", help="How often draws go to disk. Default: 10."
+    ),
     click.option("--thin", type=int, help="Keep every THIN-th iteration. Default: 1, more if memory asks."),
     click.option("--tune", type=int, help="Warm-up iterations per chain. Default: 300."),
     click.option("--seed", type=int, help="Default: 0."),

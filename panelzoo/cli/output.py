@@ -1,5 +1,6 @@
 """What the commands print and write."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import click
 
 import panelzoo
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+_MOST_SHOWN = 60
 
 
 def notes(lines: Sequence[str]) -> None:
@@ -31,6 +35,22 @@ def deliver(table: Any, out: Path | None) -> None:
     else:
         write_text(out, to_csv(table, index=False))
         click.echo(f"Wrote {len(table):,} rows to {out}", err=True)
+
+
+def conclude(run: Any, reported: bool) -> None:
+    summary = run.summary()[["mean", "sd", "lower_95", "upper_95", "r_hat"]]
+    show(summary.head(_MOST_SHOWN))
+    if len(summary) > _MOST_SHOWN:
+        click.echo(f"... and {len(summary) - _MOST_SHOWN:,} more in summary.csv")
+    click.echo(f"\n{run.verdict}")
+    click.echo(f"Report: {run.folder / 'report.html'}" if reported else f"Saved in {run.folder}")
+    sys.exit(0 if run.verdict.converged else NOT_CONVERGED)
+
+
+def conclude_comparison(table: Any) -> None:
+    show(table)
+    click.echo("\n" + "\n".join([*table.attrs["notes"], f"Report: {table.attrs['report']}"]))
+    sys.exit(0 if table.attrs["converged"] else NOT_CONVERGED)
 
 
 def open_run(folder: str) -> Any:

@@ -9,13 +9,13 @@ import xarray as xr
 from panelzoo.data_loaders.choices import with_notes
 from panelzoo.errors import InputError
 
-_FORMS = "last, last:COUNT, households:FRACTION (such as households:0.25) or date:YYYY-MM-DD"
+_FORMS = "last, last:COUNT, households:FRACTION (such as households:0.25), fold:2/5 or date:YYYY-MM-DD"
 
 
-def held_out_households(households: np.ndarray, fraction: float) -> np.ndarray:
+def held_out_households(households: np.ndarray, fraction: float, start: float = 0.0) -> np.ndarray:
     """Chosen by a hash of the id, so every model, seed and row order holds out the same ones."""
     shuffled = sorted(pd.unique(households), key=lambda label: sha256(label.encode()).digest())
-    return pd.Index(households).isin(shuffled[: round(fraction * len(shuffled))])
+    return pd.Index(households).isin(shuffled[round(start * len(shuffled)) : round(fraction * len(shuffled))])
 
 
 def some_households(panel: xr.Dataset, count: int) -> xr.Dataset:
@@ -29,6 +29,15 @@ def some_households(panel: xr.Dataset, count: int) -> xr.Dataset:
     return with_notes(panel.isel(obs=kept), f"Left out {left_out}, to keep at most {count:,}.")
 
 
+def at_most(panel: xr.Dataset, rows: int) -> xr.Dataset:
+    """The panel, or a fixed sample of its households with about that many rows."""
+    if panel.sizes["obs"] <= rows:
+        return panel
+    return some_households(
+        panel, max(1, len(pd.unique(panel["household"].values)) * rows // panel.sizes["obs"])
+    )
+
+
 def holdout_mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
     household = panel["household"].values
     kind, _, value = holdout.partition(":")
@@ -40,6 +49,10 @@ def holdout_mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
     try:
         if kind == "households" and 0 < float(value) < 1:
             return held_out_households(household, float(value))
+        if kind == "fold":
+            fold, folds = map(int, value.split("/"))
+            if 1 <= fold <= folds:
+                return held_out_households(household, fold / folds, (fold - 1) / folds)
         if kind == "date":
             return panel["date"].values >= np.datetime64(value)
     except ValueError:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from panelzoo.data_loaders.choices import names, no_purchase_position
+from panelzoo.data_loaders.splits import at_most
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import psis_loo, replicated_statistics
 from panelzoo.effects.choice_graph import ChoiceGraph
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 _DRAWS = 2000
+_MOST_CHECKED = 50_000
 
 
 def scored_points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
@@ -85,6 +87,7 @@ def predictive_checks(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -
 
     Only sums over occasions are fair to such redraws: a statistic of whole histories would reject a true model.
     """
+    panel = at_most(panel, _MOST_CHECKED)
     graph = ChoiceGraph(run, panel)
     brands, marketing, previous = names(panel, "brand"), panel["marketing"].values, panel["previous"].values
     rows = np.arange(panel.sizes["obs"])

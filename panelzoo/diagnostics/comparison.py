@@ -39,9 +39,9 @@ def _named(runs: Sequence[Comparable] | Mapping[str, Comparable]) -> dict[str, R
     return dict(zip(labels, opened, strict=True))
 
 
-def _refuse_different_data(runs: dict[str, Run]) -> None:
-    for (first, one), (second, other) in combinations(runs.items(), 2):
-        ours, theirs = one.record["data_hash"], other.record["data_hash"]
+def refuse_different_data(hashes: Mapping[str, dict[str, str]]) -> None:
+    """From each run's fingerprint, whose first part is the outcome."""
+    for (first, ours), (second, theirs) in combinations(hashes.items(), 2):
         parts = [part for part in ours if theirs.get(part, ours[part]) != ours[part]]
         if parts or next(iter(ours)) != next(iter(theirs)):
             raise InputError(
@@ -63,7 +63,7 @@ def compare(
     named = _named(given)  # type: ignore[arg-type]
     if len(named) < 2:
         raise InputError("Give at least two runs to compare.")
-    _refuse_different_data(named)
+    refuse_different_data({label: run.record["data_hash"] for label, run in named.items()})
     notes = [
         f"{label} has NOT CONVERGED: its scores may be wrong."
         for label, run in named.items()
@@ -125,5 +125,7 @@ def compare(
             TableBlock("comparison", "With standard errors, and differences from the best run.", table),
         ]
         section = Section("Scores", blocks, notes)
-        write_page(Path(out) / "comparison.html", "Model comparison", conclusion, converged, [section])
+        table.attrs["report"] = write_page(
+            Path(out) / "comparison.html", "Model comparison", conclusion, converged, [section]
+        )
     return table

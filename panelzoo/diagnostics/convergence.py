@@ -88,6 +88,7 @@ class Verdict:
     draws: int
     thin: int = 1
     modes: tuple[tuple[int, ...], ...] = ()  # groups of chains, the best first; empty if they share one
+    unfinished: bool = False
 
     @property
     def mixed(self) -> bool:
@@ -95,12 +96,14 @@ class Verdict:
 
     @property
     def converged(self) -> bool:
-        return self.mixed and self.divergences == 0
+        return self.mixed and self.divergences == 0 and not self.unfinished
 
     def advice(self) -> list[str]:
         """What is wrong, and what to do next."""
         steps = []
-        if self.chains == 1:
+        if self.unfinished:
+            steps.append("The run is unfinished. Carry on with --resume.")
+        elif self.chains == 1:
             steps.append("One chain cannot show convergence. Run again with --chains 4.")
         elif self.modes:
             groups = "; ".join(" ".join(map(str, chains)) for chains in self.modes)
@@ -118,7 +121,9 @@ class Verdict:
             factor = min(max(2 * MIN_ESS / max(1.0, self.min_ess), 2), 20)
             draws = int(np.ceil(self.draws * factor / 500) * 500)
             longer = f"--draws {draws}" if self.thin == 1 else f"--max-draws {draws * self.thin}"
-            steps.append(f"The chains are too short. Run again with {longer}.")
+            steps.append(
+                f"The chains are too short. Run again with {longer}, adding --resume to keep these draws."
+            )
         if self.divergences:
             steps.append(
                 "Divergent transitions can bias the posterior. Run again with --target-accept 0.95, or higher "
@@ -164,4 +169,5 @@ def judge(tree: xr.DataTree) -> Verdict:
         divergences,
         *sizes,
         modes_of(tree),
+        "unfinished" in posterior.attrs,
     )

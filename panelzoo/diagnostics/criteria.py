@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import chi2
 
 from panelzoo.inference.density import Density
-from panelzoo.inference.graphs import interpreted, spread_draws
+from panelzoo.inference.graphs import interpreted
 
 if TYPE_CHECKING:
     from panelzoo.inference.run import Run
@@ -47,13 +47,9 @@ def gelfand_dey(run: "Run", model: pm.Model, unit_of_row: np.ndarray) -> dict[st
     density = Density(model, unit_of_row)
     if len(density.variables) < len(model.free_RVs) or density.size * _DRAWS > _MOST_NUMBERS:
         return {}
-    unconstrained = [
-        transform.forward(rv, *rv.owner.inputs) if (transform := model.rvs_to_transforms[rv]) else rv.copy()
-        for rv in density.variables
-    ]
-    forward, logp = interpreted(model.free_RVs, unconstrained), interpreted(density.values, [density.logp])
-    draws = spread_draws(run.posterior, _DRAWS, [rv.name for rv in model.free_RVs])
-    positions = np.array([np.concatenate([value.ravel() for value in forward(draw)]) for draw in draws])
+    logp, sizes = interpreted(density.values, [density.logp]), run.posterior.sizes
+    spread = np.unique(np.linspace(0, sizes["draw"] - 1, max(1, _DRAWS // sizes["chain"])).astype(int))
+    positions = density.unconstrained(run.posterior.isel(draw=spread)).reshape(-1, density.size)
     fitting, points = np.array_split(positions, 2)
     population, households = density.blocks()
     rest = np.setdiff1d(np.arange(density.size), np.r_[population, households.ravel()])

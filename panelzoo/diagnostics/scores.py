@@ -1,14 +1,13 @@
 """Predictive scores in one shape for every model: values per `point`, each point in a `cluster`."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 
+from panelzoo.diagnostics.psis import psis_loo as psis_loo
 from panelzoo.inference.graphs import interpreted
 
 if TYPE_CHECKING:
@@ -18,22 +17,6 @@ _REPLICATES = 200
 RELIABLE_PARETO_K = 0.7
 SUMMED = ("log_score", "elpd_loo", "p_loo", "waic", "dic")  # every other score is averaged
 _NOT_SCORES = ("pareto_k", "log_score_mcse", "importance_ess")
-
-
-def psis_loo(log_likelihood: np.ndarray) -> dict[str, np.ndarray]:
-    """Leave-one-out log scores from (draw, point) log likelihoods."""
-    result = np.zeros((3, log_likelihood.shape[1]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        for point, values in enumerate(log_likelihood.T):
-            if np.ptp(values) < 1e-5:  # a certain choice: there is no tail to fit
-                result[0, point] = values.mean()
-                continue
-            try:
-                result[:, point] = array_stats.loo(values[None])
-            except ValueError:  # too few distinct draws to smooth
-                result[:, point] = -np.log(np.mean(np.exp(-values))), np.inf, np.nan
-    return dict(zip(("elpd_loo", "pareto_k", "p_loo"), result, strict=True))
 
 
 def replicated_statistics(

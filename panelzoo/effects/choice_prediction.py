@@ -14,9 +14,9 @@ from panelzoo.data_loaders.choices import (
     names,
     no_purchase_position,
     notes_of,
-    with_notes,
 )
 from panelzoo.effects.choice_graph import ChoiceGraph
+from panelzoo.effects.household_graph import in_chunks
 from panelzoo.inference.graphs import Point
 
 if TYPE_CHECKING:
@@ -107,9 +107,7 @@ def _summing_over_lags(run: "Run", panel: xr.Dataset, start: np.ndarray) -> Call
     return probabilities
 
 
-def predict_choices(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
-    """One row per occasion and brand. Where an earlier choice is not given, it is summed over."""
-    panel = _continuing(run.panel, panel)
+def _predicted(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     graph = ChoiceGraph(run, panel)
     household, choice = graph.data.unit_of_row, panel["choice"].values
     rows, brands = len(choice), panel.sizes["brand"]
@@ -129,16 +127,8 @@ def predict_choices(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Ge
         square += deviation**2 * (count - 1) / count
 
     known = graph.fitted_position("household") >= 0
-    if not known.all():
-        panel = with_notes(
-            panel, f"{(~known).sum():,} household(s) were not fitted: drawn from the population."
-        )
-    if dynamic and (fresh := int((start == UNKNOWN).sum())):
-        panel = with_notes(
-            panel, f"{fresh:,} household(s) have no earlier purchase: they start with no last brand."
-        )
     labels = [name for name in ("household", "member", "occasion") if name in panel.coords]
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {
             **{name: np.repeat(panel[name].values, brands) for name in labels},
             "brand": np.tile(names(panel, "brand"), rows),
@@ -147,5 +137,18 @@ def predict_choices(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Ge
             "known_household": np.repeat(known[household], brands),
         }
     )
-    table.attrs["notes"] = notes_of(panel)
+
+
+def predict_choices(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
+    """One row per occasion and brand. Where an earlier choice is not given, it is summed over."""
+    panel, notes = _continuing(run.panel, panel), notes_of(panel)
+    table = pd.concat([_predicted(run, chunk, draws, rng) for chunk in in_chunks(panel)], ignore_index=True)
+    if strangers := table.loc[~table["known_household"], "household"].nunique():
+        notes.append(f"{strangers:,} household(s) were not fitted: drawn from the population.")
+    start = panel["previous"].values[np.unique(panel["household"].values, return_index=True)[1]]
+    if getattr(run.specification.options, "state_dependence", False) and (
+        fresh := int((start == UNKNOWN).sum())
+    ):
+        notes.append(f"{fresh:,} household(s) have no earlier purchase: they start with no last brand.")
+    table.attrs["notes"] = notes
     return table

@@ -101,7 +101,7 @@ def predict_choices(run: "Run", new: xr.Dataset, draws: int, rng: np.random.Gene
             "occasion": np.repeat(new["occasion"].values, len(brands)),
             "brand": np.tile(brands, new.sizes["obs"]),
             "probability": result["probability"].values.ravel(),
-            "household_fitted": np.repeat(result["fitted"].values, len(brands)),
+            "known_household": np.repeat(result["fitted"].values, len(brands)),
         }
     )
     table.attrs["notes"] = [

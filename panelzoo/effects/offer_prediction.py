@@ -31,8 +31,7 @@ def acceptance(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Generat
         columns |= {"probability": chance.mean(axis=0), "lower_95": low, "upper_95": high}
         parts.append(
             pd.DataFrame(
-                columns
-                | {"household_fitted": graph.fitted_position("household")[graph.data.unit_of_row] >= 0}
+                columns | {"known_household": graph.fitted_position("household")[graph.data.unit_of_row] >= 0}
             )
         )
     table = pd.concat(parts, ignore_index=True)
@@ -95,7 +94,7 @@ def rule_response(run: "Run", w: str, draws: int = 200, points: int = 9) -> xr.D
     grid = (
         np.unique(seen)
         if len(np.unique(seen)) <= points
-        else np.linspace(*np.quantile(seen, [0.02, 0.98]), points)
+        else np.linspace(np.quantile(seen, 0.02), np.quantile(seen, 0.98), points)
     )
     rows = np.sort(rng.permutation(len(seen))[:_MOST_ROWS])
     panel = panel.isel(obs=np.tile(rows, len(grid)))

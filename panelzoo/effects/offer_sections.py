@@ -110,7 +110,7 @@ def rule_section(run: "Run") -> Section | None:
 
 def ranking_section(run: "Run") -> Section:
     offer = run.panel["offer"].median("obs").to_series().to_dict()
-    table = rank(run, offer, draws=400).set_index("household").drop(columns="household_fitted")
+    table = rank(run, offer, draws=400).set_index("household").drop(columns="known_household")
     terms = ", ".join(f"{name} {value:.4g}" for name, value in offer.items())
     return Section(
         "Who would accept",

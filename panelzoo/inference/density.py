@@ -17,7 +17,7 @@ from pytensor.link.numba.linker import NumbaLinker
 
 from panelzoo.errors import InputError
 from panelzoo.inference.draws import DrawStore, Expansion
-from panelzoo.inference.graphs import INTERPRETED, Point, interpreted, unit_dim
+from panelzoo.inference.graphs import INTERPRETED, Point, interpreted, spread_draws, unit_dim
 from panelzoo.inference.paths import is_path
 from panelzoo.inference.segments import LABELS, sum_out_segments
 from panelzoo.models.likelihoods.fused import Tensor
@@ -77,6 +77,22 @@ class Layout:
                 population.append(positions.ravel())
         return np.concatenate(population), np.hstack(household)
 
+    def unconstrained(self, draws: xr.Dataset) -> np.ndarray:
+        """(chain, draw, position) from a posterior. Paths, which it does not hold, are at their start."""
+        stored = [variable for variable in self.variables if not is_path(variable)]
+        transforms = [self.model.rvs_to_transforms[rv] for rv in stored]
+        outputs = [
+            t.forward(rv, *rv.owner.inputs) if t else rv.copy()
+            for rv, t in zip(stored, transforms, strict=True)
+        ]
+        forward, names = interpreted(stored, outputs), [self.model.rvs_to_values[rv].name for rv in stored]
+        shape = draws.sizes["chain"], draws.sizes["draw"]
+        points = spread_draws(draws, shape[0] * shape[1], [rv.name for rv in stored])
+        return np.reshape(
+            [self.flatten(self.start | dict(zip(names, forward(p), strict=True))) for p in points],
+            (*shape, -1),
+        )
+
     def unflatten(self, position: np.ndarray) -> Point:
         return {name: position[positions] for name, positions in self.positions.items()}
 
@@ -119,8 +135,8 @@ class Density(Layout):
     def expansion(self) -> Expansion:
         return Expansion(self.model, self.values, self._segment_weights, self.start)
 
-    def new_store(self, chains: int, draws: int) -> DrawStore:
-        return DrawStore(self.expansion, chains, draws)
+    def new_store(self, chains: int, draws: int, offset: int = 0) -> DrawStore:
+        return DrawStore(self.expansion, chains, draws, offset)
 
     def posterior(self, draws: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
         """Every free and deterministic variable at `draws` (chain, draw, position)."""

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import vectorize_graph
 
+from panelzoo.inference.draw_sets import KEPT
 from panelzoo.inference.graphs import Point, dims_of, interpreted, unit_dim
 from panelzoo.inference.paths import PathMoments, is_path
 from panelzoo.inference.segments import LABELS
@@ -33,13 +34,21 @@ class Expansion:
             value.astype(np.float32) if unit_dim(model, variable) and value.dtype == float else value
             for variable, value in zip(self.variables, self._expand(start), strict=True)
         ]
-        sizes = [
-            (is_path(v), example.nbytes) for v, example in zip(self.variables, self.examples, strict=True)
-        ]
-        self.bytes_per_draw = sum(size for path, size in sizes if not path)
-        self.batch = int(np.clip(_BATCH_BYTES // sum(size for _, size in sizes), 1, 250))
-        self.paths = PathMoments()
+        sizes = {v: example.nbytes for v, example in zip(self.variables, self.examples, strict=True)}
+        self.bytes_per_draw = sum(size for v, size in sizes.items() if not is_path(v))
+        self.household_bytes = sum(size for v, size in sizes.items() if self.of_households(v))
+        self.batch = int(np.clip(_BATCH_BYTES // sum(sizes.values()), 1, 50))
+        self.paths, self.household_thin = PathMoments(), 1
         self._expand_batch = None if self._weights else self._vectorised(outputs, start)
+
+    def of_households(self, variable: Tensor) -> bool:
+        """Whether `household_thin` applies. Segment labels are always kept, to be relabelled with their segments."""
+        return (
+            unit_dim(self.model, variable) is not None and variable.name != LABELS and not is_path(variable)
+        )
+
+    def bytes_kept(self, household_thin: int) -> int:
+        return self.bytes_per_draw - self.household_bytes + self.household_bytes // household_thin
 
     def _vectorised(self, outputs: list[Tensor], start: Point) -> Callable[[Point], list[np.ndarray]] | None:
         """The same over a leading axis of draws, which spreads the interpreter's overhead; None if that fails."""
@@ -71,18 +80,28 @@ class Expansion:
 
 
 class DrawStore:
-    def __init__(self, expansion: Expansion, chains: int, draws: int) -> None:
-        self.expansion, self.draws = expansion, draws
+    """`offset` counts the draws before these, which settles for which ones households' variables are kept."""
+
+    def __init__(self, expansion: Expansion, chains: int, draws: int, offset: int = 0) -> None:
+        self.expansion, self.draws, self.done = expansion, draws, [0] * chains
+        self.latest: list[Point] = [{} for _ in range(chains)]
+        self._waiting: list[list[Point]] = [[] for _ in range(chains)]
+        self._thin = {
+            v: expansion.household_thin if expansion.of_households(v) else 1 for v in expansion.variables
+        }
+        self._offset = offset
         self.arrays = {
-            variable: np.empty((chains, draws, *example.shape), example.dtype)
+            variable: np.empty((chains, self._kept(variable, draws), *example.shape), example.dtype)
             for variable, example in zip(expansion.variables, expansion.examples, strict=True)
             if not is_path(variable)
         }
-        self._waiting: list[list[Point]] = [[] for _ in range(chains)]
+
+    def _kept(self, variable: Tensor, draws: int) -> int:
+        return (self._offset + draws) // self._thin[variable] - self._offset // self._thin[variable]
 
     def record(self, chain: int, draw: int, point: Point, rng: np.random.Generator) -> None:
         """Each chain's draws must come in order."""
-        waiting = self._waiting[chain]
+        waiting, first = self._waiting[chain], self.done[chain]
         waiting.append(point)
         if len(waiting) == self.expansion.batch or draw == self.draws - 1:
             for variable, values in zip(self.expansion.variables, self.expansion(waiting, rng), strict=True):
@@ -91,11 +110,26 @@ class DrawStore:
                         variable.name, dims_of(self.expansion.model, variable), chain, values
                     )
                 else:
-                    self.arrays[variable][chain, draw + 1 - len(waiting) : draw + 1] = values
+                    kept = values[(-self._offset - first - 1) % self._thin[variable] :: self._thin[variable]]
+                    self.arrays[variable][
+                        chain, self._kept(variable, first) : self._kept(variable, draw + 1)
+                    ] = kept
+            self.latest[chain], self.done[chain] = point, draw + 1
             waiting.clear()
 
-    def dataset(self) -> xr.Dataset:
-        model, pairs = self.expansion.model, self.arrays.items()
-        posterior = xr.Dataset({v.name: (("chain", "draw", *dims_of(model, v)), array) for v, array in pairs})
-        coords = {dim: model.coords.get(dim) or range(size) for dim, size in posterior.sizes.items()}
+    def dataset(self, draws: int | None = None) -> xr.Dataset:
+        """The first `draws` of every chain."""
+        model, count = self.expansion.model, self.draws if draws is None else draws
+        posterior = xr.Dataset(
+            {
+                v.name: (
+                    ("chain", KEPT if self._thin[v] > 1 else "draw", *dims_of(model, v)),
+                    array[:, : self._kept(v, count)],
+                )
+                for v, array in self.arrays.items()
+            }
+        )
+        coords = {
+            dim: model.coords.get(dim) or range(size) for dim, size in posterior.sizes.items() if dim != KEPT
+        }
         return posterior.assign_coords({dim: np.array(labels) for dim, labels in coords.items()})

@@ -1,15 +1,17 @@
 """Chains of a custom sampler, one thread each."""
 
-import threading
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 import numpy as np
 import xarray as xr
 
 from panelzoo.inference.density import Density
+from panelzoo.inference.draw_sets import DrawSet
+from panelzoo.inference.graphs import Point
 from panelzoo.inference.progress import Reporter
-from panelzoo.inference.sampling import Sampling
+from panelzoo.inference.sampling import Sampling, Watch, unwatched
 from panelzoo.inference.steps.guard import Guard
+from panelzoo.inference.turns import Turns
 
 
 class Gibbs:
@@ -20,33 +22,50 @@ class Gibbs:
         if settings.compile:
             guard.compile()
         self.chains = [guard.target.new_chain() for _ in range(settings.chains)]
-        self.warm = False
+        self.warm, self.starts, self.done = False, list[Point](), 0
+        self.watch: Watch = unwatched
         # Compile now, so that it is not counted as sampling.
         spare = guard.target.new_chain()
         spare.set_point(guard.start)
         spare.advance(np.random.default_rng(0), tune=True)
 
-    def advance(self, draws: int, thin: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
+    def continue_from(self, draws: xr.Dataset) -> None:
+        """The chains warm up again, since their tuning is not saved."""
+        self.starts = list(
+            map(self.density.unflatten, self.density.unconstrained(draws.isel(draw=[-1]))[:, 0])
+        )
+
+    def advance(self, draws: int, thin: int, rng: np.random.Generator) -> DrawSet:
         tune = 0 if self.warm else self.settings.tune
-        store = self.density.new_store(len(self.chains), draws)
-        done, stop = [0] * len(self.chains), threading.Event()
+        store = self.density.new_store(len(self.chains), draws, self.done)
+        done, turns = [0] * len(self.chains), Turns(self.settings.workers)
 
         def run(k: int, rng: np.random.Generator) -> None:
             chain = self.chains[k]
+            turns.take(k)
             if not self.warm:
-                chain.set_point(
-                    {name: v + rng.uniform(-1, 1, v.shape) for name, v in self.guard.start.items()}
-                )
+                scattered = {name: v + rng.uniform(-1, 1, v.shape) for name, v in self.guard.start.items()}
+                chain.set_point(self.starts[k] if self.starts else scattered)
             for iteration in range(-tune, draws * thin):
-                if stop.is_set():
+                turns.take(k)
+                if turns.closed:
                     return
                 chain.advance(rng, tune=iteration < 0)
                 if iteration >= 0 and (iteration + 1) % thin == 0:
                     store.record(k, iteration // thin, chain.point(), rng)
                 done[k] += 1
+            turns.leave(k)
+
+        def so_far() -> DrawSet | None:
+            if not (count := min(store.done)):
+                return None
+            # An edit may matter only where the posterior is, which the guard's random points need not have reached.
+            self.guard.verify(store.latest)
+            diverging = np.zeros((len(self.chains), count), bool)
+            return DrawSet(store.dataset(count), xr.Dataset({"diverging": (("chain", "draw"), diverging)}))
 
         total = len(self.chains) * (tune + draws * thin)
-        with self.reporter.bar("Sampling", total) as show, ThreadPoolExecutor(self.settings.workers) as pool:
+        with self.reporter.bar("Sampling", total) as show, ThreadPoolExecutor(len(self.chains)) as pool:
             pending = {pool.submit(run, *job) for job in enumerate(rng.spawn(len(self.chains)))}
             try:
                 while pending:
@@ -54,10 +73,14 @@ class Gibbs:
                     for future in finished:
                         future.result()
                     show(sum(done))
+                    if pending:
+                        self.watch(so_far, False)
+            except KeyboardInterrupt:
+                turns.close()
+                self.watch(so_far, True)
+                raise
             finally:
-                stop.set()
-        self.warm = True
-        # An edit may matter only where the posterior is, which the random points need not have reached.
-        self.guard.verify(chain.point() for chain in self.chains)
-        diverging = np.zeros((len(self.chains), draws), bool)
-        return store.dataset(), xr.Dataset({"diverging": (("chain", "draw"), diverging)})
+                turns.close()
+        self.warm, result = True, so_far()
+        assert result is not None
+        return result

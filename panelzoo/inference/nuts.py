@@ -11,9 +11,12 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from panelzoo.inference.density import Density, LogpAndGradient
+from panelzoo.inference.draw_sets import DrawSet, thinned_statistics
+from panelzoo.inference.draws import DrawStore
 from panelzoo.inference.mode_search import ModeSearch
 from panelzoo.inference.progress import Reporter
-from panelzoo.inference.sampling import Sampling, thinned_statistics
+from panelzoo.inference.sampling import Sampling, Watch, unwatched
+from panelzoo.inference.turns import Turns
 from panelzoo.inference.whitening import Whitening
 
 _STATISTICS = {
@@ -27,26 +30,42 @@ _HESSIAN_POINTS = 40
 _RETUNE = 100
 
 
+def _spread(draws: int) -> list[int]:
+    """Evenly spaced, and ending at the last."""
+    return np.linspace(draws - 1, 0, min(draws, _HESSIAN_POINTS)).astype(int)[::-1].tolist()
+
+
 class _Chain:
-    """One chain in the background. It writes its draws, on the model's scale, into `draws`."""
+    """One chain in the background. It hands each draw, on the model's scale, to `keep`."""
 
-    def __init__(
-        self, density: LogpAndGradient, whitening: Whitening, start: np.ndarray, draws: np.ndarray
+    def __init__(self, number: int, turns: Turns, keep: Callable[[int, int, np.ndarray], None]) -> None:
+        self.number, self.turns, self.keep, self.iterations = number, turns, keep, 0
+        self.trace: xr.DataTree | None = None
+
+    def launch(
+        self,
+        density: LogpAndGradient,
+        whitening: Whitening,
+        start: np.ndarray,
+        lengths: tuple[int, int, int],
+        **settings: Any,
     ) -> None:
-        self.density, self.whitening, self.start, self.draws = density, whitening, start, draws
-        self.iterations = 0
+        tune, draws, thin = lengths
 
-    def launch(self, tune: int, thin: int, **settings: Any) -> None:
         def record(y: np.ndarray) -> dict[str, np.ndarray]:
             self.iterations += 1
             if self.iterations > tune and (self.iterations - tune) % thin == 0:
-                self.draws[(self.iterations - tune) // thin - 1] = self.whitening.to_model(y)
+                self.keep(self.number, (self.iterations - tune) // thin - 1, whitening.to_model(y))
+            if self.iterations < tune + draws * thin:
+                self.turns.take(self.number)
+            else:
+                self.turns.leave(self.number)
             return {"unused": np.zeros(1)}
 
-        start = self.whitening.from_model(self.start)
+        start = whitening.from_model(start)
         model = from_pyfunc(
             len(start),
-            lambda: self.whitening.apply(self.density),
+            lambda: whitening.apply(density),
             lambda *_: record,
             [np.dtype(float)],
             [(1,)],
@@ -56,43 +75,35 @@ class _Chain:
             ),
         )
         self.sampler = nutpie.sample(
-            model,
-            tune=tune,
-            draws=len(self.draws) * thin,
-            chains=1,
-            blocking=False,
-            progress_bar=False,
-            **settings,
+            model, tune=tune, draws=draws * thin, chains=1, blocking=False, progress_bar=False, **settings
         )
 
     def finished(self) -> bool:
         """Waits a moment. An error in the chain is raised here."""
+        if self.trace is None:
+            with suppress(TimeoutError):
+                self.trace = self.sampler.wait(timeout=0.02)
+        return self.trace is not None
+
+    def statistics(self) -> xr.Dataset:
+        """Of the iterations after warm-up so far."""
         try:
-            trace = self.sampler.wait(timeout=0.02)
-        except TimeoutError:
-            return False
-        self.statistics = trace["sample_stats"].to_dataset()[list(_STATISTICS)]
-        return True
+            trace = self.sampler.inspect() if self.trace is None else self.trace
+        except (ValueError, RuntimeError):  # it has just ended
+            trace = self.trace = self.sampler.wait()
+        return trace["sample_stats"].to_dataset()[list(_STATISTICS)].rename(_STATISTICS).drop_attrs()
 
 
-def _run_in_turn(
-    chains: list[_Chain], launch: Callable[[int], None], workers: int, show: Callable[[int], None]
-) -> None:
-    launched, running = 0, list[_Chain]()
-    try:
-        while running or launched < len(chains):
-            while len(running) < workers and launched < len(chains):
-                launch(launched)
-                running.append(chains[launched])
-                launched += 1
-            for chain in list(running):
-                if chain.finished():
-                    running.remove(chain)
-            show(sum(chain.iterations for chain in chains))
-    finally:
-        for chain in running:
-            with suppress(ValueError, RuntimeError):  # the chain that failed has stopped already
-                chain.sampler.cancel()
+def _so_far(chains: list[_Chain], store: DrawStore, thin: int) -> DrawSet | None:
+    if not (count := min(store.done)):
+        return None
+    statistics = [chain.statistics() for chain in chains]
+    if not (count := min(count, *(own.sizes["draw"] // thin for own in statistics))):
+        return None
+    joined = xr.concat([own.isel(draw=slice(count * thin)) for own in statistics], "chain")
+    return DrawSet(
+        store.dataset(count), thinned_statistics(joined.assign_coords(chain=np.arange(len(chains))), thin)
+    )
 
 
 class Nuts:
@@ -100,40 +111,73 @@ class Nuts:
 
     def __init__(self, density: Density, settings: Sampling, reporter: Reporter) -> None:
         self.density, self.settings, self.reporter = density, settings, reporter
-        self.logp_and_gradient = density.compile(settings.compile)
-        # An interpreted graph keeps its intermediate values in one place, so threads cannot share it.
-        self.workers = settings.workers if settings.compile else 1
+        self.logp_and_gradient, self.done = density.compile(settings.compile), 0
+        self.watch: Watch = unwatched
+        self.workers = settings.workers if settings.compile else 1  # an interpreted graph holds the GIL
         self.recent: np.ndarray | None = None  # (chain, draw, position), ending at each chain's last draw
+
+    def continue_from(self, draws: xr.Dataset) -> None:
+        self.recent = self.density.unconstrained(draws.isel(draw=_spread(draws.sizes["draw"])))
 
     def _run(
         self,
         label: str,
         whitenings: list[Whitening],
         starts: np.ndarray,
-        tune: int,
-        draws: int,
+        lengths: tuple[int, int, int],
         rng: np.random.Generator,
-        thin: int = 1,
+        store: DrawStore | None = None,
         **extra: Any,
-    ) -> tuple[np.ndarray, xr.Dataset]:
-        positions = np.empty((len(starts), draws, self.density.size))
-        chains = [
-            _Chain(self.logp_and_gradient, *parts)
-            for parts in zip(whitenings, starts, positions, strict=True)
-        ]
-        seeds = rng.integers(2**63, size=len(chains)).tolist()
+    ) -> DrawSet | None:
+        """`lengths` is (tune, draws, thin)."""
+        (tune, draws, thin), turns = lengths, Turns(self.workers)
+        places = {draw: place for place, draw in enumerate(_spread(draws))}
+        recent, seeds = (
+            np.empty((len(starts), len(places), self.density.size)),
+            rng.integers(2**63, size=len(starts)).tolist(),
+        )
+        own_rngs = [np.random.default_rng(seed) for seed in seeds]
 
-        def launch(k: int) -> None:
-            chains[k].launch(tune, thin, seed=seeds[k], target_accept=self.settings.target_accept, **extra)
+        def keep(chain: int, draw: int, position: np.ndarray) -> None:
+            if draw in places:
+                recent[chain, places[draw]] = position
+            if store:
+                store.record(chain, draw, self.density.unflatten(position), own_rngs[chain])
 
-        with self.reporter.bar(label, len(chains) * (tune + draws * thin)) as show:
-            _run_in_turn(chains, launch, self.workers, show)
-        statistics = [chain.statistics for chain in chains]
+        def so_far() -> DrawSet | None:
+            return _so_far(chains, store, thin) if store else None
+
+        chains: list[_Chain] = []
+        with self.reporter.bar(label, len(starts) * (tune + draws * thin)) as show:
+            try:
+                for k, (whitening, start) in enumerate(zip(whitenings, starts, strict=True)):
+                    chain = _Chain(k, turns, keep)
+                    chain.launch(
+                        self.logp_and_gradient,
+                        whitening,
+                        start,
+                        lengths,
+                        seed=seeds[k],
+                        target_accept=self.settings.target_accept,
+                        **extra,
+                    )
+                    chains.append(chain)
+                while sum(chain.finished() for chain in chains) < len(chains):
+                    show(sum(chain.iterations for chain in chains))
+                    self.watch(so_far, False)
+            except KeyboardInterrupt:
+                self.watch(so_far, True)
+                raise
+            finally:
+                turns.close()
+                for chain in chains:
+                    if chain.trace is None:
+                        with suppress(ValueError, RuntimeError):  # the chain that failed has stopped already
+                            chain.sampler.cancel()
         if any(chain.iterations != tune + draws * thin for chain in chains):
             raise RuntimeError("nutpie did not report each iteration exactly once")
-        self.recent = positions[:, np.linspace(draws - 1, 0, min(draws, _HESSIAN_POINTS)).astype(int)[::-1]]
-        joined = xr.concat(statistics, "chain").assign_coords(chain=np.arange(len(chains)))
-        return positions, thinned_statistics(joined.rename(_STATISTICS).drop_attrs(), thin)
+        self.recent = recent
+        return so_far()
 
     def _scattered_start(self, rng: np.random.Generator) -> np.ndarray:
         centre = self.density.flatten(self.density.start)
@@ -170,9 +214,11 @@ class Nuts:
             starts = np.array([self._scattered_start(rng) for _ in range(chains)])
             whitenings = [Whitening.identity(self.density.size)] * chains
         draws = iterations // 4
-        self._run("Finding the posterior", whitenings, starts, iterations - draws, draws, rng, maxdepth=5)
+        self._run(
+            "Finding the posterior", whitenings, starts, (iterations - draws, draws, 1), rng, maxdepth=5
+        )
 
-    def advance(self, draws: int, thin: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
+    def advance(self, draws: int, thin: int, rng: np.random.Generator) -> DrawSet:
         tune = min(_RETUNE, self.settings.tune)
         if self.recent is None:
             pilot = self.settings.tune * 2 // 5
@@ -180,5 +226,7 @@ class Nuts:
             tune = self.settings.tune - pilot
         assert self.recent is not None
         whitenings = self._whitenings(self.recent)
-        positions, statistics = self._run("Sampling", whitenings, self.recent[:, -1], tune, draws, rng, thin)
-        return self.density.posterior(positions, rng), statistics
+        store = self.density.new_store(len(whitenings), draws, self.done)
+        result = self._run("Sampling", whitenings, self.recent[:, -1], (tune, draws, thin), rng, store)
+        assert result is not None
+        return result

@@ -29,11 +29,11 @@ class PathMoments:
         )
 
     def restore(self, saved: xr.Dataset) -> None:
-        """Go on from an earlier `dataset`."""
+        """Add an earlier `dataset`."""
         for name, values in saved.items():
             count, (mean, sd) = int(saved.attrs["draws"]), values.values
             self._dims[str(name)] = tuple(map(str, values.dims[1:]))
-            self._sums[str(name), -1] = count, count * mean, count * (mean**2 + sd**2)
+            self._sums[str(name), -1 - len(self._sums)] = count, count * mean, count * (mean**2 + sd**2)
 
     def dataset(self) -> xr.Dataset:
         """Each variable's mean and sd over all draws so far."""

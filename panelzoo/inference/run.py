@@ -1,6 +1,5 @@
 """A fitted model: its draws, its data and settings, and what can be asked of it."""
 
-import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -20,12 +19,15 @@ from panelzoo.diagnostics.report import write_report
 from panelzoo.diagnostics.tables import to_csv
 from panelzoo.errors import InputError
 from panelzoo.inference import storage
+from panelzoo.inference.draw_sets import whole_draws
 from panelzoo.inference.graphs import log_density
-from panelzoo.inference.sampling import Sampling
+from panelzoo.inference.machine import machine_memory
+from panelzoo.inference.sampling import Sampling, draws_wanted
 from panelzoo.registry import ModelFile, file_error, saved_model
 from panelzoo.settings import make
 
 Folder = str | PathLike[str]
+FIRST_DENSITY = "log_density_of_first_draw"
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,20 @@ class Specification:
     options: Any
     reading: Any  # the family's data settings
     design: Any  # what the fitted sample fixes, such as scales
+
+    @classmethod
+    def of(cls, manifest: dict[str, Any], model: ModelFile) -> "Specification":
+        return cls(
+            model,
+            make(model.module.Priors, manifest["priors"], "prior"),
+            make(model.module.Options, manifest["options"]),
+            make(model.family.Reading, manifest["reading"]),
+            make(model.family.Design, manifest["design"]),
+        )
+
+    def manifest(self) -> dict[str, Any]:
+        parts = {part: asdict(getattr(self, part)) for part in ("priors", "options", "reading", "design")}
+        return {"model": self.model.name, **parts}
 
     def graph(self, panel: xr.Dataset) -> tuple[Any, pm.Model]:
         """The tensors of `panel`, and the model built on them."""
@@ -76,7 +92,8 @@ class Run:
 
     @property
     def posterior(self) -> xr.Dataset:
-        return self.tree["posterior"].to_dataset().isel(chain=self.chains)
+        """Every variable; with `household_thin`, at the draws for which households' variables are kept."""
+        return whole_draws(self.tree).isel(chain=self.chains)
 
     @property
     def fitted_panel(self) -> xr.Dataset:
@@ -87,8 +104,11 @@ class Run:
     def model(self) -> pm.Model:
         """The graph that was sampled. Refused if the code that it is built from has since changed it."""
         model = self.specification.graph(self.fitted_panel)[1]
-        density = log_density(model, self.tree["posterior"].to_dataset().isel(chain=0, draw=0))
-        saved = self.record.setdefault("log_density_of_first_draw", density)
+        density = log_density(model, whole_draws(self.tree).isel(chain=0, draw=0))
+        attrs = self.tree["posterior"].attrs
+        saved = attrs.setdefault(
+            FIRST_DENSITY, self.record.get(FIRST_DENSITY, density)
+        )  # format 1 has it in the record
         if not math.isclose(density, saved, rel_tol=1e-5, abs_tol=0.02):
             raise InputError(
                 f"{self.folder or 'This run'} was fitted with another graph than its model file builds now: "
@@ -114,9 +134,9 @@ class Run:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        if not (modes := modes_of(self.tree)):
-            return summarise(self.posterior)
         draws = self.tree["posterior"].to_dataset()
+        if not (modes := modes_of(self.tree)):
+            return summarise(draws)
         return pd.concat(
             {k: summarise(draws.isel(chain=list(own))) for k, own in enumerate(modes, 1)}, names=["mode"]
         )
@@ -197,32 +217,44 @@ class Run:
 
     def log_likelihood(self, **settings: Any) -> xr.DataArray:
         """(chain, draw, obs), as ArviZ wants it. Computed on request, since it is large."""
+        sizes = self.posterior.sizes
+        size = 8 * sizes["chain"] * sizes["draw"] * self.fitted_panel.sizes["obs"]
+        if 2 * size > machine_memory():
+            raise InputError(
+                f"The log likelihoods would take {size / 1e9:.0f} GB. `run.scores` holds LOO and "
+                "WAIC, computed in chunks."
+            )
         return self._ask("log_likelihood", **settings)
+
+    def is_enough_for(self, sampling: Sampling) -> bool:
+        return not self.verdict.unfinished and not draws_wanted(sampling, self.tree)
+
+    def _write_draws(self, folder: Path) -> None:
+        manifest = {"format_version": storage.FORMAT_VERSION, **self.specification.manifest()}
+        manifest |= {"sampling": asdict(self.sampling), "record": self.record}
+        storage.write_netcdf(folder / "posterior.nc", self.tree)
+        storage.write_text(folder / storage.MANIFEST, storage.to_json(manifest))
+        if not self.tree["posterior"].attrs.get("unfinished"):
+            storage.write_text(folder / "summary.csv", to_csv(self.summary()))
 
     def save(self, folder: Folder, overwrite: bool = False) -> Path:
         """Save the draws, data and settings. `report` adds the scores, tables and report."""
-        folder, specification = Path(folder), self.specification
+        folder = Path(folder)
         storage.check_destination(folder, overwrite)
-        _ = self.model  # records the density by which the graph is recognised later
-        manifest = {
-            "format_version": storage.FORMAT_VERSION,
-            "model": self.name,
-            **{
-                part: asdict(getattr(specification, part))
-                for part in ("priors", "options", "reading", "design")
-            },
-            "sampling": asdict(self.sampling),
-            "record": self.record,
-        }
+        if FIRST_DENSITY not in self.tree["posterior"].attrs:
+            _ = self.model  # records the density by which the graph is recognised later
         with storage.replacing_folder(folder) as draft:
-            storage.write_netcdf(draft / "posterior.nc", self.tree)
             storage.write_netcdf(draft / "panel.nc", self.panel)
-            storage.write_text(draft / "summary.csv", to_csv(self.summary()))
-            storage.write_text(draft / "model.py", specification.model.source)
-            text = json.dumps(manifest, indent=2, ensure_ascii=False, default=lambda array: array.tolist())
-            storage.write_text(draft / storage.MANIFEST, text + "\n")
+            storage.write_text(draft / "model.py", self.specification.model.source)
+            self._write_draws(draft)
         self.folder = folder
         return folder
+
+    def update(self, folder: Path) -> None:
+        """Put these draws in the place of this run's earlier ones, and drop what was derived from those."""
+        storage.remove_derived(folder)
+        self._write_draws(folder)
+        self.folder = folder
 
     def report(self, folder: Folder | None = None) -> Path:
         """Write `report.html` and `tables/`, by default into the run's own folder."""
@@ -237,14 +269,7 @@ def load_run(folder: Folder) -> Run:
     """Open a saved run. Its `model.py` is executed unless it is the installed model's own text."""
     folder = Path(folder)
     manifest = storage.read_manifest(folder)
-    model = saved_model(manifest["model"], folder / "model.py")
-    specification = Specification(
-        model,
-        make(model.module.Priors, manifest["priors"], "prior"),
-        make(model.module.Options, manifest["options"]),
-        make(model.family.Reading, manifest["reading"]),
-        make(model.family.Design, manifest["design"]),
-    )
+    specification = Specification.of(manifest, saved_model(manifest["model"], folder / "model.py"))
     panel = storage.read_netcdf(folder / "panel.nc").to_dataset()
     tree = storage.read_netcdf(folder / "posterior.nc")
     return Run(specification, panel, tree, make(Sampling, manifest["sampling"]), manifest["record"], folder)

@@ -1,21 +1,23 @@
 """Sampling settings, and the loop that draws until the chains have converged."""
 
 import math
-import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import xarray as xr
 
 from panelzoo.diagnostics.convergence import MIN_ESS, judge
 from panelzoo.errors import InputError
+from panelzoo.inference.draw_sets import DrawSet
+from panelzoo.inference.machine import usable_cores
 from panelzoo.inference.progress import Reporter
-from panelzoo.inference.segments import relabel
 
 _FIRST_DRAWS = 1000
 _MEMORY = 350_000_000  # bytes of stored draws
-_FEWEST_KEPT = 500
+FEWEST_KEPT = 500
+_FEWEST_SAVED = 4
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,12 @@ class Sampling:
     cores: int | None = None
     target_accept: float = 0.8
     compile: bool = True  # False interprets the graph: slower draws, but no wait
+    until_converged: bool = False  # go on after `draws` too
+    household_thin: int | None = (
+        None  # draws per draw of the households' parameters; None is 1 unless they are huge
+    )
+    max_memory: float | None = None  # in GB; None is the machine's
+    save_every: float = 10.0  # seconds
 
     def __post_init__(self) -> None:
         for name, least in {
@@ -40,6 +48,9 @@ class Sampling:
             "tune": 10,
             "seed": 0,
             "cores": 1,
+            "household_thin": 1,
+            "max_memory": 0.1,
+            "save_every": 0,
         }.items():
             if (value := getattr(self, name)) is not None and value < least:
                 raise InputError(f"The setting {name!r} must be at least {least}, not {value}.")
@@ -49,62 +60,90 @@ class Sampling:
             )
 
     @property
+    def open_ended(self) -> bool:
+        return self.until_converged or self.draws is None
+
+    @property
     def workers(self) -> int:
-        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return min(self.chains, self.cores or usable)
+        return min(self.chains, self.cores or usable_cores())
+
+
+# Takes a function that gathers the draws so far, if there are any, and whether they are about to be lost.
+type Watch = Callable[[Callable[[], Any], bool], None]
+
+
+def unwatched(so_far: Callable[[], Any], last_chance: bool) -> None:
+    pass
 
 
 class Sampler(Protocol):
     name: str
+    done: int  # draws kept before this call of `advance`
+    watch: Watch  # called now and then during it
 
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
         """Warm up if need be, then continue every chain. Returns posterior draws and sampler statistics."""
 
 
-def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
-    joined = (
-        xr.concat([part.drop_vars(["chain", "draw"], errors="ignore") for part in parts], "draw")
-        if len(parts) > 1
-        else parts[0]
+def most_kept(settings: Sampling, bytes_per_draw: int) -> int:
+    """Per chain. Unless `draws` asks for more, a run that would outgrow its share of memory is thinned."""
+    room = min(max(FEWEST_KEPT, _MEMORY // (bytes_per_draw * settings.chains)), settings.max_draws)
+    return max(settings.draws or 0, room * settings.open_ended)
+
+
+def draws_wanted(settings: Sampling, tree: xr.DataTree | None, reporter: Reporter | None = None) -> int:
+    """How many more to draw next, at the run's present thinning."""
+    done, thin = (
+        (0, settings.thin)
+        if tree is None
+        else (tree["posterior"].sizes["draw"], int(tree["posterior"].attrs.get("thin", 1)))
     )
-    return joined.assign_coords(draw=np.arange(joined.sizes["draw"]), chain=np.arange(joined.sizes["chain"]))
-
-
-def thinned_statistics(statistics: xr.Dataset, thin: int) -> xr.Dataset:
-    """Every `thin`-th draw's statistics. A divergence among those left out still counts."""
-    diverging = statistics["diverging"]
-    kept = statistics.isel(draw=slice(thin - 1, None, thin))
-    starts = np.arange(kept.sizes["draw"]) * thin
-    return kept.assign(diverging=(diverging.dims, np.logical_or.reduceat(diverging.values, starts, axis=1)))
-
-
-def sample(sampler: Sampler, settings: Sampling, reporter: Reporter, bytes_per_draw: int = 1) -> xr.DataTree:
-    """Unless `draws` is set, a run that would outgrow its share of memory is thinned as it goes."""
-    rng = np.random.default_rng(settings.seed)
-    room = max(_FEWEST_KEPT, _MEMORY // (bytes_per_draw * settings.chains))
-    thin, more = settings.thin, settings.draws or min(_FIRST_DRAWS, settings.max_draws)
-    limit = (settings.draws or settings.max_draws) * thin
-    posteriors: list[xr.Dataset] = []
-    statistics: list[xr.Dataset] = []
-    while True:
-        while not settings.draws and more + sum(part.sizes["draw"] for part in posteriors) > room:
-            posteriors = [part.isel(draw=slice(1, None, 2)).copy(deep=True) for part in posteriors]
-            statistics = [thinned_statistics(part, 2) for part in statistics]
-            thin, more = 2 * thin, math.ceil(more / 2)
-        posterior, stats = sampler.advance(more, thin, rng)
-        posteriors, statistics = [_joined([*posteriors, posterior])], [_joined([*statistics, stats])]
-        del posterior
-        tree = xr.DataTree.from_dict({"posterior": relabel(posteriors[0]), "sample_stats": statistics[0]})
-        tree["posterior"].attrs["thin"] = thin
-        done = posteriors[0].sizes["draw"]
-        left = limit // thin - done
-        if left <= 0:
-            return tree
-        verdict = judge(tree)
-        if verdict.mixed or verdict.modes or settings.chains == 1:  # more draws would cure nothing
-            return tree
-        del tree
-        # R-hat seldom stays under 1.01 on dozens of parameters below twice the least allowed ESS.
-        wanted = done * (2 * MIN_ESS / max(verdict.min_ess, 1.0) - 1)
-        more = min(100 * math.ceil(min(max(wanted, done / 2), 3 * done) / 100), left)
+    asked = settings.draws or min(_FIRST_DRAWS, settings.max_draws)
+    if settings.open_ended:
+        asked = math.ceil(asked * settings.thin / thin)
+    left = settings.max_draws * settings.thin // thin - done
+    if tree is None or done < asked or not settings.open_ended or left <= 0:
+        return max(asked - done, 0)
+    verdict = judge(tree)
+    if verdict.mixed or verdict.modes or settings.chains == 1:  # more draws would cure nothing
+        return 0
+    if reporter:
         reporter.say(f"R-hat {verdict.max_rhat:.3f} and ESS {verdict.min_ess:,.0f} so far; drawing more.")
+    # R-hat seldom stays under 1.01 on dozens of parameters below twice the least allowed ESS.
+    wanted = done * (2 * MIN_ESS / max(verdict.min_ess, 1.0) - 1)
+    return min(100 * math.ceil(min(max(wanted, done / 2), 3 * done) / 100), left)
+
+
+def sample(
+    sampler: Sampler,
+    settings: Sampling,
+    reporter: Reporter,
+    bytes_per_draw: int = 1,
+    earlier: xr.DataTree | None = None,
+    watch: Watch = unwatched,
+) -> xr.DataTree:
+    """Draw in rounds, after any `earlier` draws. `watch` is offered the unfinished run's tree on the way."""
+    kept, tree, thin = None, earlier, settings.thin
+    if earlier is not None:
+        kept, thin = DrawSet.of(earlier), int(earlier["posterior"].attrs.get("thin", 1))
+    rng = np.random.default_rng([settings.seed, kept.length * thin] if kept else settings.seed)
+    room, household_thin = most_kept(settings, bytes_per_draw), settings.household_thin or 1
+
+    def unfinished(new: DrawSet | None) -> xr.DataTree | None:
+        draws = kept if new is None else new.after(kept)
+        if draws is None or draws.length < max(_FEWEST_SAVED, household_thin):
+            return None
+        result = draws.tree(thin, household_thin)
+        result["posterior"].attrs["unfinished"] = 1
+        return result
+
+    sampler.watch = lambda so_far, last_chance: watch(lambda: unfinished(so_far()), last_chance)
+    while more := draws_wanted(settings, tree, reporter):
+        tree = None
+        while more + (kept.length if kept else 0) > room:
+            kept, thin, more = kept and kept.halved(), 2 * thin, math.ceil(more / 2)
+        sampler.done = kept.length if kept else 0
+        kept = DrawSet(*sampler.advance(more, thin, rng)).after(kept)
+        tree = kept.tree(thin, household_thin)
+    assert kept is not None
+    return kept.tree(thin, household_thin) if tree is None or tree is earlier else tree

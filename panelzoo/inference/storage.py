@@ -17,7 +17,7 @@ import xarray as xr
 
 from panelzoo.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds to format 1 and changes nothing in it, so that needs no migration
 MANIFEST = "run.json"
 _PACKAGES = ("panelzoo", "pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas", "xarray")
 
@@ -39,13 +39,35 @@ def digest(*arrays: Any) -> str:
     return hashed.hexdigest()
 
 
+def to_json(content: Any) -> str:
+    return json.dumps(content, indent=2, ensure_ascii=False, default=lambda array: array.tolist()) + "\n"
+
+
+def alike(saved: Any, value: Any) -> bool:
+    """Equal, allowing for rounding in moments of the data."""
+    try:
+        return bool(np.shape(saved) == np.shape(value) and np.allclose(saved, value, rtol=1e-9, atol=1e-12))
+    except (TypeError, ValueError):
+        return to_json(saved) == to_json(value)
+
+
+def remove_derived(folder: Path) -> None:
+    """Remove what was computed from a run's draws, and the drafts that a killed save left behind."""
+    for name in ("scores.nc", "report.html", "summary.csv"):
+        (folder / name).unlink(missing_ok=True)
+    for path in [*folder.glob("tables/*.csv"), *folder.glob("tables/*.tex"), *folder.glob(".*.partial-*")]:
+        path.unlink()
+
+
 def check_destination(folder: Path, overwrite: bool) -> None:
     """Fail before sampling, rather than after it."""
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         if not (folder / MANIFEST).is_file():
             raise InputError(f"{folder} exists and is not a panelzoo run. Choose another --out.")
         if not overwrite:
-            raise InputError(f"{folder} already holds a run. Choose another --out, or pass --overwrite.")
+            raise InputError(
+                f"{folder} already holds a run. Choose another --out, or pass --resume or --overwrite."
+            )
     if Path.cwd().is_relative_to(folder.resolve()):
         raise InputError(f"{folder} holds the working directory, and a run needs a folder of its own.")
     try:
@@ -102,8 +124,9 @@ def replacing_folder(folder: Path) -> Iterator[Path]:
 
 
 def write_netcdf(path: Path, content: xr.Dataset | xr.DataTree) -> None:
+    # Encoded in memory, so that a full disk is a plain OSError and not a failure inside HDF5.
     with replacing_file(path) as draft:
-        content.to_netcdf(draft, engine="h5netcdf")
+        draft.write_bytes(content.to_netcdf(engine="h5netcdf"))
 
 
 def read_netcdf(path: Path) -> xr.DataTree:

@@ -9,14 +9,13 @@ import pandas as pd
 
 from panelzoo.diagnostics.comparison import compare
 from panelzoo.errors import InputError
-from panelzoo.inference import storage
-from panelzoo.inference.fit import Data, Model, fit, prepare
+from panelzoo.inference.fit import Data, Model, earlier_run, fit, prepare
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.run import Folder
 from panelzoo.registry import find_model
 from panelzoo.settings import read_config
 
-_ONLY_FOR_FIT = ("overwrite", "report", "progress")
+_ONLY_FOR_FIT = ("overwrite", "resume", "report", "progress")
 
 
 def _grid(vary: Mapping[str, Sequence[Any] | str]) -> dict[str, dict[str, Any]]:
@@ -56,8 +55,12 @@ def compare_variants(
         prepare(
             model, data, **{k: v for k, v in settings.items() if k not in _ONLY_FOR_FIT} | variants[label]
         )
-        if folder:
-            storage.check_destination(folder, settings.get("overwrite", False))
+        earlier_run(
+            folder,
+            bool(settings.get("overwrite")),
+            bool(settings.get("resume")),
+            settings.get("until_converged"),
+        )
 
     runs, reporter = {}, Reporter(settings.get("progress", True))
     for number, (label, own) in enumerate(variants.items(), 1):

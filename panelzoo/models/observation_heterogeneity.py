@@ -47,7 +47,7 @@ class Priors:
     gamma_sd: float = 1.0
     # lkj: half-normal standard deviations and LKJ correlations.
     spread_scale: float | list[float] = 2.5
-    lkj_shape: float = 1.5
+    lkj_shape: float = 2.0
     gamma_spread_scale: float = 1.0
     # inverse-wishart, as in the paper: D ~ IW(scale * I, dof) and sigma^2 ~ InverseGamma(shape, scale).
     wishart_scale: float = 10.0

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-_CARDS = 3
+_CARDS = 5
 ITEM_WEIGHTS = {"apr": 1.0, "fee": 15.0}  # a fee of $100 is as bad as 15 points of interest
 
 
@@ -36,13 +36,13 @@ class OfferSimulation:
 def _cards(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """(..., [apr, fee]). Low interest tends to come with a fee."""
     apr = rng.normal(14.5, 2.5, shape).clip(5, None)
-    return np.stack([apr, rng.normal(0.25 - 0.03 * (apr - 14.5), 0.18).clip(0, None)], axis=-1).round(2)
+    return np.stack([apr, rng.normal(0.35 - 0.05 * (apr - 14.5), 0.15).clip(0, None)], axis=-1).round(2)
 
 
 def simulate_offers(
     settings: OfferSimulation, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """A household holds three cards, and an adopted one replaces its oldest."""
+    """A household holds five cards, and an adopted one replaces its oldest."""
     count = settings.households
     lengths = 1 + rng.multinomial(settings.decisions - count, np.full(count, 1 / count))
     mean, sd = np.reshape(settings.beta, (2, 2)), np.sqrt(np.reshape(settings.beta_variance, (2, 2)))

@@ -24,7 +24,7 @@ def test_geweke(options):
     target.compile()
     chain, layout = target.new_chain(), target.graph.layout
     chain.set_point(model.initial_point(0))
-    chain.step_size = 0.15
+    chain.hamiltonian.step_size = 0.15
     simulate = interpreted(
         layout.values,
         model.replace_rvs_by_values([model["utility_path"].owner.clone().default_output()]),

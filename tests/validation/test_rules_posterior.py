@@ -1,9 +1,10 @@
 """The mixture of decision rules at full size."""
 
 import pytest
-from checks import assert_recovered
+from checks import assert_recovered, assert_same_posterior
 
 import panelzoo
+from panelzoo.diagnostics.convergence import population
 
 pytestmark = pytest.mark.validation
 MODEL, W = "observation-heterogeneity", ["balance", "adopted"]
@@ -15,6 +16,16 @@ def test_covered_at_the_papers_size(structure):
     run = panelzoo.fit(MODEL, table, w=W, structure=structure, progress=False)
     assert_recovered(run, truth)
     assert run.verdict.converged
+
+
+def test_steps_agree_with_nuts():
+    table = panelzoo.simulate(MODEL, households=30, decisions=250)[0]
+    steps, nuts = (
+        panelzoo.fit(MODEL, table, w=W, sampler=name, draws=2500, progress=False)
+        for name in ("gibbs", "nuts")
+    )
+    print(steps, nuts, sep="\n")
+    assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
 
 
 def test_ten_times_the_size_is_recovered_tightly_and_picks_the_generating_model():

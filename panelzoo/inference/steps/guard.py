@@ -16,6 +16,10 @@ class GraphMismatch(Exception):
     """The graph is not the model that the step was written for."""
 
 
+class NoSteps(GraphMismatch):
+    """The graph is one of the model's own options, but one that no step was written for."""
+
+
 class Chain(Protocol):
     """One chain of a custom sampler. Points hold the graph's unconstrained value variables."""
 

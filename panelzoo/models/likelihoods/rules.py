@@ -16,20 +16,20 @@ from scipy.special import erfcx
 from panelzoo.models.likelihoods import lanes
 from panelzoo.models.likelihoods.choice import ChoiceLogp, log_link
 from panelzoo.models.likelihoods.fused import PointwiseLogp, Tensor
-from panelzoo.models.likelihoods.jit import kernel, routine
+from panelzoo.models.likelihoods.jit import inlined_helper, kernel, routine
 from panelzoo.models.likelihoods.lanes import LANES, load, splat, store
 
-_PIVOT = 5.0
+_PIVOT, _PEAK = 5.0, 1 / math.sqrt(2 * math.pi)
 
 
-def _scaled_tail(t: np.ndarray) -> np.ndarray:
+def _smooth_tail(t: np.ndarray) -> np.ndarray:
     """Phi(-z) exp(z^2 / 2) (z + pivot), which is smooth in t = (z - pivot) / (z + pivot)."""
     z = _PIVOT * (1 + t) / (1 - t)
     return erfcx(z / math.sqrt(2)) / 2 * (z + _PIVOT)
 
 
 # Highest power first, and good to about 1e-14.
-_SERIES = tuple(Chebyshev.interpolate(_scaled_tail, 20).convert(kind=Polynomial).coef[::-1].tolist())
+_SERIES = tuple(Chebyshev.interpolate(_smooth_tail, 20).convert(kind=Polynomial).coef[::-1].tolist())
 
 
 @routine
@@ -40,32 +40,50 @@ def _padded(values: np.ndarray) -> np.ndarray:
     return result
 
 
+@inlined_helper
+def scaled_tail(z: Any) -> Any:
+    """Phi(-|z|) exp(z^2 / 2), in lanes."""
+    inverse = 1.0 / (lanes.if_positive(z, z, 0.0 - z) + _PIVOT)
+    t, series = 1.0 - 2 * _PIVOT * inverse, splat(0.0)
+    for coefficient in _SERIES:
+        series = series * t + coefficient
+    return series * inverse
+
+
+@inlined_helper
+def normal_sides(z: Any, tail: Any) -> tuple[Any, Any, Any, Any]:
+    """log Phi(z) and phi(z) / Phi(z), then the same at -z, given the `scaled_tail`."""
+    height = lanes.exp_of_nonpositive(-0.5 * z * z)
+    beyond = height * tail
+    large, small = lanes.twice_atanh(beyond / (beyond - 2.0)), lanes.log(tail) - 0.5 * z * z
+    flat, steep = height * _PEAK / (1.0 - beyond), _PEAK / tail
+    pick = lanes.if_positive
+    return pick(z, large, small), pick(z, flat, steep), pick(z, small, large), pick(z, steep, flat)
+
+
+@inlined_helper
+def log_add(a: Any, b: Any) -> tuple[Any, Any, Any]:
+    """log(exp(a) + exp(b)), and each one's share of the sum."""
+    small, pick = lanes.exp_of_nonpositive(lanes.if_positive(a - b, b - a, a - b)), lanes.if_positive
+    larger, value = 1.0 / (1.0 + small), pick(b - a, b, a) + lanes.twice_atanh(small / (2.0 + small))
+    # Every comparison with NaN fails, so the last term passes on a NaN in b.
+    return (
+        value + pick(0.0 - b, splat(0.0), 0.0 * b),
+        pick(a - b, larger, small * larger),
+        pick(a - b, small * larger, larger),
+    )
+
+
 @kernel
 def _log_normal_cdf(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count, value = len(index), _padded(index)
     slope = np.empty(len(value))
     for first in range(0, count, LANES):
-        z = load(value, first)
-        inverse = 1.0 / (lanes.if_positive(z, z, 0.0 - z) + _PIVOT)
-        t, series = 1.0 - 2 * _PIVOT * inverse, splat(0.0)
-        for coefficient in _SERIES:
-            series = series * t + coefficient
-        store(slope, first, series * inverse)
+        store(slope, first, scaled_tail(load(value, first)))
     for first in range(0, count, LANES):
-        z, tail = load(value, first), load(slope, first)
-        height = lanes.exp_of_nonpositive(-0.5 * z * z)
-        beyond = height * tail
-        store(
-            value,
-            first,
-            lanes.if_positive(z, lanes.twice_atanh(beyond / (beyond - 2.0)), lanes.log(tail) - 0.5 * z * z),
-        )
-        store(
-            slope,
-            first,
-            lanes.if_positive(z, height, splat(1.0))
-            / (lanes.if_positive(z, 1.0 - beyond, tail) * math.sqrt(2 * math.pi)),
-        )
+        sides = normal_sides(load(value, first), load(slope, first))
+        store(value, first, sides[0])
+        store(slope, first, sides[1])
     return value[:count], slope[:count]
 
 
@@ -76,15 +94,10 @@ def _log_add(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray
     count, left, right = len(one), _padded(one), _padded(other)
     value = np.empty(len(left))
     for first in range(0, count, LANES):
-        a, b = load(left, first), load(right, first)
-        small = lanes.exp_of_nonpositive(lanes.if_positive(a - b, b - a, a - b))
-        larger = 1.0 / (1.0 + small)
-        store(value, first, lanes.if_positive(a - b, a, b) + lanes.twice_atanh(small / (2.0 + small)))
-        store(left, first, lanes.if_positive(a - b, larger, small * larger))
-        store(right, first, lanes.if_positive(a - b, small * larger, larger))
-    for n in range(count):
-        if math.isnan(one[n]):
-            value[n] = one[n]
+        results = log_add(load(left, first), load(right, first))
+        store(value, first, results[0])
+        store(left, first, results[1])
+        store(right, first, results[2])
     return value[:count], left[:count], right[:count]
 
 

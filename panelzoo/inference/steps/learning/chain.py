@@ -4,26 +4,22 @@ The second step works on standardised errors, so that the utilities shift and st
 That makes it the move for the scale too, which conditional draws could change only by tiny amounts.
 """
 
-import math
 import threading
-from collections import deque
 
 import numpy as np
 import pymc as pm
 
-from panelzoo.inference.density import LogpAndGradient
 from panelzoo.inference.graphs import Point
+from panelzoo.inference.steps.hamiltonian import Companion, Hamiltonian
 from panelzoo.inference.steps.learning.graph import LearningGraph
 from panelzoo.inference.steps.learning.noncentred import follow, leap
 from panelzoo.inference.steps.learning.utilities import arrange, refresh
-from panelzoo.inference.whitening import Whitening
 from panelzoo.models.learning_data import periods_waited
 from panelzoo.models.likelihoods.kalman import filter_utilities
 from panelzoo.models.likelihoods.learning import choices_from
 
 _UTILITY_SWEEPS = 2
-_TRAJECTORY, _MOST_LEAPS, _TARGET_ACCEPTANCE = 13.0, 200, 0.75
-_HESSIAN_POINTS = 6
+_SPAN, _MOST_LEAPS = 13.0, 200
 
 
 def _omega(factors: np.ndarray) -> np.ndarray:
@@ -47,7 +43,7 @@ class Choices:
         )
 
 
-class Joint:
+class Joint(Companion):
     """The log density of the parameters and `latent`, as a function of the former. A call also fills `d_latent`."""
 
     def __init__(self, graph: LearningGraph, choices: Choices, latent: np.ndarray) -> None:
@@ -66,6 +62,16 @@ class Joint:
             return -np.inf, np.zeros(len(position))
         return logp + float(prior), gradient
 
+    def start(self, rng: np.random.Generator) -> None:
+        present = self.choices.layout[2][:, :1]
+        self._momentum = (rng.standard_normal(self.latent.shape) * present).ravel()
+
+    def leap(self, kick: float, drift: float) -> None:
+        leap(self.latent.ravel(), self._momentum, self.d_latent.ravel(), kick, drift)
+
+    def kinetic_energy(self) -> float:
+        return float(self._momentum @ self._momentum / 2)
+
     def utilities(self) -> np.ndarray:
         """(obs, brand), as of the last call."""
         rows, result = self.choices.layout[0], np.empty(self.graph.available.shape)
@@ -76,9 +82,8 @@ class Joint:
 class LearningChain:
     def __init__(self, target: "LearningTarget") -> None:
         self.target, self.graph, self.choices = target, target.graph, target.choices
-        self.whitening, self.step_size, self.tuned = Whitening.identity(self.graph.layout.size), 0.01, 0
-        self._recent: deque[tuple[LogpAndGradient, np.ndarray]] = deque(maxlen=_HESSIAN_POINTS)
-        self._next_whitening, self._since_whitening = 3, 0
+        layout = self.graph.layout
+        self.hamiltonian = Hamiltonian(layout.size, *layout.blocks(), _SPAN, _MOST_LEAPS)
 
     def set_point(self, point: Point) -> None:
         with self.target.lock:
@@ -99,51 +104,15 @@ class LearningChain:
         self.utility, latent = refresh(self.utility, *parameters, *given, sweeps, rng)
         return latent
 
-    def _hamiltonian(self, density: Joint, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """A proposed position and its chance of acceptance. `density` is left at the proposal's errors."""
-        # Warm-up starts with short paths. Occasional short steps get out of regions of high curvature.
-        span = min(_TRAJECTORY, 1 + self.tuned / 10) if self.tuned else _TRAJECTORY
-        leaps, step = (
-            min(math.ceil(span / self.step_size), _MOST_LEAPS),
-            self.step_size * rng.uniform(0.5, 1.25),
-        )
-        position, momentum = self.position, rng.standard_normal(len(self.position))
-        own = (rng.standard_normal(density.latent.shape) * self.choices.layout[2][:, :1]).ravel()
-        latent, force = density.latent.ravel(), density.d_latent.ravel()
-        logp, gradient = density(position)
-        energy = (momentum @ momentum + own @ own) / 2 - logp
-        for kick, drift in [(step / 2, step), *[(step, step)] * (leaps - 1), (step / 2, 0.0)]:
-            if not (np.isfinite(logp) and np.abs(gradient).max() < 1e100):
-                return position, 0.0
-            momentum += kick * self.whitening.gradient(gradient)
-            leap(latent, own, force, kick, drift)
-            if drift:
-                position = position + self.whitening.displacement(drift * momentum)
-                logp, gradient = density(position)
-        gain = float(energy + logp - (momentum @ momentum + own @ own) / 2)
-        return position, math.exp(min(gain, 0.0)) if gain == gain else 0.0
-
-    def _tune(self, acceptance: float, rng: np.random.Generator) -> None:
-        self.tuned, self._since_whitening = self.tuned + 1, self._since_whitening + 1
-        self.step_size *= math.exp(
-            (acceptance - _TARGET_ACCEPTANCE) * max(0.03, 0.7 / self._since_whitening**0.6)
-        )
-        if self.tuned % max(1, self._next_whitening // (2 * _HESSIAN_POINTS)) == 0:
-            self._recent.append((Joint(self.graph, self.choices, self.refresh(rng)), self.position))
-        if self.tuned == self._next_whitening:
-            states = list(self._recent)[-max(1, self.tuned // 12) :]
-            # The priors alone give a curvature of about one, whatever a few points suggest.
-            self.whitening = Whitening.averaged(states, *self.graph.layout.blocks(), flattest=1.0)
-            self.step_size = max(self.step_size, 0.05)
-            self._next_whitening, self._since_whitening = 2 * self.tuned, 0
-
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
         density = Joint(self.graph, self.choices, self.refresh(rng))
-        proposal, acceptance = self._hamiltonian(density, rng)
+        proposal, acceptance = self.hamiltonian.propose(density, self.position, rng, density)
         if rng.random() < acceptance:
             self.position, self.utility = proposal, density.utilities()
         if tune:
-            self._tune(acceptance, rng)
+            self.hamiltonian.tune(
+                acceptance, lambda: (Joint(self.graph, self.choices, self.refresh(rng)), self.position)
+            )
 
 
 class LearningTarget:
@@ -163,11 +132,7 @@ class LearningTarget:
         logp = filter_utilities(
             *parameters[:3], _omega(parameters[3]), utility, choices.updates, graph.first
         )[0]
-        return float(
-            logp[0]
-            + log_jacobian
-            + graph.pull_back(position, choices.waited, *map(np.zeros_like, parameters))[0]
-        )
+        return float(logp[0] + log_jacobian + graph.log_prior(position, choices.waited))
 
     def new_chain(self) -> LearningChain:
         return LearningChain(self)

@@ -1,0 +1,83 @@
+"""Hamiltonian Monte Carlo of fixed length, for a density that other steps change between its turns."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from panelzoo.inference.density import LogpAndGradient
+from panelzoo.inference.whitening import Whitening
+
+_TARGET_ACCEPTANCE = 0.75
+_HESSIAN_POINTS = 6
+
+
+class Companion:
+    """Further variables that move along, with unit mass. The density reads them, and leaves their gradient here."""
+
+    def start(self, rng: np.random.Generator) -> None:
+        """Draw their momentum."""
+
+    def leap(self, kick: float, drift: float) -> None:
+        pass
+
+    def kinetic_energy(self) -> float:
+        return 0.0
+
+
+class Hamiltonian:
+    """`population` and `units` are positions as `Whitening` takes them. Any others do not move."""
+
+    def __init__(
+        self, size: int, population: np.ndarray, units: np.ndarray, span: float, most_leaps: int
+    ) -> None:
+        self.blocks, self.span, self.most_leaps = (population, units), span, most_leaps
+        self.whitening, self.step_size, self.tuned = Whitening.identity(size), 0.01, 0
+        self._moving = np.isin(np.arange(size), np.r_[population, units.ravel()])
+        self._recent: deque[tuple[LogpAndGradient, np.ndarray]] = deque(maxlen=_HESSIAN_POINTS)
+        self._next_whitening, self._since_whitening = 3, 0
+
+    def propose(
+        self,
+        density: LogpAndGradient,
+        position: np.ndarray,
+        rng: np.random.Generator,
+        companion: Companion | None = None,
+    ) -> tuple[np.ndarray, float]:
+        """A new position and its chance of acceptance. The density's last call is at that position."""
+        # Warm-up starts with short paths. Occasional short steps get out of regions of high curvature.
+        span = min(self.span, 1 + self.tuned / 10) if self.tuned else self.span
+        leaps, step = (
+            min(math.ceil(span / self.step_size), self.most_leaps),
+            self.step_size * rng.uniform(0.5, 1.25),
+        )
+        momentum, companion = self._moving * rng.standard_normal(len(position)), companion or Companion()
+        companion.start(rng)
+        logp, gradient = density(position)
+        energy = momentum @ momentum / 2 + companion.kinetic_energy() - logp
+        for kick, drift in [(step / 2, step), *[(step, step)] * (leaps - 1), (step / 2, 0.0)]:
+            if not (math.isfinite(logp) and abs(gradient).max() < 1e100):
+                return position, 0.0
+            momentum += (kick * self._moving) * self.whitening.gradient(gradient)
+            companion.leap(kick, drift)
+            if drift:
+                position = position + self.whitening.displacement(drift * momentum)
+                logp, gradient = density(position)
+        gain = float(energy + logp - momentum @ momentum / 2 - companion.kinetic_energy())
+        return position, 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
+
+    def tune(self, acceptance: float, state: Callable[[], tuple[LogpAndGradient, np.ndarray]]) -> None:
+        """`state` gives the present position with its density, which later steps must leave alone."""
+        self.tuned, self._since_whitening = self.tuned + 1, self._since_whitening + 1
+        self.step_size *= math.exp(
+            (acceptance - _TARGET_ACCEPTANCE) * max(0.03, 0.7 / self._since_whitening**0.6)
+        )
+        if self.tuned % max(1, self._next_whitening // (2 * _HESSIAN_POINTS)) == 0:
+            self._recent.append(state())
+        if self.tuned == self._next_whitening:
+            states = list(self._recent)[-max(1, self.tuned // 12) :]
+            # The priors alone give a curvature of about one, whatever a few points suggest.
+            self.whitening = Whitening.averaged(states, *self.blocks, flattest=1.0)
+            self.step_size = max(self.step_size, 0.05)
+            self._next_whitening, self._since_whitening = 2 * self.tuned, 0
