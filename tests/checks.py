@@ -10,7 +10,7 @@ from panelzoo.inference.graphs import dims_of, interpreted
 from panelzoo.inference.run import Run
 
 # Enough to exercise the code, with nothing to compile; far too short to converge.
-QUICK = {"chains": 2, "draws": 40, "tune": 30, "compile": False, "progress": False}
+QUICK = {"chains": 2, "draws": 40, "tune": 30, "max_depth": 3, "compile": False, "progress": False}
 
 FEW = QUICK | {"draws": 8, "tune": 10}
 

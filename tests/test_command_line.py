@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import panelzoo
 from panelzoo.cli import main
 
-SHORT = "--chains 2 --draws 30 --tune 40 --no-compile"
+SHORT = "--chains 2 --draws 30 --tune 40 --max-depth 3 --no-compile"
 ODD_BRAND = "<b>$x^$ & co/1"
 
 

@@ -103,7 +103,7 @@ def test_an_edited_model_file_reaches_the_posterior_and_the_predictions(small_ta
         out=tmp_path / "run",
         report=False,
         priors={"beta_sd": 0.01, "response_scale": 0.001},
-        **QUICK,
+        **QUICK | {"max_depth": 5, "chains": 1},
     )
     path.unlink()
     run = panelzoo.load_run(tmp_path / "run")

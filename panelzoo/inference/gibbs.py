@@ -22,7 +22,7 @@ class Gibbs:
         if settings.compile:
             guard.compile()
         self.chains = [guard.target.new_chain() for _ in range(settings.chains)]
-        self.warm, self.starts, self.done = False, list[Point](), 0
+        self.warm, self.starts, self.kept = False, list[Point](), 0
         self.watch: Watch = unwatched
         # Compile now, so that it is not counted as sampling.
         spare = guard.target.new_chain()
@@ -37,7 +37,7 @@ class Gibbs:
 
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> DrawSet:
         tune = 0 if self.warm else self.settings.tune
-        store = self.density.new_store(len(self.chains), draws, self.done)
+        store = self.density.new_store(len(self.chains), draws, self.kept)
         done, turns = [0] * len(self.chains), Turns(self.settings.workers)
 
         def run(k: int, rng: np.random.Generator) -> None:

@@ -28,6 +28,7 @@ _STATISTICS = {
 }
 _HESSIAN_POINTS = 40
 _RETUNE = 100
+_PILOT_DEPTH = 5
 
 
 def _spread(draws: int) -> list[int]:
@@ -111,7 +112,7 @@ class Nuts:
 
     def __init__(self, density: Density, settings: Sampling, reporter: Reporter) -> None:
         self.density, self.settings, self.reporter = density, settings, reporter
-        self.logp_and_gradient, self.done = density.compile(settings.compile), 0
+        self.logp_and_gradient, self.kept = density.compile(settings.compile), 0
         self.watch: Watch = unwatched
         self.workers = settings.workers if settings.compile else 1  # an interpreted graph holds the GIL
         self.recent: np.ndarray | None = None  # (chain, draw, position), ending at each chain's last draw
@@ -127,10 +128,10 @@ class Nuts:
         lengths: tuple[int, int, int],
         rng: np.random.Generator,
         store: DrawStore | None = None,
-        **extra: Any,
     ) -> DrawSet | None:
         """`lengths` is (tune, draws, thin)."""
         (tune, draws, thin), turns = lengths, Turns(self.workers)
+        depth = self.settings.max_depth if store else min(self.settings.max_depth, _PILOT_DEPTH)
         places = {draw: place for place, draw in enumerate(_spread(draws))}
         recent, seeds = (
             np.empty((len(starts), len(places), self.density.size)),
@@ -159,7 +160,7 @@ class Nuts:
                         lengths,
                         seed=seeds[k],
                         target_accept=self.settings.target_accept,
-                        **extra,
+                        maxdepth=depth,
                     )
                     chains.append(chain)
                 while sum(chain.finished() for chain in chains) < len(chains):
@@ -214,9 +215,7 @@ class Nuts:
             starts = np.array([self._scattered_start(rng) for _ in range(chains)])
             whitenings = [Whitening.identity(self.density.size)] * chains
         draws = iterations // 4
-        self._run(
-            "Finding the posterior", whitenings, starts, (iterations - draws, draws, 1), rng, maxdepth=5
-        )
+        self._run("Finding the posterior", whitenings, starts, (iterations - draws, draws, 1), rng)
 
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> DrawSet:
         tune = min(_RETUNE, self.settings.tune)
@@ -226,7 +225,7 @@ class Nuts:
             tune = self.settings.tune - pilot
         assert self.recent is not None
         whitenings = self._whitenings(self.recent)
-        store = self.density.new_store(len(whitenings), draws, self.done)
+        store = self.density.new_store(len(whitenings), draws, self.kept)
         result = self._run("Sampling", whitenings, self.recent[:, -1], (tune, draws, thin), rng, store)
         assert result is not None
         return result

@@ -37,6 +37,7 @@ class Sampling:
         None  # draws per draw of the households' parameters; None is 1 unless they are huge
     )
     max_memory: float | None = None  # in GB; None is the machine's
+    max_depth: int = 10  # NUTS takes at most 2 to this power steps per iteration
     save_every: float = 10.0  # seconds
 
     def __post_init__(self) -> None:
@@ -51,6 +52,7 @@ class Sampling:
             "household_thin": 1,
             "max_memory": 0.1,
             "save_every": 0,
+            "max_depth": 1,
         }.items():
             if (value := getattr(self, name)) is not None and value < least:
                 raise InputError(f"The setting {name!r} must be at least {least}, not {value}.")
@@ -78,7 +80,7 @@ def unwatched(so_far: Callable[[], Any], last_chance: bool) -> None:
 
 class Sampler(Protocol):
     name: str
-    done: int  # draws kept before this call of `advance`
+    kept: int  # draws kept before this call of `advance`
     watch: Watch  # called now and then during it
 
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
@@ -142,7 +144,7 @@ def sample(
         tree = None
         while more + (kept.length if kept else 0) > room:
             kept, thin, more = kept and kept.halved(), 2 * thin, math.ceil(more / 2)
-        sampler.done = kept.length if kept else 0
+        sampler.kept = kept.length if kept else 0
         kept = DrawSet(*sampler.advance(more, thin, rng)).after(kept)
         tree = kept.tree(thin, household_thin)
     assert kept is not None

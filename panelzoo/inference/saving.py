@@ -43,4 +43,6 @@ class Saver:
                     f"Warning: cannot save to {self.folder}: {error.strerror or error}. Sampling goes on."
                 )
             self.warned = True
-        self.due = time.monotonic() + max(self.seconds, (time.monotonic() - began) / _OVERHEAD)
+        self.due = time.monotonic() + (
+            self.seconds and max(self.seconds, (time.monotonic() - began) / _OVERHEAD)
+        )

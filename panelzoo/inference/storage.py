@@ -3,9 +3,10 @@
 import json
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
@@ -123,15 +124,25 @@ def replacing_folder(folder: Path) -> Iterator[Path]:
         shutil.rmtree(old, ignore_errors=True)
 
 
+def _without_dask() -> AbstractContextManager[Any]:
+    """With a Dask client about, xarray would ask its scheduler for a lock on our private buffer."""
+    return (
+        sys.modules["dask"].config.set(scheduler="synchronous")
+        if "distributed" in sys.modules
+        else nullcontext()
+    )
+
+
 def write_netcdf(path: Path, content: xr.Dataset | xr.DataTree) -> None:
     # Encoded in memory, so that a full disk is a plain OSError and not a failure inside HDF5.
-    with replacing_file(path) as draft:
+    with replacing_file(path) as draft, _without_dask():
         draft.write_bytes(content.to_netcdf(engine="h5netcdf"))
 
 
 def read_netcdf(path: Path) -> xr.DataTree:
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
+        # Given the path, xarray could reuse a handle on a file that has since been replaced.
+        with path.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
             return tree.load()
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is missing or damaged: {error}") from error

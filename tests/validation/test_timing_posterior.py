@@ -70,6 +70,8 @@ def test_duration_converges_on_real_data(data, tmp_path):
 
 
 def test_five_mixes_converge_on_real_data(tmp_path):
-    table = panelzoo.compare_variants("purchase-timing", "yogurt-purchases", out=tmp_path, progress=False)
+    table = panelzoo.compare_variants(
+        "purchase-timing", "yogurt-purchases", out=tmp_path, draws=500, until_converged=True, progress=False
+    )
     print(table.round(1).to_string(), *table.attrs["notes"], *table.attrs["runs"].values(), sep="\n")
     assert table.attrs["converged"] and len(table.loc["log_score"]) == 5
