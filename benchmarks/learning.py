@@ -34,8 +34,10 @@ def _costs(households: int) -> tuple[float, float]:
 
 def main() -> None:
     table = panelzoo.simulate("learning")[0]
-    fast = ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=2500)
-    compare(fast, ours("learning", table, VARIABLES, sampler="nuts", chains=2, draws=400), target=20)
+    fast = ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=1000)
+    compare(
+        fast, ours("learning", table, VARIABLES, sampler="nuts", chains=2, tune=150, draws=150), target=20
+    )
     for households in (69, 690):
         with threadpool_limits(1):
             update, gradient = _costs(households)

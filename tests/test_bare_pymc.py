@@ -31,7 +31,15 @@ def test_same_seed_gives_the_same_draws_on_any_number_of_cores(small_table):
 def test_pymc_samples_and_predicts_from_the_graph(small_table):
     plain = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
     with panelzoo.build_model("responsiveness", small_table):
-        tree = pm.sample(30, tune=60, chains=1, nuts_sampler="pymc", progressbar=False, **plain)
+        tree = pm.sample(
+            30,
+            tune=60,
+            chains=1,
+            nuts_sampler="pymc",
+            nuts={"max_treedepth": 4, "early_max_treedepth": 4},
+            progressbar=False,
+            **plain,
+        )
         prior = pm.sample_prior_predictive(5, **plain)
         replicated = pm.sample_posterior_predictive(tree, progressbar=False, **plain)
         pm.compute_log_likelihood(tree, progressbar=False, compile_kwargs=plain["compile_kwargs"])

@@ -158,6 +158,8 @@ def test_files_are_read_with_the_calendar_beside_them(tmp_path):
         ({"calendar": CALENDAR.assign(cents=100 * CALENDAR["price"])}, "'cents'.*collinear with price"),
         ({"calendar": CALENDAR.assign(size=0.1)}, "'size'.*is constant"),
         ({"calendar": CALENDAR.head(4)}, "at least two dates"),
+        ({"calendar": CALENDAR.replace({"store": {"south": "North"}})}, "'North' looks like 'north'"),
+        ({"calendar": CALENDAR.assign(brand=[*"aabbab", "<b>a</b>"])}, "row 7: '<b>a</b>' looks like 'a'"),
         ({"calendar": None}, "--calendar"),
         ({"censor_date": "2021-03-01"}, "outside.*2021-01-04 to 2021-01-31"),
         ({"censor_date": "soon"}, "YYYY-MM-DD"),

@@ -65,7 +65,7 @@ def read_calendar(
     if absent := [label for label in brands if label not in set(labels)]:
         raise InputError(f"{table.name}, column {brand_column!r}: there is no row for {listing(absent)}.")
     store_column = role_column(table, columns, "store")
-    store, stores = ordered(table.labels(store_column) if store_column else np.full(len(table), ALL_STORES))
+    store, stores = ordered(table.names(store_column) if store_column else np.full(len(table), ALL_STORES))
     repeated = pd.DataFrame({"period": period, "store": store, "brand": brand}).duplicated().to_numpy()
     table.refuse(
         brand_column, repeated, f"{{}} is listed twice for this date{' and store' * bool(store_column)}."

@@ -222,6 +222,8 @@ def load_purchases(
     within = "period" if discrete else "moment" if same_day == "keep" else "day"
     lines["moment"] = lines["day" if within == "day" else "time"]
     merged = _merged(lines, names(periods, "brand"), notes, within)
+    if unsold := periods["brand"].values[~merged["bought"].values.any(axis=0)].tolist():
+        notes.append(f"{len(unsold)} brand(s) of the calendar are never bought: {listing(unsold)}.")
     total = merged["bought"].values.sum(axis=1)
     if volume and role_column(table, columns, "volume"):
         w = ["volume", *w]

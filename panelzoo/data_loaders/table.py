@@ -17,6 +17,8 @@ from panelzoo.errors import InputError, listing, unknown
 
 type Source = str | PathLike[str] | pd.DataFrame
 
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|\*\*|`|\s")  # colour codes, HTML, Markdown and spaces
+
 
 def plain_name(name: object) -> str:
     """A header without its case and spacing: ' Basket Spend' is 'basket_spend'."""
@@ -107,10 +109,12 @@ class Table:
         return labels
 
     def names(self, column: str) -> np.ndarray:
-        """Labels of brands or markets, among which a second spelling would quietly become a new one."""
+        """Labels of brands, stores or markets, among which a second spelling would quietly become a new one."""
         labels, seen = self.labels(column), dict[str, str]()
         for label in pd.unique(labels):
-            first = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+            first = seen.setdefault(
+                _MARKUP.sub("", unicodedata.normalize("NFKC", label).casefold()).rstrip("."), label
+            )
             if first != label:
                 raise self.error(
                     column,

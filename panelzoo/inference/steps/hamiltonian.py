@@ -9,7 +9,7 @@ import numpy as np
 from panelzoo.inference.density import LogpAndGradient
 from panelzoo.inference.whitening import Whitening
 
-_TARGET_ACCEPTANCE = 0.75
+_TARGET_ACCEPTANCE = 0.8
 _HESSIAN_POINTS = 6
 
 
@@ -48,10 +48,8 @@ class Hamiltonian:
         """A new position and its chance of acceptance. The density's last call is at that position."""
         # Warm-up starts with short paths. Occasional short steps get out of regions of high curvature.
         span = min(self.span, 1 + self.tuned / 10) if self.tuned else self.span
-        leaps, step = (
-            min(math.ceil(span / self.step_size), self.most_leaps),
-            self.step_size * rng.uniform(0.5, 1.25),
-        )
+        leaps = math.ceil(min(span / self.step_size, self.most_leaps) * rng.uniform(0.5, 1))
+        step = self.step_size * (rng.uniform(0.6, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.6))
         momentum, companion = self._moving * rng.standard_normal(len(position)), companion or Companion()
         companion.start(rng)
         logp, gradient = density(position)

@@ -19,7 +19,7 @@ from panelzoo.models.likelihoods.kalman import filter_utilities
 from panelzoo.models.likelihoods.learning import choices_from
 
 _UTILITY_SWEEPS = 2
-_SPAN, _MOST_LEAPS = 13.0, 200
+_SPAN, _MOST_LEAPS = 16.0, 160
 
 
 def _omega(factors: np.ndarray) -> np.ndarray:

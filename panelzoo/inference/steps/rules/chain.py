@@ -20,7 +20,7 @@ from panelzoo.inference.steps.rules.kernels import (
 )
 
 _SWEEPS_PER_DRAW = 12
-_SPAN, _MOST_LEAPS = 1.4, 3
+_SPAN, _MOST_LEAPS = 2.0, 4
 
 
 class RulesChain:
