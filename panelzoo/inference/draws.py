@@ -67,9 +67,11 @@ class Expansion:
         """Each variable along a first axis of points."""
         with self._lock:
             if self._expand_batch:
-                return self._expand_batch(
+                batch = self._expand_batch(
                     {name: np.stack([point[name] for point in points]) for name in points[0]}
                 )
+                pairs = zip(batch, self.examples, strict=True)  # a constant comes back without the first axis
+                return [np.broadcast_to(values, (len(points), *example.shape)) for values, example in pairs]
             rows = []
             for point in points:
                 if self._weights:

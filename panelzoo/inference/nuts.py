@@ -41,6 +41,7 @@ class _Chain:
 
     def __init__(self, number: int, turns: Turns, keep: Callable[[int, int, np.ndarray], None]) -> None:
         self.number, self.turns, self.keep, self.iterations = number, turns, keep, 0
+        self.error: Exception | None = None
         self.trace: xr.DataTree | None = None
 
     def launch(
@@ -56,7 +57,10 @@ class _Chain:
         def record(y: np.ndarray) -> dict[str, np.ndarray]:
             self.iterations += 1
             if self.iterations > tune and (self.iterations - tune) % thin == 0:
-                self.keep(self.number, (self.iterations - tune) // thin - 1, whitening.to_model(y))
+                try:
+                    self.keep(self.number, (self.iterations - tune) // thin - 1, whitening.to_model(y))
+                except Exception as error:  # nutpie would panic, and lose the message
+                    self.error = self.error or error
             if self.iterations < tune + draws * thin:
                 self.turns.take(self.number)
             else:
@@ -84,6 +88,8 @@ class _Chain:
         if self.trace is None:
             with suppress(TimeoutError):
                 self.trace = self.sampler.wait(timeout=0.02)
+        if self.error:
+            raise self.error
         return self.trace is not None
 
     def statistics(self) -> xr.Dataset:

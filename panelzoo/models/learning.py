@@ -48,8 +48,9 @@ class Priors:
     initial_scale: float | list[float] = 0.7
     lkj_shape: float = 2.0
     # Of the errors (v, w), before rescaling: log-normal standard deviations and LKJ correlations.
-    error_log_sd: float = 0.35
-    error_lkj_shape: float = 3.0
+    # The choices hardly identify these, and wider priors slow the mixing in proportion to their variance.
+    error_log_sd: float = 0.2
+    error_lkj_shape: float = 6.0
 
 
 @dataclass(frozen=True)

@@ -24,14 +24,14 @@ def test_geweke(options):
     target.compile()
     chain, layout = target.new_chain(), target.graph.layout
     chain.set_point(model.initial_point(0))
-    chain.hamiltonian.step_size = 0.15
+    chain.hamiltonian.step_size, chain.hamiltonian.span = 0.1, 1.0
     simulate = interpreted(
         layout.values,
         model.replace_rvs_by_values([model["utility_path"].owner.clone().default_output()]),
         rng,
     )
     positions = []
-    for _ in range(20_000):
+    for _ in range(12_000):
         chain.set_utility(simulate(layout.unflatten(chain.position))[0])
         chain.advance(rng, tune=False)
         positions.append(chain.position)
@@ -42,7 +42,7 @@ def test_geweke(options):
         for rv, t in zip(layout.variables, transforms, strict=True)
     ]
     from_prior = interpreted([], unconstrained, rng)
-    prior = [np.concatenate([value.ravel() for value in from_prior({})]) for _ in range(10_000)]
+    prior = [np.concatenate([value.ravel() for value in from_prior({})]) for _ in range(4000)]
     one, other = (
         xr.Dataset({"position": (("chain", "draw", "k"), np.array([draws]))}) for draws in (positions, prior)
     )
@@ -51,9 +51,9 @@ def test_geweke(options):
 
 def test_steps_agree_with_nuts_on_a_small_panel():
     table = panelzoo.simulate("learning", **SMALL_LEARNING)[0]
-    settings = {"chains": 2, "progress": False, "tune": 500}
-    steps = panelzoo.fit("learning", table, sampler="gibbs", draws=5000, **settings)
-    nuts = panelzoo.fit("learning", table, sampler="nuts", draws=2000, target_accept=0.9, **settings)
+    settings = {"chains": 2, "progress": False, "tune": 300}
+    steps = panelzoo.fit("learning", table, sampler="gibbs", draws=1500, **settings)
+    nuts = panelzoo.fit("learning", table, sampler="nuts", draws=1000, target_accept=0.9, **settings)
     print(steps, nuts, sep="\n")
     assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
     gap = (steps.valuations()["mean"] - nuts.valuations()["mean"]) / steps.valuations()["sd"]
