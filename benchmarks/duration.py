@@ -83,13 +83,17 @@ def gradient_cost(multiple: int) -> tuple[int, float]:
     return round(float((panel["stop"] - panel["start"]).sum())), (time.process_time() - began) * 50
 
 
-def main() -> None:
+def speed() -> None:
     fast = ours("duration", "yogurt-purchases", VARIABLES, chains=2, draws=1000)
     slow = plain_pymc(baseline(), VARIABLES, chains=2, draws=1000)
     fast = replace(fast, posterior=_by_intercept(fast.posterior, "intercept_standardised"))
     slow = replace(slow, posterior=_by_intercept(slow.posterior, "mu"))
     print("With the segments in one order:", fast, slow, sep="\n")
     compare(fast, slow, target=5)
+
+
+def main() -> None:
+    speed()
     for multiple in (1, 4, 16):
         (weeks, milliseconds), megabytes = in_fresh_process(gradient_cost, multiple)
         print(

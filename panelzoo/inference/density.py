@@ -129,11 +129,23 @@ class Density(Layout):
             return float(value), slope
 
         logp_and_gradient(self.flatten(self.start))  # numba compiles on the first call
+        if with_numba and self.has_segments:  # drawing the segments costs a likelihood per draw
+            self.expansion.segment_weights = self._weights_function(with_numba)
         return logp_and_gradient
+
+    def _weights_function(self, with_numba: bool) -> Callable[[Point], np.ndarray] | None:
+        if self._segment_weights is None:
+            return None
+        outputs, vector = join_nonshared_inputs(self.start, [self._segment_weights], self.values)
+        call = threadsafe_function([vector], outputs, with_numba)
+        call(self.flatten(self.start))
+        return lambda point: call(self.flatten(point))[0]
 
     @cached_property
     def expansion(self) -> Expansion:
-        return Expansion(self.model, self.values, self._segment_weights, self.start)
+        expansion = Expansion(self.model, self.start)
+        expansion.segment_weights = self._weights_function(with_numba=False)
+        return expansion
 
     def new_store(self, chains: int, draws: int, offset: int = 0) -> DrawStore:
         return DrawStore(self.expansion, chains, draws, offset)

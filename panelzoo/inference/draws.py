@@ -19,15 +19,13 @@ _BATCH_BYTES = 5_000_000
 
 
 class Expansion:
-    """Every free and deterministic variable at a point of the unconstrained, continuous `values`."""
+    """Every free and deterministic variable at a point of the unconstrained, continuous variables."""
 
-    def __init__(
-        self, model: pm.Model, values: list[Tensor], segment_weights: Tensor | None, start: Point
-    ) -> None:
+    def __init__(self, model: pm.Model, start: Point) -> None:
         self.model, self.variables = model, model.free_RVs + model.deterministics
         outputs = model.replace_rvs_by_values(self.variables)
         self._expand = interpreted(model.value_vars, outputs)
-        self._weights = None if segment_weights is None else interpreted(values, [segment_weights])
+        self.segment_weights: Callable[[Point], np.ndarray] | None = None  # in logs, (household, segment)
         self._lock = threading.Lock()  # an interpreted graph keeps its intermediate values in one place
         # Households' draws are most of a run's size, and need no more than seven digits.
         self.examples = [
@@ -39,7 +37,7 @@ class Expansion:
         self.household_bytes = sum(size for v, size in sizes.items() if self.of_households(v))
         self.batch = int(np.clip(_BATCH_BYTES // sum(sizes.values()), 1, 50))
         self.paths, self.household_thin = PathMoments(), 1
-        self._expand_batch = None if self._weights else self._vectorised(outputs, start)
+        self._expand_batch = self._vectorised(outputs, start)
 
     def of_households(self, variable: Tensor) -> bool:
         """Whether `household_thin` applies. Segment labels are always kept, to be relabelled with their segments."""
@@ -65,20 +63,18 @@ class Expansion:
 
     def __call__(self, points: list[Point], rng: np.random.Generator) -> list[np.ndarray]:
         """Each variable along a first axis of points."""
+        if self.segment_weights:
+            weights = map(self.segment_weights, points)
+            labels = [(own + rng.gumbel(size=own.shape)).argmax(axis=1) for own in weights]
+            points = [point | {LABELS: own} for point, own in zip(points, labels, strict=True)]
         with self._lock:
-            if self._expand_batch:
-                batch = self._expand_batch(
-                    {name: np.stack([point[name] for point in points]) for name in points[0]}
-                )
-                pairs = zip(batch, self.examples, strict=True)  # a constant comes back without the first axis
-                return [np.broadcast_to(values, (len(points), *example.shape)) for values, example in pairs]
-            rows = []
-            for point in points:
-                if self._weights:
-                    (weights,) = self._weights(point)
-                    point = point | {LABELS: (weights + rng.gumbel(size=weights.shape)).argmax(axis=1)}
-                rows.append(self._expand(point))
-            return [np.stack(values) for values in zip(*rows, strict=True)]
+            if not self._expand_batch:
+                return [np.stack(values) for values in zip(*map(self._expand, points), strict=True)]
+            batch = self._expand_batch(
+                {name: np.stack([point[name] for point in points]) for name in points[0]}
+            )
+        pairs = zip(batch, self.examples, strict=True)  # a constant comes back without the first axis
+        return [np.broadcast_to(values, (len(points), *example.shape)) for values, example in pairs]
 
 
 class DrawStore:

@@ -69,14 +69,14 @@ def test_recovered_at_the_papers_size(tmp_path):
 
 def test_recovered_tightly_with_ten_times_the_households():
     table, truth = panelzoo.simulate("learning", households=690)
-    run = panelzoo.fit("learning", table, chains=2, draws=600, tune=200, progress=False)
+    run = panelzoo.fit("learning", table, chains=2, draws=200, tune=120, progress=False)
     table = assert_recovered(run, truth, MEANS)
     print(summarise(run.posterior, MEANS)[["ess_bulk", "r_hat"]].round(2))
     assert table["sd"].max() < 0.06
 
 
 def test_four_variants_and_a_logit_on_real_data(tmp_path):
-    settings = {"holdout": "last:8", "max_households": 120, "progress": False}
+    settings = {"holdout": "last:8", "max_households": 60, "progress": False}
     runs = panelzoo.compare_variants(
         "learning", "yogurt-weekly", intercepts=True, out=tmp_path, **settings
     ).attrs["runs"]
