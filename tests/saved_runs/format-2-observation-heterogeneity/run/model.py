@@ -1,0 +1,172 @@
+"""Households that judge an offer by one rule on some occasions and by another on others.
+
+Yang and Allenby (2000), equations (1)-(5). Rule k compares the offer x with its own reference point r_k:
+
+    P(yes) = sum_k phi_hkt Phi((x_ht - r_hkt)' beta_hk),   beta_hk ~ N(beta_k, D_k)
+    phi_h1t = Phi(gamma_0h + z_ht' gamma),                 gamma_0h ~ N(gamma_0, sigma^2)
+
+With more than two rules, each but the last has such an index, and a probit chooses among them.
+The options give the eight models of the paper's Table 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from panelzoo.data_loaders.choices import names
+from panelzoo.errors import InputError, unknown
+from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
+from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.models.likelihoods.rules import RuleMixture, log_probit, log_rule_weights
+from panelzoo.models.offer_data import Decisions, OfferData
+from panelzoo.models.offer_simulation import OfferSimulation, simulate_offers
+
+MODEL = "observation-heterogeneity"  # gives a copy of this file the same loader, scores and report
+Simulation, simulate = OfferSimulation, simulate_offers
+
+
+def reference_rule(decisions: Decisions) -> Tensor:
+    """A rule returns the log likelihood (obs) of `decisions.response`. It may add PyMC variables of its own."""
+    return log_probit(decisions.index, decisions.response)
+
+
+RULES: dict[str, Callable[[Decisions], Tensor]] = {}  # yours, by their names in --rules
+
+
+@dataclass(frozen=True)
+class Priors:
+    """For scaled distances and standardised w. A list gives one value per covariate."""
+
+    beta_mean: float | list[float] = 0.0
+    beta_sd: float | list[float] = 3.0
+    gamma_sd: float = 1.0
+    # lkj: half-normal standard deviations and LKJ correlations.
+    spread_scale: float | list[float] = 2.5
+    lkj_shape: float = 2.0
+    gamma_spread_scale: float = 1.0
+    # inverse-wishart, as in the paper: D ~ IW(scale * I, dof) and sigma^2 ~ InverseGamma(shape, scale).
+    wishart_scale: float = 10.0
+    wishart_dof: float = 10.0
+    gamma_variance_shape: float = 10.0
+    gamma_variance_scale: float = 10.0
+
+
+@dataclass(frozen=True)
+class Options:
+    # One rule; all references in one probit; one rule per household; a rule per observation.
+    structure: Literal["single", "combined", "household", "observation"] = "observation"
+    rule: str = "1"  # the single one, by name or by position
+    heterogeneity: bool = True  # False gives all households the same coefficients
+    context: bool = True  # whether w moves the rule's probability
+    intercept: Literal["rule", "response"] = "rule"  # both together are not identified
+    covariance_prior: Literal["lkj", "inverse-wishart"] = "lkj"
+
+
+def _coefficients(
+    groups: list[list[str]], scale: np.ndarray, priors: Priors, options: Options
+) -> list[Tensor]:
+    """(household, term) for each group of rules that share a probit, with full covariance within the group."""
+    model = pm.modelcontext(None)
+    x, households = model.coords["x"], len(model.coords["household"])
+    beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims=("rule", "x"))
+    pm.Deterministic("beta", beta / scale, dims=("rule", "x"))
+    means, size = beta.reshape((len(groups), -1)), len(groups[0]) * len(x)
+    if not options.heterogeneity:
+        return [means[k] + pt.zeros((households, 1)) for k in range(len(groups))]
+    if options.covariance_prior == "lkj":
+        spread = pm.HalfNormal("beta_sd_standardised", priors.spread_scale, dims=("rule", "x")).reshape(
+            (len(groups), -1)
+        )
+        roots = [
+            spread[k][:, None] * lkj_cholesky(f"correlation_{k + 1}", size, priors.lkj_shape)
+            for k in range(len(groups))
+        ]
+    else:
+        roots = [
+            inverse_wishart_cholesky(f"covariance_{k + 1}", size, priors.wishart_dof, priors.wishart_scale)
+            for k in range(len(groups))
+        ]
+    raw = pm.Normal("household_raw", dims=("household", "rule", "x")).reshape((households, len(groups), size))
+    own = [means[k] + raw[:, k] @ root.T for k, root in enumerate(roots)]
+
+    covariance = pt.stack([root @ root.T for root in roots])
+    sd, (first, second) = pt.sqrt(pt.diagonal(covariance, 0, 1, 2)), np.triu_indices(size, 1)
+    pm.Deterministic("beta_sd", sd.reshape(beta.shape) / scale, dims=("rule", "x"))
+    pm.Deterministic(
+        "household_beta",
+        pt.concatenate(own, axis=1).reshape((households, -1, len(x))) / scale,
+        dims=("household", "rule", "x"),
+    )
+    if len(first):
+        terms = [[f"{rule} {name}" for rule in group for name in x] for group in groups]
+        model.add_coord("pair", [f"{a} & {b}" for labels in terms for a, b in combinations(labels, 2)])
+        correlation = covariance[:, first, second] / (sd[:, first] * sd[:, second])
+        pm.Deterministic("beta_correlation", correlation.ravel(), dims="pair")
+    return own
+
+
+def _log_weights(data: OfferData, priors: Priors, options: Options) -> list[Tensor]:
+    model, others = pm.modelcontext(None), len(data.rules) - 1
+    dims, keep = (("nonbase_rule",), slice(None)) if others > 1 else ((), 0)
+    model.add_coords({"nonbase_rule": data.rules[:-1], "trait": data.coords["w"][1:] or ["(none)"]})
+    intercept, slopes = pt.zeros(others), pt.zeros((others, len(data.coords["w"]) - 1))
+    if options.intercept == "rule":
+        intercept += pm.Normal("gamma_intercept_standardised", 0.0, priors.gamma_sd, dims=dims or None)
+    if options.structure == "household":
+        model.add_coord("segment", data.rules)
+        weights = log_rule_weights([intercept[k][None] for k in range(others)])
+        share = pm.Deterministic(
+            "rule_share", pt.special.softmax(pt.concatenate(weights), axis=0), dims="rule"
+        )
+        rule = pm.Categorical("household_segment", share, dims="household")[data.household]
+        return [pt.where(pt.eq(rule, k), 0.0, -np.inf) for k in range(others + 1)]
+
+    index = intercept + pt.zeros((len(data.coords["household"]), 1))
+    if options.intercept == "rule":
+        if options.covariance_prior == "lkj":
+            sd = pm.HalfNormal("gamma_sd", priors.gamma_spread_scale, dims=dims or None)
+        else:
+            shape, scale = priors.gamma_variance_shape, priors.gamma_variance_scale
+            variance = pm.InverseGamma("gamma_variance_raw", shape, scale, dims=dims or None)
+            sd = pm.Deterministic("gamma_sd", pt.sqrt(variance), dims=dims or None)
+        index += sd * pm.Normal("household_gamma_raw", dims=("household", "nonbase_rule"))
+    indices = [index[:, k][data.household] for k in range(others)]
+    if options.context and len(data.coords["w"]) > 1:
+        slopes += pm.Normal("gamma_standardised", 0.0, priors.gamma_sd, dims=(*dims, "trait"))
+        indices = [own + data.traits @ slopes[k] for k, own in enumerate(indices)]
+    pm.Deterministic("gamma", data.per_unit_of_traits(intercept, slopes)[keep], dims=(*dims, "w"))
+    return log_rule_weights(indices)
+
+
+def _single_rule(rules: list[str], rule: str) -> str:
+    by_position = {str(k): name for k, name in enumerate(rules, 1)}
+    if rule not in rules and rule not in by_position:
+        raise unknown("rule", rule, rules)
+    return rule if rule in rules else by_position[rule]
+
+
+def build(data: OfferData, priors: Priors, options: Options) -> pm.Model:
+    rules = [_single_rule(data.rules, options.rule)] if options.structure == "single" else data.rules
+    if options.structure != "single" and len(rules) < 2:
+        raise InputError(
+            f"--structure {options.structure} needs two or more --rules, and there is only {rules[0]!r}."
+        )
+    groups, intercept = (
+        [rules] if options.structure == "combined" else [[rule] for rule in rules],
+        options.intercept == "response",
+    )
+    x, scale = names(data.panel, "x") + ["intercept"] * intercept, np.r_[data.x_scale, [1.0] * intercept]
+
+    with pm.Model(coords={**data.coords, "rule": rules, "x": x}) as model:
+        likelihoods = []
+        for group, coefficients in zip(groups, _coefficients(groups, scale, priors, options), strict=True):
+            rule = RULES.get(group[0], reference_rule) if len(group) == 1 else reference_rule
+            likelihoods.append(rule(data.decisions(group, coefficients, intercept, rule is reference_rule)))
+        weights = _log_weights(data, priors, options) if len(groups) > 1 else [pt.zeros_like(likelihoods[0])]
+        RuleMixture("response", weights, likelihoods, data.response, observed=data.response, dims="obs")
+    return model
