@@ -34,7 +34,7 @@ compare: $(READY)
 	$(BIN)/panelzoo compare $(RUNS) $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

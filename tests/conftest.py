@@ -9,6 +9,17 @@ os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Files that compile kernels go first, one family at a time, and the quick ones fill the end.
+FIRST = (
+    *("logit_steps", "learning_sampler", "decision_rules", "attraction_models", "bare_pymc", "learning_results"),
+    *("households", "attraction_effects", "long_runs", "command_line", "every_model", "runs", "studies"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}": place for place, name in enumerate(FIRST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
 
 @pytest.fixture(scope="session")
 def small_table():

@@ -22,6 +22,7 @@ from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.steps.guard import Guard
 from panelzoo.inference.steps.rules import RulesTarget
 from panelzoo.inference.steps.rules.kernels import Population, given_coefficients, given_deviations
+from panelzoo.models.heterogeneity import NearlyLinear
 from panelzoo.models.likelihoods.rules import LogAdd, LogNormalCdf
 from panelzoo.registry import MODELS, find_model
 
@@ -47,6 +48,14 @@ def test_fused_ops_match_scipy_their_twins_and_differences_in_the_far_tails():
         twins = interpreted([], op.twin(*map(pt.as_tensor, inputs)))({})
         np.testing.assert_allclose(op.run(*inputs), twins, rtol=1e-8, atol=1e-14)
     assert np.isnan(LogAdd().run(np.array([np.nan, 0]), np.array([0, np.nan]))[0]).all()
+
+
+def test_the_transform_of_the_spreads_inverts_and_has_its_jacobian():
+    transform, y = NearlyLinear(2.5), np.linspace(-3, 6, 19)
+    outputs = [transform.forward(transform.backward(y)), transform.log_jac_det(y), *(transform.backward(y + h) for h in (1e-6, -1e-6))]
+    again, log_slope, up, down = interpreted([], outputs)({})
+    np.testing.assert_allclose(again, y, atol=1e-9)
+    np.testing.assert_allclose(np.exp(log_slope), (up - down) / 2e-6, rtol=1e-6)
 
 
 def rule_chance(index, rule):

@@ -135,8 +135,8 @@ def _without_dask() -> AbstractContextManager[Any]:
 
 def write_netcdf(path: Path, content: xr.Dataset | xr.DataTree) -> None:
     # Encoded in memory, so that a full disk is a plain OSError and not a failure inside HDF5.
-    with replacing_file(path) as draft, _without_dask():
-        draft.write_bytes(content.to_netcdf(engine="h5netcdf"))
+    with replacing_file(path) as draft, _without_dask(), content.to_netcdf(engine="h5netcdf") as encoded:
+        draft.write_bytes(encoded)
 
 
 def read_netcdf(path: Path) -> xr.DataTree:

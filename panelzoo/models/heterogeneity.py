@@ -5,14 +5,38 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 
 from panelzoo.errors import InputError
 from panelzoo.models.choice_data import ChoiceData
 from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky
 from panelzoo.models.likelihoods.fused import Tensor
 
+_WIDTH = 0.25  # of the bend on the sampler's scale, where the prior is then a few units wide
 Preferences = Literal["normal", "homogeneous", "segments"]
 Responses = Literal["normal", "homogeneous"]
+
+
+class NearlyLinear(Transform):
+    """Keeps a standard deviation positive, but leaves it on its own scale above about a tenth of `unit`.
+
+    One that may well be zero has a long tail in logs, which small steps take long to cross.
+    """
+
+    name = "softplus"
+    ndim_supp = 0
+
+    def __init__(self, unit: Any) -> None:
+        self.bend = np.asarray(unit) / 12
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.bend * pt.softplus(value / _WIDTH)
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return _WIDTH * (value / self.bend + pt.log1mexp(-value / self.bend))
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return np.log(self.bend / _WIDTH) - pt.softplus(-value / _WIDTH)
 
 
 def record_spread(

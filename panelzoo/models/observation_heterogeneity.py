@@ -20,6 +20,7 @@ import pytensor.tensor as pt
 
 from panelzoo.data_loaders.choices import names
 from panelzoo.errors import InputError, unknown
+from panelzoo.models.heterogeneity import NearlyLinear
 from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
 from panelzoo.models.likelihoods.fused import Tensor
 from panelzoo.models.likelihoods.rules import RuleMixture, log_probit, log_rule_weights
@@ -67,6 +68,10 @@ class Options:
     covariance_prior: Literal["lkj", "inverse-wishart"] = "lkj"
 
 
+def _spread(name: str, scale: float | list[float], dims: tuple[str, ...] | None) -> Tensor:
+    return pm.HalfNormal(name, scale, dims=dims, default_transform=NearlyLinear(scale))
+
+
 def _coefficients(
     groups: list[list[str]], scale: np.ndarray, priors: Priors, options: Options
 ) -> list[Tensor]:
@@ -79,7 +84,7 @@ def _coefficients(
     if not options.heterogeneity:
         return [means[k] + pt.zeros((households, 1)) for k in range(len(groups))]
     if options.covariance_prior == "lkj":
-        spread = pm.HalfNormal("beta_sd_standardised", priors.spread_scale, dims=("rule", "x")).reshape(
+        spread = _spread("beta_sd_standardised", priors.spread_scale, ("rule", "x")).reshape(
             (len(groups), -1)
         )
         roots = [
@@ -129,7 +134,7 @@ def _log_weights(data: OfferData, priors: Priors, options: Options) -> list[Tens
     index = intercept + pt.zeros((len(data.coords["household"]), 1))
     if options.intercept == "rule":
         if options.covariance_prior == "lkj":
-            sd = pm.HalfNormal("gamma_sd", priors.gamma_spread_scale, dims=dims or None)
+            sd = _spread("gamma_sd", priors.gamma_spread_scale, dims or None)
         else:
             shape, scale = priors.gamma_variance_shape, priors.gamma_variance_scale
             variance = pm.InverseGamma("gamma_variance_raw", shape, scale, dims=dims or None)

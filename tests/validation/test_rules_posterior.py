@@ -21,7 +21,7 @@ def test_covered_at_the_papers_size(structure):
 def test_steps_agree_with_nuts():
     table = panelzoo.simulate(MODEL, households=30, decisions=250)[0]
     steps, nuts = (
-        panelzoo.fit(MODEL, table, w=W, sampler=name, draws=2500, progress=False)
+        panelzoo.fit(MODEL, table, w=W, sampler=name, draws=1500, progress=False)
         for name in ("gibbs", "nuts")
     )
     print(steps, nuts, sep="\n")

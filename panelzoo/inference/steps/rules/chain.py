@@ -19,7 +19,7 @@ from panelzoo.inference.steps.rules.kernels import (
     move_households,
 )
 
-_SWEEPS_PER_DRAW = 12
+_SWEEPS_PER_DRAW = 6
 _SPAN, _MOST_LEAPS = 2.0, 4
 
 
@@ -79,7 +79,7 @@ class RulesChain:
             self.noncentred, self.with_prior(lambda own: given_deviations(graph.data, own, raw)), rng, tune
         )
 
-        if rng.random() < 0.5:  # the last step helps only with long histories
+        if rng.random() < 0.7:  # the last step helps only with long histories
             return
         before, rows = self._population(self.position), graph.rows(raw)
         coefficients = before.mean + rows @ before.root.T

@@ -15,7 +15,7 @@ from panelzoo.models.likelihoods.lane_arrays import add, get, put
 from panelzoo.models.likelihoods.lanes import LANES, splat
 from panelzoo.models.likelihoods.rules import log_add, normal_sides, scaled_tail
 
-_LEAPS, _JUMPS = 3, 4
+_LEAPS, _JUMPS = 3, 2
 
 
 class Decisions(NamedTuple):
@@ -127,7 +127,7 @@ def jump_households(
 ) -> None:
     """Metropolis moves between the modes of a household, which differ in which rule explains which decision.
 
-    The first proposal swaps the rules; the others redraw a random part of the deviations from their prior.
+    The first proposal swaps the rules; the other redraws a random part of the deviations from their prior.
     """
     (mean, root, _), size = population, raw.shape[1]
     work, proposal = np.empty((7, max(size, len(population.slopes), 3), LANES)), np.empty((size, LANES))
