@@ -11,7 +11,14 @@ settings.load_profile("seeded")
 
 # Files that compile kernels go first, one family at a time, and the quick ones fill the end.
 FIRST = (
-    *("logit_steps", "learning_sampler", "decision_rules", "attraction_models", "bare_pymc", "learning_results"),
+    *(
+        "logit_steps",
+        "learning_sampler",
+        "decision_rules",
+        "attraction_models",
+        "bare_pymc",
+        "learning_results",
+    ),
     *("households", "attraction_effects", "long_runs", "command_line", "every_model", "runs", "studies"),
 )
 

@@ -52,7 +52,11 @@ def test_fused_ops_match_scipy_their_twins_and_differences_in_the_far_tails():
 
 def test_the_transform_of_the_spreads_inverts_and_has_its_jacobian():
     transform, y = NearlyLinear(2.5), np.linspace(-3, 6, 19)
-    outputs = [transform.forward(transform.backward(y)), transform.log_jac_det(y), *(transform.backward(y + h) for h in (1e-6, -1e-6))]
+    outputs = [
+        transform.forward(transform.backward(y)),
+        transform.log_jac_det(y),
+        *(transform.backward(y + h) for h in (1e-6, -1e-6)),
+    ]
     again, log_slope, up, down = interpreted([], outputs)({})
     np.testing.assert_allclose(again, y, atol=1e-9)
     np.testing.assert_allclose(np.exp(log_slope), (up - down) / 2e-6, rtol=1e-6)

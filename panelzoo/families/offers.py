@@ -139,7 +139,8 @@ def score(run: "Run") -> xr.DataTree:
     graph = ChoiceGraph(run, sample)
     total = graph.function([graph.observed_logp.sum()])
     groups = {
-        "loo": choice_scores.loo_scores(run, sample, rng),
+        # A mixture has no mean utilities for DIC to plug in.
+        "loo": choice_scores.loo_scores(run, sample, rng).drop_vars("dic"),
         "checks": _checks(run, sample, rng),
         "totals": xr.Dataset(
             {

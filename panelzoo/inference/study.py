@@ -24,6 +24,7 @@ type Task = tuple[Any, Callable[..., Any], tuple[Any, ...]]  # a tag, a function
 type Runner = Callable[
     [list[Task]], Iterator[tuple[Any, Any]]
 ]  # yields each tag with its result or its error
+_CHAINS = ".chains"  # where they wait for the rest of their cell
 
 
 def _serially(tasks: list[Task]) -> Iterator[tuple[Any, Any]]:
@@ -112,7 +113,7 @@ class _Progress:
         self.cell, self.folder, self.chains = (
             cell,
             out / cell.path,
-            out / ".chains" / cell.path / cell.key[:16],
+            out / _CHAINS / cell.path / cell.key[:16],
         )
         self.order = Order(
             cell.specification.manifest(), cell.specification.model.source, cell.panel, cell.sampling
@@ -186,6 +187,7 @@ def study(
         raise InputError(
             "\n".join([*failures.values(), f"The other cells are saved in {folder}, and will be skipped."])
         )
+    shutil.rmtree(folder / _CHAINS, ignore_errors=True)
     if plan.reports:
         for cell in cells:
             if not (cell.folder / "report.html").exists():
