@@ -166,7 +166,7 @@ def test_paths_are_summarised_across_chains_and_restarts():
 
 
 def test_learning_fits_saves_reports_and_compares_with_a_logit(table, tmp_path):
-    table = table.fillna({"price": 20.0})
+    table = table.fillna({"price": 20.0}).replace({"brand": {"other": "brand3"}})
     panelzoo.fit("learning", table, holdout="last:2", out=tmp_path / "run", **FEW)
     run = panelzoo.load_run(tmp_path / "run")
     assert run.record["sampler"] == "gibbs" and "obs" not in run.posterior.dims

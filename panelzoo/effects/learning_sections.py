@@ -168,7 +168,7 @@ def scenario_section(run: "Run") -> Section | None:
     counts = pd.Series(
         np.bincount(panel["choice"].values, minlength=panel.sizes["brand"]), names(panel, "brand")
     )
-    brand = str(counts.iloc[:-1].drop(run.specification.design.other, errors="ignore").idxmax())
+    brand = str(counts.iloc[:-1].drop([run.specification.design.other], errors="ignore").idxmax())
     start = int(np.median(run.specification.design.period(panel)))
     table = run.what_if(
         scale={price: {brand: _PRICE_CUT}}, from_period=start, draws=40, seed=run.sampling.seed
