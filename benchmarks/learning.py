@@ -7,7 +7,8 @@ from threadpoolctl import threadpool_limits
 
 import panelzoo
 from benchmarks.measure import compare, ours
-from panelzoo.inference.steps.learning.chain import Joint, LearningTarget
+from panelzoo.inference.steps.learning import LearningTarget
+from panelzoo.inference.steps.learning.densities import Joint
 
 VARIABLES = [
     *("beta", "carryover", "initial", "beta_sd", "carryover_sd", "initial_sd"),

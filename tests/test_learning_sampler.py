@@ -14,7 +14,9 @@ import panelzoo
 from panelzoo.inference.fit import prepare
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.steps.guard import GraphMismatch, Guard
-from panelzoo.inference.steps.learning.chain import Joint, LearningTarget
+from panelzoo.inference.steps.hamiltonian import leapfrog, three_stage
+from panelzoo.inference.steps.learning import LearningTarget
+from panelzoo.inference.steps.learning.densities import Collapsed, Joint
 from panelzoo.models.likelihoods.jit import kernel
 from panelzoo.models.likelihoods.kalman import filter_utilities
 from panelzoo.models.likelihoods.learning import KalmanFilter, choices_from
@@ -186,6 +188,32 @@ def test_standardised_errors_give_back_the_utilities_and_have_the_right_gradient
         for h in (1e-6, -1e-6)
     )
     assert gradient @ along + (density.d_latent * across).sum() == pytest.approx((up - down) / 2e-6, rel=1e-6)
+
+
+def test_the_collapsed_density_has_the_right_gradient(model, target):
+    rng, chain = np.random.default_rng(4), target.new_chain()
+    chain.set_point(scattered(model, rng))
+    density, along = (
+        Collapsed(target.graph, chain.choices, chain.utility),
+        rng.normal(size=len(chain.position)),
+    )
+    up, down = (density(chain.position + h * along)[0] for h in (1e-6, -1e-6))
+    assert density(chain.position)[1] @ along == pytest.approx((up - down) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("gradients", [1, 3, 7])
+def test_the_three_stage_integrator_is_reversible_and_beats_leapfrog(gradients):
+    def energy_error(stages):
+        position, momentum = 1.0, 0.0
+        for kick, drift in 0.3 * np.array(stages):
+            momentum -= kick * position
+            position += drift * momentum
+        return abs(position**2 + momentum**2 - 1)
+
+    kicks, drifts = np.transpose(stages := three_stage(gradients))
+    assert np.array_equal(kicks, kicks[::-1]) and np.array_equal(drifts[:-1], drifts[-2::-1])
+    assert kicks.sum() == pytest.approx(len(stages) - 1) == drifts.sum()
+    assert energy_error(stages) < energy_error(leapfrog(len(stages) - 1)) / 5
 
 
 def test_standardised_density_is_the_dense_one_times_the_jacobian():

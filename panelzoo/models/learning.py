@@ -19,7 +19,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from panelzoo.errors import InputError
-from panelzoo.models.heterogeneity import record_spread
+from panelzoo.models.heterogeneity import NearlyLinear, record_spread
 from panelzoo.models.learning_data import LearningData
 from panelzoo.models.learning_simulation import LearningSimulation, simulate_learning
 from panelzoo.models.likelihoods.covariance import lkj_cholesky
@@ -66,7 +66,7 @@ def _deviations(
 ) -> tuple[Tensor, Tensor]:
     """Correlated normal deviations (household, dim), and their standard deviations per `unit`."""
     size = len(pm.modelcontext(None).coords[dim])
-    sd = pm.HalfNormal(f"{name}_sd_standardised", scale, dims=dim)
+    sd = pm.HalfNormal(f"{name}_sd_standardised", scale, dims=dim, default_transform=NearlyLinear(scale))
     cholesky = sd[:, None] * lkj_cholesky(f"{name}_correlation", size, shape)
     deviations = pm.Normal(f"{name}_raw", dims=("household", dim)) @ cholesky.T
     return deviations, record_spread(name, cholesky, dim, unit)

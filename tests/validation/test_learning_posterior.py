@@ -25,6 +25,7 @@ def test_geweke(options):
     chain, layout = target.new_chain(), target.graph.layout
     chain.set_point(model.initial_point(0))
     chain.hamiltonian.step_size, chain.hamiltonian.span = 0.1, 1.0
+    chain.collapsed.step_size, chain.collapsed.span = 0.1, 0.5
     simulate = interpreted(
         layout.values,
         model.replace_rvs_by_values([model["utility_path"].owner.clone().default_output()]),

@@ -11,6 +11,19 @@ from panelzoo.inference.whitening import Whitening
 
 _TARGET_ACCEPTANCE = 0.8
 _HESSIAN_POINTS = 6
+_INNER_KICK = 0.38111989033452  # Blanes, Casas and Sanz-Serna (2014)
+
+
+def leapfrog(gradients: int) -> list[tuple[float, float]]:
+    """(kick, drift) pairs, in units of the step per gradient."""
+    return [(0.5, 1.0), *[(1.0, 1.0)] * (gradients - 1), (0.5, 0.0)]
+
+
+def three_stage(gradients: int) -> list[tuple[float, float]]:
+    """The same with far smaller energy errors, which are what limits the step among thousands of variables."""
+    kick, drift = 3 * _INNER_KICK, 3 * _INNER_KICK / (6 * _INNER_KICK - 1)
+    inner, edge = [(kick, 3 - 2 * drift), (kick, drift)], 1.5 - kick
+    return [(edge, drift), *inner, *[(2 * edge, drift), *inner] * ((gradients - 1) // 3), (edge, 0.0)]
 
 
 class Companion:
@@ -30,8 +43,15 @@ class Hamiltonian:
     """`population` and `units` are positions as `Whitening` takes them. Any others do not move."""
 
     def __init__(
-        self, size: int, population: np.ndarray, units: np.ndarray, span: float, most_leaps: int
+        self,
+        size: int,
+        population: np.ndarray,
+        units: np.ndarray,
+        span: float,
+        most_leaps: int,
+        integrator: Callable[[int], list[tuple[float, float]]] = leapfrog,
     ) -> None:
+        self.integrator = integrator
         self.blocks, self.span, self.most_leaps = (population, units), span, most_leaps
         self.whitening, self.step_size, self.tuned = Whitening.identity(size), 0.01, 0
         self._moving = np.isin(np.arange(size), np.r_[population, units.ravel()])
@@ -54,7 +74,7 @@ class Hamiltonian:
         companion.start(rng)
         logp, gradient = density(position)
         energy = momentum @ momentum / 2 + companion.kinetic_energy() - logp
-        for kick, drift in [(step / 2, step), *[(step, step)] * (leaps - 1), (step / 2, 0.0)]:
+        for kick, drift in (step * np.array(self.integrator(leaps))).tolist():
             if not (math.isfinite(logp) and abs(gradient).max() < 1e100):
                 return position, 0.0
             momentum += (kick * self._moving) * self.whitening.gradient(gradient)

@@ -6,8 +6,8 @@ to softplus(k U) / k, and every other one likewise below it, or below zero witho
 is smooth and one-to-one, and leaves alone what agrees with the choice by a wide margin.
 
 `latent` stacks `free` and the valuations' own errors e, in lanes. `factors` stacks L, A, R and S, where
-u = L z, and v = A z + R e in a period with updating or v = S e without. `side` is 1 for the chosen brand,
--1 for the other available ones, and otherwise 0.
+u = L z, and v = A z + R e in a period with updating or v = S e without; R and S are lower triangular.
+`side` is 1 for the chosen brand, -1 for the other available ones, and otherwise 0.
 """
 
 from typing import Any
@@ -47,13 +47,11 @@ def _of_chosen(values: np.ndarray, side: np.ndarray) -> Any:
 
 
 @inlined_helper
-def _solve(root: np.ndarray, values: np.ndarray) -> None:
-    """In place, for a lower triangular `root`."""
-    for j in range(len(values)):
-        rest = get(values, (j,))
-        for k in range(j):
-            rest -= root[j, k] * get(values, (k,))
-        put(values, (j,), rest * (1 / root[j, j]))
+def _row_times(matrix: np.ndarray, row: int, values: np.ndarray) -> Any:
+    total = splat(0.0)
+    for k in range(len(values)):
+        total += matrix[row, k] * get(values, (k,))
+    return total
 
 
 @inlined_helper
@@ -83,24 +81,27 @@ def standardise(
     side: np.ndarray,
 ) -> None:
     """Fill `free` for one block from its utilities. `valuation` holds Q_0, and is overwritten."""
-    z = np.empty(carry.shape)
+    work, inverse = np.empty((3, *carry.shape)), np.linalg.inv(factors[0])
+    z, error, unbent = work[0], work[1], work[2]
     for t in range(len(utility)):
         top = _of_chosen(utility[t], side[t])
         for j in range(len(carry)):
             own, sign = get(utility, (t, j)), get(side, (t, j))
             put(valuation, (j,), get(carry, (j,)) * get(valuation, (j,)) + get(drift, (t, j)))
-            put(z, (j,), get(flags, (t, 0)) * (own - get(valuation, (j,))))
+            put(error, (j,), get(flags, (t, 0)) * (own - get(valuation, (j,))))
             margin = lanes.maximum(_SHARPNESS * lanes.if_positive(sign, own, top - own), splat(1e-15))
             unbend = lanes.log(1.0 - lanes.exp_of_nonpositive(0.0 - margin)) / _SHARPNESS
-            put(free, (t, j), get(z, (j,)) + sign * unbend)
-        _solve(factors[0], z)
-        _solve(factors[0], free[t])
+            put(unbent, (j,), get(error, (j,)) + sign * unbend)
+        for j in range(len(carry)):
+            put(z, (j,), _row_times(inverse, j, error))
+            put(free, (t, j), _row_times(inverse, j, unbent))
         _add_valuation_error(valuation, z, errors[t], factors, get(flags, (t, 1)))
 
 
 @helper
 def _forward(
     tape: np.ndarray,
+    bends: np.ndarray,
     utility: np.ndarray,
     free: np.ndarray,
     errors: np.ndarray,
@@ -108,6 +109,7 @@ def _forward(
     initial: np.ndarray,
     drift: np.ndarray,
     factors: np.ndarray,
+    inverse: np.ndarray,
     flags: np.ndarray,
     side: np.ndarray,
 ) -> float:
@@ -120,9 +122,7 @@ def _forward(
                 drift, (t, j)
             )
             put(valuation, (j,), value)
-            for k in range(j + 1):
-                value += factors[0, j, k] * get(free, (t, k))
-            put(utility, (t, j), value)
+            put(utility, (t, j), value + _row_times(factors[0], j, free[t]))
             bought = lanes.maximum(bought, get(side, (t, j)))
         top = _of_chosen(utility[t], side[t])
         top += bought * _softplus(-_SHARPNESS * top)[0] * (1 / _SHARPNESS)
@@ -130,12 +130,11 @@ def _forward(
             sign, own = get(side, (t, j)), get(utility, (t, j))
             bend, slope = _softplus(_SHARPNESS * lanes.if_positive(sign, zero - own, own - top))
             total += sign * sign * bend  # minus the log Jacobian
-            put(z, (j,), sign * bend * (1 / _SHARPNESS))
-            put(utility, (t, j), own + get(z, (j,)))
+            put(bends, (j,), sign * bend * (1 / _SHARPNESS))
+            put(utility, (t, j), own + get(bends, (j,)))
             put(tape, (2, t, j), slope)
-        _solve(factors[0], z)
         for j in range(size):
-            add(z, (j,), get(free, (t, j)))
+            put(z, (j,), get(free, (t, j)) + _row_times(inverse, j, bends))
             total += 0.5 * (get(z, (j,)) * get(z, (j,)) + get(errors, (t, j)) * get(errors, (t, j)))
         _add_valuation_error(valuation, z, errors[t], factors, get(flags, (t, 1)))
     return -lanes.total(total)
@@ -156,6 +155,7 @@ def _backward(
     carry: np.ndarray,
     initial: np.ndarray,
     factors: np.ndarray,
+    inverse: np.ndarray,
     flags: np.ndarray,
     side: np.ndarray,
 ) -> None:
@@ -178,11 +178,11 @@ def _backward(
             put(d_free, (t, k), d_z)
             put(d_errors, (t, k), d_error)
         d_top = zero
-        for j in range(size - 1, -1, -1):
-            rest = get(d_free, (t, j))
-            for i in range(j + 1, size):
-                rest -= factors[0, i, j] * get(d_bend, (i,))
-            put(d_bend, (j,), rest * (1 / factors[0, j, j]))
+        for j in range(size):
+            total = zero
+            for i in range(size):
+                total += inverse[i, j] * get(d_free, (t, i))
+            put(d_bend, (j,), total)
             d_top += (
                 lanes.maximum(zero, zero - get(side, (t, j)))
                 * get(tape, (2, t, j))
@@ -193,7 +193,7 @@ def _backward(
             d_proposed = lanes.if_positive(
                 sign, d_top + slope * (_SHARPNESS - own - d_top), sign * slope * (_SHARPNESS + own)
             )
-            for k in range(j + 1):
+            for k in range(size):
                 add(d_free, (t, k), factors[0, j, k] * d_proposed)
                 add(d_factors, (0, j, k), (d_proposed + own) * get(free, (t, k)) - own * get(z, (k,)))
             d_mean = d_proposed + get(d_valuation, (j,))
@@ -224,16 +224,16 @@ def follow(
         np.zeros(carries.shape),
         np.zeros((4, size, size, LANES)),
     )
-    work, logp = np.empty((3, size, LANES)), 0.0
+    work, inverse, logp = np.empty((3, size, LANES)), np.linalg.inv(factors[0]), 0.0
     for block in range(len(blocks)):
         a, b = slots[block], slots[block + 1]
         # The drift is not needed on the way back, so its slope takes its place.
         tape, drifts = np.empty((3, b - a, size, LANES)), to_lanes(drift, rows[a:b])
         state, fixed = (
             (latent[0, a:b], latent[1, a:b], carries[block], initials[block]),
-            (factors, flags[a:b], side[a:b]),
+            (factors, inverse, flags[a:b], side[a:b]),
         )
-        logp += _forward(tape, utility[a:b], *state, drifts, *fixed)
+        logp += _forward(tape, work[0], utility[a:b], *state, drifts, *fixed)
         slopes = d_latent[0, a:b], d_latent[1, a:b], drifts, d_carry[block], d_initial[block], d_factors
         _backward(*slopes, work, tape, *state, *fixed)
         fill_rows(d_drift, drifts, rows[a:b])

@@ -1,0 +1,90 @@
+"""Two views of the learning model's posterior: given the utilities, and given their standardised errors."""
+
+import numpy as np
+
+from panelzoo.inference.steps.hamiltonian import Companion
+from panelzoo.inference.steps.learning.graph import LearningGraph
+from panelzoo.inference.steps.learning.noncentred import follow, leap
+from panelzoo.inference.steps.learning.utilities import arrange
+from panelzoo.models.learning_data import periods_waited
+from panelzoo.models.likelihoods.kalman import filter_utilities
+
+
+def omega_of(factors: np.ndarray) -> np.ndarray:
+    root, shared, _, own = factors
+    return np.block([[own @ own.T, shared @ root.T], [root @ shared.T, root @ root.T]])
+
+
+class Choices:
+    """What a set of choices fixes for the kernels."""
+
+    def __init__(self, graph: LearningGraph, choice: np.ndarray) -> None:
+        brands, available = np.arange(graph.available.shape[1]), graph.available
+        bought = choice < len(brands)
+        self.choice, self.waited, self.updates = (
+            choice,
+            periods_waited(bought, graph.first),
+            bought | graph.always,
+        )
+        self.layout = arrange(
+            graph.first, self.updates, np.where(brands == choice[:, None], 1.0, -1.0) * available
+        )
+
+
+class Collapsed:
+    """The log density of the parameters and `utility`, with the valuations integrated out by the Kalman filter."""
+
+    def __init__(self, graph: LearningGraph, choices: Choices, utility: np.ndarray) -> None:
+        self.graph, self.choices, self.utility = graph, choices, utility
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        graph, waited = self.graph, self.choices.waited
+        try:
+            *means, factors = graph.parameters(position, waited)
+            given = omega_of(factors), self.utility, self.choices.updates, graph.first
+            logp, *slopes, d_omega = filter_utilities(*means, *given)[:5]
+            (root, shared, rest, own), size = factors, factors.shape[1]
+            d_own, d_cross, d_utility = d_omega[:size, :size], d_omega[:size, size:], d_omega[size:, size:]
+            d_factors = 2 * np.array(
+                [d_utility @ root + d_cross.T @ shared, d_cross @ root, 0 * rest, d_own @ own]
+            )
+            prior, gradient = graph.pull_back(position, waited, *slopes, d_factors)
+        except (ZeroDivisionError, np.linalg.LinAlgError):
+            return -np.inf, np.zeros(len(position))
+        return float(logp[0] + prior), gradient
+
+
+class Joint(Companion):
+    """The log density of the parameters and `latent`, as a function of the former. A call also fills `d_latent`."""
+
+    def __init__(self, graph: LearningGraph, choices: Choices, latent: np.ndarray) -> None:
+        self.graph, self.choices, self.latent = graph, choices, latent
+        self.d_latent, self._utility = np.empty(latent.shape), np.empty(latent.shape[1:])
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        graph, waited = self.graph, self.choices.waited
+        try:
+            parameters = graph.parameters(position, waited)
+            logp, *slopes = follow(
+                self.latent, self.d_latent, self._utility, *parameters, self.choices.layout
+            )
+            prior, gradient = graph.pull_back(position, waited, *slopes)
+        except (ZeroDivisionError, np.linalg.LinAlgError):
+            return -np.inf, np.zeros(len(position))
+        return logp + float(prior), gradient
+
+    def start(self, rng: np.random.Generator) -> None:
+        present = self.choices.layout[2][:, :1]
+        self._momentum = (rng.standard_normal(self.latent.shape) * present).ravel()
+
+    def leap(self, kick: float, drift: float) -> None:
+        leap(self.latent.ravel(), self._momentum, self.d_latent.ravel(), kick, drift)
+
+    def kinetic_energy(self) -> float:
+        return float(self._momentum @ self._momentum / 2)
+
+    def utilities(self) -> np.ndarray:
+        """(obs, brand), as of the last call."""
+        rows, result = self.choices.layout[0], np.empty(self.graph.available.shape)
+        result[rows[rows >= 0]] = self._utility.transpose(0, 2, 1)[rows >= 0]
+        return result
