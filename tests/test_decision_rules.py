@@ -9,11 +9,11 @@ import pytest
 import xarray as xr
 from checks import FEW, run_at, z_limit
 from scipy.integrate import quad
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr, logsumexp, softmax
 from scipy.stats import multivariate_normal, norm
 
 import panelzoo
-from panelzoo.data_loaders.choices import notes_of
+from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.criteria import newton_raftery
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.inference.density import Density
@@ -21,7 +21,12 @@ from panelzoo.inference.fit import prepare
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.steps.guard import Guard
 from panelzoo.inference.steps.rules import RulesTarget
-from panelzoo.inference.steps.rules.kernels import Population, given_coefficients, given_deviations
+from panelzoo.inference.steps.rules.kernels import (
+    Population,
+    given_coefficients,
+    given_deviations,
+    move_households,
+)
 from panelzoo.models.heterogeneity import NearlyLinear
 from panelzoo.models.likelihoods.rules import LogAdd, LogNormalCdf
 from panelzoo.registry import MODELS, find_model
@@ -160,6 +165,48 @@ def test_the_steps_pass_the_guard_and_have_the_right_gradients(table, options):
     assert given_coefficients(population, *moments)[0] == pytest.approx(
         expected + rows.size / 2 * np.log(2 * np.pi)
     )
+
+
+def test_the_steps_keep_their_density_and_gradient_where_probabilities_underflow(table):
+    model = panelzoo.build_model(MODEL, table, w=W)
+    guard, far = (
+        Guard(model, RulesTarget),
+        model.initial_point(0) | {"beta_standardised": np.full((2, 2), 80.0)},
+    )
+    guard.verify([far])
+    chain = guard.target.new_chain()
+    chain.set_point(far)
+    density = chain.with_prior(lambda p: given_deviations(chain.graph.data, p, chain.raw))
+    direction = np.random.default_rng(0).normal(size=len(chain.position))
+    (up, _), (down, _), (logp, gradient) = (density(chain.position + h * direction) for h in (1e-5, -1e-5, 0))
+    assert logp < -745 * table["response"].size / 10
+    assert gradient @ direction == pytest.approx((up - down) / 2e-5, rel=1e-5)
+
+
+def test_households_moves_keep_their_conditional_posterior(table):
+    """One household's deviations, against importance sampling from their prior."""
+    own = table[table["household"] == table["household"].value_counts().idxmax()]
+    model, rng = panelzoo.build_model(MODEL, own, x="fee"), np.random.default_rng(0)
+    graph = RulesTarget(model).graph
+    population = Population(np.array([-1.0, 0.5, 0.4]), np.diag([2.0, 1.0, 0.8]), np.zeros(0))
+    prior = rng.normal(size=(20_000, 3))
+    weights = softmax([given_deviations(graph.data, population, graph.lanes(row[None]))[0] for row in prior])
+    raw, draws = graph.lanes(np.zeros((1, 3))), []
+    for _ in range(8000):
+        move_households(graph.data, population, raw, np.full(raw.shape, 0.4), rng)
+        draws.append(graph.rows(raw)[0].copy())
+    for power in (1, 2):
+        expected, batches = weights @ prior**power, (np.array(draws) ** power).reshape(80, -1, 3).mean(axis=1)
+        variance = batches.var(axis=0) / 79 + weights**2 @ (prior**power - expected) ** 2
+        assert (np.abs(batches.mean(axis=0) - expected) < z_limit(6) * np.sqrt(variance)).all()
+
+
+def test_runs_with_other_references_are_not_compared(table):
+    runs = (
+        run_at(MODEL, own, {}) for own in (table, table.assign(apr_item=table["apr_item"][::-1].to_numpy()))
+    )
+    with pytest.raises(panelzoo.InputError, match="apr_item"):
+        panelzoo.compare(*runs)
 
 
 @pytest.fixture(scope="module")

@@ -15,12 +15,11 @@ from panelzoo.inference.steps.rules.kernels import (
     Population,
     given_coefficients,
     given_deviations,
-    jump_households,
     move_households,
 )
 
 _SWEEPS_PER_DRAW = 6
-_SPAN, _MOST_LEAPS = 2.0, 4
+_SPAN, _MOST_LEAPS = 3.5, 6
 
 
 class RulesChain:
@@ -64,10 +63,9 @@ class RulesChain:
 
     def _sweep(self, rng: np.random.Generator, tune: bool) -> None:
         graph, steps = self.graph, self.steps[:, None] / np.sqrt(self.curvature)
-        population = self._population(self.position)
-        jump_households(graph.data, population, self.raw, rng)
-        chances, forces = move_households(graph.data, population, self.raw, steps, rng)
+        gains, forces = move_households(graph.data, self._population(self.position), self.raw, steps, rng)
         if tune:
+            chances = np.nan_to_num(np.exp(np.minimum(gains, 0.0)))
             self.tuned += 1
             # On average, a squared slope of the log density equals its curvature.
             self.curvature = np.maximum(
@@ -105,6 +103,9 @@ class RulesTarget:
 
     def compile(self) -> None:
         self.graph.compile()
+
+    def reread(self) -> None:
+        self.graph.read_decisions()
 
     def log_density(self, point: Point) -> float:
         position, raw = self.graph.layout.flatten(point), self.graph.read(point)

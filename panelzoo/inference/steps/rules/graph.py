@@ -48,7 +48,11 @@ class RulesGraph(GraphFunctions):
         super().__init__(model, [model[name] for name in self.own], _population(model), [])
         self.fixed = self.layout.positions.get("gamma_standardised", np.zeros(0, int))  # by the likelihood
 
-        first, second = map(data_of, parts[2:])
+        self._parts = parts
+        self.read_decisions()
+
+    def read_decisions(self) -> None:
+        first, second = map(data_of, self._parts[2:])
         household, sign = first["household_of_obs"], 2.0 * first["responses"][:, None] - 1
         size = first["gaps"].shape[2]
         design = np.zeros((len(household), 3, 2 * size + len(self.own) - 1))
@@ -57,7 +61,7 @@ class RulesGraph(GraphFunctions):
             sign * first["gaps"][:, 0],
             sign * second["gaps"][:, 0],
         )
-        traits = data_of(parts[0])["traits"] if len(self.fixed) else np.zeros((len(household), 0))
+        traits = data_of(self._parts[0])["traits"] if len(self.fixed) else np.zeros((len(household), 0))
 
         # Households with histories of like length share a block, which wastes few lanes.
         lengths = np.bincount(household)

@@ -15,13 +15,12 @@ from panelzoo.models.likelihoods.lane_arrays import add, get, put
 from panelzoo.models.likelihoods.lanes import LANES, splat
 from panelzoo.models.likelihoods.rules import log_add, normal_sides, scaled_tail
 
-_LEAPS, _JUMPS = 3, 2
+_LEAPS = 3
+_PEAK, _SMALLEST_LOG = 1 / math.sqrt(2 * math.pi), -500.0
 
 
 class Decisions(NamedTuple):
-    design: (
-        np.ndarray
-    )  # (slot, 3, term, lane): of the rule's index, then of each rule's, signed by the response
+    design: np.ndarray  # (slot, 3, term, lane): of the rule's index, then each rule's, signed by response
     traits: np.ndarray  # (slot, trait, lane)
     present: np.ndarray  # (slot, lane)
     slots: np.ndarray  # each block's first slot, then their number
@@ -31,6 +30,43 @@ class Population(NamedTuple):
     mean: np.ndarray
     root: np.ndarray
     slopes: np.ndarray  # of the traits
+
+
+@inlined_helper
+def _chances(work: np.ndarray, which: int) -> tuple[Any, Any]:
+    """Phi(index) and Phi(-index)."""
+    index, beyond = get(work, (3, which)), get(work, (4, which)) * get(work, (5, which))
+    return lanes.if_positive(index, 1.0 - beyond, beyond), lanes.if_positive(index, beyond, 1.0 - beyond)
+
+
+@inlined_helper
+def _mixture(work: np.ndarray) -> tuple[Any, Any, Any, Any]:
+    """A decision's log probability and its slopes in the indices. work[3:6] has those, their tails and heights."""
+    (weight, rest), first, second = _chances(work, 0), _chances(work, 1)[0], _chances(work, 2)[0]
+    chance = weight * first + rest * second
+    scale = _PEAK / chance
+    return (
+        lanes.log(chance),
+        scale * get(work, (5, 0)) * (first - second),
+        scale * get(work, (5, 1)) * weight,
+        scale * get(work, (5, 2)) * rest,
+    )
+
+
+@helper
+def _mixture_in_logs(work: np.ndarray) -> tuple[Any, Any, Any, Any]:
+    """The same where probabilities underflow, at three times the cost."""
+    for which in range(3):
+        sides = normal_sides(get(work, (3, which)), get(work, (4, which)))
+        put(work, (3, which), sides[0])
+        put(work, (4, which), sides[1])
+        put(work, (5, which), sides[2])
+        put(work, (6, which), sides[3])
+    logp, first, second = log_add(
+        get(work, (3, 0)) + get(work, (3, 1)), get(work, (5, 0)) + get(work, (3, 2))
+    )
+    d_rule = first * get(work, (4, 0)) - second * get(work, (6, 0))
+    return logp, d_rule, first * get(work, (4, 1)), second * get(work, (4, 2))
 
 
 @helper
@@ -56,17 +92,12 @@ def _block(data: Decisions, block: int, population: Population, raw: np.ndarray,
             put(work, (3, which), index)
             put(work, (4, which), scaled_tail(index))
         for which in range(3):
-            sides = normal_sides(get(work, (3, which)), get(work, (4, which)))
-            put(work, (3, which), sides[0])
-            put(work, (4, which), sides[1])
-            put(work, (5, which), sides[2])
-            put(work, (6, which), sides[3])
-        logp, first, second = log_add(
-            get(work, (3, 0)) + get(work, (3, 1)), get(work, (5, 0)) + get(work, (3, 2))
-        )
+            index = get(work, (3, which))
+            put(work, (5, which), lanes.exp_of_nonpositive(-0.5 * index * index))
+        logp, d_rule, d_first, d_second = _mixture(work)
+        if lanes.total(lanes.if_positive(logp - _SMALLEST_LOG, zero, splat(1.0))) > 0:
+            logp, d_rule, d_first, d_second = _mixture_in_logs(work)
         total += get(data.present, (slot,)) * logp
-        d_rule = first * get(work, (4, 0)) - second * get(work, (6, 0))
-        d_first, d_second = first * get(work, (4, 1)), second * get(work, (4, 2))
         for k in range(size):
             slope = d_rule * get(data.design, (slot, 0, k)) + d_first * get(data.design, (slot, 1, k))
             add(work, (1, k), slope + d_second * get(data.design, (slot, 2, k)))
@@ -83,83 +114,94 @@ def _force(root: np.ndarray, raw: np.ndarray, work: np.ndarray, k: int) -> Any:
     return force
 
 
+@inlined_helper
+def _accept(gain: Any, raw: np.ndarray, proposal: np.ndarray, draws: np.ndarray) -> Any:
+    """Metropolis steps, from standard exponential `draws`. Positive where the proposal is taken."""
+    taken = gain + lanes.load(draws, 0)
+    for k in range(len(raw)):
+        put(raw, (k,), lanes.if_positive(taken, get(proposal, (k,)), get(raw, (k,))))
+    return taken
+
+
+@helper
+def _leap(
+    data: Decisions,
+    block: int,
+    population: Population,
+    steps: np.ndarray,
+    jitter: float,
+    state: np.ndarray,
+    work: np.ndarray,
+) -> tuple[Any, Any, Any]:
+    """Moves `state`: deviations, momenta, first forces. Returns the energy lost, and the likelihood at each end."""
+    proposal, momentum, forces = state[0], state[1], state[2]
+    gain = first = likelihood = splat(0.0)
+    for leap in range(_LEAPS + 1):
+        likelihood, at_an_end = _block(data, block, population, proposal, work), leap == 0 or leap == _LEAPS
+        logp, first = likelihood, likelihood if leap == 0 else first
+        for k in range(len(proposal)):
+            step, force = jitter * get(steps, (k,)), _force(population.root, proposal, work, k)
+            before, own = get(momentum, (k,)), get(proposal, (k,))
+            after = before + (0.5 if at_an_end else 1.0) * step * force
+            energy = before if leap == 0 else after
+            logp -= 0.5 * (own * own + energy * energy)
+            put(momentum, (k,), after)
+            put(proposal, (k,), own + step * after if leap < _LEAPS else own)
+            if leap == 0:
+                put(forces, (k,), force)
+        if at_an_end:
+            gain = logp - gain
+    return gain, first, likelihood
+
+
+@helper
+def _swap_rules(population: Population, raw: np.ndarray, proposal: np.ndarray) -> Any:
+    """Fill `proposal` with the rules' coefficients exchanged and any intercept negated. Returns the prior's gain."""
+    (mean, root, _), half, gain = population, len(raw) // 2, splat(0.0)
+    for k in range(len(raw)):
+        source, sign = ((k + half) % (2 * half), 1.0) if k < 2 * half else (k, -1.0)
+        value = splat(sign * mean[source] - mean[k])
+        for j in range(source + 1):
+            value += sign * root[source, j] * get(raw, (j,))
+        for j in range(k):
+            value -= root[k, j] * get(proposal, (j,))
+        put(proposal, (k,), value / root[k, k])
+        gain += 0.5 * (get(raw, (k,)) * get(raw, (k,)) - get(proposal, (k,)) * get(proposal, (k,)))
+    return gain
+
+
 @kernel
 def move_households(
     data: Decisions, population: Population, raw: np.ndarray, steps: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Hamiltonian Monte Carlo for each, with `steps` shaped like `raw`. Returns acceptances and forces."""
-    size = raw.shape[1]
+    """Hamiltonian Monte Carlo with `steps` shaped like `raw`, then two jumps. Returns its gains and forces.
+
+    A household's modes differ in which rule explains which decision. One jump swaps the rules, and the other
+    redraws a random part of the deviations from their prior.
+    """
+    size, gains, forces = raw.shape[1], np.empty((len(raw), LANES)), np.empty(raw.shape)
     work, state = np.empty((7, max(size, len(population.slopes), 3), LANES)), np.empty((3, size, LANES))
-    proposal, momentum = state[0], state[1]
-    chances, forces = np.empty((len(raw), LANES)), np.empty(raw.shape)
+    proposal, draws = state[0], rng.standard_exponential((len(raw), 3, LANES))
     for block in range(len(raw)):
+        own = raw[block]
         for k in range(size):
             for lane in range(LANES):
-                proposal[k, lane], momentum[k, lane] = raw[block, k, lane], rng.standard_normal()
-        gain, jitter = splat(0.0), rng.uniform(0.5, 1.3)
-        for leap in range(_LEAPS + 1):
-            logp, at_an_end = _block(data, block, population, proposal, work), leap == 0 or leap == _LEAPS
-            for k in range(size):
-                step, force = jitter * get(steps, (block, k)), _force(population.root, proposal, work, k)
-                before, own = get(momentum, (k,)), get(proposal, (k,))
-                after = before + (0.5 if at_an_end else 1.0) * step * force
-                energy = before if leap == 0 else after
-                logp -= 0.5 * (own * own + energy * energy)
-                put(momentum, (k,), after)
-                put(proposal, (k,), own + step * after if leap < _LEAPS else own)
-                if leap == 0:
-                    put(forces, (block, k), force)
-            if at_an_end:
-                gain = logp - gain
-        put(chances, (block,), gain)
-        for lane in range(LANES):
-            change = chances[block, lane]
-            chances[block, lane] = 0.0 if math.isnan(change) else math.exp(min(change, 0.0))
-            if rng.random() < chances[block, lane]:
-                for k in range(size):
-                    raw[block, k, lane] = proposal[k, lane]
-    return chances, forces
+                proposal[k, lane], state[1, k, lane] = own[k, lane], rng.standard_normal()
+        gain, before, after = _leap(data, block, population, steps[block], rng.uniform(0.5, 1.3), state, work)
+        logp = lanes.if_positive(_accept(gain, own, proposal, draws[block, 0]), after, before)
+        put(gains, (block,), gain)
 
+        gain = _swap_rules(population, own, proposal)
+        after = _block(data, block, population, proposal, work)
+        logp = lanes.if_positive(_accept(gain + after - logp, own, proposal, draws[block, 1]), after, logp)
 
-@kernel
-def jump_households(
-    data: Decisions, population: Population, raw: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Metropolis moves between the modes of a household, which differ in which rule explains which decision.
-
-    The first proposal swaps the rules; the other redraws a random part of the deviations from their prior.
-    """
-    (mean, root, _), size = population, raw.shape[1]
-    work, proposal = np.empty((7, max(size, len(population.slopes), 3), LANES)), np.empty((size, LANES))
-    logp, half = np.empty((3, LANES)), size // 2
-    for block in range(len(raw)):
-        put(logp, (0,), _block(data, block, population, raw[block], work))
-        for jump in range(_JUMPS):
-            prior = splat(0.0)
-            for k in range(size):
-                if jump == 0:
-                    value = (
-                        get(work, (0, (k + half) % (2 * half))) if k < 2 * half else 0.0 - get(work, (0, k))
-                    ) - mean[k]
-                    for j in range(k):
-                        value -= root[k, j] * get(proposal, (j,))
-                    put(proposal, (k,), value / root[k, k])
-                    prior += 0.5 * (
-                        get(raw, (block, k)) * get(raw, (block, k))
-                        - get(proposal, (k,)) * get(proposal, (k,))
-                    )
-                else:
-                    for lane in range(LANES):
-                        proposal[k, lane] = (
-                            rng.standard_normal() if rng.random() < 0.6 else raw[block, k, lane]
-                        )
-            put(logp, (1,), _block(data, block, population, proposal, work))
-            put(logp, (2,), get(logp, (1,)) - get(logp, (0,)) + prior)
+        for k in range(size):
+            put(forces, (block, k), get(state, (2, k)))
+            redrawn = rng.random() < 0.6
             for lane in range(LANES):
-                if logp[2, lane] > -rng.standard_exponential():
-                    logp[0, lane] = logp[1, lane]
-                    for k in range(size):
-                        raw[block, k, lane] = proposal[k, lane]
+                proposal[k, lane] = rng.standard_normal() if redrawn else own[k, lane]
+        _accept(_block(data, block, population, proposal, work) - logp, own, proposal, draws[block, 2])
+    return gains, forces
 
 
 @kernel
