@@ -8,6 +8,7 @@ _PUBLIC = {
     "InputError": "errors",
     "Run": "inference.run",
     "build_model": "inference.fit",
+    "calibrate": "inference.calibration",
     "check": "inference.fit",
     "compare": "diagnostics.comparison",
     "compare_variants": "inference.variants",

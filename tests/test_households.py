@@ -14,7 +14,7 @@ from test_command_line import call
 
 import panelzoo
 from panelzoo import InputError
-from panelzoo.data_loaders.choices import notes_of
+from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.criteria import gelfand_dey
 from panelzoo.effects.coupons import Coupon, coupon_response
 from panelzoo.effects.intra_household import classify, household_classes

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import panelzoo
-from panelzoo.data_loaders.choices import notes_of
+from panelzoo.data_loaders.panels import notes_of
 from panelzoo.data_loaders.spells import Pieces, fitted_spells, held_out_spells, weighted_mix
 from panelzoo.inference.fit import prepare
 

@@ -8,7 +8,7 @@ from test_choice_loading import changed
 
 from panelzoo import InputError, load_shares
 from panelzoo.data_loaders.brand_traits import thesis_traits
-from panelzoo.data_loaders.choices import notes_of
+from panelzoo.data_loaders.panels import notes_of
 from panelzoo.data_loaders.share_history import with_lags
 from panelzoo.inference.fit import prepare
 

@@ -26,7 +26,7 @@ from panelzoo.cli.output import (
     BAD_INPUT,
     INTERRUPTED,
     conclude,
-    conclude_comparison,
+    conclude_table,
     csv_out,
     deliver,
     open_run,
@@ -104,7 +104,7 @@ def extend(folder: str, **flags: Any) -> None:
 @click.option("--overwrite", is_flag=True, help="Replace cells whose settings or data have changed.")
 def study(file: str, **flags: Any) -> None:
     """Fit a grid of models, data sets, folds and chains, and compare them. Finished cells are skipped."""
-    conclude_comparison(panelzoo.study(file, **flags))
+    conclude_table(panelzoo.study(file, **flags))
 
 
 @main.command(context_settings=OPEN_ENDED)
@@ -152,7 +152,26 @@ def variants(
     table = panelzoo.compare_variants(
         model, data, vary=pairs(vary, "--vary"), priors=pairs(priors, "--prior"), **settings
     )
-    conclude_comparison(table)
+    conclude_table(table)
+
+
+@main.command(context_settings=OPEN_ENDED)
+@click.argument("model")
+@click.argument("data")
+@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+@click.option("--out", required=True, metavar="DIR", help="The folder for the ranks and their report.")
+@click.option("--replications", type=int, help="Default: 100.")
+@click.option("--overwrite", is_flag=True, help="Replace a calibration in that folder.")
+@click.option("--resume", is_flag=True, help="Go on with the one in that folder, to --replications in all.")
+@data_flags
+@sampling_flags
+def calibrate(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
+    """Check MODEL and its sampler on outcomes simulated from its priors for the covariates in DATA.
+
+    Use a small DATA. Here --chains defaults to 1 and --draws to 200. Exit status 3 means not calibrated.
+    """
+    table = panelzoo.calibrate(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options))
+    conclude_table(table, "calibrated")
 
 
 @main.command()

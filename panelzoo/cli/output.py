@@ -47,10 +47,10 @@ def conclude(run: Any, reported: bool) -> None:
     sys.exit(0 if run.verdict.converged else NOT_CONVERGED)
 
 
-def conclude_comparison(table: Any) -> None:
+def conclude_table(table: Any, success: str = "converged") -> None:
     show(table)
     click.echo("\n" + "\n".join([*table.attrs["notes"], f"Report: {table.attrs['report']}"]))
-    sys.exit(0 if table.attrs["converged"] else NOT_CONVERGED)
+    sys.exit(0 if table.attrs[success] else NOT_CONVERGED)
 
 
 def open_run(folder: str) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.table import plain_name
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choice_layouts import ordered
+from panelzoo.data_loaders.panels import positions
 from panelzoo.data_loaders.table import Table, plain_name
 from panelzoo.errors import InputError, listing
 
@@ -60,7 +61,7 @@ def read_calendar(
         raise table.error(date_column, np.arange(len(table)), "a calendar needs at least two dates.")
     labels = table.names(brand_column)
     brands = list(brands or ordered(labels)[1])
-    brand = pd.Index(brands, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    brand = positions(labels, brands)
     table.refuse(brand_column, brand < 0, f"{{}} is not a fitted brand ({listing(brands, 15)}).")
     if absent := [label for label in brands if label not in set(labels)]:
         raise InputError(f"{table.name}, column {brand_column!r}: there is no row for {listing(absent)}.")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, listing
 
 
@@ -23,15 +23,30 @@ def _first_redundant(columns: np.ndarray, labels: Sequence[str], given: int) -> 
     return None
 
 
-def refuse_redundant(source: str, columns: np.ndarray, labels: Sequence[str], given: int, flag: str) -> None:
+def refuse_redundant(
+    source: str,
+    columns: np.ndarray,
+    labels: Sequence[str],
+    given: int,
+    flag: str,
+    constant: str = "is constant",
+) -> None:
     if found := _first_redundant(columns, labels, given):
         column, others = found
-        constant = "is constant" if flag != "--x" else "never differs between the brands of an occasion"
         problem = f"is collinear with {listing(others)}" if others else constant
         raise InputError(
             f"{source}, column {column!r}, all fitted rows: it {problem}, so its effect cannot be estimated. "
             f"Leave it out of {flag}."
         )
+
+
+def never_chosen(panel: xr.Dataset) -> list[str]:
+    """A warning, if there are such brands."""
+    chosen = set(panel["choice"].values)
+    brands = [brand for k, brand in enumerate(names(panel, "brand")) if k not in chosen]
+    return [f"{len(brands)} brand(s) never chosen, so only the prior bounds them: {listing(brands)}."] * bool(
+        brands
+    )
 
 
 def check_identified(panel: xr.Dataset) -> list[str]:
@@ -55,17 +70,13 @@ def check_identified(panel: xr.Dataset) -> list[str]:
         ]
     )
     labels = ["the brand intercepts"] * len(brands) + names(panel, "x")
-    refuse_redundant(source, differences, labels, len(brands), "--x")
+    refuse_redundant(
+        source, differences, labels, len(brands), "--x", "never differs between the brands of an occasion"
+    )
     traits = panel["traits"].values - panel["traits"].values[0]
     refuse_redundant(source, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
 
-    warnings = []
-    if unchosen := [
-        b for b, count in zip(brands, np.bincount(choice, minlength=len(brands)), strict=True) if not count
-    ]:
-        warnings.append(
-            f"{len(unchosen)} brand(s) never chosen, so only the prior bounds them: {listing(unchosen)}."
-        )
+    warnings = never_chosen(panel)
     if alone := int((available.sum(axis=1) == 1).sum()):
         warnings.append(f"{alone:,} occasion(s) offer one brand only and say nothing about preferences.")
     for k, covariate in enumerate(names(panel, "x")):

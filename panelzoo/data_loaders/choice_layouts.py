@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelzoo.data_loaders.cells import natural_key
+from panelzoo.data_loaders.panels import positions
 from panelzoo.data_loaders.table import Table, plain_name
 from panelzoo.errors import InputError, listing, unknown
 
@@ -20,7 +21,7 @@ _NOTHING_WORDS = ("", "none", "no_purchase", "outside")
 def ordered(labels: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Each label's position among the distinct labels, in natural order."""
     distinct = sorted(pd.unique(labels), key=natural_key)
-    return pd.Index(distinct, dtype=object).get_indexer(pd.Index(labels, dtype=object)), distinct
+    return positions(labels, distinct), distinct
 
 
 class Layout:
@@ -109,7 +110,7 @@ class LongLayout(Layout):
         column = self.required("brand")
         labels = table.names(column)
         self.brands = list(brands or ordered(labels)[1])
-        self.brand_of = pd.Index(self.brands, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+        self.brand_of = positions(labels, self.brands)
         table.refuse(column, self.brand_of < 0, f"{{}} is not a fitted brand ({listing(self.brands, 15)}).")
         repeated = pd.Series(self.occasion_of * len(self.brands) + self.brand_of).duplicated().to_numpy()
         table.refuse(column, repeated, "{} is listed twice for this household and occasion.")

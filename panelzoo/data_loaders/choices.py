@@ -9,7 +9,6 @@ A choice panel is an `xarray.Dataset` with one `obs` per household and occasion,
     [member_previous], [several_members] (obs)   the shopper's own last brand; whether others shop too
 """
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -27,21 +26,9 @@ from panelzoo.data_loaders.choice_layouts import (
     WideLayout,
 )
 from panelzoo.data_loaders.files import Spelling
+from panelzoo.data_loaders.panels import names, notes_of, with_notes  # noqa: F401 (model files import them here)
 from panelzoo.data_loaders.table import Source, Table, plain_name
 from panelzoo.errors import InputError, listing, unknown
-
-
-def notes_of(panel: xr.Dataset) -> list[str]:
-    """Everything skipped, repaired or assumed on the way to this panel."""
-    return list(json.loads(panel.attrs.get("notes", "[]")))
-
-
-def with_notes(panel: xr.Dataset, *notes: str) -> xr.Dataset:
-    return panel.assign_attrs(notes=json.dumps(list(dict.fromkeys([*notes_of(panel), *notes]))))
-
-
-def names(panel: xr.Dataset, dim: str) -> list[str]:
-    return [str(label) for label in panel[dim].values]
 
 
 def last_bought(choice: np.ndarray, group: np.ndarray, nothing: int | None) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names, no_purchase_position, with_notes
+from panelzoo.data_loaders.choices import no_purchase_position
+from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.errors import InputError, unknown
 
 

@@ -16,8 +16,8 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choice_layouts import UNKNOWN, Layout
-from panelzoo.data_loaders.choices import names, with_notes
 from panelzoo.data_loaders.files import Spelling
+from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.table import Source, Table, plain_name
 from panelzoo.errors import InputError, listing, unknown
 

@@ -33,8 +33,8 @@ from panelzoo.data_loaders.calendar import (
     weeks_since_origin,
 )
 from panelzoo.data_loaders.choice_layouts import ordered
-from panelzoo.data_loaders.choices import names, with_notes
 from panelzoo.data_loaders.files import Spelling
+from panelzoo.data_loaders.panels import names, positions, with_notes
 from panelzoo.data_loaders.table import Source, Table, plain_name
 from panelzoo.errors import InputError, listing, unknown
 
@@ -66,17 +66,13 @@ def read_day(text: str, setting: str) -> np.datetime64:
     return day
 
 
-def _position(labels: np.ndarray, among: list[str]) -> np.ndarray:
-    return pd.Index(among, dtype=object).get_indexer(pd.Index(labels, dtype=object))
-
-
 def _lines(table: Table, calendar: xr.Dataset, columns: Mapping[str, str]) -> pd.DataFrame:
     """The table's rows in the calendar's terms."""
     household = table.labels(required_column(table, columns, "household"))
     dates = table.dates(required_column(table, columns, "date"))
     day = dates.astype("datetime64[D]")
     column, brands = required_column(table, columns, "brand"), names(calendar, "brand")
-    brand = _position(table.names(column), brands)
+    brand = positions(table.names(column), brands)
     problem = f"{{}} is not a brand of the calendar ({listing(brands, 15)}). Add it there or remove the row."
     table.refuse(column, brand < 0, problem)
     for role in {"store", "volume"} & columns.keys():
@@ -85,7 +81,7 @@ def _lines(table: Table, calendar: xr.Dataset, columns: Mapping[str, str]) -> pd
     store, stores = np.full(len(table), -1), names(calendar, "store")
     if stores != [ALL_STORES]:
         if store_column := role_column(table, columns, "store"):
-            store = _position(table.texts(store_column), stores)
+            store = positions(table.texts(store_column), stores)
         if strange := int((store < 0).sum()):
             table.notes.append(
                 f"{strange:,} purchase row(s) name no store of the calendar: all stores count."

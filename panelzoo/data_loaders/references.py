@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelzoo.data_loaders.choices import load_choices, names, notes_of
+from panelzoo.data_loaders.choices import load_choices
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.data_loaders.table import Source, Table
 from panelzoo.errors import InputError, unknown
 

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.choice_checks import refuse_redundant
-from panelzoo.data_loaders.choices import names, with_notes
+from panelzoo.data_loaders.choice_checks import never_chosen, refuse_redundant
+from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.purchases import CENSORED
 from panelzoo.data_loaders.spells import Pieces, seen_marketing, weighted_mix
 from panelzoo.errors import InputError, listing
@@ -51,10 +51,7 @@ def check_spells(panel: xr.Dataset, with_brands: bool) -> list[str]:
         return warnings
     if len(brands) < 2:
         raise InputError(f"{source}, column 'brand': only {brands[0]!r} occurs, and a choice needs two.")
-    if unchosen := [b for k, b in enumerate(brands) if k not in panel["choice"].values]:
-        warnings.append(
-            f"{len(unchosen)} brand(s) never chosen, so only the prior bounds them: {listing(unchosen)}."
-        )
+    warnings += never_chosen(panel)
     bought = pieces.choice != CENSORED
     marketing = seen_marketing(panel, buyer[bought], pieces.period[bought])
     if shared := [

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.calendar import period_at, weeks_since_origin
-from panelzoo.data_loaders.choices import with_notes
+from panelzoo.data_loaders.panels import with_notes
 from panelzoo.data_loaders.purchases import CENSORED, read_day
 from panelzoo.data_loaders.splits import holdout_mask
 from panelzoo.errors import InputError

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import with_notes
+from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import InputError
 
 _FORMS = "last, last:COUNT, households:FRACTION (such as households:0.25), fold:2/5 or date:YYYY-MM-DD"

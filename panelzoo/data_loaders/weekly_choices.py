@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.calendar import dates_at, period_at
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.spells import seen_marketing, with_weights
 
 

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names, no_purchase_position
+from panelzoo.data_loaders.choices import no_purchase_position
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.splits import at_most
 from panelzoo.diagnostics.criteria import waic
-from panelzoo.diagnostics.scores import psis_loo, replicated_statistics
+from panelzoo.diagnostics.scores import psis_loo, replicated_statistics, scored_points
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.effects.household_graph import in_chunks
 from panelzoo.effects.unseen_households import given_the_others, integrate_households
@@ -19,18 +20,6 @@ if TYPE_CHECKING:
 
 _DRAWS = 2000
 _MOST_CHECKED = 50_000
-
-
-def scored_points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
-    household, occasion = panel["household"].values.astype(str), panel["occasion"].values.astype(str)
-    return xr.Dataset(
-        {name: ("point", column) for name, column in values.items()},
-        coords={
-            "point": panel["position"].values,
-            "cluster": ("point", household),
-            "occasion": ("point", occasion),
-        },
-    )
 
 
 def loo_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:

@@ -46,6 +46,14 @@ def scalar_draws(posterior: xr.Dataset, variables: list[str]) -> tuple[list[str]
     return labels, np.concatenate(columns, axis=2).astype(float)
 
 
+def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """Of each column of (chain, draw, label); NaN for a constant."""
+    ess, varies = np.full(draws.shape[2], np.nan), np.ptp(draws, axis=(0, 1)) != 0
+    if varies.any():
+        ess[varies] = az.ess(xr.DataArray(draws[:, :, varies], dims=("chain", "draw", "label"), name="value"))
+    return ess
+
+
 def summarise(posterior: xr.Dataset, variables: list[str] | None = None, brief: bool = False) -> pd.DataFrame:
     """Mean, sd, central 95% interval and sampling diagnostics, one row per number.
 
@@ -68,7 +76,7 @@ def summarise(posterior: xr.Dataset, variables: list[str] | None = None, brief: 
     table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
     if varies.any():
         values = xr.DataArray(scaled, dims=("chain", "draw", "parameter"), name="value")
-        table.loc[varies, "ess_bulk"] = az.ess(values).values
+        table.loc[varies, "ess_bulk"] = bulk_ess(scaled)
         if not brief:
             table.loc[varies, "mcse_mean"] = az.mcse(values).values * table["sd"].to_numpy()[varies]
             table.loc[varies, "ess_tail"] = az.ess(values, method="tail", prob=(0.05, 0.95)).values

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import last_bought, names
-from panelzoo.diagnostics.choice_scores import accuracy, scored_points
+from panelzoo.data_loaders.choices import last_bought
+from panelzoo.data_loaders.panels import names
+from panelzoo.diagnostics.choice_scores import accuracy
 from panelzoo.diagnostics.criteria import waic
-from panelzoo.diagnostics.scores import psis_loo, replicated_statistics
+from panelzoo.diagnostics.scores import psis_loo, replicated_statistics, scored_points
 from panelzoo.effects.household_graph import in_chunks
 from panelzoo.effects.learning_prediction import LearningDraws, predictive
 

@@ -19,6 +19,16 @@ SUMMED = ("log_score", "elpd_loo", "p_loo", "waic", "dic")  # every other score 
 _NOT_SCORES = ("pareto_k", "log_score_mcse", "importance_ess")
 
 
+def scored_points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
+    """Scores with one value per row of a panel of households."""
+    labels = {"cluster": panel["household"]} | (
+        {"occasion": panel["occasion"]} if "occasion" in panel else {}
+    )
+    coords = {name: ("point", own.values.astype(str)) for name, own in labels.items()}
+    columns = {name: ("point", column) for name, column in values.items()}
+    return xr.Dataset(columns, {"point": panel["position"].values, **coords})
+
+
 def replicated_statistics(
     graph: "HouseholdGraph", statistics: Callable[[np.ndarray], Mapping[str, Any]], rng: np.random.Generator
 ) -> xr.Dataset:

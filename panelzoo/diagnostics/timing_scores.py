@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.criteria import waic
-from panelzoo.diagnostics.scores import psis_loo, replicated_statistics
+from panelzoo.diagnostics.scores import psis_loo, replicated_statistics, scored_points
 from panelzoo.effects.household_graph import in_chunks
 from panelzoo.effects.spell_prediction import SpellGraph
 from panelzoo.effects.unseen_households import given_the_others, integrate_households, over_segments
@@ -18,11 +18,6 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 _DRAWS = 1000
-
-
-def _points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
-    coords = {"point": panel["position"].values, "cluster": ("point", panel["household"].values.astype(str))}
-    return xr.Dataset({name: ("point", column) for name, column in values.items()}, coords)
 
 
 def log_likelihood(run: "Run") -> xr.DataArray:
@@ -38,7 +33,7 @@ def loo_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Da
         graph = SpellGraph(run, chunk)
         evaluate = given_the_others(graph, graph.by_spell(), graph.data.unit_of_spell)
         values = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
-        parts.append(_points(chunk, psis_loo(values) | {"waic": waic(values)}))
+        parts.append(scored_points(chunk, psis_loo(values) | {"waic": waic(values)}))
     return xr.concat(parts, "point")
 
 
@@ -76,7 +71,7 @@ def holdout_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> x
             "log_score_mcse": error / np.sqrt(spells),
             "importance_ess": effective,
         }
-        parts.append(_points(chunk, {name: column[household] for name, column in values.items()}))
+        parts.append(scored_points(chunk, {name: column[household] for name, column in values.items()}))
     return xr.concat(parts, "point").sortby("point")
 
 

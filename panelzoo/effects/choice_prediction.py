@@ -8,13 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choice_layouts import UNKNOWN
-from panelzoo.data_loaders.choices import (
-    last_bought,
-    member_labels,
-    names,
-    no_purchase_position,
-    notes_of,
-)
+from panelzoo.data_loaders.choices import last_bought, member_labels, no_purchase_position
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.effects.household_graph import in_chunks
 from panelzoo.inference.graphs import Point

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names, no_purchase_position
+from panelzoo.data_loaders.choices import no_purchase_position
+from panelzoo.data_loaders.panels import names
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.errors import InputError, unknown
 from panelzoo.inference.graphs import Point

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names, notes_of
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population
 from panelzoo.diagnostics.sections import Section, TableBlock
 from panelzoo.diagnostics.tables import estimates

@@ -14,7 +14,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from panelzoo.data_loaders.choices import member_labels, names, no_purchase_position
+from panelzoo.data_loaders.choices import member_labels, no_purchase_position
+from panelzoo.data_loaders.panels import names
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.effects.choice_scenarios import position_in, scenario, sold_brands
 from panelzoo.errors import InputError

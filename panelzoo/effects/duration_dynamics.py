@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.spells import Pieces, weighted_mix
 from panelzoo.errors import InputError, unknown
 from panelzoo.inference.graphs import interpreted, observed_density, spread_draws

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population, scalar_draws
 from panelzoo.diagnostics.plots import BLUE, GREY, RED, band, panels
 from panelzoo.diagnostics.sections import FigureBlock, Section, TableBlock

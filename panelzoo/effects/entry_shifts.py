@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import linalg, stats
 
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.share_history import with_lags
 from panelzoo.diagnostics.sections import Section, TableBlock
 from panelzoo.effects.instrument_breaks import break_test

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names, notes_of
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.effects.choice_scenarios import share_changes
 from panelzoo.effects.household_graph import HouseholdGraph, in_chunks
 from panelzoo.effects.particle_filter import one_step_ahead

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names, notes_of
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.diagnostics.convergence import population, scalar_draws
 from panelzoo.diagnostics.plots import BLUE, GREY, RED, panels
 from panelzoo.diagnostics.sections import FigureBlock, Section, TableBlock

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from panelzoo.data_loaders.choices import names, notes_of
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.effects.household_graph import in_chunks
 from panelzoo.errors import InputError, unknown

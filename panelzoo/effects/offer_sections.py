@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panelzoo.data_loaders.choices import names, notes_of
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population
 from panelzoo.diagnostics.plots import BLUE, GREY, band, panels
 from panelzoo.diagnostics.sections import FigureBlock, Section, TableBlock

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from panelzoo.data_loaders.brand_traits import by_brand
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.share_history import with_lags
 from panelzoo.effects.share_forecasts import ShareGraph, lag_order, last_rows
 

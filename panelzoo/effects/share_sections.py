@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from panelzoo.data_loaders.brand_traits import by_brand, in_levels
-from panelzoo.data_loaders.choices import names, notes_of
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.diagnostics.convergence import population
 from panelzoo.diagnostics.plots import BLUE, GREY, RED, panels
 from panelzoo.diagnostics.sections import FigureBlock, Section, TableBlock

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from panelzoo.data_loaders.choices import notes_of
+from panelzoo.data_loaders.panels import notes_of
 from panelzoo.data_loaders.share_history import earlier_rows, take_rows
 from panelzoo.effects.sur import System, iterated_sur, likelihood_ratio, system_of
 from panelzoo.errors import InputError

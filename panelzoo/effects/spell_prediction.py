@@ -14,7 +14,7 @@ import xarray as xr
 from scipy.special import softmax
 
 from panelzoo.data_loaders.calendar import dates_at, extended
-from panelzoo.data_loaders.choices import notes_of
+from panelzoo.data_loaders.panels import notes_of
 from panelzoo.data_loaders.purchases import CENSORED
 from panelzoo.data_loaders.spells import held_out_spells, unbroken
 from panelzoo.data_loaders.splits import some_households

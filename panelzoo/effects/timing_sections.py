@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.calendar import dates_at
-from panelzoo.data_loaders.choices import names, notes_of
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.data_loaders.purchases import CENSORED
 from panelzoo.data_loaders.spells import Pieces
 from panelzoo.diagnostics.convergence import population

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import scalar_draws
 from panelzoo.effects.choice_scenarios import position_in
 from panelzoo.errors import InputError

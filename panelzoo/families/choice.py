@@ -12,10 +12,11 @@ import xarray as xr
 import panelzoo
 from panelzoo.data_loaders.choice_checks import check_identified
 from panelzoo.data_loaders.choice_layouts import NO_PURCHASE
-from panelzoo.data_loaders.choices import load_choices, names, notes_of, with_notes
+from panelzoo.data_loaders.choices import load_choices
 from panelzoo.data_loaders.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.data_loaders.derived import with_control_function, with_inventory
 from panelzoo.data_loaders.london import london_trips
+from panelzoo.data_loaders.panels import names, notes_of, with_notes
 from panelzoo.data_loaders.splits import some_households, split
 from panelzoo.data_loaders.table import Source
 from panelzoo.data_loaders.weekly_choices import period_choices
@@ -56,15 +57,18 @@ class Reading(CalendarReading):
     instruments: list[str] = field(default_factory=list)  # for a control function for price
     inventory: str | None = None  # the column with the quantity bought
 
+    @property
+    def unpriced(self) -> str | None:
+        """The brand whose covariates are not read."""
+        return None
+
 
 def _read(source: Source, reading: Reading, brands: Sequence[str] | None = None) -> xr.Dataset:
-    # Only the learning model's settings have `other`.
-    unpriced = (reading.other or "other") if hasattr(reading, "other") else None
     kind = DATASETS[str(source)].kind if is_built_in(source) else None
     name: str | None
     x: list[str] | None
     if kind == "purchases" or isinstance(source, tuple) or reading.calendar is not None:
-        purchases = read_purchases(source, reading, True, brands, volume=False, unpriced=unpriced)
+        purchases = read_purchases(source, reading, True, brands, volume=False, unpriced=reading.unpriced)
         source, name, x = period_choices(purchases), purchases.attrs["source"], names(purchases, "x")
         notes, reading = notes_of(purchases), replace(reading, columns={}, outside_good=True)
     elif isinstance(source, str) and source.startswith(_LONDON):
@@ -87,7 +91,7 @@ def _read(source: Source, reading: Reading, brands: Sequence[str] | None = None)
         name=name,
         instruments=reading.instruments,
         quantity=reading.inventory,
-        unpriced=unpriced,
+        unpriced=reading.unpriced,
     )
     return with_notes(panel, *notes)
 

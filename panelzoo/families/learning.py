@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choice_checks import refuse_redundant
-from panelzoo.data_loaders.choices import names, with_notes
+from panelzoo.data_loaders.choice_checks import never_chosen, refuse_redundant
+from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.table import Source
 from panelzoo.diagnostics import learning_scores
 from panelzoo.effects import learning_prediction, learning_sections
 from panelzoo.effects.choice_scenarios import Changes, position_in, scenario
-from panelzoo.errors import InputError, listing
+from panelzoo.errors import InputError
 from panelzoo.families import choice
 from panelzoo.models.learning_data import ELAPSED, TREND, LearningData, LearningDesign
 
@@ -32,6 +32,10 @@ class Reading(choice.Reading):
     outside_good: bool = True
     log: list[str] | None = None  # None is the price, if there is one
     other: str | None = None  # None is a brand called "other", if there is one
+
+    @property
+    def unpriced(self) -> str:
+        return self.other or "other"
 
 
 def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
@@ -55,17 +59,13 @@ def _check(sample: xr.Dataset, design: LearningDesign, intercepts: bool) -> list
     dummies = np.eye(len(brands) - 1)[brand][:, : (len(brands) - 1) * intercepts]
     labels = ["the brand intercepts"] * dummies.shape[1] + names(sample, "x")
     columns = np.c_[dummies, (values * applies)[row, brand, : sample.sizes["x"]]]
-    refuse_redundant(source, columns, labels, dummies.shape[1], "the list in --x")
+    refuse_redundant(source, columns, labels, dummies.shape[1], "--x")
 
     notes = ["Elapsed time counts from each household's first period, as if it had just bought."]
     same = sample["household"].values[1:] == sample["household"].values[:-1]
     if gaps := int((same & (np.diff(sample["order"].values) > 1.5 * design.step)).sum()):
         notes.append(f"{gaps:,} gap(s) between a household's periods are taken as one period each.")
-    if unchosen := [name for name, count in zip(brands, counts, strict=True) if not count]:
-        notes.append(
-            f"{len(unchosen)} brand(s) never chosen, so only the prior bounds them: {listing(unchosen)}."
-        )
-    return notes
+    return notes + never_chosen(sample)
 
 
 def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, LearningDesign]:

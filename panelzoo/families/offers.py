@@ -9,9 +9,9 @@ import xarray as xr
 from pytensor.graph import graph_replace
 
 from panelzoo.data_loaders.choice_checks import refuse_redundant
-from panelzoo.data_loaders.choices import names, with_notes
 from panelzoo.data_loaders.datasets import resolve_source
 from panelzoo.data_loaders.offers import alike_rules, load_offers
+from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.splits import some_households, split
 from panelzoo.data_loaders.table import Source
 from panelzoo.diagnostics import choice_scores
@@ -82,7 +82,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         gaps.transpose(..., "x").values.reshape(-1, panel.sizes["x"]),
         names(panel, "x"),
         0,
-        "the list in --x",
+        "--x",
     )
     traits = sample["traits"].values - sample["traits"].values[0]
     refuse_redundant(name, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
@@ -114,6 +114,11 @@ def fingerprint(panel: xr.Dataset) -> dict[str, str]:
         "responses": digest(panel["household"], panel["choice"]),
         "hold-out sample": digest(panel["held_out"]),
         **{f"column {x}": digest(panel["offer"].sel(x=x).round(8)) for x in names(panel, "x")},
+        **{
+            f"column {x}_{rule}": digest(panel["reference"].sel(x=x, rule=rule).round(8))
+            for rule in panel["rule"].values[panel["has_reference"].values]
+            for x in names(panel, "x")
+        },
         **{f"column {w}": digest(panel["traits"].sel(w=w).round(8)) for w in names(panel, "w")},
     }
 

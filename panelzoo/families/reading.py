@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import with_notes
 from panelzoo.data_loaders.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.data_loaders.files import Spelling
+from panelzoo.data_loaders.panels import with_notes
 from panelzoo.data_loaders.purchases import SameDay, calendar_beside, load_purchases
 from panelzoo.errors import InputError
 
@@ -31,6 +31,11 @@ class CalendarReading(CommonReading):
     same_day: SameDay = "merge"
 
 
+def as_purchases(source: Any) -> Any:
+    """To a model of purchases, `yogurt` and `soda` mean their dated purchases."""
+    return f"{source}-purchases" if is_built_in(source) and f"{source}-purchases" in DATASETS else source
+
+
 def read_purchases(
     source: Any,
     reading: CalendarReading,
@@ -40,8 +45,7 @@ def read_purchases(
 ) -> xr.Dataset:
     """From a built-in data set, a pair of tables, or a table and `reading.calendar`."""
     name, x, notes, calendar = None, reading.x, list[str](), reading.calendar
-    if is_built_in(source) and f"{source}-purchases" in DATASETS:
-        source = f"{source}-purchases"
+    source = as_purchases(source)
     if not isinstance(source, tuple):
         source, name, x, notes = resolve_source(source, x, reading.w, "purchases")
     if isinstance(source, tuple):

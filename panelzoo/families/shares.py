@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.brand_traits import brand_index, independent_columns, thesis_traits
-from panelzoo.data_loaders.choices import names, with_notes
 from panelzoo.data_loaders.datasets import resolve_source
+from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.share_history import break_period, split_weeks, with_lags
 from panelzoo.data_loaders.shares import Zeros, load_shares
 from panelzoo.data_loaders.table import Source

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from panelzoo.data_loaders.choice_checks import check_identified
-from panelzoo.data_loaders.choices import with_notes
+from panelzoo.data_loaders.panels import with_notes
 from panelzoo.data_loaders.shoppers import shopper_panel
 from panelzoo.data_loaders.table import Source
 from panelzoo.errors import InputError

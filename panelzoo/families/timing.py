@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.calendar import dates_at, weeks_since_origin
-from panelzoo.data_loaders.choices import names, with_notes
 from panelzoo.data_loaders.datasets import DATASETS, is_built_in
+from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.purchases import calendar_beside
 from panelzoo.data_loaders.spell_checks import check_spells, without_constant_volume
 from panelzoo.data_loaders.spells import fitted_spells, held_out_spells, split_spells, with_weights
@@ -19,7 +19,7 @@ from panelzoo.data_loaders.splits import some_households
 from panelzoo.diagnostics import timing_scores
 from panelzoo.effects import duration_dynamics, spell_prediction, timing_sections
 from panelzoo.errors import InputError
-from panelzoo.families.reading import CalendarReading, read_purchases
+from panelzoo.families.reading import CalendarReading, as_purchases, read_purchases
 from panelzoo.inference.storage import digest
 from panelzoo.models.timing_data import TimingData, TimingDesign
 from panelzoo.settings import make
@@ -66,7 +66,7 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Timin
             f"Held out {held_out.sizes['obs']:,} spell(s) or their later part. {unseen:,} household(s) that are "
             "not fitted take the others' average brand and store weights."
         )
-    base = reading.base or (DATASETS[source].base if is_built_in(source) and source != "yogurt" else None)
+    base = reading.base or (DATASETS[as_purchases(source)].base if is_built_in(source) else None)
     design = TimingDesign.of(sample, base)
     if not with_brands and all(design.steady[: panel.sizes["x"]]):
         raise InputError(

@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from panelzoo.data_loaders.choices import notes_of
+from panelzoo.data_loaders.panels import notes_of
 from panelzoo.data_loaders.table import Source
 from panelzoo.errors import InputError
 from panelzoo.inference import storage

@@ -29,6 +29,11 @@ class Gibbs:
         spare.set_point(guard.start)
         spare.advance(np.random.default_rng(0), tune=True)
 
+    def restart(self) -> None:
+        """Forget the chains, after the observed values have changed."""
+        self.guard.reread()
+        self.chains, self.warm = [self.guard.target.new_chain() for _ in self.chains], False
+
     def continue_from(self, draws: xr.Dataset) -> None:
         """The chains warm up again, since their tuning is not saved."""
         self.starts = list(

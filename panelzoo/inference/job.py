@@ -3,14 +3,14 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from panelzoo.data_loaders.choices import with_notes
+from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import InputError
 from panelzoo.inference import paths, storage
 from panelzoo.inference.density import Density
@@ -23,15 +23,10 @@ from panelzoo.inference.progress import Reporter
 from panelzoo.inference.run import FIRST_DENSITY, Run, Specification
 from panelzoo.inference.sampling import Sampling, sample
 from panelzoo.inference.saving import Saver
-from panelzoo.inference.steps.guard import GraphMismatch, Guard, NoSteps, data_of
-from panelzoo.registry import resolve_steps
+from panelzoo.inference.steps.guard import GraphMismatch, Guard, NoSteps, data_of, value_of
+from panelzoo.registry import MODELS, resolve_steps
 
 _FIXED_ONCE_BEGUN = ("chains", "thin", "household_thin")
-
-
-def _observed(model: pm.Model) -> xr.Dataset:
-    values = {rv: model.rvs_to_values[rv].eval(mode="FAST_COMPILE") for rv in model.observed_RVs}
-    return xr.Dataset({rv.name: (dims_of(model, rv), value) for rv, value in values.items()})
 
 
 class Job:
@@ -62,22 +57,24 @@ class Job:
         self.settings = with_household_thinning(settings, self.density)
         self.estimate = Estimate.of(panel, self.density, self.settings)
         self._first_density: dict[int, float] = {}
+        self._wanted = earlier.record["sampler"] if earlier else settings.sampler
 
     def _require_the_same(self, earlier: Run, settings: Sampling) -> None:
         old, new = earlier.specification, self.specification
-        differences = [
-            part
-            for part, own in self.record["data_hash"].items()
-            if earlier.record["data_hash"].get(part) != own
-        ]
-        differences += ["the model file"] * (old.model.source != new.model.source)
-        for part, values in new.manifest().items():
-            if part in ("priors", "options", "design"):
-                differences += [
-                    name
-                    for name, value in values.items()
-                    if not storage.alike(old.manifest()[part].get(name), value)
-                ]
+        saved_hash = new.model.family.fingerprint(
+            earlier.panel
+        )  # an older release may have hashed fewer parts
+        differences = [part for part, own in self.record["data_hash"].items() if saved_hash.get(part) != own]
+        # A release may reword a built-in model's file, but then has to leave its density alone.
+        if old.model.source != new.model.source and not (
+            new.model.name in MODELS and earlier.has_density_of(self.graph)
+        ):
+            differences.append("the model file")
+        saved, wanted = old.manifest(), new.manifest()
+        for part in ("priors", "options", "design"):
+            differences += [
+                name for name, own in wanted[part].items() if not storage.alike(saved[part].get(name), own)
+            ]
         differences += [
             n for n in _FIXED_ONCE_BEGUN if (getattr(earlier.sampling, n) or 1) != getattr(settings, n)
         ]
@@ -88,6 +85,13 @@ class Job:
             )
         _ = earlier.model  # refused if the code behind the graph has changed
 
+    @cached_property
+    def _observed(self) -> xr.Dataset:
+        model = self.graph
+        return xr.Dataset(
+            {rv.name: (dims_of(model, rv), value_of(model.rvs_to_values[rv])) for rv in model.observed_RVs}
+        )
+
     def _run_of(self, tree: xr.DataTree, record: dict[str, Any]) -> Run:
         attrs = tree["posterior"].attrs
         if attrs["thin"] not in self._first_density:  # only thinning changes the first draw
@@ -95,16 +99,14 @@ class Job:
                 self.graph, whole_draws(tree).isel(chain=0, draw=0)
             )
         attrs[FIRST_DENSITY] = self._first_density[attrs["thin"]]
-        tree["observed_data"] = _observed(self.graph)
+        tree["observed_data"] = self._observed
         if moments := self.density.expansion.paths.dataset():
             tree[paths.GROUP] = moments
         return Run(self.specification, self.panel, tree, self.settings, self.record | record)
 
-    def _sample(
-        self, make_sampler: Callable[[], Nuts | Gibbs], reporter: Reporter, saver: Saver | None
-    ) -> Run:
+    def _sample(self, reporter: Reporter, saver: Saver | None) -> Run:
         began, earlier, expansion = time.perf_counter(), self.earlier, self.density.expansion
-        sampler, before = make_sampler(), earlier.record.get("seconds", {}) if earlier else {}
+        sampler, before = self.best_sampler(reporter), earlier.record.get("seconds", {}) if earlier else {}
         compiled, cpu = time.perf_counter(), time.process_time()
         self._first_density, expansion.paths = {}, paths.PathMoments()
         expansion.household_thin = self.settings.household_thin or 1
@@ -133,25 +135,30 @@ class Job:
             sample(sampler, self.settings, reporter, each, earlier.tree if earlier else None, watch)
         )
 
-    def _with_best_sampler(self, reporter: Reporter, saver: Saver | None) -> Run:
+    def _give_up_steps(self, mismatch: GraphMismatch, reporter: Reporter) -> None:
+        problem = f"The custom steps do not fit this graph: {mismatch}."
+        if self._wanted == "gibbs":
+            raise InputError(f"{problem} Use --sampler auto or nuts, and start again.") from mismatch
+        if not isinstance(mismatch, NoSteps):
+            self.record["notice"] = f"{problem} All variables go to NUTS."
+            reporter.say(self.record["notice"])
+        self._wanted = "nuts"
+
+    def best_sampler(self, reporter: Reporter) -> Nuts | Gibbs:
         """The model's custom steps where they provably fit its graph, and otherwise NUTS."""
-        steps, density, settings = self.specification.model.entry.steps, self.density, self.settings
-        sampler = self.earlier.record["sampler"] if self.earlier else settings.sampler
-        if steps and sampler != "nuts":
+        if (steps := self.specification.model.entry.steps) and self._wanted != "nuts":
             try:
-                return self._sample(
-                    lambda: Gibbs(density, Guard(self.graph, resolve_steps(steps)), settings, reporter),
-                    reporter,
-                    saver,
-                )
+                return Gibbs(self.density, Guard(self.graph, resolve_steps(steps)), self.settings, reporter)
             except GraphMismatch as mismatch:
-                problem = f"The custom steps do not fit this graph: {mismatch}."
-                if sampler == "gibbs":
-                    raise InputError(f"{problem} Use --sampler auto or nuts, and start again.") from mismatch
-                if not isinstance(mismatch, NoSteps):
-                    self.record["notice"] = f"{problem} All variables go to NUTS."
-                    reporter.say(self.record["notice"])
-        return self._sample(lambda: Nuts(density, settings, reporter), reporter, saver)
+                self._give_up_steps(mismatch, reporter)
+        return Nuts(self.density, self.settings, reporter)
+
+    def _with_best_sampler(self, reporter: Reporter, saver: Saver | None) -> Run:
+        try:
+            return self._sample(reporter, saver)
+        except GraphMismatch as mismatch:  # found only at the chains' own draws
+            self._give_up_steps(mismatch, reporter)
+        return self._sample(reporter, saver)
 
     def run(
         self, reporter: Reporter, folder: Path | None = None, overwrite: bool = False, report: bool = True

@@ -123,6 +123,10 @@ class Nuts:
         self.workers = settings.workers if settings.compile else 1  # an interpreted graph holds the GIL
         self.recent: np.ndarray | None = None  # (chain, draw, position), ending at each chain's last draw
 
+    def restart(self) -> None:
+        """Forget the chains, after the observed values have changed."""
+        self.recent = None
+
     def continue_from(self, draws: xr.Dataset) -> None:
         self.recent = self.density.unconstrained(draws.isel(draw=_spread(draws.sizes["draw"])))
 

@@ -100,16 +100,20 @@ class Run:
         """The observations in the likelihood."""
         return self.family.fitted(self.panel, self.specification.options)
 
+    def has_density_of(self, model: pm.Model) -> bool:
+        """Whether `model` gives the first draw the log density that it had when sampled."""
+        density = log_density(model, whole_draws(self.tree).isel(chain=0, draw=0))
+        # Format 1 has it in the record.
+        saved = self.tree["posterior"].attrs.setdefault(
+            FIRST_DENSITY, self.record.get(FIRST_DENSITY, density)
+        )
+        return math.isclose(density, saved, rel_tol=1e-5, abs_tol=0.02)
+
     @cached_property
     def model(self) -> pm.Model:
         """The graph that was sampled. Refused if the code that it is built from has since changed it."""
         model = self.specification.graph(self.fitted_panel)[1]
-        density = log_density(model, whole_draws(self.tree).isel(chain=0, draw=0))
-        attrs = self.tree["posterior"].attrs
-        saved = attrs.setdefault(
-            FIRST_DENSITY, self.record.get(FIRST_DENSITY, density)
-        )  # format 1 has it in the record
-        if not math.isclose(density, saved, rel_tol=1e-5, abs_tol=0.02):
+        if not self.has_density_of(model):
             raise InputError(
                 f"{self.folder or 'This run'} was fitted with another graph than its model file builds now: "
                 "code that the file imports has changed. Its draws still open; to predict, fit it again."

@@ -9,7 +9,8 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 
-from panelzoo.data_loaders.choices import member_labels, names, no_purchase_position
+from panelzoo.data_loaders.choices import member_labels, no_purchase_position
+from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, unknown
 from panelzoo.models.likelihoods.fused import Tensor
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, listing
 from panelzoo.models.choice_data import data_tensor
 from panelzoo.models.likelihoods.fused import Tensor

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.brand_traits import brand_index, by_brand
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError
 from panelzoo.models.choice_data import data_tensor
 from panelzoo.models.likelihoods.fused import Tensor

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.calendar import period_at
-from panelzoo.data_loaders.choices import names
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.spells import Pieces, ragged, seen_marketing, weighted_mix
 from panelzoo.errors import unknown
 from panelzoo.models.choice_data import data_tensor

@@ -57,7 +57,7 @@ def data_of(variable: Any) -> dict[str, np.ndarray]:
 
 class Guard:
     def __init__(self, model: pm.Model, target_type: type) -> None:
-        self.start = model.initial_point(0)
+        self.model, self.start = model, model.initial_point(0)
         self._graph_density = interpreted(model.value_vars, [model.logp()])
         rng = np.random.default_rng(0)
         points = [
@@ -85,6 +85,14 @@ class Guard:
     def compile(self) -> None:
         """A target that evaluates parts of the graph starts out interpreted, so that a mismatch shows at once."""
         getattr(self.target, "compile", lambda: None)()
+
+    def reread(self) -> None:
+        """Take up new observed values. A target that is costly to build does so itself."""
+        if hasattr(self.target, "reread"):
+            self.target.reread()
+        else:
+            self.target = type(self.target)(self.model)  # type: ignore[call-arg]
+        self._reference = self._gap(self.start)
 
     def _gap(self, point: Point) -> tuple[float, float]:
         density = float(self._graph_density(point)[0])

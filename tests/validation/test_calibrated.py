@@ -1,0 +1,113 @@
+"""Simulation-based calibration of every model with its default sampler.
+
+Ranks and plots go to `runs/calibration/`, and an interrupted test goes on from there while the code is unchanged.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING
+
+import panelzoo
+from panelzoo.inference.steps.logit import LogitChain
+from panelzoo.inference.storage import digest
+
+pytestmark = pytest.mark.validation
+PACKAGE = Path(panelzoo.__file__).parent
+SOURCES = [
+    path.read_text() for part in ("models", "inference") for path in sorted((PACKAGE / part).rglob("*.py"))
+]
+FOLDER = PACKAGE.parent / "runs" / "calibration" / digest(SOURCES, [Path(__file__).read_text()])[:8]
+
+CHOICES = ("hierarchical-logit", {"households": 15, "purchases": 150, "intercept": (0.0, 0.5)})
+TRIPS = (
+    "responsiveness",
+    {
+        "households": 15,
+        "purchases": 150,
+        "responsive_intercept": (0.5, 0.2),
+        "unresponsive_intercept": (0.2, 0.5),
+    },
+)
+MEMBERS = ("intra-household", SMALL_HOUSEHOLDS | {"households": 16, "with_several_members": 12, "trips": 200})
+SPELLS = ("duration", {"households": 15, "spells": 100})
+PURCHASES = ("purchase-timing", {"households": 10, "weeks": 20})
+# Where the default priors are vague, they would simulate households that never vary, or shares of zero.
+LOGIT = {"intercept_sd": 1.0, "beta_sd": 1.0, "state_dependence_sd": 1.0, "trait_effect_sd": 0.5}
+SHARES = {"error_dof": 8.0, "error_scale": 0.5}
+# The model, the simulator of its covariates, and its settings.
+CASES = {
+    "responsiveness": ("responsiveness", TRIPS, {"w": "income"}),
+    "probit": ("probit", TRIPS, {}),
+    "probit-cross": ("probit-cross", TRIPS, {"w": "income"}),
+    "hierarchical-logit": ("hierarchical-logit", CHOICES, {"priors": LOGIT | {"spread_scale": 0.4}}),
+    "hierarchical-logit-wishart": (
+        "hierarchical-logit",
+        CHOICES,
+        {"priors": LOGIT, "covariance_prior": "inverse-wishart", "w": "income"},
+    ),
+    "intra-household": (
+        "intra-household",
+        MEMBERS,
+        {"outside_good": True, "priors": LOGIT | {"household_scale": 0.4, "member_scale": 0.4}},
+    ),
+    "shopper": (
+        "shopper",
+        MEMBERS,
+        {"outside_good": True, "priors": {"intercept_sd": 1.0, "beta_sd": 1.0, "spread_scale": 0.4}},
+    ),
+    "attraction-ecm": (
+        "attraction-ecm",
+        ("attraction-ecm", {"markets": 3, "weeks": 20}),
+        {"priors": SHARES | {"effect_dof": 8.0, "effect_scale": 0.5}, "thesis_traits": False},
+    ),
+    "attraction": ("attraction", ("attraction", {"weeks": 30}), {"priors": SHARES}),
+    "brand-entry": (
+        "brand-entry",
+        ("brand-entry", {"brands": 4, "weeks_before": 20, "weeks_after": 20}),
+        {"priors": SHARES},
+    ),
+    "duration": ("duration", SPELLS, {}),
+    "duration-normal": ("duration", SPELLS, {"heterogeneity": "normal"}),
+    "purchase-timing": ("purchase-timing", PURCHASES, {}),
+    "purchase-timing-discrete": ("purchase-timing", PURCHASES, {"time": "discrete"}),
+    "learning": ("learning", ("learning", SMALL_LEARNING), {}),
+    "observation-heterogeneity": (
+        "observation-heterogeneity",
+        ("observation-heterogeneity", {"households": 16, "decisions": 130}),
+        {"w": "balance"},
+    ),
+}
+
+
+def calibrated(case, label):
+    model, (simulator, size), settings = CASES[case]
+    data = panelzoo.simulate(simulator, **size)[0]
+    table = panelzoo.calibrate(
+        model, data, out=FOLDER / label, resume=True, tune=150, progress=False, **settings
+    )
+    print(
+        "", label, *table.attrs["notes"], table.head(3).round(4).to_string(), table.attrs["report"], sep="\n"
+    )
+    return table
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_calibrated(case):
+    assert calibrated(case, case).attrs["calibrated"]
+
+
+def test_a_wrong_conditional_is_caught(monkeypatch):
+    """The covariance is drawn with four degrees of freedom too many. The guard sees densities, not draws."""
+    begin = LogitChain.__init__
+
+    def with_wrong_dof(chain, graph):
+        begin(chain, graph)
+        chain.levels = tuple(level._replace(wishart_dof=level.wishart_dof + 4) for level in chain.levels)
+
+    monkeypatch.setattr(LogitChain, "__init__", with_wrong_dof)
+    table = calibrated("hierarchical-logit-wishart", "wrong-conditional")
+    failed = table[~table["passed"]]
+    assert failed.index.str.contains("_sd").any()
+    assert np.all(failed.filter(like="_sd", axis=0)["shift"] > 0)
