@@ -6,13 +6,14 @@ DATA ?= cracker
 OUT ?= runs/$(basename $(notdir $(MODEL)))-$(basename $(notdir $(DATA)))
 RUNS ?= $(patsubst %/run.json,%,$(wildcard runs/*/run.json))
 
-.PHONY: help setup demo fit compare test lint validate bench
+.PHONY: help setup demo fit compare test lint validate bench notebooks
 
 help:
 	@echo "make demo       fit two models to the Cracker data and compare them"
 	@echo "make fit        MODEL=name-or-file DATA=name-or-file [OUT=folder] [ARGS='--holdout last --overwrite']"
 	@echo "make compare    [RUNS='runs/a runs/b']"
 	@echo "make test       the quick tests;  make lint: ruff and mypy"
+	@echo "make notebooks  run the notebooks and store their outputs [ARGS=name]"
 	@echo "make validate   long statistical checks [ARGS='-k cracker']"
 	@echo "make bench      speed against baselines [ARGS=name]; run it on an idle machine"
 
@@ -42,7 +43,10 @@ lint: $(READY)
 	$(BIN)/mypy
 
 validate: $(READY)
-	$(BIN)/pytest -m validation --capture=no tests/validation $(ARGS)
+	$(BIN)/pytest -m validation --capture=no $(ARGS)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+notebooks: $(READY)
+	$(BIN)/python scripts/run_notebooks.py $(ARGS)

@@ -13,6 +13,8 @@ BENCHMARKS = (
     "duration",
     "learning",
     "observation_heterogeneity",
+    "commands",
+    "commands",
     "scaling",
 )
 

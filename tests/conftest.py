@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,7 +6,8 @@ from hypothesis import settings
 
 import panelzoo
 
-os.environ["MPLBACKEND"] = "agg"
+os.environ |= {"MPLBACKEND": "agg", "OPENBLAS_NUM_THREADS": "1"}
+gc.set_threshold(50_000)  # as the command line does
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -20,6 +22,7 @@ FIRST = (
         "learning_results",
     ),
     *("households", "attraction_effects", "long_runs", "command_line", "every_model", "runs", "studies"),
+    *("calibration", "docs", "timing_results", "choice_effects"),
 )
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from checks import QUICK, z_limit
 from linearmodels.system import SUR
 from scipy import optimize, special, stats
@@ -63,6 +64,7 @@ def test_elasticities_follow_equations_2_16_and_4_9(run, markets_table):
         run.posterior.squeeze(("chain", "draw")).sel(brand="market11/brand2"),
         table.groupby("brand").mean(numeric_only=True),
     )
+    xr.testing.assert_equal(run.elasticities("price"), run.elasticities(400).sel(x=["price"]))
     result = run.elasticities().squeeze("draw").sel(changed_brand="market11/brand2")
     for horizon, name in (("short run", "short_run"), ("long run", "long_run")):
         expected = np.outer(

@@ -15,7 +15,7 @@ from panelzoo.cli import main
 from panelzoo.diagnostics.calibration import RANKS, uniformity
 from panelzoo.inference.replications import Replications, _quantities
 
-QUICK = {"compile": False, "tune": 20, "draws": 40, "max_draws": 40, "max_depth": 2, "progress": False}
+QUICK = {"compile": False, "tune": 15, "draws": 40, "max_draws": 40, "max_depth": 2, "progress": False}
 
 
 def test_p_values_are_exact_for_uniform_ranks():
@@ -94,7 +94,7 @@ def test_an_interrupted_calibration_resumes_to_the_same_ranks(model, small_table
 def test_a_sampler_that_sees_the_wrong_data_exits_with_3(model, small_table, tmp_path, monkeypatch):
     monkeypatch.setattr(Replications, "_observe", lambda *_: None)
     small_table.to_csv(tmp_path / "table.csv", index=False)
-    flags = shlex.split("--replications 10 --no-compile --tune 20 --draws 40 --max-draws 40 --max-depth 2")
+    flags = shlex.split("--replications 10 --no-compile --tune 10 --draws 40 --max-draws 40 --max-depth 1")
     result = CliRunner().invoke(
         main, ["calibrate", str(model), str(tmp_path / "table.csv"), "--out", str(tmp_path / "out"), *flags]
     )

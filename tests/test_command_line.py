@@ -87,7 +87,11 @@ def test_predict_and_what_if(folder):
     pd.read_csv(folder / "data.csv").drop(columns="chosen").head(30).to_csv(folder / "new.csv", index=False)
     table = pd.read_csv(io.StringIO(call(f"predict {folder}/a {folder}/new.csv --draws 10").stdout))
     assert table.groupby(["household", "occasion"])["probability"].sum().tolist() == pytest.approx([1] * 10)
-    output = call(f"what-if {folder}/a --scale price:brand3=0.9 --set feature=0 --without brand2").stdout
+    output = call(
+        f"what-if {folder}/a --scale price:brand3=0.9 --set feature=0 --without brand2 --draws 20 "
+        f"--out {folder}/shares.csv"
+    ).stdout
+    assert pd.read_csv(folder / "shares.csv", index_col="brand").loc["brand2", "scenario"] == 0
     assert re.search(r"brand2 +0\.\d+ +0\.000 ", output)
 
 

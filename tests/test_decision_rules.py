@@ -368,7 +368,8 @@ def test_newton_raftery_is_right_where_the_prior_is_not_much_wider_than_the_like
     )
 
 
-def test_fits_saves_reports_and_compares(table, tmp_path):
+def test_fits_saves_reports_and_compares(table, tmp_path, monkeypatch):
+    monkeypatch.setattr("panelzoo.inference.steps.rules.chain._SWEEPS_PER_DRAW", 1)  # slow when interpreted
     run = panelzoo.fit(
         MODEL, table, w=W, holdout="last", out=tmp_path / "run", **FEW | {"chains": 1, "draws": 4}
     )

@@ -184,7 +184,7 @@ def test_who_shops_weights_add_up_in_each_household(run):
 def test_target_respects_the_budget(run):
     def target(flags=""):
         return pd.read_csv(
-            io.StringIO(call(f"target {run.folder} --brand brand2 --margin 0.1 {flags}").stdout)
+            io.StringIO(call(f"target {run.folder} --brand brand2 --margin 0.1 --draws 100 {flags}").stdout)
         )
 
     everyone = target()

@@ -165,7 +165,9 @@ def test_paths_are_summarised_across_chains_and_restarts():
     np.testing.assert_allclose(second.dataset()["a_path"], [draws.mean(axis=0), draws.std(axis=0)])
 
 
-def test_learning_fits_saves_reports_and_compares_with_a_logit(table, tmp_path):
+def test_learning_fits_saves_reports_and_compares_with_a_logit(table, tmp_path, monkeypatch):
+    for limit in ("_MOST_LEAPS", "_MOST_COLLAPSED_LEAPS"):  # each leap is slow when interpreted
+        monkeypatch.setattr(f"panelzoo.inference.steps.learning.chain.{limit}", 2)
     table = table.fillna({"price": 20.0}).replace({"brand": {"other": "brand3"}})
     panelzoo.fit("learning", table, holdout="last:2", out=tmp_path / "run", **FEW)
     run = panelzoo.load_run(tmp_path / "run")

@@ -94,8 +94,15 @@ def assert_resumes(files, sampler, out):
     assert (out / "summary.csv").exists() and not list(out.glob(".*"))
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
-@pytest.mark.parametrize("moment", ["sampling", "saving"])
+@pytest.mark.parametrize(
+    ("sampler", "moment"),
+    [
+        ("nuts", "saving"),
+        ("gibbs", "sampling"),
+        pytest.param("nuts", "sampling", marks=pytest.mark.validation),
+        pytest.param("gibbs", "saving", marks=pytest.mark.validation),
+    ],
+)
 def test_a_killed_run_opens_and_resumes(files, sampler, moment, tmp_path):
     program = ["-m", "panelzoo"] if moment == "sampling" else ["-c", KILLED_IN_A_SAVE]
     out = tmp_path / "run"

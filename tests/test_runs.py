@@ -5,7 +5,10 @@ import shutil
 from pathlib import Path
 
 import arviz as az
+import numpy as np
 import pandas as pd
+import pytensor
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from checks import QUICK
@@ -14,6 +17,7 @@ import panelzoo
 from panelzoo import InputError
 from panelzoo.inference import storage
 from panelzoo.inference.fit import prepare
+from panelzoo.inference.graphs import interpreted
 from panelzoo.models import heterogeneity, responsiveness
 
 
@@ -147,3 +151,30 @@ def test_arguments_override_the_toml_file(small_table, tmp_path):
 def test_bad_settings(small_table, settings, message):
     with pytest.raises(InputError, match=message):
         panelzoo.fit("probit", small_table, progress=False, **settings)
+
+
+def test_the_interpreters_shortcuts_give_pytensors_own_results():
+    x, n = pt.dvector("x"), pt.bvector("n")
+    outputs = [
+        pt.exp(x) * n - pt.sqrt(x) / (n + 1),
+        n / (n + 100),
+        pt.softplus(-x) + x**n + 1,
+        pt.log1mexp(-x),
+    ]
+    point = {"x": np.array([1e-3, 1.5, 700.0]), "n": np.array([1, 2, 27], np.int8)}
+    expected = pytensor.function([x, n], outputs, mode="FAST_COMPILE")(*point.values())
+    for ours, theirs in zip(interpreted([x, n], outputs)(point), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12, strict=True)
+
+
+def test_a_run_resumes_after_a_release_has_reworded_its_model_file(saved_run, small_table, tmp_path):
+    def resume(old, new):
+        folder = shutil.copytree(saved_run.folder, tmp_path / str(len(new)))
+        (folder / "model.py").write_text((folder / "model.py").read_text().replace(old, new))
+        return panelzoo.fit(
+            "responsiveness", small_table, out=folder, resume=True, report=False, progress=False
+        )
+
+    assert resume("in the units of the data", "unscaled").posterior.sizes["draw"] == QUICK["draws"]
+    with pytest.raises(InputError, match="another graph"):
+        resume("priors.gamma_sd,", "9.0,")

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is instant."""
 
+import gc
 import json
 import os
 import sys
@@ -15,6 +16,7 @@ from panelzoo.cli.flags import (
     OPEN_ENDED,
     changes,
     data_flags,
+    draw_flags,
     file_flags,
     model_options,
     pairs,
@@ -41,6 +43,7 @@ from panelzoo.settings import describe
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         os.environ.setdefault("MPLBACKEND", "agg")
+        gc.set_threshold(50_000)  # importing and compiling make millions of objects that are no garbage
         try:
             return super().invoke(context)
         except BrokenPipeError:
@@ -179,8 +182,7 @@ def calibrate(model: str, data: str, options: tuple[str, ...], priors: tuple[str
 @click.argument("data")
 @csv_out
 @click.option("--weeks", type=float, help="Timing: how far ahead. Default: 4.")
-@click.option("--draws", type=click.IntRange(1), help="Posterior draws to average.")
-@click.option("--seed", type=click.IntRange(0), help="Default: 0.")
+@draw_flags
 @file_flags
 def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:
     """Predict DATA, which needs no choices, from the run in DIR."""
@@ -194,10 +196,14 @@ def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:
 @click.option("--add", multiple=True, metavar="X[:BRAND]=AMOUNT")
 @click.option("--without", multiple=True, metavar="BRAND", help="Take a brand off the shelf.")
 @click.option("--from-period", type=int, help="Learning: when the change starts. Default: 1.")
-def what_if(folder: str, without: tuple[str, ...], from_period: int | None, **flags: tuple[str, ...]) -> None:
+@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Also save the table as CSV.")
+@draw_flags
+def what_if(folder: str, out: Path | None, **flags: Any) -> None:
     """Shares under other prices or promotions, or without a brand."""
-    scenario = {name: changes(words, f"--{name}") for name, words in flags.items()}
-    show(open_run(folder).what_if(without=without, **scenario, **settings_from({"from_period": from_period})))
+    scenario = {name: changes(flags[name], f"--{name}") for name in ("set", "scale", "add")}
+    show(table := open_run(folder).what_if(**settings_from(flags | scenario)))
+    if out:
+        deliver(table.reset_index(), out)
 
 
 @main.command()
@@ -212,8 +218,7 @@ def what_if(folder: str, without: tuple[str, ...], from_period: int | None, **fl
 @click.option("--promotion", metavar="X", help="A covariate that a coupon sets to 1.")
 @click.option("--who-shops", type=click.Choice(["equal", "shopper-model", "highest-utility"]))
 @click.option("--shopper", metavar="DIR", help="A run of the shopper model. Default: fitted when needed.")
-@click.option("--draws", type=int, help="Half choose the discounts and half value them. Default: 1000.")
-@click.option("--seed", type=click.IntRange(0), help="Default: 0.")
+@draw_flags
 def target(folder: str, out: Path | None, **flags: Any) -> None:
     """Write who should get which discount, with its expected gain and chance of a loss."""
     deliver(open_run(folder).target(**settings_from(flags)), out)
@@ -223,9 +228,10 @@ def target(folder: str, out: Path | None, **flags: Any) -> None:
 @click.argument("folder", metavar="DIR")
 @click.option("--offer", multiple=True, required=True, metavar="X=VALUE", help="One for each feature.")
 @csv_out
-def rank(folder: str, offer: tuple[str, ...], out: Path | None) -> None:
+@draw_flags
+def rank(folder: str, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
     """Rank the households by their chance of accepting an offer."""
-    deliver(open_run(folder).rank(pairs(offer, "--offer")), out)
+    deliver(open_run(folder).rank(pairs(offer, "--offer"), **settings_from(flags)), out)
 
 
 @main.command()

@@ -66,6 +66,10 @@ def _together(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
+draw_flags = _together(
+    click.option("--draws", type=click.IntRange(1), help="How many posterior draws to use."),
+    click.option("--seed", type=click.IntRange(0), help="Default: 0."),
+)
 run_flags = _together(
     click.option("--overwrite", is_flag=True, help="Replace a run in that folder."),
     click.option("--resume", is_flag=True, help="Go on with the run in that folder, to --draws in all."),

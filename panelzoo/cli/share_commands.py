@@ -6,16 +6,15 @@ from typing import Any
 import click
 
 import panelzoo
-from panelzoo.cli.flags import OPEN_ENDED, data_flags, pairs, sampling_flags, settings_from
+from panelzoo.cli.flags import OPEN_ENDED, data_flags, draw_flags, pairs, sampling_flags, settings_from
 from panelzoo.cli.output import csv_out, deliver, notes, open_run, show
 
 
 @click.command()
 @click.argument("folder", metavar="DIR")
-@click.option("--weeks", type=int, required=True)
+@click.option("--weeks", type=int, default=4, help="How far ahead. Default: 4.")
 @csv_out
-@click.option("--draws", type=click.IntRange(1), help="Simulated paths. Default: 1000.")
-@click.option("--seed", type=click.IntRange(0), help="Default: 0.")
+@draw_flags
 def forecast(folder: str, out: Path | None, **flags: Any) -> None:
     """Forecast shares, or each household's chance of buying. For given marketing, use `predict`."""
     deliver(open_run(folder).forecast(**settings_from(flags)), out)

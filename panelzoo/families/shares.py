@@ -1,5 +1,6 @@
 """Weekly market shares: loading, scores and forecasts for any model that calls `observe_shares`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,6 +16,7 @@ from panelzoo.data_loaders.shares import Zeros, load_shares
 from panelzoo.data_loaders.table import Source
 from panelzoo.diagnostics import share_scores
 from panelzoo.effects import share_forecasts, share_responses, share_sections
+from panelzoo.effects.choice_scenarios import position_in
 from panelzoo.errors import InputError, listing
 from panelzoo.families.reading import CommonReading
 from panelzoo.inference.storage import digest
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 Design, graph_data = ShareDesign, ShareData
-elasticities, responses = share_responses.elasticities, share_responses.responses
+responses = share_responses.responses
 SECTIONS = (share_sections.data_section, share_sections.parameter_section)
 
 
@@ -192,3 +194,14 @@ def forecast(run: "Run", weeks: int, draws: int = 1000, seed: int = 0) -> pd.Dat
         run, run.panel, future, draws, np.random.default_rng(seed), replay=True
     )
     return share_forecasts.forecast_table(future, paths)
+
+
+def elasticities(run: "Run", x: str | Sequence[str] | int | None = None, draws: int = 400) -> xr.DataArray:
+    """A number in the place of `x` is taken as `draws`."""
+    if isinstance(x, int | np.integer):
+        draws, x = int(x), None
+    known = names(run.panel, "x")
+    wanted = known if x is None else [x] if isinstance(x, str) else x
+    return share_responses.elasticities(run, draws).isel(
+        x=[position_in(known, name, "covariate") for name in wanted]
+    )

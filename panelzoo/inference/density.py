@@ -17,7 +17,8 @@ from pytensor.link.numba.linker import NumbaLinker
 
 from panelzoo.errors import InputError
 from panelzoo.inference.draws import DrawStore, Expansion
-from panelzoo.inference.graphs import INTERPRETED, Point, interpreted, spread_draws, unit_dim
+from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_dim
+from panelzoo.inference.interpreter import INTERPRETED
 from panelzoo.inference.paths import is_path
 from panelzoo.inference.segments import LABELS, sum_out_segments
 from panelzoo.models.likelihoods.fused import Tensor

@@ -7,31 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.compile.mode import get_mode, optdb
-from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
-from pytensor.scalar.math import Log1mexp, Softplus
-from pytensor.tensor.elemwise import Elemwise
 
+from panelzoo.inference.interpreter import INTERPRETED
 from panelzoo.inference.paths import is_path
 from panelzoo.models.likelihoods.fused import Tensor
 
 Point = dict[str, np.ndarray]  # one value of each free variable, by name
 UNIT_DIMS = ("household", "member")
-
-
-@node_rewriter([Elemwise])
-def _as_array_functions(fgraph: Any, node: Any) -> list[Tensor] | None:
-    """PyTensor interprets these two element by element, a hundred times slower."""
-    x = node.inputs[0]
-    if isinstance(node.op.scalar_op, Softplus) and x.dtype == "float64":
-        return [pt.maximum(x, 0.0) + pt.log1p(pt.exp(-abs(x)))]
-    if isinstance(node.op.scalar_op, Log1mexp) and x.dtype == "float64":
-        return [pt.where(x < -np.log(2), pt.log1p(-pt.exp(x)), pt.log(-pt.expm1(x)))]
-    return None
-
-
-optdb.register("panelzoo_array_functions", dfs_rewriter(_as_array_functions), position=48)
-INTERPRETED = get_mode("FAST_COMPILE").including("panelzoo_array_functions")
 
 
 def dims_of(model: pm.Model, variable: Tensor) -> tuple[str, ...]:

@@ -183,7 +183,7 @@ class Run:
         """The incremental revenue per household of blanket, household and individual coupons."""
         return self._ask("policies", brand, **settings)
 
-    def forecast(self, weeks: int, **settings: Any) -> pd.DataFrame:
+    def forecast(self, weeks: int = 4, **settings: Any) -> pd.DataFrame:
         """Market shares in the coming weeks, or each household's chance of buying in them."""
         return self._ask("forecast", weeks, **settings)
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 import xarray as xr
 
-from panelzoo.diagnostics.convergence import MIN_ESS, judge
+from panelzoo.diagnostics.convergence import MAX_RHAT, MIN_ESS, judge
 from panelzoo.errors import InputError
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.machine import usable_cores
@@ -111,9 +111,10 @@ def draws_wanted(settings: Sampling, tree: xr.DataTree | None, reporter: Reporte
         return 0
     if reporter:
         reporter.say(f"R-hat {verdict.max_rhat:.3f} and ESS {verdict.min_ess:,.0f} so far; drawing more.")
-    # R-hat seldom stays under 1.01 on dozens of parameters below twice the least allowed ESS.
-    wanted = done * (2 * MIN_ESS / max(verdict.min_ess, 1.0) - 1)
-    return min(100 * math.ceil(min(max(wanted, done / 2), 3 * done) / 100), left)
+    # R-hat seldom gets under 1.01 on dozens of parameters below twice the least allowed ESS.
+    aim, least = (1.25 * MIN_ESS, done / 4) if verdict.max_rhat <= MAX_RHAT else (2 * MIN_ESS, done / 2)
+    wanted = done * (aim / max(verdict.min_ess, 1.0) - 1)
+    return min(100 * math.ceil(min(max(wanted, least), 3 * done) / 100), left)
 
 
 def sample(
