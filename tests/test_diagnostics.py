@@ -130,3 +130,9 @@ def test_leave_one_out_gives_arvizs_numbers(draws):
     values = -(rng.normal(size=(draws, 300)) ** 2) * rng.uniform(0.05, 1.5, 300)
     expected = np.array([array_stats.loo(column[None]) for column in values.T], float)
     np.testing.assert_allclose(np.array(list(psis_loo(values).values())).T, expected, atol=1e-9)
+
+
+def test_a_parameter_fixed_at_an_inexact_number_does_not_count_against_convergence():
+    draws = {"free": np.random.default_rng(0).normal(size=(4, 1000)), "fixed": np.full((4, 1000), 0.95)}
+    posterior = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.items()})
+    assert judge(xr.DataTree.from_dict({"posterior": posterior, "sample_stats": xr.Dataset()})).converged

@@ -20,6 +20,7 @@ from panelzoo.errors import listing
 RANKS = 40  # a true value ranks from 0 to 39, among 39 draws
 FALSE_ALARM = 0.002  # for all of a model's quantities together
 _BINS, _MOST_PLOTTED = 20, 24
+_ROUNDING = 1e-12  # smaller p-values are reported as this
 _EDGES = np.arange(1, _BINS) / _BINS
 
 
@@ -35,7 +36,7 @@ def _chance_outside(allowed: np.ndarray) -> float:
     paths = step = poisson.pmf(np.arange(count + 1), count / _BINS)
     for inside in allowed:
         paths = np.convolve(paths * inside, step)[: count + 1]
-    return float(np.clip(1 - paths[-1] / poisson.pmf(count, count), 0, 1))
+    return float(np.clip(1 - paths[-1] / poisson.pmf(count, count), _ROUNDING, 1))
 
 
 def _below(ranks: np.ndarray) -> np.ndarray:
@@ -61,7 +62,7 @@ def uniformity(ranks: pd.DataFrame) -> pd.DataFrame:
 def _band(count: int, chance: float) -> np.ndarray:
     """(2, edge): the shares below each edge that uniform ranks all stay within, but for `chance`."""
     tails = _tails(count)
-    least = brentq(lambda power: _chance_outside(tails > 10**power) - chance, -12, -0.5, xtol=0.01)
+    least = brentq(lambda power: _chance_outside(tails > 10**power) - chance, -11, -0.5, xtol=0.01)
     allowed = tails > 10**least
     return np.array([allowed.argmax(axis=1), count - allowed[:, ::-1].argmax(axis=1)]) / count
 
@@ -75,8 +76,7 @@ def rank_plots(ranks: pd.DataFrame, table: pd.DataFrame) -> Figure:
         for band in bands:
             ax.fill_between(_EDGES, *band, color=plots.GREY, alpha=0.3, linewidth=0)
         ax.plot(_EDGES, _below(ranks[label].to_numpy()) / count - _EDGES, plots.BLUE if passed else plots.RED)
-        ax.set_title(str(label), fontsize=9)
-        ax.tick_params(labelsize=8)
+        plots.name_after_parameter(ax, str(label))
     return figure
 
 

@@ -71,6 +71,7 @@ def summarise(posterior: xr.Dataset, variables: list[str] | None = None, brief: 
         index=pd.Index(labels, name="parameter"),
     )
     varies = np.ptp(draws, axis=(0, 1)) != 0
+    table.loc[~varies, "sd"] = 0.0  # not the rounding error of its mean
     # ArviZ takes a range below 1e-15 for a constant, which a coefficient in small units can have.
     scaled = (draws[:, :, varies] - table["mean"].to_numpy()[varies]) / table["sd"].to_numpy()[varies]
     table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan

@@ -23,6 +23,12 @@ def panels(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, l
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
+def name_after_parameter(axes: Any, label: str) -> None:
+    """For one of many small plots."""
+    axes.set_title(fill(label.replace("[", " ["), 36), fontsize=9)
+    axes.tick_params(labelsize=8)
+
+
 def band(ax: Any, draws: xr.DataArray, along: str, colour: str, label: str | None = None) -> None:
     """The mean and the central 95% of the draws, against one coordinate."""
     values = draws.transpose(..., along).values.reshape(-1, draws.sizes[along])
@@ -52,8 +58,7 @@ def _arviz_figure(plot: Any, tree: xr.DataTree, height: float, **settings: Any) 
     figure = plot(tree, backend="matplotlib", col_wrap=3, figure_kwargs=size, **settings).viz["figure"].item()
     plt.close(figure)
     for axes in figure.axes:
-        axes.set_title(fill(axes.get_title().replace("[", " ["), 36), fontsize=9)
-        axes.tick_params(labelsize=8)
+        name_after_parameter(axes, axes.get_title())
     return figure
 
 

@@ -37,6 +37,7 @@ class Collapsed:
     def __init__(self, graph: LearningGraph, choices: Choices, utility: np.ndarray) -> None:
         self.graph, self.choices, self.utility = graph, choices, utility
 
+    @np.errstate(all="ignore")  # a path that overflows is rejected
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         graph, waited = self.graph, self.choices.waited
         try:
