@@ -186,6 +186,7 @@ def test_the_steps_keep_their_density_and_gradient_where_probabilities_underflow
 def test_households_moves_keep_their_conditional_posterior(table):
     """One household's deviations, against importance sampling from their prior."""
     own = table[table["household"] == table["household"].value_counts().idxmax()]
+    own = own.assign(response=np.arange(len(own)) % 2)
     model, rng = panelzoo.build_model(MODEL, own, x="fee"), np.random.default_rng(0)
     graph = RulesTarget(model).graph
     population = Population(np.array([-1.0, 0.5, 0.4]), np.diag([2.0, 1.0, 0.8]), np.zeros(0))

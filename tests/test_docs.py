@@ -1,5 +1,6 @@
 """The examples in the README and the docs."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -13,6 +14,7 @@ from panelzoo.inference.study_plan import read_plan
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def examples(language):
@@ -62,10 +64,26 @@ def test_example_commands_parse():
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in PAGES + NOTEBOOKS:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), (page, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_api_page_names_every_public_function_and_method():
+    page = (ROOT / "docs/python.md").read_text()
+    methods = [name for name, own in vars(panelzoo.Run).items() if callable(own) and not name.startswith("_")]
+    named = set(re.findall(r"`(?:panelzoo\.)?(\w+)", page))
+    assert {*panelzoo.__all__, *methods} - named == {"graph", "has_density_of", "is_enough_for", "update"}
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_hold_the_outputs_of_one_clean_run(path):
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output["output_type"] == "error" or output.get("name") == "stderr" for output in outputs)

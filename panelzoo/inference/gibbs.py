@@ -43,7 +43,9 @@ class Gibbs:
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> DrawSet:
         tune = 0 if self.warm else self.settings.tune
         store = self.density.new_store(len(self.chains), draws, self.kept)
-        done, turns = [0] * len(self.chains), Turns(self.settings.workers)
+        # Chains that spend half their time in Python would only fight over the GIL.
+        cores = 1 if getattr(self.guard.target, "mostly_python", False) else self.settings.workers
+        done, turns = [0] * len(self.chains), Turns(cores)
 
         def run(k: int, rng: np.random.Generator) -> None:
             chain = self.chains[k]

@@ -8,6 +8,7 @@ from panelzoo.diagnostics.convergence import population
 
 pytestmark = pytest.mark.validation
 MODEL, W = "observation-heterogeneity", ["balance", "adopted"]
+TEN_TIMES = {"households": 2710, "decisions": 18_040}
 
 
 @pytest.mark.parametrize("structure", ["observation", "household"])
@@ -28,14 +29,18 @@ def test_steps_agree_with_nuts():
     assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
 
 
-def test_ten_times_the_size_is_recovered_tightly_and_picks_the_generating_model():
-    table, truth = panelzoo.simulate(MODEL, households=2710, decisions=18_040)
+def test_ten_times_the_size_is_recovered_tightly():
+    table, truth = panelzoo.simulate(MODEL, **TEN_TIMES)
+    run = panelzoo.fit(MODEL, table, w=W, progress=False)
+    table = assert_recovered(run, truth).filter(regex=r"^beta(_sd)?\[", axis=0)
+    assert run.verdict.converged
+    assert (table["sd"] < 0.2 * table["truth"].abs()).all()
+
+
+def test_the_comparison_picks_the_generating_model_at_ten_times_the_size():
+    table = panelzoo.simulate(MODEL, **TEN_TIMES)[0]
     scores = panelzoo.compare_variants(MODEL, table, w=W, chains=2, draws=400, progress=False)
     print(scores.round(3).to_string(), *scores.attrs["notes"], *scores.attrs["runs"].values(), sep="\n")
-    table = assert_recovered(scores.attrs["runs"]["8-with-context"], truth).filter(
-        regex=r"^beta(_sd)?\[", axis=0
-    )
-    assert (table["sd"] < 0.2 * table["truth"].abs()).all()
     assert (
         scores.loc["log_score", "value"].idxmax()
         == scores.loc["elpd_loo", "value"].idxmax()

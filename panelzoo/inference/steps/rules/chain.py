@@ -19,6 +19,7 @@ from panelzoo.inference.steps.rules.kernels import (
 )
 
 _SWEEPS_PER_DRAW = 6
+_FEW_DECISIONS = 5000
 _SPAN, _MOST_LEAPS = 3.5, 6
 
 
@@ -100,6 +101,7 @@ class RulesChain:
 class RulesTarget:
     def __init__(self, model: pm.Model) -> None:
         self.graph = RulesGraph(model)
+        self.mostly_python = self.graph.data.present.sum() < _FEW_DECISIONS
 
     def compile(self) -> None:
         self.graph.compile()
