@@ -3,18 +3,21 @@
 import sys
 import time
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 FOLDER = Path(__file__).parent.parent / "notebooks"
 
 
 def run(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(
-        notebook, timeout=None, record_timing=False, resources={"metadata": {"path": FOLDER}}
-    ).execute()
+    settings = {"timeout": None, "record_timing": False, "resources": {"metadata": {"path": FOLDER}}}
+    with TemporaryDirectory() as sockets:  # so that the kernel opens no port
+        config = Config({"KernelManager": {"transport": "ipc", "ip": f"{sockets}/kernel"}})
+        NotebookClient(notebook, config=config, **settings).execute()
     nbformat.write(notebook, path)  # only once every cell has run
 
 

@@ -29,11 +29,19 @@ def test_steps_agree_with_nuts():
     assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
 
 
-def test_ten_times_the_size_is_recovered_tightly():
+@pytest.fixture(scope="module")
+def ten_times():
     table, truth = panelzoo.simulate(MODEL, **TEN_TIMES)
-    run = panelzoo.fit(MODEL, table, w=W, progress=False)
-    table = assert_recovered(run, truth).filter(regex=r"^beta(_sd)?\[", axis=0)
-    assert run.verdict.converged
+    return panelzoo.fit(MODEL, table, w=W, progress=False), truth
+
+
+def test_ten_times_the_size_is_recovered(ten_times):
+    assert_recovered(*ten_times)
+    assert ten_times[0].verdict.converged
+
+
+def test_ten_times_the_size_gives_each_coefficient_to_a_fifth(ten_times):
+    table = assert_recovered(*ten_times).filter(regex=r"^beta(_sd)?\[", axis=0)
     assert (table["sd"] < 0.2 * table["truth"].abs()).all()
 
 
