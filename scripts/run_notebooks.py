@@ -14,10 +14,15 @@ FOLDER = Path(__file__).parent.parent / "notebooks"
 
 def run(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
-    settings = {"timeout": None, "record_timing": False, "resources": {"metadata": {"path": FOLDER}}}
     with TemporaryDirectory() as sockets:  # so that the kernel opens no port
         config = Config({"KernelManager": {"transport": "ipc", "ip": f"{sockets}/kernel"}})
-        NotebookClient(notebook, config=config, **settings).execute()
+        NotebookClient(
+            notebook,
+            config=config,
+            timeout=None,
+            record_timing=False,
+            resources={"metadata": {"path": FOLDER}},
+        ).execute()
     nbformat.write(notebook, path)  # only once every cell has run
 
 

@@ -39,7 +39,7 @@ def _as_array_functions(fgraph: Any, node: Any) -> list[Tensor] | None:
 
 
 class _Ufunc(Op):
-    """On a small panel, `Elemwise` spends ten times as long on its checks as NumPy does on the arithmetic."""
+    """On a small panel, `Elemwise` spends longer on its checks than NumPy does on the arithmetic."""
 
     __props__ = ("ufunc", "result")
 

@@ -61,9 +61,8 @@ class Job:
 
     def _require_the_same(self, earlier: Run, settings: Sampling) -> None:
         old, new = earlier.specification, self.specification
-        saved_hash = new.model.family.fingerprint(
-            earlier.panel
-        )  # an older release may have hashed fewer parts
+        # Hashed again, since an older release may have hashed fewer parts.
+        saved_hash = new.model.family.fingerprint(earlier.panel)
         differences = [part for part, own in self.record["data_hash"].items() if saved_hash.get(part) != own]
         # A release may reword a built-in model's file, but then has to leave its density alone.
         if old.model.source != new.model.source and not (

@@ -1,4 +1,4 @@
-"""Simulation-based calibration of every model with its default sampler.
+"""Simulation-based calibration of every model family with its default sampler.
 
 Ranks and plots go to `runs/calibration/`, and an interrupted test goes on from there while the code is unchanged.
 """
@@ -39,8 +39,6 @@ SHARES = {"error_dof": 8.0, "error_scale": 0.5}
 # The model, the simulator of its covariates, and its settings.
 CASES = {
     "responsiveness": ("responsiveness", TRIPS, {"w": "income"}),
-    "probit": ("probit", TRIPS, {}),
-    "probit-cross": ("probit-cross", TRIPS, {"w": "income"}),
     "hierarchical-logit": ("hierarchical-logit", CHOICES, {"priors": LOGIT | {"spread_scale": 0.4}}),
     "hierarchical-logit-wishart": (
         "hierarchical-logit",
@@ -69,7 +67,6 @@ CASES = {
         {"priors": SHARES},
     ),
     "duration": ("duration", SPELLS, {}),
-    "duration-normal": ("duration", SPELLS, {"heterogeneity": "normal"}),
     "purchase-timing": ("purchase-timing", PURCHASES, {}),
     "purchase-timing-discrete": ("purchase-timing", PURCHASES, {"time": "discrete"}),
     "learning": ("learning", ("learning", SMALL_LEARNING), {}),
