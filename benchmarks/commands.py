@@ -36,7 +36,7 @@ def main() -> None:
             after = (folder / "report.html").stat().st_mtime - (folder / "run.json").stat().st_mtime
         before = total - seconds["compile"] - seconds["sampling"] - after
         print(
-            f"{command}: {total:.0f} s{', NOT CONVERGED' * bool(status)}. Importing and loading {before:.0f}, "
+            f"{command}: {total:.0f} s{', NOT CONVERGED' * bool(status)}. Import, load and save {before:.0f}, "
             f"building {seconds['compile']:.0f}, sampling {seconds['sampling']:.0f}, scores and report {after:.0f}",
             flush=True,
         )
