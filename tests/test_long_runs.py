@@ -20,6 +20,8 @@ from click.testing import CliRunner
 import panelzoo
 from panelzoo.cli import main
 from panelzoo.inference import storage
+from panelzoo.inference.progress import Reporter
+from panelzoo.inference.saving import Saver
 from panelzoo.inference.turns import Turns
 
 SHORT = ["--chains", "2", "--tune", "30", "--no-compile", "--no-report", "--save-every", "0"]
@@ -253,3 +255,15 @@ def test_chains_take_turns_and_never_exceed_their_cores(monkeypatch):
         for thread in threads:
             getattr(thread, step)()
     assert len(counts) == 150 and max(counts) == 2
+
+
+def test_ctrl_c_at_the_end_of_the_first_save_leaves_the_folder_to_this_run(tmp_path):
+    class Interrupted:
+        def save(self, folder, overwrite):
+            folder.mkdir()
+            raise KeyboardInterrupt
+
+    saver = Saver(tmp_path / "run", False, False, 0, Reporter(False))
+    with pytest.raises(KeyboardInterrupt):
+        saver.save(Interrupted())
+    assert saver.own

@@ -23,12 +23,20 @@ class Saver:
         )
         self.due, self.warned = time.monotonic() + seconds, False
 
+    def _identity(self) -> int | None:
+        return self.folder.stat().st_ino if self.folder.exists() else None
+
     def save(self, run: Run) -> None:
         if self.own:
             run.update(self.folder)
         else:
-            run.save(self.folder, self.overwrite)
-            self.own = True
+            before = self._identity()
+            try:
+                run.save(self.folder, self.overwrite)
+                self.own = True
+            except KeyboardInterrupt:  # it may have come just after the folder was put in place
+                self.own = self._identity() != before
+                raise
 
     def checkpoint(self, so_far: Callable[[], Run | None], now: bool = False) -> None:
         """A failure is no reason to stop sampling: the draws are in memory, and a later save may work."""
