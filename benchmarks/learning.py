@@ -35,7 +35,7 @@ def _costs(households: int) -> tuple[float, float]:
 
 def main() -> None:
     table = panelzoo.simulate("learning")[0]
-    fast = ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=1000)
+    fast = ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=2000)
     compare(
         fast, ours("learning", table, VARIABLES, sampler="nuts", chains=2, tune=150, draws=150), target=20
     )

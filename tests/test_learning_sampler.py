@@ -17,6 +17,7 @@ from panelzoo.inference.steps.guard import GraphMismatch, Guard
 from panelzoo.inference.steps.hamiltonian import leapfrog, three_stage
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.densities import Collapsed, Joint
+from panelzoo.inference.steps.learning.spreads import GivenDeviations
 from panelzoo.models.likelihoods.jit import kernel
 from panelzoo.models.likelihoods.kalman import filter_utilities
 from panelzoo.models.likelihoods.learning import KalmanFilter, choices_from
@@ -172,7 +173,10 @@ def target(model):
     return Guard(model, LearningTarget).target
 
 
-def test_standardised_errors_give_back_the_utilities_and_have_the_right_gradient(model, target):
+@pytest.mark.parametrize("utility_error", [True, False])
+def test_standardised_errors_give_back_the_utilities_and_have_the_right_gradient(table, utility_error):
+    model = panelzoo.build_model("learning", table, utility_error=utility_error)
+    target = LearningTarget(model)
     rng, chain = np.random.default_rng(4), target.new_chain()
     chain.set_point(scattered(model, rng))
     latent = chain.refresh(rng)
@@ -181,7 +185,7 @@ def test_standardised_errors_give_back_the_utilities_and_have_the_right_gradient
     np.testing.assert_allclose(density.utilities(), chain.utility, atol=1e-9)
     along, across = (
         rng.normal(size=len(gradient)),
-        rng.normal(size=latent.shape) * chain.choices.layout[2][:, :1],
+        rng.normal(size=latent.shape) * chain.choices.layout.flags[:, :1],
     )
     up, down = (
         Joint(target.graph, chain.choices, latent + h * across)(chain.position + h * along)[0]
@@ -199,6 +203,23 @@ def test_the_collapsed_density_has_the_right_gradient(model, target):
     )
     up, down = (density(chain.position + h * along)[0] for h in (1e-6, -1e-6))
     assert density(chain.position)[1] @ along == pytest.approx((up - down) / 2e-6, rel=1e-6)
+
+
+def test_spreads_given_deviations_have_the_prior_of_those_and_keep_the_likelihood(model, target):
+    rng, graph, waited, gaps = np.random.default_rng(4), target.graph, target.choices.waited, []
+    start = graph.layout.flatten(scattered(model, rng))
+    density, moving = GivenDeviations(graph, waited, start), np.isin(np.arange(len(start)), graph.spreads)
+    deviations = [start[raw] @ root for raw, root in zip(graph.raw, graph.roots(start, waited), strict=True)]
+    assert len(deviations) == 3
+    for along in moving * rng.normal(0, 0.3, (3, len(start))):
+        moved = start + along
+        assert density.keeps_likelihood(density.complete(moved)[0]) and not density.keeps_likelihood(moved)
+        pairs = zip(deviations, graph.roots(moved, waited), strict=True)
+        expected = sum(multivariate_normal(cov=root.T @ root).logpdf(own).sum() for own, root in pairs)
+        gaps.append(density(moved)[0] - expected - graph.log_prior(moved, waited))
+        up, down = (density(moved + h * along)[0] for h in (1e-6, -1e-6))
+        assert density(moved)[1] @ along == pytest.approx((up - down) / 2e-6, rel=1e-6)
+    assert np.ptp(gaps) < 1e-8
 
 
 @pytest.mark.parametrize("gradients", [1, 3, 7])
@@ -233,15 +254,15 @@ def test_standardised_density_is_the_dense_one_times_the_jacobian():
         steps = np.zeros((15, *latent.shape))
         steps[:, 0, :, :, 0] = 1e-6 * np.eye(15).reshape(15, 5, 3)
         jacobian = [(utilities(latent + step)[1] - utilities(latent - step)[1]) / 2e-6 for step in steps]
-        carry, initial, drift, (root, shared, rest, own) = target.graph.parameters(
-            chain.position, chain.choices.waited
-        )
+        carry, initial, drift, omega = target.graph.dynamics(chain.position, chain.choices.waited)
+        shared = omega[:3, 3:] @ np.linalg.inv(omega[3:, 3:])
+        own, rest = np.linalg.cholesky([omega[:3, :3], omega[:3, :3] - shared @ omega[3:, :3]])
         valuation, errors = initial[0], latent[1, :, :, 0]
         expected = target.graph.log_prior(chain.position, chain.choices.waited)
         for t, utility in enumerate(chain.utility):
             mean = carry[0] * valuation + drift[t]
-            expected += multivariate_normal(mean, root @ root.T).logpdf(utility) - errors[t] @ errors[t] / 2
-            linked = shared @ np.linalg.solve(root, utility - mean) + rest @ errors[t]
+            expected += multivariate_normal(mean, omega[3:, 3:]).logpdf(utility) - errors[t] @ errors[t] / 2
+            linked = shared @ (utility - mean) + rest @ errors[t]
             valuation = mean + (linked if utility.max() > 0 else own @ errors[t])
         gaps.append(utilities(latent)[0] - expected - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-5
@@ -260,7 +281,7 @@ def test_gibbs_updates_keep_the_joint_distribution_of_utilities_and_errors(model
         chain.set_utility(simulate(target.graph.layout.unflatten(chain.position))[0])
         before, latent = chain.utility, chain.refresh(rng, sweeps=3)
         assert np.array_equal(choices_from(chain.utility, target.graph.available), chain.choices.choice)
-        present = chain.choices.layout[0] >= 0
+        present = chain.choices.layout.rows >= 0
         errors, after = latent[1].transpose(0, 2, 1)[present], chain.utility
 
         def moments(u):

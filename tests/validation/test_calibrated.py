@@ -39,6 +39,8 @@ SHARES = {"error_dof": 8.0, "error_scale": 0.5}
 # The model, the simulator of its covariates, and its settings.
 CASES = {
     "responsiveness": ("responsiveness", TRIPS, {"w": "income"}),
+    "probit": ("probit", TRIPS, {}),
+    "probit-cross": ("probit-cross", TRIPS, {"w": "income"}),
     "hierarchical-logit": ("hierarchical-logit", CHOICES, {"priors": LOGIT | {"spread_scale": 0.4}}),
     "hierarchical-logit-wishart": (
         "hierarchical-logit",
@@ -67,6 +69,7 @@ CASES = {
         {"priors": SHARES},
     ),
     "duration": ("duration", SPELLS, {}),
+    "duration-normal": ("duration", SPELLS, {"heterogeneity": "normal"}),
     "purchase-timing": ("purchase-timing", PURCHASES, {}),
     "purchase-timing-discrete": ("purchase-timing", PURCHASES, {"time": "discrete"}),
     "learning": ("learning", ("learning", SMALL_LEARNING), {}),

@@ -25,7 +25,8 @@ def test_geweke(options):
     chain, layout = target.new_chain(), target.graph.layout
     chain.set_point(model.initial_point(0))
     chain.hamiltonian.step_size, chain.hamiltonian.span = 0.1, 1.0
-    chain.collapsed.step_size, chain.collapsed.span = 0.1, 0.5
+    for step in (chain.collapsed, chain.centred):
+        step.step_size, step.span = 0.1, 0.5
     simulate = interpreted(
         layout.values,
         model.replace_rvs_by_values([model["utility_path"].owner.clone().default_output()]),
@@ -70,9 +71,9 @@ def test_recovered_at_the_papers_size(tmp_path):
 
 def test_recovered_tightly_with_ten_times_the_households():
     table, truth = panelzoo.simulate("learning", households=690)
-    run = panelzoo.fit("learning", table, chains=2, draws=200, tune=120, progress=False)
+    run = panelzoo.fit("learning", table, chains=2, draws=750, tune=150, progress=False)
     table = assert_recovered(run, truth, MEANS)
-    print(summarise(run.posterior, MEANS)[["ess_bulk", "r_hat"]].round(2))
+    print(summarise(run.posterior, MEANS)[["ess_bulk", "r_hat"]].round(3))
     assert table["sd"].max() < 0.06
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from zlib import crc32
 
 import numba
+from numba.extending import is_jitted
 
 
 @cache
@@ -28,7 +29,9 @@ _SETTINGS = {
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep it on disk."""
     # Numba notices edits to the function's own file only, not to the helpers compiled into it.
-    function.__qualname__ += f"_{SOURCE_VERSION:x}_{_version(Path(function.__code__.co_filename).parent):x}"
+    helpers = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
+    folders = {Path(source.__code__.co_filename).parent for source in [function, *helpers]}
+    function.__qualname__ += "".join(f"_{n:x}" for n in sorted({SOURCE_VERSION, *map(_version, folders)}))
     return numba.njit(cache=True, nogil=True, **_SETTINGS)(function)
 
 

@@ -103,6 +103,11 @@ def maximum(typing_context: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def sqrt(typing_context: Any, value: Any) -> Any:
+    return _lanes(_lanes), lambda context, builder, signature, args: _call(builder, "sqrt", args[0])
+
+
+@intrinsic
 def exp_of_nonpositive(typing_context: Any, value: Any) -> Any:
     """exp(x) for x <= 0, to about 1e-13 of its value. Anything below -700, and NaN, counts as -700."""
 

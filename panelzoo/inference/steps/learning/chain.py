@@ -1,6 +1,6 @@
-"""One round: Gibbs updates of the utilities and valuation paths, then Hamiltonian Monte Carlo on everything.
+"""One draw: parameters given utilities, spreads given deviations, new utilities, and then everything at once.
 
-The second step works on standardised errors, so that the utilities shift and stretch with the parameters.
+The last step works on standardised errors, so that the utilities shift and stretch with the parameters.
 That makes it the move for the scale too, which conditional draws could change only by tiny amounts.
 """
 
@@ -11,14 +11,16 @@ import pymc as pm
 
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.hamiltonian import Hamiltonian, three_stage
-from panelzoo.inference.steps.learning.densities import Choices, Collapsed, Joint, omega_of
+from panelzoo.inference.steps.learning.choices import Choices
+from panelzoo.inference.steps.learning.densities import Collapsed, Joint
 from panelzoo.inference.steps.learning.graph import LearningGraph
+from panelzoo.inference.steps.learning.spreads import GivenDeviations
 from panelzoo.inference.steps.learning.utilities import refresh
 from panelzoo.models.likelihoods.learning import choices_from
 
-_ROUNDS_PER_DRAW, _UTILITY_SWEEPS = 2, 2
-_SPAN, _MOST_LEAPS = 7.0, 120
-_COLLAPSED_SPAN, _MOST_COLLAPSED_LEAPS = 2.0, 12
+_UTILITY_SWEEPS = 2
+_SPAN, _MOST_LEAPS = 14.0, 150
+_SHORT_SPAN, _MOST_SHORT_LEAPS = 2.0, 6
 
 
 class LearningChain:
@@ -26,7 +28,10 @@ class LearningChain:
         self.target, self.graph, self.choices = target, target.graph, target.choices
         layout = self.graph.layout
         self.hamiltonian = Hamiltonian(layout.size, *layout.blocks(), _SPAN, _MOST_LEAPS, three_stage)
-        self.collapsed = Hamiltonian(layout.size, *layout.blocks(), _COLLAPSED_SPAN, _MOST_COLLAPSED_LEAPS)
+        self.collapsed, self.centred = (
+            Hamiltonian(layout.size, *blocks, _SHORT_SPAN, _MOST_SHORT_LEAPS)
+            for blocks in (layout.blocks(), (self.graph.spreads, np.zeros((0, 0), int)))
+        )
 
     def set_point(self, point: Point) -> None:
         with self.target.lock:
@@ -34,7 +39,8 @@ class LearningChain:
 
     def set_utility(self, utility: np.ndarray) -> None:
         """Condition on the choices that these utilities imply, in place of the observed ones."""
-        self.utility, self.choices = utility, Choices(self.graph, choices_from(utility, self.graph.available))
+        choice = choices_from(utility, self.graph.available)
+        self.utility, self.choices = utility, Choices(self.graph, choice, self.choices.layout.order)
 
     def point(self) -> Point:
         with self.target.lock:
@@ -42,15 +48,24 @@ class LearningChain:
 
     def refresh(self, rng: np.random.Generator, sweeps: int = _UTILITY_SWEEPS) -> np.ndarray:
         """Redraw the utilities, and return the standardised errors of those and of a new valuation path."""
-        parameters, choices = self.graph.parameters(self.position, self.choices.waited), self.choices
-        given = omega_of(parameters[-1]), choices.choice, self.graph.available, choices.layout
+        parameters, choices = self.graph.dynamics(self.position, self.choices.waited), self.choices
+        given = self.graph.omega(parameters[-1]), choices.choice, self.graph.available, choices.layout
         self.utility, latent = refresh(self.utility, *parameters, *given, sweeps, rng)
         return latent
 
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
         self._given_utilities(rng, tune)
-        for _ in range(_ROUNDS_PER_DRAW):
-            self._round(rng, tune)
+        if len(self.graph.spreads):
+            self._given_deviations(rng, tune)
+        self._with_utilities(rng, tune)
+
+    def _given_deviations(self, rng: np.random.Generator, tune: bool) -> None:
+        density = GivenDeviations(self.graph, self.choices.waited, self.position)
+        proposal, acceptance = self.centred.propose(density, self.position, rng)
+        if rng.random() < acceptance and density.keeps_likelihood(moved := density.complete(proposal)[0]):
+            self.position = moved
+        if tune:
+            self.centred.tune(acceptance, lambda: (density, self.position))
 
     def _given_utilities(self, rng: np.random.Generator, tune: bool) -> None:
         density = Collapsed(self.graph, self.choices, self.utility)
@@ -60,7 +75,7 @@ class LearningChain:
         if tune:
             self.collapsed.tune(acceptance, lambda: (density, self.position))
 
-    def _round(self, rng: np.random.Generator, tune: bool) -> None:
+    def _with_utilities(self, rng: np.random.Generator, tune: bool) -> None:
         density = Joint(self.graph, self.choices, self.refresh(rng))
         proposal, acceptance = self.hamiltonian.propose(density, self.position, rng, density)
         if rng.random() < acceptance:
@@ -74,14 +89,13 @@ class LearningChain:
 class LearningTarget:
     def __init__(self, model: pm.Model) -> None:
         self.graph, self.lock = LearningGraph(model), threading.Lock()
-        self.choices = Choices(self.graph, self.graph.choice)
+        self.reread()
 
     def compile(self) -> None:
         self.graph.compile()
 
     def reread(self) -> None:
-        self.graph.read_choices()
-        self.choices = Choices(self.graph, self.graph.choice)
+        self.choices = Choices(self.graph, self.graph.observed())
 
     def log_density(self, point: Point) -> float:
         graph, choices = self.graph, self.choices

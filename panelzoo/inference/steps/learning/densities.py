@@ -3,32 +3,10 @@
 import numpy as np
 
 from panelzoo.inference.steps.hamiltonian import Companion
+from panelzoo.inference.steps.learning.choices import Choices
 from panelzoo.inference.steps.learning.graph import LearningGraph
 from panelzoo.inference.steps.learning.noncentred import follow, leap
-from panelzoo.inference.steps.learning.utilities import arrange
-from panelzoo.models.learning_data import periods_waited
 from panelzoo.models.likelihoods.kalman import filter_utilities
-
-
-def omega_of(factors: np.ndarray) -> np.ndarray:
-    root, shared, _, own = factors
-    return np.block([[own @ own.T, shared @ root.T], [root @ shared.T, root @ root.T]])
-
-
-class Choices:
-    """What a set of choices fixes for the kernels."""
-
-    def __init__(self, graph: LearningGraph, choice: np.ndarray) -> None:
-        brands, available = np.arange(graph.available.shape[1]), graph.available
-        bought = choice < len(brands)
-        self.choice, self.waited, self.updates = (
-            choice,
-            periods_waited(bought, graph.first),
-            bought | graph.always,
-        )
-        self.layout = arrange(
-            graph.first, self.updates, np.where(brands == choice[:, None], 1.0, -1.0) * available
-        )
 
 
 class Collapsed:
@@ -41,15 +19,12 @@ class Collapsed:
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         graph, waited = self.graph, self.choices.waited
         try:
-            *means, factors = graph.parameters(position, waited)
-            given = omega_of(factors), self.utility, self.choices.updates, graph.first
+            *means, covariance = graph.dynamics(position, waited)
+            given = graph.omega(covariance), self.utility, self.choices.updates, graph.first
             logp, *slopes, d_omega = filter_utilities(*means, *given)[:5]
-            (root, shared, rest, own), size = factors, factors.shape[1]
-            d_own, d_cross, d_utility = d_omega[:size, :size], d_omega[:size, size:], d_omega[size:, size:]
-            d_factors = 2 * np.array(
-                [d_utility @ root + d_cross.T @ shared, d_cross @ root, 0 * rest, d_own @ own]
-            )
-            prior, gradient = graph.pull_back(position, waited, *slopes, d_factors)
+            copies, size = len(d_omega) // len(covariance), len(covariance)
+            d_covariance = d_omega.reshape(copies, size, copies, size).sum(axis=(0, 2))
+            prior, gradient = graph.pull_back_dynamics(position, waited, *slopes, d_covariance)
         except (ZeroDivisionError, np.linalg.LinAlgError):
             return -np.inf, np.zeros(len(position))
         return float(logp[0] + prior), gradient
@@ -65,17 +40,17 @@ class Joint(Companion):
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         graph, waited = self.graph, self.choices.waited
         try:
-            parameters = graph.parameters(position, waited)
+            parameters = graph.dynamics(position, waited)
             logp, *slopes = follow(
                 self.latent, self.d_latent, self._utility, *parameters, self.choices.layout
             )
-            prior, gradient = graph.pull_back(position, waited, *slopes)
+            prior, gradient = graph.pull_back_dynamics(position, waited, *slopes)
         except (ZeroDivisionError, np.linalg.LinAlgError):
             return -np.inf, np.zeros(len(position))
         return logp + float(prior), gradient
 
     def start(self, rng: np.random.Generator) -> None:
-        present = self.choices.layout[2][:, :1]
+        present = self.choices.layout.flags[:, :1]
         self._momentum = (rng.standard_normal(self.latent.shape) * present).ravel()
 
     def leap(self, kick: float, drift: float) -> None:
@@ -86,6 +61,6 @@ class Joint(Companion):
 
     def utilities(self) -> np.ndarray:
         """(obs, brand), as of the last call."""
-        rows, result = self.choices.layout[0], np.empty(self.graph.available.shape)
+        rows, result = self.choices.layout.rows, np.empty(self.graph.available.shape)
         result[rows[rows >= 0]] = self._utility.transpose(0, 2, 1)[rows >= 0]
         return result

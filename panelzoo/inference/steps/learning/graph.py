@@ -1,45 +1,43 @@
 """What the learning steps take from a graph: its priors and its `Dynamics`."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors, applys_between
+from pytensor.tensor.math import Dot
 
-from panelzoo.inference.graphs import Point, interpreted
+from panelzoo.inference.graphs import Point, interpreted, unit_dim
 from panelzoo.inference.steps.graph_functions import GraphFunctions
 from panelzoo.inference.steps.guard import value_of
 from panelzoo.models.choice_data import data_tensor
 from panelzoo.models.likelihoods.fused import Tensor
-from panelzoo.models.likelihoods.learning import Dynamics, dynamics_of
+from panelzoo.models.likelihoods.learning import dynamics_of
+
+_DYNAMICS = 4
 
 
-def _contrasts(choice: np.ndarray, brands: int) -> np.ndarray:
-    """Each brand, the most bought first, against the share-weighted mean of the later ones and no purchase."""
-    counts = np.bincount(choice, minlength=brands + 1) + 1.0
-    order = np.argsort(-counts[:-1], kind="stable")
-    later = np.triu(np.tile(counts[order], (brands, 1)), 1)
-    return (np.eye(brands) - later / (later.sum(axis=1, keepdims=True) + counts[-1]))[:, np.argsort(order)]
-
-
-def _factors(dynamics: Dynamics, contrasts: Tensor, inverse: Tensor) -> Tensor:
-    """As `Dynamics.factors`, but with R triangular, and L triangular in the utilities' `contrasts`.
-
-    The choices say most about the first contrasts. What they leave open, such as the variance common to all
-    brands when nearly every period has a purchase, can then move without disturbing those.
-    """
-    size, covariance = dynamics.available.type.shape[1], dynamics.covariance
-    own = pt.linalg.cholesky(covariance[:size, :size], on_error="nan")
-    lower = pt.linalg.cholesky(contrasts @ covariance[-size:, -size:] @ contrasts.T, on_error="nan")
-    root = inverse @ lower
-    if covariance.type.shape[0] == size:
-        return pt.stack([root, root, pt.zeros_like(own), own])
-    shared = pt.linalg.solve_triangular(lower, contrasts @ covariance[size:, :size], lower=True).T
-    rest = pt.linalg.cholesky(covariance[:size, :size] - shared @ shared.T, on_error="nan")
-    return pt.stack([root, shared, rest, own])
+def _roots(model: pm.Model, outputs: list[Tensor]) -> dict[str, Tensor]:
+    """The square matrices that multiply households' free variables, by the names of those."""
+    own = {
+        rv
+        for rv in model.free_RVs
+        if unit_dim(model, rv) and not model.rvs_to_transforms[rv] and rv.ndim == 2
+    }
+    products = [
+        node.inputs
+        for node in applys_between([], outputs)
+        if isinstance(getattr(node.op, "core_op", node.op), Dot) and node.inputs[0] in own
+    ]
+    return {
+        raw.name: root
+        for raw, root in sorted(products, key=lambda pair: pair[0].name)
+        if not own & set(ancestors([root]))
+    }
 
 
 class LearningGraph(GraphFunctions):
-    """Its `parameters` are carry, initial, drift and factors, given the periods that each row has waited."""
-
     def __init__(self, model: pm.Model) -> None:
         utility = model["utility_path"]
         self.value = model.rvs_to_values[utility]
@@ -51,18 +49,34 @@ class LearningGraph(GraphFunctions):
 
         symbolic, waited = dynamics_of(utility), pt.lvector("waited")
         self.always, self.first, self.available = map(value_of, symbolic[-3:])
-        self._observed, square = model.rvs_to_values[model["choice"]], (self.available.shape[1],) * 2
-        self._contrasts = np.empty(square), np.empty(square)  # and their inverse
-        self.read_choices()
+        self._observed = model.rvs_to_values[model["choice"]]
         household = data_tensor("household", np.repeat(np.arange(len(self.first) - 1), np.diff(self.first)))
         drift = symbolic.drift + symbolic.waiting[household, waited][:, None]
-        factors = _factors(symbolic, *(data_tensor("contrasts", matrix) for matrix in self._contrasts))
-        super().__init__(model, [utility], [symbolic.carry, symbolic.initial, drift, factors], [waited])
+        outputs = [symbolic.carry, symbolic.initial, drift, symbolic.covariance]
+        roots = _roots(model, outputs)
+        super().__init__(model, [utility], [*outputs, *roots.values()], [waited])
+        self.raw = [self.layout.positions[name] for name in roots]  # each (household, k)
+        behind = {variable.name for variable in ancestors(self._outputs[_DYNAMICS:])}
+        spreads = [positions.ravel() for name, positions in self.layout.positions.items() if name in behind]
+        self.spreads = np.concatenate([np.zeros(0, int), *spreads])
+        self._no_root_slopes = [np.zeros((len(raw.T),) * 2) for raw in self.raw]
 
-    def read_choices(self) -> None:
-        self.choice, (contrasts, inverse) = value_of(self._observed).copy(), self._contrasts
-        contrasts[:] = _contrasts(self.choice, len(contrasts))  # in place, where compiled code sees it
-        inverse[:] = np.linalg.inv(contrasts)
+    def dynamics(self, position: np.ndarray, waited: np.ndarray) -> list[np.ndarray]:
+        """Carry, initial, drift and covariance, given the periods that each row has waited."""
+        return self.parameters(position, waited)[:_DYNAMICS]
+
+    def roots(self, position: np.ndarray, waited: np.ndarray) -> list[np.ndarray]:
+        return self.parameters(position, waited)[_DYNAMICS:]
+
+    def pull_back_dynamics(self, position: np.ndarray, waited: np.ndarray, *slopes: np.ndarray) -> Any:
+        return self.pull_back(position, waited, *slopes, *self._no_root_slopes)
+
+    def observed(self) -> np.ndarray:
+        return value_of(self._observed).copy()
+
+    def omega(self, covariance: np.ndarray) -> np.ndarray:
+        """The covariance of (v, u), singular without a utility error."""
+        return np.tile(covariance, [2 * self.available.shape[1] // len(covariance)] * 2)
 
     def utilities(self, point: Point) -> list[np.ndarray]:
         """The utilities at a point, and the log Jacobian of their transform."""

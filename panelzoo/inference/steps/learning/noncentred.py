@@ -1,19 +1,20 @@
 """The learning model in terms of standardised errors that hardly depend on the parameters.
 
-Given the utilities themselves, thousands of them pin every parameter down. Here a `free` normal vector
-proposes utilities m + L free, which are then bent into agreement with the choice: the chosen brand's
-to softplus(k U) / k, and every other one likewise below it, or below zero without a purchase. The bend
-is smooth and one-to-one, and leaves alone what agrees with the choice by a wide margin.
+Given the utilities themselves, thousands of them pin every parameter down. Here a period's utilities are built
+as in the GHK simulator: the choice's margin over each rival in turn, the strongest first, is a normal given the
+earlier ones, truncated to be positive. Each comes from a `free` number that is close to standard normal.
 
-`latent` stacks `free` and the valuations' own errors e, in lanes. `factors` stacks L, A, R and S, where
-u = L z, and v = A z + R e in a period with updating or v = S e without; R and S are lower triangular.
-`side` is 1 for the chosen brand, -1 for the other available ones, and otherwise 0.
+`latent` stacks `free` and the valuations' own errors e, in lanes. Arrays by alternative end with no purchase.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
+from panelzoo.inference.steps.learning.choices import Arrangement
+from panelzoo.inference.steps.learning.factors import MARGINS, OWN, REST, SHARED, covariance_slope, factorise
+from panelzoo.inference.steps.learning.truncation import release, truncate
 from panelzoo.models.likelihoods import lanes
 from panelzoo.models.likelihoods.jit import helper, inlined_helper, kernel, routine
 from panelzoo.models.likelihoods.lane_arrays import (
@@ -27,44 +28,64 @@ from panelzoo.models.likelihoods.lane_arrays import (
 )
 from panelzoo.models.likelihoods.lanes import LANES, splat
 
-_SHARPNESS = 1.7  # k; at this value the logistic is closest to the normal distribution function
+# What the forward pass leaves for the backward one, per period and brand or margin. Each lane's L follows.
+_BEFORE, _ERROR, _SCORE, _BOUND, _BY_FREE, _BY_MARGIN, _TILT, _ROOT = range(8)
 
 
 @inlined_helper
-def _softplus(x: Any) -> tuple[Any, Any]:
-    """And its slope."""
-    small = lanes.exp_of_nonpositive(lanes.if_positive(x, 0.0 - x, x))
-    value = lanes.maximum(splat(0.0), x) + lanes.twice_atanh(small / (2.0 + small))
-    return value, lanes.if_positive(x, splat(1.0), small) / (1.0 + small)
+def _mark(chosen: np.ndarray, rank: Any) -> None:
+    for k in range(len(chosen)):
+        put(chosen, (k,), lanes.maximum(splat(0.0), 1.0 - (rank - float(k)) * (rank - float(k))))
 
 
 @inlined_helper
-def _of_chosen(values: np.ndarray, side: np.ndarray) -> Any:
+def _of_chosen(values: np.ndarray, order: np.ndarray, chosen: np.ndarray) -> Any:
     total = splat(0.0)
-    for j in range(len(values)):
-        total += lanes.if_positive(get(side, (j,)), get(values, (j,)), splat(0.0))
+    for k in range(len(chosen)):
+        total += get(chosen, (k,)) * get(values, (order[k],))
     return total
 
 
 @inlined_helper
-def _row_times(matrix: np.ndarray, row: int, values: np.ndarray) -> Any:
-    total = splat(0.0)
-    for k in range(len(values)):
-        total += matrix[row, k] * get(values, (k,))
-    return total
+def _of_rival(values: np.ndarray, order: np.ndarray, rank: Any, k: int) -> Any:
+    return lanes.if_positive(rank - float(k), get(values, (order[k],)), get(values, (order[k + 1],)))
 
 
 @inlined_helper
-def _add_valuation_error(
-    valuation: np.ndarray, z: np.ndarray, errors: np.ndarray, factors: np.ndarray, updates: Any
+def _by_alternative(
+    result: np.ndarray, by_rival: np.ndarray, of_chosen: Any, order: np.ndarray, rank: Any
 ) -> None:
-    for i in range(len(z)):
+    last = len(order) - 2
+    for k in range(len(order)):
+        later = lanes.if_positive(float(k) - rank, get(by_rival, (max(k - 1, 0),)), of_chosen)
+        put(result, (order[k],), lanes.if_positive(rank - float(k), get(by_rival, (min(k, last),)), later))
+
+
+@inlined_helper
+def _root_entry(factors: np.ndarray, chosen: np.ndarray, row: int, column: int) -> Any:
+    total = splat(0.0)
+    for k in range(len(chosen)):
+        total += factors[MARGINS + k, row, column] * get(chosen, (k,))
+    return total
+
+
+@inlined_helper
+def _add_to_root(d_factors: np.ndarray, chosen: np.ndarray, row: int, column: int, slope: Any) -> None:
+    for k in range(len(chosen)):
+        add(d_factors, (MARGINS + k, row, column), get(chosen, (k,)) * slope)
+
+
+@inlined_helper
+def add_valuation_error(
+    valuation: np.ndarray, u: np.ndarray, errors: np.ndarray, factors: np.ndarray, updates: Any
+) -> None:
+    for i in range(len(errors)):
         linked, unlinked = splat(0.0), splat(0.0)
-        for k in range(len(z)):
-            linked += factors[1, i, k] * get(z, (k,))
+        for k in range(len(errors)):
+            linked += factors[SHARED, i, k] * get(u, (k,))
         for k in range(i + 1):
-            linked += factors[2, i, k] * get(errors, (k,))
-            unlinked += factors[3, i, k] * get(errors, (k,))
+            linked += factors[REST, i, k] * get(errors, (k,))
+            unlinked += factors[OWN, i, k] * get(errors, (k,))
         add(valuation, (i,), lanes.if_positive(updates, linked, unlinked))
 
 
@@ -74,70 +95,86 @@ def standardise(
     utility: np.ndarray,
     errors: np.ndarray,
     carry: np.ndarray,
-    valuation: np.ndarray,
+    initial: np.ndarray,
     drift: np.ndarray,
     factors: np.ndarray,
-    flags: np.ndarray,
-    side: np.ndarray,
+    given: Arrangement,
+    first: int,
 ) -> None:
-    """Fill `free` for one block from its utilities. `valuation` holds Q_0, and is overwritten."""
-    work, inverse = np.empty((3, *carry.shape)), np.linalg.inv(factors[0])
-    z, error, unbent = work[0], work[1], work[2]
+    """Fill `free` for the block that begins at slot `first`, from its utilities."""
+    size, order, work = len(carry), given.order, np.zeros((4, len(carry) + 1, LANES))
+    mean, u, scores, chosen = work[0], work[1], work[2], work[3]
     for t in range(len(utility)):
-        top = _of_chosen(utility[t], side[t])
-        for j in range(len(carry)):
-            own, sign = get(utility, (t, j)), get(side, (t, j))
-            put(valuation, (j,), get(carry, (j,)) * get(valuation, (j,)) + get(drift, (t, j)))
-            put(error, (j,), get(flags, (t, 0)) * (own - get(valuation, (j,))))
-            margin = lanes.maximum(_SHARPNESS * lanes.if_positive(sign, own, top - own), splat(1e-15))
-            unbend = lanes.log(1.0 - lanes.exp_of_nonpositive(0.0 - margin)) / _SHARPNESS
-            put(unbent, (j,), get(error, (j,)) + sign * unbend)
-        for j in range(len(carry)):
-            put(z, (j,), _row_times(inverse, j, error))
-            put(free, (t, j), _row_times(inverse, j, unbent))
-        _add_valuation_error(valuation, z, errors[t], factors, get(flags, (t, 1)))
+        rank = get(given.ranks, (first + t, 0))
+        _mark(chosen, rank)
+        for j in range(size):
+            before = get(mean, (j,)) if t else get(initial, (j,))
+            put(mean, (j,), get(carry, (j,)) * before + get(drift, (t, j)))
+            put(u, (j,), get(given.flags, (first + t, 0)) * (get(utility, (t, j)) - get(mean, (j,))))
+        top, top_error = _of_chosen(mean, order, chosen), _of_chosen(u, order, chosen)
+        for k in range(size):
+            known, scale = splat(0.0), 1.0 / _root_entry(factors, chosen, k, k)
+            for earlier in range(k):
+                known += _root_entry(factors, chosen, k, earlier) * get(scores, (earlier,))
+            put(scores, (k,), (top_error - _of_rival(u, order, rank, k) - known) * scale)
+            bound = (_of_rival(mean, order, rank, k) - top - known) * scale
+            put(free, (t, k), release(get(scores, (k,)), bound, get(given.binding, (first + t, k))))
+        add_valuation_error(mean, u, errors[t], factors, get(given.flags, (first + t, 1)))
 
 
 @helper
 def _forward(
     tape: np.ndarray,
-    bends: np.ndarray,
+    work: np.ndarray,
     utility: np.ndarray,
+    d_free: np.ndarray,
     free: np.ndarray,
     errors: np.ndarray,
     carry: np.ndarray,
     initial: np.ndarray,
     drift: np.ndarray,
     factors: np.ndarray,
-    inverse: np.ndarray,
-    flags: np.ndarray,
-    side: np.ndarray,
+    given: Arrangement,
+    first: int,
 ) -> float:
-    """Fill `utility`, and `tape` with Q, z and the slope of each bend. Returns the log density."""
-    size, total, zero = len(carry), splat(0.0), splat(0.0)
+    """Fill `tape`, `utility`, and `d_free` with the log Jacobian's share. Returns the log density."""
+    size, order, total = len(carry), given.order, splat(0.0)
+    mean, chosen, margin_errors, gaps = work[0], work[1], work[2], work[3]
+    put(mean, (size,), splat(0.0))
     for t in range(len(free)):
-        valuation, z, bought = tape[0, t], tape[1, t], zero
+        rank, jacobian, now = get(given.ranks, (first + t, 0)), splat(1.0), tape[t]
+        _mark(chosen, rank)
         for j in range(size):
-            value = get(carry, (j,)) * (get(tape, (0, t - 1, j)) if t else get(initial, (j,))) + get(
-                drift, (t, j)
+            put(now, (_BEFORE, j), get(mean, (j,)) if t else get(initial, (j,)))
+            put(mean, (j,), get(carry, (j,)) * get(now, (_BEFORE, j)) + get(drift, (t, j)))
+        top = _of_chosen(mean, order, chosen)
+        for k in range(size):
+            for column in range(k + 1):
+                put(now, (_ROOT + k, column), _root_entry(factors, chosen, k, column))
+            known, sd = splat(0.0), get(now, (_ROOT + k, k))
+            for earlier in range(k):
+                known += get(now, (_ROOT + k, earlier)) * get(now, (_SCORE, earlier))
+            scale = -1.0 / sd
+            bound = (top - _of_rival(mean, order, rank, k) + known) * scale
+            score, by_free, by_bound, free_tilt, bound_tilt = truncate(
+                get(free, (t, k)), bound, get(given.binding, (first + t, k))
             )
-            put(valuation, (j,), value)
-            put(utility, (t, j), value + _row_times(factors[0], j, free[t]))
-            bought = lanes.maximum(bought, get(side, (t, j)))
-        top = _of_chosen(utility[t], side[t])
-        top += bought * _softplus(-_SHARPNESS * top)[0] * (1 / _SHARPNESS)
+            put(now, (_SCORE, k), score)
+            put(now, (_BOUND, k), bound)
+            put(now, (_BY_FREE, k), by_free)
+            put(now, (_BY_MARGIN, k), by_bound * scale)
+            put(now, (_TILT, k), bound_tilt * scale)
+            put(d_free, (t, k), free_tilt)
+            put(margin_errors, (k,), known + sd * score)
+            jacobian *= by_free
+            total += score * score + get(errors, (t, k)) * get(errors, (t, k))
+        total -= 2.0 * lanes.log(jacobian)
+        _by_alternative(gaps, margin_errors, splat(0.0), order, rank)
         for j in range(size):
-            sign, own = get(side, (t, j)), get(utility, (t, j))
-            bend, slope = _softplus(_SHARPNESS * lanes.if_positive(sign, zero - own, own - top))
-            total += sign * sign * bend  # minus the log Jacobian
-            put(bends, (j,), sign * bend * (1 / _SHARPNESS))
-            put(utility, (t, j), own + get(bends, (j,)))
-            put(tape, (2, t, j), slope)
-        for j in range(size):
-            put(z, (j,), get(free, (t, j)) + _row_times(inverse, j, bends))
-            total += 0.5 * (get(z, (j,)) * get(z, (j,)) + get(errors, (t, j)) * get(errors, (t, j)))
-        _add_valuation_error(valuation, z, errors[t], factors, get(flags, (t, 1)))
-    return -lanes.total(total)
+            put(now, (_ERROR, j), get(gaps, (size,)) - get(gaps, (j,)))
+            put(utility, (t, j), get(mean, (j,)) + get(now, (_ERROR, j)))
+        add_valuation_error(mean, now[_ERROR], errors[t], factors, get(given.flags, (first + t, 1)))
+    return -lanes.total(total) / 2
 
 
 @helper
@@ -148,57 +185,64 @@ def _backward(
     d_carry: np.ndarray,
     d_valuation: np.ndarray,
     d_factors: np.ndarray,
-    work: np.ndarray,
     tape: np.ndarray,
-    free: np.ndarray,
+    work: np.ndarray,
     errors: np.ndarray,
     carry: np.ndarray,
-    initial: np.ndarray,
     factors: np.ndarray,
-    inverse: np.ndarray,
-    flags: np.ndarray,
-    side: np.ndarray,
+    given: Arrangement,
+    first: int,
 ) -> None:
     """`_forward` in reverse. `d_valuation` starts at zero and ends as the slope in Q_0."""
-    size, zero, d_bend, linked, unlinked = len(carry), splat(0.0), work[0], work[1], work[2]
+    size, order, zero = len(carry), given.order, splat(0.0)
+    chosen, linked, unlinked, d_gaps, d_scores, d_margins = (
+        work[0],
+        work[1],
+        work[2],
+        work[3],
+        work[4],
+        work[5],
+    )
     for t in range(len(errors) - 1, -1, -1):
-        z = tape[1, t]
+        rank, now = get(given.ranks, (first + t, 0)), tape[t]
+        _mark(chosen, rank)
         for i in range(size):
-            put(linked, (i,), get(flags, (t, 1)) * get(d_valuation, (i,)))
+            put(linked, (i,), get(given.flags, (first + t, 1)) * get(d_valuation, (i,)))
             put(unlinked, (i,), get(d_valuation, (i,)) - get(linked, (i,)))
+        put(d_gaps, (size,), zero)
         for k in range(size):
-            d_z, d_error = zero - get(z, (k,)), zero - get(errors, (t, k))
+            d_u, d_error = zero, zero - get(errors, (t, k))
             for i in range(size):
-                d_z += factors[1, i, k] * get(linked, (i,))
-                add(d_factors, (1, i, k), get(linked, (i,)) * get(z, (k,)))
+                d_u += factors[SHARED, i, k] * get(linked, (i,))
+                add(d_factors, (SHARED, i, k), get(linked, (i,)) * get(now, (_ERROR, k)))
             for i in range(k, size):
-                d_error += factors[2, i, k] * get(linked, (i,)) + factors[3, i, k] * get(unlinked, (i,))
-                add(d_factors, (2, i, k), get(linked, (i,)) * get(errors, (t, k)))
-                add(d_factors, (3, i, k), get(unlinked, (i,)) * get(errors, (t, k)))
-            put(d_free, (t, k), d_z)
+                d_error += factors[REST, i, k] * get(linked, (i,)) + factors[OWN, i, k] * get(unlinked, (i,))
+                add(d_factors, (REST, i, k), get(linked, (i,)) * get(errors, (t, k)))
+                add(d_factors, (OWN, i, k), get(unlinked, (i,)) * get(errors, (t, k)))
             put(d_errors, (t, k), d_error)
+            put(d_gaps, (k,), zero - d_u)
+            add(d_gaps, (size,), d_u)
+            put(d_scores, (k,), zero - get(now, (_SCORE, k)))
         d_top = zero
+        for k in range(size - 1, -1, -1):
+            d_error = _of_rival(d_gaps, order, rank, k)
+            d_score = get(d_scores, (k,)) + get(now, (_ROOT + k, k)) * d_error
+            d_margin = get(now, (_BY_MARGIN, k)) * d_score + get(now, (_TILT, k))
+            add(d_free, (t, k), get(now, (_BY_FREE, k)) * d_score)
+            put(d_margins, (k,), zero - d_margin)
+            d_top += d_margin
+            d_sd = get(now, (_SCORE, k)) * d_error + get(now, (_BOUND, k)) * d_margin
+            _add_to_root(d_factors, chosen, k, k, d_sd)
+            for earlier in range(k):
+                add(d_scores, (earlier,), get(now, (_ROOT + k, earlier)) * (d_error + d_margin))
+                _add_to_root(
+                    d_factors, chosen, k, earlier, get(now, (_SCORE, earlier)) * (d_error + d_margin)
+                )
+        _by_alternative(d_gaps, d_margins, d_top, order, rank)
         for j in range(size):
-            total = zero
-            for i in range(size):
-                total += inverse[i, j] * get(d_free, (t, i))
-            put(d_bend, (j,), total)
-            d_top += (
-                lanes.maximum(zero, zero - get(side, (t, j)))
-                * get(tape, (2, t, j))
-                * (_SHARPNESS + get(d_bend, (j,)))
-            )
-        for j in range(size):
-            sign, slope, own = get(side, (t, j)), get(tape, (2, t, j)), get(d_bend, (j,))
-            d_proposed = lanes.if_positive(
-                sign, d_top + slope * (_SHARPNESS - own - d_top), sign * slope * (_SHARPNESS + own)
-            )
-            for k in range(size):
-                add(d_free, (t, k), factors[0, j, k] * d_proposed)
-                add(d_factors, (0, j, k), (d_proposed + own) * get(free, (t, k)) - own * get(z, (k,)))
-            d_mean = d_proposed + get(d_valuation, (j,))
+            d_mean = get(d_gaps, (j,)) + get(d_valuation, (j,))
             put(d_drift, (t, j), d_mean)
-            add(d_carry, (j,), d_mean * (get(tape, (0, t - 1, j)) if t else get(initial, (j,))))
+            add(d_carry, (j,), d_mean * get(now, (_BEFORE, j)))
             put(d_valuation, (j,), d_mean * get(carry, (j,)))
 
 
@@ -210,35 +254,33 @@ def follow(
     carry: np.ndarray,
     initial: np.ndarray,
     drift: np.ndarray,
-    factors: np.ndarray,
-    layout: tuple[np.ndarray, ...],
+    covariance: np.ndarray,
+    given: Arrangement,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The log density of `latent` up to a constant, and its gradient in the four parameters.
 
     Also fills `d_latent`, and `utility` in lanes.
     """
-    (rows, slots, flags, side), blocks, size = layout, household_rows(len(carry)), carry.shape[1]
+    rows, slots, blocks, size = given.rows, given.slots, household_rows(len(carry)), carry.shape[1]
     carries, initials, d_drift = to_lanes(carry, blocks), to_lanes(initial, blocks), np.empty(drift.shape)
-    d_carry, d_initial, d_factors = (
+    factors, d_carry, d_initial = (
+        factorise(covariance, given.differences),
         np.zeros(carries.shape),
         np.zeros(carries.shape),
-        np.zeros((4, size, size, LANES)),
     )
-    work, inverse, logp = np.empty((3, size, LANES)), np.linalg.inv(factors[0]), 0.0
+    d_factors, work, logp = np.zeros((*factors.shape, LANES)), np.empty((6, size + 1, LANES)), 0.0
     for block in range(len(blocks)):
-        a, b = slots[block], slots[block + 1]
+        a, b, own = slots[block], slots[block + 1], carries[block]
         # The drift is not needed on the way back, so its slope takes its place.
-        tape, drifts = np.empty((3, b - a, size, LANES)), to_lanes(drift, rows[a:b])
-        state, fixed = (
-            (latent[0, a:b], latent[1, a:b], carries[block], initials[block]),
-            (factors, inverse, flags[a:b], side[a:b]),
-        )
-        logp += _forward(tape, work[0], utility[a:b], *state, drifts, *fixed)
-        slopes = d_latent[0, a:b], d_latent[1, a:b], drifts, d_carry[block], d_initial[block], d_factors
-        _backward(*slopes, work, tape, *state, *fixed)
+        tape, drifts = np.empty((b - a, _ROOT + size, size, LANES)), to_lanes(drift, rows[a:b])
+        d_free, errors = d_latent[0, a:b], latent[1, a:b]
+        state = latent[0, a:b], errors, own, initials[block], drifts
+        logp += _forward(tape, work, utility[a:b], d_free, *state, factors, given, a)
+        slopes = d_free, d_latent[1, a:b], drifts, d_carry[block], d_initial[block], d_factors
+        _backward(*slopes, tape, work, errors, own, factors, given, a)
         fill_rows(d_drift, drifts, rows[a:b])
     summed = np.empty(factors.shape)
-    for which in range(4):
+    for which in range(len(factors)):
         for i in range(size):
             for k in range(size):
                 summed[which, i, k] = lanes.total(get(d_factors, (which, i, k)))
@@ -247,13 +289,15 @@ def follow(
         from_lanes(d_carry, blocks, len(carry)),
         from_lanes(d_initial, blocks, len(carry)),
         d_drift,
-        summed,
+        covariance_slope(covariance, given.differences, factors, summed),
     )
 
 
 @kernel
 def leap(latent: np.ndarray, momentum: np.ndarray, force: np.ndarray, kick: float, step: float) -> None:
-    """A leapfrog kick and drift in one pass, on flat arrays."""
+    """A kick and a drift on flat arrays. The drift solves the standard normal part exactly, as a rotation."""
+    cosine, sine = math.cos(step), math.sin(step)
     for n in range(len(latent)):
-        momentum[n] += kick * force[n]
-        latent[n] += step * momentum[n]
+        own = latent[n]
+        kicked = momentum[n] + kick * (force[n] + own)
+        latent[n], momentum[n] = cosine * own + sine * kicked, cosine * kicked - sine * own

@@ -9,7 +9,9 @@ import math
 
 import numpy as np
 
-from panelzoo.inference.steps.learning.noncentred import standardise
+from panelzoo.inference.steps.learning.choices import Arrangement
+from panelzoo.inference.steps.learning.factors import OWN, REST, factorise, utility_root
+from panelzoo.inference.steps.learning.noncentred import add_valuation_error, standardise
 from panelzoo.models.likelihoods import lanes
 from panelzoo.models.likelihoods.jit import helper, kernel, routine
 from panelzoo.models.likelihoods.kalman import (
@@ -17,7 +19,6 @@ from panelzoo.models.likelihoods.kalman import (
     Variances,
     filter_means,
     filter_variances,
-    period_flags,
     workspace,
 )
 from panelzoo.models.likelihoods.lane_arrays import (
@@ -26,7 +27,6 @@ from panelzoo.models.likelihoods.lane_arrays import (
     from_lanes,
     get,
     household_rows,
-    lay_out,
     put,
     to_lanes,
 )
@@ -98,6 +98,7 @@ def _valuation_errors(
     carry: np.ndarray,
     initial: np.ndarray,
     drift: np.ndarray,
+    root: np.ndarray,
     factors: np.ndarray,
     flags: np.ndarray,
     variances: Variances,
@@ -106,42 +107,28 @@ def _valuation_errors(
 ) -> None:
     """Fill `errors` with the standardised e: a draw from the model, corrected by its smoothed mean."""
     size, gap = len(carry), np.empty(utility.shape)
-    valuation, z = np.zeros((size, LANES)), np.empty((size, LANES))
+    valuation, z, u = np.zeros((size, LANES)), np.empty((size, LANES)), np.empty((size, LANES))
     for t in range(len(utility)):
         for j in range(size):
             for lane in range(LANES):
                 present = flags[t, 0, lane] > 0
                 z[j, lane] = rng.standard_normal() if present else 0.0
                 errors[t, j, lane] = rng.standard_normal() if present else 0.0
-        updates = get(flags, (t, 1))
         for i in range(size):
-            mean, u, linked, free = (
-                get(carry, (i,)) * get(valuation, (i,)),
-                splat(0.0),
-                splat(0.0),
-                splat(0.0),
-            )
-            for k in range(size):
-                u += factors[0, i, k] * get(z, (k,))
-                linked += factors[1, i, k] * get(z, (k,)) + factors[2, i, k] * get(errors, (t, k))
-                free += factors[3, i, k] * get(errors, (t, k))
-            put(gap, (t, i), get(utility, (t, i)) - mean - u)
-            put(valuation, (i,), mean + lanes.if_positive(updates, linked, free))
+            put(u, (i,), splat(0.0))
+            for k in range(i + 1):
+                add(u, (i,), root[i, k] * get(z, (k,)))
+            put(valuation, (i,), get(carry, (i,)) * get(valuation, (i,)))
+            put(gap, (t, i), get(utility, (t, i)) - get(valuation, (i,)) - get(u, (i,)))
+        add_valuation_error(valuation, u, errors[t], factors, get(flags, (t, 1)))
     filter_means(carry, initial, drift, gap, variances, means)
     for t in range(len(utility)):
         for k in range(size):
             linked, free = splat(0.0), splat(0.0)
             for i in range(size):
-                linked += factors[2, i, k] * get(means.slope, (t, i))
-                free += factors[3, i, k] * get(means.slope, (t, i))
+                linked += factors[REST, i, k] * get(means.slope, (t, i))
+                free += factors[OWN, i, k] * get(means.slope, (t, i))
             add(errors, (t, k), lanes.if_positive(get(flags, (t, 1)), linked, free))
-
-
-@kernel
-def arrange(first: np.ndarray, updates: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, ...]:
-    """What the choices fix, in lanes: (rows, slots, flags, side)."""
-    rows, slots = lay_out(first)
-    return rows, slots, period_flags(updates, rows), to_lanes(side, rows)
 
 
 @kernel
@@ -150,16 +137,17 @@ def refresh(
     carry: np.ndarray,
     initial: np.ndarray,
     drift: np.ndarray,
-    factors: np.ndarray,
+    covariance: np.ndarray,
     omega: np.ndarray,
     choice: np.ndarray,
     available: np.ndarray,
-    layout: tuple[np.ndarray, ...],
+    layout: Arrangement,
     sweeps: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """New utilities (obs, brand), and the `latent` that stands for them and a valuation path."""
-    (rows, slots, flags, side), blocks = layout, household_rows(len(carry))
+    rows, slots, flags, blocks = layout.rows, layout.slots, layout.flags, household_rows(len(carry))
+    root, factors = utility_root(covariance, carry.shape[1]), factorise(covariance, layout.differences)
     carries, initials = to_lanes(carry, blocks), to_lanes(initial, blocks)
     drifts, utilities = to_lanes(drift, rows), to_lanes(utility, rows)
     variances, means = workspace(slots, utility.shape[1])
@@ -172,17 +160,17 @@ def refresh(
             filter_means(own, start, drifts[a:b], utilities[a:b], variances, means)
             _sweep(utilities[a:b], own, rows[a:b], choice, available, variances, means, rng)
         _valuation_errors(
-            errors[a:b], utilities[a:b], own, start, drifts[a:b], factors, flags[a:b], variances, means, rng
-        )
-        standardise(
-            free[a:b],
-            utilities[a:b],
             errors[a:b],
+            utilities[a:b],
             own,
-            start.copy(),
+            start,
             drifts[a:b],
+            root,
             factors,
             flags[a:b],
-            side[a:b],
+            variances,
+            means,
+            rng,
         )
+        standardise(free[a:b], utilities[a:b], errors[a:b], own, start, drifts[a:b], factors, layout, a)
     return from_lanes(utilities, rows, len(utility)), latent

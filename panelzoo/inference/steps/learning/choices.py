@@ -1,0 +1,49 @@
+"""What a set of choices fixes for the kernels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from panelzoo.inference.steps.learning.graph import LearningGraph
+from panelzoo.models.learning_data import periods_waited
+from panelzoo.models.likelihoods.jit import kernel
+from panelzoo.models.likelihoods.kalman import period_flags
+from panelzoo.models.likelihoods.lane_arrays import lay_out, to_lanes
+
+
+class Arrangement(NamedTuple):
+    """The alternatives are the brands and, last, no purchase. A choice has a margin over each of the others."""
+
+    rows: np.ndarray
+    slots: np.ndarray
+    flags: np.ndarray  # (slot, [present, updates], lane)
+    order: np.ndarray  # the alternatives, the most chosen first; a position in it is a rank
+    ranks: np.ndarray  # (slot, 1, lane), of the choices
+    binding: np.ndarray  # (slot, rival by rank, lane): 1 where the rival is available
+    differences: np.ndarray  # (rank, rival by rank, brand): from utilities to margins
+
+
+@kernel
+def _in_lanes(
+    first: np.ndarray, updates: np.ndarray, ranks: np.ndarray, binding: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    rows, slots = lay_out(first)
+    return rows, slots, period_flags(updates, rows), to_lanes(ranks, rows), to_lanes(binding, rows)
+
+
+class Choices:
+    def __init__(self, graph: LearningGraph, choice: np.ndarray, order: np.ndarray | None = None) -> None:
+        size = graph.available.shape[1]
+        bought = choice < size
+        self.choice, self.waited = choice, periods_waited(bought, graph.first)
+        self.updates = bought | graph.always
+        if order is None:
+            order = np.argsort(-np.bincount(choice, minlength=size + 1), kind="stable")
+        rivals, rank = np.array([np.delete(order, k) for k in range(size + 1)]), np.argsort(order)[choice]
+        offered = np.c_[graph.available, np.ones(len(choice))]
+        rows, slots, flags, ranks, binding = _in_lanes(
+            graph.first, self.updates, 1.0 * rank[:, None], np.take_along_axis(offered, rivals[rank], 1)
+        )
+        unit = np.eye(size + 1, size)
+        differences = np.ascontiguousarray(unit[order][:, None] - unit[rivals])
+        self.layout = Arrangement(rows, slots, flags, order, ranks, binding, differences)
