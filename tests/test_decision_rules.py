@@ -19,6 +19,7 @@ from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.inference.density import Density
 from panelzoo.inference.fit import prepare
 from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.job import Job
 from panelzoo.inference.steps.guard import Guard
 from panelzoo.inference.steps.rules import RulesTarget
 from panelzoo.inference.steps.rules.kernels import (
@@ -145,11 +146,19 @@ def test_likelihood_and_gradient_stay_finite_with_coefficients_of_minus_ten_on_d
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"intercept": "response"}, {"context": False, "covariance_prior": "inverse-wishart", "x": "fee"}],
+    [
+        {},
+        {"intercept": "response"},
+        {"context": False, "covariance_prior": "inverse-wishart", "x": "fee"},
+        {"structure": "household"},
+        {"structure": "combined", "intercept": "response"},
+        {"structure": "single", "rule": "item"},
+    ],
 )
 def test_the_steps_pass_the_guard_and_have_the_right_gradients(table, options):
-    model, rng = panelzoo.build_model(MODEL, table, w=W, **options), np.random.default_rng(0)
-    chain = Guard(model, RulesTarget).target.new_chain()
+    job, rng = Job(*prepare(MODEL, table, w=W, **options)), np.random.default_rng(0)
+    model = job.graph
+    chain = Guard(model, RulesTarget, job.density.logp).target.new_chain()
     chain.set_point({name: v + rng.normal(0, 0.5, v.shape) for name, v in model.initial_point(0).items()})
     rows = rng.normal(size=(30, chain.raw.shape[1]))
     moments = rows.mean(axis=0), 30 * np.cov(rows.T, ddof=0), 30

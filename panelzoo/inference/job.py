@@ -147,7 +147,8 @@ class Job:
         """The model's custom steps where they provably fit its graph, and otherwise NUTS."""
         if (steps := self.specification.model.entry.steps) and self._wanted != "nuts":
             try:
-                return Gibbs(self.density, Guard(self.graph, resolve_steps(steps)), self.settings, reporter)
+                guard = Guard(self.graph, resolve_steps(steps), self.density.logp)
+                return Gibbs(self.density, guard, self.settings, reporter)
             except GraphMismatch as mismatch:
                 self._give_up_steps(mismatch, reporter)
         return Nuts(self.density, self.settings, reporter)

@@ -33,6 +33,7 @@ TRIPS = (
 MEMBERS = ("intra-household", SMALL_HOUSEHOLDS | {"households": 16, "with_several_members": 12, "trips": 200})
 SPELLS = ("duration", {"households": 15, "spells": 100})
 PURCHASES = ("purchase-timing", {"households": 10, "weeks": 20})
+OFFERS = ("observation-heterogeneity", {"households": 16, "decisions": 130})
 # Where the default priors are vague, they would simulate households that never vary, or shares of zero.
 LOGIT = {"intercept_sd": 1.0, "beta_sd": 1.0, "state_dependence_sd": 1.0, "trait_effect_sd": 0.5}
 SHARES = {"error_dof": 8.0, "error_scale": 0.5}
@@ -73,11 +74,8 @@ CASES = {
     "purchase-timing": ("purchase-timing", PURCHASES, {}),
     "purchase-timing-discrete": ("purchase-timing", PURCHASES, {"time": "discrete"}),
     "learning": ("learning", ("learning", SMALL_LEARNING), {}),
-    "observation-heterogeneity": (
-        "observation-heterogeneity",
-        ("observation-heterogeneity", {"households": 16, "decisions": 130}),
-        {"w": "balance"},
-    ),
+    "observation-heterogeneity": ("observation-heterogeneity", OFFERS, {"w": "balance"}),
+    "rule-per-household": ("observation-heterogeneity", OFFERS, {"structure": "household"}),
 }
 
 

@@ -19,10 +19,11 @@ def test_covered_at_the_papers_size(structure):
     assert run.verdict.converged
 
 
-def test_steps_agree_with_nuts():
+@pytest.mark.parametrize("structure", ["observation", "household", "combined"])
+def test_steps_agree_with_nuts(structure):
     table = panelzoo.simulate(MODEL, households=30, decisions=250)[0]
     steps, nuts = (
-        panelzoo.fit(MODEL, table, w=W, sampler=name, draws=1500, progress=False)
+        panelzoo.fit(MODEL, table, w=W, structure=structure, sampler=name, draws=1500, progress=False)
         for name in ("gibbs", "nuts")
     )
     print(steps, nuts, sep="\n")

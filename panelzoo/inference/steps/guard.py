@@ -8,6 +8,7 @@ import pymc as pm
 from pytensor.graph import ancestors
 
 from panelzoo.inference.graphs import Point, interpreted
+from panelzoo.inference.segments import LABELS
 
 _WIDTHS = (0.1, 0.1, 0.5, 0.5, 1.0, 1.0, 2.0)
 
@@ -56,9 +57,13 @@ def data_of(variable: Any) -> dict[str, np.ndarray]:
 
 
 class Guard:
-    def __init__(self, model: pm.Model, target_type: type) -> None:
-        self.model, self.start = model, model.initial_point(0)
-        self._graph_density = interpreted(model.value_vars, [model.logp()])
+    """`logp` is the graph's log density with any latent segments summed out, where there are such."""
+
+    def __init__(self, model: pm.Model, target_type: type, logp: Any = None) -> None:
+        values = [value for value in model.value_vars if logp is None or value.name != LABELS]
+        start = model.initial_point(0)
+        self.model, self.start = model, {value.name: start[value.name] for value in values}
+        self._graph_density = interpreted(values, [model.logp() if logp is None else logp])
         rng = np.random.default_rng(0)
         points = [
             {name: v + width * rng.normal(size=v.shape) for name, v in self.start.items()}

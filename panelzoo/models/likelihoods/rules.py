@@ -19,7 +19,7 @@ from panelzoo.models.likelihoods.fused import PointwiseLogp, Tensor
 from panelzoo.models.likelihoods.jit import inlined_helper, kernel, routine
 from panelzoo.models.likelihoods.lanes import LANES, load, splat, store
 
-_PIVOT, _PEAK = 5.0, 1 / math.sqrt(2 * math.pi)
+_PIVOT, PEAK = 5.0, 1 / math.sqrt(2 * math.pi)
 
 
 def _smooth_tail(t: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ def normal_sides(z: Any, tail: Any) -> tuple[Any, Any, Any, Any]:
     height = lanes.exp_of_nonpositive(-0.5 * z * z)
     beyond = height * tail
     large, small = lanes.twice_atanh(beyond / (beyond - 2.0)), lanes.log(tail) - 0.5 * z * z
-    flat, steep = height * _PEAK / (1.0 - beyond), _PEAK / tail
+    flat, steep = height * PEAK / (1.0 - beyond), PEAK / tail
     pick = lanes.if_positive
     return pick(z, large, small), pick(z, flat, steep), pick(z, small, large), pick(z, steep, flat)
 

@@ -1,10 +1,11 @@
-"""What the steps for two decision rules take from a graph."""
+"""What the steps for decision rules take from a graph."""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from panelzoo.inference.graphs import Point, interpreted
+from panelzoo.inference.segments import LABELS
 from panelzoo.inference.steps.graph_functions import GraphFunctions
 from panelzoo.inference.steps.guard import GraphMismatch, NoSteps, data_of
 from panelzoo.inference.steps.rules.kernels import Decisions
@@ -14,54 +15,55 @@ from panelzoo.models.likelihoods.lanes import LANES
 _OWN = ("household_raw", "household_gamma_raw")
 
 
-def _population(model: pm.Model) -> list[Tensor]:
+def _population(model: pm.Model, rules: int, slopes: str) -> list[Tensor]:
     """The mean and the covariance's root of each rule's coefficients and any rule intercept; and the slopes."""
-    beta, size = model["beta_standardised"], len(model.coords["x"])
-    scale = np.divide(
-        *interpreted([beta], [beta.copy(), model["beta"]])({beta.name: np.ones((2, size))})
-    ).ravel()
+    beta, shape = model["beta_standardised"], (len(model.coords["rule"]), len(model.coords["x"]))
+    scale = np.divide(*interpreted([beta], [beta.copy(), model["beta"]])({beta.name: np.ones(shape)})).ravel()
     means, sds, correlations = [beta.ravel()], [model["beta_sd"].ravel() * scale], [np.zeros(1)]
     if _OWN[1] in model.named_vars:
         means.append(model["gamma_intercept_standardised"][None])
         sds.append(model["gamma_sd"][None])
-    terms = 2 * size + len(means) - 1
-    place, (first, second) = np.zeros((terms, terms), int), np.triu_indices(size, 1)
-    if size > 1:
+    terms, width = len(scale) + len(means) - 1, len(scale) // rules
+    place = np.zeros((terms, terms), int)
+    if width > 1:
         correlations.append(model["beta_correlation"])
-        place[np.r_[first, size + first], np.r_[second, size + second]] = 1 + np.arange(2 * len(first))
+        first, second = (np.add.outer(width * np.arange(rules), k).ravel() for k in np.triu_indices(width, 1))
+        place[first, second] = 1 + np.arange(len(first))
     correlation = np.eye(terms) + pt.concatenate(correlations)[(place + place.T).ravel()].reshape(
         (terms, terms)
     )
     root = pt.concatenate(sds)[:, None] * pt.linalg.cholesky(correlation, on_error="nan")
-    return [pt.concatenate(means), root, model.named_vars.get("gamma_standardised", pt.zeros(0)).copy()]
+    return [pt.concatenate(means), root, model.named_vars.get(slopes, pt.zeros(0)).flatten().copy()]
 
 
 class RulesGraph(GraphFunctions):
+    """References that share one probit count as one rule here."""
+
     def __init__(self, model: pm.Model) -> None:
         response = model["response"].owner
-        _, *parts = response.op.dist_params(response)
-        if len(parts) != 4 or _OWN[0] not in model.named_vars or "household_segment" in model.named_vars:
-            raise NoSteps("they are for two rules with household coefficients, and a rule per observation")
+        _, *self._parts = response.op.dist_params(response)
+        self.rules = len(self._parts) // 2
+        if self.rules > 2 or _OWN[0] not in model.named_vars:
+            raise NoSteps("they are for one or two rules with household coefficients")
         self.own = [name for name in _OWN if name in model.named_vars]
         if set(self.own) - {value.name for value in model.value_vars}:
             raise GraphMismatch("households' deviations are not plain normal variables")
-        super().__init__(model, [model[name] for name in self.own], _population(model), [])
-        self.fixed = self.layout.positions.get("gamma_standardised", np.zeros(0, int))  # by the likelihood
-
-        self._parts = parts
+        self.switching = self.rules == 2 and LABELS not in model.named_vars
+        slopes = "gamma_standardised" if self.switching else "gamma_intercept_standardised"
+        apart = [model[name] for name in (*self.own, LABELS) if name in model.named_vars]
+        super().__init__(model, apart, _population(model, self.rules, slopes), [])
+        self.fixed = np.ravel(self.layout.positions.get(slopes, np.zeros(0, int)))  # by the likelihood
         self.read_decisions()
 
     def read_decisions(self) -> None:
-        first, second = map(data_of, self._parts[2:])
-        household, sign = first["household_of_obs"], 2.0 * first["responses"][:, None] - 1
-        size = first["gaps"].shape[2]
-        design = np.zeros((len(household), 3, 2 * size + len(self.own) - 1))
-        design[:, 0, 2 * size :] = 1.0
-        design[:, 1, :size], design[:, 2, size : 2 * size] = (
-            sign * first["gaps"][:, 0],
-            sign * second["gaps"][:, 0],
-        )
-        traits = data_of(self._parts[0])["traits"] if len(self.fixed) else np.zeros((len(household), 0))
+        rules = list(map(data_of, self._parts[self.rules :]))
+        household, sign = rules[0]["household_of_obs"], 2.0 * rules[0]["responses"][:, None] - 1
+        width = rules[0]["gaps"].shape[2]
+        design = np.zeros((len(household), 3, self.rules * width + len(self.own) - 1))
+        design[:, 0, self.rules * width :] = 1.0
+        for k, rule in enumerate(rules):
+            design[:, 1 + k, k * width : (k + 1) * width] = sign * rule["gaps"][:, 0]
+        traits = data_of(self._parts[0]).get("traits", np.zeros((len(household), 0)))
 
         # Households with histories of like length share a block, which wastes few lanes.
         lengths = np.bincount(household)
@@ -72,7 +74,7 @@ class RulesGraph(GraphFunctions):
         arrays = [np.zeros((slots[-1], *values.shape[1:], LANES)) for values in (design, traits, household)]
         for array, values in zip(arrays, (design, traits, 1.0), strict=True):
             array[slot, ..., place % LANES] = values
-        self.data = Decisions(arrays[0], arrays[1], arrays[2], slots)
+        self.data = Decisions(arrays[0], arrays[1], arrays[2], slots, self.rules, self.switching)
 
     def rows(self, raw: np.ndarray) -> np.ndarray:
         """(household, term) in the order of the lanes."""

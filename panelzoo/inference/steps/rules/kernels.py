@@ -1,4 +1,4 @@
-"""Two probit rules and a probit between them, on blocks of sixteen households.
+"""One probit rule, or two and a probit between them, on blocks of sixteen households.
 
 A household's coefficients are mean + root @ raw, where `raw` (block, term, lane) is standard normal.
 """
@@ -13,10 +13,10 @@ from panelzoo.models.likelihoods import lanes
 from panelzoo.models.likelihoods.jit import helper, inlined_helper, kernel
 from panelzoo.models.likelihoods.lane_arrays import add, get, put
 from panelzoo.models.likelihoods.lanes import LANES, splat
-from panelzoo.models.likelihoods.rules import log_add, normal_sides, scaled_tail
+from panelzoo.models.likelihoods.rules import PEAK, log_add, normal_sides, scaled_tail
 
 _LEAPS = 3
-_PEAK, _SMALLEST_LOG = 1 / math.sqrt(2 * math.pi), -500.0
+_SMALLEST_LOG = -500.0
 
 
 class Decisions(NamedTuple):
@@ -24,6 +24,8 @@ class Decisions(NamedTuple):
     traits: np.ndarray  # (slot, trait, lane)
     present: np.ndarray  # (slot, lane)
     slots: np.ndarray  # each block's first slot, then their number
+    rules: int
+    switching: bool  # False where a household keeps one rule; the rule's index is then the only slope, if any
 
 
 class Population(NamedTuple):
@@ -44,7 +46,7 @@ def _mixture(work: np.ndarray) -> tuple[Any, Any, Any, Any]:
     """A decision's log probability and its slopes in the indices. work[3:6] has those, their tails and heights."""
     (weight, rest), first, second = _chances(work, 0), _chances(work, 1)[0], _chances(work, 2)[0]
     chance = weight * first + rest * second
-    scale = _PEAK / chance
+    scale = PEAK / chance
     return (
         lanes.log(chance),
         scale * get(work, (5, 0)) * (first - second),
@@ -70,6 +72,31 @@ def _mixture_in_logs(work: np.ndarray) -> tuple[Any, Any, Any, Any]:
 
 
 @helper
+def _keeping_one_rule(data: Decisions, block: int, slopes: np.ndarray, size: int, work: np.ndarray) -> Any:
+    """As `_block`, whose coefficients it finds in work[0]. Each rule has its own stretch of those."""
+    width = size // data.rules
+    for rule in range(data.rules):
+        put(work, (3, rule), splat(0.0))
+        for slot in range(data.slots[block], data.slots[block + 1]):
+            index = splat(0.0)
+            for k in range(rule * width, (rule + 1) * width):
+                index += get(data.design, (slot, 1 + rule, k)) * get(work, (0, k))
+            logp, slope, _, _ = normal_sides(index, scaled_tail(index))
+            add(work, (3, rule), get(data.present, (slot,)) * logp)
+            for k in range(rule * width, (rule + 1) * width):
+                add(work, (1, k), slope * get(data.design, (slot, 1 + rule, k)))
+    if data.rules == 1:
+        return get(work, (3, 0))
+    index = splat(slopes[0] if len(slopes) else 0.0)
+    sides = normal_sides(index, scaled_tail(index))
+    logp, first, second = log_add(sides[0] + get(work, (3, 0)), sides[2] + get(work, (3, 1)))
+    for k in range(size):
+        put(work, (1, k), (first if k < width else second) * get(work, (1, k)))
+    put(work, (2, 0), first * sides[1] - second * sides[3])
+    return logp
+
+
+@helper
 def _block(data: Decisions, block: int, population: Population, raw: np.ndarray, work: np.ndarray) -> Any:
     """Each household's log likelihood. Leaves its coefficients in work[0] and its slopes in work[1:3]."""
     (mean, root, slopes), size, zero = population, len(raw), splat(0.0)
@@ -81,6 +108,8 @@ def _block(data: Decisions, block: int, population: Population, raw: np.ndarray,
         put(work, (1, i), zero)
     for k in range(len(slopes)):
         put(work, (2, k), zero)
+    if not data.switching:
+        return _keeping_one_rule(data, block, slopes, size, work)
     total = zero
     for slot in range(data.slots[block], data.slots[block + 1]):
         for which in range(3):
