@@ -5,6 +5,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from panelzoo.diagnostics.convergence import judge
+from panelzoo.diagnostics.mixing import ess_and_rhat
 from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import clustered_total
 from panelzoo.diagnostics.tables import estimates, to_csv, to_latex
@@ -130,6 +131,18 @@ def test_leave_one_out_gives_arvizs_numbers(draws):
     values = -(rng.normal(size=(draws, 300)) ** 2) * rng.uniform(0.05, 1.5, 300)
     expected = np.array([array_stats.loo(column[None]) for column in values.T], float)
     np.testing.assert_allclose(np.array(list(psis_loo(values).values())).T, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("length", [4, 41, 500])
+def test_ess_and_rhat_are_arvizs(length):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(3, length))
+    stuck = np.repeat(noise, 3, axis=1)[:, :length]
+    columns = [noise, noise.cumsum(axis=1), noise * [[1], [1], [5]], noise.round(), stuck]
+    ess, rhat = ess_and_rhat(np.stack([*columns, 0 * noise, np.where(noise > 0, np.nan, noise)], axis=2))
+    np.testing.assert_allclose(ess[:-2], [array_stats.ess(column) for column in columns])
+    np.testing.assert_allclose(rhat[:-2], [array_stats.rhat(column) for column in columns])
+    assert np.isnan([ess[-2:], rhat[-2:]]).all()
 
 
 def test_a_parameter_fixed_at_an_inexact_number_does_not_count_against_convergence():

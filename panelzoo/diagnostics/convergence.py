@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.diagnostics.mixing import ess_and_rhat
 from panelzoo.diagnostics.modes import find_modes
 
 MAX_RHAT = 1.01
@@ -46,14 +47,6 @@ def scalar_draws(posterior: xr.Dataset, variables: list[str]) -> tuple[list[str]
     return labels, np.concatenate(columns, axis=2).astype(float)
 
 
-def bulk_ess(draws: np.ndarray) -> np.ndarray:
-    """Of each column of (chain, draw, label); NaN for a constant."""
-    ess, varies = np.full(draws.shape[2], np.nan), np.ptp(draws, axis=(0, 1)) != 0
-    if varies.any():
-        ess[varies] = az.ess(xr.DataArray(draws[:, :, varies], dims=("chain", "draw", "label"), name="value"))
-    return ess
-
-
 def summarise(posterior: xr.Dataset, variables: list[str] | None = None, brief: bool = False) -> pd.DataFrame:
     """Mean, sd, central 95% interval and sampling diagnostics, one row per number.
 
@@ -72,17 +65,14 @@ def summarise(posterior: xr.Dataset, variables: list[str] | None = None, brief: 
     )
     varies = np.ptp(draws, axis=(0, 1)) != 0
     table.loc[~varies, "sd"] = 0.0  # not the rounding error of its mean
-    # ArviZ takes a range below 1e-15 for a constant, which a coefficient in small units can have.
-    scaled = (draws[:, :, varies] - table["mean"].to_numpy()[varies]) / table["sd"].to_numpy()[varies]
     table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
-    if varies.any():
+    table["ess_bulk"], table["r_hat"] = ess_and_rhat(draws)
+    if varies.any() and not brief:
+        # ArviZ takes a range below 1e-15 for a constant, which a coefficient in small units can have.
+        scaled = (draws[:, :, varies] - table["mean"].to_numpy()[varies]) / table["sd"].to_numpy()[varies]
         values = xr.DataArray(scaled, dims=("chain", "draw", "parameter"), name="value")
-        table.loc[varies, "ess_bulk"] = bulk_ess(scaled)
-        if not brief:
-            table.loc[varies, "mcse_mean"] = az.mcse(values).values * table["sd"].to_numpy()[varies]
-            table.loc[varies, "ess_tail"] = az.ess(values, method="tail", prob=(0.05, 0.95)).values
-        if len(draws) > 1:
-            table.loc[varies, "r_hat"] = az.rhat(values).values
+        table.loc[varies, "mcse_mean"] = az.mcse(values).values * table["sd"].to_numpy()[varies]
+        table.loc[varies, "ess_tail"] = az.ess(values, method="tail", prob=(0.05, 0.95)).values
     return table
 
 

@@ -9,7 +9,8 @@ import xarray as xr
 from pytensor.graph import ancestors
 
 from panelzoo.diagnostics.calibration import RANKS
-from panelzoo.diagnostics.convergence import bulk_ess, population, scalar_draws
+from panelzoo.diagnostics.convergence import population, scalar_draws
+from panelzoo.diagnostics.mixing import ess_and_rhat
 from panelzoo.errors import InputError
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.graphs import UNIT_DIMS, Point, dims_of, interpreted, observed_density, spread_draws
@@ -80,7 +81,7 @@ class Replications:
         draws, more = None, self.settings.draws or _FIRST_DRAWS
         while True:
             draws = DrawSet(*self.sampler.advance(more, self.settings.thin, rng)).after(draws)
-            ess = float(np.nanmin(bulk_ess(_quantities(draws.posterior)[1]), initial=np.inf))
+            ess = float(np.nanmin(ess_and_rhat(_quantities(draws.posterior)[1])[0], initial=np.inf))
             ess = ess if np.isfinite(ess) else 0.0
             more = min(draws.length, self.settings.max_draws - draws.length)
             if ess >= ENOUGH_ESS or more <= 0:
