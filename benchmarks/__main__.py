@@ -9,11 +9,11 @@ BENCHMARKS = (
     "compilation",
     "responsiveness",
     "hierarchical_logit",
+    "intra_household",
     "attraction_ecm",
     "duration",
     "learning",
     "observation_heterogeneity",
-    "commands",
     "commands",
     "scaling",
 )

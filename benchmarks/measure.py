@@ -58,13 +58,14 @@ def plain_pymc(model: pm.Model, variables: list[str], **settings: Any) -> Measur
     return result
 
 
-def compare(fast: Measurement, baseline: Measurement, target: float) -> None:
+def compare(fast: Measurement, baseline: Measurement, target: float | None = None) -> None:
     """The ratio, and a check that both sampled the same posterior."""
     one, other = (summarise(m.posterior, m.variables).reset_index() for m in (fast, baseline))
     z = (one["mean"] - other["mean"]).abs() / (one["mcse_mean"] ** 2 + other["mcse_mean"] ** 2) ** 0.5
     ratio = fast.speed / baseline.speed
+    verdict = f"; target {target:g}x {'met' if ratio >= target else 'MISSED'}" if target else ""
     print(
-        f"{ratio:.1f}x {baseline.label}; target {target:g}x {'met' if ratio >= target else 'MISSED'}. "
+        f"{ratio:.1f}x {baseline.label}{verdict}. "
         f"The {len(z)} posterior means differ by at most {z.max():.1f} Monte Carlo standard errors.",
         flush=True,
     )

@@ -16,6 +16,7 @@ import panelzoo
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.criteria import newton_raftery
 from panelzoo.effects.choice_graph import ChoiceGraph
+from panelzoo.effects.offer_sections import rule_section
 from panelzoo.inference.density import Density
 from panelzoo.inference.fit import prepare
 from panelzoo.inference.graphs import interpreted
@@ -376,6 +377,14 @@ def test_newton_raftery_is_right_where_the_prior_is_not_much_wider_than_the_like
         abs(newton_raftery(-np.log(inverse)) - norm.logpdf(0.5, 0, np.sqrt(1.25)))
         < 4 * error + 0.01 * inverse.var() / inverse.mean() ** 2
     )
+
+
+def test_the_report_warns_of_a_rule_that_is_seldom_used(table):
+    even, uneven = (
+        rule_section(run_at(MODEL, table, {"gamma_intercept_standardised": index})).warnings
+        for index in (0.0, 2.5)
+    )
+    assert not even and len(uneven) == 1 and "The rule item explains 0.6%" in uneven[0]
 
 
 def test_fits_saves_reports_and_compares(table, tmp_path, monkeypatch):

@@ -16,6 +16,8 @@ from panelzoo.errors import InputError
 if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
+_SELDOM = 0.1
+
 
 def data_section(run: "Run") -> Section:
     panel, notes = run.panel, notes_of(run.panel)
@@ -105,7 +107,13 @@ def rule_section(run: "Run") -> Section | None:
         blocks.append(
             FigureBlock("The mean probability of the rule as each covariate varies, with 95% bands.", figure)
         )
-    return Section("Rules", blocks)  # type: ignore[arg-type]
+    warnings = [
+        f"The rule {rule} explains {100 * share:.1f}% of the decisions, so its coefficients may show little more "
+        "than their prior."
+        for rule, share in chances["after"].mean("obs").to_series().items()
+        if share < _SELDOM
+    ]
+    return Section("Rules", blocks, warnings)  # type: ignore[arg-type]
 
 
 def ranking_section(run: "Run") -> Section:

@@ -40,7 +40,7 @@ def _identity(job: Job) -> dict[str, Any]:
 
 def _earlier(folder: Path, identity: dict[str, Any], resume: bool, overwrite: bool) -> list[dict[str, float]]:
     if not (folder / _SAVED).is_file():
-        if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+        if storage.is_occupied(folder):
             raise InputError(f"{folder} exists and holds no calibration. Choose another --out.")
         storage.check_destination(folder, overwrite)
         return []

@@ -60,9 +60,13 @@ def remove_derived(folder: Path) -> None:
         path.unlink()
 
 
+def is_occupied(folder: Path) -> bool:
+    return folder.exists() and not (folder.is_dir() and not any(folder.iterdir()))
+
+
 def check_destination(folder: Path, overwrite: bool) -> None:
     """Fail before sampling, rather than after it."""
-    if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+    if is_occupied(folder):
         if not (folder / MANIFEST).is_file():
             raise InputError(f"{folder} exists and is not a panelzoo run. Choose another --out.")
         if not overwrite:
