@@ -318,6 +318,17 @@ def test_the_guard_passes_an_edited_prior_and_stops_a_term_in_the_utilities(tabl
         )
 
 
+def test_a_root_that_is_not_square_keeps_the_other_steps(table):
+    model = edited(
+        table, 'dims=("household", dim)) @ cholesky.T', 'dims=("household", dim)) @ cholesky.T[:, :1]'
+    )
+    chain = Guard(model, LearningTarget).target.new_chain()
+    chain.set_point(model.initial_point(0))
+    before = chain.position
+    chain.advance(np.random.default_rng(0), tune=False)
+    assert not len(chain.graph.spreads) and not np.array_equal(before, chain.position)
+
+
 def test_the_graph_simulates_whole_histories(model):
     utility, choice = pm.draw([model["utility_path"], model["choice"]], random_seed=0, mode="FAST_COMPILE")
     assert utility.shape == (len(choice), 3) and (utility[choice == 3, 1:] < 0).all() and len(set(choice)) > 1

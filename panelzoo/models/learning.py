@@ -125,7 +125,7 @@ def build(data: LearningData, priors: Priors, options: Options) -> pm.Model:
             carry=_carryover(data, priors, options.fixed_carryover),
             initial=error * own_initial,
             drift=household_dot(terms, coefficients[:, :-1], data.household),
-            waiting=coefficients[:, -1:] * elapsed,
+            waiting=coefficients[:, -1, None] * elapsed,
             covariance=covariance,
             always=pt.as_tensor(np.array(options.updating == "always")),
             first=data.first,

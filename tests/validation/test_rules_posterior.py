@@ -21,12 +21,17 @@ def test_covered_at_the_papers_size(structure):
 
 @pytest.mark.parametrize("structure", ["observation", "household", "combined"])
 def test_steps_agree_with_nuts(structure):
-    table = panelzoo.simulate(MODEL, households=30, decisions=250)[0]
+    """Short histories hardly tell one household's rule, and then neither sampler mixes well enough to compare."""
+    own_rule = structure == "household"
+    table = panelzoo.simulate(
+        MODEL, households=30, decisions=750 if own_rule else 250, rule_per_household=own_rule
+    )[0]
     steps, nuts = (
         panelzoo.fit(MODEL, table, w=W, structure=structure, sampler=name, draws=1500, progress=False)
         for name in ("gibbs", "nuts")
     )
     print(steps, nuts, sep="\n")
+    assert min(steps.verdict.min_ess, nuts.verdict.min_ess) > 100
     assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
 
 

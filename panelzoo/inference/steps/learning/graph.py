@@ -19,7 +19,7 @@ _DYNAMICS = 4
 
 
 def _roots(model: pm.Model, outputs: list[Tensor]) -> dict[str, Tensor]:
-    """The square matrices that multiply households' free variables, by the names of those."""
+    """The matrices that multiply households' free variables, by the names of those."""
     own = {
         rv
         for rv in model.free_RVs
@@ -58,8 +58,10 @@ class LearningGraph(GraphFunctions):
         self.raw = [self.layout.positions[name] for name in roots]  # each (household, k)
         behind = {variable.name for variable in ancestors(self._outputs[_DYNAMICS:])}
         spreads = [positions.ravel() for name, positions in self.layout.positions.items() if name in behind]
-        self.spreads = np.concatenate([np.zeros(0, int), *spreads])
-        self._no_root_slopes = [np.zeros((len(raw.T),) * 2) for raw in self.raw]
+        examples = self.roots(self.layout.flatten(self.layout.start), np.zeros(len(self.available), int))
+        invertible = all(root.shape == (len(root),) * 2 for root in examples)
+        self.spreads = np.concatenate([np.zeros(0, int), *spreads * invertible])
+        self._no_root_slopes = list(map(np.zeros_like, examples))
 
     def dynamics(self, position: np.ndarray, waited: np.ndarray) -> list[np.ndarray]:
         """Carry, initial, drift and covariance, given the periods that each row has waited."""

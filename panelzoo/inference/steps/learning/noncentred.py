@@ -13,7 +13,15 @@ from typing import Any
 import numpy as np
 
 from panelzoo.inference.steps.learning.choices import Arrangement
-from panelzoo.inference.steps.learning.factors import MARGINS, OWN, REST, SHARED, covariance_slope, factorise
+from panelzoo.inference.steps.learning.factors import OWN, REST, SHARED, covariance_slope, factorise
+from panelzoo.inference.steps.learning.ranks import (
+    add_to_root,
+    by_alternative,
+    mark_rank,
+    of_chosen,
+    of_rival,
+    root_entry,
+)
 from panelzoo.inference.steps.learning.truncation import release, truncate
 from panelzoo.models.likelihoods import lanes
 from panelzoo.models.likelihoods.jit import helper, inlined_helper, kernel, routine
@@ -30,49 +38,6 @@ from panelzoo.models.likelihoods.lanes import LANES, splat
 
 # What the forward pass leaves for the backward one, per period and brand or margin. Each lane's L follows.
 _BEFORE, _ERROR, _SCORE, _BOUND, _BY_FREE, _BY_MARGIN, _TILT, _ROOT = range(8)
-
-
-@inlined_helper
-def _mark(chosen: np.ndarray, rank: Any) -> None:
-    for k in range(len(chosen)):
-        put(chosen, (k,), lanes.maximum(splat(0.0), 1.0 - (rank - float(k)) * (rank - float(k))))
-
-
-@inlined_helper
-def _of_chosen(values: np.ndarray, order: np.ndarray, chosen: np.ndarray) -> Any:
-    total = splat(0.0)
-    for k in range(len(chosen)):
-        total += get(chosen, (k,)) * get(values, (order[k],))
-    return total
-
-
-@inlined_helper
-def _of_rival(values: np.ndarray, order: np.ndarray, rank: Any, k: int) -> Any:
-    return lanes.if_positive(rank - float(k), get(values, (order[k],)), get(values, (order[k + 1],)))
-
-
-@inlined_helper
-def _by_alternative(
-    result: np.ndarray, by_rival: np.ndarray, of_chosen: Any, order: np.ndarray, rank: Any
-) -> None:
-    last = len(order) - 2
-    for k in range(len(order)):
-        later = lanes.if_positive(float(k) - rank, get(by_rival, (max(k - 1, 0),)), of_chosen)
-        put(result, (order[k],), lanes.if_positive(rank - float(k), get(by_rival, (min(k, last),)), later))
-
-
-@inlined_helper
-def _root_entry(factors: np.ndarray, chosen: np.ndarray, row: int, column: int) -> Any:
-    total = splat(0.0)
-    for k in range(len(chosen)):
-        total += factors[MARGINS + k, row, column] * get(chosen, (k,))
-    return total
-
-
-@inlined_helper
-def _add_to_root(d_factors: np.ndarray, chosen: np.ndarray, row: int, column: int, slope: Any) -> None:
-    for k in range(len(chosen)):
-        add(d_factors, (MARGINS + k, row, column), get(chosen, (k,)) * slope)
 
 
 @inlined_helper
@@ -106,18 +71,18 @@ def standardise(
     mean, u, scores, chosen = work[0], work[1], work[2], work[3]
     for t in range(len(utility)):
         rank = get(given.ranks, (first + t, 0))
-        _mark(chosen, rank)
+        mark_rank(chosen, rank)
         for j in range(size):
             before = get(mean, (j,)) if t else get(initial, (j,))
             put(mean, (j,), get(carry, (j,)) * before + get(drift, (t, j)))
             put(u, (j,), get(given.flags, (first + t, 0)) * (get(utility, (t, j)) - get(mean, (j,))))
-        top, top_error = _of_chosen(mean, order, chosen), _of_chosen(u, order, chosen)
+        top, top_error = of_chosen(mean, order, chosen), of_chosen(u, order, chosen)
         for k in range(size):
-            known, scale = splat(0.0), 1.0 / _root_entry(factors, chosen, k, k)
+            known, scale = splat(0.0), 1.0 / root_entry(factors, chosen, k, k)
             for earlier in range(k):
-                known += _root_entry(factors, chosen, k, earlier) * get(scores, (earlier,))
-            put(scores, (k,), (top_error - _of_rival(u, order, rank, k) - known) * scale)
-            bound = (_of_rival(mean, order, rank, k) - top - known) * scale
+                known += root_entry(factors, chosen, k, earlier) * get(scores, (earlier,))
+            put(scores, (k,), (top_error - of_rival(u, order, rank, k) - known) * scale)
+            bound = (of_rival(mean, order, rank, k) - top - known) * scale
             put(free, (t, k), release(get(scores, (k,)), bound, get(given.binding, (first + t, k))))
         add_valuation_error(mean, u, errors[t], factors, get(given.flags, (first + t, 1)))
 
@@ -143,19 +108,19 @@ def _forward(
     put(mean, (size,), splat(0.0))
     for t in range(len(free)):
         rank, jacobian, now = get(given.ranks, (first + t, 0)), splat(1.0), tape[t]
-        _mark(chosen, rank)
+        mark_rank(chosen, rank)
         for j in range(size):
             put(now, (_BEFORE, j), get(mean, (j,)) if t else get(initial, (j,)))
             put(mean, (j,), get(carry, (j,)) * get(now, (_BEFORE, j)) + get(drift, (t, j)))
-        top = _of_chosen(mean, order, chosen)
+        top = of_chosen(mean, order, chosen)
         for k in range(size):
             for column in range(k + 1):
-                put(now, (_ROOT + k, column), _root_entry(factors, chosen, k, column))
+                put(now, (_ROOT + k, column), root_entry(factors, chosen, k, column))
             known, sd = splat(0.0), get(now, (_ROOT + k, k))
             for earlier in range(k):
                 known += get(now, (_ROOT + k, earlier)) * get(now, (_SCORE, earlier))
             scale = -1.0 / sd
-            bound = (top - _of_rival(mean, order, rank, k) + known) * scale
+            bound = (top - of_rival(mean, order, rank, k) + known) * scale
             score, by_free, by_bound, free_tilt, bound_tilt = truncate(
                 get(free, (t, k)), bound, get(given.binding, (first + t, k))
             )
@@ -169,7 +134,7 @@ def _forward(
             jacobian *= by_free
             total += score * score + get(errors, (t, k)) * get(errors, (t, k))
         total -= 2.0 * lanes.log(jacobian)
-        _by_alternative(gaps, margin_errors, splat(0.0), order, rank)
+        by_alternative(gaps, margin_errors, splat(0.0), order, rank)
         for j in range(size):
             put(now, (_ERROR, j), get(gaps, (size,)) - get(gaps, (j,)))
             put(utility, (t, j), get(mean, (j,)) + get(now, (_ERROR, j)))
@@ -205,7 +170,7 @@ def _backward(
     )
     for t in range(len(errors) - 1, -1, -1):
         rank, now = get(given.ranks, (first + t, 0)), tape[t]
-        _mark(chosen, rank)
+        mark_rank(chosen, rank)
         for i in range(size):
             put(linked, (i,), get(given.flags, (first + t, 1)) * get(d_valuation, (i,)))
             put(unlinked, (i,), get(d_valuation, (i,)) - get(linked, (i,)))
@@ -225,20 +190,18 @@ def _backward(
             put(d_scores, (k,), zero - get(now, (_SCORE, k)))
         d_top = zero
         for k in range(size - 1, -1, -1):
-            d_error = _of_rival(d_gaps, order, rank, k)
+            d_error = of_rival(d_gaps, order, rank, k)
             d_score = get(d_scores, (k,)) + get(now, (_ROOT + k, k)) * d_error
             d_margin = get(now, (_BY_MARGIN, k)) * d_score + get(now, (_TILT, k))
             add(d_free, (t, k), get(now, (_BY_FREE, k)) * d_score)
             put(d_margins, (k,), zero - d_margin)
             d_top += d_margin
             d_sd = get(now, (_SCORE, k)) * d_error + get(now, (_BOUND, k)) * d_margin
-            _add_to_root(d_factors, chosen, k, k, d_sd)
+            add_to_root(d_factors, chosen, k, k, d_sd)
             for earlier in range(k):
                 add(d_scores, (earlier,), get(now, (_ROOT + k, earlier)) * (d_error + d_margin))
-                _add_to_root(
-                    d_factors, chosen, k, earlier, get(now, (_SCORE, earlier)) * (d_error + d_margin)
-                )
-        _by_alternative(d_gaps, d_margins, d_top, order, rank)
+                add_to_root(d_factors, chosen, k, earlier, get(now, (_SCORE, earlier)) * (d_error + d_margin))
+        by_alternative(d_gaps, d_margins, d_top, order, rank)
         for j in range(size):
             d_mean = get(d_gaps, (j,)) + get(d_valuation, (j,))
             put(d_drift, (t, j), d_mean)
