@@ -26,9 +26,9 @@ def test_steps_agree_with_nuts(structure):
     table = panelzoo.simulate(
         MODEL, households=30, decisions=750 if own_rule else 250, rule_per_household=own_rule
     )[0]
+    settings = {"w": W, "structure": structure, "draws": 1500, "target_accept": 0.95 if own_rule else 0.8}
     steps, nuts = (
-        panelzoo.fit(MODEL, table, w=W, structure=structure, sampler=name, draws=1500, progress=False)
-        for name in ("gibbs", "nuts")
+        panelzoo.fit(MODEL, table, sampler=name, progress=False, **settings) for name in ("gibbs", "nuts")
     )
     print(steps, nuts, sep="\n")
     assert min(steps.verdict.min_ess, nuts.verdict.min_ess) > 100
@@ -53,7 +53,7 @@ def test_ten_times_the_size_gives_each_coefficient_to_a_fifth(ten_times):
 
 def test_the_comparison_picks_the_generating_model_at_ten_times_the_size():
     table = panelzoo.simulate(MODEL, **TEN_TIMES)[0]
-    scores = panelzoo.compare_variants(MODEL, table, w=W, chains=2, draws=400, progress=False)
+    scores = panelzoo.compare_variants(MODEL, table, w=W, chains=2, max_draws=2000, progress=False)
     print(scores.round(3).to_string(), *scores.attrs["notes"], *scores.attrs["runs"].values(), sep="\n")
     assert (
         scores.loc["log_score", "value"].idxmax()
