@@ -166,7 +166,7 @@ def test_paths_are_summarised_across_chains_and_restarts():
 
 
 def test_learning_fits_saves_reports_and_compares_with_a_logit(table, tmp_path, monkeypatch):
-    for limit in ("_MOST_LEAPS", "_MOST_COLLAPSED_LEAPS"):  # each leap is slow when interpreted
+    for limit in ("_MOST_LEAPS", "_MOST_SHORT_LEAPS"):  # each leap is slow when interpreted
         monkeypatch.setattr(f"panelzoo.inference.steps.learning.chain.{limit}", 2)
     table = table.fillna({"price": 20.0}).replace({"brand": {"other": "brand3"}})
     panelzoo.fit("learning", table, holdout="last:2", out=tmp_path / "run", **FEW)
