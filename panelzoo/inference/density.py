@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,21 @@ from panelzoo.inference.segments import LABELS, sum_out_segments
 from panelzoo.models.likelihoods.fused import Tensor
 
 LogpAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def rejecting_overflow(
+    density: Callable[..., tuple[float, np.ndarray]],
+) -> Callable[..., tuple[float, np.ndarray]]:
+    """A position (the last argument) so extreme that the arithmetic fails gets no probability."""
+
+    @wraps(density)
+    def guarded(*arguments: Any) -> tuple[float, np.ndarray]:
+        try:
+            return density(*arguments)
+        except (ZeroDivisionError, np.linalg.LinAlgError):
+            return -np.inf, np.zeros(len(arguments[-1]))
+
+    return guarded
 
 
 class _ThreadedLinker(NumbaLinker):
@@ -122,11 +137,9 @@ class Density(Layout):
         outputs, vector = join_nonshared_inputs(self.start, [logp, gradient], self.values)
         call = threadsafe_function([vector], outputs, with_numba)
 
+        @rejecting_overflow
         def logp_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
-            try:
-                value, slope = call(position)
-            except (ZeroDivisionError, np.linalg.LinAlgError):
-                return -np.inf, np.zeros(len(position))
+            value, slope = call(position)
             return float(value), slope
 
         logp_and_gradient(self.flatten(self.start))  # numba compiles on the first call

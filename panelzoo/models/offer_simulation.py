@@ -31,12 +31,16 @@ class OfferSimulation:
     gamma: tuple[float, ...] = (-0.0043, 0.0152, 0.0017)  # intercept, balance, adopted
     gamma_variance: float = 0.2378
     rule_per_household: bool = False
+    apr_sd: float = 2.5  # over cards; those that differ more tell more about the coefficients
+    fee_sd: float = 0.15  # given the APR
 
 
-def _cards(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def _cards(shape: tuple[int, ...], settings: OfferSimulation, rng: np.random.Generator) -> np.ndarray:
     """(..., [apr, fee]). Low interest tends to come with a fee."""
-    apr = rng.normal(14.5, 2.5, shape).clip(5, None)
-    return np.stack([apr, rng.normal(0.35 - 0.05 * (apr - 14.5), 0.15).clip(0, None)], axis=-1).round(2)
+    apr = rng.normal(14.5, settings.apr_sd, shape).clip(5, None)
+    return np.stack(
+        [apr, rng.normal(0.35 - 0.05 * (apr - 14.5), settings.fee_sd).clip(0, None)], axis=-1
+    ).round(2)
 
 
 def simulate_offers(
@@ -57,13 +61,13 @@ def simulate_offers(
     intercept = rng.normal(settings.gamma[0], np.sqrt(settings.gamma_variance), count)
     own_rule = rng.random(count) > ndtr(settings.gamma[0])
     held, usual, adopted, parts = (
-        _cards((count, _CARDS), rng),
+        _cards((count, _CARDS), settings, rng),
         rng.gamma(2, 12, count),
         np.zeros(count, int),
         [],
     )
     for quarter in range(lengths.max()):
-        offer, balance = _cards((count,), rng), (usual * rng.lognormal(-0.2, 0.6, count)).round(1)
+        offer, balance = _cards((count,), settings, rng), (usual * rng.lognormal(-0.2, 0.6, count)).round(1)
         best_item = held[np.arange(count), (held @ list(ITEM_WEIGHTS.values())).argmin(axis=1)]
         reference = np.stack([held.min(axis=1), best_item], axis=1)
         second = rng.random(count) > ndtr(intercept + np.c_[balance, adopted] @ settings.gamma[1:])

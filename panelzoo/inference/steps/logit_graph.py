@@ -8,7 +8,7 @@ import pymc as pm
 from pytensor.graph import ancestors
 
 from panelzoo.inference.graphs import Point
-from panelzoo.inference.steps.guard import GraphMismatch, prior_parameters, value_of
+from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
 from panelzoo.inference.steps.logit_levels import Level, Levels
 from panelzoo.inference.steps.logit_likelihood import Trips, pack_trips
 from panelzoo.models.likelihoods.covariance import pack
@@ -66,7 +66,7 @@ class LogitGraph:
 
     def __init__(self, model: pm.Model) -> None:
         self.model = model
-        self._inputs = list(ancestors(model["choice"].owner.inputs))
+        self._inputs, self._data = list(ancestors(model["choice"].owner.inputs)), data_of(model["choice"])
         names = [name for name in ("household", "member") if f"{name}_raw" in model.named_vars]
         designs, units = map(list, zip(*(self._design_of(name) for name in names), strict=True))
         brands, size = designs[0].shape[1:]
@@ -79,7 +79,7 @@ class LogitGraph:
             if "member_state_dependence" in model.named_vars:
                 covariates = np.concatenate([covariates, designs[1][:, :, -1:]], axis=2)
                 terms[1] = np.r_[: size - 1, size]
-        available = value_of(self._named("available"))
+        available = self._data["available"]
         self.trips, column = pack_trips(
             covariates, available, value_of(model.rvs_to_values[model["choice"]]), shopper, base
         )
@@ -94,9 +94,6 @@ class LogitGraph:
             if units[depth].max() < 0 or (np.diff(owner) < 0).any():
                 raise GraphMismatch("no household has several members")
             self._add_level(name, depth, terms[depth], of_shopper, owner, brands - 1)
-
-    def _named(self, name: str) -> Any:
-        return next((variable for variable in self._inputs if variable.name == name), None)
 
     def _design_of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         (node,) = (
@@ -127,11 +124,9 @@ class LogitGraph:
                 "state_dependence": (0, -1),
                 "trait_effect_standardised": (slice(1, None),),
             }
-            if (given := self._named("household_traits")) is not None:
-                household = (
-                    slice(None) if name == "household" else value_of(self._named("household_of_member"))
-                )
-                traits = np.ascontiguousarray(np.vstack([traits, value_of(given)[household].T]))
+            if (given := self._data.get("household_traits")) is not None:
+                household = slice(None) if name == "household" else self._data["household_of_member"]
+                traits = np.ascontiguousarray(np.vstack([traits, given[household].T]))
         means = {variable: index for variable, index in means.items() if variable in model.named_vars}
         centre, precision = np.zeros((size, len(traits))), np.full((size, len(traits)), np.inf)
         for variable, index in means.items():

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from panelzoo.inference.density import rejecting_overflow
 from panelzoo.inference.steps.hamiltonian import Companion
 from panelzoo.inference.steps.learning.choices import Choices
 from panelzoo.inference.steps.learning.graph import LearningGraph
@@ -15,18 +16,16 @@ class Collapsed:
     def __init__(self, graph: LearningGraph, choices: Choices, utility: np.ndarray) -> None:
         self.graph, self.choices, self.utility = graph, choices, utility
 
-    @np.errstate(all="ignore")  # a path that overflows is rejected
+    @rejecting_overflow
+    @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         graph, waited = self.graph, self.choices.waited
-        try:
-            *means, covariance = graph.dynamics(position, waited)
-            given = graph.omega(covariance), self.utility, self.choices.updates, graph.first
-            logp, *slopes, d_omega = filter_utilities(*means, *given)[:5]
-            copies, size = len(d_omega) // len(covariance), len(covariance)
-            d_covariance = d_omega.reshape(copies, size, copies, size).sum(axis=(0, 2))
-            prior, gradient = graph.pull_back_dynamics(position, waited, *slopes, d_covariance)
-        except (ZeroDivisionError, np.linalg.LinAlgError):
-            return -np.inf, np.zeros(len(position))
+        *means, covariance = graph.dynamics(position, waited)
+        given = graph.omega(covariance), self.utility, self.choices.updates, graph.first
+        logp, *slopes, d_omega = filter_utilities(*means, *given)[:5]
+        copies, size = len(d_omega) // len(covariance), len(covariance)
+        d_covariance = d_omega.reshape(copies, size, copies, size).sum(axis=(0, 2))
+        prior, gradient = graph.pull_back_dynamics(position, waited, *slopes, d_covariance)
         return float(logp[0] + prior), gradient
 
 
@@ -37,16 +36,12 @@ class Joint(Companion):
         self.graph, self.choices, self.latent = graph, choices, latent
         self.d_latent, self._utility = np.empty(latent.shape), np.empty(latent.shape[1:])
 
+    @rejecting_overflow
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         graph, waited = self.graph, self.choices.waited
-        try:
-            parameters = graph.dynamics(position, waited)
-            logp, *slopes = follow(
-                self.latent, self.d_latent, self._utility, *parameters, self.choices.layout
-            )
-            prior, gradient = graph.pull_back_dynamics(position, waited, *slopes)
-        except (ZeroDivisionError, np.linalg.LinAlgError):
-            return -np.inf, np.zeros(len(position))
+        parameters = graph.dynamics(position, waited)
+        logp, *slopes = follow(self.latent, self.d_latent, self._utility, *parameters, self.choices.layout)
+        prior, gradient = graph.pull_back_dynamics(position, waited, *slopes)
         return logp + float(prior), gradient
 
     def start(self, rng: np.random.Generator) -> None:

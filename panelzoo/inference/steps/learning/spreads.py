@@ -5,6 +5,7 @@ Where the choices fix those deviations well, a spread can hardly move while the 
 
 import numpy as np
 
+from panelzoo.inference.density import rejecting_overflow
 from panelzoo.inference.steps.learning.graph import LearningGraph
 
 
@@ -32,16 +33,14 @@ class GivenDeviations:
         pairs = zip(self._parameters, self.graph.dynamics(position, self.waited), strict=True)
         return all(abs(old - new).max() < 1e-9 for old, new in pairs)
 
-    @np.errstate(all="ignore")  # a path that overflows is rejected
+    @rejecting_overflow
+    @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         graph = self.graph
-        try:
-            position, inverses = self.complete(position)
-            logp, gradient = graph.pull_back_dynamics(position, self.waited, *self._no_slopes)
-            slopes = []
-            for raw, inverse in zip(graph.raw, inverses, strict=True):
-                logp = logp + len(raw) * np.linalg.slogdet(inverse)[1]
-                slopes.append(-position[raw].T @ gradient[raw] @ inverse.T - len(raw) * inverse.T)
-            return float(logp), graph.pull_back(position, self.waited, *self._no_slopes, *slopes)[1]
-        except (ZeroDivisionError, np.linalg.LinAlgError):
-            return -np.inf, np.zeros(len(position))
+        position, inverses = self.complete(position)
+        logp, gradient = graph.pull_back_dynamics(position, self.waited, *self._no_slopes)
+        slopes = []
+        for raw, inverse in zip(graph.raw, inverses, strict=True):
+            logp = logp + len(raw) * np.linalg.slogdet(inverse)[1]
+            slopes.append(-position[raw].T @ gradient[raw] @ inverse.T - len(raw) * inverse.T)
+        return float(logp), graph.pull_back(position, self.waited, *self._no_slopes, *slopes)[1]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from panelzoo.inference.density import LogpAndGradient
+from panelzoo.inference.density import LogpAndGradient, rejecting_overflow
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.steps.rules.graph import RulesGraph
@@ -43,12 +43,10 @@ class RulesChain:
         return Population(*self.graph.parameters(position))
 
     def with_prior(self, term: Callable[[Population], tuple[Any, ...]]) -> LogpAndGradient:
+        @rejecting_overflow
         def density(position: np.ndarray) -> tuple[float, np.ndarray]:
-            try:
-                logp, *slopes = term(self._population(position))
-                prior, gradient = self.graph.pull_back(position, *slopes)
-            except (ZeroDivisionError, np.linalg.LinAlgError):
-                return -np.inf, np.zeros(len(position))
+            logp, *slopes = term(self._population(position))
+            prior, gradient = self.graph.pull_back(position, *slopes)
             return logp + float(prior), gradient
 
         return density
