@@ -15,6 +15,7 @@ import panelzoo
 from panelzoo.diagnostics.choice_scores import accuracy
 from panelzoo.effects.bayes_factors import log_density_at_zero, savage_dickey
 from panelzoo.effects.choice_graph import ChoiceGraph
+from panelzoo.effects.choice_scenarios import scenario, share_draws
 from panelzoo.effects.responsiveness import responsive_probabilities, variance_ratio
 from panelzoo.effects.unseen_households import integrate_households
 
@@ -91,6 +92,12 @@ def test_scenarios(saved_run):
     assert (removed.drop("brand2")["change_lower_95"] > 0).all()
     with pytest.raises(panelzoo.InputError, match="no brand to choose"):
         saved_run.what_if(without=["brand1", "brand2", "brand3"])
+
+
+def test_one_brands_share_is_its_part_of_all_shares(saved_run):
+    panels = [saved_run.fitted_panel, scenario(saved_run.fitted_panel, without="brand1")]
+    every, own = (share_draws(saved_run, panels, 3, np.random.default_rng(0), b) for b in ([], [0, 2]))
+    np.testing.assert_allclose(own, [every[0, :, 0], every[1, :, 2]], atol=1e-5)
 
 
 def test_elasticities_match_a_small_price_change(saved_run):

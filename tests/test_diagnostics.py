@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from panelzoo.diagnostics.convergence import judge
+from panelzoo.diagnostics.convergence import judge, summarise
 from panelzoo.diagnostics.mixing import ess_and_rhat
 from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import clustered_total
@@ -83,6 +83,22 @@ def test_whitening_makes_a_hierarchical_normal_standard():
     whitening = Whitening.estimate(density, np.array([point, -point]), population, units)
     np.testing.assert_allclose(whitening.apply(density)(point)[1], -point, atol=1e-7)
     np.testing.assert_allclose(whitening.from_model(whitening.to_model(point)), point)
+
+    stretched = whitening.stretched(point)
+    np.testing.assert_allclose(stretched.to_model(point), whitening.to_model(point))
+    ratio = stretched.apply(density)(point)[1] / -point
+    assert (ratio[population] > 1.05).all()
+    np.testing.assert_allclose(ratio[units], 1, atol=1e-6)
+
+
+def test_a_summary_is_the_same_in_parts_and_threads(monkeypatch):
+    draws = np.random.default_rng(0).normal(size=(2, 50, 7)) * np.arange(7)
+    posterior = xr.Dataset({"beta": ((*DIMS, "x"), draws)})
+    whole = summarise(posterior)
+    np.testing.assert_allclose(whole["upper_95"], np.quantile(draws, 0.975, axis=(0, 1)))
+    np.testing.assert_allclose(whole["sd"], draws.std(axis=(0, 1), ddof=1))
+    monkeypatch.setattr("panelzoo.diagnostics.convergence.NUMBERS_AT_ONCE", 300)
+    pd.testing.assert_frame_equal(summarise(posterior, threads=2), whole)
 
 
 def test_relabelling_undoes_label_switching():

@@ -160,6 +160,9 @@ def test_the_interpreters_shortcuts_give_pytensors_own_results():
         n / (n + 100),
         pt.softplus(-x) + x**n + 1,
         pt.log1mexp(-x),
+        pt.outer(x, n)[np.array([[2, -3], [0, 0]])].sum(axis=-1),
+        pt.outer(x, n)[:, np.array([2, 0])].sum(axis=0),
+        x[x > 1].sum(),
     ]
     point = {"x": np.array([1e-3, 1.5, 700.0]), "n": np.array([1, 2, 27], np.int8)}
     expected = pytensor.function([x, n], outputs, mode="FAST_COMPILE")(*point.values())

@@ -1,5 +1,6 @@
 """Summaries of the population parameters, and a plain verdict on convergence."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import arviz as az
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.diagnostics.mixing import ess_and_rhat
+from panelzoo.diagnostics.mixing import NUMBERS_AT_ONCE, ess_and_rhat
 from panelzoo.diagnostics.modes import find_modes
 
 MAX_RHAT = 1.01
@@ -44,36 +45,48 @@ def scalar_draws(posterior: xr.Dataset, variables: list[str]) -> tuple[list[str]
             inside = ", ".join(str(axis[k]) for axis, k in zip(axes, index, strict=True))
             labels.append(f"{name}[{inside}]" if inside else name)
         columns.append(values.values.reshape(*values.shape[:2], -1))
-    return labels, np.concatenate(columns, axis=2).astype(float)
+    return labels, np.concatenate(columns, axis=2, dtype=float)
 
 
-def summarise(posterior: xr.Dataset, variables: list[str] | None = None, brief: bool = False) -> pd.DataFrame:
+def moments(labels: list[str], draws: np.ndarray) -> pd.DataFrame:
+    """Mean, sd and central 95% interval of draws (chain, draw, label)."""
+    pooled = np.ascontiguousarray(draws.reshape(-1, len(labels)).T)
+    low, high = np.quantile(pooled, [0.025, 0.975], axis=1)
+    # A constant's sd is zero, and not the rounding error of its mean.
+    sd = np.where(np.ptp(pooled, axis=1) == 0, 0.0, pooled.std(axis=1, ddof=1))
+    columns = {"mean": pooled.mean(axis=1), "sd": sd, "lower_95": low, "upper_95": high}
+    return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
+
+
+def _summary_rows(labels: list[str], draws: np.ndarray, brief: bool) -> pd.DataFrame:
+    table = moments(labels, draws)
+    table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
+    table["ess_bulk"], table["r_hat"] = ess_and_rhat(draws)
+    mean, sd = table["mean"].to_numpy(), table["sd"].to_numpy()
+    if (varies := sd != 0).any() and not brief:
+        # ArviZ takes a range below 1e-15 for a constant, which a coefficient in small units can have.
+        scaled = (draws[:, :, varies] - mean[varies]) / sd[varies]
+        values = xr.DataArray(scaled, dims=("chain", "draw", "parameter"), name="value")
+        table.loc[varies, "mcse_mean"] = az.mcse(values).values * sd[varies]
+        table.loc[varies, "ess_tail"] = az.ess(values, method="tail", prob=(0.05, 0.95)).values
+    return table
+
+
+def summarise(
+    posterior: xr.Dataset, variables: list[str] | None = None, brief: bool = False, threads: int = 1
+) -> pd.DataFrame:
     """Mean, sd, central 95% interval and sampling diagnostics, one row per number.
 
     `brief` leaves the diagnostics that the verdict does not need empty.
     """
     labels, draws = scalar_draws(posterior, population(posterior) if variables is None else variables)
-    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    table = pd.DataFrame(
-        {
-            "mean": draws.mean(axis=(0, 1)),
-            "sd": draws.std(axis=(0, 1), ddof=1),
-            "lower_95": low,
-            "upper_95": high,
-        },
-        index=pd.Index(labels, name="parameter"),
-    )
-    varies = np.ptp(draws, axis=(0, 1)) != 0
-    table.loc[~varies, "sd"] = 0.0  # not the rounding error of its mean
-    table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
-    table["ess_bulk"], table["r_hat"] = ess_and_rhat(draws)
-    if varies.any() and not brief:
-        # ArviZ takes a range below 1e-15 for a constant, which a coefficient in small units can have.
-        scaled = (draws[:, :, varies] - table["mean"].to_numpy()[varies]) / table["sd"].to_numpy()[varies]
-        values = xr.DataArray(scaled, dims=("chain", "draw", "parameter"), name="value")
-        table.loc[varies, "mcse_mean"] = az.mcse(values).values * table["sd"].to_numpy()[varies]
-        table.loc[varies, "ess_tail"] = az.ess(values, method="tail", prob=(0.05, 0.95)).values
-    return table
+    step = max(1, NUMBERS_AT_ONCE // (draws.shape[0] * draws.shape[1]))
+
+    def rows(first: int) -> pd.DataFrame:
+        return _summary_rows(labels[first : first + step], draws[:, :, first : first + step], brief)
+
+    with ThreadPoolExecutor(threads) as pool:
+        return pd.concat(pool.map(rows, range(0, len(labels), step)))
 
 
 @dataclass(frozen=True)
@@ -147,13 +160,12 @@ def modes_of(tree: xr.DataTree) -> tuple[tuple[int, ...], ...]:
     return tuple(map(tuple, modes)) if len(modes) > 1 else ()
 
 
-def judge(tree: xr.DataTree) -> Verdict:
+def judge(tree: xr.DataTree, threads: int = 1) -> Verdict:
     """Every population parameter counts, on the user's scale and on the sampler's."""
     posterior = tree["posterior"].to_dataset()
     shown = population(posterior)
-    table = summarise(
-        posterior, shown + [name for name in population(posterior, True) if name not in shown], brief=True
-    )
+    internal = [name for name in population(posterior, True) if name not in shown]
+    table = summarise(posterior, shown + internal, brief=True, threads=threads)
     moving = table[table["sd"] != 0]
     table = moving if len(moving) else table
     rhat, ess = table["r_hat"].fillna(np.inf), table["ess_bulk"].fillna(0.0)

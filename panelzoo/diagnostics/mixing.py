@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-_NUMBERS_AT_ONCE = 1_000_000
+NUMBERS_AT_ONCE = 1_000_000
 
 
 def _normal_scores(values: np.ndarray) -> xr.DataArray:
@@ -33,7 +33,7 @@ def ess_and_rhat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     (chains, length, labels), spread = draws.shape, np.ptp(draws, axis=(0, 1))
     ess, rhat = np.full((2, labels), np.nan)
     usable = np.flatnonzero(np.isfinite(spread) & (spread > 0) & (length >= 4))
-    step = max(1, _NUMBERS_AT_ONCE // (chains * length))
+    step = max(1, NUMBERS_AT_ONCE // (chains * length))
     for columns in (usable[k : k + step] for k in range(0, len(usable), step)):
         values = draws[:, :, columns].transpose(2, 0, 1)
         values = (

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.diagnostics.convergence import scalar_draws
+from panelzoo.diagnostics.convergence import moments, scalar_draws
 
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.]+$)")
 _LATEX = {
@@ -87,13 +87,9 @@ def _shortest_interval(ordered: np.ndarray, mass: float) -> tuple[float, float]:
 def estimates(posterior: xr.Dataset, variables: list[str], stars: bool = True) -> pd.DataFrame:
     """Mean, sd and central 95% interval; one to three stars where the 90, 95 or 99% HDI excludes zero."""
     labels, draws = scalar_draws(posterior, variables)
-    draws = np.sort(draws.reshape(-1, len(labels)), axis=0)
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-    table = pd.DataFrame(
-        {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1), "lower_95": low, "upper_95": high},
-        index=pd.Index(labels, name="parameter"),
-    )
+    table = moments(labels, draws)
     if stars:
+        draws = np.sort(draws.reshape(-1, len(labels)), axis=0)
         intervals = [[_shortest_interval(column, mass) for mass in (0.9, 0.95, 0.99)] for column in draws.T]
         table["stars"] = ["*" * sum(a > 0 or b < 0 for a, b in three) for three in intervals]
     return table

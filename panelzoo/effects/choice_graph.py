@@ -47,11 +47,18 @@ class ChoiceGraph(HouseholdGraph):
             [], [pm.logp(at_mean.outputs[self.choice.index], self.model.rvs_to_values[self.choice])]
         )({})[0]
 
+    def _log_probabilities(self, brands: Iterable[int]) -> Callable[[Point], list[np.ndarray]]:
+        choices = [pt.as_tensor(np.full(self.panel.sizes["obs"], brand)) for brand in brands]
+        return self.function([pm.logp(self.choice, choice, warn_rvs=False) for choice in choices])
+
+    def probability_of(self, brand: int) -> Callable[[Point], np.ndarray]:
+        """A function from a draw to one brand's probabilities (obs), for a fraction of the work."""
+        log_probabilities = self._log_probabilities([brand])
+        return lambda point: np.exp(log_probabilities(point)[0])
+
     @cached_property
     def probabilities(self) -> Callable[[Point], np.ndarray]:
         """A function from a draw to the probabilities (obs, brand)."""
-        rows = self.panel.sizes["obs"]
-        brands = [pt.as_tensor(np.full(rows, brand)) for brand in range(self.panel.sizes["brand"])]
-        log_probabilities = self.function([pm.logp(self.choice, brand, warn_rvs=False) for brand in brands])
+        log_probabilities = self._log_probabilities(range(self.panel.sizes["brand"]))
         # Rescaling the rows to sum to one removes most of the quadrature's error.
         return lambda point: softmax(log_probabilities(point), axis=0).T

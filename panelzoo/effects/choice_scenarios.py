@@ -71,10 +71,18 @@ def _shares(probabilities: Callable[[Point], np.ndarray], point: Point) -> np.nd
     return probabilities(point).mean(axis=0)
 
 
-def share_draws(run: "Run", panels: Sequence[xr.Dataset], draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Expected shares as (panel, draw, brand), with the same draws for every panel."""
+def share_draws(
+    run: "Run", panels: Sequence[xr.Dataset], draws: int, rng: np.random.Generator, brands: Sequence[int] = ()
+) -> np.ndarray:
+    """Expected shares as (panel, draw, brand), with the same draws for every panel.
+
+    Given one of `brands` for each panel, only its shares, as (panel, draw).
+    """
     graphs = [ChoiceGraph(run, panel) for panel in panels]
-    functions = [graph.probabilities for graph in graphs]  # built here: building is not thread-safe
+    # Built here: building is not thread-safe.
+    functions = [
+        graph.probability_of(brands[k]) if brands else graph.probabilities for k, graph in enumerate(graphs)
+    ]
     with ThreadPoolExecutor(run.sampling.workers) as pool:
         shares = [list(pool.map(_shares, functions, repeat(point))) for point in graphs[0].draws(draws, rng)]
     return np.swapaxes(shares, 0, 1)

@@ -117,8 +117,8 @@ def elasticities(run: "Run") -> Section:
             continue
         if np.isin(values, (0, 1)).all():
             changed = [scenario(panel, set={name: {brand: level}}) for brand in brands for level in (0, 1)]
-            shares = share_draws(run, changed, _EFFECT_DRAWS // 2, rng)
-            lift = 100 * np.diagonal(shares[1::2] - shares[::2], 0, 0, 2)
+            shares = share_draws(run, changed, _EFFECT_DRAWS // 2, rng, [k // 2 for k in range(len(changed))])
+            lift = 100 * (shares[1::2] - shares[::2]).T
             table = pd.DataFrame(
                 {"mean": lift.mean(axis=0), "sd": lift.std(axis=0)}, pd.Index(brands, name="brand")
             )

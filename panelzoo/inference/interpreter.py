@@ -1,5 +1,7 @@
 """PyTensor's mode for running a graph in NumPy, with its slowest habits taken out."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,13 @@ from pytensor.graph import Apply, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.scalar.math import Log1mexp, Softplus
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from panelzoo.models.likelihoods.fused import Tensor
 
-_UFUNCS = {
+_SHORT_AXIS = 32
+_UFUNC_NAMES = {
     "add",
     "subtract",
     "multiply",
@@ -38,29 +43,47 @@ def _as_array_functions(fgraph: Any, node: Any) -> list[Tensor] | None:
     return None
 
 
-class _Ufunc(Op):
-    """On a small panel, `Elemwise` spends longer on its checks than NumPy does on the arithmetic."""
+class _Plain(Op):
+    """A NumPy function with a float result. On a small panel, PyTensor's checks take longer than the arithmetic."""
 
-    __props__ = ("ufunc", "result")
+    __props__ = ("function", "result")
 
-    def __init__(self, ufunc: np.ufunc, result: Any) -> None:
-        self.ufunc, self.result = ufunc, result
+    def __init__(self, function: Callable[..., Any], result: Any) -> None:
+        self.function, self.result = function, result
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, list(inputs), [self.result()])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = np.asarray(self.ufunc(*inputs, dtype=np.float64))
+        outputs[0][0] = np.asarray(self.function(*inputs))
 
 
-@node_rewriter([Elemwise])
-def _as_ufunc(fgraph: Any, node: Any) -> list[Tensor] | None:
-    name, inputs, _ = getattr(node.op.scalar_op, "nfunc_spec", None) or (None, 0, 0)
-    if name in _UFUNCS and inputs == len(node.inputs) and node.outputs[0].dtype == "float64":
-        return [_Ufunc(getattr(np, name), node.outputs[0].type)(*node.inputs)]
+_UFUNCS = {name: partial(getattr(np, name), dtype=np.float64) for name in _UFUNC_NAMES}
+_take_rows = partial(np.take, axis=0)  # several times as fast as indexing with an array
+
+
+def _sum_rows(x: np.ndarray) -> np.ndarray:
+    """NumPy's own sum is slow along a short last axis, such as the brands."""
+    return np.einsum("...k->...", x) if x.shape[-1] <= _SHORT_AXIS else x.sum(axis=-1)
+
+
+def _plain_function(node: Any) -> Callable[..., Any] | None:
+    op, x = node.op, node.inputs[0]
+    if isinstance(op, Sum):
+        return _sum_rows if op.axis == (x.ndim - 1,) and x.dtype == "float64" else None
+    if isinstance(op, AdvancedSubtensor):
+        return _take_rows if op.idx_list == (0,) and node.inputs[1].dtype == "int64" else None
+    name, inputs, _ = getattr(op.scalar_op, "nfunc_spec", None) or ("", 0, 0)
+    return _UFUNCS.get(name) if inputs == len(node.inputs) else None
+
+
+@node_rewriter([Elemwise, Sum, AdvancedSubtensor])
+def _as_plain_numpy(fgraph: Any, node: Any) -> list[Tensor] | None:
+    if node.outputs[0].dtype == "float64" and (function := _plain_function(node)):
+        return [_Plain(function, node.outputs[0].type)(*node.inputs)]
     return None
 
 
-optdb.register("panelzoo_ufuncs", dfs_rewriter(_as_ufunc), position=1000)
+optdb.register("panelzoo_plain_numpy", dfs_rewriter(_as_plain_numpy), position=1000)
 optdb.register("panelzoo_array_functions", dfs_rewriter(_as_array_functions), position=48)
-INTERPRETED = get_mode("FAST_COMPILE").including("panelzoo_array_functions", "panelzoo_ufuncs")
+INTERPRETED = get_mode("FAST_COMPILE").including("panelzoo_array_functions", "panelzoo_plain_numpy")

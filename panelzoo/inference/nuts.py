@@ -1,5 +1,6 @@
 """nutpie's NUTS on a whitened posterior, one thread per chain."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -29,6 +30,7 @@ _STATISTICS = {
 _HESSIAN_POINTS = 40
 _RETUNE = 100
 _PILOT_DEPTH = 5
+_SCALES_FIXED = 0.85  # of warm-up; until then, nutpie's own scaling would undo a stretch
 
 
 def _spread(draws: int) -> list[int]:
@@ -53,9 +55,14 @@ class _Chain:
         **settings: Any,
     ) -> None:
         tune, draws, thin = lengths
+        whitened = whitening.apply(density)
 
         def record(y: np.ndarray) -> dict[str, np.ndarray]:
+            nonlocal whitening, whitened
             self.iterations += 1
+            if self.iterations == min(tune - 1, math.ceil(_SCALES_FIXED * tune)):
+                whitening = whitening.stretched(y)
+                whitened = whitening.apply(density)
             if self.iterations > tune and (self.iterations - tune) % thin == 0:
                 try:
                     self.keep(self.number, (self.iterations - tune) // thin - 1, whitening.to_model(y))
@@ -70,7 +77,7 @@ class _Chain:
         start = whitening.from_model(start)
         model = from_pyfunc(
             len(start),
-            lambda: whitening.apply(density),
+            lambda: lambda y: whitened(y),
             lambda *_: record,
             [np.dtype(float)],
             [(1,)],
@@ -207,19 +214,16 @@ class Nuts:
             return Whitening.estimate(self.logp_and_gradient, spread, *self.density.blocks())
 
         if self.density.has_segments:
-            return self._in_threads(lambda draws: estimate(draws, _HESSIAN_POINTS // 4), points)
+            with ThreadPoolExecutor(self.workers) as pool:
+                return list(pool.map(lambda draws: estimate(draws, _HESSIAN_POINTS // 4), points))
         return [estimate(points.reshape(-1, self.density.size), _HESSIAN_POINTS)] * len(points)
-
-    def _in_threads(self, function: Callable[[Any], Any], items: Any) -> list[Any]:
-        with ThreadPoolExecutor(self.workers) as pool:
-            return list(pool.map(function, items))
 
     def _pilot(self, iterations: int, rng: np.random.Generator) -> None:
         chains, centre = self.settings.chains, self.density.flatten(self.density.start)
         if self.density.has_segments and not self.density.blocks()[1].size:
             self.reporter.say("Searching for the best segments from several starts per chain.")
             search = ModeSearch(self.logp_and_gradient, centre, self.settings.tune)
-            starts = np.array(self._in_threads(search.best, rng.spawn(chains)))
+            starts = search.starts(rng.spawn(chains), self.workers)
             whitenings = self._whitenings(starts[:, None])
         else:
             starts = np.array([self._scattered_start(rng) for _ in range(chains)])

@@ -127,7 +127,7 @@ class Run:
 
     @cached_property
     def verdict(self) -> Verdict:
-        return judge(self.tree)
+        return judge(self.tree, self.sampling.workers)
 
     @cached_property
     def scores(self) -> xr.DataTree:
@@ -140,7 +140,7 @@ class Run:
     def _summary(self) -> pd.DataFrame:
         draws = self.tree["posterior"].to_dataset()
         if not (modes := modes_of(self.tree)):
-            return summarise(draws)
+            return summarise(draws, threads=self.sampling.workers)
         return pd.concat(
             {k: summarise(draws.isel(chain=list(own))) for k, own in enumerate(modes, 1)}, names=["mode"]
         )

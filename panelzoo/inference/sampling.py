@@ -106,7 +106,7 @@ def draws_wanted(settings: Sampling, tree: xr.DataTree | None, reporter: Reporte
     left = settings.max_draws * settings.thin // thin - done
     if tree is None or done < asked or not settings.open_ended or left <= 0:
         return max(asked - done, 0)
-    verdict = judge(tree)
+    verdict = judge(tree, settings.workers)
     if verdict.mixed or verdict.modes or settings.chains == 1:  # more draws would cure nothing
         return 0
     if reporter:

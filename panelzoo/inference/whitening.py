@@ -6,7 +6,7 @@ so it costs one gradient per population parameter and per household coordinate. 
 invertible: a poor estimate slows the sampler but cannot change what it samples.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from panelzoo.models.likelihoods.jit import kernel
 _STEP = 1e-3
 _MOST_POPULATION = 400
 _FLATTEST = 1e-2
+_STRETCH_COST, _MOST_STRETCH = 0.12, 1.6
 
 
 @kernel
@@ -119,6 +120,18 @@ class Whitening:
         loadings[:, population] = root
         loadings[:, units] = (follow @ root).transpose(2, 0, 1)
         return cls(points.mean(axis=0), population, loadings, np.ascontiguousarray(units), roots)
+
+    def stretched(self, y: np.ndarray) -> "Whitening":
+        """With longer strides for the population, and `y` still at the same point.
+
+        Its posterior is wider than its curvature suggests, so it mixes last. The step size is set by the sum of
+        the fourth powers of all strides, which a few longer ones among hundreds hardly change.
+        """
+        factor = min(
+            _MOST_STRETCH, (1 + _STRETCH_COST * self.units.size / max(1, len(self.population))) ** 0.25
+        )
+        moved = (1 - factor) * y[self.population] @ self.loadings
+        return replace(self, centre=self.centre + moved, loadings=factor * self.loadings)
 
     def to_model(self, y: np.ndarray) -> np.ndarray:
         return _to_model(y, self.centre, self.population, self.loadings, self.units, self.roots)

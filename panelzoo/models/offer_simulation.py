@@ -31,7 +31,7 @@ class OfferSimulation:
     gamma: tuple[float, ...] = (-0.0043, 0.0152, 0.0017)  # intercept, balance, adopted
     gamma_variance: float = 0.2378
     rule_per_household: bool = False
-    apr_sd: float = 2.5  # over cards; those that differ more tell more about the coefficients
+    apr_sd: float = 2.5  # over cards
     fee_sd: float = 0.15  # given the APR
 
 

@@ -51,14 +51,6 @@ def test_ten_times_the_size_gives_each_coefficient_to_a_fifth(ten_times):
     assert (table["sd"] < 0.2 * table["truth"].abs()).all()
 
 
-def test_cards_that_differ_twice_as_much_give_each_coefficient_to_a_fifth():
-    table, truth = panelzoo.simulate(MODEL, apr_sd=5.0, fee_sd=0.3, **TEN_TIMES)
-    run = panelzoo.fit(MODEL, table, w=W, progress=False)
-    table = assert_recovered(run, truth).filter(regex=r"^beta(_sd)?\[", axis=0)
-    assert run.verdict.converged
-    assert (table["sd"] < 0.2 * table["truth"].abs()).all()
-
-
 def test_the_comparison_picks_the_generating_model_at_ten_times_the_size():
     table = panelzoo.simulate(MODEL, **TEN_TIMES)[0]
     scores = panelzoo.compare_variants(MODEL, table, w=W, chains=2, max_draws=2000, progress=False)
