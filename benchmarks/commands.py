@@ -12,6 +12,8 @@ COMMANDS = [
     "hierarchical-logit cracker",
     "attraction-ecm categories",
     "duration yogurt-purchases",
+    "purchase-timing yogurt-purchases",
+    "learning yogurt-weekly --intercepts --max-households 60",
     "observation-heterogeneity cheese --w basket_spend,recency",
 ]
 

@@ -189,6 +189,11 @@ def test_entry_report(tmp_path):
     shifts = pd.read_csv(tmp_path / "run/tables/shifts.csv", index_col="shift")
     assert shifts.index.tolist() == ["intercepts", "price", "covariance"] and shifts.notna().all().all()
     assert pd.read_csv(tmp_path / "run/tables/instrument_breaks.csv")["test"].tolist() == ["Chow"] * 2
+    long, matrix = (
+        pd.read_csv(tmp_path / f"run/tables/{name}.csv", index_col=list(range(levels)))
+        for name, levels in (("elasticities", 4), ("elasticity_matrix", 3))
+    )
+    assert matrix.stack().to_dict() == long["median"].to_dict()
 
 
 @pytest.mark.parametrize(

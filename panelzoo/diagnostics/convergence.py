@@ -27,10 +27,14 @@ def population(posterior: xr.Dataset, internal: bool = False) -> list[str]:
     ]
 
     def prominence(name: str) -> tuple[bool, ...]:
-        """Means before spreads, and what holds for all markets before what each has of its own."""
+        """Means, spreads, correlations; and what holds for all markets before what each has of its own."""
         local = bool({"market", "brand", "brand_pair"} & set(posterior[name].dims))
-        technical = local and name.startswith(("intercept", "log_centred"))
-        return local, name.endswith(SPREAD_ENDINGS), technical, not name.endswith("_mean")
+        kind = (
+            name.endswith("_correlation"),
+            name.endswith(SPREAD_ENDINGS),
+            local and name.startswith("intercept"),
+        )
+        return name.startswith("log_centred"), local, *kind, not name.endswith("_mean")
 
     return sorted(sorted(names), key=prominence)
 

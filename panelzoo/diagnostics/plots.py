@@ -27,6 +27,7 @@ def name_after_parameter(axes: Any, label: str) -> None:
     """For one of many small plots."""
     axes.set_title(fill(label.replace("[", " ["), 36), fontsize=9)
     axes.tick_params(labelsize=8)
+    axes.locator_params(axis="x", nbins=5)
 
 
 def band(ax: Any, draws: xr.DataArray, along: str, colour: str, label: str | None = None) -> None:
@@ -64,7 +65,7 @@ def _arviz_figure(plot: Any, tree: xr.DataTree, height: float, **settings: Any) 
 
 def posterior_densities(tree: xr.DataTree, variables: list[str], wanted: list[str]) -> Figure:
     settings = {"ci_prob": 0.95, "ci_kind": "eti", "visuals": {"point_estimate_text": False}}
-    return _arviz_figure(az.plot_dist, _by_label(tree, variables, wanted), 1.5, **settings)
+    return _arviz_figure(az.plot_dist, _by_label(tree, variables, wanted), 1.6, **settings)
 
 
 def traces(tree: xr.DataTree, variables: list[str], wanted: list[str]) -> Figure:
@@ -74,7 +75,7 @@ def traces(tree: xr.DataTree, variables: list[str], wanted: list[str]) -> Figure
 
 
 def predictive_checks(checks: xr.Dataset) -> Figure:
-    figure, axes = panels(checks.sizes["statistic"], height=1.25)
+    figure, axes = panels(checks.sizes["statistic"], height=1.35)
     for ax, label in zip(axes, checks["statistic"].values, strict=True):
         check = checks.sel(statistic=label)
         for row, (name, colour) in enumerate([("posterior", BLUE), ("prior", GREY)]):

@@ -13,12 +13,13 @@ from matplotlib.figure import Figure
 from panelzoo.diagnostics.tables import cells, to_csv, to_latex
 from panelzoo.inference.storage import write_text
 
-_LONGEST_SHOWN, _START_SHOWN = 150, 30
+_LONGEST_OPEN, _LONGEST_SHOWN, _START_SHOWN = 45, 150, 30
 STYLE = {
     "text.parse_math": False,  # a brand may have dollar signs in its name
     "axes.spines.top": False,
     "axes.spines.right": False,
     "figure.constrained_layout.use": True,
+    "figure.constrained_layout.h_pad": 0.09,  # or a title seems to label the axis above it
     "font.size": 10,
 }
 
@@ -29,6 +30,11 @@ class TableBlock:
     caption: str
     table: pd.DataFrame
     shown: bool = True  # False: only a CSV file
+
+    @property
+    def folded(self) -> bool:
+        """A long table opens on a click, so that it does not bury the sections after it."""
+        return _LONGEST_OPEN < len(self.table) <= _LONGEST_SHOWN
 
     @property
     def rows(self) -> list[list[str]]:

@@ -85,6 +85,14 @@ def effect_section(run: "Run") -> Section:
         "Percent change in a brand's share when a brand's instrument rises by 1%, at the mean shares and "
         "marketing."
     )
+    matrices = []
+    if run.panel.sizes["market"] == 1:
+        brands = names(run.panel, "brand")
+        medians = table["median"].unstack("changed_brand", sort=False).reindex(columns=brands)
+        matrices.append(
+            TableBlock("elasticity_matrix", f"{caption} Medians, with the changed brand in columns.", medians)
+        )
+        caption = "The same with intervals."
     return Section(
         "Responses and elasticities",
         [
@@ -92,6 +100,7 @@ def effect_section(run: "Run") -> Section:
                 "One more unit of an instrument, for a week or for good: mean over brands, 95% band.",
                 response_figure(run),
             ),
+            *matrices,
             TableBlock("elasticities", caption, table),
         ],
         [f"In {unstable:.0%} of draws the shares never settle; long-run figures leave those out."]
