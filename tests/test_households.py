@@ -179,6 +179,9 @@ def test_who_shops_weights_add_up_in_each_household(run):
             pd.DataFrame(weights[0]).groupby(response["household"].values).sum(), 1, atol=1e-6
         )
     assert shopper.summary().loc["intercept[primary]", "mean"] > 0
+    primary = shopper.fitted_panel["choice"] == 0
+    repeats = shopper.scores["checks"]["observed"].sel(statistic="repeat purchases")
+    assert float(repeats) == pytest.approx(float((shopper.fitted_panel["previous"][primary] == 0).mean()))
 
 
 def test_target_respects_the_budget(run):

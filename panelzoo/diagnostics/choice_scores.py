@@ -83,11 +83,12 @@ def predictive_checks(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -
 
     def statistics(choice: np.ndarray) -> dict[str, float]:
         shares = np.bincount(choice, minlength=len(brands)) / len(choice)
-        purchases = max(np.sum(choice != no_purchase_position(panel)), 1)
+        bought = choice != no_purchase_position(panel)
+        purchases = max(bought.sum(), 1)
         chosen = marketing[rows, choice].sum(axis=0) / purchases
         return {
             **{f"share of {brand}": share for brand, share in zip(brands, shares, strict=True)},
-            "repeat purchases": (choice == previous).sum() / purchases,
+            "repeat purchases": (bought & (choice == previous)).sum() / purchases,
             **{
                 f"mean {name} of the choice": mean
                 for name, mean in zip(names(panel, "x"), chosen, strict=True)

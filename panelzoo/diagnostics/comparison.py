@@ -50,6 +50,14 @@ def refuse_different_data(hashes: Mapping[str, dict[str, str]]) -> None:
             )
 
 
+def margin(ranked: pd.DataFrame) -> str:
+    """How clearly the first row beats the second, to end a sentence."""
+    if len(ranked) < 2:
+        return ""
+    clear = abs(ranked["difference"].iloc[1]) > 2 * ranked["difference_se"].iloc[1]
+    return f", by {'more' if clear else 'less'} than two standard errors"
+
+
 def compare(
     *runs: Comparable | Sequence[Comparable] | Mapping[str, Comparable],
     out: str | PathLike[str] | None = None,
@@ -107,11 +115,7 @@ def compare(
                 ]
     columns = ["score", "run", "value", "se", "difference", "difference_se"]
     table = pd.DataFrame(rows, columns=columns).set_index(["score", "run"])
-    runner_up = table.iloc[1]
-    clear = abs(runner_up["difference"]) > 2 * runner_up["difference_se"]
-    conclusion = (
-        f"{ranking[0]} has the best {rows[0][0]}, by {'more' if clear else 'less'} than two standard errors."
-    )
+    conclusion = f"{ranking[0]} has the best {rows[0][0]}{margin(table)}."
     table.attrs |= {"notes": [conclusion, *notes], "converged": converged}
     if out is not None:
         values = (

@@ -89,5 +89,5 @@ def predictive_checks(checks: xr.Dataset) -> Figure:
         ax.axvline(float(check["observed"]), color=RED, linewidth=1)
         ax.set_yticks([0, 1], ["posterior", "prior"])
         ax.set_ylim(-0.6, 1.6)
-        ax.set_title(str(label), fontsize=9)
+        ax.set_title(fill(str(label), 32), fontsize=9)
     return figure

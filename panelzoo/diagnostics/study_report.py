@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from panelzoo.diagnostics.comparison import margin
 from panelzoo.diagnostics.report import SCORES_EXPLAINED
 from panelzoo.diagnostics.scores import clustered_total, score_table, score_warnings
 from panelzoo.diagnostics.sections import Section, TableBlock, write_page
@@ -53,7 +54,10 @@ def write_study_report(cells: dict[tuple[str, str, str], Path], folder: Path) ->
         long = pd.concat(points, names=_LEVELS)
         rankings = {name: _ranking(own.unstack("model")) for name, own in long.groupby("data", sort=False)}
     table = pd.concat(rankings, names=["data"]) if rankings else by_cell
-    notes = [f"On {name}, {own.index[0]} has the best hold-out log score." for name, own in rankings.items()]
+    notes = [
+        f"On {name}, {own.index[0]} has the best hold-out log score{margin(own)}."
+        for name, own in rankings.items()
+    ]
     if unconverged := int((~by_cell["converged"]).sum()):
         notes.append(
             f"{unconverged} of {len(by_cell)} cell(s) have NOT CONVERGED: their scores may be wrong. Raise `draws`."
