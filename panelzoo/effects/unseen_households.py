@@ -19,7 +19,7 @@ from panelzoo.models.likelihoods.fused import Tensor
 
 _TAIL_DOF = 6  # Student-t proposals keep the weights bounded where a normal one is too narrow
 _MOST_ROUNDS = 10
-_ENOUGH, _MOST_BATCHES = 100, 5  # effective samples per household, and how long to try for them
+_ENOUGH, _MOST_BATCHES = 100, 15  # effective samples per household, and how long to try for them
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,11 @@ class _Proposal:
         self.samples = population[:, positions]
         self.mean, self.root = _moments(self.samples, np.zeros(self.samples.shape[:2]))
 
-    def adapt(self, log_weights: np.ndarray) -> None:
-        self.mean, self.root = _moments(self.samples, log_weights[:, self.households])
+    def adapt(self, log_weights: np.ndarray, share: float) -> None:
+        """Move this share of the way to the weighted samples' moments."""
+        mean, root = _moments(self.samples, log_weights[:, self.households])
+        self.mean = self.mean + share * (mean - self.mean)
+        self.root = np.linalg.cholesky((1 - share) * self.root @ self.root.mT + share * root @ root.mT)
 
     def propose(self, effects: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> None:
         """Fill its part of `effects` (sample, position), and take the log density from `log_weights`."""
@@ -137,16 +140,15 @@ def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, sample
             row += log_joint(point | {v.name: part.reshape(first[v.name].shape) for v, part in parts})
         return np.where(np.isnan(log_weights), -np.inf, log_weights)
 
-    for _ in range(_MOST_ROUNDS if proposals else 0):
+    for done in range(_MOST_ROUNDS if proposals else 0):
         log_weights = weigh(pilot)
         for proposal in proposals:
-            proposal.adapt(log_weights)
+            proposal.adapt(log_weights, min(1, 3 / (done + 1)))  # later rounds average out their noise
         if np.quantile(_effective_samples(log_weights), 0.05) > 0.1 * len(pilot):
             break
     log_weights = weigh(list(graph.draws(samples, rng, repeat=bool(proposals))))
-    most = (
-        _MOST_BATCHES * samples if proposals else 0
-    )  # with nothing to propose, a repeated draw adds nothing
+    # With nothing to propose, a repeated draw adds nothing.
+    most = _MOST_BATCHES * samples if proposals else 0
     while _effective_samples(log_weights).min() < _ENOUGH and len(log_weights) < most:
         log_weights = np.vstack([log_weights, weigh(list(graph.draws(samples, rng, repeat=True)))])
     effective, samples = _effective_samples(log_weights), len(log_weights)
