@@ -27,16 +27,20 @@ def population(posterior: xr.Dataset, internal: bool = False) -> list[str]:
     ]
 
     def prominence(name: str) -> tuple[bool, ...]:
-        """Means, spreads, correlations; and what holds for all markets before what each has of its own."""
+        """Means before spreads, and what holds for all markets before what each has of its own."""
         local = bool({"market", "brand", "brand_pair"} & set(posterior[name].dims))
-        kind = (
-            name.endswith("_correlation"),
-            name.endswith(SPREAD_ENDINGS),
-            local and name.startswith("intercept"),
-        )
-        return name.startswith("log_centred"), local, *kind, not name.endswith("_mean")
+        technical = local and name.startswith(("intercept", "log_centred"))
+        return local, name.endswith(SPREAD_ENDINGS), technical, not name.endswith("_mean")
 
     return sorted(sorted(names), key=prominence)
+
+
+def means_and_spreads(posterior: xr.Dataset) -> tuple[list[str], list[str]]:
+    """The population parameters for a report's two tables, with the correlations last."""
+    names = population(posterior)
+    spreads = [name for name in names if name.endswith(SPREAD_ENDINGS)]
+    means = [name for name in names if name not in spreads]
+    return means, sorted(spreads, key=lambda name: name.endswith("_correlation"))
 
 
 def scalar_draws(posterior: xr.Dataset, variables: list[str]) -> tuple[list[str], np.ndarray]:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.panels import names, notes_of
-from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population
+from panelzoo.diagnostics.convergence import means_and_spreads, population
 from panelzoo.diagnostics.sections import Section, TableBlock
 from panelzoo.diagnostics.tables import estimates
 from panelzoo.effects.bayes_factors import savage_dickey
@@ -62,8 +62,7 @@ def segment_membership(run: "Run") -> pd.DataFrame:
 
 def parameter_section(run: "Run") -> Section:
     posterior = run.posterior
-    spread = [name for name in population(posterior) if name.endswith(SPREAD_ENDINGS)]
-    means = [name for name in population(posterior) if name not in spread]
+    means, spread = means_and_spreads(posterior)
     caption = (
         "Per unit of each covariate as given; intercepts are against the base brand. "
         "*, **, ***: the 90, 95, 99% highest-density interval excludes zero."

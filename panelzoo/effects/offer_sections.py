@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelzoo.data_loaders.panels import names, notes_of
-from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population
+from panelzoo.diagnostics.convergence import means_and_spreads
 from panelzoo.diagnostics.plots import BLUE, GREY, band, panels
 from panelzoo.diagnostics.sections import FigureBlock, Section, TableBlock
 from panelzoo.diagnostics.tables import estimates
@@ -41,8 +41,7 @@ def data_section(run: "Run") -> Section:
 
 def estimate_section(run: "Run") -> Section:
     posterior, rules = run.posterior, names(run.panel, "rule")
-    spreads = [name for name in population(posterior) if name.endswith(SPREAD_ENDINGS)]
-    means = [name for name in population(posterior) if name not in spreads]
+    means, spreads = means_and_spreads(posterior)
     caption = (
         "Table 2 of the paper. beta is per unit by which the offer exceeds the reference. "
         + f"A positive gamma favours {'the rule ' + rules[0] if len(rules) == 2 else 'its rule'} over {rules[-1]}. "
