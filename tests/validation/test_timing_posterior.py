@@ -53,7 +53,7 @@ def test_purchase_timing_is_recovered(mix, time):
     data, truth = panelzoo.simulate(
         "purchase-timing", mix=mix, time=time, households=200, weeks=52, **segments
     )
-    settings = {"mix": mix, "time": time, "segments": 1 + bool(segments), "same_day": "keep", "draws": 500}
+    settings = {"mix": mix, "time": time, "segments": 1 + bool(segments), "same_day": "keep"}
     run = panelzoo.fit(
         "purchase-timing", data, w=["household_size"], base="brand3", progress=False, **settings
     )
