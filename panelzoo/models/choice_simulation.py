@@ -74,6 +74,15 @@ def long_table(
     )
 
 
+def equally_correlated(normals: np.ndarray, correlation: float) -> np.ndarray:
+    """By the symmetric root. NumPy's SVD of tied eigenvalues would give each processor its own panel."""
+    own, shared = 1 - correlation, 1 + (normals.shape[1] - 1) * correlation
+    if min(own, shared) < 0:
+        raise InputError(f"{normals.shape[1]} preferences cannot all have a correlation of {correlation}.")
+    mean = normals.mean(axis=1, keepdims=True)
+    return np.sqrt(own) * (normals - mean) + np.sqrt(shared) * mean
+
+
 def simulate_choices(
     settings: ChoiceSimulation,
     brands: int,
@@ -95,8 +104,8 @@ def simulate_choices(
             rng.normal(size=(len(household), 2)),
         ]
     )
-    correlation = np.where(np.eye(brands - 1), 1.0, settings.preference_correlation)
-    preference = settings.preference_sd * rng.multivariate_normal(np.zeros(brands - 1), correlation, count)
+    normals = rng.normal(size=(count, brands - 1))
+    preference = settings.preference_sd * equally_correlated(normals, settings.preference_correlation)
     spread = {"preference_sd": np.full(brands - 1, settings.preference_sd)}
     if shares := settings.segment_share:
         positions = preference[: len(shares)] - shares @ preference[: len(shares)]
