@@ -23,6 +23,10 @@ SCORES_EXPLAINED = (
 )
 
 
+def _priors(run: "Run") -> Section | None:
+    return Section("Priors", [], run.prior_warnings) if run.prior_warnings else None
+
+
 def _posterior(run: "Run") -> Section:
     summary, variables = run.summary(), population(run.posterior)
     moving = (summary.loc[1] if run.verdict.modes else summary).dropna(subset="ess_bulk")
@@ -94,7 +98,8 @@ def _settings(run: "Run") -> Section:
 
 def write_report(run: "Run", folder: Path) -> Path:
     with mpl.rc_context(STYLE):  # type: ignore[arg-type]
-        makers = [*run.family.SECTIONS, *run.specification.model.sections, _scores, _posterior, _settings]
+        own = [*run.family.SECTIONS, *run.specification.model.sections]
+        makers = [_priors, *own, _scores, _posterior, _settings]
         sections = [section for make in makers if (section := make(run))]
         title = f"{run.name} on {Path(run.panel.attrs['source']).name}"
         return write_page(folder / "report.html", title, str(run.verdict), run.verdict.converged, sections)

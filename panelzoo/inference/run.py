@@ -15,6 +15,7 @@ import xarray as xr
 
 from panelzoo.data_loaders.table import Source
 from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, summarise
+from panelzoo.diagnostics.prior_conflict import spreads_held_up
 from panelzoo.diagnostics.report import write_report
 from panelzoo.diagnostics.tables import to_csv
 from panelzoo.errors import InputError
@@ -128,6 +129,11 @@ class Run:
     @cached_property
     def verdict(self) -> Verdict:
         return judge(self.tree, self.sampling.workers)
+
+    @cached_property
+    def prior_warnings(self) -> list[str]:
+        """Where an inverse Wishart prior, and not the data, sets a spread."""
+        return spreads_held_up(self.model, self.posterior)
 
     @cached_property
     def scores(self) -> xr.DataTree:

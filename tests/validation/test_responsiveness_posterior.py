@@ -54,13 +54,16 @@ def test_recovers_a_panel_like_the_cereal_data(model, kernel):
     run = panelzoo.fit(model, table, w=TRAITS, base="brand6", kernel=kernel)
     assert run.verdict.converged
     # The default prior on the covariances, centred on 1, pulls a true beta_sd of 0.4 upwards by design.
+    assert any("'response'" in warning for warning in run.prior_warnings)
     assert_recovered(run, truth, [name for name in truth if name != "beta_sd"])
 
 
-def test_recovers_the_spreads_under_a_prior_of_their_scale():
-    table, truth = panelzoo.simulate("probit")
-    run = panelzoo.fit("probit", table, base="brand6", priors={"response_scale": 1.0, "response_dof": 4})
-    assert run.verdict.converged
+@pytest.mark.parametrize("model", ["probit", "responsiveness"])
+def test_recovers_the_spreads_under_a_prior_of_their_scale(model):
+    table, truth = panelzoo.simulate(model)
+    weaker = {"response_scale": 1.0, "response_dof": 4}
+    run = panelzoo.fit(model, table, w=TRAITS, base="brand6", priors=weaker)
+    assert run.verdict.converged and not run.prior_warnings
     assert_recovered(run, truth)
 
 
