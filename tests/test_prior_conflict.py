@@ -24,6 +24,6 @@ def test_a_small_spread_is_flagged_under_the_papers_prior_only(small_table, tmp_
     run = run_at("probit", small_table, values)
     (warning,) = run.prior_warnings
     assert "1 of the 2 standard deviation(s) in 'response'" in warning and "scale 10, 10 degrees" in warning
-    assert "The prior holds up 1 of the 2" in run.report(tmp_path).read_text()
+    assert "The prior may be holding up 1 of the 2" in run.report(tmp_path).read_text()
     weaker = {"response_scale": 1.0, "response_dof": 4}
     assert run_at("probit", small_table, values, priors=weaker).prior_warnings == []

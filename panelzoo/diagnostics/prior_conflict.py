@@ -1,6 +1,6 @@
-"""Spreads that the data would make smaller than their inverse Wishart prior allows.
+"""Spreads that the data press against the lower end of their inverse Wishart prior.
 
-That prior has next to no mass near zero, so such a fit converges, looks sound, and overstates the spread.
+That prior has next to no mass near zero, so such a fit can converge, look sound, and overstate the spread.
 """
 
 import numpy as np
@@ -32,9 +32,9 @@ def spreads_held_up(model: pm.Model, posterior: xr.Dataset) -> list[str]:
         mass = _prior_mass_below(packed.reshape(-1, packed.shape[-1]), dof, scale)
         if held := (mass < _TAIL).sum():
             warnings.append(
-                f"The prior holds up {held} of the {len(mass)} standard deviation(s) in "
+                f"The prior may be holding up {held} of the {len(mass)} standard deviation(s) in "
                 f"{variable.name.removesuffix('_packed')!r}: they lie in the lowest {_TAIL:.0%} of their inverse "
-                f"Wishart (scale {scale:g}, {dof:g} degrees of freedom). They are probably too large, which can "
+                f"Wishart (scale {scale:g}, {dof:g} degrees of freedom). If they are too large, that can "
                 "shift other estimates. Fit again with a smaller scale and fewer degrees of freedom, and compare."
             )
     return warnings

@@ -132,7 +132,7 @@ class Run:
 
     @cached_property
     def prior_warnings(self) -> list[str]:
-        """Where an inverse Wishart prior, and not the data, sets a spread."""
+        """Where an inverse Wishart prior, and not the data, may be setting a spread."""
         return spreads_held_up(self.model, self.posterior)
 
     @cached_property

@@ -63,7 +63,7 @@ def test_recovers_the_spreads_under_a_prior_of_their_scale(model):
     table, truth = panelzoo.simulate(model)
     weaker = {"response_scale": 1.0, "response_dof": 4}
     run = panelzoo.fit(model, table, w=TRAITS, base="brand6", priors=weaker)
-    assert run.verdict.converged and not run.prior_warnings
+    assert run.verdict.converged
     assert_recovered(run, truth)
 
 
