@@ -6,7 +6,7 @@ DATA ?= cracker
 OUT ?= runs/$(basename $(notdir $(MODEL)))-$(basename $(notdir $(DATA)))
 RUNS ?= $(patsubst %/run.json,%,$(wildcard runs/*/run.json))
 
-.PHONY: help setup demo fit compare test lint validate bench notebooks
+.PHONY: help setup demo fit compare test lint validate bench bias notebooks
 
 help:
 	@echo "make demo       fit two models to the Cracker data and compare them"
@@ -16,6 +16,7 @@ help:
 	@echo "make notebooks  run the notebooks and store their outputs [ARGS=name]"
 	@echo "make validate   long statistical checks [ARGS='-k cracker']"
 	@echo "make bench      speed against baselines [ARGS=name]; run it on an idle machine"
+	@echo "make bias       bias and coverage on simulated data, in about two hours [ARGS=name]; it resumes"
 
 setup: $(READY)
 
@@ -47,6 +48,9 @@ validate: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bias: $(READY)
+	$(BIN)/python -m bias $(ARGS)
 
 notebooks: $(READY)
 	$(BIN)/python scripts/run_notebooks.py $(ARGS)

@@ -123,6 +123,12 @@ data_flags = _together(
     ),
     file_flags,
     click.option("--prior", "priors", multiple=True, metavar="NAME=VALUE", help="Set a prior: beta_sd=0.5."),
+    click.option(
+        "--paper",
+        is_flag=True,
+        default=None,
+        help="The source's own priors and treatment of first purchases.",
+    ),
     click.option("--config", metavar="FILE.toml", help="Priors and settings; flags override it."),
 )
 sampling_flags = _together(

@@ -1,7 +1,7 @@
 """One `fit` for every model."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, is_dataclass, replace
+from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from panelzoo.data_loaders.panels import notes_of
+from panelzoo.data_loaders.panels import notes_of, with_notes
 from panelzoo.data_loaders.table import Source
 from panelzoo.errors import InputError
 from panelzoo.inference import storage
@@ -18,7 +18,7 @@ from panelzoo.inference.job import Job
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.run import Folder, Run, Specification, load_run
 from panelzoo.inference.sampling import Sampling
-from panelzoo.registry import find_model
+from panelzoo.registry import MODELS, ModelFile, find_model
 from panelzoo.settings import make, read_config, share_out
 
 Model = str | PathLike[str]
@@ -29,6 +29,25 @@ def _without_tables(reading: Any) -> Any:
     """A table given as a setting is in the panel by now, and has no place in the run's manifest."""
     tables = [name for name, value in vars(reading).items() if isinstance(value, pd.DataFrame)]
     return replace(reading, **dict.fromkeys(tables))
+
+
+@dataclass(frozen=True)
+class _Defaults:
+    paper: bool = False
+
+
+def _of_the_paper(file: ModelFile, part: str) -> dict[str, Any]:
+    """The "Priors" or "Options" in which the model's source differs from the file's defaults."""
+    defaults = getattr(file.module, part)()
+    own = asdict(getattr(file.module, f"PAPER_{part.upper()}", defaults))
+    return {name: value for name, value in own.items() if value != getattr(defaults, name)}
+
+
+def _as_before(design: Any, saved: Any) -> Any:
+    """A field that an older run lacks has its default there, which stands for that release's behaviour."""
+    unset = [f for f in fields(saved) if f.default is not MISSING or f.default_factory is not MISSING]
+    blank = {f.name: f.default if f.default_factory is MISSING else f.default_factory() for f in unset}
+    return replace(design, **{name: value for name, value in blank.items() if getattr(saved, name) == value})
 
 
 def prepare(
@@ -42,19 +61,30 @@ def prepare(
     """Check the settings and load the data, as `fit` does before it samples. The run `like` supplies defaults."""
     file = find_model(model)
     file_settings, file_priors = read_config(config) if config else ({}, {})
+    settings = file_settings | {name: value for name, value in settings.items() if value is not None}
+    paper = make(_Defaults, {"paper": settings.pop("paper", False)}).paper
     if like:
         if like.specification.model.entry != file.entry:
             raise InputError(
                 f"{like.folder} holds a run of {like.name}, not of {file.name}. Choose another --out."
             )
+        if file.name in MODELS and file.name == like.name:  # a later release may have other defaults
+            file = like.specification.model
+    if paper:
+        settings = _of_the_paper(file, "Options") | settings
+        file_priors = _of_the_paper(file, "Priors") | file_priors
+    if like:
         saved = like.specification.manifest()
-        file_settings = asdict(like.sampling) | saved["reading"] | saved["options"] | file_settings
+        settings = asdict(like.sampling) | saved["reading"] | saved["options"] | settings
         file_priors = saved["priors"] | file_priors
     given = asdict(priors) if is_dataclass(priors) and not isinstance(priors, type) else dict(priors or {})
     chosen = make(file.module.Priors, file_priors | given, "prior")
-    settings = file_settings | {name: value for name, value in settings.items() if value is not None}
     sampling, reading, options = share_out(settings, Sampling, file.family.Reading, file.module.Options)
     panel, design = file.family.load(data, reading, options)
+    if like:
+        design = _as_before(design, like.specification.design)
+    if paper and not (hasattr(file.module, "PAPER_PRIORS") or hasattr(file.module, "PAPER_OPTIONS")):
+        panel = with_notes(panel, f"{file.name} defines no PAPER_PRIORS, so --paper changes nothing.")
     return Specification(file, chosen, options, _without_tables(reading), design), panel, sampling
 
 
@@ -107,7 +137,8 @@ def fit(
 
     `settings` are the command line's flags: how to read the data (`x`, `w`, `base`, `holdout`, ...), how
     to sample (`chains`, `draws`, `tune`, `seed`, ...) and the model's own options. They and `priors`
-    override the TOML file `config`. With `out`, the draws are saved there as they come, and then the report.
+    override the TOML file `config`. `paper=True` takes the source's priors and its treatment of first
+    purchases as the defaults. With `out`, the draws are saved there as they come, and then the report.
     `resume` goes on with the run there, whose settings are then the defaults.
     """
     reporter, earlier = (

@@ -15,6 +15,7 @@ import xarray as xr
 
 from panelzoo.data_loaders.table import Source
 from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, summarise
+from panelzoo.diagnostics.doubts import doubts_about
 from panelzoo.diagnostics.prior_conflict import spreads_held_up
 from panelzoo.diagnostics.report import write_report
 from panelzoo.diagnostics.tables import to_csv
@@ -134,6 +135,11 @@ class Run:
     def prior_warnings(self) -> list[str]:
         """Where an inverse Wishart prior, and not the data, may be setting a spread."""
         return spreads_held_up(self.model, self.posterior)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every doubt about this run, as sentences that say what is wrong and what to try."""
+        return doubts_about(self)
 
     @cached_property
     def scores(self) -> xr.DataTree:
