@@ -14,10 +14,12 @@ from test_choice_models import density_of
 
 import panelzoo
 from panelzoo.effects.share_forecasts import unbiased_and_naive
+from panelzoo.inference.fit import prepare
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.steps.ecm import EcmTarget, cross_products
 from panelzoo.inference.steps.guard import Guard, data_of
 from panelzoo.models import attraction_ecm
+from panelzoo.models.likelihoods.half_t_covariance import half_t_cholesky
 from panelzoo.models.likelihoods.shares import draw_errors
 
 SHORT = {"chains": 2, "draws": 500, "tune": 50, "progress": False}
@@ -152,6 +154,39 @@ def test_the_error_prior_is_an_inverse_wishart(markets_table):
         assert stats.ks_2samp(brand, expected).pvalue > 0.002 / 3
 
 
+def test_the_spreads_are_half_t_unless_an_inverse_wishart_is_asked_for(markets_table):
+    for priors, law in (
+        ({}, stats.t(4, scale=0.25).cdf),
+        ({"effect_scale": 0.5}, lambda sd: 0.5 + stats.invgamma(1, scale=0.25).cdf(sd**2) / 2),
+    ):
+        specification, panel, _ = prepare("attraction-ecm", markets_table, priors)
+        graph = specification.graph(specification.model.family.fitted(panel, specification.options))[1]
+        draw = interpreted([], [graph["long_run_sd"]], np.random.default_rng(0))
+        for sd in np.transpose([draw({})[0] * specification.design.x_scale for _ in range(400)]):
+            assert stats.kstest(2 * law(sd) - 1, "uniform").pvalue > 0.002 / 4
+
+
+def test_the_half_t_covariance_has_the_density_of_its_mixture():
+    with pm.Model() as graph:
+        cholesky = half_t_cholesky("spread", 2, 0.3)
+    packed, rng = np.array([-1.0, -1.5, 0.7]), np.random.default_rng(0)
+    outputs = [cholesky, pm.logp(graph["spread_packed"], packed)]
+    root, logp = interpreted(graph.free_RVs, outputs)({"spread_packed": packed})
+    mixed = stats.invgamma(0.5, scale=0.3**-2).rvs((2000, 2), random_state=rng)
+    densities = [stats.invwishart(5, np.diag(8 / a)).pdf(root @ root.T) for a in mixed]
+    jacobian = 4 * root[0, 0] ** 3 * root[1, 1] ** 3
+    assert abs(np.exp(logp) / jacobian - np.mean(densities)) < z_limit(1) * stats.sem(densities)
+
+
+def test_the_error_prior_follows_the_size_of_a_markets_moves(markets_table):
+    """Shares that move a hundredth as much get a prior that is a hundredth as wide."""
+    table, draws = markets_table.query("market == 'market11'"), []
+    for power in (1, 0.01):
+        graph = panelzoo.build_model("attraction", table.assign(share=table["share"] ** power))
+        draws.append(interpreted([], [graph["error_sd"]], np.random.default_rng(0))({})[0] / power)
+    np.testing.assert_allclose(*draws)
+
+
 def test_the_example_of_equation_2_46():
     mean, covariance = np.array([2.0, -1.0, 1.0]), np.array([[2, 0.5, -0.5], [0.5, 1, -0.5], [-0.5, -0.5, 1]])
     whitener = np.linalg.inv(np.linalg.cholesky(helmert(3) @ covariance @ helmert(3).T))
@@ -182,8 +217,9 @@ def test_the_posterior_does_not_depend_on_the_order_of_the_brands(markets_table)
     assert not one["intercept_vs_base"].sel(brand="market7/brand1").any()
 
 
-def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(markets_table):
-    """Geweke's test, on a graph whose lagged shares are held fixed."""
+@pytest.mark.parametrize("holes", [False, True])
+def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(markets_table, holes):
+    """Geweke's test, on a graph whose lagged shares are held fixed. With holes, the spreads are half-t."""
     priors = {
         "effect_dof": 8,
         "effect_scale": 1.0,
@@ -193,9 +229,12 @@ def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(m
         "intercept_sd": 0.5,
     }
     priors |= {"carryover_lower": -0.5, "carryover_upper": 0.9}
-    graph = panelzoo.build_model(
-        "attraction-ecm", markets_table.query("12 < week < 18"), priors=priors, thesis_traits=False
-    )
+    table = markets_table.query("12 < week < 18")
+    if holes:  # in market1, brand3 leaves before brand2 enters, and brand1 runs out; so does one in market11
+        absent = "brand == 'brand1' and week == 18 or market == 'market1' and brand == 'brand3' and week > 14"
+        table = markets_table.query(f"11 < week < 21 and not ({absent})")
+        priors |= {"effect_dof": None, "effect_scale": None, "effect_spread_scale": 1.0}
+    graph = panelzoo.build_model("attraction-ecm", table, priors=priors, thesis_traits=False, zeros="absent")
     rng, target = np.random.default_rng(0), Guard(graph, EcmTarget).target
     rvs = [(rv, graph.rvs_to_transforms[rv]) for rv in graph.free_RVs]
     values = [transform.forward(rv, *rv.owner.inputs) if transform else rv for rv, transform in rvs]
@@ -206,8 +245,8 @@ def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(m
     data, before, after = data_of(graph["log_share"]), [], []
     for _ in range(1500):
         log_share, *point = joint({})
-        products = cross_products(data, log_share, len(graph.coords["brand"]))[5]
-        target.markets = target.markets._replace(products=products)
+        read = cross_products(data, log_share, len(graph.coords["brand"]))
+        target.markets = target.markets._replace(**dict(zip(target.markets._fields, read, strict=False)))
         chain = target.new_chain()
         chain.set_point(dict(zip(names, point, strict=True)))
         chain.advance(rng, tune=False)
@@ -221,6 +260,7 @@ def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(m
             {n: (("chain", "draw", f"{n}_k"), np.array([d[n] for d in draws])[None]) for n in draws[0]}
         )
 
+    assert bool(len(target.markets.rows)) == bool(len(target.markets.strangers)) == holes
     assert_same_posterior(dataset(before), dataset(after), list(before[0]))
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.share_presence import average_week
 from panelzoo.data_loaders.table import plain_name
 
 
@@ -27,9 +28,12 @@ def in_levels(panel: xr.Dataset) -> np.ndarray:
 
 
 def thesis_traits(panel: xr.Dataset) -> pd.DataFrame:
-    """Each promotion's intensity, relative price, concentration (the sum of M log M) and market leader."""
-    market = np.nonzero(panel["brand_of"].values >= 0)[0]
-    share = by_brand(panel, panel["share"].values).mean()[0].reset_index(drop=True)
+    """Each promotion's intensity, relative price, concentration (the sum of M log M) and market leader.
+
+    The shares are those since the last entry or exit, so that they sum to one.
+    """
+    market, slot = np.nonzero(panel["brand_of"].values >= 0)
+    share = pd.Series(average_week(panel)[0][market, slot])
     means = (
         by_brand(panel, in_levels(panel)).mean().set_axis(names(panel, "x"), axis=1).reset_index(drop=True)
     )
@@ -38,8 +42,24 @@ def thesis_traits(panel: xr.Dataset) -> pd.DataFrame:
     for price in prices:
         traits["relative_price"] = means[price] / means[price].groupby(market).transform("max")
     traits["concentration"] = (share * np.log(share)).groupby(market).transform("sum")
-    traits["market_leader"] = (share == share.groupby(market).transform("max")).astype(float)
+    traits["market_leader"] = (share >= share.groupby(market).transform("max") - 1e-12).astype(float)
     return traits
+
+
+def own_traits(panel: xr.Dataset) -> np.ndarray:
+    """(brand, w): the user's traits, averaged over this panel's weeks where they change."""
+    if "weekly_traits" not in panel:
+        return panel["traits"].values
+    return by_brand(panel, panel["weekly_traits"].values).mean().to_numpy()
+
+
+def share_variance(panel: xr.Dataset) -> np.ndarray:
+    """(market,): the variance over time of a contrast between log shares, on average."""
+    log_share = np.log(panel["share"].values)
+    moves = log_share - by_brand(panel, log_share).mean()[0].to_numpy()[brand_index(panel)]
+    squares = np.nansum((moves - np.nanmean(moves, axis=1, keepdims=True)) ** 2, axis=1)
+    market, contrasts = panel["market_of"].values, np.isfinite(moves).sum(axis=1) - 1
+    return np.bincount(market, squares) / np.bincount(market, contrasts)
 
 
 def independent_columns(traits: pd.DataFrame) -> list[str]:

@@ -4,7 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.share_presence import entries_and_exits
 from panelzoo.errors import InputError, listing
+
+# The attribute of a panel whose likelihood integrates absent brands out. Runs saved without it were
+# fitted to each week's leading slots only, and keep that meaning.
+ANY_BRANDS = "models_any_brands"
 
 
 def earlier_rows(market: np.ndarray, period: np.ndarray, lags: int) -> np.ndarray:
@@ -21,17 +26,28 @@ def take_rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def with_lags(panel: xr.Dataset, lags: int) -> xr.Dataset:
-    """Add `recent_share` and `recent_marketing` by `lag` (0 is this week), and `used`, the number of slots modelled.
+    """Add `recent_share` and `recent_marketing` by `lag` (0 is this week), and which brands are modelled.
 
-    A brand counts in a week if it is there in all the lags too, and so are the brands in earlier slots.
+    A brand is `counted` in a week if it is there in all the lags too. `used` is the number of those.
     """
     rows = earlier_rows(panel["market_of"].values, panel["period"].values, lags)
     share = take_rows(panel["share"].values, rows)
+    counted = np.isfinite(share).all(axis=1)
+    if not panel.attrs.get(ANY_BRANDS):
+        counted = np.logical_and.accumulate(counted, axis=1)
     return panel.assign(
         recent_share=(("obs", "lag", "slot"), share),
         recent_marketing=(("obs", "lag", "slot", "x"), take_rows(panel["marketing"].values, rows)),
-        used=("obs", np.isfinite(share).all(axis=1).cumprod(axis=1).sum(axis=1)),
+        counted=(("obs", "slot"), counted),
+        used=("obs", counted.sum(axis=1)),
     ).assign_coords(position=("obs", np.arange(panel.sizes["obs"])))
+
+
+def last_periods(panel: xr.Dataset) -> np.ndarray:
+    """(market,): the last week in the table, even if it was left out."""
+    last = np.full(panel.sizes["market"], np.iinfo(int).min)
+    np.maximum.at(last, panel["market_of"].values, panel["period"].values)
+    return last + panel["dropped_at_end"].values if "dropped_at_end" in panel else last
 
 
 def period_of(panel: xr.Dataset, week: str) -> float:
@@ -52,9 +68,7 @@ def split_weeks(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
         return panel if "held_out" in panel else panel.assign(held_out=("obs", np.zeros(len(period), bool)))
     kind, _, value = holdout.partition(":")
     if kind == "last" and (value or "1").isdecimal():
-        mask = period > pd.Series(period).groupby(panel["market_of"].values).transform(
-            "max"
-        ).to_numpy() - int(value or 1)
+        mask = period > last_periods(panel)[panel["market_of"].values] - int(value or 1)
     elif kind in ("week", "date"):
         mask = period >= period_of(panel, value)
     else:
@@ -69,10 +83,12 @@ def split_weeks(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
 
 
 def break_period(panel: xr.Dataset, week: str | None) -> float:
-    """The first period after the change: the given week, or the only one in which the set of brands changes."""
+    """The first period after the change: the given week, or the only one in which a brand enters or leaves."""
     period = panel["period"].values
     if week is None:
-        changes = np.flatnonzero(np.diff(np.isfinite(panel["share"].values), axis=0).any(axis=1)) + 1
+        present = np.isfinite(panel["share"].values)
+        if not len(changes := entries_and_exits(present)):  # one close to either end looks like a stock-out
+            changes = np.flatnonzero(np.diff(present, axis=0).any(axis=1)) + 1
         if len(changes) != 1:
             seen = (
                 f"the brands change in weeks {listing(panel['week'].values[changes])}"

@@ -6,7 +6,8 @@ their brands, so each puts its own into `slot`s:
     share (obs, slot)           NaN where a brand is not on the market
     marketing (obs, slot, x)    in logs where `logged (x)`
     brand_of (market, slot)     position in `brand`, whose labels are 'market/brand'; -1 for a spare slot
-    traits (brand, w)
+    traits (brand, w)           if they change over time, also `weekly_traits (obs, slot, w)`
+    dropped_at_end (market)     if a market's last weeks were left out, how many
     market_of, week, period (obs)   position in `market`; the week as typed; its number in a gapless count
 """
 
@@ -20,6 +21,7 @@ import xarray as xr
 from panelzoo.data_loaders.choice_layouts import ordered
 from panelzoo.data_loaders.files import Spelling
 from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.share_history import last_periods
 from panelzoo.data_loaders.table import Source, Table, plain_name
 from panelzoo.errors import InputError, listing, unknown
 
@@ -28,7 +30,8 @@ ROLES = ("market", "week", "brand", "sales", "share")
 ONE_MARKET = "market"
 _REMEDIES = (
     "A share of zero has no log. Pass --zeros drop-week (leave those weeks out), --zeros absent (the brand was not "
-    "on sale) or --zeros floor (half its lowest sales), or merge small brands. Before a launch, leave the cell empty."
+    "on sale) or --zeros floor (half its lowest sales so far), or merge small brands. Before a launch, leave "
+    "the cell empty."
 )
 
 
@@ -95,9 +98,11 @@ def _apply_zeros(table: Table, column: str, rows: pd.DataFrame, zeros: Zeros) ->
         )
     count = f"{nothing.sum() + len(lacking):,} brand-week(s) without sales"
     if zeros == "floor":
-        floor = rows["sales"].where(~nothing).groupby(rows["brand"]).transform("min") / 2
+        sold = rows["sales"].where(~nothing, np.inf).loc[rows["period"].sort_values().index]
+        floor = (sold.groupby(rows["brand"]).cummin() / 2).replace(np.inf, np.nan)
         table.notes.append(
-            f"{count} got half of the brand's lowest sales, or were left out if it never sold."
+            f"{count} got half of the brand's lowest sales until then, but for {floor.isna().sum():,} before "
+            "its first sale, which were left out."
         )
         return rows.assign(sales=rows["sales"].where(~nothing, floor)).dropna(subset="sales")
     if zeros == "absent":
@@ -195,6 +200,7 @@ def load_shares(
         rows = rows.assign(
             sales=sales, unpriced=np.any([table.blanks(column) for column in instruments], axis=0)
         )
+        ends = rows[wanted & (sales > 0)].groupby("market")["period"].max()
         rows = _apply_zeros(table, outcome, rows[wanted], zeros)
         alone = rows.groupby(["market", "period"])["brand"].transform("size") < 2
         if alone.any():
@@ -223,6 +229,7 @@ def load_shares(
     )
     share = np.full((len(weeks), brand_of.shape[1]), np.nan)
     share[obs, slot] = rows["sales"]
+    totals = np.nansum(np.sort(share), axis=1, keepdims=True)  # rounded alike in any order of the brands
     marketing = np.full((*share.shape, len(x)), np.nan)
     for k, column in enumerate(instruments):
         values = table.numbers(column, needed=kept)
@@ -237,12 +244,12 @@ def load_shares(
     if changing := [
         column for column in trait_columns if (traits.groupby(level=0)[column].nunique() > 1).any()
     ]:
-        table.notes.append(f"Averaged over each brand's weeks: {listing(changing)}.")
+        table.notes.append(f"Averaged over each brand's fitted weeks: {listing(changing)}.")
     if ignored := table.unused():
         table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
     panel = xr.Dataset(
         {
-            "share": (("obs", "slot"), share / np.nansum(share, axis=1, keepdims=True)),
+            "share": (("obs", "slot"), share / totals),
             "marketing": (("obs", "slot", "x"), marketing),
             "logged": ("x", [instrument in log for instrument in x]),
             "brand_of": (("market", "slot"), brand_of),
@@ -262,4 +269,10 @@ def load_shares(
         },
         attrs={"source": table.name, "clock": np.array(clock)},
     )
+    if changing:
+        weekly = np.full((*share.shape, len(w)), np.nan)
+        weekly[obs, slot] = traits.to_numpy(float)
+        panel["weekly_traits"] = ("obs", "slot", "w"), weekly
+    if like is None and (dropped := ends[market_labels].to_numpy() - last_periods(panel)).any():
+        panel["dropped_at_end"] = "market", dropped
     return with_notes(panel, *table.notes)

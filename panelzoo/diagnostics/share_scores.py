@@ -12,7 +12,6 @@ from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import psis_loo
 from panelzoo.effects.share_forecasts import (
     ShareGraph,
-    last_rows,
     simulate_paths,
     unbiased_and_naive,
     weeks_ahead,
@@ -56,14 +55,12 @@ def forecast_errors(run: "Run", rng: np.random.Generator, horizon: int | None = 
     """Errors of forecasts from the end of the fitted weeks, under the real marketing, by held-out week and method."""
     panel = run.panel.assign_coords(position=("obs", np.arange(run.panel.sizes["obs"])))
     history, future = (panel.isel(obs=panel["held_out"].values == held_out) for held_out in (False, True))
-    ahead = weeks_ahead(history, future)
-    future = future.isel(obs=(ahead > 0) & (ahead <= (horizon or np.inf)))
+    future = future.isel(obs=weeks_ahead(history, future) <= (horizon or np.inf))
     if not future.sizes["obs"]:
         return xr.Dataset()
     paths, actual = simulate_paths(run, history, future, _PATHS, rng), future["share"].values
-    last = np.nan_to_num(
-        history["share"].values[last_rows(history)][future["market_of"].values]
-    ) * np.isfinite(actual)
+    latest = pd.DataFrame(history["share"].values).groupby(history["market_of"].values).last().to_numpy()
+    last = np.nan_to_num(latest[future["market_of"].values]) * np.isfinite(actual)
     errors = (
         np.array([*unbiased_and_naive(paths), last / np.maximum(last.sum(axis=1, keepdims=True), 1e-300)])
         - actual
@@ -110,7 +107,7 @@ def holdout_scores(run: "Run", panel: xr.Dataset, errors: xr.Dataset) -> xr.Data
 def predictive_checks(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """Statistics of the shares, and of shares redrawn given each week's real past."""
     graph = ShareGraph(run, panel)
-    counted = np.arange(panel.sizes["slot"]) < panel["used"].values[:, None]
+    counted = panel["counted"].values
     typical = graph.data.typical.get_value()
 
     def statistics(log_share: np.ndarray) -> list[float]:

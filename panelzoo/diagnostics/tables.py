@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.diagnostics.convergence import moments, scalar_draws
+from panelzoo.diagnostics.stability import with_long_run_medians
 
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.]+$)")
 _LATEX = {
@@ -92,4 +93,4 @@ def estimates(posterior: xr.Dataset, variables: list[str], stars: bool = True) -
         draws = np.sort(draws.reshape(-1, len(labels)), axis=0)
         intervals = [[_shortest_interval(column, mass) for mass in (0.9, 0.95, 0.99)] for column in draws.T]
         table["stars"] = ["*" * sum(a > 0 or b < 0 for a, b in three) for three in intervals]
-    return table
+    return with_long_run_medians(table, posterior, variables)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 
-def _with_shifts(data: ShareData, options: Any, shifts: list[str]) -> System:
+def with_shifts(data: ShareData, options: Any, shifts: list[str]) -> System:
     instruments, brands, incumbents = data.coords["x"], len(data.coords["brand"]), data.design.incumbents or 0
     form, after = options.restrictions(instruments), data.after.get_value()
     system, parts = system_of(data, form), []
@@ -42,7 +42,7 @@ def likelihood_ratio_tests(data: ShareData, options: Any) -> pd.DataFrame:
     fitted, rows = options.shifting(data.coords["x"]), {}
     for part in ["intercepts", *data.coords["x"], "covariance"]:
         others = [other for other in fitted if other != part]
-        general, restricted = (_with_shifts(data, options, shifts) for shifts in ([*others, part], others))
+        general, restricted = (with_shifts(data, options, shifts) for shifts in ([*others, part], others))
         weeks = [len(general.used)] if general.regime is None else np.bincount(general.regime).tolist()
         rows[part] = likelihood_ratio(iterated_sur(restricted), iterated_sur(general), weeks)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("shift")
@@ -67,13 +67,14 @@ def bayes_factors(run: "Run") -> pd.Series:
 
 def instrument_tests(run: "Run") -> pd.DataFrame:
     design, panel = run.specification.design, with_lags(run.panel, 1)
-    panel = panel.isel(obs=~panel["held_out"].values & (panel["used"].values >= design.incumbents))
+    panel = panel.isel(obs=~panel["held_out"].values)
     marketing, after = panel["recent_marketing"].values, panel["period"].values >= design.break_period
-    rows = {
-        (brand, name): break_test(marketing[:, 0, j, k], marketing[:, 1, j, k], after)
-        for j, brand in enumerate(names(panel, "brand")[: design.incumbents])
-        for k, name in enumerate(names(panel, "x"))
-    }
+    rows = {}
+    for j, brand in enumerate(names(panel, "brand")[: design.incumbents]):
+        known = np.isfinite(marketing[:, :, j]).all(axis=(1, 2))
+        for k, name in enumerate(names(panel, "x")):
+            now, last = marketing[known, :, j, k].T
+            rows[brand, name] = break_test(now, last, after[known], bool(panel["logged"][k]))
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["brand", "instrument"])
 
 

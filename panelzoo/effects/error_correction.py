@@ -47,7 +47,8 @@ def market_by_market(data: ShareData) -> np.ndarray:
         now, lagged = (
             np.where(varies, coefficients[own], np.nan).reshape(2, size, -1).transpose(0, 2, 1) / data.x_scale
         )
-        effects[:, brands] = now, (now + lagged) / (1 - coefficients[-1])
+        settling = 1 - coefficients[-1] if abs(coefficients[-1]) < 1 else np.nan
+        effects[:, brands] = now, (now + lagged) / settling
     return effects
 
 
@@ -99,7 +100,7 @@ def section(run: "Run") -> Section | None:
     posterior, by_trait = run.posterior, [f"{name}_trait_effect" for name in RUNS]
     if not {*RUNS, *by_trait} <= set(posterior):
         return None
-    means, instruments = posterior[list(RUNS)].mean(_DRAWS), [str(x) for x in posterior["x"].values]
+    means, instruments = posterior[list(RUNS)].median(_DRAWS), [str(x) for x in posterior["x"].values]
     overall = (
         means.mean("brand")
         .to_dataframe()
@@ -122,11 +123,11 @@ def section(run: "Run") -> Section | None:
     blocks: list[str | TableBlock | FigureBlock] = [
         TableBlock(
             "short_and_long_run",
-            "Means over brands, and P(|long run| > |short run|) for a random brand.",
+            "Means over brands of their medians, and P(|long run| > |short run|) for a random brand.",
             overall,
         ),
         TableBlock("trait_effects", caption, table),
-        FigureBlock("The brands' posterior mean effects.", histograms(means)),
+        FigureBlock("The brands' posterior median effects.", histograms(means)),
         FigureBlock(
             "Long run against short run, by brand. On the line they are equal.",
             scatters(against, diagonal=True),

@@ -26,9 +26,24 @@ def _tobit_maximum(y: np.ndarray, x: np.ndarray) -> float:
     return -float(optimize.minimize(loss, [0.0, 0.0, 1.0], bounds=[(None, None)] * 2 + [(1e-6, 1e3)]).fun)
 
 
-def break_test(now: np.ndarray, last: np.ndarray, after: np.ndarray) -> dict[str, float | str]:
-    """Logit for a 0/1 series, Tobit for one that is often exactly zero, and otherwise Chow's test."""
-    binary, censored = np.isin([now, last], (0, 1)).all(), now.min() == 0 and (now == 0).mean() > 0.05
+def _is_censored(values: np.ndarray) -> bool:
+    """Often exactly zero and otherwise above it, by amounts that come close to it."""
+    positive = values[values > 0]
+    return bool(values.min() == 0 and (values == 0).mean() > 0.05 and positive.min() < 2 * positive.std())
+
+
+def break_test(
+    now: np.ndarray, last: np.ndarray, after: np.ndarray, logged: bool = False
+) -> dict[str, float | str]:
+    """Logit for a series of two values, Tobit for one that is censored at zero, and otherwise Chow's test.
+
+    In logs, zero is only a price of 1.00, and censors nothing.
+    """
+    levels = np.unique([now, last])
+    binary = len(levels) <= 2
+    censored = not (binary or logged) and now.any() and _is_censored(now)
+    if binary:
+        now, last = (1.0 * np.isin(values, levels[1:]) for values in (now, last))
     result: dict[str, float | str] = {"test": "logit" if binary else "Tobit" if censored else "Chow"}
     result |= {"statistic": np.nan, "p_value": np.nan}
     if min(after.sum(), (~after).sum()) < 5 or np.ptp(now) == 0:

@@ -1,4 +1,4 @@
-"""Elasticities of market shares and their paths after a change, at each market's average week."""
+"""Elasticities of market shares and their paths after a change, in an average week of each market as it now is."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.brand_traits import by_brand
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.share_history import with_lags
+from panelzoo.data_loaders.share_presence import average_week
+from panelzoo.diagnostics.stability import never_settles
 from panelzoo.effects.share_forecasts import ShareGraph, lag_order, last_rows
 
 if TYPE_CHECKING:
@@ -23,19 +24,16 @@ class Slopes:
 
     marketing: np.ndarray  # (draw, market, lag, x, slot, source)
     past: np.ndarray  # (draw, market, lag - 1, slot, source)
-    shares: np.ndarray  # (market, slot), averaged; zero for brands that have left
+    shares: (
+        np.ndarray
+    )  # (market, slot), averaged since the last entry or exit; zero for brands that have left
     x_mean: np.ndarray  # (market, slot, x)
 
     @classmethod
     def of(cls, run: "Run", draws: int) -> "Slopes":
         history, lags = run.panel.isel(obs=~run.panel["held_out"].values), lag_order(run)
-        last, brand_of = history.isel(obs=last_rows(history)), history["brand_of"].values
-        present = np.isfinite(last["share"].values)
-        shares = by_brand(history, history["share"].values).mean()[0].to_numpy()[brand_of] * present
-        shares /= shares.sum(axis=1, keepdims=True)
-        x_mean = np.array(run.specification.design.x_mean)[brand_of]
-        centre = np.dstack([x_mean, np.log(np.where(present, shares, 1.0))])
-        centre[~present] = np.nan
+        last, (shares, x_mean) = history.isel(obs=last_rows(history)), average_week(history)
+        centre = np.dstack([x_mean, np.log(shares)])
         shape = (lags + 1, *centre.shape[1:])  # lag, source, and x followed by the log share
         moves = np.vstack([np.zeros(np.prod(shape)), _STEP * np.eye(np.prod(shape))]).reshape(-1, *shape)
         moved = (centre[:, None, None] + moves).reshape(-1, *shape)
@@ -45,7 +43,7 @@ class Slopes:
         values = values.reshape(len(values), len(centre), len(moves), -1)
         slopes = ((values[:, :, 1:] - values[:, :, :1]) / _STEP).reshape(*values.shape[:2], *shape, -1)
         slopes = slopes.transpose(0, 1, 2, 4, 5, 3)
-        return cls(slopes[:, :, :, :-1], slopes[:, :, 1:, -1], shares, x_mean)
+        return cls(slopes[:, :, :, :-1], slopes[:, :, 1:, -1], np.nan_to_num(shares), np.nan_to_num(x_mean))
 
     @property
     def to_log_shares(self) -> np.ndarray:
@@ -65,15 +63,24 @@ class Slopes:
     def settled(self) -> np.ndarray:
         """(draw, market, x, slot, source): log shares long after a permanent change; NaN if they never settle."""
         feedback = self.to_log_shares @ self.past.sum(axis=2, keepdims=True)
+        unstable = self.unstable()
+        feedback[unstable] = 0.0  # a unit root would leave nothing to solve
         result = np.linalg.solve(
             np.eye(feedback.shape[-1]) - feedback, self.to_log_shares @ self.marketing.sum(axis=2)
         )
-        result[np.linalg.eigvals(feedback).real.max(axis=(2, 3)) >= 1] = np.nan
+        result[unstable] = np.nan
         return result
+
+    def unstable(self) -> np.ndarray:
+        """(draw, market): whether the shares never settle."""
+        return never_settles(self.to_log_shares @ self.past)
 
 
 def elasticities(run: "Run", draws: int = 400) -> xr.DataArray:
-    """(draw, horizon, x, pair): d log share of `brand` / d log x of `changed_brand`, for brands of one market."""
+    """(draw, horizon, x, pair): d log share of `brand` / d log x of `changed_brand`, for brands of one market.
+
+    Long-run values are NaN in the draws in which the shares never settle; `attrs["unstable"]` is their share.
+    """
     slopes, panel = Slopes.of(run, draws), run.panel
     both = np.stack([slopes.pulse(1)[0], slopes.settled()], axis=1)
     per_percent = np.where(panel["logged"].values, 1.0, slopes.x_mean).transpose(0, 2, 1)[:, :, None, :]
@@ -89,6 +96,7 @@ def elasticities(run: "Run", draws: int = 400) -> xr.DataArray:
             "changed_brand": ("pair", labels[market, source]),
         },
         name="elasticity",
+        attrs={"unstable": float(slopes.unstable().any(axis=1).mean())},
     )
     return result.set_index(pair=["brand", "changed_brand"])
 

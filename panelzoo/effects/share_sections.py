@@ -44,7 +44,8 @@ def parameter_section(run: "Run") -> Section:
     variables = [name for name in population(posterior) if not name.startswith(("error", "log_centred"))]
     caption = (
         "Effects on a brand's log attraction per unit of x, or per unit of log x where it is in logs. "
-        "*, **, ***: the 90, 95, 99% highest-density interval excludes zero."
+        "*, **, ***: the 90, 95, 99% highest-density interval excludes zero. Read a long-run effect "
+        "by its median and interval, which leave out the `unstable` share of draws in which it never settles."
     )
     blocks = [TableBlock("estimates", caption, estimates(posterior, variables))]
     if centred := [name for name in population(posterior) if name.startswith("log_centred")]:
@@ -80,10 +81,12 @@ def effect_section(run: "Run") -> Section:
         index,
         ["median", "lower_95", "upper_95"],
     )
-    unstable = float(draws.isnull().any(("horizon", "x", "pair")).mean())
+    if draws.attrs["unstable"]:
+        table["unstable"] = draws.isnull().mean("draw").to_series()
     caption = (
         "Percent change in a brand's share when a brand's instrument rises by 1%, at the mean shares and "
-        "marketing."
+        f"marketing since the last entry or exit. In {draws.attrs['unstable']:.1%} of draws the shares never "
+        "settle; long-run figures leave those out."
     )
     matrices = []
     if run.panel.sizes["market"] == 1:
@@ -103,8 +106,6 @@ def effect_section(run: "Run") -> Section:
             *matrices,
             TableBlock("elasticities", caption, table),
         ],
-        [f"In {unstable:.0%} of draws the shares never settle; long-run figures leave those out."]
-        * (unstable > 0),
     )
 
 

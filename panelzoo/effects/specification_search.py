@@ -46,8 +46,9 @@ def serial_correlation(system: System, period: np.ndarray) -> dict[str, float]:
     regressors = np.c_[
         system.regressors[:, 0], lagged
     ]  # in the general model every equation has the same ones
-    size = int(system.used.min()) - 1
-    own = residuals[:, :size]
+    # The contrasts that most weeks have, in those weeks.
+    size = int(np.quantile(system.used, 0.25, method="lower")) - 1
+    own, regressors = residuals[system.used > size, :size], regressors[system.used > size]
     solution, _, rank, _ = np.linalg.lstsq(regressors, own, rcond=1e-9)
     left = own - regressors @ solution
     spare = len(own) - rank + lagged.shape[1]

@@ -40,8 +40,11 @@ class Priors:
     effect_sd: float = 1.0
     carryover_sd: float = 0.5
     intercept_sd: float = 2.0
-    error_scale: float = 0.01
+    error_scale: float | None = None  # None follows the variance of the market's log shares
     error_dof: float = 2.0
+
+
+PAPER_PRIORS = Priors(error_scale=0.01)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from panelzoo.models.attraction_parts import (
 from panelzoo.models.heterogeneity import record_spread
 from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky
 from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.models.likelihoods.half_t_covariance import half_t_cholesky
 from panelzoo.models.share_data import ShareData
 from panelzoo.models.share_simulation import MarketsSimulation, simulate_markets
 
@@ -36,14 +37,18 @@ class Priors:
     """For standardised instruments and traits."""
 
     trait_effect_sd: float = 1.0
-    # Sigma_eta, Sigma_nu ~ InverseWishart(scale * I, dof). None is the number of instruments plus 1.
-    effect_scale: float = 0.005
+    effect_spread_scale: float = 0.25  # of the half-t standard deviations in Sigma_eta and Sigma_nu
+    # Given either, these are InverseWishart(scale * I, dof) instead: by default 0.005, and instruments + 1.
+    effect_scale: float | None = None
     effect_dof: float | None = None
     carryover_lower: float = -1.0
     carryover_upper: float = 1.0
     intercept_sd: float = 2.0
-    error_scale: float = 0.01
+    error_scale: float | None = None  # None follows the variance of each market's log shares
     error_dof: float = 2.0
+
+
+PAPER_PRIORS = Priors(effect_scale=0.005, error_scale=0.01)
 
 
 @dataclass(frozen=True)
@@ -51,13 +56,17 @@ class Options:
     thesis_traits: bool = True  # False leaves only an intercept and the traits in --w
 
 
+def effect_cholesky(name: str, size: int, priors: Priors) -> Tensor:
+    if priors.effect_scale is None and priors.effect_dof is None:
+        return half_t_cholesky(name, size, priors.effect_spread_scale)
+    return inverse_wishart_cholesky(name, size, priors.effect_dof or size + 1, priors.effect_scale or 0.005)
+
+
 def brand_effects(name: str, data: ShareData, priors: Priors) -> Tensor:
     """(brand, x) on the standardised scale: a regression on the brand's traits, and the brand's own deviation."""
     size = len(data.coords["x"])
     by_trait = pm.Normal(f"{name}_trait_effect_standardised", 0.0, priors.trait_effect_sd, dims=("w", "x"))
-    cholesky = inverse_wishart_cholesky(
-        f"{name}_covariance", size, priors.effect_dof or size + 1, priors.effect_scale
-    )
+    cholesky = effect_cholesky(f"{name}_covariance", size, priors)
     effects = data.traits @ by_trait + pm.Normal(f"{name}_raw", dims=("brand", "x")) @ cholesky.T
 
     # The same parameters in the units of the data.

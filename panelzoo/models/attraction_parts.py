@@ -7,9 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import helmert
 
+from panelzoo.models.choice_data import data_tensor
 from panelzoo.models.likelihoods.fused import Tensor
 from panelzoo.models.likelihoods.shares import LogShares
 from panelzoo.models.share_data import ShareData
+
+_UNEXPLAINED = 0.1  # leaves the errors between 2% and all of the shares' variance, with probability 0.9
 
 
 class Errors(NamedTuple):
@@ -48,29 +51,38 @@ def record_intercepts(data: ShareData, intercept: Tensor) -> None:
         pm.Deterministic("intercept_vs_base", intercept - intercept[base[market]], dims="brand")
 
 
-def free_errors(data: ShareData, dof: float, scale: float) -> Errors:
+def _error_scales(data: ShareData, scale: float | None, market: np.ndarray) -> Any:
+    """`scale` as given, or for each entry of `market` a part of the variance of that market's log shares."""
+    if scale is not None:
+        return scale
+    return data_tensor("error_scale", _UNEXPLAINED * data.panel["share_variance"].values[market])
+
+
+def free_errors(data: ShareData, dof: float, scale: float | None) -> Errors:
     """Each market's contrasts have covariance ~ InverseWishart(scale * I, dof + contrasts - 1), by Bartlett."""
     exists = _contrasts(data)
     size = exists.shape[1]
     squares = pm.Gamma(
         "error_diagonal_raw",
         (dof + np.nonzero(exists)[1]) / 2,
-        scale / 2,
+        _error_scales(data, scale, np.nonzero(exists)[0]) / 2,
         initval=np.full(exists.sum(), 10.0),
     )
     log_diagonal = _spread_out(0.5 * pt.log(squares), exists)
     whitener = pt.exp(log_diagonal)[:, :, None] * np.eye(size)
     below = exists[:, :, None] & np.tri(size, k=-1, dtype=bool)
     if below.any():
-        whitener += _spread_out(pm.Normal("error_below_raw", 0.0, scale**-0.5, shape=int(below.sum())), below)
+        sd = _error_scales(data, scale, np.nonzero(below)[0]) ** -0.5
+        whitener += _spread_out(pm.Normal("error_below_raw", 0.0, sd, shape=int(below.sum())), below)
     return Errors(whitener, log_diagonal)
 
 
-def independent_errors(data: ShareData, dof: float, scale: float) -> Errors:
+def independent_errors(data: ShareData, dof: float, scale: float | None) -> Errors:
     """RCM, for one market: each brand's error is independent, with variance ~ InverseGamma(dof / 2, scale / 2)."""
     basis = helmert(len(data.coords["brand"]))
+    rate = _error_scales(data, scale, data.market_of_brand) / 2
     precision = pm.Gamma(
-        "error_precision_raw", dof / 2, scale / 2, dims="brand", initval=np.full(len(basis) + 1, 10.0)
+        "error_precision_raw", dof / 2, rate, dims="brand", initval=np.full(len(basis) + 1, 10.0)
     )
     root = pt.linalg.cholesky((basis / precision) @ basis.T)
     whitener = pt.linalg.solve_triangular(root, np.eye(len(basis)), lower=True)
@@ -102,7 +114,8 @@ def observe_shares(data: ShareData, attraction: Tensor, errors: Errors, group: T
         attraction,
         whitener,
         log_diagonal,
-        data.used,
+        data.reach,
+        data.holes,
         observed=data.log_share,
         dims=("obs", "slot"),
     )

@@ -34,6 +34,9 @@ class Priors(general.Priors):
     covariance_shift_sd: float = 0.7  # of the change in a log variance
 
 
+PAPER_PRIORS = Priors(error_scale=0.01)
+
+
 @dataclass(frozen=True)
 class Options(general.Options):
     lags: int = 0

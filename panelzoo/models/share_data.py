@@ -12,6 +12,7 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError
 from panelzoo.models.choice_data import data_tensor
 from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.models.likelihoods.shares import one_by_one, reach_and_holes
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class ShareDesign:
     traits: list[list[float]]  # by brand
     base: str | None = None
     break_period: float | None = None
-    incumbents: int | None = None  # how many slots are modelled on both sides of the break
+    incumbents: int | None = None  # how many brands, the first, are modelled on both sides of the break
 
     @classmethod
     def of(cls, panel: xr.Dataset, traits: pd.DataFrame, **others: Any) -> "ShareDesign":
@@ -57,6 +58,8 @@ class ShareData:
     market (obs)                    position in the `market` dimension
     after (obs)                     1 from the week of an entry or exit on
     traits (brand, w)               a column of ones, then the standardised traits
+    used (obs)                      how many slots are modelled before the first that is not
+    reach (obs), holes              how many slots hold all that are modelled, and which of those are not; or None
     """
 
     def __init__(self, panel: xr.Dataset, design: ShareDesign) -> None:
@@ -81,7 +84,12 @@ class ShareData:
         )
         self.market = data_tensor("market_of_obs", self.unit_of_row)
         self.brand = data_tensor("brand_of_obs", self._brand)
-        self.used = data_tensor("used", panel["used"].values)
+        self.counted = panel["counted"].values
+        self.used = data_tensor("used", self.counted.cumprod(axis=1).sum(axis=1))
+        # A shift in the covariance mixes the incumbents' contrasts, so their rows go together.
+        reach, holes = reach_and_holes(self.counted, design.incumbents or 0)
+        self.reach = data_tensor("reach", reach) if holes.any() else self.used
+        self.holes = data_tensor("holes", one_by_one(holes)) if holes.any() else None
         later = panel["period"].values >= (np.inf if design.break_period is None else design.break_period)
         self.after = data_tensor("after", later.astype(int))
         log_share = np.log(panel["recent_share"].values)

@@ -25,24 +25,29 @@ from panelzoo.models.likelihoods.jit import kernel, routine
 
 
 class Markets(NamedTuple):
-    """The data and the priors. A pattern is the weeks in which a market has the same number of brands."""
+    """The data and the priors. A pattern is the weeks in which a market has the same brands."""
 
     first_brand: np.ndarray  # by market, and the end
     first_pattern: np.ndarray  # by market, and the end
-    used: np.ndarray  # by pattern: the number of brands
+    used: np.ndarray  # by pattern: the number of slots up to its last brand
     weeks: np.ndarray  # by pattern
     first_product: np.ndarray  # by pattern: where its (brand x feature) square starts in `products`
     products: np.ndarray
     helmert: np.ndarray
     traits: np.ndarray  # (trait, brand)
+    holes: np.ndarray  # (pattern, slot): the absent ones among those slots
+    first_row: np.ndarray  # by pattern, and the end: where its weeks start in `rows`, if it has holes
+    rows: np.ndarray  # (week, slot x feature)
+    strangers: np.ndarray  # (pair, 3): a market, and two of its slots that are seldom on sale together
     trait_centre: np.ndarray  # (2K, trait)
     trait_precision: np.ndarray
     effect_dof: np.ndarray  # short run, long run
     effect_scale: np.ndarray
+    half_t: np.ndarray  # whether the prior is Huang and Wand's, and not an inverse Wishart
     bounds: np.ndarray  # (market, 2), of the carry-over
     intercept_precision: float
     error_dof: np.ndarray  # (market, contrast)
-    error_scale: float
+    error_scale: np.ndarray  # by market
 
 
 class State(NamedTuple):
@@ -61,6 +66,28 @@ def _products_of(markets: Markets, pattern: int, features: int) -> np.ndarray:
 
 
 @routine
+def _error_precision(markets: Markets, loadings: np.ndarray, pattern: int) -> np.ndarray:
+    """The precision of a pattern's errors, with its holes integrated out one by one.
+
+    A hole's own row is left as it was at its turn, which gives its distribution given all that remained.
+    """
+    used, holes = markets.used[pattern], markets.holes[pattern]
+    precision = np.zeros((used, used))
+    for c in range(used - 1):
+        for i in range(used):
+            for j in range(used):
+                precision[i, j] += loadings[c, i] * loadings[c, j]
+    for k in range(used):
+        for i in range(used if holes[k] else 0):
+            if i > k or not holes[i]:
+                ratio = precision[i, k] / precision[k, k]
+                for j in range(used):
+                    precision[i, j] -= ratio * precision[k, j]
+                precision[i, k] = 0.0
+    return precision
+
+
+@routine
 def _weighted_products(markets: Markets, state: State, m: int) -> np.ndarray:
     """Q, such that w'Qw is the sum of squared whitened errors for feature weights w."""
     features, brands = len(state.effects) + 3, markets.first_brand[m + 1] - markets.first_brand[m]
@@ -68,11 +95,10 @@ def _weighted_products(markets: Markets, state: State, m: int) -> np.ndarray:
     loadings = product(state.whiteners[m], markets.helmert)
     for pattern in range(markets.first_pattern[m], markets.first_pattern[m + 1]):
         used, products = markets.used[pattern], _products_of(markets, pattern, features)
+        precisions = _error_precision(markets, loadings, pattern)
         for i in range(used):
-            for j in range(used):
-                precision = 0.0
-                for c in range(used - 1):
-                    precision += loadings[c, i] * loadings[c, j]
+            for j in range(0 if markets.holes[pattern, i] else used):
+                precision = precisions[i, j]
                 for f in range(i * features, (i + 1) * features):
                     for g in range(j * features, (j + 1) * features):
                         total[f, g] += precision * products[f, g]
@@ -232,6 +258,40 @@ def _draw_carryover(
 
 
 @routine
+def _error_scatter(markets: Markets, weights: np.ndarray, pattern: int, features: int) -> np.ndarray:
+    """(slot, slot): the sums of products of a pattern's errors."""
+    used = markets.used[pattern]
+    to_errors = np.zeros((used, used * features))
+    for f in range(used * features):
+        to_errors[f // features, f] = weights[0, f]
+    return cross(product(to_errors, _products_of(markets, pattern, features)), to_errors)
+
+
+@routine
+def _completed_scatter(
+    markets: Markets, weights: np.ndarray, loadings: np.ndarray, pattern: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The same, with each hole's error drawn given the other errors of its week."""
+    used, first = markets.used[pattern], markets.first_row[pattern]
+    features, precision = (
+        markets.rows.shape[1] // loadings.shape[1],
+        _error_precision(markets, loadings, pattern),
+    )
+    errors = np.zeros((used, markets.first_row[pattern + 1] - first))
+    for t in range(errors.shape[1]):
+        for f in range(used * features):
+            if not markets.holes[pattern, f // features]:
+                errors[f // features, t] += weights[0, f] * markets.rows[first + t, f]
+        for k in range(used - 1, -1, -1):
+            if markets.holes[pattern, k]:
+                pull = rng.standard_normal() * math.sqrt(precision[k, k])
+                for j in range(used):
+                    pull -= precision[k, j] * errors[j, t]
+                errors[k, t] = pull / precision[k, k]
+    return cross(errors, errors)
+
+
+@routine
 def _draw_whitener(markets: Markets, state: State, m: int, rng: np.random.Generator) -> None:
     """Row by row: each is a regression of one contrast on the earlier ones, over the weeks that have it."""
     features, rho = len(state.effects) + 3, state.carryover[m]
@@ -239,17 +299,22 @@ def _draw_whitener(markets: Markets, state: State, m: int, rng: np.random.Genera
         _weights(markets, state, m, rho, rho - 1),
         markets.first_brand[m + 1] - markets.first_brand[m],
     )
+    loadings = product(state.whiteners[m], markets.helmert)
     scatter, weeks = np.zeros((brands - 1, brands - 1)), 0.0
     for c in range(brands - 1):
-        scatter[c, c] = markets.error_scale
-    pattern = markets.first_pattern[m + 1] - 1  # patterns are sorted by their number of brands
+        scatter[c, c] = markets.error_scale[m]
+    pattern = markets.first_pattern[m + 1] - 1  # patterns are sorted by their number of slots
     for c in range(brands - 2, -1, -1):
-        if pattern >= markets.first_pattern[m] and markets.used[pattern] == c + 2:
-            to_contrasts = np.empty((c + 1, (c + 2) * features))
+        while pattern >= markets.first_pattern[m] and markets.used[pattern] == c + 2:
+            if markets.first_row[pattern + 1] > markets.first_row[pattern]:
+                errors = _completed_scatter(markets, weights, loadings, pattern, rng)
+            else:
+                errors = _error_scatter(markets, weights, pattern, features)
+            basis = np.empty((c + 1, c + 2))
             for k in range(c + 1):
-                for f in range((c + 2) * features):
-                    to_contrasts[k, f] = markets.helmert[k, f // features] * weights[0, f]
-            added = cross(product(to_contrasts, _products_of(markets, pattern, features)), to_contrasts)
+                for j in range(c + 2):
+                    basis[k, j] = markets.helmert[k, j]
+            added = cross(product(basis, errors), basis)
             for k in range(c + 1):
                 for j in range(c + 1):
                     scatter[k, j] += added[k, j]
@@ -262,15 +327,91 @@ def _draw_whitener(markets: Markets, state: State, m: int, rng: np.random.Genera
 
 
 @routine
+def _pattern_log_likelihood(
+    markets: Markets, whitener: np.ndarray, pattern: int, scatter: np.ndarray
+) -> float:
+    precision = _error_precision(markets, product(whitener, markets.helmert), pattern)
+    total, weeks = 0.0, markets.weeks[pattern]
+    for i in range(len(precision)):
+        if i:
+            total += weeks * math.log(whitener[i - 1, i - 1])
+        if markets.holes[pattern, i]:
+            total -= 0.5 * weeks * math.log(precision[i, i])
+        else:
+            for j in range(len(precision)):
+                total -= 0.5 * precision[i, j] * scatter[i, j]
+    return total
+
+
+@routine
+def _draw_stranger_covariance(markets: Markets, state: State, pair: int, rng: np.random.Generator) -> None:
+    """A slice draw of two brands' error covariance, which only the weeks with both can see.
+
+    Where those are few, drawing the holes' errors would leave it almost where it was.
+    """
+    m, one, other = markets.strangers[pair, 0], markets.strangers[pair, 1], markets.strangers[pair, 2]
+    size, rho = markets.first_brand[m + 1] - markets.first_brand[m] - 1, state.carryover[m]
+    weights, whitener = _weights(markets, state, m, rho, rho - 1), state.whiteners[m]
+    loadings, own = product(whitener, markets.helmert), np.empty((size, size))
+    first, second, both = 0.0, 0.0, 0.0
+    for c in range(size):
+        first, second = first + loadings[c, one] ** 2, second + loadings[c, other] ** 2
+        both += loadings[c, one] * loadings[c, other]
+        for k in range(size):
+            own[c, k] = whitener[c, k]
+    # Between these, the covariance stays positive definite.
+    lower, upper = -1 / (math.sqrt(first * second) + both), 1 / (math.sqrt(first * second) - both)
+    root, change, level = lower_inverse(own), 0.0, 0.0
+    for attempt in range(200):
+        covariance, density = cross(root, root), 0.0
+        for c in range(size):
+            for k in range(size):
+                covariance[c, k] += change * markets.helmert[c, one] * markets.helmert[k, other]
+                covariance[c, k] += change * markets.helmert[c, other] * markets.helmert[k, one]
+        moved = lower_inverse(cholesky(covariance))
+        for c in range(size):
+            density += (markets.error_dof[m, c] - c + 2 * size) * math.log(moved[c, c])
+            for k in range(c + 1):
+                density -= 0.5 * markets.error_scale[m] * moved[c, k] ** 2
+        for pattern in range(markets.first_pattern[m], markets.first_pattern[m + 1]):
+            if (
+                markets.used[pattern] > other
+                and not markets.holes[pattern, one] | markets.holes[pattern, other]
+            ):
+                scatter = _error_scatter(markets, weights, pattern, len(state.effects) + 3)
+                density += _pattern_log_likelihood(markets, moved, pattern, scatter)
+        if not attempt:
+            level = density - rng.standard_exponential()
+        elif density > level:
+            assign(whitener, moved)
+            return
+        else:
+            lower, upper = (change, upper) if change < 0 else (lower, change)
+        change = lower + (upper - lower) * rng.random()
+
+
+@routine
+def _effect_precision(state: State) -> np.ndarray:
+    inverse = transposed(lower_inverse(state.root))
+    return cross(inverse, inverse)
+
+
+@routine
 def _draw_covariances(markets: Markets, state: State, rng: np.random.Generator) -> None:
     size = len(state.effects) // 2
     deviations = add_product(state.effects.copy(), -1.0, state.by_trait, markets.traits)
+    precision = _effect_precision(state)
     for run in range(2):
+        dof, scale = markets.effect_dof[run], markets.effect_scale[run]
         own = deviations[run * size : (run + 1) * size]
         scatter = cross(own, own)
         for k in range(size):
-            scatter[k, k] += markets.effect_scale[run]
-        root = inverse_wishart_root(scatter, markets.effect_dof[run] + own.shape[1], rng)
+            if markets.half_t[run]:  # an inverse Wishart, given the scales that it mixes over
+                rate = precision[run * size + k, run * size + k] + 1 / (scale**2 * (dof - size + 1))
+                scatter[k, k] += 2 * rng.standard_gamma((dof + 1) / 2) / rate
+            else:
+                scatter[k, k] += scale
+        root = inverse_wishart_root(scatter, dof + own.shape[1], rng)
         for k in range(size):
             for j in range(size):
                 state.root[run * size + k, run * size + j] = root[k, j]
@@ -280,9 +421,14 @@ def _draw_covariances(markets: Markets, state: State, rng: np.random.Generator) 
 def _root_log_prior(markets: Markets, root: np.ndarray) -> float:
     size, inverse, total = len(root) // 2, lower_inverse(root), 0.0
     for e in range(2 * size):
-        total -= (markets.effect_dof[e // size] + e % size + 1) * math.log(root[e, e])
-        for j in range(e + 1):
-            total -= 0.5 * markets.effect_scale[e // size] * inverse[e, j] ** 2
+        dof, scale, precision = markets.effect_dof[e // size], markets.effect_scale[e // size], 0.0
+        total -= (dof + e % size + 1) * math.log(root[e, e])
+        for j in range(e, 2 * size):
+            precision += inverse[j, e] ** 2
+        if markets.half_t[e // size]:
+            total -= (dof + 1) / 2 * math.log((dof - size + 1) * precision + scale**-2)
+        else:
+            total -= 0.5 * scale * precision
     return total
 
 
@@ -290,7 +436,8 @@ def _root_log_prior(markets: Markets, root: np.ndarray) -> float:
 def _interweave(markets: Markets, state: State, weighted: list, rng: np.random.Generator) -> None:
     """Move each entry of the covariances' factors with the brands' standardised deviations held fixed.
 
-    The likelihood is normal in the entry and proposes it; the prior accepts or rejects.
+    The likelihood is normal in the entry and proposes it; the prior accepts or rejects. Under the half-t,
+    each row is also scaled as a whole, which takes a spread to and from zero in one move.
     """
     size, first, root = len(state.effects), markets.first_brand, state.root
     deviations = add_product(state.effects.copy(), -1.0, state.by_trait, markets.traits)
@@ -300,36 +447,36 @@ def _interweave(markets: Markets, state: State, weighted: list, rng: np.random.G
         for m in range(len(weighted))
     ]
     for e in range(size):
-        for column in range(e - e % (size // 2), e + 1):
-            slope, curvature = 0.0, 0.0
+        below = e % (size // 2)
+        for column in range(e - below, e + 1 + (below > 0 and markets.half_t[e // (size // 2)])):
+            along, slope, curvature = np.zeros((1, size)), 0.0, 0.0
+            for k in range(size):
+                along[0, k] = root[e, k] if column > e else 1.0 * (k == column)
+            moves = product(along, standard)[0]
             for m in range(len(weighted)):
                 factor, own, pull = -1.0 if e < size // 2 else state.carryover[m] - 1, weighted[m], pulled[m]
                 for i in range(first[m + 1] - first[m]):
-                    move = factor * standard[column, first[m] + i]
+                    move = factor * moves[first[m] + i]
                     slope -= move * pull[0, i * (size + 3) + e]
                     for j in range(first[m + 1] - first[m]):
-                        other = factor * standard[column, first[m] + j]
+                        other = factor * moves[first[m] + j]
                         curvature += move * other * own[i * (size + 3) + e, j * (size + 3) + e]
-            step, old = slope / curvature + rng.standard_normal() / math.sqrt(curvature), root[e, column]
-            root[e, column] += step
-            proposed = _root_log_prior(markets, root)  # NaN for a negative diagonal
-            if not proposed - prior > -rng.standard_exponential():
-                root[e, column] = old
+            step, moved = slope / curvature + rng.standard_normal() / math.sqrt(curvature), root.copy()
+            for k in range(size):
+                moved[e, k] += step * along[0, k]
+            proposed = _root_log_prior(markets, moved)  # NaN for a negative diagonal
+            jacobian = below * math.log(1 + step) if column > e else 0.0
+            if not proposed + jacobian - prior > -rng.standard_exponential():
                 continue
+            assign(root, moved)
             prior = proposed
             for m in range(len(weighted)):
                 factor, own, pull = -1.0 if e < size // 2 else state.carryover[m] - 1, weighted[m], pulled[m]
                 for i in range(first[m + 1] - first[m]):
-                    change = step * standard[column, first[m] + i]
+                    change = step * moves[first[m] + i]
                     state.effects[e, first[m] + i] += change
                     for f in range(len(own)):
                         pull[0, f] += factor * change * own[i * (size + 3) + e, f]
-
-
-@routine
-def _effect_precision(state: State) -> np.ndarray:
-    inverse = transposed(lower_inverse(state.root))
-    return cross(inverse, inverse)
 
 
 @kernel
@@ -343,16 +490,19 @@ def sweeps(count: int, markets: Markets, state: State, rng: np.random.Generator)
         for m in range(len(weighted)):
             _draw_carryover(markets, state, m, weighted[m], prior, rng)
             _draw_whitener(markets, state, m, rng)
+        for pair in range(len(markets.strangers)):
+            _draw_stranger_covariance(markets, state, pair, rng)
         _draw_covariances(markets, state, rng)
 
 
 @kernel
-def log_likelihood(markets: Markets, state: State) -> float:
-    total = 0.0
+def log_density(markets: Markets, state: State) -> float:
+    """The likelihood, and the prior of the effects' covariances as a density of their factors."""
+    total = _root_log_prior(markets, state.root)
     for m in range(len(state.carryover)):
         weights = _weights(markets, state, m, state.carryover[m], state.carryover[m] - 1)
         total -= 0.5 * cross(product(weights, _weighted_products(markets, state, m)), weights)[0, 0]
         for pattern in range(markets.first_pattern[m], markets.first_pattern[m + 1]):
-            for c in range(markets.used[pattern] - 1):
-                total += markets.weeks[pattern] * math.log(state.whiteners[m, c, c])
+            no_errors = np.zeros((markets.used[pattern], markets.used[pattern]))
+            total += _pattern_log_likelihood(markets, state.whiteners[m], pattern, no_errors)
     return total
