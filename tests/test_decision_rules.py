@@ -16,7 +16,7 @@ import panelzoo
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.criteria import newton_raftery
 from panelzoo.effects.choice_graph import ChoiceGraph
-from panelzoo.effects.offer_sections import rule_section
+from panelzoo.effects.offer_sections import doubts
 from panelzoo.inference.density import Density
 from panelzoo.inference.fit import prepare
 from panelzoo.inference.graphs import interpreted
@@ -152,6 +152,7 @@ def test_likelihood_and_gradient_stay_finite_with_coefficients_of_minus_ten_on_d
         {"intercept": "response"},
         {"context": False, "covariance_prior": "inverse-wishart", "x": "fee"},
         {"structure": "household"},
+        {"structure": "household", "intercept": "response"},
         {"structure": "combined", "intercept": "response"},
         {"structure": "single", "rule": "item"},
     ],
@@ -379,12 +380,18 @@ def test_newton_raftery_is_right_where_the_prior_is_not_much_wider_than_the_like
     )
 
 
-def test_the_report_warns_of_a_rule_that_is_seldom_used(table):
+def test_a_rule_that_is_seldom_used_is_a_doubt(table):
     even, uneven = (
-        rule_section(run_at(MODEL, table, {"gamma_intercept_standardised": index})).warnings
-        for index in (0.0, 2.5)
+        doubts(run_at(MODEL, table, {"gamma_intercept_standardised": index})) for index in (0.0, 2.5)
     )
     assert not even and len(uneven) == 1 and "The rule item explains 0.6%" in uneven[0]
+
+
+def test_with_one_rule_per_household_the_shares_are_free_beside_response_intercepts(table):
+    run = run_at(
+        MODEL, table, {"gamma_intercept_standardised": 1.0}, structure="household", intercept="response"
+    )
+    np.testing.assert_allclose(run.posterior["rule_share"][0, 0], norm.cdf([1, -1]))
 
 
 def test_fits_saves_reports_and_compares(table, tmp_path, monkeypatch):

@@ -35,7 +35,7 @@ def test_purchases_and_a_calendar_become_one_occasion_per_period():
     panel = prepare("learning", PURCHASES, calendar=CALENDAR)[1]
     assert panel["brand"].values.tolist() == ["a", "b", "no purchase"]
     assert panel["choice"].values.tolist() == [0, 2, 1, 0, 2, 1, 2, 2]
-    np.testing.assert_allclose(panel["marketing"].values[4:, 1, 0], [4, 4, 5, 5])
+    np.testing.assert_allclose(panel["marketing"].values[4:, 1, 0], [3.5, 3.5, 5, 5])
     xr.testing.assert_equal(panel, prepare("hierarchical-logit", PURCHASES, calendar=CALENDAR)[1])
 
 
@@ -143,6 +143,31 @@ def test_a_price_cut_acts_from_its_period_on_and_no_change_changes_nothing(still
     ).all()
     np.testing.assert_allclose(shares.groupby("period")["scenario"].sum(), 1)
     assert (still.what_if(scale={"price": 1.0}, draws=1)["change"] == 0).all()
+
+
+def test_scenarios_use_the_datas_own_periods(table):
+    numbered = run_at("learning", table.assign(occasion=table["occasion"] + 10), VALUES)
+    days = pd.Timestamp("2021-01-04") + pd.to_timedelta(7 * (table["occasion"] - 1), "D")
+    dated, cut = run_at("learning", table.assign(occasion=days), VALUES), {"price": {"brand1": 0.5}}
+    change = numbered.what_if(scale=cut, from_period=14, draws=1)["change"].xs("brand1", level="brand")
+    assert change.index.tolist() == list(range(11, 19)) and change.index[change != 0][0] == 14
+    by_date = dated.what_if(scale=cut, from_period="2021-01-25", draws=1)["change"].xs(
+        "brand1", level="brand"
+    )
+    np.testing.assert_array_equal(by_date, change)
+    with pytest.raises(panelzoo.InputError, match="the data have no dates"):
+        numbered.what_if(scale=cut, from_period="2021-01-25")
+
+
+def test_a_first_valuation_follows_the_households_own_tastes(table):
+    raw = np.random.default_rng(0).normal(size=(10, 5))
+    values = {"household_raw": raw, "household_sd_standardised": 0.5, "initial_loading": 2.0}
+    table = table.fillna({"price": 20.0}).replace({"brand": {"other": "brand3"}})
+    for option, loading in (("correlated", 2.0), ("independent", 0.0)):
+        settings = {"intercepts": True, "first_valuation": option}
+        run = run_at("learning", table, values, **settings)
+        dynamics = next(LearningDraws(run, run.panel).dynamics(1, np.random.default_rng(0)))
+        np.testing.assert_allclose(dynamics.initial, -1 + loading * 0.5 * raw[:, :3])
 
 
 def test_discounting_solves_the_scalar_steady_state(table):

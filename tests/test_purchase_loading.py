@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import panelzoo
+from panelzoo.data_loaders.calendar import extended
 from panelzoo.data_loaders.panels import notes_of
-from panelzoo.data_loaders.spells import Pieces, fitted_spells, held_out_spells, weighted_mix
+from panelzoo.data_loaders.spells import Pieces, fitted_spells, held_out_spells, seen_marketing, weighted_mix
 from panelzoo.inference.fit import prepare
 
 # Monday 4 January 2021 is week 0. The calendar runs for four weeks.
@@ -62,12 +63,54 @@ def test_everything_dropped_or_merged_is_counted():
 
 
 def test_calendar_rows_hold_until_their_next_and_are_weighted_by_household():
-    panel = panel_of()
+    panel = panel_of(mix_weights="fitted")
+    assert "9 store-brand-period(s) have no row" in " ".join(notes_of(panel))
     assert panel["marketing"].sel(brand="a", store="north", x="price").values.tolist() == [1, 0.5, 0.5, 1.5]
     np.testing.assert_allclose(panel["brand_weight"], [[0.75, 0.25], [0, 1]])
     np.testing.assert_allclose(panel["store_weight"], [[5 / 8, 3 / 8], [0, 1]])
     expected = [0.75 * (5 * 0.5 + 3 * 2) / 8 + 0.25 * (5 * 3 + 3 * 5) / 8, 5]
     np.testing.assert_allclose(weighted_mix(panel, np.arange(2), np.array([2, 2]))[:, 0], expected)
+
+
+def test_past_weights_are_the_dirichlet_posterior_means_so_far():
+    rng, concentration, households = np.random.default_rng(0), np.array([1.5, 0.5]), 1500
+    second = rng.random((households, 4)) < rng.dirichlet(concentration, households)[:, 1:]
+    household, week = np.indices(second.shape).reshape(2, -1)
+    dates = pd.Timestamp("2021-01-05") + pd.to_timedelta(7 * week, "D")
+    brands = np.where(second.ravel(), "b", "a")
+    panel = panel_of(pd.DataFrame({"household": household, "date": dates, "brand": brands}))
+    usual, loyalty = float(panel["usual_brand"][1]), float(panel["brand_loyalty"])
+    # A household's share, and its share of agreeing pairs, lie between 0 and 1: their sd is below 1/2.
+    assert abs(usual - 0.25) < 3 * 0.5 / np.sqrt(households)
+    assert abs(loyalty - 1 / 3) < 3 * 0.5 / np.sqrt(households) / (2 * 0.25 * 0.75)
+    prior = 1 / loyalty - 1
+    expected = (second.cumsum(axis=1) + prior * usual) / (np.arange(1, 5) + prior)
+    np.testing.assert_allclose(panel["brand_weight"].values[panel["buyer_of"], 1], expected.ravel())
+
+
+def with_b_off_sale(*stores):
+    gone = pd.DataFrame({"date": "2021-01-25", "brand": "b", "store": stores, "available": 0})
+    return pd.concat([CALENDAR.assign(available=1), gone], ignore_index=True)
+
+
+def test_a_brand_off_sale_leaves_the_mix_now_and_beyond_the_calendar():
+    panel = extended(panel_of(calendar=with_b_off_sale("north", "south")), 5)
+    assert panel["x"].values.tolist() == ["price"]
+    assert "2 store-brand-period(s) are off sale" in " ".join(notes_of(panel))
+    where = panel, np.repeat(panel["buyer_of"].values[-1], 2), np.array([3, 4])
+    np.testing.assert_allclose(weighted_mix(*where), seen_marketing(*where)[:, 0])
+    weekly = panel_of(calendar=with_b_off_sale("north", "south"), model="learning")
+    assert weekly["available"].sel(brand="b").values.tolist() == [True, True, True, False] * 2
+
+
+def test_a_brand_off_sale_in_one_store_is_met_at_the_others_price():
+    panel = panel_of(calendar=with_b_off_sale("south"))
+    np.testing.assert_allclose(seen_marketing(panel, panel["buyer_of"].values, np.full(4, 3))[:, 1], 3.0)
+
+
+def test_a_purchase_of_a_brand_that_is_off_sale_is_refused():
+    with pytest.raises(panelzoo.InputError, match=r"column 'brand', row 4: .* off sale"):
+        panel_of(PURCHASES.assign(brand=[*"ababab", "b"]), with_b_off_sale("north", "south"))
 
 
 def test_pieces_are_cut_at_every_change_and_not_padded():
@@ -92,7 +135,7 @@ def test_a_censoring_date_includes_its_day():
 
 
 def test_a_date_splits_the_spells_that_cross_it_and_hides_later_purchases_from_the_weights():
-    panel = panel_of(holdout="date:2021-01-25")
+    panel = panel_of(holdout="date:2021-01-25", mix_weights="fitted")
     before, after = fitted_spells(panel), held_out_spells(panel)
     assert before["stop"].values.tolist() == [2.5, 3, 3] and before["choice"].values.tolist() == [1, -1, -1]
     assert after["enter"].values.tolist() == [3, 3.5, 3] and after["choice"].values.tolist() == [0, -1, -1]
@@ -101,7 +144,7 @@ def test_a_date_splits_the_spells_that_cross_it_and_hides_later_purchases_from_t
 
 def test_held_out_households_take_the_fitted_ones_average_weights():
     data, _ = panelzoo.simulate("purchase-timing", households=20, weeks=20)
-    panel = prepare("purchase-timing", data, holdout="households:0.25")[1]
+    panel = prepare("purchase-timing", data, holdout="households:0.25", mix_weights="fitted")[1]
     held = np.isin(np.arange(20), held_out_spells(panel)["buyer_of"])
     weights = panel["brand_weight"].values
     assert held.sum() == 5

@@ -4,6 +4,7 @@
 from itertools import pairwise, product
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -130,10 +131,17 @@ def graph_at_random_point(model, data, **settings):
     )
 
 
+@pytest.mark.parametrize("first_spell", ["free", "long-run"])
 @pytest.mark.parametrize("dynamics", ["error-correction", "common-factor", "static"])
-def test_duration_graph_follows_the_equations_in_the_units_of_the_data(dynamics):
+def test_duration_graph_follows_the_equations_in_the_units_of_the_data(dynamics, first_spell):
     purchases, calendar = data = panelzoo.simulate("duration", households=6, spells=25)[0]
-    own, p, _ = graph_at_random_point("duration", data, w=["income"], dynamics=dynamics, same_day="keep")
+    settings = {"w": ["income"], "dynamics": dynamics, "first_spell": first_spell, "same_day": "keep"}
+    own, p, _ = graph_at_random_point("duration", data, **settings)
+    design = prepare("duration", data, **settings)[0].design
+    centre, scale = np.array(design.mean[:4]), np.array(design.scale[:4])
+    free = first_spell == "free" and dynamics != "static"
+    by_change = (p.get("first_effect_standardised", 0) / scale + p["short_run"] - p["long_run"]) * free
+    by_start = p["first_lagged_standardised"] / scale if free else np.zeros((2, 4))
     origin, expected = calendar["date"].min(), []
     for segment, (_, rows) in zip(p["household_segment"], purchases.groupby("household"), strict=True):
         mix = calendar[calendar["brand"] == rows["brand"].iloc[0]][["price", "display", "feature"]].to_numpy()
@@ -148,8 +156,10 @@ def test_duration_graph_follows_the_equations_in_the_units_of_the_data(dynamics)
             def hazard(t, n=n, start=start):
                 x = np.r_[mix[int(start + t)], volume.iloc[n]]
                 if n == 0:
+                    at_start = np.r_[mix[int(start)], volume.iloc[0]]
+                    shift = (x - centre) @ by_change[segment] + (at_start - centre) @ by_start[segment]
                     return log_logistic(
-                        t, mu + p["first_shift"][segment] + x @ beta, p["first_shape"][segment]
+                        t, mu + p["first_shift"][segment] + x @ beta + shift, p["first_shape"][segment]
                     )
                 before = np.r_[mix[int(start)], volume.iloc[n - 1]]
                 change = (x - before) @ alpha + (rho - 1) * (
@@ -168,8 +178,13 @@ def slow_purchase_timing(panel, spell, p, mix, discrete):
     start, stop, choice, previous, buyer = (
         panel[v].values[spell] for v in ("start", "stop", "choice", "previous", "buyer_of")
     )
-    calendar, segment = panel["marketing"].values[:, 0], p["household_segment"][buyer]
+    household = pd.factorize(panel["household"].values)[0]
+    calendar, segment = panel["marketing"].values[:, 0], p["household_segment"][household[spell]]
+    so_far = panel["previous"].values[: spell + 1][household[: spell + 1] == household[spell]]
     intercept = np.r_[p["intercept"][segment], 0]
+    intercept += p.get("history_effect", 0) * (np.log1p(np.bincount(so_far, minlength=3)) - p["history_mean"])
+    intercept += p.get("first_brand_effect", 0) * (np.eye(3)[so_far[0]] - p["first_brand_share"])
+    intercept += p["taste_sd"] * p["taste_raw"][household[spell]] if "taste_sd" in p else 0
     weeks, edges = (
         np.arange(int(start), np.ceil(stop), dtype=int),
         [start, *range(int(start) + 1, int(np.ceil(stop))), stop],
@@ -206,12 +221,15 @@ def slow_purchase_timing(panel, spell, p, mix, discrete):
 
 
 @pytest.mark.parametrize("time", ["continuous", "discrete"])
-@pytest.mark.parametrize("mix", MIXES)
-def test_purchase_timing_matches_enumeration(mix, time):
+@pytest.mark.parametrize(
+    ("mix", "tastes"), [*((mix, "history") for mix in MIXES), (MIXES[1], "normal"), (MIXES[-1], "none")]
+)
+def test_purchase_timing_matches_enumeration(mix, tastes, time):
     data, _ = panelzoo.simulate("purchase-timing", households=12, weeks=8, log_median=0.5)
-    settings = {"mix": mix, "time": time, "segments": 2, "base": "brand3"}
+    settings = {"mix": mix, "time": time, "segments": 2, "base": "brand3", "tastes": tastes}
     own, p, panel = graph_at_random_point("purchase-timing", data, **settings)
-    p["centre"] = prepare("purchase-timing", data, **settings)[0].design.mean
+    design = prepare("purchase-timing", data, **settings)[0].design
+    p |= {"centre": design.mean} | {n: getattr(design, n) or 0 for n in ("history_mean", "first_brand_share")}
     expected = [slow_purchase_timing(panel, n, p, mix, time == "discrete") for n in range(panel.sizes["obs"])]
     np.testing.assert_allclose(own, expected, atol=1e-7)
 

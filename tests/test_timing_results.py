@@ -1,8 +1,10 @@
 """Predictions, responses, scores and reports of the timing models."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from checks import FEW, run_at
@@ -14,6 +16,7 @@ from panelzoo.data_loaders.spells import held_out_spells
 from panelzoo.diagnostics import timing_scores
 from panelzoo.effects.duration_sections import segment_tables
 from panelzoo.effects.spell_prediction import SpellGraph, calibration
+from panelzoo.effects.timing_doubts import doubts
 from panelzoo.registry import find_model, model_from_source
 
 TWO_SEGMENTS = {
@@ -143,6 +146,62 @@ def test_a_promotion_acts_from_its_week_on(dynamic):
     xr.testing.assert_equal(nothing["with"], nothing["without"].rename("with"))
 
 
+def test_a_promotion_starts_from_the_marketing_that_households_meet(data):
+    """A dear brand that nobody buys moves the mean over brands, but neither the baseline nor the size."""
+    purchases, calendar = data
+    dear = calendar[calendar["brand"] == "brand1"].assign(brand="dear", price=9.0)
+    both = purchases.drop(columns="volume"), pd.concat([calendar, dear], ignore_index=True)
+    values = {"long_run_standardised": 1.0, "intercept_standardised": 1.5, "shape_standardised": np.log(4)}
+    run = run_at("duration", both, values, x=["price"], segments=1, dynamics="static")
+    rates, p = run.promotion("price", draws=1, households=20_000), run.posterior.mean(("chain", "draw"))
+    mean_spell = fisk(4, scale=np.exp(p["intercept"] + p["long_run"][0] * calendar["price"].mean())).mean()
+    assert float(rates["without"].mean()) == pytest.approx(1 / mean_spell, rel=0.03)
+    spreads = calendar.groupby("brand")["price"].std(ddof=0)
+    assert spreads.min() <= -rates.attrs["size"] <= spreads.max()
+
+
+def test_a_run_of_the_first_release_keeps_its_responses():
+    run = panelzoo.load_run(Path(__file__).parent / "saved_runs" / "format-2-duration" / "run")
+    np.testing.assert_allclose(
+        run.responses()["temporary"].sel(spell=0), run.posterior["short_run"], atol=1e-12
+    )
+
+
+def test_a_delisted_brand_is_a_doubt_until_it_is_marked_and_then_never_preferred():
+    purchases, calendar = panelzoo.simulate("purchase-timing", households=40, weeks=30)[0]
+    day = calendar["date"].unique()[10]
+    purchases.loc[purchases["date"] >= day, "brand"] = "brand2"
+    stale = calendar[(calendar["date"] < day) | (calendar["brand"] != "brand1")]
+    (doubt,) = doubts(run_at("purchase-timing", (purchases, stale), {}))
+    assert "last row of 'brand1'" in doubt and "20 more period(s)" in doubt
+    gone = pd.DataFrame({"date": [day], "brand": "brand1", "available": 0})
+    marked = pd.concat([stale.assign(available=1), gone], ignore_index=True)
+    run = run_at("purchase-timing", (purchases, marked), {})
+    assert not doubts(run)
+    # With all coefficients at zero, each later purchase picks one of two brands in place of three.
+    gain = (run.log_likelihood() - run_at("purchase-timing", (purchases, stale), {}).log_likelihood())[0, 0]
+    later = (run.panel["stop"] > 10) & (run.panel["choice"] >= 0)
+    np.testing.assert_allclose(gain, later * np.log(3 / 2), atol=1e-9)
+
+
+def test_tastes_are_a_doubt_only_where_they_bias_an_estimate():
+    data = panelzoo.simulate("purchase-timing", households=10, weeks=20)[0]
+    values = {"state_dependence": 1.0, "beta_standardised": -1.0}
+    assert not doubts(run_at("purchase-timing", data, values))
+    assert "--tastes normal" in doubts(run_at("purchase-timing", data, values | {"history_effect": 1.0}))[0]
+    assert "--tastes history" in doubts(run_at("purchase-timing", data, values, paper=True))[0]
+
+
+@pytest.mark.parametrize(("spread", "carryover"), [(0.8, 0.0), (0.0, 0.3)])
+def test_a_carryover_that_stands_in_for_differences_between_households_is_a_doubt(spread, carryover):
+    population = {"segment_share": (1.0,), "household_sd": (spread, 0.0), "carryover": (carryover,)}
+    data = panelzoo.simulate("duration", households=100, spells=1500, shape=(3.0,), **population)[0]
+    found = doubts(
+        run_at("duration", data, {"carryover_standardised": 0.3}, w=["income", "household_size"], segments=1)
+    )
+    assert any("carryover is probably too high" in doubt for doubt in found) == (spread > 0)
+
+
 def test_responses_are_refused_for_an_edited_equation_but_not_for_an_edited_prior(dynamic):
     def edited(old, new):
         source = find_model("duration").source
@@ -150,7 +209,7 @@ def test_responses_are_refused_for_an_edited_equation_but_not_for_an_edited_prio
         file = model_from_source("mine.py", source.replace(old, new), "mine.py")
         return replace(dynamic, specification=replace(dynamic.specification, model=file), record={})
 
-    assert "shock" in edited("carryover_sd: float = 0.4", "carryover_sd: float = 0.3").responses()
+    assert "shock" in edited("carryover_sd: float = 0.6", "carryover_sd: float = 0.3").responses()
     with pytest.raises(panelzoo.InputError, match="changes the equation"):
         edited("(spells.log_lag - level)", "spells.log_lag").responses()
 

@@ -1,6 +1,7 @@
 """A marketing calendar: each row holds from its date until the next row of its brand and store.
 
-marketing (period, store, brand, x)
+marketing (period, store, brand, x)    zero where a brand is off sale
+on_sale (period, store, brand)         only if some row says that a brand is not `available`
 end (period)     in weeks since attrs["origin"], where the first period begins
 """
 
@@ -44,6 +45,24 @@ def period_at(calendar: xr.Dataset, weeks: np.ndarray, after: bool = False) -> n
     return np.minimum(np.searchsorted(ends, weeks, "right" if after else "left"), len(ends) - 1)
 
 
+def on_sale(calendar: xr.Dataset) -> np.ndarray:
+    """(period, store, brand)"""
+    if "on_sale" in calendar:
+        return calendar["on_sale"].values.astype(bool)
+    return np.ones(calendar["marketing"].shape[:3], bool)
+
+
+def _precedence(table: Table, cell: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """The brands in the order of their numbers in the calendar, earliest first: neither names nor --x matter."""
+    keys = [np.zeros((shape[0], shape[2]))]
+    for column in sorted(filter(table.holds_numbers, table.unused()), key=plain_name):
+        numbers = pd.to_numeric(pd.Series(table.peek(column)).str.replace(",", "."), errors="coerce")
+        grid = np.full(shape, -np.inf)
+        grid[cell] = numbers.fillna(-np.inf)
+        keys.append(grid.max(axis=1))
+    return np.lexsort(np.stack(keys, axis=1).reshape(-1, shape[2])[::-1])
+
+
 def read_calendar(
     table: Table,
     columns: Mapping[str, str],
@@ -53,7 +72,8 @@ def read_calendar(
 ) -> xr.Dataset:
     """`x` defaults to every other numeric column. Giving `brands` refuses any other set of brands.
 
-    The covariates of a brand called `unpriced` are zero, and its cells may be empty.
+    The covariates of a brand called `unpriced` are zero, and its cells may be empty. Two variables are for the
+    reader of the purchases alone: each brand's `last_listed` period, and the brands' `precedence` in a tie.
     """
     date_column, brand_column = (required_column(table, columns, role) for role in ("date", "brand"))
     dates, period = np.unique(table.dates(date_column), return_inverse=True)
@@ -72,6 +92,12 @@ def read_calendar(
         brand_column, repeated, f"{{}} is listed twice for this date{' and store' * bool(store_column)}."
     )
 
+    shape, selling = (len(dates), len(stores), len(brands)), np.ones(len(table), bool)
+    flag = (required_column if "available" in columns else role_column)(table, columns, "available")
+    if flag and plain_name(flag) not in map(plain_name, x or ()):
+        selling = table.flags(flag)
+    precedence = _precedence(table, (period, store, brand), shape)
+
     if x is None:
         x = [plain_name(c) for c in table.unused() if table.holds_numbers(c) and plain_name(c) != "week"]
         table.notes.append(f"Took every numeric column of the calendar as x: {listing(x, 30) or 'none'}.")
@@ -79,10 +105,11 @@ def read_calendar(
         raise InputError(f"x names a column twice: {listing(x, 30)}.")
     if not x:
         raise InputError(f"{table.name}: the calendar has no covariate. Name one with --x.")
-    marketing = np.full((len(dates), len(stores), len(brands), len(x)), np.nan)
-    priced = labels != unpriced
+    marketing = np.full((*shape, len(x) + 1), np.nan)  # the last column says whether it is on sale
+    priced = (labels != unpriced) & selling
     values = np.column_stack([table.numbers(table.require(name), needed=priced) for name in x])
-    marketing[period, store, brand] = np.where(priced[:, None], values, 0.0)
+    marketing[period, store, brand] = np.c_[np.where(priced[:, None], values, 0.0), selling]
+    listed = ~np.isnan(marketing[..., 0])
     for later in range(1, len(dates)):
         marketing[later] = np.where(np.isnan(marketing[later]), marketing[later - 1], marketing[later])
 
@@ -93,11 +120,24 @@ def read_calendar(
             "period(s) are left out."
         )
     marketing = marketing[first:]
+    if carried := int((~listed[first:] & (marketing[..., -1] == 1)).sum()):
+        table.notes.append(
+            f"{carried:,} store-brand-period(s) have no row, and keep their last one's values."
+        )
     if unlisted := int(np.isnan(marketing[..., 0]).sum()):
         table.notes.append(
             f"{unlisted:,} store-brand-period(s) come before any row of theirs, and took the other stores' mean."
         )
-        marketing = np.where(np.isnan(marketing), np.nanmean(marketing, axis=1, keepdims=True), marketing)
+        totals = np.nansum(marketing, axis=1, keepdims=True)
+        marketing = np.where(np.isnan(marketing), totals / np.maximum(totals[..., -1:], 1), marketing)
+    marketing, sold = np.ascontiguousarray(marketing[..., :-1]), marketing[..., -1] == 1
+    if (bare := ~sold.any(axis=(1, 2))).any():
+        raise InputError(
+            f"{table.name}, column {flag!r}: no brand is on sale on {dates[first + bare.argmax()]!s:.10}. "
+            "End the observation before then, with --censor-date and a shorter calendar."
+        )
+    if not sold.all():
+        table.notes.append(f"{(~sold).sum():,} store-brand-period(s) are off sale.")
     if ignored := table.unused():
         table.notes.append(f"Calendar columns not used: {listing(ignored, 12)}.")
     usual = np.sort(np.diff(dates))[(len(dates) - 1) // 2]
@@ -105,19 +145,32 @@ def read_calendar(
         {
             "marketing": (("period", "store", "brand", "x"), marketing),
             "end": ("period", (np.r_[dates[first + 1 :], dates[-1] + usual] - dates[first]) / WEEK),
+            "last_listed": ("brand", len(dates) - 1 - listed.any(axis=1)[::-1].argmax(axis=0) - first),
+            "precedence": ("brand", precedence),
+            **({} if sold.all() else {"on_sale": (("period", "store", "brand"), sold)}),
         },
         coords={"store": np.array(stores, str), "brand": np.array(brands, str), "x": np.array(x, str)},
         attrs={"origin": str(dates[first].astype("datetime64[s]")), "period_weeks": float(usual / WEEK)},
     )
 
 
+def average_marketing(panel: xr.Dataset) -> np.ndarray:
+    """(store, brand, x), over the time for which each is on sale."""
+    weeks = on_sale(panel) * np.diff(panel["end"].values, prepend=0)[:, None, None]
+    total = np.einsum("psb,psbx->sbx", weeks, panel["marketing"].values)
+    return total / np.maximum(weeks.sum(axis=0), 1e-300)[..., None]
+
+
 def extended(panel: xr.Dataset, until: float) -> xr.Dataset:
-    """With periods of each store's and brand's average marketing added, up to week `until`."""
-    ends, step = panel["end"].values, panel.attrs["period_weeks"]
+    """With periods of each store's and brand's average marketing added, up to week `until`.
+
+    What is off sale at the calendar's end stays so.
+    """
+    ends, step, sold = panel["end"].values, panel.attrs["period_weeks"], on_sale(panel)
     added = ends[-1] + step * np.arange(1, np.ceil((until - ends[-1]) / step - 1e-9) + 1)
-    marketing = panel["marketing"].values
-    average = np.average(marketing, axis=0, weights=np.diff(ends, prepend=0))
-    longer = np.concatenate([marketing, np.broadcast_to(average, (len(added), *average.shape))])
-    return panel.drop_dims("period").assign(
-        marketing=(panel["marketing"].dims, longer), end=("period", np.r_[ends, added])
-    )
+    average = average_marketing(panel) * sold[-1, ..., None]
+    longer = np.concatenate([panel["marketing"], np.broadcast_to(average, (len(added), *average.shape))])
+    variables = {"marketing": (panel["marketing"].dims, longer), "end": (("period",), np.r_[ends, added])}
+    if "on_sale" in panel:
+        variables["on_sale"] = panel["on_sale"].dims, np.pad(sold, [(0, len(added)), (0, 0), (0, 0)], "edge")
+    return panel.drop_dims("period").assign(variables)

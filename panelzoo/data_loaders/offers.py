@@ -5,6 +5,7 @@ The panel has one `obs` per household and occasion, sorted by both. It is a choi
 
     offer (obs, x)   reference (obs, rule, x)   traits (obs, w)
     has_reference (rule)   False for a rule without columns, whose reference is zero
+    imputed (obs, x)       only if some offers were not given
     choice (obs)           the response; -1 where it is to be predicted
 """
 
@@ -61,7 +62,8 @@ def _imputed(table: Table, layout: Layout, column: str, response: np.ndarray) ->
     if unseen.any():
         table.notes.append(
             f"WARNING: {unseen.sum():,} declined offer(s) took their period's mean accepted {column}. That can "
-            "leak the outcome, since only accepted offers then differ from the mean: fit and effects may be overstated."
+            "leak the outcome, since only accepted offers then differ from the mean: fit and `beta` may be overstated. "
+            "Give the declined offers if you can."
         )
     return np.where(unseen, mean, values)
 
@@ -101,10 +103,11 @@ def load_offers(
 
     offer, reference = np.zeros((len(table), len(x))), np.zeros((len(table), len(rules), len(x)))
     has_reference = np.array([any(table.find(f"{name}_{rule}") for name in x) for rule in rules])
+    imputed = np.zeros(offer.shape, bool)
     for k, covariate in enumerate(x):
         column = table.require(covariate)
+        imputed[:, k] = unseen = table.blanks(column) & (response == 0)
         if not impute_offers:
-            unseen = table.blanks(column) & (response == 0)
             table.refuse(column, unseen, "the declined offer is empty. Fill it in, or see --impute-offers.")
         offer[:, k] = _imputed(table, layout, column, response) if impute_offers else table.numbers(column)
         for position in np.flatnonzero(has_reference):
@@ -136,7 +139,34 @@ def load_offers(
         },
         attrs={"source": table.name},
     )
+    if imputed.any():
+        panel["imputed"] = ("obs", "x"), imputed[rows]
     return with_notes(panel, *table.notes)
+
+
+def imputed_from_fitted(panel: xr.Dataset) -> xr.Dataset:
+    """Impute again without the held-out decisions, from the occasion's accepted offers or the last earlier ones.
+
+    All held-out offers take that mean, the accepted ones too: their own values would give the response away.
+    """
+    if "imputed" not in panel or not (held_out := panel["held_out"].values).any():
+        return panel
+    imputed, period = panel["imputed"].values.astype(bool), panel["order"].values
+    seen = pd.DataFrame(panel["offer"].values).where(
+        pd.Series(~held_out & (panel["choice"].values == 1)), axis=0
+    )
+    mean = seen.groupby(period).mean().ffill().reindex(period).to_numpy()
+    replaced = imputed | (held_out[:, None] & imputed[~held_out].any(axis=0))
+    if (lacking := (replaced & np.isnan(mean)).any(axis=1)).any():
+        raise InputError(
+            f"{panel.attrs['source']}, occasion {listing(pd.unique(panel['occasion'].values[lacking]))}: no fitted "
+            "household has accepted an offer by then, so none can be imputed. Hold out less, or leave these out."
+        )
+    return with_notes(
+        panel.assign(offer=(("obs", "x"), np.where(replaced, mean, panel["offer"].values))),
+        f"Offers are imputed from the fitted decisions only. {(replaced & ~imputed).any(axis=1).sum():,} held-out "
+        "offer(s) that are known took the same mean, since their own values would give the response away.",
+    )
 
 
 def alike_rules(panel: xr.Dataset) -> list[str]:
@@ -151,6 +181,6 @@ def alike_rules(panel: xr.Dataset) -> list[str]:
         if (apart <= _ALIKE**2 * gap).all():
             warnings.append(
                 f"WARNING: the rules {str(one)!r} and {str(other)!r} have nearly identical reference points, so they "
-                "cannot be told apart. Which is which, and their probabilities, are arbitrary."
+                "cannot be told apart. Which is which, and their probabilities, are arbitrary. Try --structure single."
             )
     return warnings

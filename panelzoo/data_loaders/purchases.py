@@ -26,6 +26,7 @@ from panelzoo.data_loaders.calendar import (
     ALL_STORES,
     DAY,
     dates_at,
+    on_sale,
     period_at,
     read_calendar,
     required_column,
@@ -38,8 +39,9 @@ from panelzoo.data_loaders.panels import names, positions, with_notes
 from panelzoo.data_loaders.table import Source, Table, plain_name
 from panelzoo.errors import InputError, listing, unknown
 
-ROLES = ("household", "date", "brand", "store", "volume")
+ROLES = ("household", "date", "brand", "store", "volume", "available")
 CENSORED = -1
+_MISSED_PURCHASES = 10  # at its earlier share, before a brand without rows looks delisted
 SameDay = Literal["merge", "keep", "error"]
 
 
@@ -106,12 +108,32 @@ def _lines(table: Table, calendar: xr.Dataset, columns: Mapping[str, str]) -> pd
     )
 
 
-def _merged(lines: pd.DataFrame, brands: list[str], notes: list[str], within: str) -> xr.Dataset:
+def _unlisted_brands(lines: pd.DataFrame, calendar: xr.Dataset) -> list[str]:
+    """A warning for each brand whose rows and purchases both stop, while the calendar keeps it on sale."""
+    warnings, ends = [], np.r_[0, calendar["end"].values]
+    for k, brand in enumerate(names(calendar, "brand")):
+        own = lines["brand"] == k
+        if not own.any() or not on_sale(calendar)[-1, :, k].any():
+            continue
+        last = max(int(calendar["last_listed"][k]), 0)
+        later = lines["time"] > max(ends[last + 1], lines["time"][own].max())
+        if later.sum() * own[~later].mean() >= _MISSED_PURCHASES:
+            warnings.append(
+                f"WARNING: the calendar's last row of {brand!r} is for {dates_at(calendar, ends[last])!s:.10}, and "
+                f"holds for {len(ends) - last - 2:,} more period(s), in which its purchases stop too. That distorts "
+                "the effects of marketing. If it was delisted, add a row for it with `available` = 0."
+            )
+    return warnings
+
+
+def _merged(
+    lines: pd.DataFrame, calendar: xr.Dataset, notes: list[str], within: str, lot_by_name: bool
+) -> xr.Dataset:
     """One purchase per household and `moment`, in time order."""
     lines = lines.sort_values(["order", "time", "store"])
     purchase = lines.groupby(["order", "moment"]).ngroup().to_numpy()
     first = lines.groupby(purchase).first()
-    bought = np.zeros((len(first), len(brands)))
+    bought = np.zeros((len(first), calendar.sizes["brand"]))
     np.add.at(bought, (purchase, lines["brand"].to_numpy()), lines["volume"].to_numpy())
     if repeats := len(lines) - len(first):
         notes.append(
@@ -119,10 +141,14 @@ def _merged(lines: pd.DataFrame, brands: list[str], notes: list[str], within: st
         )
     if mixed := int(((bought > 0).sum(axis=1) > 1).sum()):
         notes.append(f"{mixed:,} purchase(s) hold several brands: took the largest volume, ties by lot.")
-    # The lot depends on nothing but the household and the moment, so not on the order of the rows.
-    lot = pd.util.hash_pandas_object(first[["household", "moment"]], index=False).to_numpy() / 2.0**64
-    largest = np.isclose(bought, bought.max(axis=1, keepdims=True))
-    brand = (largest.cumsum(axis=1) > (lot * largest.sum(axis=1))[:, None]).argmax(axis=1)
+    # The lot depends on the moment and the household's past, so on no name and not on the order of the rows.
+    ticket = first[["moment"]].assign(earlier=first.groupby("order").cumcount())
+    order = calendar["precedence"].values
+    if lot_by_name:
+        ticket, order = first[["household", "moment"]], np.sort(order)
+    lot = pd.util.hash_pandas_object(ticket, index=False).to_numpy() / 2.0**64
+    largest = np.isclose(bought, bought.max(axis=1, keepdims=True))[:, order]
+    brand = order[(largest.cumsum(axis=1) > (lot * largest.sum(axis=1))[:, None]).argmax(axis=1)]
     return xr.Dataset(
         {
             "start": ("obs", first["time"].to_numpy()),
@@ -165,12 +191,14 @@ def load_purchases(
     brands: Sequence[str] | None = None,
     name: str | None = None,
     unpriced: str | None = None,
+    lot_by_name: bool = False,
 ) -> xr.Dataset:
     """Read purchases and their marketing calendar, each from a file or DataFrame.
 
     `x` names the calendar's covariates (default: all), `w` those of the household or purchase; `volume`
     adds the volume bought to them. Observation ends with the calendar, or with the day `censor_date`.
     `discrete` moves each purchase to the end of its period, and merges those that share one.
+    `lot_by_name` lets the names of households and brands decide ties, as in the runs of the first release.
     """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):
@@ -208,6 +236,11 @@ def load_purchases(
             "observation."
         )
     lines = lines[~early & ~late]
+    sold = on_sale(periods).any(axis=1)[period_at(periods, lines["time"].to_numpy()), lines["brand"]]
+    if not sold.all():
+        problem = "the calendar has this brand off sale in every store then. Correct one of them."
+        raise table.error(required_column(table, columns, "brand"), lines.index[~sold].to_numpy(), problem)
+    notes += _unlisted_brands(lines, periods)
 
     if same_day == "error" and (twice := lines.duplicated(["order", "day"])).any():
         raise table.error(
@@ -217,7 +250,8 @@ def load_purchases(
         lines["time"] = periods["end"].values[period_at(periods, lines["time"].to_numpy())]
     within = "period" if discrete else "moment" if same_day == "keep" else "day"
     lines["moment"] = lines["day" if within == "day" else "time"]
-    merged = _merged(lines, names(periods, "brand"), notes, within)
+    merged = _merged(lines, periods, notes, within, lot_by_name)
+    periods = periods.drop_vars(["last_listed", "precedence"])
     if unsold := periods["brand"].values[~merged["bought"].values.any(axis=0)].tolist():
         notes.append(f"{len(unsold)} brand(s) of the calendar are never bought: {listing(unsold)}.")
     total = merged["bought"].values.sum(axis=1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelzoo.data_loaders.choice_layouts import Layout
 from panelzoo.data_loaders.choices import load_choices
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.data_loaders.table import Source, Table
@@ -17,6 +18,11 @@ def _with_notes(table: pd.DataFrame, *notes: str) -> pd.DataFrame:
     return table
 
 
+def _at_first_occasion(table: Table) -> np.ndarray:
+    layout = Layout(table, {}, needs_occasion=True)
+    return ~pd.Series(layout.household).duplicated().to_numpy()[layout.occasion_of]
+
+
 def holding_references(
     offers: Source, holdings: Source, best: Mapping[str, str], weights: Mapping[str, float] | None = None
 ) -> pd.DataFrame:
@@ -25,8 +31,9 @@ def holding_references(
     `holdings` has a row per household, occasion and item held as that occasion's offer arrives. `best` says for
     each feature whether "low" or "high" is better. The rule `feature` takes the best value of each feature
     over the items; `item` takes the values of the single best item, by the sum of its features times their
-    `weights`, which default to one over their standard deviations. Offers to a household that holds
-    nothing are dropped, and counted in `attrs["notes"]`.
+    `weights`, which default to one over their standard deviations among the items that the households
+    hold at their first occasion, before any decision. Offers to a household that holds nothing are dropped, and
+    counted in `attrs["notes"]`.
     """
     for direction in set(best.values()) - {"low", "high"}:
         raise unknown("direction", direction, ["low", "high"])
@@ -42,7 +49,11 @@ def holding_references(
         pd.DataFrame({feature: tables[1].numbers(tables[1].require(feature)) for feature in best}, held)
         * sign
     )
-    score = good @ (pd.Series(weights).abs() if weights else 1 / good.std(ddof=0).replace(0, 1))
+    score = good @ (
+        pd.Series(weights).abs()
+        if weights
+        else 1 / good[_at_first_occasion(tables[1])].std(ddof=0).replace(0, 1)
+    )
     ranked = good.iloc[np.lexsort([*good.to_numpy().T[::-1], score])]  # ties go by the features, in order
     rules = {"feature": good.groupby(level=[0, 1]).max(), "item": ranked.groupby(level=[0, 1]).last()}
     columns = {

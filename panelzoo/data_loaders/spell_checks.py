@@ -6,16 +6,17 @@ import xarray as xr
 from panelzoo.data_loaders.choice_checks import never_chosen, refuse_redundant
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.purchases import CENSORED
-from panelzoo.data_loaders.spells import Pieces, seen_marketing, weighted_mix
+from panelzoo.data_loaders.spells import Pieces, fitted_spells, seen_marketing, weighted_mix
 from panelzoo.errors import InputError, listing
 
 _SILENT_SHARE = 0.1
 
 
 def without_constant_volume(panel: xr.Dataset) -> xr.Dataset:
-    if "volume" in names(panel, "w") and np.ptp(panel["traits"].sel(w="volume").values) == 0:
+    sample = fitted_spells(panel) if "held_from" in panel else panel
+    if "volume" in names(panel, "w") and np.ptp(sample["traits"].sel(w="volume").values) == 0:
         return with_notes(
-            panel.drop_sel(w="volume"), "Every purchase has the same volume, so it is no covariate."
+            panel.drop_sel(w="volume"), "Every fitted purchase has the same volume, so it is no covariate."
         )
     return panel
 
@@ -44,8 +45,8 @@ def check_spells(panel: xr.Dataset, with_brands: bool) -> list[str]:
         2.0, _SILENT_SHARE * panel.attrs["observed_until"]
     ):
         warnings.append(
-            f"Nobody buys in the last {silence:.0f} weeks of the calendar, which count as observed. If the "
-            "purchases end earlier, pass --censor-date."
+            f"WARNING: Nobody buys in the last {silence:.0f} weeks of the calendar, which count as observed and "
+            "make spells look long. If the purchases end earlier, pass --censor-date."
         )
     if not with_brands:
         return warnings

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.calendar import period_at, weeks_since_origin
+from panelzoo.data_loaders.calendar import on_sale, period_at, weeks_since_origin
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.data_loaders.purchases import CENSORED, read_day
 from panelzoo.data_loaders.splits import holdout_mask
 from panelzoo.errors import InputError
 
 _ROUNDING = 1e-9
+_TRACE = 1e-12  # of weight on everything, for a household whose own stores or brands have nothing on sale
+_ROWS_AT_ONCE = 200_000
 
 
 def window(panel: xr.Dataset, begin: np.ndarray | float, end: np.ndarray | float) -> xr.Dataset:
@@ -76,6 +78,7 @@ def with_weights(panel: xr.Dataset, counted: np.ndarray) -> xr.Dataset:
     """Add each household's shares of volume by brand and by store, over the `counted` purchases.
 
     A household without any takes the average of the others' shares. `buyer_of` is its row in them.
+    These are the thesis's weights, which know later purchases; `weights.with_past_weights` do not.
     """
     buyer, labels = pd.factorize(panel["household"].values)
     bought, store = panel["bought"].values * counted[:, None], panel["bought_in"].values
@@ -100,19 +103,44 @@ def with_weights(panel: xr.Dataset, counted: np.ndarray) -> xr.Dataset:
 
 
 def seen_marketing(panel: xr.Dataset, buyer: np.ndarray, period: np.ndarray) -> np.ndarray:
-    """(row, brand, x): the calendar as each buyer meets it, averaged over its stores."""
-    calendar, weights = panel["marketing"].values, panel["store_weight"].values
+    """(row, brand, x): the calendar as each buyer meets it, averaged over its stores that sell the brand."""
+    calendar, weights, sold = panel["marketing"].values, panel["store_weight"].values, on_sale(panel)
     if panel.sizes["store"] == 1:
         return calendar[period, 0]
     seen = np.empty((len(buyer), *calendar.shape[2:]))
     for one, rows in pd.Series(period).groupby(period).indices.items():
-        seen[rows] = np.tensordot(weights[buyer[rows]], calendar[one], 1)
+        if sold[one].all():
+            seen[rows] = np.tensordot(weights[buyer[rows]], calendar[one], 1)
+        else:
+            own = weights[buyer[rows]] + _TRACE
+            seen[rows] = np.tensordot(own, calendar[one], 1) / np.maximum(own @ sold[one], 1e-300)[..., None]
     return seen
 
 
+def seen_shares(panel: xr.Dataset, buyer: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """(row, brand): the buyer's brand weights, among the brands on sale."""
+    weights = panel["brand_weight"].values[buyer]
+    if "on_sale" not in panel:
+        return weights
+    weights = (weights + _TRACE) * on_sale(panel).any(axis=1)[period]
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
 def weighted_mix(panel: xr.Dataset, buyer: np.ndarray, period: np.ndarray) -> np.ndarray:
-    """(row, x): the same, averaged over the buyer's brands too."""
-    return np.einsum("rb,rbx->rx", panel["brand_weight"].values[buyer], seen_marketing(panel, buyer, period))
+    """(row, x): the marketing that a buyer meets, averaged over its brands too."""
+    mix = np.empty((len(buyer), panel.sizes["x"]))
+    for first in range(0, len(buyer), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        where = panel, buyer[rows], period[rows]
+        mix[rows] = np.einsum("rb,rbx->rx", seen_shares(*where), seen_marketing(*where))
+    return mix
+
+
+def mean_mix(panel: xr.Dataset) -> np.ndarray:
+    """(x): the marketing that the households met in the panel's spells, on average over time."""
+    pieces = Pieces.of(panel)
+    mix = weighted_mix(panel, panel["buyer_of"].values[pieces.spell], pieces.period)
+    return np.average(mix, axis=0, weights=pieces.stop - pieces.begin)
 
 
 def ragged(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.calendar import on_sale, period_at
 from panelzoo.data_loaders.panels import names
-from panelzoo.data_loaders.spells import Pieces, weighted_mix
+from panelzoo.data_loaders.spells import mean_mix
 from panelzoo.errors import InputError, unknown
 from panelzoo.inference.graphs import interpreted, observed_density, spread_draws
 from panelzoo.models.duration_simulation import Households, purchase_times
@@ -27,9 +29,19 @@ def _require_the_thesis_equation(run: "Run") -> None:
     if run.specification.model.source == original.source:
         return
     try:
-        own = replace(run.specification, model=original, priors=original.module.Priors()).graph(
-            run.fitted_panel
-        )[1]
+        # A file from before an option existed means the thesis's value of it.
+        options = replace(
+            original.module.PAPER_OPTIONS,
+            **{
+                name: value
+                for name, value in vars(run.specification.options).items()
+                if hasattr(original.module.PAPER_OPTIONS, name)
+            },
+        )
+        same_data = replace(
+            run.specification, model=original, priors=original.module.Priors(), options=options
+        )
+        own = same_data.graph(run.fitted_panel)[1]
         draw = run.posterior.isel(chain=0, draw=0)
         edited, thesis = (interpreted(m.free_RVs, [observed_density(m)])(draw)[0] for m in (run.model, own))
         same = np.allclose(edited, thesis, rtol=1e-10)
@@ -85,6 +97,17 @@ def _households(run: "Run", point: dict[str, np.ndarray], household: np.ndarray,
     )
 
 
+def _usual_change(panel: xr.Dataset, x: str) -> float:
+    """The standard deviation of a brand's `x` in a store over the fitted periods, by the households' weights."""
+    periods = slice(int(period_at(panel, panel["stop"].values).max()) + 1)
+    values, sold = panel["marketing"].sel(x=x).values[periods], on_sale(panel)[periods]
+    variance = np.ma.masked_array(values, ~sold).var(axis=0).filled(0.0)
+    stores, brands = (
+        panel[name].values[panel["buyer_of"].values] for name in ("store_weight", "brand_weight")
+    )
+    return float(np.sqrt(((stores @ variance) * brands).sum(axis=1).mean()))
+
+
 def promotion(
     run: "Run",
     x: str,
@@ -97,8 +120,8 @@ def promotion(
 ) -> xr.Dataset:
     """Figure 6.3: simulated purchases per household and week, with and without a change of `x` in week 0.
 
-    Other covariates stay at their means. `size` defaults to one standard deviation of the households'
-    mix, downwards for a price. Both scenarios of a draw use the same random numbers.
+    Marketing otherwise stays at the mean mix that the households met. `size` defaults to one standard
+    deviation of a brand's `x` over time, downwards for a price. Both scenarios of a draw use the same random numbers.
     """
     _require_the_thesis_equation(run)
     panel, changing = run.fitted_panel, names(run.posterior, "x")
@@ -108,15 +131,21 @@ def promotion(
     if not 1 <= segment <= run.posterior.sizes.get("segment", 1):
         raise InputError(f"The run has no segment {segment}.")
     if size is None:
-        pieces = Pieces.of(panel)
-        mix = weighted_mix(panel, panel["buyer_of"].values[pieces.spell], pieces.period)
-        size = float(mix[:, names(panel, "x").index(x)].std()) * (-1 if "price" in x.casefold() else 1)
+        size = _usual_change(panel, x) * (-1 if "price" in x.casefold() else 1)
+    # The intercept is at the mean over all brands, however few households buy them.
+    met = mean_mix(panel) - run.specification.design.mean[: panel.sizes["x"]]
+    shifts = pd.Series(met, names(panel, "x"))
 
     rng, rates = np.random.default_rng(seed), []
     basket = np.zeros((households, len(changing) - len(in_calendar)))
     for point in spread_draws(run.posterior, draws, list(map(str, run.posterior.data_vars))):
         copies = rng.integers(run.posterior.sizes.get("household", 1), size=households)
         population = _households(run, point, copies, segment - 1)
+        level = population.level + population.long_run @ shifts.reindex(changing, fill_value=0.0).to_numpy()
+        if "long_run_trait" in point:
+            effects = np.atleast_2d(point["long_run_trait"])[segment - 1]
+            level += effects @ shifts.reindex(names(run.posterior, "trait"), fill_value=0.0).to_numpy()
+        population = replace(population, level=level)
         lead_in = _BEFORE + int(np.clip(_LEAD_IN * np.exp(np.median(population.level)), 8, 104))
         start, shared = rng.uniform(0, lead_in / _LEAD_IN, households), int(rng.integers(2**63))
         for change in (0.0, size):

@@ -111,8 +111,9 @@ def _promotion_blocks(run: "Run") -> list[FigureBlock | TableBlock]:
         columns[ax.get_title()] = lift.mean("draw").to_series()
     axes[0].set_ylabel("% more purchases")
     caption = (
-        "A one-week promotion of one standard deviation, simulated in calendar time (Figure 6.3). The mean time "
-        "between purchases moves by the same percentage the other way. Bands include simulation noise."
+        "A one-week promotion of one standard deviation over time, from the households' mean mix, simulated "
+        "in calendar time (Figure 6.3). The mean time between purchases "
+        "moves by the same percentage the other way. Bands include simulation noise."
     )
     return [
         FigureBlock(caption, figure),

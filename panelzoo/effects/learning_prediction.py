@@ -119,7 +119,7 @@ def shares_over_time(
     Both panels get the same draws and random numbers.
     """
     graphs, brands = [LearningDraws(run, panel) for panel in (before, after)], names(before, "brand")
-    periods, period = np.unique(run.specification.design.period(before).astype(int), return_inverse=True)
+    periods, period = np.unique(run.specification.design.period_label(before), return_inverse=True)
     copies, shares = max(1, _SIMULATED_HOUSEHOLDS // len(graphs[0].model.coords["household"])), []
     for point in graphs[0].draws(draws, rng):
         seed = int(rng.integers(2**63))
@@ -149,7 +149,7 @@ def valuations(run: "Run", household: str | None = None) -> xr.Dataset:
         {"brand": brands, "household": panel["household"].variable, "occasion": panel["occasion"].variable},
     )
     result["bought"] = ("obs", "brand"), panel["choice"].values[:, None] == np.arange(len(brands))
-    result.coords["period"] = "obs", run.specification.design.period(panel).astype(int)
+    result.coords["period"] = "obs", run.specification.design.period_label(panel)
     if household is None:
         return result
     if not (own := panel["household"].values == str(household)).any():

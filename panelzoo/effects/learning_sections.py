@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.note_warnings import plain_notes
+from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import population, scalar_draws
 from panelzoo.diagnostics.plots import BLUE, GREY, RED, panels
 from panelzoo.diagnostics.sections import FigureBlock, Section, TableBlock
@@ -28,7 +29,7 @@ def data_section(run: "Run") -> Section:
         f"{len(set(panel['household'].values)):,} households and {panel.sizes['obs']:,} periods, of which "
         f"{run.fitted_panel.sizes['obs']:,} are in the likelihood. In logs: {', '.join(design.logged) or 'nothing'}."
     )
-    return Section("Data", [size, *notes_of(panel), TableBlock("brands", "Brands.", brand_table(panel))])
+    return Section("Data", [size, *plain_notes(panel), TableBlock("brands", "Brands.", brand_table(panel))])
 
 
 def _is_covariance(name: str) -> bool:
@@ -36,7 +37,7 @@ def _is_covariance(name: str) -> bool:
 
 
 def estimate_section(run: "Run") -> Section:
-    posterior, design = run.posterior, run.specification.design
+    posterior = run.posterior
     means = [name for name in population(posterior) if not _is_covariance(name)]
     caption = (
         "Population means (Table 4 of the paper, whose alpha is minus the effect of elapsed time). "
@@ -64,11 +65,7 @@ def estimate_section(run: "Run") -> Section:
             f"(95% interval: {low:.0f}% to {high:.0f}%). For {float(100 * (chance > 0.9).mean()):.0f}% its "
             f"probability is above 0.9, and for {float(100 * (chance < 0.1).mean()):.0f}% below 0.1."
         )
-    warning = (
-        "There are no brand intercepts, so the level of the covariates does their job: the price coefficient "
-        "is no pure response to price, and depends on its unit. Compare with --intercepts."
-    )
-    return Section("Estimates", blocks, [warning] * bool("intercept" not in posterior and design.logged))
+    return Section("Estimates", blocks)
 
 
 def covariance_section(run: "Run") -> Section:
@@ -169,7 +166,7 @@ def scenario_section(run: "Run") -> Section | None:
         np.bincount(panel["choice"].values, minlength=panel.sizes["brand"]), names(panel, "brand")
     )
     brand = str(counts.iloc[:-1].drop([run.specification.design.other], errors="ignore").idxmax())
-    start = int(np.median(run.specification.design.period(panel)))
+    start = np.quantile(run.specification.design.period_label(panel), 0.5, method="lower").item()
     table = run.what_if(
         scale={price: {brand: _PRICE_CUT}}, from_period=start, draws=40, seed=run.sampling.seed
     )

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.note_warnings import plain_notes, warnings_in
+from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import means_and_spreads
 from panelzoo.diagnostics.plots import BLUE, GREY, band, panels
 from panelzoo.diagnostics.sections import FigureBlock, Section, TableBlock
@@ -16,11 +17,23 @@ from panelzoo.errors import InputError
 if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
-_SELDOM = 0.1
+_SELDOM, _FEW_DRAWS = 0.1, 50
+
+
+def doubts(run: "Run") -> list[str]:
+    try:
+        shares = rule_probabilities(run, draws=_FEW_DRAWS)["after"].mean("obs").to_series()
+    except InputError:  # a single probit
+        shares = pd.Series(dtype=float)
+    return warnings_in(run.panel) + [
+        f"The rule {rule} explains {100 * share:.1f}% of the decisions, so beta[{rule}] may show little more "
+        "than its prior. Compare with a fit without that rule."
+        for rule, share in shares[shares < _SELDOM].items()
+    ]
 
 
 def data_section(run: "Run") -> Section:
-    panel, notes = run.panel, notes_of(run.panel)
+    panel = run.panel
     size = (
         f"{len(set(panel['household'].values)):,} households and {panel.sizes['obs']:,} decisions, "
         f"{100 * float(panel['choice'].mean()):.0f}% of them yes. {run.fitted_panel.sizes['obs']:,} "
@@ -30,13 +43,7 @@ def data_section(run: "Run") -> Section:
     means[names(panel, "rule")] = panel["reference"].where(panel["has_reference"]).mean("obs").values.T
     means["scale"] = run.specification.design.x_scale
     caption = "Mean offers and reference points. Priors apply to their differences divided by the scale."
-    warnings = [note.removeprefix("WARNING: ") for note in notes if note.startswith("WARNING: ")]
-    plain = [note for note in notes if not note.startswith("WARNING: ")]
-    return Section(
-        "Data",
-        [size, *plain, TableBlock("covariates", caption, means)],
-        [w[0].upper() + w[1:] for w in warnings],
-    )
+    return Section("Data", [size, *plain_notes(panel), TableBlock("covariates", caption, means)])
 
 
 def estimate_section(run: "Run") -> Section:
@@ -106,13 +113,7 @@ def rule_section(run: "Run") -> Section | None:
         blocks.append(
             FigureBlock("The mean probability of the rule as each covariate varies, with 95% bands.", figure)
         )
-    warnings = [
-        f"The rule {rule} explains {100 * share:.1f}% of the decisions, so its coefficients may show little more "
-        "than their prior."
-        for rule, share in chances["after"].mean("obs").to_series().items()
-        if share < _SELDOM
-    ]
-    return Section("Rules", blocks, warnings)  # type: ignore[arg-type]
+    return Section("Rules", blocks)  # type: ignore[arg-type]
 
 
 def ranking_section(run: "Run") -> Section:

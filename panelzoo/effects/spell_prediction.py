@@ -107,6 +107,7 @@ def calibration(run: "Run", rng: np.random.Generator) -> xr.Dataset:
         panel = run.fitted_panel
         panel = panel.assign_coords(household=("obs", "\0" + panel["household"].values.astype(object)))
     panel, parts = some_households(panel, _CALIBRATION_HOUSEHOLDS), []
+    households = pd.Index(pd.unique(panel["household"].values))
     for chunk in in_chunks(panel):
         enter, limit = chunk["enter"].values, chunk["limit"].values
         edges = enter + np.r_[0, _HORIZONS][:, None]
@@ -124,7 +125,9 @@ def calibration(run: "Run", rng: np.random.Generator) -> xr.Dataset:
         outlasts = (chunk["stop"].values > edges[1:] + 1e-9) | (chunk["choice"].values == CENSORED)
         dims = ("weeks", "spell")
         values = {"predicted": (dims, predicted), "observed": (dims, np.where(seen, outlasts, np.nan))}
-        parts.append(xr.Dataset(values, {"weeks": _HORIZONS, "cluster": ("spell", chunk["buyer_of"].values)}))
+        parts.append(
+            xr.Dataset(values, {"weeks": _HORIZONS, "cluster": ("spell", households.get_indexer(household))})
+        )
     return xr.concat(parts, "spell").assign_attrs(held_out=int(held_out))
 
 
@@ -140,7 +143,11 @@ def curves(run: "Run", weeks: float | None = None, draws: int = 200) -> xr.Datas
     start = float(panel["end"][-1]) + panel.attrs["period_weeks"]
     typical = extended(panel, start + weeks).isel(obs=np.zeros(segments * len(times), int))
     means: dict[str, Any] = {name: panel[name].mean("obs") for name in ("traits", "lagged_traits")}
-    means |= {name: panel[name].mean("buyer") for name in ("brand_weight", "store_weight")}
+    buyers = panel[["brand_weight", "store_weight"]].isel(buyer=np.unique(panel["buyer_of"]))
+    means |= {str(name): weights.mean("buyer") for name, weights in buyers.items()}
+    if "times_bought" in panel:
+        means["times_bought"] = np.expm1(np.log1p(panel["times_bought"]).mean("obs"))
+        means["first_brand"] = np.bincount(panel["first_brand"].values).argmax()
     means |= {
         "start": start,
         "lag": np.median(lengths),

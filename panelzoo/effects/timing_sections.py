@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.calendar import dates_at
-from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.calendar import dates_at, on_sale
+from panelzoo.data_loaders.note_warnings import plain_notes
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases import CENSORED
 from panelzoo.data_loaders.spells import Pieces
 from panelzoo.diagnostics.convergence import population
@@ -23,21 +24,22 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 _WEEKS, _BINS = 4.0, 8
+_OF_CHOICE = ("intercept", "beta", "state_dependence", "history_effect", "first_brand_effect", "taste_sd")
 
 
 def data_section(run: "Run") -> Section:
     panel, sample, design = run.panel, run.fitted_panel, run.specification.design
     lengths = (panel["stop"] - panel["start"]).values[panel["choice"].values != CENSORED]
     size = (
-        f"{panel.sizes['buyer']:,} households from {dates_at(panel, 0.0)!s:.10} for "
+        f"{len(set(panel['household'].values)):,} households from {dates_at(panel, 0.0)!s:.10} for "
         f"{panel.attrs['observed_until']:.0f} weeks, with {len(lengths):,} complete spells of median "
         f"{np.median(lengths):.1f} and mean {lengths.mean():.1f} weeks. The likelihood has {sample.sizes['obs']:,} "
         f"spells, {int((sample['choice'] == CENSORED).sum()):,} of them censored, in "
         f"{len(Pieces.of(sample).spell):,} pieces between changes of the calendar."
     )
-    brands = (
-        panel["marketing"].weighted(panel["store_weight"].mean("buyer")).mean(("period", "store")).to_pandas()
-    )
+    sold = xr.DataArray(on_sale(panel), dims=("period", "store", "brand"))
+    weights = sold * panel["store_weight"].mean("buyer")
+    brands = panel["marketing"].weighted(weights).mean(("period", "store")).to_pandas()
     brands = brands.add_prefix("mean ").rename_axis(columns=None)
     brands.insert(0, "purchases", np.bincount(panel["previous"].values, minlength=len(brands)))
     scales = pd.DataFrame(
@@ -48,12 +50,12 @@ def data_section(run: "Run") -> Section:
         TableBlock("brands", "Brands.", brands),
         TableBlock("covariates", "Priors apply to covariates standardised with these moments.", scales),
     ]
-    return Section("Data", [size, *notes_of(panel), *tables])
+    return Section("Data", [size, *plain_notes(panel), *tables])
 
 
 def estimate_section(run: "Run") -> Section:
     shown = [name for name in population(run.posterior) if name not in ("long_run", "carryover")]
-    choice = [name for name in shown if name in ("intercept", "beta", "state_dependence")]
+    choice = [name for name in shown if name in _OF_CHOICE]
     scale = "log odds of a purchase in a period" if run.panel.attrs["discrete"] else "log hazard"
     captions = (
         f"Brand choice, per unit of each covariate; intercepts are against {run.specification.design.base}. "
@@ -98,13 +100,18 @@ def _agreement(spells: xr.Dataset) -> dict[str, float]:
     return {"spells": len(observed), "predicted": predicted.mean(), "observed": observed.mean(), "se": error}
 
 
+def agreement_by_horizon(spells: xr.Dataset) -> pd.DataFrame:
+    """Predicted and observed survival, from the scores' group `calibration`."""
+    spells = spells.dropna("weeks", how="all")
+    rows = [_agreement(spells.sel(weeks=k)) for k in spells["weeks"]]
+    return pd.DataFrame(rows, spells.indexes["weeks"], ["spells", "predicted", "observed", "se"])
+
+
 def calibration_section(run: "Run") -> Section | None:
     spells = run.scores["calibration"].to_dataset().dropna("weeks", how="all")
     if not spells.sizes["weeks"]:
         return None
-    by_horizon = pd.DataFrame(
-        [_agreement(spells.sel(weeks=k)) for k in spells["weeks"]], spells.indexes["weeks"]
-    )
+    by_horizon = agreement_by_horizon(spells)
     one = spells.sel(weeks=_WEEKS, method="nearest").dropna("spell")
     groups = np.array_split(np.argsort(one["predicted"].values), min(_BINS, one.sizes["spell"]))
     by_chance = pd.DataFrame([_agreement(one.isel(spell=group)) for group in groups])
@@ -123,13 +130,11 @@ def calibration_section(run: "Run") -> Section | None:
         "Held-out spells" if spells.attrs["held_out"] else "Fitted spells (use --holdout for a fairer check)"
     )
     caption = f"{whose}, each predicted from its household's earlier spells. Bars are two clustered standard errors."
-    off = by_horizon.index[(by_horizon["observed"] - by_horizon["predicted"]).abs() > 3 * by_horizon["se"]]
-    warning = f"Survival is off by over three standard errors at {', '.join(f'{k:g}' for k in off)} week(s)."
     blocks = [
         FigureBlock(caption, figure),
         TableBlock("calibration", "The left panel in numbers.", by_horizon),
     ]
-    return Section("Survival calibration", blocks, [warning] * bool(len(off)))  # type: ignore[arg-type]
+    return Section("Survival calibration", blocks)  # type: ignore[arg-type]
 
 
 def household_section(run: "Run") -> Section:

@@ -9,7 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choice_checks import never_chosen, refuse_redundant
+from panelzoo.data_loaders.note_warnings import warnings_in
 from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.purchases import read_day
 from panelzoo.data_loaders.table import Source
 from panelzoo.diagnostics import learning_scores
 from panelzoo.effects import learning_prediction, learning_sections
@@ -96,6 +98,16 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     return with_notes(panel, *notes), design
 
 
+def doubts(run: "Run") -> list[str]:
+    warnings = warnings_in(run.panel)
+    if "intercept" not in run.posterior and (logged := run.specification.design.logged):
+        warnings.append(
+            f"There are no brand intercepts, so the level of the covariates does their job: beta[{logged[0]}] is "
+            "no pure response, and depends on the covariate's unit. Compare with --intercepts."
+        )
+    return warnings
+
+
 def fingerprint(panel: xr.Dataset) -> dict[str, str]:
     """A composite brand's covariates are not read, so its columns cannot be held against another model's."""
     hashes, unpriced = choice.fingerprint(panel), not panel["marketing"].values[:, :-1].any(axis=(0, 2)).all()
@@ -120,6 +132,18 @@ def predict(run: "Run", source: Source, draws: int = 200, seed: int = 0, **setti
     return learning_prediction.predict_choices(run, new, draws, np.random.default_rng(seed))
 
 
+def _from(run: "Run", panel: xr.Dataset, period: float | str | None) -> np.ndarray:
+    """The rows from a period on: one of the data's numbers, or a date if the occasions are dates."""
+    try:
+        return run.specification.design.period_label(panel) >= float(-np.inf if period is None else period)
+    except (TypeError, ValueError):
+        if "date" not in panel.coords:
+            raise InputError(
+                f"--from-period takes a number, not {period!r}: the data have no dates."
+            ) from None
+    return panel["date"].values >= read_day(f"{period!s:.10}", "--from-period")
+
+
 def what_if(
     run: "Run",
     *,
@@ -127,15 +151,12 @@ def what_if(
     scale: Changes | None = None,
     add: Changes | None = None,
     without: str | Sequence[str] = (),
-    from_period: int = 1,
+    from_period: float | str | None = None,
     draws: int = 100,
     seed: int = 0,
 ) -> pd.DataFrame:
     panel = run.fitted_panel
-    changed, later = (
-        scenario(panel, set, scale, add, without),
-        run.specification.design.period(panel) >= from_period,
-    )
+    changed, later = scenario(panel, set, scale, add, without), _from(run, panel, from_period)
     if not later.any():
         raise InputError(f"No fitted period is as late as {from_period}.")
     changed = changed.assign(

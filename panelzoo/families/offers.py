@@ -10,7 +10,7 @@ from pytensor.graph import graph_replace
 
 from panelzoo.data_loaders.choice_checks import refuse_redundant
 from panelzoo.data_loaders.datasets import resolve_source
-from panelzoo.data_loaders.offers import alike_rules, load_offers
+from panelzoo.data_loaders.offers import alike_rules, imputed_from_fitted, load_offers
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.splits import some_households, split
 from panelzoo.data_loaders.table import Source
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 Design, graph_data, log_likelihood = OfferDesign, OfferData, choice.log_likelihood
 rank, rule_response = offer_prediction.rank, offer_prediction.rule_response
 rule_probabilities = offer_prediction.rule_probabilities
+doubts = offer_sections.doubts
 SECTIONS = (offer_sections.data_section, offer_sections.estimate_section)
 
 
@@ -68,7 +69,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     panel = source if isinstance(source, xr.Dataset) else _read(source, reading)
     if reading.max_households is not None:
         panel = some_households(panel, reading.max_households)
-    panel = split(panel, reading.holdout)
+    panel = imputed_from_fitted(split(panel, reading.holdout))
     sample, name = fitted(panel, options), panel.attrs["source"]
     if np.ptp(sample["choice"].values) == 0:
         raise InputError(f"{name}, column 'response', all fitted rows: every response is the same.")

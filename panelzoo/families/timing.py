@@ -16,10 +16,18 @@ from panelzoo.data_loaders.purchases import calendar_beside
 from panelzoo.data_loaders.spell_checks import check_spells, without_constant_volume
 from panelzoo.data_loaders.spells import fitted_spells, held_out_spells, split_spells, with_weights
 from panelzoo.data_loaders.splits import some_households
+from panelzoo.data_loaders.weights import (
+    with_brand_history,
+    with_past_weights,
+    with_population_weights,
+    with_population_weights_of,
+    without_population_weights,
+)
 from panelzoo.diagnostics import timing_scores
-from panelzoo.effects import duration_dynamics, spell_prediction, timing_sections
+from panelzoo.effects import duration_dynamics, spell_prediction, timing_doubts, timing_sections
 from panelzoo.errors import InputError
 from panelzoo.families.reading import CalendarReading, as_purchases, read_purchases
+from panelzoo.inference.steps.guard import data_of
 from panelzoo.inference.storage import digest
 from panelzoo.models.timing_data import TimingData, TimingDesign
 from panelzoo.settings import make
@@ -30,6 +38,7 @@ if TYPE_CHECKING:
 Design, graph_data = TimingDesign, TimingData
 responses, promotion = duration_dynamics.responses, duration_dynamics.promotion
 curves, log_likelihood = spell_prediction.curves, timing_scores.log_likelihood
+doubts = timing_doubts.doubts
 SECTIONS = (timing_sections.data_section,)
 
 
@@ -43,10 +52,24 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
     return fitted_spells(panel)
 
 
+def _of_first_release(options: Any) -> bool:
+    """Its model files and saved runs have no such option, and keep the data that they were written for."""
+    return not hasattr(options, "mix_weights")
+
+
+def _with_derived(panel: xr.Dataset, options: Any, counted: np.ndarray) -> xr.Dataset:
+    """The weights and brand histories. Only the thesis's weights need to be told which purchases are `counted`."""
+    panel = with_past_weights(panel) if "usual_brand" in panel else with_weights(panel, counted)
+    if getattr(options, "tastes", "none") != "none":
+        return with_brand_history(panel)
+    return panel.drop_vars(["times_bought", "first_brand"], errors="ignore")
+
+
 def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, TimingDesign]:
     discrete, with_brands = getattr(options, "time", None) == "discrete", hasattr(options, "mix")
     if not isinstance(source, xr.Dataset):
-        panel = read_purchases(source, reading, discrete, volume=reading.volume)
+        by_name = _of_first_release(options)
+        panel = read_purchases(source, reading, discrete, volume=reading.volume, lot_by_name=by_name)
     elif reading.x or reading.w or reading.columns or reading.censor_date or reading.calendar is not None:
         raise InputError(
             "A panel is already read. Give the tables themselves, or leave out the settings on them."
@@ -55,16 +78,21 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Timin
         raise InputError(f"This model needs a panel that was read with discrete={discrete}.")
     if reading.max_households is not None:
         panel = some_households(panel, reading.max_households)
-    panel = split_spells(without_constant_volume(panel), reading.holdout)
-    panel = with_weights(panel, panel["start"].values <= panel["held_from"].values)
+    panel = without_constant_volume(split_spells(panel, reading.holdout))
+    counted = panel["start"].values <= panel["held_from"].values
+    from_past = getattr(options, "mix_weights", None) == "past"
+    panel = with_population_weights(panel, counted) if from_past else without_population_weights(panel)
+    panel = _with_derived(panel, options, counted)
     panel = panel.assign_attrs(outcome="time and brand" if with_brands else "time")
     sample, held_out = fitted_spells(panel), held_out_spells(panel)
     notes = check_spells(sample, with_brands)
     if held_out.sizes["obs"]:
         unseen = len(set(held_out["household"].values) - set(sample["household"].values))
+        average = (
+            f" {unseen:,} household(s) that are not fitted take the others' average brand and store weights."
+        )
         notes.append(
-            f"Held out {held_out.sizes['obs']:,} spell(s) or their later part. {unseen:,} household(s) that are "
-            "not fitted take the others' average brand and store weights."
+            f"Held out {held_out.sizes['obs']:,} spell(s) or their later part.{average * (not from_past)}"
         )
     base = reading.base or (DATASETS[as_purchases(source)].base if is_built_in(source) else None)
     design = TimingDesign.of(sample, base)
@@ -75,6 +103,16 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Timin
     return with_notes(panel, *notes), design
 
 
+def check_graph(data: TimingData, model: Any) -> None:
+    """A brand that is off sale has no marketing, and a model of brands must not offer it."""
+    used = {name for observed in model.observed_RVs for name in data_of(observed)}
+    if "on_sale" in data.panel and "marketing" in used and "on_sale" not in used:
+        raise InputError(
+            f"{data.panel.attrs['source']}: some brands are off sale, and the model file does not read "
+            "`periods.on_sale`. Take its use from the built-in purchase-timing."
+        )
+
+
 def fingerprint(panel: xr.Dataset) -> dict[str, str]:
     return {
         "outcome": digest([panel.attrs["outcome"]], [panel.attrs["discrete"]]),
@@ -82,6 +120,7 @@ def fingerprint(panel: xr.Dataset) -> dict[str, str]:
             panel["household"], panel["start"].round(8), panel["stop"].round(8), panel["choice"]
         ),
         "hold-out sample": digest(panel["held_from"]),
+        **({"brands on sale": digest(panel["on_sale"].astype(bool))} if "on_sale" in panel else {}),
         **{f"column {x}": digest(panel["marketing"].sel(x=x).round(8)) for x in names(panel, "x")},
         **{f"column {w}": digest(panel["traits"].sel(w=w).round(8)) for w in names(panel, "w")},
     }
@@ -106,7 +145,7 @@ def score(run: "Run") -> xr.DataTree:
 
 def forecast(run: "Run", weeks: float = 4, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
     """Each of the run's households' chance of buying within `weeks` of the end of observation."""
-    panel = with_weights(run.panel, np.ones(run.panel.sizes["obs"], bool))
+    panel = _with_derived(run.panel, run.specification.options, np.ones(run.panel.sizes["obs"], bool))
     return spell_prediction.next_purchase(run, panel, weeks, draws, np.random.default_rng(seed))
 
 
@@ -114,13 +153,14 @@ def predict(
     run: "Run", source: Any, weeks: float = 4, draws: int = 1000, seed: int = 0, **settings: Any
 ) -> pd.DataFrame:
     """The same for the households of other purchases, given all their purchases there."""
-    old = run.panel
+    old, options = run.panel, run.specification.options
     fixed = {"x": names(old, "x"), "w": names(old, "w")}
     own = isinstance(source, tuple) or is_built_in(source)
     own |= isinstance(source, str | PathLike) and calendar_beside(Path(source)).is_file()
     defaults = vars(run.specification.reading) | {"censor_date": None} | ({"calendar": None} if own else {})
     reading = make(Reading, defaults | settings | fixed)
-    panel = read_purchases(source, reading, bool(old.attrs["discrete"]), names(old, "brand"), volume=False)
+    discrete, by_name = bool(old.attrs["discrete"]), _of_first_release(options)
+    panel = read_purchases(source, reading, discrete, names(old, "brand"), volume=False, lot_by_name=by_name)
     if names(panel, "w") != names(old, "w"):
         raise InputError(
             f"{panel.attrs['source']}: the run was fitted with a 'volume' column, which is missing."
@@ -130,5 +170,8 @@ def predict(
     seen = sample["stop"].to_series().groupby(sample["household"].values).max()
     until = pd.Series(weeks_since_origin(panel, dates_at(old, seen.to_numpy())), seen.index)
     panel["held_from"] = "obs", until.reindex(panel["household"].values).fillna(-np.inf).to_numpy() + 1e-5
-    panel = with_weights(panel, np.ones(panel.sizes["obs"], bool))
+    panel = with_population_weights_of(panel, old) if "usual_brand" in old else panel
+    panel = _with_derived(panel, options, np.ones(panel.sizes["obs"], bool))
+    if "on_sale" in panel:
+        check_graph(*run.graph(panel))
     return spell_prediction.next_purchase(run, panel, weeks, draws, np.random.default_rng(seed))

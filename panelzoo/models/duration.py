@@ -7,10 +7,11 @@ Fok (2003), chapter 6. Spell n has the accelerated log-logistic hazard (6.9),
 
 where x(t) follows the calendar and x_n-1 is its value at the last purchase. While x is constant this is
 the error-correction equation (6.14) for ln t_n, with short-run effects alpha and long-run effects beta.
-A household's first spell follows the long-run relation (6.26), with its own intercept and shape:
+A household's first spell follows one that was not seen, so it has its own intercept, effects and shape:
 
-    score_1(t) = mu_0 + W' theta + x(t)' beta
+    score_1(t) = mu_0 + W' theta + x(t)' alpha_0 + x_0' pi
 
+The thesis puts it in long-run equilibrium (6.26): alpha_0 = beta and pi = 0.
 Its last spell is censored. A negative effect shortens spells.
 """
 
@@ -42,12 +43,13 @@ class Priors:
     log_shape_mean: float = 0.5
     log_shape_sd: float = 0.5
     first_log_shape_sd: float = 0.3  # ln(delta_0 / delta)
-    carryover_sd: float = 0.4  # of artanh(rho)
+    first_effect_sd: float | list[float] = 0.5  # of alpha_0 - alpha, and of pi
+    carryover_sd: float = 0.6  # of artanh(rho)
     short_run_mean: float | list[float] = 0.0
-    short_run_sd: float | list[float] = 0.5
+    short_run_sd: float | list[float] = 0.75
     long_run_mean: float | list[float] = 0.0
-    long_run_sd: float | list[float] = 0.5
-    trait_sd: float | list[float] = 0.5
+    long_run_sd: float | list[float] = 0.75
+    trait_sd: float | list[float] = 0.75
     segment_concentration: float = 4.0
     # Normal household effects: half-normal standard deviations and LKJ correlations.
     spread_scale: float | list[float] = 0.5
@@ -61,6 +63,13 @@ class Options:
     heterogeneity: Literal["segments", "normal"] = "segments"
     segments: int | None = None  # None is 2; with 1, all households are alike
     varying: list[Varying] = field(default_factory=lambda: ["intercept", "shape"])  # under normal
+    first_spell: Literal["free", "long-run"] = "free"
+    # Brand and store weights from the purchases up to each spell, or from all fitted ones, later ones included.
+    mix_weights: Literal["past", "fitted"] = "past"
+
+
+PAPER_PRIORS = Priors(carryover_sd=0.4, short_run_sd=0.5, long_run_sd=0.5, trait_sd=0.5)
+PAPER_OPTIONS = Options(first_spell="long-run", mix_weights="fitted")
 
 
 def _population(data: TimingData, priors: Priors, options: Options, fixed: set[str]) -> Population:
@@ -102,13 +111,21 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
         lagged_effect = (1 - rho[:, None]) * long_run.own - short_run.own
         later = level + rho[household] * (spells.log_lag - level)
         later += (spells.lagged * lagged_effect[household]).sum(axis=1)
+        first, first_effect = level + first_shift.own[household], long_run.own
+        if options.first_spell == "free" and options.dynamics != "static":
+            first_lagged = population.normal("first_lagged", 0.0, priors.first_effect_sd, "x")
+            first += (spells.lagged * first_lagged.own[household]).sum(axis=1)
+            if "short_run" not in fixed:
+                first_effect = (
+                    short_run.own + population.normal("first_effect", 0.0, priors.first_effect_sd, "x").own
+                )
 
         # A row for each household's later spells, then one for its first.
         equation = household + spells.first * len(data.coords["household"])
-        effect = pt.concatenate([short_run.own, long_run.own])[equation]
+        effect = pt.concatenate([short_run.own, first_effect])[equation]
         shape = pt.exp(pt.concatenate([log_shape.own, log_shape.own + first_log_shape.own]))[equation]
         in_calendar = spells.mix.type.shape[1]
-        offset = pt.where(spells.first, level + first_shift.own[household], later)
+        offset = pt.where(spells.first, first, later)
         offset += (spells.basket * effect[:, in_calendar:]).sum(axis=1)
         Spell(
             "spell",

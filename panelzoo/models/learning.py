@@ -9,6 +9,9 @@ Akçura, Gönül and Petrova (2004). Against no purchase, with tau the periods s
 The household buys the brand with the highest positive utility, if there is one. In a period without a
 purchase, Q_t is drawn independently of U_t, unless it updates always. The diagonal of G_i (as artanh),
 (B_i, a_i) and Q_i0 are each normal over households. The last brand's utility has unit error variance.
+
+A household was learning before the panel began, so Q_i0 already reflects its own B_i and a_i. Its mean moves
+by kappa times the household's deviation in X B_i + a_i tau at typical covariates. The paper has kappa = 0.
 """
 
 from dataclasses import dataclass
@@ -39,11 +42,13 @@ class Priors:
     beta_mean: float | list[float] = 0.0
     beta_sd: float | list[float] = 1.5
     carryover_mean: float | list[float] = 0.3  # of artanh(G)
-    carryover_sd: float | list[float] = 0.5
+    carryover_sd: float | list[float] = 0.7
     initial_mean: float | list[float] = -1.0
     initial_sd: float | list[float] = 1.5
+    initial_loading_mean: float = 1.0  # of kappa, which is about 1 / (1 - G) in a steady state
+    initial_loading_sd: float = 1.5
     # Over households: half-normal standard deviations and LKJ correlations.
-    beta_scale: float | list[float] = 0.5
+    beta_scale: float | list[float] = 1.0
     carryover_scale: float | list[float] = 0.2
     initial_scale: float | list[float] = 0.7
     lkj_shape: float = 2.0
@@ -59,6 +64,11 @@ class Options:
     utility_error: bool = True  # False sets w to zero
     updating: Literal["purchase", "always"] = "purchase"
     intercepts: bool = False
+    first_valuation: Literal["correlated", "independent"] = "correlated"  # with the household's coefficients
+
+
+PAPER_PRIORS = Priors(carryover_sd=0.5, beta_scale=0.5)  # its own inverse Wisharts are improper
+PAPER_OPTIONS = Options(first_valuation="independent")
 
 
 def _deviations(
@@ -121,6 +131,9 @@ def build(data: LearningData, priors: Priors, options: Options) -> pm.Model:
         own_initial = (
             initial + _deviations("initial", "brand", priors.initial_scale, priors.lkj_shape, 1 / error)[0]
         )
+        if options.first_valuation == "correlated":
+            loading = pm.Normal("initial_loading", priors.initial_loading_mean, priors.initial_loading_sd)
+            own_initial += loading * (deviations @ data.typical_terms(options.intercepts).T)
         dynamics = Dynamics(
             carry=_carryover(data, priors, options.fixed_carryover),
             initial=error * own_initial,

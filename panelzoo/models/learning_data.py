@@ -54,6 +54,11 @@ class LearningDesign:
     def period(self, panel: xr.Dataset) -> np.ndarray:
         return np.round((panel["order"].values - self.origin) / self.step) + 1
 
+    def period_label(self, panel: xr.Dataset) -> np.ndarray:
+        """The user's own numbers for the periods. Dates and texts are counted from 1."""
+        labels = panel["order"].values if panel.attrs["order_kind"] == "number" else self.period(panel)
+        return labels.astype(int) if (labels == labels.round()).all() else labels
+
     def covariates(self, panel: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
         """(obs, brand, covariate) after any logs, and (brand, covariate): which brands each applies to."""
         values, priced = panel["marketing"].values[:, :-1].copy(), panel["brand"].values[:-1] != self.other
@@ -99,14 +104,26 @@ class LearningData:
         self.available = data_tensor("available", panel["available"].values[:, :-1])
         self.choice = data_tensor("chosen", panel["choice"].values)
 
+    def _standardising(self, intercepts: bool) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = np.array(self.design.mean), np.array(self.design.sd)
+        return (mean, np.where(sd > 0, sd, 1.0)) if intercepts else (0 * mean, np.hypot(mean, sd))
+
+    def typical_terms(self, intercepts: bool) -> Tensor:
+        """(brand, term): as in `terms`, at the fitted sample's mean covariates and before any trend."""
+        (centre, scale), typical = self._standardising(intercepts), np.array(self.design.mean)
+        if self.design.other is not None:
+            typical[-2] = 0.0
+        applies = self.design.covariates(self.panel.isel(obs=[0]))[1]
+        terms = (typical - centre) / scale * np.c_[applies, np.ones(len(applies))]
+        return data_tensor("typical_terms", np.c_[np.eye(len(terms)), terms] if intercepts else terms)
+
     def terms(self, intercepts: bool) -> tuple[Tensor, Tensor, np.ndarray]:
         """Covariates (obs, brand, term); the elapsed times 1, 2, ...; and the matrix to the units of the data.
 
         The terms are any brand dummies, then x, of which the last is elapsed time. Without intercepts the
         covariates' levels do their job, so they are divided by their root mean square and not centred.
         """
-        mean, sd = np.array(self.design.mean), np.array(self.design.sd)
-        centre, scale = (mean, np.where(sd > 0, sd, 1.0)) if intercepts else (0 * mean, np.hypot(mean, sd))
+        mean, (centre, scale) = np.array(self.design.mean), self._standardising(intercepts)
         values, applies = self.design.covariates(self.panel)
         # A brand that is off the shelf drifts as if its marketing were average.
         shown = np.where(self.available.get_value()[:, :, None], values, mean[:-1])

@@ -68,6 +68,10 @@ class Options:
     covariance_prior: Literal["lkj", "inverse-wishart"] = "lkj"
 
 
+PAPER_PRIORS = Priors(beta_sd=20.0, gamma_sd=20.0)  # (6), and as vague for gamma, whose prior there is flat
+PAPER_OPTIONS = Options(covariance_prior="inverse-wishart")
+
+
 def _spread(name: str, scale: float | list[float], dims: tuple[str, ...] | None) -> Tensor:
     return pm.HalfNormal(name, scale, dims=dims, default_transform=NearlyLinear(scale))
 
@@ -120,7 +124,8 @@ def _log_weights(data: OfferData, priors: Priors, options: Options) -> list[Tens
     dims, keep = (("nonbase_rule",), slice(None)) if others > 1 else ((), 0)
     model.add_coords({"nonbase_rule": data.rules[:-1], "trait": data.coords["w"][1:] or ["(none)"]})
     intercept, slopes = pt.zeros(others), pt.zeros((others, len(data.coords["w"]) - 1))
-    if options.intercept == "rule":
+    # Where a household keeps its rule, its several decisions tell the rules' shares from their intercepts.
+    if options.intercept == "rule" or options.structure == "household":
         intercept += pm.Normal("gamma_intercept_standardised", 0.0, priors.gamma_sd, dims=dims or None)
     if options.structure == "household":
         model.add_coord("segment", data.rules)

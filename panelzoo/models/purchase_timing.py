@@ -2,7 +2,14 @@
 
 Fok (2003), chapter 5. Brand choice is a logit, with preferences P_j that hold within a calendar period:
 
-    U_j = alpha_j + x_j' beta + delta y_j,last
+    U_j = alpha_j + taste_j + x_j' beta + delta y_j,last
+
+A household mostly rebuys its last brand because it likes that brand, which delta would mistake for state
+dependence. With n_j its purchases of j so far, the last included, and f_j a dummy for its first brand, taste_j is
+
+    history    lambda ln(1 + n_j) + phi f_j, so that delta rests on the order of the purchases alone
+    normal     phi f_j + a normal household effect (Wooldridge, 2005)
+    none       0, as in the thesis
 
 Timing depends on an index: in continuous time the hazard is exp(index) times the log-logistic baseline
 (5.29), and in discrete time a period's chance of a purchase is logistic(index + (shape - 1) ln t), at t weeks
@@ -23,6 +30,7 @@ from typing import Literal
 import pymc as pm
 import pytensor.tensor as pt
 
+from panelzoo.models.heterogeneity import NearlyLinear
 from panelzoo.models.likelihoods.fused import Tensor
 from panelzoo.models.likelihoods.purchases import ContinuousPurchase, DiscretePurchase, log_preference
 from panelzoo.models.purchase_simulation import Mix, PurchaseSimulation, Time, simulate_purchases
@@ -31,6 +39,7 @@ from panelzoo.models.timing_heterogeneity import Population
 
 MODEL = "purchase-timing"  # gives a copy of this file the same loader, scores and report
 Simulation, simulate = PurchaseSimulation, simulate_purchases
+_OFF_SALE = -100.0  # a utility that is never chosen, yet keeps all gradients finite
 
 
 @dataclass(frozen=True)
@@ -40,8 +49,10 @@ class Priors:
     intercept_mean: float | list[float] = 0.0
     intercept_sd: float | list[float] = 2.0
     beta_mean: float | list[float] = 0.0
-    beta_sd: float | list[float] = 1.0
+    beta_sd: float | list[float] = 2.5
     state_dependence_sd: float = 2.0
+    history_sd: float = 1.5  # of lambda and phi
+    taste_scale: float = 1.0  # of the half-normal standard deviations of normal tastes
     timing_intercept_sd: float = 2.0
     short_run_mean: float | list[float] = 0.0
     short_run_sd: float | list[float] = 1.0
@@ -60,6 +71,24 @@ class Options:
     segments: int = 1
     state_dependence: bool = True
     duration_dependence: bool = True  # False, in discrete time, fixes shape at 1 as in (5.2)
+    tastes: Literal["history", "normal", "none"] = "history"
+    # Brand and store weights from the purchases up to each spell, or from all fitted ones, later ones included.
+    mix_weights: Literal["past", "fitted"] = "past"
+
+
+PAPER_PRIORS = Priors(beta_sd=1.0)
+PAPER_OPTIONS = Options(tastes="none", mix_weights="fitted")
+
+
+def _tastes(data: TimingData, priors: Priors, kind: str) -> Tensor:
+    """(obs, brand), and zero on average, so that the intercepts stay those of the whole population."""
+    histories = data.histories()
+    own = pm.Normal("first_brand_effect", 0.0, priors.history_sd) * histories.first
+    if kind == "history":
+        return own[data.household] + pm.Normal("history_effect", 0.0, priors.history_sd) * histories.bought
+    scale = priors.taste_scale
+    sd = pm.HalfNormal("taste_sd", scale, dims="brand", default_transform=NearlyLinear(scale))
+    return (own + sd * pm.Normal("taste_raw", dims=("household", "brand")))[data.household]
 
 
 def _averaged(by_brand: Tensor, preference: Tensor, time: Literal["continuous", "discrete"]) -> Tensor:
@@ -78,11 +107,15 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
             "intercept", priors.intercept_mean, priors.intercept_sd, "nonbase_brand"
         )
         beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
-        preferences = intercept.own @ data.to_all_brands
+        preferences = (intercept.own @ data.to_all_brands)[household]
+        if options.tastes != "none":
+            preferences += _tastes(data, priors, options.tastes)
         utility = (periods.marketing * beta).sum(axis=2)
         if options.state_dependence:
             utility += pm.Normal("state_dependence", 0.0, priors.state_dependence_sd) * periods.bought_last
-        utility += preferences[household]
+        utility += preferences
+        if periods.on_sale is not None:
+            utility = pt.where(periods.on_sale, utility, _OFF_SALE)
 
         timing_intercept = population.normal("timing_intercept", 0.0, priors.timing_intercept_sd)
         level = timing_intercept.own[household]
@@ -98,7 +131,7 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
 
         if options.mix == "inclusive-value":
             # Against its value at the mean marketing, which the segment's intercept would otherwise have to undo.
-            value = pt.logsumexp(utility, axis=1) - pt.logsumexp(preferences, axis=1)[household]
+            value = pt.logsumexp(utility, axis=1) - pt.logsumexp(preferences, axis=1)
             kappa = pm.Normal("inclusive_value", 0.0, priors.inclusive_value_sd)
             index, gamma = level + kappa * value, kappa * beta
         else:

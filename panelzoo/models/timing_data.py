@@ -1,15 +1,15 @@
 """A panel of spells as the tensors that a timing model's graph reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.calendar import period_at
+from panelzoo.data_loaders.calendar import on_sale, period_at
 from panelzoo.data_loaders.panels import names
-from panelzoo.data_loaders.spells import Pieces, ragged, seen_marketing, weighted_mix
+from panelzoo.data_loaders.spells import Pieces, ragged, seen_marketing, seen_shares, weighted_mix
 from panelzoo.errors import unknown
 from panelzoo.models.choice_data import data_tensor
 from panelzoo.models.likelihoods.fused import Tensor
@@ -24,6 +24,9 @@ class TimingDesign:
     mean: list[float]
     scale: list[float]
     steady: list[bool]  # constant within every household
+    # By brand, where the model reads the households' past brands: the means of `Histories` over the spells.
+    history_mean: list[float] = field(default_factory=list)
+    first_brand_share: list[float] = field(default_factory=list)
 
     @classmethod
     def of(cls, panel: xr.Dataset, base: str | None) -> "TimingDesign":
@@ -32,15 +35,25 @@ class TimingDesign:
         if base not in brands:
             raise unknown("base brand", base, brands)
         buyer, traits = panel["buyer_of"].values[pieces.spell], panel["traits"].values
-        marketing = seen_marketing(panel, buyer, pieces.period).reshape(-1, panel.sizes["x"])
+        marketing = seen_marketing(panel, buyer, pieces.period)[on_sale(panel).any(axis=1)[pieces.period]]
         mean, scale = (
             np.r_[moment(marketing, axis=0), moment(traits, axis=0)] for moment in (np.mean, np.std)
         )
-        own = pd.DataFrame(np.c_[weighted_mix(panel, buyer, pieces.period), traits[pieces.spell]]).groupby(
-            buyer
+        # A change of the weights is no change of marketing.
+        parts = (
+            pd.DataFrame(weighted_mix(panel, buyer, pieces.period)).groupby(buyer),
+            pd.DataFrame(traits).groupby(panel["household"].values),
         )
-        steady = (own.max() - own.min()).max().to_numpy() <= 1e-9 * (np.abs(mean) + scale)
-        return cls(base, mean.tolist(), scale.tolist(), steady.tolist())
+        change = np.concatenate([(own.max() - own.min()).max().to_numpy(float) for own in parts])
+        design = cls(base, mean.tolist(), scale.tolist(), (change <= 1e-9 * (np.abs(mean) + scale)).tolist())
+        if "times_bought" not in panel:
+            return design
+        first = panel["first_brand"].values[np.unique(panel["household"].values, return_index=True)[1]]
+        return replace(
+            design,
+            history_mean=np.log1p(panel["times_bought"].values).mean(axis=0).tolist(),
+            first_brand_share=(np.bincount(first, minlength=len(brands)) / len(first)).tolist(),
+        )
 
 
 @dataclass(frozen=True)
@@ -68,6 +81,15 @@ class Periods:
     choice_shares: Tensor  # (obs, brand)
     bought_last: Tensor  # (obs, brand)
     traits: Tensor  # (obs, w)
+    on_sale: Tensor | None = None  # (obs, brand); None if every brand always is
+
+
+@dataclass(frozen=True)
+class Histories:
+    """What a household's brands so far say about its tastes, less the fitted sample's means."""
+
+    bought: Tensor  # (obs, brand): ln(1 + the times it has bought the brand)
+    first: Tensor  # (household, brand): 1 for the first brand it bought
 
 
 class TimingData:
@@ -103,9 +125,10 @@ class TimingData:
         panel, changing = self.panel, ~np.array(self.design.steady)
         self._settle(np.arange(panel.sizes["obs"]), changing, "trait")
         start, enter, stop, limit, lag = (panel[v].values for v in ("start", "enter", "stop", "limit", "lag"))
-        buyer, unit = panel["buyer_of"].values, self.unit_of_spell
+        buyer = panel["buyer_of"].values
+        unit = pd.factorize(self.unit_of_spell * panel.sizes["buyer"] + buyer)[0]
 
-        # Each household's periods are stored once, through to its censoring, and shared by its spells.
+        # The periods are stored through to the censoring, once for a household's spells with the same weights.
         entered = period_at(panel, enter, after=True)
         first = pd.Series(entered).groupby(unit).min().to_numpy()
         last = pd.Series(np.maximum(period_at(panel, limit), entered)).groupby(unit).max().to_numpy()
@@ -145,9 +168,22 @@ class TimingData:
             end=data_tensor("piece_end", pieces.end),
             outcome=data_tensor("piece_outcome", np.c_[pieces.stop, pieces.choice]),
             marketing=data_tensor("marketing", marketing),
-            choice_shares=data_tensor("choice_shares", panel["brand_weight"].values[buyer]),
+            choice_shares=data_tensor("choice_shares", seen_shares(panel, buyer, pieces.period)),
             bought_last=data_tensor("bought_last", last),
             traits=data_tensor(
                 "traits", self._standardised(panel["traits"].values, ~self._in_calendar)[pieces.spell]
             ),
+            on_sale=data_tensor("on_sale", on_sale(panel).any(axis=1)[pieces.period])
+            if "on_sale" in panel
+            else None,
+        )
+
+    def histories(self) -> Histories:
+        """For the rows of `periods`, which comes first."""
+        panel, design = self.panel, self.design
+        first = panel["first_brand"].values[np.unique(self.unit_of_spell, return_index=True)[1]]
+        bought = np.log1p(panel["times_bought"].values) - design.history_mean
+        return Histories(
+            data_tensor("times_bought", bought[self.spell_of_row]),
+            data_tensor("first_brand", np.eye(panel.sizes["brand"])[first] - design.first_brand_share),
         )

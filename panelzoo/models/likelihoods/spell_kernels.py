@@ -76,9 +76,11 @@ def spell_logp(
         raise ValueError("the spells, their effects and their covariates do not fit each other")
     logp, d_offset, d_shape = np.empty(count), np.empty(count), np.empty(count)
     d_effect = np.empty((count, terms))
-    longest, run = 0, 0
-    for end in ends:
-        run = 0 if end == math.inf else run + 1
+    longest = 0
+    for spell in range(count):  # most rows lie beyond the spells' ends, and are never read
+        run = 0
+        while ends[first_row[spell] + run] - times[spell, 0] < length[spell]:
+            run += 1
         longest = max(longest, run)
     room = _BUFFER + longest + 2 * LANES
     log_time, score, shapes, chance = np.ones(room), np.zeros(room), np.ones(room), np.empty(room)

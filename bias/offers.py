@@ -1,0 +1,54 @@
+"""A cell for `observation-heterogeneity`. The reference points come from offers accepted before the panel too."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bias.cell import Cell, Truth
+
+_EARLIER_OFFERS, _MOST_OFFERS = 10, 12
+
+
+def decisions(rng: np.random.Generator, households: int = 250) -> tuple[Any, Truth]:
+    """One rule compares the fee with that of the offer last accepted, the other with a rival's. Context is idle.
+
+    Households share the first rule's coefficient and their chance of using it. The second coefficient is skewed.
+    """
+    held, length, parts = rng.normal(5, 1, households), rng.integers(3, _MOST_OFFERS + 1, households), []
+    by_rival = -rng.gamma(4, 0.25, households)
+    for occasion in range(1 - _EARLIER_OFFERS, _MOST_OFFERS + 1):
+        (fee, rival), (balance, for_rule, error) = (
+            rng.normal(5, 1, (2, households)),
+            rng.normal(size=(3, households)),
+        )
+        index = np.where(0.5 + for_rule > 0, -1.5 * (fee - held), by_rival * (fee - rival))
+        response = index + error > 0
+        columns = {
+            "response": 1 * response,
+            "fee": fee,
+            "fee_held": held,
+            "fee_rival": rival,
+            "balance": balance,
+        }
+        part = pd.DataFrame({"household": np.arange(households), "occasion": occasion} | columns)
+        parts.append(part[(length >= occasion) & (occasion > 0)])
+        held = np.where(response, fee, held)
+    truth = {
+        "beta[held, fee]": -1.5,
+        "beta[rival, fee]": -1.0,
+        "gamma[intercept]": 0.5,
+        "gamma[balance]": 0.0,
+    }
+    return pd.concat(parts, ignore_index=True), truth
+
+
+CELLS = [
+    Cell(
+        "observation-heterogeneity",
+        "250 households of 3 to 12 decisions; one coefficient skewed, the rest alike; context has no effect",
+        "observation-heterogeneity",
+        decisions,
+        {"x": ["fee"], "rules": ["held", "rival"], "w": ["balance"], "chains": 2, "draws": 400, "tune": 150},
+    )
+]
