@@ -1,6 +1,6 @@
 """`attraction-ecm` at the thesis's size against hand-written PyMC, and its time against the number of markets.
 
-The baseline is non-centred and vectorised over markets, with the same priors.
+The baseline is non-centred and vectorised over markets, with the same priors: those of `--paper`.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.linalg import helmert
 import panelzoo
 from benchmarks.measure import compare, ours, plain_pymc
 from panelzoo.inference.fit import prepare
-from panelzoo.models.attraction_ecm import Priors
+from panelzoo.models.attraction_ecm import PAPER_PRIORS
 
 VARIABLES = [
     "short_run_mean",
@@ -29,7 +29,7 @@ VARIABLES = [
 def baseline(table: object) -> pm.Model:
     specification, panel, _ = prepare("attraction-ecm", table)
     data, _ = specification.graph(specification.model.family.fitted(panel, specification.options))
-    priors, traits, markets = Priors(), data.traits.get_value(), len(data.brand_of)
+    priors, traits, markets = PAPER_PRIORS, data.traits.get_value(), len(data.brand_of)
     marketing = data.marketing.get_value().reshape(markets, -1, 2, 4, 3)
     share = (data.log_share.get_value() - data.typical.get_value()).reshape(markets, -1, 4)
     last, exists = data.past.get_value().reshape(markets, -1, 4), data.brand_of[:, 1:] >= 0
@@ -72,8 +72,10 @@ def baseline(table: object) -> pm.Model:
 
 def main() -> None:
     table, _ = panelzoo.simulate("attraction-ecm")
-    fast = ours("attraction-ecm", table, VARIABLES, draws=1000)
+    fast = ours("attraction-ecm", table, VARIABLES, draws=1000, paper=True)
     compare(fast, plain_pymc(baseline(table), VARIABLES, chains=4, draws=1000), target=20)
+    print("With the default priors:")
+    ours("attraction-ecm", table, VARIABLES, draws=1000)
     for markets in (14, 100, 300, 1000):
         table, _ = panelzoo.simulate("attraction-ecm", markets=markets)
         seconds = panelzoo.fit("attraction-ecm", table, chains=1, tune=10, draws=50, progress=False).record[

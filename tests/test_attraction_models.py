@@ -154,6 +154,7 @@ def test_the_error_prior_is_an_inverse_wishart(markets_table):
         assert stats.ks_2samp(brand, expected).pvalue > 0.002 / 3
 
 
+@pytest.mark.validation
 def test_the_spreads_are_half_t_unless_an_inverse_wishart_is_asked_for(markets_table):
     for priors, law in (
         ({}, stats.t(4, scale=0.25).cdf),
@@ -178,6 +179,7 @@ def test_the_half_t_covariance_has_the_density_of_its_mixture():
     assert abs(np.exp(logp) / jacobian - np.mean(densities)) < z_limit(1) * stats.sem(densities)
 
 
+@pytest.mark.validation
 def test_the_error_prior_follows_the_size_of_a_markets_moves(markets_table):
     """Shares that move a hundredth as much get a prior that is a hundredth as wide."""
     table, draws = markets_table.query("market == 'market11'"), []
@@ -217,9 +219,9 @@ def test_the_posterior_does_not_depend_on_the_order_of_the_brands(markets_table)
     assert not one["intercept_vs_base"].sel(brand="market7/brand1").any()
 
 
-@pytest.mark.parametrize("holes", [False, True])
+@pytest.mark.parametrize("holes", [False, pytest.param(True, marks=pytest.mark.validation)])
 def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(markets_table, holes):
-    """Geweke's test, on a graph whose lagged shares are held fixed. With holes, the spreads are half-t."""
+    """Geweke's test, on a graph whose lagged shares are held fixed. With holes, under the default families."""
     priors = {
         "effect_dof": 8,
         "effect_scale": 1.0,
@@ -233,7 +235,13 @@ def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(m
     if holes:  # in market1, brand3 leaves before brand2 enters, and brand1 runs out; so does one in market11
         absent = "brand == 'brand1' and week == 18 or market == 'market1' and brand == 'brand3' and week > 14"
         table = markets_table.query(f"11 < week < 21 and not ({absent})")
-        priors |= {"effect_dof": None, "effect_scale": None, "effect_spread_scale": 1.0}
+        priors |= {
+            "effect_dof": None,
+            "effect_scale": None,
+            "effect_spread_scale": 1.0,
+            "intercept_sd": None,
+            "level_scale": 2.0,
+        }
     graph = panelzoo.build_model("attraction-ecm", table, priors=priors, thesis_traits=False, zeros="absent")
     rng, target = np.random.default_rng(0), Guard(graph, EcmTarget).target
     rvs = [(rv, graph.rvs_to_transforms[rv]) for rv in graph.free_RVs]

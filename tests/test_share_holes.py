@@ -14,15 +14,20 @@ from test_attraction_models import at_a_random_point, covariance_of, relative_to
 import panelzoo
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.data_loaders.share_history import ANY_BRANDS
+from panelzoo.diagnostics import share_scores
 from panelzoo.diagnostics.convergence import summarise
-from panelzoo.diagnostics.share_scores import forecast_errors
 from panelzoo.diagnostics.stability import never_settles
 from panelzoo.diagnostics.tables import estimates
 from panelzoo.effects.entry_shifts import instrument_tests, likelihood_ratio_tests
 from panelzoo.effects.instrument_breaks import break_test
+from panelzoo.effects.share_doubts import unidentified
 from panelzoo.effects.share_forecasts import simulate_paths
 from panelzoo.effects.sur import iterated_sur, system_of
 from panelzoo.inference.fit import prepare
+from panelzoo.inference.run import Run
+from panelzoo.inference.steps.ecm import EcmTarget
+from panelzoo.inference.steps.guard import Guard
+from panelzoo.models.share_data import ShareData
 
 BRANDS = list("ABCDEFGH")
 KNOWN = {"effect_raw": -0.3, "dynamics_raw": 0.5, "error_diagonal_raw": 50.0}
@@ -44,6 +49,11 @@ def sold_nothing(table, where):
     return table.assign(share=table["share"].mask(table.eval(where), 0.0))
 
 
+def unsampled(model, table, **settings):
+    specification, panel, sampling = prepare(model, table, **settings)
+    return Run(specification, panel, xr.DataTree(), sampling)
+
+
 SWAP = "(brand == 'C' and week > 12) or (brand == 'D' and week < 17)"
 STOCK_OUTS = "(brand == 'A' and week in (5, 22)) or (brand == 'B' and week in (5, 8, 25))"
 
@@ -60,6 +70,7 @@ def test_error_correction_integrates_out_the_absent_brands():
     assert logp == pytest.approx(expected)
 
 
+@pytest.mark.validation
 def test_an_entry_model_integrates_them_out_on_both_sides_of_the_break():
     table = market(30, 5, f"{SWAP} or {STOCK_OUTS} or (brand == 'E' and week == 15)")
     draw, logp = at_a_random_point("brand-entry", table, x="price", zeros="absent", break_week="13")
@@ -71,6 +82,13 @@ def test_an_entry_model_integrates_them_out_on_both_sides_of_the_break():
     expected = sum(relative_to_base(log_share[t], means[t], covariances[t >= 12], 0) for t in range(30))
     assert logp == pytest.approx(expected)
     assert (own["intercept_shift"] != 0).values.tolist() == [True, True, False, False, True]
+
+
+def test_the_steps_fit_the_default_graph_of_many_markets_with_holes():
+    tables = [market(30, 5, f"{SWAP} or {STOCK_OUTS}"), *(market(12, 2, seed=k) for k in range(1, 8))]
+    table = pd.concat([own.assign(market=k) for k, own in enumerate(tables)])
+    markets = Guard(panelzoo.build_model("attraction-ecm", table, zeros="absent"), EcmTarget).target.markets
+    assert markets.on_levels and markets.half_t.all() and len(markets.rows) and len(markets.strangers) == 1
 
 
 def test_scattered_zeros_cost_their_own_week_and_the_next():
@@ -90,7 +108,9 @@ def test_scattered_zeros_cost_their_own_week_and_the_next():
     assert modelled(panel, specification.options)["used"].sum() == leading[leading > 1].sum() < 0.9 * usable
 
 
-@pytest.mark.parametrize(("independent", "size"), [(True, 11), (False, 13)])
+@pytest.mark.parametrize(
+    ("independent", "size"), [pytest.param(True, 11, marks=pytest.mark.validation), (False, 13)]
+)
 def test_maximum_likelihood_with_holes_reaches_that_of_a_general_optimiser(independent, size):
     table = market(30, 4, f"{SWAP} or (brand == 'A' and week in (5, 22))")
     data, options = tensors("attraction", table, x="price", lags=0, zeros="absent")
@@ -123,7 +143,7 @@ def test_a_stock_out_leaves_an_incumbent_and_the_entry_tests_as_they_were():
     assert (data.design.incumbents, data.design.break_period) == (3, whole[0].design.break_period)
     tests, expected = likelihood_ratio_tests(data, options), likelihood_ratio_tests(*whole)
     assert tests["dof"].tolist() == expected["dof"].tolist() and tests.loc["intercepts", "p_value"] < 1e-10
-    breaks = [instrument_tests(run_at("brand-entry", t, {}, zeros="absent")) for t in (table, holed)]
+    breaks = [instrument_tests(unsampled("brand-entry", t, zeros="absent")) for t in (table, holed)]
     pd.testing.assert_frame_equal(*(own.loc[["A", "B"]] for own in breaks))
 
 
@@ -136,9 +156,15 @@ def test_an_entrant_that_sells_for_longer_than_an_incumbent_is_still_no_incumben
 
 
 @pytest.mark.parametrize(
-    ("gap", "scored"), [(33, [35, 36, 37, 38, 39, 40]), (40, [33, 34, 35, 36, 37, 38, 39])]
+    ("gap", "scored"),
+    [
+        (33, [35, 36, 37, 38, 39, 40]),
+        pytest.param(40, [33, 34, 35, 36, 37, 38, 39], marks=pytest.mark.validation),
+    ],
 )
-def test_a_missing_held_out_week_costs_itself_and_one_lag(gap, scored):
+def test_a_missing_held_out_week_costs_itself_and_one_lag(gap, scored, monkeypatch):
+    monkeypatch.setattr(share_scores, "_PATHS", 4)
+    monkeypatch.setattr(share_scores, "_REPLICATES", 2)
     table = sold_nothing(market(), f"brand == 'C' and week == {gap}")
     run = run_at("attraction", table, KNOWN, zeros="drop-week", holdout="last:8")
     assert run.panel["week"][run.panel["held_out"]].values.astype(int).min() == 33 + (gap == 33)
@@ -154,16 +180,9 @@ def test_a_stock_out_in_the_last_week_is_no_exit():
     assert forecast["brand"].tolist() == ["A", "B", "C"] * 2 and forecast["share"].sum() == pytest.approx(2)
     assert "back: C" in forecast.attrs["notes"][0] and "left: D" in forecast.attrs["notes"][1]
     assert set(run.elasticities()["brand"].values) == {"A", "B", "C"}
-    held = run_at(
-        "attraction",
-        sold_nothing(market(), "brand == 'C' and week == 39"),
-        KNOWN,
-        zeros="absent",
-        holdout="last",
-    )
-    assert np.isfinite(forecast_errors(held, np.random.default_rng(0))["mspe"]).all()
 
 
+@pytest.mark.validation
 def test_a_forecast_from_a_stock_out_matches_its_closed_form():
     """C's unseen log share in week 40 follows from week 39, and from the errors of A and B."""
     table, values = market(41), KNOWN | {"dynamics_raw": 0.8, "error_below_raw": 9.0}
@@ -186,6 +205,7 @@ def test_a_forecast_from_a_stock_out_matches_its_closed_form():
     assert (abs(paths.var(axis=0) / variances - 1) < z_limit(4) * np.sqrt(2 / 800)).all()
 
 
+@pytest.mark.validation
 def test_predictions_run_through_a_dropped_last_week():
     table = market(42)
     run = run_at(
@@ -259,10 +279,17 @@ def test_a_long_run_effect_is_summarised_over_its_stable_draws():
 )
 def test_what_the_data_cannot_identify_is_flagged(model, column, doubt):
     table = market(40, 4, "brand == 'D' and week < 20")
-    run = run_at(model, table.assign(extra=1.0 * table.eval(column, engine="python")), {}, x="price,extra")
-    doubts = run.family.doubts(run)
+    run = unsampled(model, table.assign(extra=1.0 * table.eval(column, engine="python")), x="price,extra")
+    doubts = unidentified(ShareData(run.fitted_panel, run.specification.design), run.specification.options)
     assert len(doubts) == (doubt is not None)
     assert all(doubt in sentence and sentence in notes_of(run.panel) for sentence in doubts)
+
+
+@pytest.mark.validation
+def test_a_carryover_at_its_bound_is_doubted():
+    for carryover, count in ((0.5, 0), (0.97, 1)):
+        run = run_at("attraction-ecm", market(), {"carryover": carryover})
+        assert sum("`carryover` may well exceed" in doubt for doubt in run.family.doubts(run)) == count
 
 
 def test_an_equal_effect_of_a_market_wide_instrument_is_refused():

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import run_at
-from test_share_holes import market, sold_nothing
+from test_share_holes import market, sold_nothing, unsampled
 
-from panelzoo.diagnostics.share_scores import log_likelihoods
-from panelzoo.inference.fit import prepare
 from panelzoo.inference.graphs import log_density
+from panelzoo.models.share_data import ShareData
 
 LAST_FITTED = 24
 CASES = {
@@ -16,94 +15,99 @@ CASES = {
     "attraction": {"market": "north", "zeros": "floor", "lags": 2},
     "brand-entry": {"market": "north", "zeros": "absent"},
 }
+COMMON = {"x": "price,feature", "holdout": "last:6"}
+# They treat all brands alike, so that they mean the same in any order.
 VALUES = {"effect_raw": -0.3, "dynamics_raw": 0.3, "carryover": 0.5, "error_diagonal_raw": 50.0}
 VALUES |= {f"{run}_trait_effect_standardised": -0.2 for run in ("short_run", "long_run")}
+NAMES = {"A": "z", "B": "y", "C": "x", "D": "w", "north": "upper", "south": "lower"}
+# The three graphs share the code that predicts, and each is slow to build.
+GRAPHS = ["attraction-ecm", *(pytest.param(name, marks=pytest.mark.validation) for name in list(CASES)[1:])]
 
 
 @pytest.fixture(scope="module")
 def table():
     north = sold_nothing(market(30, 4, "brand == 'D' and week < 12"), "brand == 'B' and week in (6, 23)")
-    both = pd.concat(
-        [north.assign(market="north"), market(30, 3, seed=1).assign(market="south")], ignore_index=True
-    )
-    return both.assign(size=np.random.default_rng(0).random(len(both)))
+    both = pd.concat([north.assign(market="north"), market(30, 3, seed=1).assign(market="south")])
+    return both.reset_index(drop=True).assign(size=np.random.default_rng(0).random(len(both)))
 
 
 def changed_after(table, week, seed):
-    """Later rows get other sales, marketing and traits, and one brand runs out."""
+    """Later rows get other sales, marketing and traits, and in the last six weeks one brand runs out."""
     rng, later, table = np.random.default_rng(seed), table["week"] > week, table.copy()
     for column in ("share", "price", "feature", "size"):
         table.loc[later, column] *= rng.lognormal(0, 1.5, later.sum())
-    return sold_nothing(table, f"week > {week} and brand == '{rng.choice(['A', 'C'])}'")
+    return sold_nothing(table, f"week > {LAST_FITTED} and brand == '{rng.choice(['A', 'C'])}'")
 
 
-def run_of(model, table, **settings):
-    return run_at(model, table, VALUES, x="price,feature", holdout="last:6", **CASES[model] | settings)
+def tensors_of(run, design, before=np.inf):
+    """All the data that a graph reads, for the fitted weeks before a period."""
+    panel = run.fitted_panel
+    data = ShareData(panel.isel(obs=panel["period"].values < before), design)
+    return {name: own.get_value() for name, own in vars(data).items() if hasattr(own, "get_value")}
+
+
+def renamed(model):
+    return CASES[model] | COMMON | ({"market": "upper"} if "market" in CASES[model] else {})
+
+
+def relabel(label):
+    return "/".join(NAMES.get(part, part) for part in label.split("/"))
 
 
 @pytest.mark.parametrize("model", CASES)
-def test_held_out_weeks_change_nothing_that_is_fitted(model, table):
-    one, other = run_of(model, table), run_of(model, changed_after(table, LAST_FITTED, seed=0))
-    assert one.specification.design == other.specification.design
-    for name in ("brand", "recent_share", "recent_marketing", "counted", "traits"):
-        np.testing.assert_array_equal(one.fitted_panel[name], other.fitted_panel[name])
-    draw = one.posterior.isel(chain=0, draw=0)
-    assert log_density(one.model, draw) == log_density(other.model, draw)
-    np.testing.assert_array_equal(one.elasticities(draws=1), other.elasticities(draws=1))
-    plan = table.query(f"week > {LAST_FITTED}")
-    pd.testing.assert_frame_equal(one.predict(plan, draws=3), other.predict(plan, draws=3))
-
-
-@pytest.mark.parametrize("model", CASES)
-def test_later_weeks_change_no_earlier_covariate_likelihood_or_prediction(model, table):
-    run, later = run_of(model, table), changed_after(table, 20, seed=1)
-    specification, panel, _ = prepare(
-        model,
-        later,
-        x="price,feature",
-        **CASES[model] | {"break_week": "12"} if model == "brand-entry" else CASES[model],
+def test_later_weeks_change_no_earlier_covariate_and_held_out_ones_no_design_value(model, table):
+    run = unsampled(model, table, **CASES[model], **COMMON)
+    design = run.specification.design
+    held, later = (
+        unsampled(model, changed_after(table, week, seed=week), **CASES[model], **COMMON)
+        for week in (LAST_FITTED, 20)
     )
-    samples = [
-        own.isel(obs=own["period"].values < 20)
-        for own in (run.fitted_panel, run.family.fitted(panel, specification.options))
+    assert held.specification.design == design != later.specification.design
+    np.testing.assert_array_equal(held.panel["share_variance"], run.panel["share_variance"])
+    np.testing.assert_equal(tensors_of(held, design), tensors_of(run, design))
+    np.testing.assert_equal(tensors_of(later, design, before=20), tensors_of(run, design, before=20))
+
+
+@pytest.mark.parametrize("model", GRAPHS)
+def test_held_out_weeks_change_no_fitted_density_and_no_earlier_prediction(model, table):
+    tables = table, changed_after(table, LAST_FITTED, seed=0)
+    runs = [run_at(model, own, VALUES, **CASES[model], **COMMON) for own in tables]
+    densities = [log_density(run.model, run.posterior.isel(chain=0, draw=0)) for run in runs]
+    assert np.isfinite(densities[0]) and densities[0] == densities[1]
+    # The second plan also differs after its first week.
+    plans = [
+        own.query(f"week > {LAST_FITTED}") for own in (table, changed_after(table, LAST_FITTED + 1, seed=1))
     ]
-    for name in ("recent_share", "recent_marketing"):
-        by_brand = [
-            {
-                brand: own[name].values[own["market_of"].values == m][:, :, slot]
-                for brand, (m, slot) in zip(
-                    own["brand"].values, np.argwhere(own["brand_of"].values >= 0), strict=True
-                )
-            }
-            for own in samples
-        ]
-        for brand, values in by_brand[0].items():
-            np.testing.assert_allclose(values, by_brand[1][brand], rtol=1e-12)
-    np.testing.assert_allclose(
-        log_likelihoods(run, samples[0], 1),
-        log_likelihoods(run, run.fitted_panel, 1)[:, run.fitted_panel["period"].values < 20],
-    )
-    plans = [own.query("week > 18") for own in (table, later)]
-    pd.testing.assert_frame_equal(
-        *(run.predict(plan, draws=3).query("week in ('19', '20')") for plan in plans)
-    )
+    first = [run.predict(plan, draws=3).query("week == '25'") for run, plan in zip(runs, plans, strict=True)]
+    pd.testing.assert_frame_equal(*first)
 
 
 @pytest.mark.parametrize("model", CASES)
-def test_names_change_nothing_but_labels(model, table):
-    """The order of brands and markets is reversed. The parameters are those that treat all brands alike."""
-    names = {"A": "z", "B": "y", "C": "x", "D": "w", "north": "upper", "south": "lower"}
-    one = run_of(model, table)
-    other = run_of(model, table.replace(names), **({"market": "upper"} if "market" in CASES[model] else {}))
-    densities = [log_density(run.model, run.posterior.isel(chain=0, draw=0)) for run in (one, other)]
+def test_names_change_no_design_value(model, table):
+    """The new names reverse the order of the brands and of the markets."""
+    one, other = (
+        unsampled(model, table, **CASES[model], **COMMON),
+        unsampled(model, table.replace(NAMES), **renamed(model)),
+    )
+    order = other.panel.indexes["brand"].get_indexer([relabel(label) for label in one.panel["brand"].values])
+    assert order.tolist() != sorted(order)
+    for name, value in vars(one.specification.design).items():
+        moved = getattr(other.specification.design, name)
+        if name in ("log_share_mean", "x_mean", "traits"):
+            np.testing.assert_allclose(np.array(moved)[order], value)
+        else:
+            assert moved == pytest.approx(value)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("model", CASES)
+def test_names_change_no_density_and_no_elasticity(model, table):
+    runs = (
+        run_at(model, table, VALUES, **CASES[model], **COMMON),
+        run_at(model, table.replace(NAMES), VALUES, **renamed(model)),
+    )
+    densities = [log_density(run.model, run.posterior.isel(chain=0, draw=0)) for run in runs]
     assert densities[0] == pytest.approx(densities[1])
-
-    def renamed(label):
-        return "/".join(names.get(part, part) for part in label.split("/"))
-
-    first, second = (
-        run.elasticities(draws=1).to_series().rename(renamed, level="brand") for run in (one, other)
-    )
-    pd.testing.assert_series_equal(
-        first.rename(renamed, level="changed_brand").sort_index(), second.sort_index(), atol=1e-6
-    )
+    first, second = (run.elasticities(draws=1).to_series() for run in runs)
+    first = first.rename(relabel, level="brand").rename(relabel, level="changed_brand")
+    pd.testing.assert_series_equal(first.sort_index(), second.sort_index(), atol=1e-6)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from panelzoo.diagnostics.mixing import NUMBERS_AT_ONCE, ess_and_rhat
 from panelzoo.diagnostics.modes import find_modes
+from panelzoo.diagnostics.stability import with_long_run_medians
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -85,16 +86,19 @@ def summarise(
 ) -> pd.DataFrame:
     """Mean, sd, central 95% interval and sampling diagnostics, one row per number.
 
-    `brief` leaves the diagnostics that the verdict does not need empty.
+    `brief` leaves the diagnostics that the verdict does not need empty. With long-run effects on
+    shares, there are also the columns `median` and `unstable`.
     """
-    labels, draws = scalar_draws(posterior, population(posterior) if variables is None else variables)
+    variables = population(posterior) if variables is None else variables
+    labels, draws = scalar_draws(posterior, variables)
     step = max(1, NUMBERS_AT_ONCE // (draws.shape[0] * draws.shape[1]))
 
     def rows(first: int) -> pd.DataFrame:
         return _summary_rows(labels[first : first + step], draws[:, :, first : first + step], brief)
 
     with ThreadPoolExecutor(threads) as pool:
-        return pd.concat(pool.map(rows, range(0, len(labels), step)))
+        table = pd.concat(pool.map(rows, range(0, len(labels), step)))
+    return table if brief else with_long_run_medians(table, posterior, variables)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 _MOST_UNSTABLE = 0.025  # as much as one tail of an interval
+_NEARLY_ONE = 0.95
 
 
 def _between_brands(regressors: np.ndarray, counted: np.ndarray) -> np.ndarray:
@@ -140,6 +141,19 @@ def _unstable_share(run: "Run") -> float:
     )
 
 
+def _drifting(run: "Run") -> list[str]:
+    """A carry-over that is bounded by one has no unstable draws. They gather at the bound instead."""
+    carryover = run.posterior.get("carryover")
+    if carryover is None or "market" not in carryover.dims:
+        return []
+    near = ((carryover > _NEARLY_ONE).mean(("chain", "draw")) > 0.1).values
+    return [
+        f"`carryover` may well exceed {_NEARLY_ONE} in {near.sum()} of {len(near)} market(s), where the data say "
+        "little about `long_run` and its prior pushes the carry-over up. Pool more markets, pass "
+        "--no-thesis-traits, or fit a single market with `attraction`."
+    ] * bool(near.mean() >= 0.5)
+
+
 def doubts(run: "Run") -> list[str]:
     sentences = unidentified(ShareData(run.fitted_panel, run.specification.design), run.specification.options)
     if (unstable := _unstable_share(run)) > _MOST_UNSTABLE:
@@ -148,4 +162,4 @@ def doubts(run: "Run") -> list[str]:
             "and the long-run elasticities, are of the other draws. Report `responses` over a fixed number of "
             "weeks instead, or add what makes the shares drift to --x."
         )
-    return sentences
+    return sentences + _drifting(run)

@@ -16,6 +16,7 @@ import pymc as pm
 
 from panelzoo.models.attraction_parts import (
     brand_intercepts,
+    brand_levels,
     free_errors,
     observe_shares,
     record_errors,
@@ -30,25 +31,31 @@ from panelzoo.models.share_simulation import MarketsSimulation, simulate_markets
 
 MODEL = "attraction-ecm"  # gives a copy of this file the same loader, steps, scores and report
 Simulation, simulate = MarketsSimulation, simulate_markets
+MANY_MARKETS = 8
 
 
 @dataclass(frozen=True)
 class Priors:
     """For standardised instruments and traits."""
 
-    trait_effect_sd: float = 1.0
+    mean_effect_sd: float = 1.0
+    trait_slope_sd: float = 0.25
+    trait_effect_sd: float | None = None  # if given, takes the place of both
     effect_spread_scale: float = 0.25  # of the half-t standard deviations in Sigma_eta and Sigma_nu
     # Given either, these are InverseWishart(scale * I, dof) instead: by default 0.005, and instruments + 1.
     effect_scale: float | None = None
     effect_dof: float | None = None
     carryover_lower: float = -1.0
     carryover_upper: float = 1.0
-    intercept_sd: float = 2.0
+    # The prior of mu is on the level where a log share settles, in sds of its moves, or on mu itself.
+    # With neither given: a level scale of 1 from MANY_MARKETS on, and otherwise an intercept sd of 2.
+    level_scale: float | None = None
+    intercept_sd: float | None = None
     error_scale: float | None = None  # None follows the variance of each market's log shares
     error_dof: float = 2.0
 
 
-PAPER_PRIORS = Priors(effect_scale=0.005, error_scale=0.01)
+PAPER_PRIORS = Priors(trait_effect_sd=1.0, effect_scale=0.005, intercept_sd=2.0, error_scale=0.01)
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,10 @@ def effect_cholesky(name: str, size: int, priors: Priors) -> Tensor:
 def brand_effects(name: str, data: ShareData, priors: Priors) -> Tensor:
     """(brand, x) on the standardised scale: a regression on the brand's traits, and the brand's own deviation."""
     size = len(data.coords["x"])
-    by_trait = pm.Normal(f"{name}_trait_effect_standardised", 0.0, priors.trait_effect_sd, dims=("w", "x"))
+    sd = np.c_[[priors.mean_effect_sd] + [priors.trait_slope_sd] * len(data.trait_mean)]
+    by_trait = pm.Normal(
+        f"{name}_trait_effect_standardised", 0.0, priors.trait_effect_sd or sd, dims=("w", "x")
+    )
     cholesky = effect_cholesky(f"{name}_covariance", size, priors)
     effects = data.traits @ by_trait + pm.Normal(f"{name}_raw", dims=("brand", "x")) @ cholesky.T
 
@@ -79,12 +89,24 @@ def brand_effects(name: str, data: ShareData, priors: Priors) -> Tensor:
     return effects
 
 
+def intercepts(data: ShareData, carryover: Tensor, priors: Priors) -> Tensor:
+    """Over many markets mu = (1 - rho) level: each was near its level before its first week.
+
+    A prior on mu itself lets a persistent market be far from it, which pulls every carry-over down, and
+    pooling does not average that out. With few markets, the wide prior of gamma pulls as much the other way.
+    """
+    many = len(data.coords["market"]) >= MANY_MARKETS
+    if priors.intercept_sd is not None or not (many or priors.level_scale):
+        return brand_intercepts(data, priors.intercept_sd or 2.0)
+    return (1 - carryover)[data.market_of_brand] * brand_levels(data, priors.level_scale or 1.0)
+
+
 def build(data: ShareData, priors: Priors, options: Options) -> pm.Model:
     with pm.Model(coords=data.coords) as model:
         short_run = brand_effects("short_run", data, priors)
         long_run = brand_effects("long_run", data, priors)
         carryover = pm.Uniform("carryover", priors.carryover_lower, priors.carryover_upper, dims="market")
-        intercept = brand_intercepts(data, priors.intercept_sd)
+        intercept = intercepts(data, carryover, priors)
         errors = free_errors(data, priors.error_dof, priors.error_scale)
 
         now, before, last_share = data.marketing[:, 0], data.marketing[:, 1], data.past[:, 0]

@@ -31,11 +31,17 @@ def _spread_out(values: Tensor, where: np.ndarray) -> Tensor:
     return pt.zeros(where.shape)[np.nonzero(where)].set(values)
 
 
-def brand_intercepts(data: ShareData, sd: float) -> Tensor:
+def brand_intercepts(data: ShareData, sd: float | Tensor, name: str = "intercept") -> Tensor:
     """(brand,), summing to zero in each market."""
     exists = _contrasts(data)
-    contrasts = _spread_out(pm.Normal("intercept_raw", 0.0, sd, shape=int(exists.sum())), exists)
+    contrasts = _spread_out(pm.Normal(f"{name}_raw", 0.0, sd, shape=int(exists.sum())), exists)
     return (contrasts @ helmert(exists.shape[1] + 1))[data.market_of_brand, data.slot_of_brand]
+
+
+def brand_levels(data: ShareData, scale: float) -> Tensor:
+    """The same, with an sd of `scale` times that of the market's log shares over time."""
+    variances = data.panel["share_variance"].values[np.nonzero(_contrasts(data))[0]]
+    return brand_intercepts(data, data_tensor("level_sd", scale * np.sqrt(variances)), "level")
 
 
 def record_intercepts(data: ShareData, intercept: Tensor) -> None:

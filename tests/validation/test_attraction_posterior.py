@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from checks import assert_recovered, assert_same_posterior, z_limit
+from test_share_holes import STOCK_OUTS, SWAP, market
 
 import panelzoo
 from panelzoo.diagnostics.convergence import population
@@ -33,6 +34,27 @@ def test_ecm_steps_agree_with_nuts(markets_table):
     )
     assert gibbs.verdict.converged and nuts.verdict.converged
     assert_same_posterior(gibbs.posterior, nuts.posterior, population(gibbs.posterior))
+
+
+def test_ecm_steps_agree_with_nuts_across_an_exit_an_entry_and_stock_outs():
+    table = market(40, 5, f"{SWAP} or {STOCK_OUTS}")
+    settings = {"zeros": "absent", "thesis_traits": False, "draws": 2000, "priors": {"level_scale": 1.0}}
+    gibbs = panelzoo.fit("attraction-ecm", table, sampler="gibbs", **settings)
+    nuts = panelzoo.fit("attraction-ecm", table, sampler="nuts", target_accept=0.95, **settings)
+    assert gibbs.verdict.converged
+    assert_same_posterior(gibbs.posterior, nuts.posterior, population(gibbs.posterior))
+
+
+def test_short_series_do_not_pull_the_carryovers_down():
+    """With the prior on the intercepts, each estimate is too low, however many markets are pooled."""
+    table, truth = panelzoo.simulate("attraction-ecm", markets=60, weeks=20)
+    errors = []
+    for priors in ({}, {"intercept_sd": 2.0}):
+        run = panelzoo.fit("attraction-ecm", table, priors=priors, chains=1, draws=300, tune=100)
+        draws = run.posterior["carryover"].mean("market")
+        errors.append(float((draws.mean() - truth["carryover"].mean()) / draws.std()))
+    print(errors)
+    assert errors[1] < -z_limit(1) < errors[0] < z_limit(1)
 
 
 def test_ecm_converges_on_real_categories(tmp_path):

@@ -87,12 +87,15 @@ class EcmTarget:
         error_dof = np.zeros(self.exists.shape)
         error_dof[self.exists] = 2 * shape
         bounds = np.column_stack(filled("carryover", brands.shape))
-        intercept = float(np.ravel(prior_parameters(model, "intercept_raw")[1])[0]) ** -2
+        on_levels = "level_raw" in model.named_vars
+        self.intercept_name = "level_raw" if on_levels else "intercept_raw"
+        last = np.cumsum(brands - 1) - 1  # of each market's contrasts
+        intercept = filled(self.intercept_name, shape.shape)[1][last] ** -2
         half_t = np.array(
             [type(model[f"{run}_covariance_packed"].owner.op).__name__.startswith("HalfT") for run in _RUNS]
         )
-        error_scale = 2 / gamma_scale[np.cumsum(brands - 1) - 1]
-        priors = centre, sd**-2, dof, scale, half_t, bounds, intercept, error_dof, error_scale
+        error_scale = 2 / gamma_scale[last]
+        priors = centre, sd**-2, dof, scale, half_t, bounds, intercept, on_levels, error_dof, error_scale
         self.markets = Markets._make((*data, *priors))
 
     def state_at(self, point: Point) -> State:
@@ -116,20 +119,22 @@ class EcmTarget:
         )
         intercepts = np.zeros(self.exists.shape)
         intercepts[self.exists], whiteners[self.below] = (
-            point["intercept_raw"],
+            point[self.intercept_name],
             point.get("error_below_raw", ()),
         )
         np.einsum("mcc->mc", whiteners)[self.exists] = np.exp(point["error_diagonal_raw_log__"] / 2)
+        intercepts *= (1 - carryover[:, None]) ** markets.on_levels
         return State(effects, by_trait, root, carryover, intercepts, whiteners)
 
     def point_at(self, state: State) -> Point:
         markets = self.markets
         standard = np.linalg.solve(state.root, state.effects - state.by_trait @ markets.traits)
+        intercepts = state.intercepts / (1 - state.carryover[:, None]) ** markets.on_levels
         point = {
             "carryover_interval__": logit(
                 (state.carryover - markets.bounds[:, 0]) / np.diff(markets.bounds)[:, 0]
             ),
-            "intercept_raw": state.intercepts[self.exists],
+            self.intercept_name: intercepts[self.exists],
             "error_diagonal_raw_log__": 2 * np.log(np.einsum("mcc->mc", state.whiteners)[self.exists]),
         }
         for k, run in enumerate(_RUNS):
@@ -143,7 +148,10 @@ class EcmTarget:
 
     def log_density(self, point: Point) -> float:
         markets, state, size = self.markets, self.state_at(point), self.size
-        total = log_density(markets, state) - 0.5 * markets.intercept_precision * (state.intercepts**2).sum()
+        total = log_density(markets, state)
+        total -= (
+            0.5 * markets.intercept_precision[np.nonzero(self.exists)[0]] @ point[self.intercept_name] ** 2
+        )
         total -= 0.5 * (markets.trait_precision * (state.by_trait - markets.trait_centre) ** 2).sum()
         total += (log_expit(point["carryover_interval__"]) + log_expit(-point["carryover_interval__"])).sum()
         total += markets.error_dof[self.exists] @ point["error_diagonal_raw_log__"] / 2

@@ -45,7 +45,8 @@ class Markets(NamedTuple):
     effect_scale: np.ndarray
     half_t: np.ndarray  # whether the prior is Huang and Wand's, and not an inverse Wishart
     bounds: np.ndarray  # (market, 2), of the carry-over
-    intercept_precision: float
+    intercept_precision: np.ndarray  # by market
+    on_levels: bool  # whether that is the precision of mu / (1 - rho), and not of mu
     error_dof: np.ndarray  # (market, contrast)
     error_scale: np.ndarray  # by market
 
@@ -142,7 +143,7 @@ def _regression(
             for e in range(size):
                 precision[a, a - a % size + e] += prior[a % size, e]
         else:
-            precision[a, a] += markets.intercept_precision
+            precision[a, a] += markets.intercept_precision[m] / ((1 - rho) ** 2 if markets.on_levels else 1.0)
     return lower_inverse(cholesky(precision)), cross(half, fixed)
 
 
@@ -234,15 +235,25 @@ def _quadratic(weighted: np.ndarray, at_zero: np.ndarray, at_one: np.ndarray) ->
 def _draw_carryover(
     markets: Markets, state: State, m: int, weighted: np.ndarray, prior: np.ndarray, rng: np.random.Generator
 ) -> None:
-    """Given gamma, and again given (1 - rho) gamma, which is what the data pin down."""
-    lower, upper = markets.bounds[m, 0], markets.bounds[m, 1]
-    a, b = _quadratic(weighted, _weights(markets, state, m, 0.0, -1.0), _weights(markets, state, m, 1.0, 0.0))
-    rho = _slice(state.carryover[m], lower, upper, (a, b, 0.0, 0.0, 0.0), rng)
+    """Given gamma and the levels, and again given their products with 1 - rho, which the data pin down."""
+    lower, upper, old = markets.bounds[m, 0], markets.bounds[m, 1], state.carryover[m]
+    at_zero, at_one = _weights(markets, state, m, 0.0, -1.0), _weights(markets, state, m, 1.0, 0.0)
+    size, contrasts = (
+        len(prior),
+        (markets.first_brand[m + 1] - markets.first_brand[m] - 1) * markets.on_levels,
+    )
+    for f in range(size, at_zero.shape[1] * markets.on_levels, size + 3):
+        at_zero[0, f], at_one[0, f] = at_zero[0, f] / (1 - old), 0.0
+    a, b = _quadratic(weighted, at_zero, at_one)
+    rho = _slice(old, lower, upper, (a, b, 0.0, 0.0, 0.0), rng)
+    c, d, count = 0.0, 0.0, float(contrasts)
+    for k in range(contrasts):
+        state.intercepts[m, k] *= (1 - rho) / (1 - old)
+        d -= 0.5 * markets.intercept_precision[m] * state.intercepts[m, k] ** 2
 
     a, b = _quadratic(
         weighted, _weights(markets, state, m, 0.0, rho - 1), _weights(markets, state, m, 1.0, rho - 1)
     )
-    size, c, d, count = len(prior), 0.0, 0.0, 0.0
     for i in range(markets.first_brand[m], markets.first_brand[m + 1]):
         for e in range(size // 2, size):
             count += 1.0
