@@ -31,7 +31,9 @@ def baseline() -> pm.Model:
     )
     mix = weighted_mix(panel, panel["buyer_of"].values[pieces.spell], pieces.period)
     now, ones = np.c_[(mix - data.x_mean[:3]) / data.x_scale[:3], basket], np.ones(len(first))
-    design = np.c_[first[:, None] * np.c_[ones, now], ~first[:, None] * np.c_[ones, log_lag, now, lagged]]
+    design = np.c_[
+        first[:, None] * np.c_[ones, now, lagged], ~first[:, None] * np.c_[ones, log_lag, now, lagged]
+    ]
     log_stop, log_begin = np.log(pieces.stop)[:, None], np.log(pieces.begin + (pieces.begin == 0))[:, None]
     bought, household = np.flatnonzero(pieces.choice >= 0), data.unit_of_spell[pieces.spell]
 
@@ -45,11 +47,13 @@ def baseline() -> pm.Model:
         first_shape = pm.Deterministic(
             "first_shape", shape * pm.LogNormal("ratio", 0, 0.3, shape=2), dims="segment"
         )
-        rho = pm.Deterministic("carryover", pt.tanh(pm.Normal("raw", 0, 0.4, shape=2)), dims="segment")
-        alpha, beta = (pm.Normal(name, 0, 0.5, shape=(4, 2)) for name in ("alpha", "beta"))
+        rho = pm.Deterministic("carryover", pt.tanh(pm.Normal("raw", 0, 0.6, shape=2)), dims="segment")
+        alpha, beta = (pm.Normal(name, 0, 0.75, shape=(4, 2)) for name in ("alpha", "beta"))
+        change, pi = (pm.Normal(name, 0, 0.5, shape=(4, 2)) for name in ("change", "pi"))
         pm.Deterministic("short_run", alpha.T / data.x_scale, dims=("segment", "x"))
         pm.Deterministic("long_run", beta.T / data.x_scale, dims=("segment", "x"))
-        rows = [(mu + shift)[None], beta, ((1 - rho) * mu)[None], rho[None], alpha, (1 - rho) * beta - alpha]
+        rows = [(mu + shift)[None], alpha + change, pi]
+        rows += [((1 - rho) * mu)[None], rho[None], alpha, (1 - rho) * beta - alpha]
         score, delta = design @ pt.concatenate(rows), pt.where(first[:, None], first_shape, shape)
         z = delta * (log_stop - score)
         late = pt.softplus(z)

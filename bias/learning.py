@@ -22,7 +22,7 @@ def choices(
     """Both errors have variance 1/2. Valuations are drawn independently of the utilities without a purchase."""
     shape, beta = (households, len(_BRANDS)), -1.5
     tastes, length = (
-        -0.6 + taste_sd * rng.normal(size=shape),
+        -0.3 + taste_sd * rng.normal(size=shape),
         rng.integers(*lengths, households, endpoint=True),
     )
     valuation, waited, rows = np.zeros(shape), np.ones((households, 1)), []
@@ -47,9 +47,9 @@ def choices(
 CELLS = [
     Cell(
         "learning",
-        "150 households of 4 to 12 periods; tastes differ; one carry-over for all",
+        "150 households of 4 to 12 periods; tastes differ; a carry-over of 0.7 for all; waiting has no effect",
         "learning",
-        partial(choices, carryover=0.3, taste_sd=0.6, elapsed=0.05),
-        {"intercepts": True, "x": ["price"], "chains": 1, "draws": 400, "tune": 150},
+        partial(choices, carryover=0.7, taste_sd=0.4, elapsed=0.0),
+        {"intercepts": True, "x": ["price"], "chains": 1, "draws": 300, "tune": 100},
     )
 ]

@@ -49,6 +49,6 @@ CELLS = [
         "250 households of 3 to 12 decisions; one coefficient skewed, the rest alike; context has no effect",
         "observation-heterogeneity",
         decisions,
-        {"x": ["fee"], "rules": ["held", "rival"], "w": ["balance"], "chains": 2, "draws": 400, "tune": 150},
+        {"x": ["fee"], "rules": ["held", "rival"], "w": ["balance"], "chains": 2, "draws": 300, "tune": 100},
     )
 ]

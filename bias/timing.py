@@ -10,7 +10,7 @@ from bias.cell import Cell, Truth
 
 _ORIGIN, _EARLIER_WEEKS = pd.Timestamp("2020-01-06"), 52
 _BRANDS = np.array(["a", "b", "c"])
-_SAMPLING = {"chains": 2, "draws": 300, "tune": 200, "same_day": "keep"}
+_SAMPLING = {"chains": 2, "draws": 300, "tune": 150, "same_day": "keep"}
 
 
 def _prices(weeks: int, rng: np.random.Generator) -> np.ndarray:

@@ -50,7 +50,7 @@ class Priors:
     # Over households: half-normal standard deviations and LKJ correlations.
     beta_scale: float | list[float] = 1.0
     carryover_scale: float | list[float] = 0.2
-    initial_scale: float | list[float] = 0.7
+    initial_scale: float | list[float] = 1.2
     lkj_shape: float = 2.0
     # Of the errors (v, w), before rescaling: log-normal standard deviations and LKJ correlations.
     # The choices hardly identify these, and wider priors slow the mixing in proportion to their variance.
@@ -67,7 +67,8 @@ class Options:
     first_valuation: Literal["correlated", "independent"] = "correlated"  # with the household's coefficients
 
 
-PAPER_PRIORS = Priors(carryover_sd=0.5, beta_scale=0.5)  # its own inverse Wisharts are improper
+# The paper's own inverse Wishart priors are improper.
+PAPER_PRIORS = Priors(carryover_sd=0.5, beta_scale=0.5, initial_scale=0.7)
 PAPER_OPTIONS = Options(first_valuation="independent")
 
 
