@@ -110,7 +110,9 @@ def test_elasticities_match_a_small_price_change(saved_run):
 
 def test_importance_sampling_matches_a_grid_over_the_household_effects():
     table, _ = panelzoo.simulate("probit", households=12, purchases=700, intercept=[0.3], beta=[-0.8])
-    run = one_draw(panelzoo.fit("probit", table, base="brand2", holdout="households:0.25", **QUICK))
+    run = one_draw(
+        panelzoo.fit("probit", table, base="brand2", holdout="households:0.25", paper=True, **QUICK)
+    )
     panel = run.panel.isel(obs=run.panel["held_out"].values & (run.panel["previous"].values >= 0))
     graph = ChoiceGraph(run, panel)
     result = integrate_households(graph, np.random.default_rng(0))
@@ -178,5 +180,5 @@ def test_density_at_zero_of_a_known_posterior(mean):
 def test_bayes_factors_divide_by_the_graphs_prior(saved_run):
     posterior = log_density_at_zero(saved_run.posterior["beta_standardised"].sel(x="price").values.ravel())[0]
     assert savage_dickey(saved_run).loc["price", "log10"] == pytest.approx(
-        (posterior - stats.norm.logpdf(0)) / np.log(10)
+        (posterior - stats.norm.logpdf(0, 0, 5)) / np.log(10)
     )

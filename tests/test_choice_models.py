@@ -19,6 +19,7 @@ VARIANTS = [
     ("probit", {}),
     ("probit", {"kernel": "logit", "outside_good": True}),
     ("probit-cross", {"kernel": "logit"}),
+    ("probit-cross", {"kernel": "logit", "outside_good": True, "paper": True}),
 ]
 
 
@@ -52,8 +53,9 @@ def log_likelihood_from_the_equations(model, options, table, draw):
             )
             chosen = shelf["chosen"].argmax() if shelf["chosen"].any() else len(brands)
             beta = own.get("household_beta", own["beta"]).values
+            crossed = 0.0
             if model == "probit-cross":
-                beta = beta + own["cross_effect"].values[0] * (income - incomes.mean())
+                crossed = own["cross_effect"].values[0] * (income - incomes.mean())
             shared = by_brand(own["preference"], brands) if "preference" in own else 0.0
             if outside:  # centring price moves each household's intercepts by its own coefficients
                 shared = shared - (beta - own["beta"].values) @ table[
@@ -67,7 +69,7 @@ def log_likelihood_from_the_equations(model, options, table, draw):
                     by_brand(part["intercept"], brands)
                     + habit
                     + (shared[k] if outside else shared)
-                    + k * x @ beta
+                    + k * x @ (beta + crossed)
                 )
                 utilities.append(np.r_[utility, [0.0] * outside])
             if last is not None or not dynamic:
@@ -121,8 +123,8 @@ def test_a_covariate_in_the_hundreds_of_thousands_gives_the_same_density(table):
     np.testing.assert_allclose(small / big, [3000, 1])
 
 
-def test_fifteen_brands_get_a_proper_prior_by_default():
+def test_fifteen_brands_get_a_proper_inverse_wishart_prior():
     table, _ = panelzoo.simulate("probit", households=10, purchases=200, intercept=[0.0] * 14)
-    assert density_of("probit", table).size == 2 + 14 + 105 + 3 + 10 * 16 + 1
+    assert density_of("probit", table, paper=True).size == 2 + 14 + 105 + 3 + 10 * 16 + 1
     with pytest.raises(panelzoo.InputError, match="more than 13 degrees of freedom"):
         panelzoo.build_model("probit", table, priors={"preference_dof": 10})

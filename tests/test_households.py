@@ -35,6 +35,7 @@ def test_the_report_has_the_papers_tables(run):
     for name in (
         "household_classes",
         "spreads",
+        "rho",
         "correlations",
         "policies",
         "policies_by_brand",
@@ -42,6 +43,7 @@ def test_the_report_has_the_papers_tables(run):
     ):
         assert len(pd.read_csv(run.folder / f"tables/{name}.csv"))
     assert "Gelfand-Dey" in (run.folder / "report.html").read_text()
+    assert "ratio, counting who shops" in pd.read_csv(run.folder / "tables/policies_by_brand.csv")
     posterior = run.posterior
     xr.testing.assert_allclose(
         posterior["rho"], posterior["member_sd"] / np.hypot(posterior["member_sd"], posterior["household_sd"])
@@ -101,6 +103,7 @@ def test_gelfand_dey_matches_quadrature_where_it_is_stable():
         "responses": "homogeneous",
         "state_dependence": False,
         "base": "brand2",
+        "paper": True,
     }
     run = panelzoo.fit(
         "probit", table, chains=2, draws=500, tune=60, compile=False, progress=False, **options
@@ -171,6 +174,26 @@ def test_discounts_are_chosen_and_valued_on_different_draws():
     assert values.shape[1] > 1900 and abs(values.mean()) < z_limit(1) / np.sqrt(values.size)
 
 
+def test_a_budget_is_spent_when_households_tie():
+    dims, coords = (
+        ("draw", "shopper", "discount"),
+        {"household": ("shopper", np.arange(50)), "discount": [0.1, 0.2]},
+    )
+    alike = np.ones((2, 50, 1))
+    coupons = assign(
+        xr.Dataset({"revenue": (dims, alike * [2, 3]), "cost": (dims, alike * [1, 2])}, coords), 10.5
+    )
+    assert coupons["discount"].values.tolist() == [0.1] * 10
+    coupons = assign(
+        xr.Dataset({"revenue": (dims, alike * [2, 3]), "cost": (dims, alike * [1, 2])}, coords), 60
+    )
+    assert (float(coupons["cost"].sum()), float(coupons["revenue"][0].sum())) == (60, 110)
+
+
+def test_the_shopper_model_keeps_to_the_runs_cores(run):
+    assert fit_shopper_model(replace(run, sampling=replace(run.sampling, cores=1))).sampling.cores == 1
+
+
 def test_who_shops_weights_add_up_in_each_household(run):
     response, shopper = coupon_response(run, Coupon("brand1", draws=4)), fit_shopper_model(run)
     for who_shops in ("equal", "shopper-model", "highest-utility"):
@@ -221,10 +244,14 @@ def test_inventory_by_hand_and_on_new_data():
     )
     settings = {"outside_good": True, "inventory": "amount", "state_dependence": False}
     _, panel, _ = prepare("hierarchical-logit", table, **settings)
-    assert panel["marketing"].sel(x="inventory").values.T.tolist() == [[0, 4, 0, 2, 2]] * 2 + [[0] * 5]
+    # On day 10, its own 10 in 10 days and a usual 5 in 20/3 days make 0.9 a day. On day 11, 11 in 11 and 11/3 in 11/3.
+    stock = [0, 0, 0, 2.2, 2.2]
+    np.testing.assert_allclose(panel["marketing"].sel(x="inventory").T, [stock, stock, [0] * 5])
     run = panelzoo.fit("hierarchical-logit", table, **SHORT | settings | {"draws": 4})
     later = table.tail(1).assign(occasion=12).drop(columns=["choice", "amount"])
-    assert run.family.read_new(run, later)["marketing"].sel(x="inventory").values.tolist() == [[1, 1, 0]]
+    np.testing.assert_allclose(
+        run.family.read_new(run, later)["marketing"].sel(x="inventory"), [[1.2, 1.2, 0]]
+    )
 
 
 def test_the_control_function_is_the_first_stage_residual(family_table):

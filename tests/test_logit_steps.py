@@ -44,7 +44,7 @@ def log_likelihood_from_the_equations(model, options, table, draw):
             elif model == "intra-household" and has_deviation:
                 parts.append(("member_deviation", {"member": member}, own_last.get(member)))
             chosen = shelf["chosen"].argmax() if shelf["chosen"].any() else len(brands)
-            if last is not None or not options.get("state_dependence", True):
+            if all(lag is not None for *_, lag in parts) or not options.get("state_dependence", True):
                 utility = level = 0.0
                 for name, unit, lag in parts:
                     own = draw[name].sel(unit).to_series()
@@ -119,18 +119,21 @@ def test_the_guard_passes_and_the_steps_gradients_match_differences(model, optio
     chain = guard.target.new_chain()
     chain.set_point({name: value + rng.normal(size=value.shape) / 2 for name, value in guard.start.items()})
     levels, trips = chain.levels, chain.graph.trips
-    raw = [value.T.copy() for name, value in chain.point().items() if name.endswith("_raw")]
-    standard = (*raw, np.zeros((0, 0)))[:2]
+
+    def root_of(level):
+        unscaled = level.slants + np.eye(len(level.sd))
+        return level.sd[:, None] * unscaled / np.linalg.norm(unscaled, axis=1, keepdims=True)
 
     def density_after(level, array, index, change):
         array[index] += change
-        unscaled = level.slants + np.eye(len(level.sd))
-        root = level.sd[:, None] * unscaled / np.linalg.norm(unscaled, axis=1, keepdims=True)
-        level.values[:] = level.mean @ level.traits + root @ standard[level is levels[1]]
+        level.values[:] = level.mean @ level.traits + root_of(level) @ standard[level is levels[1]]
         likelihood, prior = logit._log_density(trips, levels)
         return likelihood.sum() + prior
 
-    for block in chain.blocks:
+    for block in chain.blocks[::-1]:
+        for level in () if block.of_starts else levels:  # the other blocks count them among the deviations
+            level.mean[:, level.plain :] = 0.0
+        standard = tuple(np.linalg.solve(root_of(own), own.values - own.mean @ own.traits) for own in levels)
         numeric = []
         for depth, kind, k, j in block.entries:
             level = levels[depth]

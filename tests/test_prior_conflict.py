@@ -21,7 +21,7 @@ def test_the_tail_matches_counting_among_prior_draws(size):
 @pytest.mark.filterwarnings("ignore:invalid value")  # the report of draws that are all the same
 def test_a_small_spread_is_flagged_under_the_papers_prior_only(small_table, tmp_path):
     values = {"response_packed": pack(np.diag([0.6, 1.0]))}
-    run = run_at("probit", small_table, values)
+    run = run_at("probit", small_table, values, paper=True)
     (warning,) = run.prior_warnings
     assert "1 of the 2 standard deviation(s) in 'response'" in warning and "scale 10, 10 degrees" in warning
     assert "The prior may be holding up 1 of the 2" in run.report(tmp_path).read_text()

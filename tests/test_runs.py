@@ -97,7 +97,7 @@ def test_a_run_refuses_to_predict_from_a_graph_that_changed(saved_run, monkeypat
 
 def test_an_edited_model_file_reaches_the_posterior_and_the_predictions(small_table, tmp_path):
     source = Path(responsiveness.__file__).read_text()
-    source = source.replace("gamma_sd: float | list[float] = 1.0", "gamma_sd: float | list[float] = 0.01")
+    source = source.replace("gamma_sd: float | list[float] | None = None", "gamma_sd: float = 0.01")
     term = 'unresponsive += pm.Normal("reflex", -3, 0.01) * data.instrument("price")\n        TwoStateChoice('
     path = tmp_path / "mine.py"
     path.write_text(source.replace("TwoStateChoice(", term))
@@ -180,4 +180,4 @@ def test_a_run_resumes_after_a_release_has_reworded_its_model_file(saved_run, sm
 
     assert resume("in the units of the data", "unscaled").posterior.sizes["draw"] == QUICK["draws"]
     with pytest.raises(InputError, match="another graph"):
-        resume("priors.gamma_sd,", "9.0,")
+        resume("priors.beta_sd,", "9.0,")

@@ -182,6 +182,9 @@ def calibrate(model: str, data: str, options: tuple[str, ...], priors: tuple[str
 @click.argument("data")
 @csv_out
 @click.option("--weeks", type=float, help="Timing: how far ahead. Default: 4.")
+@click.option(
+    "--prices", type=click.Choice(["planned", "observed"]), help="With --instruments. Default: planned."
+)
 @draw_flags
 @file_flags
 def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:

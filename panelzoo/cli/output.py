@@ -43,7 +43,9 @@ def conclude(run: Any, reported: bool) -> None:
     if len(summary) > _MOST_SHOWN:
         click.echo(f"... and {len(summary) - _MOST_SHOWN:,} more in summary.csv")
     click.echo(f"\n{run.verdict}")
-    notes(run.prior_warnings)
+    for warning in run.warnings:
+        if warning != str(run.verdict):
+            click.echo(f"Warning: {warning}", err=True)
     click.echo(f"Report: {run.folder / 'report.html'}" if reported else f"Saved in {run.folder}")
     sys.exit(0 if run.verdict.converged else NOT_CONVERGED)
 

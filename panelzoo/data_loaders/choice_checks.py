@@ -76,11 +76,17 @@ def check_identified(panel: xr.Dataset) -> list[str]:
     traits = panel["traits"].values - panel["traits"].values[0]
     refuse_redundant(source, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
 
-    warnings = never_chosen(panel)
+    warnings = suspect_columns(panel)
     if alone := int((available.sum(axis=1) == 1).sum()):
         warnings.append(f"{alone:,} occasion(s) offer one brand only and say nothing about preferences.")
+    return warnings
+
+
+def suspect_columns(panel: xr.Dataset) -> list[str]:
+    """Brands and covariates whose effects the choices push without limit."""
+    available, choice, warnings = panel["available"].values, panel["choice"].values, never_chosen(panel)
     for k, covariate in enumerate(names(panel, "x")):
-        values = marketing[:, :, k]
+        values = panel["marketing"].values[:, :, k]
         if (np.where(available, values, -np.inf).argmax(axis=1) == choice).all() and len(choice) > 20:
             warnings.append(
                 f"The chosen brand always has the highest {covariate!r}: does it record the choice?"

@@ -52,6 +52,15 @@ def member_labels(panel: xr.Dataset) -> np.ndarray:
     return panel["household"].values.astype(str) + "/" + member
 
 
+def several_so_far(panel: xr.Dataset, known: Sequence[xr.Dataset]) -> np.ndarray:
+    """Whether each row's household has shown several members by then, counting all rows of the `known` panels."""
+    parts = [*known, panel]
+    members = pd.Series(np.concatenate([member_labels(part) for part in parts]))
+    household = np.concatenate([part["household"].values for part in parts])
+    count = (~members.duplicated()).groupby(household).cumsum().to_numpy()
+    return count[len(count) - panel.sizes["obs"] :] > 1
+
+
 def load_choices(
     source: Source,
     *,

@@ -6,12 +6,15 @@ What each needs from the fitted sample is kept in the panel, so that new data ar
 import json
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices import no_purchase_position
+from panelzoo.data_loaders.inventory import Larder
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.errors import InputError, unknown
+
+UNKNOWN_COVARIATE = "unknown_covariate"  # the attribute that names one to be drawn from the fitted values
+WEAK_INSTRUMENTS = " That is below 10: the instruments are weak, so the price effect is unreliable."
 
 
 def _with_covariate(panel: xr.Dataset, name: str, values: np.ndarray, replacing: list[str]) -> xr.Dataset:
@@ -29,50 +32,25 @@ def _with_covariate(panel: xr.Dataset, name: str, values: np.ndarray, replacing:
     )
 
 
-def _days(panel: xr.Dataset) -> np.ndarray:
-    if "date" in panel.coords:
-        return panel["date"].values.astype("datetime64[s]").astype(float) / 86400
-    if panel.attrs["order_kind"] != "number":
-        raise InputError(f"{panel.attrs['source']}: --inventory needs a 'date' column, or numbered periods.")
-    return panel["order"].values
-
-
 def with_inventory(panel: xr.Dataset, fitted: xr.Dataset | None = None) -> xr.Dataset:
     """Add `inventory`, the stock on arriving at the shop, from `quantity` (obs).
 
-    Stock starts at zero, falls at the household's average rate of buying in the fitted sample, and is
-    never negative. With `fitted`, known households go on from their stock in that panel.
+    With `fitted`, known households go on from their stock in that panel.
     """
     if not panel.attrs["outside_good"]:
         raise InputError("Inventory bears on whether to buy at all, so --inventory needs --outside-good.")
-    trips = pd.DataFrame(
-        {"day": _days(panel), "quantity": panel["quantity"].values}, index=panel["household"].values
+    stock, rate = Larder(panel, fitted).stocks(panel["quantity"].values)
+    return _with_covariate(panel.assign(consumption=("obs", rate)), "inventory", stock[:, None], [])
+
+
+def with_planned_prices(panel: xr.Dataset, price: str) -> xr.Dataset:
+    """Add `<price>_residual` as unknown: a price that is planned says nothing about demand."""
+    note = (
+        "Prices are taken as planned, as in a what-if, so demand shocks are drawn from the fitted ones. "
+        "If the market set them, pass --prices observed, with the instruments."
     )
-    earlier = pd.DataFrame(columns=["day", "stock"])
-    if fitted is None:
-        sample = trips[~panel["held_out"].values].groupby(level=0)
-        span = sample["day"].max() - sample["day"].min()
-        if not span.sum() > 0:
-            raise InputError(
-                f"{panel.attrs['source']}: --inventory needs households with trips on several days."
-            )
-        bought = sample["quantity"].sum() - sample["quantity"].last()  # the last purchase is not yet used up
-        rates, usual = (bought / span)[span > 0], float(bought.sum() / span.sum())
-    else:
-        rates = pd.Series(fitted["consumption"].values, fitted["household"].values).groupby(level=0).first()
-        usual = fitted.attrs["usual_consumption"]
-        after = fitted["marketing"].sel(x="inventory").max("brand").values + fitted["quantity"].values
-        earlier = pd.DataFrame({"day": _days(fitted), "stock": after}, index=fitted["household"].values)
-        earlier = earlier[earlier["day"] < trips.groupby(level=0)["day"].first().reindex(earlier.index)]
-    rate = rates.reindex(trips.index, fill_value=usual).to_numpy()
-    state = {row.Index: (row.day, row.stock) for row in earlier.groupby(level=0).last().itertuples()}
-    inventory = np.zeros(len(trips))
-    for n, (household, day, quantity) in enumerate(trips.itertuples()):
-        last_day, stock = state.get(household, (day, 0.0))
-        inventory[n] = max(0.0, stock - rate[n] * (day - last_day))
-        state[household] = day, inventory[n] + quantity
-    panel = panel.assign(consumption=("obs", rate)).assign_attrs(usual_consumption=usual)
-    return _with_covariate(panel, "inventory", inventory[:, None], [])
+    panel = with_notes(panel.assign_attrs({UNKNOWN_COVARIATE: f"{price}_residual"}), note)
+    return _with_covariate(panel, f"{price}_residual", np.zeros(panel["available"].shape), [])
 
 
 def with_control_function(
@@ -106,7 +84,7 @@ def with_control_function(
             spare = max(len(y) - full.shape[1], 0)
             strengths[brand] = (errors[0] - errors[1]) / len(instruments) * spare / max(errors[1], 1e-300)
         weakest = min(strengths, key=lambda brand: strengths[brand])
-        weak = " That is below 10: the instruments are weak." if strengths[weakest] < 10 else ""
+        weak = WEAK_INSTRUMENTS if strengths[weakest] < 10 else ""
         note = (
             f"The control function's lowest first-stage F is {strengths[weakest]:,.1f}, for {weakest}.{weak}"
         )

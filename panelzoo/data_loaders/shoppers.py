@@ -10,7 +10,10 @@ from panelzoo.errors import InputError
 
 
 def primary_shoppers(panel: xr.Dataset) -> pd.Series:
-    """By household: the member with most purchases outside the hold-out sample, then with most trips."""
+    """By household: the member with most purchases outside the hold-out sample, then with most trips.
+
+    Between equals it is the one who shopped first.
+    """
     fitted = ~panel["held_out"].values
     bought = fitted & (panel["choice"].values != no_purchase_position(panel))
     trips = pd.DataFrame(
@@ -21,12 +24,27 @@ def primary_shoppers(panel: xr.Dataset) -> pd.Series:
             "trips": fitted,
         }
     )
-    counts = trips.groupby(["household", "member"], as_index=False).sum()
+    counts = trips.groupby(["household", "member"], as_index=False, sort=False).sum()
     return (
         counts.sort_values(["bought", "trips"], ascending=False, kind="stable")
         .groupby("household")["member"]
         .first()
     )
+
+
+def _primary_on_each_trip(panel: xr.Dataset) -> np.ndarray:
+    """A household that is held out whole has only its earlier trips to tell who that is."""
+    household, member = panel["household"].values, member_labels(panel)
+    primary = primary_shoppers(panel).loc[household].to_numpy(copy=True)
+    bought = panel["choice"].values != no_purchase_position(panel)
+    unseen = pd.Series(panel["held_out"].values).groupby(household).transform("all").to_numpy()
+    counts: dict[str, dict[str, tuple[int, int]]] = {}
+    for row in np.flatnonzero(unseen):
+        own = counts.setdefault(household[row], {})
+        purchases, trips = own.setdefault(member[row], (0, 0))
+        primary[row] = max(own, key=own.__getitem__)
+        own[member[row]] = purchases + int(bought[row]), trips + 1
+    return primary
 
 
 def shopper_panel(panel: xr.Dataset) -> xr.Dataset:
@@ -36,13 +54,16 @@ def shopper_panel(panel: xr.Dataset) -> xr.Dataset:
     the log days since the last trip, and the panel's traits.
     """
     household = panel["household"].values
-    primary = member_labels(panel) == primary_shoppers(panel).loc[household].to_numpy()
-    covariates = {"primary_shopped_last": np.roll(primary, 1)}
+    member, leader = member_labels(panel), _primary_on_each_trip(panel)
+    primary, primary_last = member == leader, np.roll(member, 1) == leader
+    covariates = {"primary_shopped_last": primary_last}
     first = np.r_[True, household[1:] != household[:-1]]
-    kept = panel["several_members"].values & ~first
+    several = panel["several_members"].values
+    # In the hold-out sample, the trip that shows a second member is in the panel only because of who made it.
+    kept = several & np.roll(several, 1) & ~first
     notes = [
-        f"Left out {(~panel['several_members'].values).sum():,} trip(s) of one-member households, and "
-        f"{(first & panel['several_members'].values).sum():,} first trip(s), which only start the lag."
+        f"Left out {(~several).sum():,} trip(s) of one-member households, and "
+        f"{(several & ~kept).sum():,} first trip(s), which only start the lag."
     ]
     if not kept.any():
         raise InputError(f"{panel.attrs['source']}, column 'member': no household has several members.")
@@ -65,7 +86,7 @@ def shopper_panel(panel: xr.Dataset) -> xr.Dataset:
         available=(("obs", "brand"), np.ones((len(household), 2), bool)),
         traits=(("obs", "w"), np.zeros((len(household), 0))),
         choice=("obs", (~primary).astype(int)),
-        previous=("obs", (~np.roll(primary, 1)).astype(int)),
+        previous=("obs", (~primary_last).astype(int)),
     )
     result = result.assign_coords(
         brand=["primary", "other"], x=np.array(list(covariates), str), w=np.array([], str)

@@ -1,8 +1,10 @@
 """Hold-out scores, leave-one-out scores and predictive checks for choice models."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices import no_purchase_position
@@ -46,28 +48,62 @@ def accuracy(probability: np.ndarray, choice: np.ndarray, available: np.ndarray)
     }
 
 
+@dataclass(frozen=True)
+class _Predicted:
+    probability: np.ndarray  # (obs, brand), given the household's earlier rows that are not scored
+    log_seen: np.ndarray  # (household): the log probability of those rows, each given all before it
+    variance: np.ndarray  # (household): the Monte Carlo variance of that
+
+
+def _given_the_unscored(graph: ChoiceGraph, scored: np.ndarray, rng: np.random.Generator) -> _Predicted:
+    """Weighs each draw by how well it explains the rows that a model with a lag would have seen."""
+    household, choice = graph.data.unit_of_row, graph.panel["choice"].values
+    first_row, rows = np.unique(household, return_index=True)[1][household], np.arange(len(choice))
+
+    def earlier(values: np.ndarray) -> np.ndarray:
+        total = np.cumsum(values) - values
+        return total - total[first_row]
+
+    total, count = np.zeros(graph.panel["available"].shape), 0
+    before, after, square = np.full((3, len(choice)), -np.inf)
+    for point in graph.draws(_DRAWS, rng):
+        probability, count = graph.probabilities(point), count + 1
+        if scored.all():
+            total += probability
+            continue
+        own = np.log(np.maximum(probability[rows, choice], np.finfo(float).tiny))
+        total += probability * np.exp(np.maximum(earlier(own * ~scored), -700))[:, None]
+        history = earlier(own)
+        before, after = np.logaddexp(before, history), np.logaddexp(after, history + own)
+        square = np.logaddexp(square, 2 * (history + own))
+    log_seen, variance = np.zeros((2, household.max() + 1))
+    np.add.at(log_seen, household[~scored], after[~scored] - before[~scored])
+    np.maximum.at(variance, household[~scored], np.exp(square[~scored] - 2 * after[~scored]) - 1 / count)
+    return _Predicted(total / total.sum(axis=1, keepdims=True), log_seen, variance)
+
+
 def holdout_scores(run: "Run", panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-    """An unseen household's joint log score is shared equally among its occasions."""
-    parts = []
+    """Of the rows marked `scored`, given the others.
+
+    A household that is held out whole has a joint log score, shared equally among its occasions.
+    """
+    parts, known = [], run.panel["household"].values[~run.panel["held_out"].values]
     for chunk in in_chunks(panel):
+        scored = chunk["scored"].values if "scored" in chunk else np.ones(chunk.sizes["obs"], bool)
         graph = ChoiceGraph(run, chunk)
-        total = sum(graph.probabilities(point) for point in graph.draws(_DRAWS, rng))
-        values = accuracy(
-            total / np.sum(total, axis=1, keepdims=True), chunk["choice"].values, chunk["available"].values
-        )
-        values |= {
-            "log_score_mcse": np.zeros(chunk.sizes["obs"]),
-            "importance_ess": np.full(chunk.sizes["obs"], np.nan),
-        }
-        unseen = graph.fitted_position("household")[graph.data.unit_of_row] < 0
-        if unseen.any():
+        predicted, household = _given_the_unscored(graph, scored, rng), graph.data.unit_of_row
+        values = accuracy(predicted.probability, chunk["choice"].values, chunk["available"].values)
+        values |= {"log_score_mcse": np.zeros(len(scored)), "importance_ess": np.full(len(scored), np.nan)}
+        occasions = np.bincount(household, scored)[household]
+        if (unseen := ~pd.Index(chunk["household"].values).isin(known) & (occasions > 0)).any():
             strangers = ChoiceGraph(run, chunk.isel(obs=unseen))
-            integrated, household = integrate_households(strangers, rng), strangers.data.unit_of_row
-            occasions = np.bincount(household)
-            values["log_score"][unseen] = (integrated.log_likelihood / occasions)[household]
-            values["log_score_mcse"][unseen] = (integrated.standard_error / np.sqrt(occasions))[household]
-            values["importance_ess"][unseen] = integrated.effective_samples[household]
-        parts.append(scored_points(chunk, values))
+            integrated, own = integrate_households(strangers, rng), strangers.data.unit_of_row
+            joint = integrated.log_likelihood[own] - predicted.log_seen[household[unseen]]
+            variance = integrated.standard_error[own] ** 2 + predicted.variance[household[unseen]]
+            values["log_score"][unseen] = joint / occasions[unseen]
+            values["log_score_mcse"][unseen] = np.sqrt(variance / occasions[unseen])
+            values["importance_ess"][unseen] = integrated.effective_samples[own]
+        parts.append(scored_points(chunk, values).isel(point=scored))
     return xr.concat(parts, "point")
 
 

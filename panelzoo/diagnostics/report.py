@@ -21,10 +21,18 @@ SCORES_EXPLAINED = (
     "(higher is better); mspe, mad, sse, waic, dic, aic and bic are losses (lower is better). "
     "Standard errors are clustered."
 )
+_SENSITIVITY_EXPLAINED = (
+    "prior, likelihood: how far the posterior moves when each is raised to a power. For the most influential "
+    "prior, shift is how far it moves the estimate, in posterior sd, and prior_share its share of the precision."
+)
 
 
 def _priors(run: "Run") -> Section | None:
-    return Section("Priors", [], run.prior_warnings) if run.prior_warnings else None
+    if not run.prior_check.labels:
+        return None
+    return Section(
+        "Prior sensitivity", [TableBlock("sensitivity", _SENSITIVITY_EXPLAINED, run.sensitivity())]
+    )
 
 
 def _posterior(run: "Run") -> Section:
@@ -58,7 +66,6 @@ def _scores(run: "Run") -> Section:
     ]
     if "holdout" not in run.scores:
         blocks.append("No held-out data were scored. Fit with --holdout to get hold-out scores.")
-    warnings = score_warnings(run.scores)
     if "checks" in run.scores:
         checks = run.scores["checks"].to_dataset()
         table = pd.DataFrame({"observed": checks["observed"].to_series()})
@@ -66,17 +73,12 @@ def _scores(run: "Run") -> Section:
             table[[f"{name}_lower_95", f"{name}_upper_95"]] = (
                 checks[name].quantile([0.025, 0.975], "replicate").values.T
             )
-        outside = (checks["observed"] < checks["posterior"].min("replicate")) | (
-            checks["observed"] > checks["posterior"].max("replicate")
-        )
-        if outside.any():
-            warnings.append(f"No posterior replicate reproduces: {', '.join(table.index[outside.values])}.")
         caption = "Predictive checks: 95% of the replicated data sets (bars) and the real data (line)."
         blocks += [
             FigureBlock(caption, plots.predictive_checks(checks)),
             TableBlock("predictive_checks", "The same in numbers.", table),
         ]
-    return Section("Predictive performance", blocks, warnings)
+    return Section("Predictive performance", blocks, score_warnings(run.scores))
 
 
 def _settings(run: "Run") -> Section:
@@ -99,7 +101,9 @@ def _settings(run: "Run") -> Section:
 def write_report(run: "Run", folder: Path) -> Path:
     with mpl.rc_context(STYLE):  # type: ignore[arg-type]
         own = [*run.family.SECTIONS, *run.specification.model.sections]
-        makers = [_priors, *own, _scores, _posterior, _settings]
+        makers = [*own, _scores, _priors, _posterior, _settings]
         sections = [section for make in makers if (section := make(run))]
+        if doubts := [warning for warning in run.warnings if warning != str(run.verdict)]:
+            sections.insert(0, Section("Warnings", [], doubts))
         title = f"{run.name} on {Path(run.panel.attrs['source']).name}"
         return write_page(folder / "report.html", title, str(run.verdict), run.verdict.converged, sections)

@@ -1,6 +1,7 @@
 """Choice probabilities for new occasions."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,9 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choice_layouts import UNKNOWN
-from panelzoo.data_loaders.choices import last_bought, member_labels, no_purchase_position
+from panelzoo.data_loaders.choices import last_bought, no_purchase_position
+from panelzoo.data_loaders.first_purchases import PREFIXES, levels_of, units_of
+from panelzoo.data_loaders.inventory import Larder
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.effects.choice_graph import ChoiceGraph
+from panelzoo.effects.choice_history import continuing
 from panelzoo.effects.household_graph import in_chunks
 from panelzoo.inference.graphs import Point
 
@@ -18,54 +22,23 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 
-def _brand_before(
-    history: xr.Dataset, panel: xr.Dataset, shopper_of: Callable[[xr.Dataset], np.ndarray]
-) -> np.ndarray:
-    """For each row: its shopper's last brand in `history` before the household's first new occasion, or -1."""
-    past = history[["choice"]].to_dataframe().assign(shopper=shopper_of(history))
-    past = past[past["choice"] != no_purchase_position(history)]
-    if history.attrs["order_kind"] == panel.attrs["order_kind"] != "label":
-        starts = panel[["choice"]].to_dataframe().groupby("household")["order"].first()
-        past = past[past["order"] < past["household"].map(starts)]
-    return past.groupby("shopper")["choice"].last().reindex(shopper_of(panel), fill_value=UNKNOWN).to_numpy()
-
-
-def _continuing(history: xr.Dataset, panel: xr.Dataset) -> xr.Dataset:
-    """The panel with what the fitted data say of last brands, and of who else shops for a household."""
-    shoppers = {"previous": lambda data: data["household"].values}
-    if "member" in history.coords and "member" in panel.coords:
-        shoppers["member_previous"] = member_labels
-        members = pd.concat(
-            pd.Series(member_labels(data), data["household"].values) for data in (history, panel)
-        )
-        several = members.groupby(level=0).nunique().loc[panel["household"].values].to_numpy() > 1
-        panel = panel.assign(several_members=("obs", several))
-    return panel.assign(
-        {
-            lag: panel[lag].where(panel[lag] >= 0, _brand_before(history, panel, of))
-            for lag, of in shoppers.items()
-        }
-    )
-
-
-def _simulating_lags(
-    run: "Run", panel: xr.Dataset, rng: np.random.Generator
-) -> Callable[[Point], np.ndarray]:
-    """Probabilities along one simulated run of the unknown choices: members' lags are too many to sum over."""
-    graph, nothing = ChoiceGraph(run, panel), no_purchase_position(panel)
-    lags = {"previous": graph.data.unit_of_row, "member_previous": pd.factorize(member_labels(panel))[0]}
-    step = pd.Series(lags["previous"]).groupby(lags["previous"]).cumcount().to_numpy()
+def _simulating(graph: ChoiceGraph, rng: np.random.Generator) -> Callable[[Point], np.ndarray]:
+    """Probabilities along one simulated run of the unknown choices, where the states are too many to sum over."""
+    run, panel, household = graph.run, graph.panel, graph.data.unit_of_row
+    nothing, step = no_purchase_position(panel), pd.Series(household).groupby(household).cumcount().to_numpy()
+    units = {level: pd.factorize(units_of(panel, level))[0] for level in levels_of(panel)}
+    known, larder = dict(graph.lags), Larder(panel, run.panel) if "quantity" in panel else None
 
     def probabilities(point: Point) -> np.ndarray:
         choice = panel["choice"].values.copy()
         for now in range(step.max() + 1):
-            bought = {
-                lag: last_bought(np.where(choice < 0, np.nan, choice), group, nothing)
-                for lag, group in lags.items()
-            }
-            graph.data.set_last_brands(
-                *(np.where(bought[lag] >= 0, bought[lag], panel[lag].values) for lag in lags)
-            )
+            so_far = np.where(choice < 0, np.nan, choice)
+            bought = {level: last_bought(so_far, unit, nothing) for level, unit in units.items()}
+            graph.set_lags({level: np.where(own >= 0, own, known[level]) for level, own in bought.items()})
+            if larder:
+                drawn = (choice != panel["choice"].values) & (choice != nothing)
+                quantity = np.where(drawn, larder.typical_amount, panel["quantity"].values)
+                graph.data.set_covariate("inventory", larder.stocks(quantity)[0][:, None])
             result = graph.probabilities(point)
             open_rows = (step == now) & (choice == UNKNOWN)
             choice[open_rows] = rng.multinomial(1, result[open_rows]).argmax(axis=1)
@@ -74,9 +47,10 @@ def _simulating_lags(
     return probabilities
 
 
-def _summing_over_lags(run: "Run", panel: xr.Dataset, start: np.ndarray) -> Callable[[Point], np.ndarray]:
+def _summing_over_lags(run: "Run", panel: xr.Dataset) -> Callable[[Point], np.ndarray]:
     """Probabilities that carry, from occasion to occasion, a belief about each household's last brand."""
     household, choice = pd.factorize(panel["household"].values)[0], panel["choice"].values
+    start = panel["previous"].values[np.unique(household, return_index=True)[1]]
     rows, brands, nothing = len(choice), panel.sizes["brand"], no_purchase_position(panel)
     step = pd.Series(household).groupby(household).cumcount().to_numpy()
     lags = [*range(brands), UNKNOWN]
@@ -102,48 +76,84 @@ def _summing_over_lags(run: "Run", panel: xr.Dataset, start: np.ndarray) -> Call
     return probabilities
 
 
-def _predicted(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
+def _moments(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """The probabilities' mean and sd, as (2, obs, brand)."""
     graph = ChoiceGraph(run, panel)
-    household, choice = graph.data.unit_of_row, panel["choice"].values
-    rows, brands = len(choice), panel.sizes["brand"]
-    start = panel["previous"].values[np.unique(household, return_index=True)[1]]
+    gaps = (panel["choice"].values[:-1][np.diff(graph.data.unit_of_row) == 0] == UNKNOWN).any()
     dynamic = getattr(run.specification.options, "state_dependence", False)
-    if not (dynamic and (choice[:-1][np.diff(household) == 0] == UNKNOWN).any()):
-        probabilities = graph.probabilities
-    elif graph.data.member_of_row is None:
-        probabilities = _summing_over_lags(run, panel, start)
+    if gaps and ("quantity" in panel or (dynamic and graph.data.member_of_row is not None)):
+        probabilities = _simulating(graph, rng)
+    elif gaps and dynamic:
+        probabilities = _summing_over_lags(run, panel)
     else:
-        probabilities = _simulating_lags(run, panel, rng)
+        probabilities = graph.probabilities
 
-    mean, square, count = np.zeros((rows, brands)), np.zeros((rows, brands)), 0
+    (mean, square), count = np.zeros((2, *panel["available"].shape)), 0
     for count, point in enumerate(graph.draws(draws, rng), 1):
         deviation = probabilities(point) - mean
         mean += deviation / count
         square += deviation**2 * (count - 1) / count
+    return np.array([mean, np.sqrt(square / count)])
 
-    known = graph.fitted_position("household") >= 0
-    labels = [name for name in ("household", "member", "occasion") if name in panel.coords]
-    return pd.DataFrame(
-        {
-            **{name: np.repeat(panel[name].values, brands) for name in labels},
-            "brand": np.tile(names(panel, "brand"), rows),
-            "probability": mean.ravel(),
-            "probability_sd": np.sqrt(square / count).ravel(),
-            "known_household": np.repeat(known[household], brands),
-        }
+
+def _before_and_after_first_purchases(
+    run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A graph has one first purchase per unit, so the rows up to it get a graph that does not know it."""
+    described = run.specification.design.first_purchases
+    firsts = [f"{prefix}first_brand" for level, prefix in PREFIXES.items() if level in described]
+    moments, household = np.empty((2, *panel["available"].shape)), pd.Index(panel["household"].values)
+    for unknown in product((False, True), repeat=len(firsts)):
+        rows, blind = np.ones(len(household), bool), panel
+        for name, hidden in zip(firsts, unknown, strict=True):
+            rows &= (panel[name].values < 0) == hidden
+            blind = blind.assign({name: xr.full_like(panel[name], UNKNOWN)}) if hidden else blind
+        if rows.any():
+            needed = pd.Series(rows[::-1]).groupby(household[::-1]).cummax().to_numpy()[::-1]
+            moments[:, rows] = _moments(run, blind.isel(obs=needed), draws, rng)[:, rows[needed]]
+    return moments
+
+
+def _notes(run: "Run", panel: xr.Dataset, known: np.ndarray) -> list[str]:
+    notes, household = notes_of(panel), panel["household"].values
+    if strangers := len(set(household[~known])):
+        notes.append(f"{strangers:,} household(s) were not fitted: drawn from the population.")
+    fresh = np.zeros(len(household), bool)
+    fresh[np.unique(household, return_index=True)[1]] = True
+    fresh &= (panel["previous"].values == UNKNOWN) & getattr(
+        run.specification.options, "state_dependence", False
     )
+    mixed = fresh & (panel["first_brand"].values < 0 if run.specification.design.first_purchases else False)
+    for rows, start in (
+        (mixed, "are a mixture over first brands"),
+        (fresh & ~mixed, "start with no last brand"),
+    ):
+        if rows.any():
+            notes.append(f"{rows.sum():,} household(s) have no earlier purchase: they {start}.")
+    if "quantity" in panel and (panel["choice"].values[:-1][household[1:] == household[:-1]] < 0).any():
+        notes.append(
+            "Choices that are not given are simulated; each purchase adds the household's usual amount."
+        )
+    return notes
 
 
 def predict_choices(run: "Run", panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     """One row per occasion and brand. Where an earlier choice is not given, it is summed over."""
-    panel, notes = _continuing(run.panel, panel), notes_of(panel)
-    table = pd.concat([_predicted(run, chunk, draws, rng) for chunk in in_chunks(panel)], ignore_index=True)
-    if strangers := table.loc[~table["known_household"], "household"].nunique():
-        notes.append(f"{strangers:,} household(s) were not fitted: drawn from the population.")
-    start = panel["previous"].values[np.unique(panel["household"].values, return_index=True)[1]]
-    if getattr(run.specification.options, "state_dependence", False) and (
-        fresh := int((start == UNKNOWN).sum())
-    ):
-        notes.append(f"{fresh:,} household(s) have no earlier purchase: they start with no last brand.")
-    table.attrs["notes"] = notes
+    panel = continuing(run, panel)
+    mean, sd = np.concatenate(
+        [_before_and_after_first_purchases(run, chunk, draws, rng) for chunk in in_chunks(panel)], axis=1
+    )
+    rows, brands = mean.shape
+    known = pd.Index(panel["household"].values).isin(run.fitted_panel["household"].values)
+    labels = [name for name in ("household", "member", "occasion") if name in panel.coords]
+    table = pd.DataFrame(
+        {
+            **{name: np.repeat(panel[name].values, brands) for name in labels},
+            "brand": np.tile(names(panel, "brand"), rows),
+            "probability": mean.ravel(),
+            "probability_sd": sd.ravel(),
+            "known_household": np.repeat(known, brands),
+        }
+    )
+    table.attrs["notes"] = _notes(run, panel, known)
     return table

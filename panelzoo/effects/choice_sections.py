@@ -16,6 +16,7 @@ from panelzoo.effects.choice_scenarios import scenario, share_draws, share_elast
 from panelzoo.effects.willingness_to_pay import willingness_to_pay
 from panelzoo.errors import InputError
 from panelzoo.inference.segments import LABELS
+from panelzoo.models.first_purchases import EFFECT_ENDING
 
 if TYPE_CHECKING:
     from panelzoo.inference.run import Run
@@ -71,7 +72,10 @@ def parameter_section(run: "Run") -> Section:
     if scaled := [
         name
         for name in population(posterior, True)
-        if name.endswith("_standardised") and not name.startswith("intercept") and "_sd_" not in name
+        if name.endswith("_standardised")
+        and not name.startswith("intercept")
+        and "_sd_" not in name
+        and not name.endswith(EFFECT_ENDING)
     ]:
         caption = "Per standard deviation of each covariate, and at the mean of the traits."
         blocks.append(TableBlock("estimates_standardised", caption, estimates(posterior, scaled)))

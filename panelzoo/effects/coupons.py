@@ -15,6 +15,8 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from panelzoo.data_loaders.choices import member_labels, no_purchase_position
+from panelzoo.data_loaders.first_purchases import levels_of, starts_after, with_starts
+from panelzoo.data_loaders.inventory import stock_on_next_trip
 from panelzoo.data_loaders.panels import names
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.effects.choice_scenarios import position_in, scenario, sold_brands
@@ -46,7 +48,10 @@ class Coupon:
 
 
 def next_trips(panel: xr.Dataset) -> xr.Dataset:
-    """One new occasion per shopper, after the whole panel, at the average shelf with 0/1 promotions off."""
+    """One new occasion per shopper, after the whole panel, at the average shelf with 0/1 promotions off.
+
+    Each household has its own stock.
+    """
     household = panel["household"].values
     shopper = member_labels(panel) if "member" in panel.coords else household
     rows = pd.DataFrame({"household": household, "shopper": shopper, "row": np.arange(len(household))})
@@ -59,13 +64,22 @@ def next_trips(panel: xr.Dataset) -> xr.Dataset:
     promotion = (on_shelf.isin([0, 1]) | on_shelf.isnull()).all(("obs", "brand"))
     shelf = on_shelf.mean("obs").fillna(0.0).where(~promotion, 0.0)
     household_last = rows.groupby("household")["bought"].last().loc[last["household"]]
-    return trips.assign(
-        marketing=shelf.expand_dims(obs=len(last)).copy(),
+    marketing = shelf.expand_dims(obs=len(last)).copy()
+    if "consumption" in panel:
+        stock = stock_on_next_trip(panel).loc[last["household"]].to_numpy()
+        marketing.values[:, :-1, names(panel, "x").index("inventory")] = stock[:, None]
+    if "several_members" in panel:
+        several = pd.Series(panel["several_members"].values).groupby(household).any()
+        trips["several_members"] = "obs", several.loc[last["household"]].to_numpy()
+    trips = trips.assign(
+        marketing=marketing,
+        choice=("obs", np.full(len(last), -1)),
         available=panel["available"].any("obs").expand_dims(obs=len(last)).copy(),
         previous=("obs", household_last.fillna(-1).to_numpy(int)),
         member_previous=("obs", last["bought"].fillna(-1).to_numpy(int)),
         trips=("obs", rows.groupby("shopper", sort=False).size().to_numpy()),
     )
+    return with_starts(trips, {level: starts_after(panel, level) for level in levels_of(panel)})
 
 
 def coupon_response(run: "Run", coupon: Coupon, several_only: bool = False) -> xr.Dataset:

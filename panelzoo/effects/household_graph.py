@@ -5,6 +5,7 @@ Every prediction and score comes through here, so an edit to a model file reache
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import count as counting
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,6 +53,10 @@ class HouseholdGraph:
     def function(self, outputs: list[Tensor], rng: np.random.Generator | None = None) -> Evaluate:
         return interpreted(self.inputs, outputs, rng)
 
+    def unknowns(self, rng: np.random.Generator) -> Iterator[Point]:
+        """For each draw, values of the data that the panel lacks. They are put in place as they are drawn."""
+        return ({} for _ in counting())
+
     def fitted_position(self, dim: str) -> np.ndarray:
         """Where each household or member is in the posterior; -1 if it was not fitted."""
         posterior = self.run.posterior
@@ -78,7 +83,9 @@ class HouseholdGraph:
                     interpreted(parents, [variable], rng) if min(position) < 0 else None,
                 )
             )
-        for point in spread_draws(self.run.posterior, count, names, repeat):
+        points = spread_draws(self.run.posterior, count, names, repeat)
+        for point, unknown in zip(points, self.unknowns(rng), strict=False):
+            point.update(unknown)
             for name, position, from_population in lookups:
                 point[name] = point[name][position]
                 if from_population:

@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 from panelzoo.data_loaders.choices import member_labels, no_purchase_position
 from panelzoo.diagnostics.plots import BLUE, RED, panels
 from panelzoo.diagnostics.sections import FigureBlock, Section, TableBlock
+from panelzoo.inference.graphs import interpreted
 
 if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 CLASSES = ("identical", "included", "some in common", "disjoint")
-_DRAWS = ("chain", "draw")
+_DRAWS, _PRIOR_DRAWS = ("chain", "draw"), 1000
 
 
 def classify(brand_sets: list[frozenset[int]]) -> str:
@@ -67,6 +68,21 @@ def spreads(posterior: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def rho_beside_its_prior(run: "Run") -> pd.DataFrame:
+    from_prior = interpreted([], [run.model["rho"]], np.random.default_rng(0))
+    draws = {
+        "posterior": run.posterior["rho"].values.reshape(-1, run.posterior.sizes["term"]),
+        "prior": np.array([from_prior({})[0] for _ in range(_PRIOR_DRAWS)]),
+    }
+    limits = {"median": 0.5, "lower_95": 0.025, "upper_95": 0.975}
+    columns = {
+        f"{kind}_{name}": np.quantile(own, at, axis=0)
+        for kind, own in draws.items()
+        for name, at in limits.items()
+    }
+    return pd.DataFrame(columns, run.posterior.indexes["term"])
+
+
 def correlations(posterior: xr.Dataset) -> pd.DataFrame:
     """Between households above the diagonal, within them below."""
     size = round((1 + np.sqrt(1 + 8 * posterior.sizes["term_pair"])) / 2)
@@ -108,6 +124,11 @@ def section(run: "Run") -> Section | None:
             ),
             TableBlock(
                 "spreads", f"{rho}; over the intercepts it averages {mean_rho:.2f}.", spreads(posterior)
+            ),
+            TableBlock(
+                "rho",
+                "rho beside its prior. An interval that reaches almost to zero fits members who do not differ.",
+                rho_beside_its_prior(run),
             ),
             FigureBlock(
                 "Standard deviations between and within households, ± one posterior sd.",

@@ -33,7 +33,9 @@ class Campaign:
 
 
 def fit_shopper_model(run: "Run") -> "Run":
-    return panelzoo.fit("shopper", run.panel.isel(w=[]), seed=run.sampling.seed, progress=False)
+    first_purchase = getattr(run.specification.options, "first_purchase", "given")
+    sampling = {"seed": run.sampling.seed, "cores": run.sampling.cores, "progress": False}
+    return panelzoo.fit("shopper", run.panel.isel(w=[]), first_purchase=first_purchase, **sampling)
 
 
 def _shopper_model_weights(run: "Run", response: xr.Dataset, shopper_run: "Run") -> np.ndarray:
@@ -81,6 +83,29 @@ def by_household(response: xr.Dataset, weights: np.ndarray) -> xr.Dataset:
     )
 
 
+def _spending_the_rest(
+    chosen: tuple[np.ndarray, np.ndarray],
+    gain: np.ndarray,
+    cost: np.ndarray,
+    household: np.ndarray,
+    budget: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Households that tie at the shadow price all drop out together, so add coupons by their gain per cost."""
+    sent = {household[shopper]: (shopper, discount) for shopper, discount in zip(*chosen, strict=True)}
+    own_gain, own_cost = np.zeros((2, household.max() + 1))
+    own_gain[household[chosen[0]]], own_cost[household[chosen[0]]] = gain[chosen], cost[chosen]
+    extra_gain, extra_cost = gain - own_gain[household, None], cost - own_cost[household, None]
+    better, left = np.argwhere(extra_gain > 0), budget - own_cost.sum()
+    worth = (extra_gain / np.maximum(extra_cost, 1e-300))[extra_gain > 0]
+    for shopper, discount in better[np.argsort(-worth, kind="stable")]:
+        h, coupon = household[shopper], (shopper, discount)
+        if gain[coupon] > own_gain[h] and cost[coupon] - own_cost[h] <= left:
+            left -= cost[coupon] - own_cost[h]
+            sent[h], own_gain[h], own_cost[h] = coupon, gain[coupon], cost[coupon]
+    shoppers, discounts = np.array(sorted(sent.values()), int).reshape(-1, 2).T
+    return shoppers, discounts
+
+
 def assign(response: xr.Dataset, budget: float | None = None) -> xr.Dataset:
     """At most one coupon per household, where one pays. Returns their planned cost, and revenue on the other draws."""
     half = response.sizes["draw"] // 2
@@ -99,7 +124,7 @@ def assign(response: xr.Dataset, budget: float | None = None) -> xr.Dataset:
         for _ in range(100):  # the price of a unit of budget at which the demand for it just fits
             middle = (low + high) / 2
             low, high = (middle, high) if cost[best(middle)].sum() > budget else (low, middle)
-        chosen = best(high)
+        chosen = _spending_the_rest(best(high), gain, cost, household, budget)
     shopper, discount = (xr.DataArray(index, dims="coupon") for index in chosen)
     valued = response[["revenue"]].isel(draw=slice(half, None), shopper=shopper, discount=discount)
     return valued.assign(cost=("coupon", cost[chosen]))

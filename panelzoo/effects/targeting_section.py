@@ -58,6 +58,9 @@ def across_brands(tables: dict[str, pd.DataFrame], who_shops: str) -> pd.DataFra
             "over 10% blanket": individual - revenue["blanket 10%", who_shops],
             "over household": individual - household,
             "ratio to household": individual / household if household > 0 else np.nan,
+            "ratio, counting who shops": revenue["individual", who_shops] / household
+            if household > 0
+            else np.nan,
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("brand")
     return pd.concat([table, table.mean().to_frame("(mean)").T.rename_axis("brand")])
@@ -92,7 +95,8 @@ def section(run: "Run") -> Section | None:
         ),
         TableBlock(
             "policies_by_brand",
-            "The gain from targeting individuals.",
+            "The gain from targeting individuals. The first ratio supposes that the recipient makes the next trip; "
+            "the second weighs each coupon by the chance of that.",
             across_brands(tables, "shopper-model" if shopper_run else "equal"),
         ),
     ]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ import xarray as xr
 import panelzoo
 from panelzoo.data_loaders.choice_checks import check_identified
 from panelzoo.data_loaders.choice_layouts import NO_PURCHASE
-from panelzoo.data_loaders.choices import load_choices
+from panelzoo.data_loaders.choices import load_choices, several_so_far
 from panelzoo.data_loaders.datasets import DATASETS, is_built_in, resolve_source
-from panelzoo.data_loaders.derived import with_control_function, with_inventory
+from panelzoo.data_loaders.derived import with_control_function, with_inventory, with_planned_prices
+from panelzoo.data_loaders.first_purchases import describe_starts, with_later_members, with_starts
 from panelzoo.data_loaders.london import london_trips
 from panelzoo.data_loaders.panels import names, notes_of, with_notes
 from panelzoo.data_loaders.splits import some_households, split
@@ -24,6 +25,7 @@ from panelzoo.diagnostics import choice_scores
 from panelzoo.diagnostics.criteria import gelfand_dey
 from panelzoo.effects import targeting
 from panelzoo.effects import willingness_to_pay as money
+from panelzoo.effects.choice_doubts import choice_doubts
 from panelzoo.effects.choice_graph import ChoiceGraph
 from panelzoo.effects.choice_prediction import predict_choices
 from panelzoo.effects.choice_scenarios import (
@@ -35,7 +37,7 @@ from panelzoo.effects.choice_scenarios import (
 )
 from panelzoo.effects.choice_sections import data_section, parameter_section
 from panelzoo.effects.coupons import Coupon, coupon_response
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, unknown
 from panelzoo.families.reading import CalendarReading, read_purchases
 from panelzoo.inference.storage import digest
 from panelzoo.models.choice_data import ChoiceData, Design
@@ -45,7 +47,8 @@ if TYPE_CHECKING:
     from panelzoo.inference.run import Run
 
 _LONDON = "london:"
-graph_data, willingness_to_pay = ChoiceData, money.willingness_to_pay
+Prices = Literal["planned", "observed"]
+graph_data, willingness_to_pay, doubts = ChoiceData, money.willingness_to_pay, choice_doubts
 SECTIONS = (data_section, parameter_section)
 
 
@@ -115,7 +118,11 @@ def read_sample(source: Source | xr.Dataset, reading: Reading) -> xr.Dataset:
         panel = source
     if reading.max_households is not None:
         panel = some_households(panel, reading.max_households)
-    return split(panel, reading.holdout)
+    panel = split(panel, reading.holdout)
+    if "several_members" in panel:  # a member who shops only in the hold-out sample is unknown until then
+        several = several_so_far(panel, [panel.isel(obs=~panel["held_out"].values)])
+        panel = panel.assign(several_members=("obs", several))
+    return panel
 
 
 def _with_derived(panel: xr.Dataset, reading: Reading, fitted_panel: xr.Dataset | None = None) -> xr.Dataset:
@@ -124,9 +131,42 @@ def _with_derived(panel: xr.Dataset, reading: Reading, fitted_panel: xr.Dataset 
     return with_inventory(panel, fitted_panel) if reading.inventory else panel
 
 
+def _conditioned(options: Any) -> bool:
+    return getattr(options, "first_purchase", None) == "conditioned" and getattr(
+        options, "state_dependence", True
+    )
+
+
+def _member_rows(panel: xr.Dataset, options: Any) -> np.ndarray | None:
+    """Where the shopper has effects and a last brand of its own; None in a model of households."""
+    kind = (
+        "everyone" if getattr(options, "unit", None) == "member" else getattr(options, "member_effects", None)
+    )
+    return (
+        panel["several_members"].values | (kind == "everyone") if kind and "member" in panel.coords else None
+    )
+
+
 def _modelled(panel: xr.Dataset, options: Any) -> np.ndarray:
-    """With state dependence, a household's first purchase only starts the lag."""
-    return (panel["previous"].values >= 0) | (not getattr(options, "state_dependence", False))
+    """With state dependence, a first purchase only starts the lag: the household's, and each member's."""
+    if not getattr(options, "state_dependence", False):
+        return np.ones(panel.sizes["obs"], bool)
+    by_member = _conditioned(options) and _member_rows(panel, options) is not None
+    return panel["member_previous" if by_member else "previous"].values >= 0
+
+
+def _scored(panel: xr.Dataset) -> np.ndarray:
+    """The held-out occasions that every model can predict, whichever lags it has."""
+    lag = "member_previous" if "member_previous" in panel else "previous"
+    return panel["held_out"].values & (panel[lag].values >= 0)
+
+
+def with_first_purchases(design: Design, panel: xr.Dataset, options: Any) -> Design:
+    if not _conditioned(options):
+        return design
+    sample = panel.isel(obs=~panel["held_out"].values)
+    traits = (sample["traits"].values - design.w_mean) / design.w_scale
+    return replace(design, first_purchases=describe_starts(sample, traits, _member_rows(sample, options)))
 
 
 def rows_of(panel: xr.Dataset, mask: np.ndarray) -> xr.Dataset:
@@ -138,7 +178,10 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
 
 
 def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, Design]:
-    panel = _with_derived(read_sample(source, reading), reading)
+    panel = with_starts(_with_derived(read_sample(source, reading), reading))
+    panel = panel.drop_vars("later_members", errors="ignore")  # a panel may come from another run
+    if _conditioned(options) and hasattr(options, "member_effects") and "member" in panel.coords:
+        panel = with_later_members(panel, panel.isel(obs=~panel["held_out"].values))
     sample, held_out = fitted(panel, options), panel["held_out"].values
     if not panel.sizes["x"]:
         raise InputError(f"{panel.attrs['source']}: no covariate varies over brands. Name one with --x.")
@@ -158,18 +201,20 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
             "Fit hierarchical-logit."
         )
     if starters := int((~_modelled(panel, options) & ~held_out).sum()):
-        notes.append(f"{starters:,} occasion(s) up to a household's first purchase only start the lag.")
+        own = _conditioned(options) and _member_rows(panel, options) is not None
+        whose = "member" if own else "household"
+        notes.append(f"{starters:,} occasion(s) up to a {whose}'s first purchase only start the lag.")
     if absent := len(set(panel["household"].values[~held_out]) - set(sample["household"].values)):
         notes.append(f"{absent:,} household(s) have no later occasion to fit.")
     if held_out.any():
-        unscored = int((held_out & (panel["previous"].values < 0)).sum())
+        unscored = int((held_out & ~_scored(panel)).sum())
         but = f", of which {unscored:,} have no earlier purchase and are not scored" if unscored else ""
         notes.append(f"Held out {held_out.sum():,} occasion(s){but}.")
     base = reading.base or (DATASETS[str(source)].base if is_built_in(source) else None)
     design = Design.of(
         panel.isel(obs=~held_out), reading.base if NO_PURCHASE in names(panel, "brand") else base
     )
-    return with_notes(panel, *notes), design
+    return with_notes(panel, *notes), with_first_purchases(design, panel, options)
 
 
 def fingerprint(panel: xr.Dataset) -> dict[str, str]:
@@ -193,9 +238,11 @@ def score(run: "Run") -> xr.DataTree:
         groups["marginal"] = xr.Dataset(
             gelfand_dey(run, run.model, pd.factorize(sample["household"].values)[0])
         )
-    # The same occasions for every model, with or without state dependence.
-    if (scored := run.panel["held_out"].values & (run.panel["previous"].values >= 0)).any():
-        groups["holdout"] = choice_scores.holdout_scores(run, rows_of(run.panel, scored), rng)
+    if (scored := _scored(run.panel)).any():
+        # A model that could have predicted the other held-out occasions learns from them instead.
+        seen = run.panel["held_out"].values & _modelled(run.panel, run.specification.options)
+        rows = rows_of(run.panel.assign(scored=("obs", scored)), scored | seen)
+        groups["holdout"] = choice_scores.holdout_scores(run, rows, rng)
     return xr.DataTree.from_dict(groups)
 
 
@@ -207,17 +254,24 @@ def log_likelihood(run: "Run") -> xr.DataArray:
     return xr.DataArray(values, dims=("chain", "draw", "obs"), coords=coords, name="choice")
 
 
-def read_new(run: "Run", source: Source, **settings: Any) -> xr.Dataset:
+def read_new(run: "Run", source: Source, prices: Prices = "observed", **settings: Any) -> xr.Dataset:
     """New data, read with the run's brands, covariates and column names."""
+    if prices not in get_args(Prices):
+        raise unknown("kind of prices", prices, get_args(Prices))
     reading = run.specification.reading
     x = names(run.panel, "x")[: run.panel.sizes["x"] - bool(reading.instruments) - bool(reading.inventory)]
     fixed = {"x": x, "w": names(run.panel, "w"), "outside_good": bool(run.panel.attrs["outside_good"])}
+    planned = prices == "planned" and bool(reading.instruments)
+    reading = replace(reading, instruments=[]) if planned else reading
     panel = _read(source, make(type(reading), vars(reading) | settings | fixed), sold_brands(run.panel))
-    return _with_derived(panel, reading, run.panel)
+    return _with_derived(with_planned_prices(panel, reading.price) if planned else panel, reading, run.panel)
 
 
-def predict(run: "Run", source: Source, draws: int = 500, seed: int = 0, **settings: Any) -> pd.DataFrame:
-    return predict_choices(run, read_new(run, source, **settings), draws, np.random.default_rng(seed))
+def predict(
+    run: "Run", source: Source, draws: int = 500, seed: int = 0, prices: Prices = "planned", **settings: Any
+) -> pd.DataFrame:
+    """`prices` matters with instruments: an observed price reveals a demand shock, and a planned one does not."""
+    return predict_choices(run, read_new(run, source, prices, **settings), draws, np.random.default_rng(seed))
 
 
 def what_if(

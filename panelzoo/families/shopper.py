@@ -6,12 +6,13 @@ from typing import Any
 import xarray as xr
 
 from panelzoo.data_loaders.choice_checks import check_identified
+from panelzoo.data_loaders.first_purchases import with_starts
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.data_loaders.shoppers import shopper_panel
 from panelzoo.data_loaders.table import Source
 from panelzoo.errors import InputError
 from panelzoo.families import choice
-from panelzoo.families.choice import Reading, fitted, read_sample
+from panelzoo.families.choice import Reading, fitted, read_sample, with_first_purchases
 from panelzoo.models.choice_data import Design
 
 SECTIONS, fingerprint, graph_data = choice.SECTIONS, choice.fingerprint, choice.graph_data
@@ -26,9 +27,11 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     panel = shopper_panel(
         read_sample(source, reading if isinstance(source, xr.Dataset) else replace(reading, x=[]))
     )
+    panel = with_starts(panel)
     sample = fitted(panel, options)
     if not (sample.sizes["obs"] and sample.sizes["x"]):
         raise InputError(
             f"{panel.attrs['source']}: too few trips by households with several members are left."
         )
-    return with_notes(panel, *check_identified(sample)), Design.of(sample)
+    design = with_first_purchases(Design.of(sample), panel, options)
+    return with_notes(panel, *check_identified(sample)), design

@@ -80,7 +80,8 @@ class Job:
         if differences:
             raise InputError(
                 f"{earlier.folder or 'The run'} cannot go on with other data or settings, and differs in "
-                f"{', '.join(differences[:5])}. Choose another --out, or pass --overwrite to start again."
+                f"{', '.join(differences[:5])}. Choose another --out, or pass --overwrite to start again. "
+                "`panelzoo extend` goes on with the run's own data and settings."
             )
         _ = earlier.model  # refused if the code behind the graph has changed
 

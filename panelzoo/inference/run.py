@@ -24,9 +24,10 @@ from panelzoo.inference import storage
 from panelzoo.inference.draw_sets import whole_draws
 from panelzoo.inference.graphs import log_density
 from panelzoo.inference.machine import machine_memory
+from panelzoo.inference.prior_check import PriorCheck
 from panelzoo.inference.sampling import Sampling, draws_wanted
 from panelzoo.registry import ModelFile, file_error, saved_model
-from panelzoo.settings import make
+from panelzoo.settings import make, names_of
 
 Folder = str | PathLike[str]
 FIRST_DENSITY = "log_density_of_first_draw"
@@ -44,10 +45,14 @@ class Specification:
 
     @classmethod
     def of(cls, manifest: dict[str, Any], model: ModelFile) -> "Specification":
+        options = manifest["options"]
+        # A file saved before format 3 may import its options from a built-in model, which has since gained one.
+        if "first_purchase" in names_of(model.module.Options):
+            options = {"first_purchase": "given"} | options
         return cls(
             model,
             make(model.module.Priors, manifest["priors"], "prior"),
-            make(model.module.Options, manifest["options"]),
+            make(model.module.Options, options),
             make(model.family.Reading, manifest["reading"]),
             make(model.family.Design, manifest["design"]),
         )
@@ -135,6 +140,18 @@ class Run:
     def prior_warnings(self) -> list[str]:
         """Where an inverse Wishart prior, and not the data, may be setting a spread."""
         return spreads_held_up(self.model, self.posterior)
+
+    @cached_property
+    def prior_check(self) -> PriorCheck:
+        return PriorCheck(self)
+
+    def sensitivity(self) -> pd.DataFrame:
+        """How much each population parameter owes to the priors, by power scaling."""
+        return self.prior_check.table.copy()
+
+    @property
+    def is_scored(self) -> bool:
+        return "scores" in vars(self) or bool(self.folder and (self.folder / "scores.nc").exists())
 
     @property
     def warnings(self) -> list[str]:

@@ -18,7 +18,7 @@ import xarray as xr
 
 from panelzoo.errors import InputError
 
-FORMAT_VERSION = 2  # adds to format 1 and changes nothing in it, so that needs no migration
+FORMAT_VERSION = 3  # each format only adds; `Specification.of` fills in what an older run lacks
 MANIFEST = "run.json"
 _PACKAGES = ("panelzoo", "pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas", "xarray")
 

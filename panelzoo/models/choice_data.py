@@ -1,6 +1,7 @@
 """A choice panel as the tensors that a model's graph reads."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,19 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from panelzoo.data_loaders.choices import member_labels, no_purchase_position
+from panelzoo.data_loaders.first_purchases import PREFIXES, Starts, later_members
 from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, unknown
 from panelzoo.models.likelihoods.fused import Tensor
 
 _LONG_HISTORY = 8
+
+
+def _most_bought(panel: xr.Dataset) -> int:
+    """The covariates settle a tie, so that the brands' names play no part."""
+    counts = np.bincount(panel["choice"].values, minlength=panel.sizes["brand"])
+    totals = (panel["marketing"].values * panel["available"].values[:, :, None]).sum(axis=(0, 2))
+    return int(np.lexsort((totals.round(6), -counts))[0])
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,8 @@ class Design:
     w_mean: list[float]
     w_scale: list[float]
     long_histories: bool  # whether a typical household's own data pin down its preferences
+    # From `describe_starts`. Empty takes first purchases as given.
+    first_purchases: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, panel: xr.Dataset, base: str | None = None) -> "Design":
@@ -34,7 +45,7 @@ class Design:
         if outside is not None and base not in (None, brands[outside]):
             raise InputError("With an outside good, no purchase is the base. Leave out --base.")
         if base is None:
-            base = brands[np.bincount(panel["choice"].values).argmax() if outside is None else outside]
+            base = brands[_most_bought(panel) if outside is None else outside]
         if base not in brands:
             raise unknown("base brand", base, brands)
         marketing = panel["marketing"].values[:, :outside][panel["available"].values[:, :outside]]
@@ -84,7 +95,8 @@ class ChoiceData:
             "w": ["intercept", *names(panel, "w")],
         }
         self.member_of_row: np.ndarray | None = None  # set by `members`; -1 where not included
-        self._lag_columns: list[tuple[Tensor, Tensor]] = []
+        self._terms: list[tuple[Tensor, Tensor | None, np.ndarray]] = []  # with their lags and rows
+        self._of_starts: list[tuple[str, Tensor, Callable[[np.ndarray, np.ndarray], np.ndarray]]] = []
         self.x_scale = np.array(design.x_scale)
         self._inside = np.arange(len(brands)) != no_purchase_position(panel)
         self._to_all_brands = np.delete(np.eye(len(brands)), brands.index(design.base), axis=0)
@@ -135,17 +147,75 @@ class ChoiceData:
         if rows is not None:
             values[~rows] = 0.0
         tensor = data_tensor("terms", values)
-        if bought_last is not None:
-            self._lag_columns.append((tensor, bought_last))
+        self._terms.append((tensor, bought_last, np.ones(len(values), bool) if rows is None else rows))
         return tensor
 
-    def set_last_brands(self, household: np.ndarray, member: np.ndarray) -> None:
-        """Change the last brands under a graph that is already built, to simulate forward."""
-        assert self.member_of_row is not None
+    def starts(self, level: str) -> Starts | None:
+        """How the fitted sample's households or members began; None if first purchases are taken as given."""
+        described = self.design.first_purchases.get(level)
+        return Starts(**described) if described else None
+
+    def unit_of_each_row(self, level: str) -> np.ndarray | None:
+        return self.member_of_row if level == "member" else self.unit_of_row
+
+    def own_starts(self, level: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's first brand, or -1, and its wait."""
+        unit, prefix = self.unit_of_each_row(level), PREFIXES[level]
+        assert unit is not None
+        rows = pd.DataFrame({name: self.panel[prefix + name].values for name in ("first_brand", "wait")})
+        by_unit, units = rows.groupby(unit), range(len(self.coords[level]))
+        starts = by_unit.last().where(by_unit["first_brand"].last() >= 0, by_unit.first(), axis=0)
+        first, wait = starts.reindex(units).fillna({"first_brand": -1, "wait": 0}).to_numpy(int).T
+        return first, wait
+
+    def _start_tensor(
+        self, name: str, level: str, values: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> Tensor:
+        for _, tensor, _ in self._of_starts:
+            if tensor.name == name:
+                return tensor
+        self._of_starts.append((level, data_tensor(name, values(*self.own_starts(level))), values))
+        return self._of_starts[-1][1]
+
+    def first_purchases(self, level: str, beside_traits: bool = False) -> Tensor:
+        """(unit, feature): what each unit's first purchase reveals, beyond its traits if `beside_traits`."""
+        starts, traits, later = self.starts(level), None, later_members(self.panel, level)
+        assert starts is not None
+        if beside_traits:
+            owner = self.household_of_member().get_value() if level == "member" else slice(None)
+            traits = self.household_traits().get_value()[owner]
+        return self._start_tensor(
+            f"{level}_first_purchase", level, lambda first, wait: starts.features(first, wait, traits, later)
+        )
+
+    def first_brands(self, level: str) -> Tensor:
+        """(unit, brand): 1 for each unit's first brand."""
+        starts = self.starts(level)
+        assert starts is not None
+        return self._start_tensor(f"{level}_first_brand", level, lambda first, _: starts.weights(first))
+
+    # The setters change the data under a graph that is already built, to simulate what is unknown.
+
+    def set_starts(self, level: str, first: np.ndarray, wait: np.ndarray) -> None:
+        for own, tensor, values in self._of_starts:
+            if own == level:
+                tensor.set_value(np.ascontiguousarray(values(first, wait)))
+
+    def set_last_brands(self, household: np.ndarray, member: np.ndarray | None = None) -> None:
         self.bought_last.set_value(self.dummies(household))
-        self._member_bought_last.set_value(self.dummies(member) * (self.member_of_row >= 0)[:, None])
-        for terms, bought_last in self._lag_columns:
-            terms.get_value(borrow=True)[:, :, -1] = bought_last.get_value(borrow=True)
+        if member is not None and self.member_of_row is not None:
+            self._member_bought_last.set_value(self.dummies(member) * (self.member_of_row >= 0)[:, None])
+        for terms, bought_last, _ in self._terms:
+            if bought_last is not None:
+                terms.get_value(borrow=True)[:, :, -1] = bought_last.get_value(borrow=True)
+
+    def set_covariate(self, name: str, values: np.ndarray) -> None:
+        """`values` (obs, brand) are in the units of the data."""
+        k, sold = self.coords["x"].index(name), self.panel["available"].values & self._inside
+        standardised = (values - self.design.x_mean[k]) / self.x_scale[k] * sold
+        self.marketing.get_value(borrow=True)[:, :, k] = standardised
+        for terms, _, rows in self._terms:
+            terms.get_value(borrow=True)[:, :, len(self._to_all_brands) + k] = standardised * rows[:, None]
 
     def term_labels(self, *extra: str) -> list[str]:
         others = [*self.coords["x"], *extra]
@@ -183,6 +253,11 @@ class ChoiceData:
         """What centring x took from each brand's utility against the base: nothing without an outside good."""
         centring = np.array(self.design.x_mean) / self.x_scale
         return (beta * centring).sum(axis=-1) * float(not self._inside.all())
+
+    def centring(self) -> np.ndarray:
+        """(brand, x): what `marketing` lacks of the uncentred covariates, where that bears on the choice."""
+        centring = np.array(self.design.x_mean) / self.x_scale
+        return np.outer(self._inside, centring) * (not self._inside.all())
 
     def per_unit_of_traits(self, coefficients: Tensor) -> Tensor:
         """Coefficients (w, ...) of the standardised traits, as coefficients of the traits as given."""

@@ -119,7 +119,7 @@ def simulate_choices(
     for position in range(occasion.max() + 1):
         rows = np.flatnonzero(occasion == position)
         effect = np.einsum("njk,nk->nj", marketing[rows], household_beta[household[rows]])
-        # The models take the first purchase as given, so it must not reveal the household's preferences.
+        # The process begins here, so the first purchase reveals nothing. `make bias` begins it earlier.
         if position == 0:
             choice[rows] = rng.integers(brands, size=len(rows))
             continue

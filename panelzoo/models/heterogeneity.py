@@ -1,5 +1,6 @@
 """How households differ: the building blocks that the models share."""
 
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -9,9 +10,11 @@ from pymc.logprob.transforms import Transform
 
 from panelzoo.errors import InputError
 from panelzoo.models.choice_data import ChoiceData
-from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky
+from panelzoo.models.first_purchases import first_purchase_effect, segments_by_first_brand
+from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
 from panelzoo.models.likelihoods.fused import Tensor
 
+_SPREAD_DOF = 4  # tails that let one covariate vary several times as much as the rest
 _WIDTH = 0.25  # of the bend on the sampler's scale, where the prior is then a few units wide
 Preferences = Literal["normal", "homogeneous", "segments"]
 Responses = Literal["normal", "homogeneous"]
@@ -84,9 +87,20 @@ def _preference_kind(preferences: Preferences | None, segments: int | None) -> s
     return kind
 
 
-def _inverse_wishart(name: str, size: int, dof: float | None, scale: float) -> Tensor:
-    """By default with 10 degrees of freedom, or more where the prior would otherwise have no mean."""
-    return inverse_wishart_cholesky(name, size, max(10, size + 2) if dof is None else dof, scale)
+def _covariance_root(name: str, dim: str, priors: Any) -> Tensor:
+    """Half Student-t spreads and LKJ correlations, or an inverse Wishart if its scale or dof is given.
+
+    That has a scale of 10, and 10 degrees of freedom or as many as it needs to have a mean.
+    """
+    size = len(pm.modelcontext(None).coords[dim])
+    dof, scale = getattr(priors, f"{name}_dof"), getattr(priors, f"{name}_scale")
+    if dof is not None or scale is not None:
+        return inverse_wishart_cholesky(name, size, dof or max(10, size + 2), scale or 10.0)
+    unit = getattr(priors, f"{name}_spread_scale")
+    sd = pm.HalfStudentT(
+        f"{name}_sd_standardised", nu=_SPREAD_DOF, sigma=unit, dims=dim, default_transform=NearlyLinear(unit)
+    )
+    return sd[:, None] * lkj_cholesky(f"{name}_correlation", size, priors.lkj_shape)
 
 
 def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
@@ -99,16 +113,24 @@ def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
     if kind == "homogeneous":
         return pt.zeros([len(data.coords[dim]) for dim in dims])
     if kind == "segments":
-        share, segment = latent_segments(options.segments or 2, priors.segment_concentration)
+        starts = data.starts("household")
+        segments = (
+            partial(segments_by_first_brand, data)
+            if starts and np.count_nonzero(starts.shares) > 1
+            else latent_segments
+        )
+        share, segment = segments(options.segments or 2, priors.segment_concentration)
         # Deviations from the mean, not from a reference segment, keep the segments exchangeable.
         position = pm.Normal("segment_preference_raw", 0, priors.segment_sd, dims=("segment", dims[1]))
         deviation = position - (share[:, None] * position).sum(axis=0)
         omega = pm.Deterministic("segment_preference", deviation, dims=("segment", dims[1]))[segment]
     else:
-        size = len(data.coords["nonbase_brand"])
-        cholesky = _inverse_wishart("preference", size, priors.preference_dof, priors.preference_scale)
-        record_spread("preference", cholesky, "nonbase_brand")
-        omega = normal_deviations("preference", cholesky, dims, centred=data.design.long_histories)
+        cholesky = _covariance_root("preference", "nonbase_brand", priors)
+        first = first_purchase_effect(data, "preference", dims, priors)
+        record_spread("preference", first.overall(cholesky), "nonbase_brand")
+        omega = first.added_to(
+            normal_deviations("preference", cholesky, dims, data.design.long_histories), cholesky
+        )
     return pm.Deterministic("preference", omega, dims=dims)
 
 
@@ -119,8 +141,9 @@ def household_responses(data: ChoiceData, mean: Tensor, priors: Any, options: An
     """
     if options.responses == "homogeneous":
         return mean + pt.zeros((len(data.coords["household"]), 1))
-    cholesky = _inverse_wishart("response", len(data.coords["x"]), priors.response_dof, priors.response_scale)
-    record_spread("beta", cholesky, "x", unit=data.x_scale)
-    own = mean + normal_deviations("household_beta", cholesky, ("household", "x"), centred=False)
-    pm.Deterministic("household_beta", own / data.x_scale, dims=("household", "x"))
+    cholesky, dims = _covariance_root("response", "x", priors), ("household", "x")
+    first = first_purchase_effect(data, "response", dims, priors)
+    record_spread("beta", first.overall(cholesky), "x", unit=data.x_scale)
+    own = mean + first.added_to(normal_deviations("household_beta", cholesky, dims, centred=False), cholesky)
+    pm.Deterministic("household_beta", own / data.x_scale, dims=dims)
     return own

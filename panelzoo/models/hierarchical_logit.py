@@ -5,6 +5,7 @@ The two benchmarks of Bruno, Cebollada and Chintagunta (2018), section 4.1.
     U_ijt = alpha_ij + X_ijt' beta_i + delta_i y_ij,t-1 + e_ijt,   e extreme-value
     (alpha_i, beta_i, delta_i) ~ N(mean + Delta' W_i, Sigma)
 
+The coefficients depend on the first purchase; mean and Sigma are over all first purchases.
 With `unit = "member"`, i is a shopper, y is that shopper's own last brand, and households play no part.
 """
 
@@ -17,6 +18,7 @@ import pymc as pm
 from panelzoo.errors import InputError
 from panelzoo.models.choice_data import ChoiceData
 from panelzoo.models.choice_simulation import ChoiceSimulation, Simulated, Trips, simulate_choices
+from panelzoo.models.first_purchases import FirstPurchase, first_purchase_effect
 from panelzoo.models.likelihoods.choice import Choice, Kernel
 from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
 from panelzoo.models.likelihoods.household_dot import household_dot
@@ -36,6 +38,7 @@ class Priors:
     state_dependence_mean: float = 0.0
     state_dependence_sd: float = 10.0
     trait_effect_sd: float = 2.5
+    first_purchase_sd: float = 1.0
     # lkj: half-Cauchy standard deviations and LKJ correlations.
     spread_scale: float | list[float] = 2.5
     lkj_shape: float = 1.5
@@ -49,6 +52,11 @@ class Options:
     unit: Literal["household", "member"] = "household"
     covariance_prior: Literal["lkj", "inverse-wishart"] = "lkj"
     state_dependence: bool = True
+    first_purchase: FirstPurchase = "conditioned"
+
+
+PAPER_PRIORS = Priors()
+PAPER_OPTIONS = Options(first_purchase="given")
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
@@ -69,14 +77,17 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         else:
             dof = priors.wishart_dof or size + 3
             cholesky = inverse_wishart_cholesky(f"{unit}_covariance", size, dof, priors.wishart_scale or dof)
-        deviation = pm.Normal(f"{unit}_raw", dims=(unit, "term")) @ cholesky.T
+        first = first_purchase_effect(data, unit, (unit, "term"), priors, beside_traits=True)
+        deviation = (pm.Normal(f"{unit}_raw", dims=(unit, "term")) + first.shift) @ cholesky.T
         coefficients = mean + (shift[data.household_of_member()] if members else shift) + deviation
 
         design = data.terms(bought_last if options.state_dependence else None)
         utility = household_dot(design, coefficients, position)
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
 
-        spread = record_level(data, f"{unit}_coefficients", coefficients, cholesky, (unit, "term"))
+        spread = record_level(
+            data, f"{unit}_coefficients", coefficients, first.overall(cholesky), (unit, "term")
+        )
         pm.Deterministic("beta_sd", x_part(data, spread), dims="x")
     return model
 

@@ -94,7 +94,7 @@ def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator)
         rows = np.flatnonzero(occasion == position)
         h = household[rows]
         if position == 0:
-            # The models take the first purchase as given, so it must not reveal the household's preferences.
+            # The process begins here, so the first purchase reveals nothing.
             member[rows], choice[rows] = several[h], rng.integers(brands, size=len(rows))
         else:
             day[rows] += day[rows - 1]

@@ -8,6 +8,7 @@ Bruno, Cebollada and Chintagunta (2018), equation (2) and sections 2.3-2.5 and 4
 
 With an outside good, not buying has utility 0. In a one-member household, eta cannot be told from
 theta nor delta2 from delta1, so by default only households with several members have them.
+theta depends on the household's first purchase, and eta on the member's.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from panelzoo.models.choice_data import ChoiceData
+from panelzoo.models.first_purchases import FirstPurchase, between_and_within, first_purchase_effect
 from panelzoo.models.household_simulation import HouseholdSimulation, simulate_households
 from panelzoo.models.likelihoods.choice import Choice
 from panelzoo.models.likelihoods.covariance import lkj_cholesky
@@ -45,6 +47,7 @@ class Priors:
     state_dependence_mean: float = 0.0
     state_dependence_sd: float = 10.0
     trait_effect_sd: float = 2.5
+    first_purchase_sd: float = 1.0
     household_scale: float | list[float] = 2.5  # of the half-Cauchy standard deviations
     member_scale: float | list[float] = 2.5
     lkj_shape: float = 1.5
@@ -58,13 +61,18 @@ class Options:
     member_effects: Literal["several", "everyone"] = "several"
     nested: bool = False
     state_dependence: bool = True
+    first_purchase: FirstPurchase = "conditioned"
+
+
+PAPER_PRIORS = Priors()
+PAPER_OPTIONS = Options(first_purchase="given")
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
     members = data.members(everyone=options.member_effects == "everyone")
     dynamic = options.state_dependence
     terms = data.term_labels(*["state_dependence"] * dynamic)
-    size = len(terms)
+    size, by_household, by_member = len(terms), ("household", "term"), ("member", "term")
 
     with pm.Model(coords={**data.coords, "term": terms}) as model:
         mean = mean_coefficients(data, priors, dynamic) + trait_shift(data, priors.trait_effect_sd)
@@ -72,11 +80,13 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         household_root = household_sd[:, None] * lkj_cholesky(
             "household_correlation", size, priors.lkj_shape, dynamic
         )
-        household = mean + pm.Normal("household_raw", dims=("household", "term")) @ household_root.T
+        first = first_purchase_effect(data, "household", by_household, priors, beside_traits=True)
+        household = mean + (pm.Normal("household_raw", dims=by_household) + first.shift) @ household_root.T
 
         member_sd = pm.HalfCauchy("member_sd_standardised", priors.member_scale, dims="term")
         member_root = member_sd[:, None] * lkj_cholesky("member_correlation", size, priors.lkj_shape, dynamic)
-        member = pm.Normal("member_raw", dims=("member", "term")) @ member_root.T
+        own_first = first_purchase_effect(data, "member", by_member, priors, beside_traits=True, nested=True)
+        member = (pm.Normal("member_raw", dims=by_member) + own_first.shift) @ member_root.T
         if dynamic:
             own_habit = pm.Normal(
                 "member_state_dependence", priors.state_dependence_mean, priors.state_dependence_sd
@@ -97,10 +107,9 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
 
         # The same parameters in the units of the data.
-        between = record_level(
-            data, "household_coefficients", household, household_root, ("household", "term"), dynamic
-        )
-        within = record_level(data, "member_deviation", member, member_root, ("member", "term"), dynamic)
+        roots = between_and_within(data, (household_root, first), (member_root, own_first))
+        between = record_level(data, "household_coefficients", household, roots[0], by_household, dynamic)
+        within = record_level(data, "member_deviation", member, roots[1], by_member, dynamic)
         pm.Deterministic("beta_sd", x_part(data, between), dims="x")
         pm.Deterministic("rho", within / pt.sqrt(between**2 + within**2), dims="term")
     return model

@@ -6,7 +6,7 @@ Fok, Paap and Franses (2008), equation (20).
     omega_i ~ N(0, Sigma_omega),  beta_i ~ N(beta, Sigma_beta)
 
 The household buys the available brand with the highest utility. The errors e are independent and
-normal (probit) or extreme-value (logit).
+normal (probit) or extreme-value (logit). omega_i and beta_i depend on the household's first purchase.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ import pymc as pm
 
 from panelzoo.models.choice_data import ChoiceData
 from panelzoo.models.choice_simulation import ChoiceSimulation, Simulated, Trips, simulate_choices
+from panelzoo.models.first_purchases import FirstPurchase
 from panelzoo.models.heterogeneity import Preferences, Responses, brand_preferences, household_responses
 from panelzoo.models.likelihoods.choice import Choice, Kernel
 from panelzoo.models.likelihoods.household_dot import household_dot
@@ -28,15 +29,20 @@ class Priors:
     """For standardised covariates. A list gives one value per covariate or brand."""
 
     beta_mean: float | list[float] = 0.0
-    beta_sd: float | list[float] = 1.0
+    beta_sd: float | list[float] = 5.0
     intercept_mean: float | list[float] = 0.0
-    intercept_sd: float | list[float] = 1.0
+    intercept_sd: float | list[float] = 5.0
     state_dependence_mean: float = 0.0
-    state_dependence_sd: float = 1.0
-    # Sigma ~ InverseWishart(scale * I, dof). None is 10, or the dimension plus 2 if that is more.
-    preference_scale: float = 10.0
+    state_dependence_sd: float = 2.5
+    # Half Student-t standard deviations over households, and LKJ correlations.
+    preference_spread_scale: float | list[float] = 2.0
+    response_spread_scale: float | list[float] = 0.5
+    lkj_shape: float = 2.0
+    first_purchase_sd: float = 1.0
+    # Giving a scale or dof makes that Sigma ~ InverseWishart(scale * I, dof) instead.
+    preference_scale: float | None = None
     preference_dof: float | None = None
-    response_scale: float = 10.0
+    response_scale: float | None = None
     response_dof: float | None = None
     segment_sd: float = 2.0
     segment_concentration: float = 4.0
@@ -49,6 +55,13 @@ class Options:
     segments: int | None = None
     responses: Responses = "normal"
     state_dependence: bool = True
+    first_purchase: FirstPurchase = "conditioned"
+
+
+PAPER_PRIORS = Priors(
+    beta_sd=1.0, intercept_sd=1.0, state_dependence_sd=1.0, preference_scale=10.0, response_scale=10.0
+)
+PAPER_OPTIONS = Options(first_purchase="given")
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:

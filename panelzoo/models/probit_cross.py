@@ -22,13 +22,16 @@ from panelzoo.models.likelihoods.choice import Choice
 from panelzoo.models.likelihoods.household_dot import household_dot
 
 MODEL = "probit-cross"  # gives a copy of this file the same loader, scores and report
-Options = probit.Options
+Options, PAPER_OPTIONS = probit.Options, probit.PAPER_OPTIONS
 
 
 @dataclass(frozen=True)
 class Priors(probit.Priors):
     cross_effect_mean: float = 0.0
     cross_effect_sd: float = 1.0
+
+
+PAPER_PRIORS = Priors(**vars(probit.PAPER_PRIORS))
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
@@ -45,9 +48,11 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         preference = brand_preferences(data, priors, options)
         household_beta = household_responses(data, beta, priors, options)
 
-        trip_beta = household_beta[data.household] + data.traits[:, 1:] @ cross_effect
+        crossed = data.traits[:, 1:] @ cross_effect
         utility = data.with_base(intercept + preference)[data.household]
-        utility += household_dot(data.marketing, trip_beta, data.obs)
+        utility += household_dot(data.marketing, household_beta[data.household] + crossed, data.obs)
+        if data.centring().any():  # W is crossed with X as given, which matters against an outside good
+            utility += crossed @ data.centring().T
         if options.state_dependence:
             state_dependence = pm.Normal(
                 "state_dependence", priors.state_dependence_mean, priors.state_dependence_sd

@@ -8,7 +8,7 @@ Fok, Paap and Franses (2008), equations (3)-(10); the options are from chapter 7
     omega_i ~ N(0, Sigma_omega),  beta_i ~ N(beta, Sigma_beta)
 
 The household buys the available brand with the highest utility. F and the errors e are normal
-(probit) or logistic and extreme-value (logit).
+(probit) or logistic and extreme-value (logit). omega_i and beta_i depend on the household's first purchase.
 """
 
 from dataclasses import dataclass
@@ -19,12 +19,14 @@ from scipy.special import expit, ndtr
 
 from panelzoo.models.choice_data import ChoiceData
 from panelzoo.models.choice_simulation import ChoiceSimulation, Simulated, Trips, simulate_choices
+from panelzoo.models.first_purchases import FirstPurchase
 from panelzoo.models.heterogeneity import Preferences, Responses, brand_preferences, household_responses
 from panelzoo.models.likelihoods.choice import Kernel, TwoStateChoice
 from panelzoo.models.likelihoods.household_dot import household_dot
 
 MODEL = "responsiveness"  # gives a copy of this file the same loader, scores and report
 STATES = ["unresponsive", "responsive"]
+LINK_SD = {"probit": 1.0, "logit": 1.8}
 
 
 @dataclass(frozen=True)
@@ -32,17 +34,24 @@ class Priors:
     """For standardised covariates. A list gives one value per covariate, brand or state."""
 
     gamma_mean: float | list[float] = 0.0
-    gamma_sd: float | list[float] = 1.0
+    gamma_sd: float | list[float] | None = None  # None spreads the share of responsive trips evenly
     beta_mean: float | list[float] = 0.0
-    beta_sd: float | list[float] = 1.0
+    beta_sd: float | list[float] = 5.0
     intercept_mean: float | list[float] = 0.0
-    intercept_sd: float | list[float] = 1.0
+    intercept_sd: float | list[float] = 5.0
     state_dependence_mean: float | list[float] = 0.0
-    state_dependence_sd: float | list[float] = 1.0
-    # Sigma ~ InverseWishart(scale * I, dof). None is 10, or the dimension plus 2 if that is more.
-    preference_scale: float = 10.0
+    state_dependence_sd: float | list[float] = 2.5
+    # Caps both sds in the unresponsive state. Without it, a few odd trips can make up a state of their own.
+    unresponsive_sd: float = 1.5
+    # Half Student-t standard deviations over households, and LKJ correlations.
+    preference_spread_scale: float | list[float] = 2.0
+    response_spread_scale: float | list[float] = 0.5
+    lkj_shape: float = 2.0
+    first_purchase_sd: float = 1.0
+    # Giving a scale or dof makes that Sigma ~ InverseWishart(scale * I, dof) instead.
+    preference_scale: float | None = None
     preference_dof: float | None = None
-    response_scale: float = 10.0
+    response_scale: float | None = None
     response_dof: float | None = None
     segment_sd: float = 2.0
     segment_concentration: float = 4.0
@@ -56,16 +65,29 @@ class Options:
     segments: int | None = None
     responses: Responses = "normal"
     state_dependence: bool = True
+    first_purchase: FirstPurchase = "conditioned"
+
+
+PAPER_PRIORS = Priors(
+    gamma_sd=1.0,
+    beta_sd=1.0,
+    intercept_sd=1.0,
+    state_dependence_sd=1.0,
+    preference_scale=10.0,
+    response_scale=10.0,
+)
+PAPER_OPTIONS = Options(first_purchase="given")
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
+    link, cap = options.link or options.kernel, np.array([priors.unresponsive_sd, np.inf])
     with pm.Model(coords={**data.coords, "state": STATES}) as model:
-        gamma = pm.Normal("gamma_standardised", priors.gamma_mean, priors.gamma_sd, dims="w")
+        gamma = pm.Normal("gamma_standardised", priors.gamma_mean, priors.gamma_sd or LINK_SD[link], dims="w")
         beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
         intercept = pm.Normal(
             "intercept_standardised",
             priors.intercept_mean,
-            priors.intercept_sd,
+            np.minimum(priors.intercept_sd, cap[:, None]),
             dims=("state", "nonbase_brand"),
         )
         preference = brand_preferences(data, priors, options)
@@ -76,7 +98,10 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         responsive += household_dot(data.marketing, household_beta, data.household)
         if options.state_dependence:
             state_dependence = pm.Normal(
-                "state_dependence", priors.state_dependence_mean, priors.state_dependence_sd, dims="state"
+                "state_dependence",
+                priors.state_dependence_mean,
+                np.minimum(priors.state_dependence_sd, cap),
+                dims="state",
             )
             unresponsive += state_dependence[0] * data.bought_last
             responsive += state_dependence[1] * data.bought_last
@@ -88,7 +113,7 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
             responsive,
             data.available,
             kernel=options.kernel,
-            link=options.link or options.kernel,
+            link=link,
             observed=data.choice,
             dims="obs",
         )

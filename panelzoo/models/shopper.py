@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 
 from panelzoo.models.choice_data import ChoiceData
 from panelzoo.models.choice_simulation import Simulated
+from panelzoo.models.first_purchases import FirstPurchase, first_purchase_effect
 from panelzoo.models.household_simulation import HouseholdSimulation, simulate_households
 from panelzoo.models.likelihoods.choice import Choice
 from panelzoo.models.likelihoods.household_dot import household_dot
@@ -33,11 +34,16 @@ class Priors:
     beta_mean: float | list[float] = 0.0
     beta_sd: float | list[float] = 10.0
     spread_scale: float | list[float] = 2.5  # of the half-Cauchy standard deviations
+    first_purchase_sd: float = 1.0
 
 
 @dataclass(frozen=True)
 class Options:
-    pass
+    first_purchase: FirstPurchase = "conditioned"  # here, on who made the first trip
+
+
+PAPER_PRIORS = Priors()
+PAPER_OPTIONS = Options(first_purchase="given")
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
@@ -45,11 +51,12 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
     with pm.Model(coords={**data.coords, "term": terms}) as model:
         mean = mean_coefficients(data, priors, state_dependence=False)
         sd = pm.HalfCauchy("household_sd_standardised", priors.spread_scale, dims="term")
-        coefficients = mean + sd * pm.Normal("household_raw", dims=("household", "term"))
+        first = first_purchase_effect(data, "household", ("household", "term"), priors)
+        coefficients = mean + sd * (pm.Normal("household_raw", dims=("household", "term")) + first.shift)
         utility = household_dot(data.terms(None), coefficients, data.household)
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
 
-        root = sd * pt.eye(len(terms))
+        root = first.overall(sd * pt.eye(len(terms)))
         spread = record_level(
             data, "household_coefficients", coefficients, root, ("household", "term"), len(terms)
         )

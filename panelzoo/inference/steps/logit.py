@@ -9,10 +9,12 @@ from panelzoo.inference.steps.logit_interweaving import MEAN, SD, SLANT, Block, 
 from panelzoo.inference.steps.logit_levels import Level, Levels, population_prior, refresh
 from panelzoo.inference.steps.logit_likelihood import Trips
 from panelzoo.inference.steps.logit_population import draw_covariance, draw_mean
+from panelzoo.inference.steps.logit_starts import attach, detach, draw_feature_mean, effect_prior
 from panelzoo.inference.steps.logit_units import move_units, share_with_members
 from panelzoo.models.likelihoods.jit import kernel
 
 SWEEPS = 10  # per draw: one sweep costs less than recording a draw, and moves far less than a draw should
+_STARTS_EVERY = 2  # sweeps
 _DIFFERENCE = 1e-4
 
 
@@ -21,22 +23,27 @@ def _sweeps(
     count: int,
     trips: Trips,
     levels: Levels,
-    blocks: tuple[Block, Block],
+    blocks: tuple[Block, Block, Block],
     steps: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the summed chances of acceptance of each household and of each block."""
     logp = refresh(trips, levels)
-    unit_accepted, block_accepted = np.zeros(len(logp)), np.zeros(2)
-    for _ in range(count):
+    unit_accepted, block_accepted = np.zeros(len(logp)), np.zeros(3)
+    for sweep in range(count):
         move_units(trips, levels, logp, steps[0], unit_accepted, rng)
         share_with_members(levels, rng)
         for level in levels:
             draw_mean(level, rng)
             draw_covariance(level, rng)
-        for b in range(2):
-            if len(blocks[b].entries):
-                block_accepted[b] += interweave(trips, levels, blocks[b], logp, steps[1][b], rng)
+        effects = detach(levels[0]), detach(levels[1])
+        for b in range(3):
+            every = _STARTS_EVERY if blocks[b].of_starts else 1
+            if blocks[b].of_starts:
+                attach(levels[0], effects[0])
+                attach(levels[1], effects[1])
+            if len(blocks[b].entries) and sweep % every == 0:
+                block_accepted[b] += every * interweave(trips, levels, blocks[b], logp, steps[1][b], rng)
     return unit_accepted, block_accepted
 
 
@@ -46,30 +53,39 @@ def _log_density(trips: Trips, levels: Levels) -> tuple[np.ndarray, float]:
     prior = 0.0
     for level in levels:
         prior += population_prior(level, np.zeros(level.slants.shape))[0]
+        prior += effect_prior(level, np.zeros(level.mean.shape))
     return refresh(trips, levels), prior
 
 
-def _entries(levels: Levels, slants: bool) -> np.ndarray:
-    entries: list[tuple[int, ...]] = []
+def _blocks(levels: Levels) -> tuple[Block, Block, Block]:
+    """Means and standard deviations, correlations, and last the effects of first purchases."""
+    scales: list[tuple[int, ...]] = []
+    slants: list[tuple[int, ...]] = []
+    starts: list[tuple[int, ...]] = []
     for index, level in enumerate(levels):
-        if slants:
-            entries += [(index, SLANT, k, j) for k in range(level.joint) for j in range(k)]
-        else:
-            entries += [(index, MEAN, k, w) for k, w in np.argwhere(np.isfinite(level.mean_precision))]
-            entries += [(index, SD, k, 0) for k in range(len(level.sd))]
-    return np.array(entries, dtype=np.int64).reshape(-1, 4)
+        scales += [(index, MEAN, k, w) for k, w in np.argwhere(np.isfinite(level.mean_precision))]
+        scales += [(index, SD, k, 0) for k in range(len(level.sd))]
+        slants += [(index, SLANT, k, j) for k in range(level.joint) for j in range(k)]
+        starts += [(index, MEAN, k, w) for k, w in np.ndindex(level.mean.shape) if w >= level.plain]
+
+    def block(entries: list[tuple[int, ...]], of_starts: bool = False) -> Block:
+        size = len(entries)
+        table = np.array(entries, dtype=np.int64).reshape(-1, 4)
+        return Block(table, np.zeros((size, size)), np.zeros(size), 2, of_starts)
+
+    return block(scales), block(slants), block(starts, True)
 
 
 def _block_curvature(level: Level, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss-Newton curvature of the likelihood in one level's entries, and roughly that of the prior."""
     unscaled = level.slants + np.eye(len(level.sd))
     length = np.linalg.norm(unscaled, axis=1)
-    scaled = (level.values - level.mean @ level.traits) / level.sd[:, None]
+    scaled = (level.values - level.mean[:, : level.plain] @ level.traits[: level.plain]) / level.sd[:, None]
     standard = np.linalg.solve(unscaled / length[:, None], scaled)
     moves, prior = np.empty((len(entries), len(level.owner))), np.empty(len(entries))
     for p, (_, kind, k, j) in enumerate(entries):  # how row k of the values follows each entry
         if kind == MEAN:
-            moves[p], prior[p] = level.traits[j], level.mean_precision[k, j]
+            moves[p], prior[p] = level.traits[j], level.mean_precision[k, j] if j < level.plain else 0.0
         elif kind == SD:
             moves[p] = scaled[k]
             prior[p] = 2 / (level.sd_scale[k] ** 2 + level.sd[k] ** 2)
@@ -86,11 +102,8 @@ def _block_curvature(level: Level, entries: np.ndarray) -> tuple[np.ndarray, np.
 class LogitChain:
     def __init__(self, graph: LogitGraph) -> None:
         self.graph, self.levels = graph, graph.new_levels()
-        self.steps = np.full(len(self.levels[0].owner), 0.5), np.full(2, 0.3)
-        scales, slants = (_entries(self.levels, slants) for slants in (False, True))
-        first, second = (Block(e, np.zeros((len(e), len(e))), np.zeros(len(e)), 2) for e in (scales, slants))
-        self.blocks = first, second
-        self.tuned = 0
+        self.steps = np.full(len(self.levels[0].owner), 0.5), np.full(3, 0.3)
+        self.blocks, self.tuned = _blocks(self.levels), 0
 
     def set_point(self, point: Point) -> None:
         self.graph.read(point, self.levels)
@@ -122,6 +135,8 @@ class LogitChain:
         if self.tuned == 0 or (tune and (self.tuned < 30 or self.tuned % 4 == 0)):
             self._learn_curvature(min(1.0, (2 if self.tuned < 30 else 8) / (self.tuned + 1)))
         accepted = _sweeps(SWEEPS, self.graph.trips, self.levels, self.blocks, self.steps, rng)
+        if (error := self.graph.feature_error) is not None:
+            draw_feature_mean(self.levels[0], error, rng)
         if tune or self.tuned == 0:
             self.tuned += 1
             for step, chances, target in zip(self.steps, accepted, (0.82, 0.75), strict=True):

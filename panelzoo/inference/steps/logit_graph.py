@@ -11,6 +11,7 @@ from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
 from panelzoo.inference.steps.logit_levels import Level, Levels
 from panelzoo.inference.steps.logit_likelihood import Trips, pack_trips
+from panelzoo.models.first_purchases import EFFECT_ENDING
 from panelzoo.models.likelihoods.covariance import pack
 from panelzoo.models.likelihoods.household_dot import HouseholdDot
 
@@ -22,6 +23,9 @@ class _LevelInGraph:
     name: str
     means: dict[str, tuple[Any, ...]]  # by variable: its index in the transposed mean
     wishart: bool
+    features: np.ndarray  # (feature, unit) of the first purchases, times the prior sd of their effects
+    effect_sd: float
+    error: np.ndarray | None  # from the features' standardised mean to their units
 
     def read(self, point: Point, level: Level) -> None:
         for name, index in self.means.items():
@@ -38,13 +42,23 @@ class _LevelInGraph:
             root = unscaled * (sd / np.linalg.norm(unscaled, axis=1))[:, None]
         level.sd[:] = np.linalg.norm(root, axis=1)
         level.slants[:] = np.tril(root / np.diag(root)[:, None], -1)
+        if len(self.features):
+            level.mean[:, level.plain :] = root @ point[self.name + EFFECT_ENDING].T / self.effect_sd
+        if self.error is not None:
+            level.feature_mean[:] = point[f"{self.name}_first_mean_raw"]
+            level.traits[level.plain :] = self.features - (level.feature_mean @ self.error)[:, None]
         level.values[:] = level.mean @ level.traits + root @ point[f"{self.name}_raw"].T
 
     def write(self, level: Level) -> Point:
         unscaled = level.slants + np.eye(len(level.sd))
         root = unscaled * (level.sd / np.linalg.norm(unscaled, axis=1))[:, None]
         point = {name: np.array(level.mean.T[index]) for name, index in self.means.items()}
-        point[f"{self.name}_raw"] = (level.values - level.mean @ level.traits).T @ np.linalg.inv(root).T
+        inverse = np.linalg.inv(root)
+        point[f"{self.name}_raw"] = (level.values - level.mean @ level.traits).T @ inverse.T
+        if len(self.features):
+            point[self.name + EFFECT_ENDING] = self.effect_sd * level.mean[:, level.plain :].T @ inverse.T
+        if self.error is not None:
+            point[f"{self.name}_first_mean_raw"] = level.feature_mean.copy()
         if self.wishart:
             return point | {f"{self.name}_covariance_packed": pack(root)}
         if level.joint > 1:
@@ -94,6 +108,7 @@ class LogitGraph:
             if units[depth].max() < 0 or (np.diff(owner) < 0).any():
                 raise GraphMismatch("no household has several members")
             self._add_level(name, depth, terms[depth], of_shopper, owner, brands - 1)
+        self.feature_error = self._layout[0].error
 
     def _design_of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         (node,) = (
@@ -122,11 +137,18 @@ class LogitGraph:
                 "intercept_standardised": (0, slice(intercepts)),
                 "beta_standardised": (0, slice(intercepts, intercepts + len(model.coords["x"]))),
                 "state_dependence": (0, -1),
-                "trait_effect_standardised": (slice(1, None),),
+                "trait_effect_standardised": (slice(1, 1 + len(model.coords.get("trait", ()))),),
             }
             if (given := self._data.get("household_traits")) is not None:
                 household = slice(None) if name == "household" else self._data["household_of_member"]
                 traits = np.ascontiguousarray(np.vstack([traits, given[household].T]))
+        plain, features, effect_sd, error = len(traits), np.zeros((0, count)), 1.0, None
+        if name + EFFECT_ENDING in model.named_vars:
+            effect_sd = float(np.ravel(prior_parameters(model, name + EFFECT_ENDING)[1])[0])
+            features = effect_sd * self._data[f"{name}_first_purchase"].T
+            traits = np.ascontiguousarray(np.vstack([traits, features]))
+            if depth == 0:
+                error = effect_sd * self._data[f"{name}_first_error"]
         means = {variable: index for variable, index in means.items() if variable in model.named_vars}
         centre, precision = np.zeros((size, len(traits))), np.full((size, len(traits)), np.inf)
         for variable, index in means.items():
@@ -144,19 +166,20 @@ class LogitGraph:
             if f"{name}_correlation_packed" in model.named_vars:
                 pairs, shape = prior_parameters(model, f"{name}_correlation_packed")
                 joint = round((1 + np.sqrt(1 + 8 * len(pairs))) / 2)
-        structure = terms, of_shopper, owner, traits, joint
-        self._layout.append(_LevelInGraph(name, means, wishart))
+        structure = terms, of_shopper, owner, traits, plain, joint
+        self._layout.append(_LevelInGraph(name, means, wishart, features, effect_sd, error))
         self._levels.append((*structure, centre, precision, sd_scale, float(shape), float(dof), float(scale)))
 
     def new_levels(self) -> Levels:
         """A chain's own state, to be filled by `read`."""
         nothing, empty = np.zeros(0, int), np.zeros((0, 0))
-        absent = (nothing, nothing, nothing, empty, 0, empty, empty, np.zeros(0), 1.0, 0.0, 0.0)
+        absent = (nothing, nothing, nothing, empty, 0, 0, empty, empty, np.zeros(0), 1.0, 0.0, 0.0)
         levels = []
         for fixed in (*self._levels, absent)[:2]:
             size, (traits, count) = len(fixed[0]), fixed[3].shape
             shapes = (size, traits), (size,), (size, size), (size, count), (size, count), (size, size, count)
-            levels.append(Level._make((*fixed, *map(np.zeros, shapes))))
+            level = Level._make((*fixed, *map(np.zeros, shapes), np.zeros(traits - fixed[4])))
+            levels.append(level._replace(traits=level.traits.copy()))  # the features' mean moves them
         return levels[0], levels[1]
 
     def read(self, point: Point, levels: Levels) -> None:
@@ -170,6 +193,7 @@ class LogitGraph:
     def standardised_density(self, point: Point, levels: Levels) -> float:
         """What the graph's density has beyond the likelihood and the prior of (mean, sd, slants)."""
         return sum(
-            layout.log_jacobian(level) - 0.5 * (point[f"{layout.name}_raw"] ** 2).sum()
+            layout.log_jacobian(level)
+            - 0.5 * ((point[f"{layout.name}_raw"] ** 2).sum() + (level.feature_mean**2).sum())
             for layout, level in zip(self._layout, levels, strict=False)
         )

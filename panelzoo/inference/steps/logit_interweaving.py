@@ -9,8 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.logit_levels import Levels, deviations_of, population_prior, refresh, root_of
+from panelzoo.inference.steps.logit_levels import (
+    Levels,
+    deviations_of,
+    population_prior,
+    precision_of,
+    refresh,
+    root_of,
+)
 from panelzoo.inference.steps.logit_likelihood import Trips
+from panelzoo.inference.steps.logit_starts import effect_prior
 from panelzoo.inference.steps.small_matrices import (
     add_product,
     assign,
@@ -34,6 +42,7 @@ class Block(NamedTuple):
     curvature: np.ndarray  # of the log likelihood; for slants, per unit of their rows' sd
     prior_curvature: np.ndarray  # (parameter,)
     leaps: int
+    of_starts: bool  # holds the effects of first purchases, which are detached for the other blocks
 
 
 @routine
@@ -67,12 +76,15 @@ def conditional(
     """The population's log prior, and the gradient of it plus the log likelihood in the block."""
     first = population_prior(levels[0], cross(levels[0].gradient, standard[0]))
     second = population_prior(levels[1], cross(levels[1].gradient, standard[1]))
+    logp = first[0] + second[0]
     for i in range(2):
         mean_slope, through_units = (first[1], second[1])[i], cross(levels[i].gradient, levels[i].traits)
+        if block.of_starts:
+            logp += effect_prior(levels[i], mean_slope)
         for k in range(mean_slope.shape[0]):
             for w in range(mean_slope.shape[1]):
                 mean_slope[k, w] += through_units[k, w]
-    return first[0] + second[0], _gather(block, first[1:], second[1:])
+    return logp, _gather(block, first[1:], second[1:])
 
 
 @routine
@@ -87,6 +99,12 @@ def _inverse_mass_root(block: Block, levels: Levels) -> np.ndarray:
         for q in range(p + 1):
             mass[p, q] = block.curvature[p, q] * scale[p] * scale[q]
         mass[p, p] += block.prior_curvature[p]
+    if block.of_starts:
+        precisions, entries = (precision_of(levels[0]), precision_of(levels[1])), block.entries
+        for p in range(size):
+            for q in range(p + 1):
+                if entries[p, 0] == entries[q, 0] and entries[p, 3] == entries[q, 3]:
+                    mass[p, q] += precisions[entries[p, 0]][entries[p, 2], entries[q, 2]]
     return lower_inverse(cholesky(mass))
 
 

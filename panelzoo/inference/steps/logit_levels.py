@@ -21,10 +21,11 @@ class Level(NamedTuple):
     of_shopper: np.ndarray  # each shopper's unit at this level, or -1
     owner: np.ndarray  # each unit's unit at the first level
     traits: np.ndarray  # (trait, unit), starting with ones
+    plain: int  # the traits after this many describe first purchases
     joint: int  # the first `joint` terms are correlated, the rest independent
     # Priors
     mean_centre: np.ndarray  # (term, trait)
-    mean_precision: np.ndarray  # (term, trait); infinite where the mean is fixed
+    mean_precision: np.ndarray  # (term, trait); infinite where the mean is fixed or not plain
     sd_scale: np.ndarray  # half-Cauchy scales
     lkj_shape: float
     wishart_dof: float  # above zero, the covariance is inverse Wishart instead
@@ -36,6 +37,7 @@ class Level(NamedTuple):
     values: np.ndarray  # (term, unit)
     gradient: np.ndarray  # of the log likelihood in `values`
     curvature: np.ndarray  # (term, term, unit): minus its Hessian, averaged over the warm-up
+    feature_mean: np.ndarray  # the population's standardised mean of the traits that are not plain
 
 
 Levels = tuple[Level, Level]  # the second may have no units

@@ -5,11 +5,14 @@ import math
 import numpy as np
 
 from panelzoo.inference.steps.logit_levels import Level, deviations_of, precision_of, root_of
+from panelzoo.inference.steps.logit_starts import effect_prior, effects_of
 from panelzoo.inference.steps.small_matrices import (
+    add_product,
     cross,
     draw_normal,
     inverse_wishart_root,
     product,
+    transposed,
 )
 from panelzoo.models.likelihoods.jit import is_finite, routine
 
@@ -20,13 +23,20 @@ def draw_mean(level: Level, rng: np.random.Generator) -> None:
     between, gram = precision_of(level), cross(level.traits, level.traits)
     slope = product(between, cross(deviations_of(level), level.traits))
     mean, prior = level.mean, level.mean_precision
-    free = [(k, w) for k in range(mean.shape[0]) for w in range(mean.shape[1]) if prior[k, w] < math.inf]
+    effect_prior(level, slope)
+    free = [
+        (k, w)
+        for k in range(mean.shape[0])
+        for w in range(mean.shape[1])
+        if prior[k, w] < math.inf or w >= level.plain
+    ]
     precision, pull = np.empty((len(free), len(free))), np.empty((len(free), 1))
     for a, (k, w) in enumerate(free):
-        pull[a, 0] = slope[k, w] - prior[k, w] * (mean[k, w] - level.mean_centre[k, w])
+        own = prior[k, w] if w < level.plain else 0.0
+        pull[a, 0] = slope[k, w] - own * (mean[k, w] - level.mean_centre[k, w])
         for b, (j, v) in enumerate(free):
-            precision[a, b] = between[k, j] * gram[w, v]
-        precision[a, a] += prior[k, w]
+            precision[a, b] = between[k, j] * (gram[w, v] + (w == v >= level.plain))
+        precision[a, a] += own
     step = draw_normal(precision, pull, rng)
     for a, (k, w) in enumerate(free):
         mean[k, w] += step[a, 0]
@@ -54,12 +64,13 @@ def _log_weight(level: Level, root: np.ndarray, offset: int, first: int, size: i
 @routine
 def draw_covariance(level: Level, rng: np.random.Generator) -> None:
     """An inverse Wishart draw for each independent block: exact under that prior, a proposal under LKJ."""
-    deviations, old = deviations_of(level), root_of(level)
+    deviations, effects, old = deviations_of(level), effects_of(level), root_of(level)
     first = 0
     while first < len(level.sd):
         size = max(level.joint - first, 1)
-        block = deviations[first : first + size]
-        scatter, dof = cross(block, block), len(level.owner) + level.wishart_dof
+        block, more = deviations[first : first + size], effects[first : first + size]
+        scatter = add_product(cross(block, block), 1.0, more, transposed(more))
+        dof = len(level.owner) + effects.shape[1] + level.wishart_dof
         for k in range(size):
             scatter[k, k] += level.wishart_scale
         if dof >= size:

@@ -1,0 +1,118 @@
+"""A run's prior sensitivity, from the densities in its own graph."""
+
+import re
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.graph import ancestors
+
+from panelzoo.diagnostics.convergence import population, scalar_draws
+from panelzoo.diagnostics.sensitivity import FEWEST_DRAWS, PULLED, distance_moved, prior_influence
+from panelzoo.errors import InputError, listing
+from panelzoo.inference.graphs import interpreted, observed_density, own_density, spread_draws, unit_dim
+from panelzoo.inference.paths import is_path
+from panelzoo.inference.steps.guard import prior_parameters
+from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.settings import names_of
+
+if TYPE_CHECKING:
+    from panelzoo.inference.run import Run
+
+_DRAWS, _LIKELIHOOD_DRAWS = 2000, 400
+_SUFFIXES = re.compile(r"(_standardised|_packed|_raw)+$")
+
+
+def _is_prior(model: pm.Model, variable: Tensor) -> bool:
+    """A distribution that nothing else sets. Standardised deviations are the model, not a belief about it."""
+    if (
+        unit_dim(model, variable)
+        or is_path(variable)
+        or set(model.free_RVs) & set(ancestors(variable.owner.inputs))
+    ):
+        return False
+    if variable.name.endswith("_raw") and isinstance(variable.owner.op, pm.Normal):
+        mean, sd = prior_parameters(model, variable.name)
+        return bool(np.any(mean != 0) or np.any(sd != 1))
+    return True
+
+
+def _thinned(posterior: xr.Dataset, most: int) -> xr.Dataset:
+    count = min(posterior.sizes["draw"], max(4, most // posterior.sizes["chain"]))
+    return posterior.isel(draw=np.arange(count) * posterior.sizes["draw"] // count)
+
+
+def _evaluated(inputs: list[Tensor], outputs: list[Tensor], posterior: xr.Dataset) -> np.ndarray:
+    """(output, chain, draw)."""
+    shape, function = (posterior.sizes["chain"], posterior.sizes["draw"]), interpreted(inputs, outputs)
+    points = spread_draws(posterior, shape[0] * shape[1], [variable.name for variable in inputs])
+    return np.array([function(point) for point in points]).T.reshape(-1, *shape)
+
+
+class PriorCheck:
+    def __init__(self, run: "Run") -> None:
+        self.run, model = run, run.model
+        posterior = run.tree["posterior"].to_dataset().isel(chain=run.chains)
+        priors = [variable for variable in model.free_RVs if _is_prior(model, variable)]
+        shown = population(posterior)
+        posterior = _thinned(posterior[list({*shown, *(variable.name for variable in priors)})], _DRAWS)
+        self.labels: list[str] = []
+        if not (priors and shown) or posterior.sizes["chain"] * posterior.sizes["draw"] < FEWEST_DRAWS:
+            return
+        labels, draws = scalar_draws(posterior, shown)
+        self._usable = np.isfinite(draws).all(axis=(0, 1)) & (np.ptp(draws, axis=(0, 1)) > 0)
+        self.labels, self.draws = np.array(labels)[self._usable].tolist(), draws[:, :, self._usable]
+        densities = _evaluated(priors, [own_density(variable).sum() for variable in priors], posterior)
+        self.log_priors = {variable.name: own for variable, own in zip(priors, densities, strict=True)}
+
+    @cached_property
+    def influence(self) -> pd.DataFrame:
+        return prior_influence(self.labels, self.draws, self.log_priors)
+
+    def _to_the_likelihood(self) -> np.ndarray:
+        model = self.run.model
+        if any(map(is_path, model.free_RVs)) or not model.observed_RVs:  # its draws are not kept
+            return np.full(len(self.labels), np.nan)
+        posterior = _thinned(self.run.posterior, _LIKELIHOOD_DRAWS)
+        draws = scalar_draws(posterior, population(posterior))[1][:, :, self._usable]
+        return distance_moved(draws, _evaluated(model.free_RVs, [observed_density(model)], posterior)[0])
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        if not self.labels:
+            raise InputError(
+                f"Prior sensitivity needs population parameters that move, and at least {FEWEST_DRAWS} draws in all."
+            )
+        distances = {
+            "prior": distance_moved(self.draws, np.sum(list(self.log_priors.values()), axis=0)),
+            "likelihood": self._to_the_likelihood(),
+        }
+        return pd.DataFrame(distances, self.influence.index).join(self.influence)
+
+    def _remedy(self, variable: str) -> str:
+        stem = _SUFFIXES.sub("", variable).removesuffix("_sd")
+        own = [name for name in names_of(type(self.run.specification.priors)) if name.startswith(f"{stem}_")]
+        return f"--prior ({listing(own)})" if own else f"--prior (see `panelzoo models {self.run.name}`)"
+
+    def warnings(self) -> list[str]:
+        """One for each prior and kind of trouble. Correlations are nearly always vague, and stay in the table."""
+        if not self.labels:
+            return []
+        table = self.influence
+        flagged = table[(table["diagnosis"] != "") & ~table.index.str.contains("correlation")]
+        found = []
+        for (variable, diagnosis), rows in flagged.groupby(["most_influential", "diagnosis"], sort=False):
+            which = listing(
+                rows["shift" if diagnosis == PULLED else "prior_share"].abs().nlargest(len(rows)).index, 3
+            )
+            found.append(
+                f"The prior on {variable} moves {which} by up to {rows['shift'].abs().max():.1f} posterior sd. "
+                f"Fit again with a wider one, set with {self._remedy(variable)}, and compare."
+                if diagnosis == PULLED
+                else f"The data say little about {which}: the prior on {variable} supplies most of the precision. "
+                f"Do not report that as a finding; add data, simplify the model, or justify {self._remedy(variable)}."
+            )
+        return found

@@ -1,0 +1,102 @@
+"""Brand choice in which traits of the trip or household shift the marketing effects.
+
+Fok, Paap and Franses (2008), equation (21).
+
+    U_ijt = mu_j + omega_ij + alpha y_ij,t-1 + X_ijt' (beta_i + Gamma' W_it) + e_ijt
+    omega_i ~ N(0, Sigma_omega),  beta_i ~ N(beta, Sigma_beta)
+
+W is centred, so beta is the effect on an average trip. The rest is as in `probit`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from panelzoo.errors import InputError
+from panelzoo.models import probit
+from panelzoo.models.choice_data import ChoiceData
+from panelzoo.models.choice_simulation import Simulated, Trips, simulate_choices
+from panelzoo.models.heterogeneity import brand_preferences, household_responses
+from panelzoo.models.likelihoods.choice import Choice
+from panelzoo.models.likelihoods.household_dot import household_dot
+
+MODEL = "probit-cross"  # gives a copy of this file the same loader, scores and report
+Options = probit.Options
+
+
+@dataclass(frozen=True)
+class Priors(probit.Priors):
+    cross_effect_mean: float = 0.0
+    cross_effect_sd: float = 1.0
+
+
+def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
+    if len(data.coords["w"]) == 1:
+        raise InputError("probit-cross needs traits to cross with x. Name them with --w, or fit probit.")
+    with pm.Model(coords={**data.coords, "trait": data.coords["w"][1:]}) as model:
+        beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
+        cross_effect = pm.Normal(
+            "cross_effect_standardised", priors.cross_effect_mean, priors.cross_effect_sd, dims=("trait", "x")
+        )
+        intercept = pm.Normal(
+            "intercept_standardised", priors.intercept_mean, priors.intercept_sd, dims="nonbase_brand"
+        )
+        preference = brand_preferences(data, priors, options)
+        household_beta = household_responses(data, beta, priors, options)
+
+        trip_beta = household_beta[data.household] + data.traits[:, 1:] @ cross_effect
+        utility = data.with_base(intercept + preference)[data.household]
+        utility += household_dot(data.marketing, trip_beta, data.obs)
+        if options.state_dependence:
+            state_dependence = pm.Normal(
+                "state_dependence", priors.state_dependence_mean, priors.state_dependence_sd
+            )
+            utility += state_dependence * data.bought_last
+
+        Choice("choice", utility, data.available, kernel=options.kernel, observed=data.choice, dims="obs")
+
+        # The same parameters in the units of the data.
+        pm.Deterministic("beta", beta / data.x_scale, dims="x")
+        units = np.outer(data.design.w_scale, data.x_scale)
+        pm.Deterministic("cross_effect", cross_effect / units, dims=("trait", "x"))
+        pm.Deterministic("intercept", intercept - data.intercept_shift(beta), dims="nonbase_brand")
+    return model
+
+
+@dataclass(frozen=True)
+class Simulation(probit.Simulation):
+    """The size and Table 4 values of the paper's cereal data."""
+
+    beta: tuple[float, ...] = (-0.063, 0.063)
+    intercept: tuple[float, ...] = (1.848, 2.130, 1.203, 0.962, 0.357)
+    state_dependence: float = 0.114
+    cross_effect: tuple[float, ...] = (
+        -0.023,
+        -0.026,
+        0.054,
+        0.039,
+        0.018,
+        -0.024,
+        0.009,
+        0.006,
+    )  # by trait, then x
+
+
+def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
+    cross_effect = np.reshape(settings.cross_effect, (-1, len(settings.beta)))
+
+    def utility(trips: Trips) -> np.ndarray:
+        crossed = np.einsum(
+            "nw,wk,njk->nj", trips.traits[:, 1 : len(cross_effect) + 1], cross_effect, trips.marketing
+        )
+        habit = settings.state_dependence * trips.bought_last
+        return np.r_[settings.intercept, 0] + habit + trips.marketing_effect + crossed
+
+    table, truth = simulate_choices(settings, len(settings.intercept) + 1, settings.beta, utility, rng)
+    return table, {
+        **truth,
+        "intercept": settings.intercept,
+        "state_dependence": settings.state_dependence,
+        "cross_effect": cross_effect,
+    }
