@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.linalg import helmert
 
 import panelzoo
-from benchmarks.measure import compare, ours, plain_pymc
+from benchmarks.measure import compare, cost_of_defaults, ours, plain_pymc
 from panelzoo.inference.fit import prepare
 from panelzoo.models.attraction_ecm import PAPER_PRIORS
 
@@ -74,8 +74,7 @@ def main() -> None:
     table, _ = panelzoo.simulate("attraction-ecm")
     fast = ours("attraction-ecm", table, VARIABLES, draws=1000, paper=True)
     compare(fast, plain_pymc(baseline(table), VARIABLES, chains=4, draws=1000), target=20)
-    print("With the default priors:")
-    ours("attraction-ecm", table, VARIABLES, draws=1000)
+    cost_of_defaults(ours("attraction-ecm", table, VARIABLES, draws=1000), fast)
     for markets in (14, 100, 300, 1000):
         table, _ = panelzoo.simulate("attraction-ecm", markets=markets)
         seconds = panelzoo.fit("attraction-ecm", table, chains=1, tune=10, draws=50, progress=False).record[

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 import panelzoo
-from benchmarks.measure import compare, in_fresh_process, ours, plain_pymc
+from benchmarks.measure import compare, cost_of_defaults, in_fresh_process, ours, plain_pymc
 from panelzoo.data_loaders.spells import Pieces, weighted_mix
 from panelzoo.inference.density import Density
 from panelzoo.inference.fit import prepare
@@ -89,6 +89,7 @@ def gradient_cost(multiple: int) -> tuple[int, float]:
 
 def speed() -> None:
     fast = ours("duration", "yogurt-purchases", VARIABLES, chains=2, draws=1000)
+    cost_of_defaults(fast, ours("duration", "yogurt-purchases", VARIABLES, chains=2, draws=1000, paper=True))
     slow = plain_pymc(baseline(), VARIABLES, chains=2, draws=1000)
     fast = replace(fast, posterior=_by_intercept(fast.posterior, "intercept_standardised"))
     slow = replace(slow, posterior=_by_intercept(slow.posterior, "mu"))

@@ -1,4 +1,7 @@
-"""`hierarchical-logit` on Cracker against bayesm and against hand-written PyMC, each with the same priors."""
+"""`hierarchical-logit` on Cracker against bayesm and against hand-written PyMC, each with the same priors.
+
+Both baselines take first purchases as given, as `--paper` does.
+"""
 
 import shutil
 import subprocess
@@ -11,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from benchmarks.measure import Measurement, compare, ours, plain_pymc
+from benchmarks.measure import Measurement, compare, cost_of_defaults, ours, plain_pymc
 from panelzoo.inference.fit import prepare
 from panelzoo.models.choice_data import ChoiceData
 
@@ -20,7 +23,7 @@ CHAINS = 4
 
 
 def _cracker() -> tuple[ChoiceData, np.ndarray]:
-    specification, panel, _ = prepare("hierarchical-logit", "cracker")
+    specification, panel, _ = prepare("hierarchical-logit", "cracker", paper=True)
     data, _ = specification.graph(specification.model.family.fitted(panel, specification.options))
     return data, data.terms(data.bought_last).get_value()
 
@@ -79,10 +82,12 @@ def main() -> None:
         VARIABLES,
         covariance_prior="inverse-wishart",
         priors=flat,
+        paper=True,
         draws=1000,
     )
     if rival := bayesm():
         compare(fast, rival, target=10)
     print("LKJ and half-Cauchy priors:")
-    fast = ours("hierarchical-logit", "cracker", VARIABLES, draws=1000)
+    fast = ours("hierarchical-logit", "cracker", VARIABLES, draws=1000, paper=True)
+    cost_of_defaults(ours("hierarchical-logit", "cracker", VARIABLES, draws=1000), fast)
     compare(fast, plain_pymc(baseline(), VARIABLES, chains=CHAINS, draws=1000), target=10)

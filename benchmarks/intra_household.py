@@ -1,6 +1,7 @@
 """`intra-household` on a simulated panel of two brands against the same model written by hand in PyMC.
 
-The baseline is written to be quick: non-centred at both levels, with one product of terms and coefficients.
+The baseline is the model of `--paper`, written to be quick: non-centred at both levels, with one
+product of terms and coefficients.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import panelzoo
-from benchmarks.measure import compare, ours, plain_pymc
+from benchmarks.measure import compare, cost_of_defaults, ours, plain_pymc
 from panelzoo.inference.fit import prepare
 from panelzoo.models.likelihoods.fused import Tensor
 
@@ -38,7 +39,7 @@ def _deviations(level: str, count: int, units: np.ndarray) -> Tensor:
 
 
 def baseline(table: pd.DataFrame) -> pm.Model:
-    specification, panel, _ = prepare(MODEL, table, outside_good=True)
+    specification, panel, _ = prepare(MODEL, table, outside_good=True, paper=True)
     data, _ = specification.graph(specification.model.family.fitted(panel, specification.options))
     members, units = data.members(everyone=False), np.diag(data.term_units(TERMS))
     terms, member_of_trip = data.terms(data.bought_last).get_value(), members.position.get_value()
@@ -62,5 +63,9 @@ def baseline(table: pd.DataFrame) -> pm.Model:
 
 def main() -> None:
     table = panelzoo.simulate(MODEL, **PANEL)[0]
-    fast = ours(MODEL, table, VARIABLES, outside_good=True, chains=CHAINS, draws=2000)
+    fast, default = (
+        ours(MODEL, table, VARIABLES, outside_good=True, chains=CHAINS, draws=2000, paper=paper)
+        for paper in (True, False)
+    )
+    cost_of_defaults(default, fast)
     compare(fast, plain_pymc(baseline(table), VARIABLES, chains=CHAINS, draws=1000))

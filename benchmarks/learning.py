@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import panelzoo
-from benchmarks.measure import compare, ours
+from benchmarks.measure import compare, cost_of_defaults, ours
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.densities import Joint
 
@@ -36,6 +36,9 @@ def _costs(households: int) -> tuple[float, float]:
 def main() -> None:
     table = panelzoo.simulate("learning")[0]
     fast = ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=2000)
+    cost_of_defaults(
+        fast, ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=2000, paper=True)
+    )
     compare(
         fast, ours("learning", table, VARIABLES, sampler="nuts", chains=2, tune=150, draws=150), target=20
     )

@@ -17,6 +17,8 @@ from threadpoolctl import threadpool_limits
 import panelzoo
 from panelzoo.diagnostics.convergence import summarise
 
+_LEAST_KEPT = 2 / 3
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -39,9 +41,8 @@ class Measurement:
 
 def ours(model: str, data: Any, variables: list[str], **settings: Any) -> Measurement:
     run = panelzoo.fit(model, data, progress=False, **settings)
-    result = Measurement(
-        f"panelzoo ({run.record['sampler']})", run.posterior, variables, run.record["seconds"]["sampling_cpu"]
-    )
+    label = f"panelzoo ({run.record['sampler']}){' --paper' * settings.get('paper', False)}"
+    result = Measurement(label, run.posterior, variables, run.record["seconds"]["sampling_cpu"])
     print(result, flush=True)
     return result
 
@@ -69,6 +70,13 @@ def compare(fast: Measurement, baseline: Measurement, target: float | None = Non
         f"The {len(z)} posterior means differ by at most {z.max():.1f} Monte Carlo standard errors.",
         flush=True,
     )
+
+
+def cost_of_defaults(default: Measurement, paper: Measurement) -> None:
+    """These are two posteriors, so only their speeds compare."""
+    kept = default.speed / paper.speed
+    verdict = "met" if kept >= _LEAST_KEPT else "MISSED"
+    print(f"The defaults have {kept:.2f} of the speed of --paper; target 2/3 {verdict}.", flush=True)
 
 
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

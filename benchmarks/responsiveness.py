@@ -1,14 +1,14 @@
 """`responsiveness` on Cracker against the same model written by hand in PyMC.
 
-The baseline is written to be quick: non-centred effects, only the three rivals of the chosen brand,
-products of probabilities instead of sums of logs, and just 16 Gauss-Hermite nodes.
+The baseline is the model of `--paper`, written to be quick: non-centred effects, only the three rivals of
+the chosen brand, products of probabilities instead of sums of logs, and just 16 Gauss-Hermite nodes.
 """
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from benchmarks.measure import compare, ours, plain_pymc
+from benchmarks.measure import compare, cost_of_defaults, ours, plain_pymc
 from panelzoo.inference.fit import prepare
 from panelzoo.models.likelihoods.fused import Tensor
 
@@ -28,7 +28,7 @@ def _deviations(name: str, households: int, unit: np.ndarray | float) -> Tensor:
 
 
 def baseline() -> pm.Model:
-    specification, panel, _ = prepare("responsiveness", "cracker")
+    specification, panel, _ = prepare("responsiveness", "cracker", paper=True)
     data, _ = specification.graph(specification.model.family.fitted(panel, specification.options))
     choice, household = data.choice.get_value(), data.unit_of_row
     rows = np.arange(len(choice))[:, None]
@@ -62,5 +62,6 @@ def baseline() -> pm.Model:
 
 
 def main() -> None:
-    fast = ours("responsiveness", "cracker", VARIABLES, chains=2, draws=1000)
+    fast = ours("responsiveness", "cracker", VARIABLES, chains=2, draws=1000, paper=True)
+    cost_of_defaults(ours("responsiveness", "cracker", VARIABLES, chains=2, draws=1000), fast)
     compare(fast, plain_pymc(baseline(), VARIABLES, chains=2, draws=1000), target=15)

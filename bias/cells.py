@@ -1,7 +1,6 @@
 """Finding the study's cells by name."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 
 import click
@@ -14,12 +13,7 @@ FAMILIES = ("choice", "shares", "timing", "learning", "offers")
 
 def chosen_cells(names: tuple[str, ...]) -> list[Cell]:
     """By the name of a cell or of a family."""
-    cells = [
-        (family, cell)
-        for family in FAMILIES
-        if find_spec(f"bias.{family}")
-        for cell in import_module(f"bias.{family}").CELLS
-    ]
+    cells = [(family, cell) for family in FAMILIES for cell in import_module(f"bias.{family}").CELLS]
     known = [*FAMILIES, *(cell.name for _, cell in cells)]
     if unknown := set(names) - set(known):
         raise click.UsageError(f"Unknown cell {unknown.pop()!r}. Choose from: {', '.join(known)}.")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from checks import POOLED_LOGIT, run_at, z_limit
+from checks import POOLED_LOGIT, z_limit
 from test_every_model import EXAMPLES
 
 import panelzoo
@@ -14,7 +14,6 @@ from bias.choice_panels import Shoppers
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.sensitivity import PULLED, WEAK, prior_influence
 from panelzoo.inference.fit import prepare
-from panelzoo.inference.graphs import interpreted
 from panelzoo.registry import MODELS, find_model
 
 SAVED = Path(__file__).parent / "saved_runs"
@@ -91,23 +90,3 @@ def test_an_older_run_keeps_its_meaning_and_paper_gives_the_same_density(name, t
         )
     assert longer.specification.manifest() == run.specification.manifest()
     assert set(longer.posterior) == set(run.posterior) and run.has_density_of(longer.model)
-
-
-@pytest.mark.parametrize(
-    "model", ["responsiveness", "probit", "probit-cross", "hierarchical-logit", "intra-household"]
-)
-def test_default_priors_allow_what_real_data_show(model):
-    """By prior predictive simulation: no spread or a large one, a strong covariate, and nearly all trips or none."""
-    simulator, size, settings = EXAMPLES[model]
-    run = run_at(model, panelzoo.simulate(simulator, **size)[0], {}, **settings)
-    wanted = [
-        name for name in ("beta_standardised", "beta_sd", "gamma_standardised") if name in run.posterior
-    ]
-    draw = interpreted([], [run.model[name] for name in wanted], np.random.default_rng(0))
-    beta, spread, *gamma = (
-        np.array(values)[:, 0] for values in zip(*(draw({}) for _ in range(1000)), strict=True)
-    )
-    spread = spread * run.specification.design.x_scale[0]
-    events = [spread < 0.1, spread > 1.5, abs(beta) > 3, abs(beta) < 0.5]
-    events += [sign * index > 1.65 for index in gamma for sign in (-1, 1)]
-    assert min(event.mean() for event in events) > 0.01

@@ -36,12 +36,13 @@ PURCHASES = ("purchase-timing", {"households": 10, "weeks": 20})
 OFFERS = ("observation-heterogeneity", {"households": 16, "decisions": 130})
 # Where the default priors are vague, they would simulate households that never vary, or shares of zero.
 LOGIT = {"intercept_sd": 1.0, "beta_sd": 1.0, "state_dependence_sd": 1.0, "trait_effect_sd": 0.5}
+PROBIT = {"intercept_sd": 1.0, "beta_sd": 1.0, "state_dependence_sd": 1.0, "preference_spread_scale": 1.0}
 SHARES = {"error_dof": 8.0, "error_scale": 0.5}
 # The model, the simulator of its covariates, and its settings.
 CASES = {
-    "responsiveness": ("responsiveness", TRIPS, {"w": "income"}),
-    "probit": ("probit", TRIPS, {}),
-    "probit-cross": ("probit-cross", TRIPS, {"w": "income"}),
+    "responsiveness": ("responsiveness", TRIPS, {"w": "income", "priors": PROBIT}),
+    "probit": ("probit", TRIPS, {"priors": PROBIT}),
+    "probit-cross": ("probit-cross", TRIPS, {"w": "income", "priors": PROBIT}),
     "hierarchical-logit": ("hierarchical-logit", CHOICES, {"priors": LOGIT | {"spread_scale": 0.4}}),
     "hierarchical-logit-wishart": (
         "hierarchical-logit",
@@ -59,6 +60,11 @@ CASES = {
         {"outside_good": True, "priors": {"intercept_sd": 1.0, "beta_sd": 1.0, "spread_scale": 0.4}},
     ),
     "attraction-ecm": (
+        "attraction-ecm",
+        ("attraction-ecm", {"markets": 3, "weeks": 20}),
+        {"priors": SHARES | {"level_scale": 1.0}, "thesis_traits": False},
+    ),
+    "attraction-ecm-wishart": (
         "attraction-ecm",
         ("attraction-ecm", {"markets": 3, "weeks": 20}),
         {"priors": SHARES | {"effect_dof": 8.0, "effect_scale": 0.5}, "thesis_traits": False},

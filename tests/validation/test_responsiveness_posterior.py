@@ -26,7 +26,7 @@ CRACKER = {
 
 
 def test_cracker_matches_the_reference_posterior():
-    run = panelzoo.fit("responsiveness", "cracker")
+    run = panelzoo.fit("responsiveness", "cracker", paper=True)
     table = summarise(run.posterior, ["gamma", "state_dependence", "beta_standardised", "intercept"]).loc[
         list(CRACKER)
     ]
@@ -53,18 +53,15 @@ def test_recovers_a_panel_like_the_cereal_data(model, kernel):
     table, truth = panelzoo.simulate(model, kernel=kernel)
     run = panelzoo.fit(model, table, w=TRAITS, base="brand6", kernel=kernel)
     assert run.verdict.converged
-    # The default prior on the covariances, centred on 1, pulls a true beta_sd of 0.4 upwards by design.
-    assert any("'response'" in warning for warning in run.prior_warnings)
-    assert_recovered(run, truth, [name for name in truth if name != "beta_sd"])
-
-
-@pytest.mark.parametrize("model", ["probit", "responsiveness"])
-def test_recovers_the_spreads_under_a_prior_of_their_scale(model):
-    table, truth = panelzoo.simulate(model)
-    weaker = {"response_scale": 1.0, "response_dof": 4}
-    run = panelzoo.fit(model, table, w=TRAITS, base="brand6", priors=weaker)
-    assert run.verdict.converged
     assert_recovered(run, truth)
+
+
+def test_the_papers_prior_pulls_small_spreads_up_and_is_warned_of():
+    table, truth = panelzoo.simulate("probit")
+    run = panelzoo.fit("probit", table, base="brand6", paper=True)
+    assert run.verdict.converged
+    assert any("'response'" in warning for warning in run.warnings)
+    assert (run.posterior["beta_sd"].median(("chain", "draw")) > truth["beta_sd"]).all()
 
 
 def test_recovers_the_logit_model_with_segments():
