@@ -146,7 +146,10 @@ def test_coupon_revenue_follows_from_predictions(run):
 
 
 def test_members_unknown_choices_are_simulated_forward(run):
-    household = run.panel["household"].values[run.panel["several_members"].values][0]
+    households = np.unique(run.panel["household"].values[run.panel["several_members"].values])
+    chances = one_draw(run).predict(pd.concat(next_shelf(run, household, 1) for household in households))
+    # The first choice must be in doubt for the second to depend on it.
+    household = chances.query("brand != 'no purchase'").groupby("household")["probability"].min().idxmax()
     fixed = replace(run, tree=run.tree.isel(chain=[0], draw=[0] * 1000), folder=None)
     table = next_shelf(run, household, 1, occasions=2)
     predicted = fixed.predict(table, draws=1000).iloc[3:]
@@ -249,8 +252,9 @@ def test_inventory_by_hand_and_on_new_data():
     np.testing.assert_allclose(panel["marketing"].sel(x="inventory").T, [stock, stock, [0] * 5])
     run = panelzoo.fit("hierarchical-logit", table, **SHORT | settings | {"draws": 4})
     later = table.tail(1).assign(occasion=12).drop(columns=["choice", "amount"])
+    left = 2.2 - (11 + 11 / 3) / (12 + 11 / 3)
     np.testing.assert_allclose(
-        run.family.read_new(run, later)["marketing"].sel(x="inventory"), [[1.2, 1.2, 0]]
+        run.family.read_new(run, later)["marketing"].sel(x="inventory"), [[left, left, 0]]
     )
 
 

@@ -319,9 +319,7 @@ def test_the_guard_passes_an_edited_prior_and_stops_a_term_in_the_utilities(tabl
 
 
 def test_a_root_that_is_not_square_keeps_the_other_steps(table):
-    model = edited(
-        table, 'dims=("household", dim)) @ cholesky.T', 'dims=("household", dim)) @ cholesky.T[:, :1]'
-    )
+    model = edited(table, "dim)) @ cholesky.T", "dim)) @ cholesky.T[:, :1] * np.ones(size)")
     chain = Guard(model, LearningTarget).target.new_chain()
     chain.set_point(model.initial_point(0))
     before = chain.position

@@ -48,7 +48,9 @@ def member_labels(panel: xr.Dataset) -> np.ndarray:
             f"{panel.attrs['source']}: this model needs a 'member' column that says who made each trip. "
             "If it has another name, pass --column member=NAME."
         )
-    member = np.strings.replace(panel["member"].values.astype(str), "/", "\u2215")
+    member = panel["member"].values.astype(str)
+    if member.size:  # NumPy cannot replace in an empty array
+        member = np.strings.replace(member, "/", "\u2215")
     return panel["household"].values.astype(str) + "/" + member
 
 

@@ -221,7 +221,8 @@ def describe_starts(sample: xr.Dataset, traits: np.ndarray, members: np.ndarray 
         later = later_members(own, level)
         summary = Starts.of(starts, traits[rows][first_rows], sample.sizes["brand"], later)
         described[level], households[level] = asdict(summary), own["household"].values[first_rows]
-        features[level] = summary.features(*starts.to_numpy().T, traits[rows][first_rows], later)
+        first, wait = starts.to_numpy().T
+        features[level] = summary.features(first, wait, traits[rows][first_rows], later)
     if "member" in described:
         owner = pd.Index(households["household"]).get_indexer(households["member"])
         described |= _shared_by_members(features["household"], features["member"], owner)

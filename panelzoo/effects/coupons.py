@@ -76,9 +76,10 @@ def next_trips(panel: xr.Dataset) -> xr.Dataset:
         choice=("obs", np.full(len(last), -1)),
         available=panel["available"].any("obs").expand_dims(obs=len(last)).copy(),
         previous=("obs", household_last.fillna(-1).to_numpy(int)),
-        member_previous=("obs", last["bought"].fillna(-1).to_numpy(int)),
         trips=("obs", rows.groupby("shopper", sort=False).size().to_numpy()),
     )
+    if "member_previous" in panel:
+        trips["member_previous"] = "obs", last["bought"].fillna(-1).to_numpy(int)
     return with_starts(trips, {level: starts_after(panel, level) for level in levels_of(panel)})
 
 

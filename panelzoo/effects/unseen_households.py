@@ -2,13 +2,15 @@
 
 Fok (2003), equations (7.20)-(7.23). Each household gets its own proposal for its effects, moved
 towards its posterior in a few rounds. Each sample is paired with another posterior draw of the
-population parameters, so one average integrates over both.
+population parameters, so one average integrates over both. Some samples come from that draw's population
+instead, which bounds the weights where a spread near zero makes it far narrower than the proposal.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
@@ -19,6 +21,7 @@ from panelzoo.models.likelihoods.fused import Tensor
 
 _TAIL_DOF = 6  # Student-t proposals keep the weights bounded where a normal one is too narrow
 _MOST_ROUNDS = 10
+_FROM_POPULATION = 0.3  # the share of the samples
 _ENOUGH, _MOST_BATCHES = 100, 15  # effective samples per household, and how long to try for them
 
 
@@ -61,13 +64,15 @@ class _Proposal:
         self.mean = self.mean + share * (mean - self.mean)
         self.root = np.linalg.cholesky((1 - share) * self.root @ self.root.mT + share * root @ root.mT)
 
-    def propose(self, effects: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> None:
-        """Fill its part of `effects` (sample, position), and take the log density from `log_weights`."""
+    def propose(self, effects: np.ndarray, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Replace its part of `effects` (sample, position) but for the `kept` samples; the log density of all."""
         standard = multivariate_t(np.zeros(self.mean.shape[1]), df=_TAIL_DOF)
         noise = standard.rvs(len(effects) * len(self.mean), random_state=rng).reshape(-1, *self.mean.shape)
+        deviations = effects[kept][:, self.positions] - self.mean
+        noise[kept] = np.einsum("hab,lhb->lha", np.linalg.inv(self.root), deviations)
         effects[:, self.positions] = self.samples = self.mean + np.einsum("hab,lhb->lha", self.root, noise)
         log_scale = np.log(np.diagonal(self.root, 0, 1, 2)).sum(axis=1)
-        log_weights[:, self.households] += log_scale - standard.logpdf(noise).reshape(noise.shape[:2])
+        return standard.logpdf(noise).reshape(noise.shape[:2]) - log_scale
 
 
 def over_segments(graph: HouseholdGraph, by_household: Tensor) -> Callable[[Point], np.ndarray]:
@@ -110,47 +115,55 @@ def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, sample
     households = len(graph.model.coords["household"])
     adapted = [variable for variable in graph.unit_variables if variable.dtype == "float64"]
     first = next(graph.draws(1, rng))
-    total = graph.by_household(graph.observed_logp)
+    prior = pt.zeros(households)
     owners = []  # of each number in the effects, flattened
     for variable in adapted:
         of_members = unit_dim(graph.model, variable) == "member"
         owner = graph.data.household_of_member().get_value() if of_members else np.arange(households)
         density = own_density(variable)
-        total = total[owner].inc(density.sum(axis=tuple(range(1, density.ndim))))
+        prior = prior[owner].inc(density.sum(axis=tuple(range(1, density.ndim))))
         owners.append(np.repeat(owner, first[variable.name][0].size))
-    log_joint, ends = over_segments(graph, total), np.cumsum([len(owner) for owner in owners], dtype=int)
+    prior_and_joint = over_segments(graph, pt.stack([prior, prior + graph.by_household(graph.observed_logp)]))
+    ends = np.cumsum([len(owner) for owner in owners], dtype=int)
     owner = np.concatenate([np.zeros(0, int), *owners])
     widths = np.bincount(owner, minlength=households)
 
-    pilot = list(graph.draws(int(np.clip(60 * widths.max(), 300, samples)), rng, repeat=True))
-    population = np.array(
-        [np.concatenate([[], *(point[v.name].ravel() for v in adapted)]) for point in pilot]
-    )
+    def drawn(count: int) -> tuple[list[Point], np.ndarray]:
+        points = list(graph.draws(count, rng, repeat=bool(adapted)))
+        flat = [np.concatenate([[], *(point[v.name].ravel() for v in adapted)]) for point in points]
+        return points, np.array(flat)
+
+    pilot = int(np.clip(60 * widths.max(), 300, samples))
+    population = drawn(pilot)[1]
     by_household, proposals = np.argsort(owner, kind="stable"), []
     for width in np.unique(widths[widths > 0]):
         positions = by_household[widths[owner[by_household]] == width].reshape(-1, width)
         proposals.append(_Proposal(np.flatnonzero(widths == width), positions, population))
 
-    def weigh(points: list[Point]) -> np.ndarray:
-        effects, log_weights = np.empty((len(points), len(owner))), np.zeros((len(points), households))
+    def weigh(count: int) -> np.ndarray:
+        points, effects = drawn(count)
+        kept, proposed = rng.random(len(points)) < _FROM_POPULATION, np.zeros((len(points), households))
         for proposal in proposals:
-            proposal.propose(effects, log_weights, rng)
-        for point, values, row in zip(points, effects, log_weights, strict=True):
+            proposed[:, proposal.households] = proposal.propose(effects, kept, rng)
+        for point, values in zip(points, effects, strict=True):
             parts = zip(adapted, np.split(values, ends), strict=False)
-            row += log_joint(point | {v.name: part.reshape(first[v.name].shape) for v, part in parts})
+            point.update({v.name: part.reshape(first[v.name].shape) for v, part in parts})
+        log_prior, log_joint = np.stack(list(map(prior_and_joint, points)), axis=1)
+        mixture = np.logaddexp(log_prior + np.log(_FROM_POPULATION), proposed + np.log1p(-_FROM_POPULATION))
+        log_weights = log_joint - mixture
         return np.where(np.isnan(log_weights), -np.inf, log_weights)
 
     for done in range(_MOST_ROUNDS if proposals else 0):
         log_weights = weigh(pilot)
         for proposal in proposals:
             proposal.adapt(log_weights, min(1, 3 / (done + 1)))  # later rounds average out their noise
-        if np.quantile(_effective_samples(log_weights), 0.05) > 0.1 * len(pilot):
+        if np.quantile(_effective_samples(log_weights), 0.05) > 0.1 * pilot:
             break
-    log_weights = weigh(list(graph.draws(samples, rng, repeat=bool(proposals))))
+    log_weights = weigh(samples)
     # With nothing to propose, a repeated draw adds nothing.
     most = _MOST_BATCHES * samples if proposals else 0
     while _effective_samples(log_weights).min() < _ENOUGH and len(log_weights) < most:
-        log_weights = np.vstack([log_weights, weigh(list(graph.draws(samples, rng, repeat=True)))])
+        log_weights = np.vstack([log_weights, weigh(samples)])
     effective, samples = _effective_samples(log_weights), len(log_weights)
     error = np.sqrt(np.maximum(1 / effective - 1 / samples, 0.0))
     return Integrated(logsumexp(log_weights, axis=0) - np.log(samples), error, effective)
