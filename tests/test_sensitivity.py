@@ -14,6 +14,7 @@ from bias.choice_panels import Shoppers
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.sensitivity import PULLED, WEAK, prior_influence
 from panelzoo.inference.fit import prepare
+from panelzoo.inference.prior_check import PriorCheck
 from panelzoo.registry import MODELS, find_model
 
 SAVED = Path(__file__).parent / "saved_runs"
@@ -49,6 +50,14 @@ def test_a_prior_that_makes_the_answer_is_named_in_the_warnings_and_the_report(t
     assert tight.sensitivity()["likelihood"].item() > 0.05
     page = tight.report(tmp_path / "report").read_text()
     assert page.index("beta[price] by up to") < page.index(">Data</h2>")
+
+
+def test_the_prior_on_correlations_is_scaled_without_its_jacobian(saved_run):
+    """LKJ(2) is proportional to the determinant."""
+    posterior = saved_run.posterior
+    free = posterior["preference_correlation_packed"].values[..., 0]
+    log_prior = PriorCheck(saved_run).log_priors["preference_correlation_packed"]
+    assert np.ptp(log_prior - np.log1p(-(free**2) / (1 + free**2))) < 1e-9 < np.ptp(log_prior)
 
 
 @pytest.mark.parametrize("model", MODELS)

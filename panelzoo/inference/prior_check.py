@@ -40,6 +40,16 @@ def _is_prior(model: pm.Model, variable: Tensor) -> bool:
     return True
 
 
+def _log_prior(model: pm.Model, variable: Tensor) -> Tensor:
+    """Up to a constant. That of correlations leaves out the Jacobian of their packing, which is no belief."""
+    density = own_density(variable).sum()
+    if type(variable.owner.op).__name__.startswith("LkjCholesky"):
+        typical, shape = prior_parameters(model, variable.name)
+        size = (1 + np.sqrt(1 + 8 * typical.size)) / 2
+        return density * 2 * (shape - 1) / (size + 2 * shape - 1)
+    return density
+
+
 def _thinned(posterior: xr.Dataset, most: int) -> xr.Dataset:
     count = min(posterior.sizes["draw"], max(4, most // posterior.sizes["chain"]))
     return posterior.isel(draw=np.arange(count) * posterior.sizes["draw"] // count)
@@ -65,7 +75,7 @@ class PriorCheck:
         labels, draws = scalar_draws(posterior, shown)
         self._usable = np.isfinite(draws).all(axis=(0, 1)) & (np.ptp(draws, axis=(0, 1)) > 0)
         self.labels, self.draws = np.array(labels)[self._usable].tolist(), draws[:, :, self._usable]
-        densities = _evaluated(priors, [own_density(variable).sum() for variable in priors], posterior)
+        densities = _evaluated(priors, [_log_prior(model, variable) for variable in priors], posterior)
         self.log_priors = {variable.name: own for variable, own in zip(priors, densities, strict=True)}
 
     @cached_property
@@ -94,7 +104,9 @@ class PriorCheck:
 
     def _remedy(self, variable: str) -> str:
         stem = _SUFFIXES.sub("", variable).removesuffix("_sd")
-        own = [name for name in names_of(type(self.run.specification.priors)) if name.startswith(f"{stem}_")]
+        names = names_of(type(self.run.specification.priors))
+        own = [name for name in names if name.startswith(f"{stem}_")]
+        own += [name for name in names if stem.endswith("_correlation") and name.endswith("lkj_shape")]
         return f"--prior ({listing(own)})" if own else f"--prior (see `panelzoo models {self.run.name}`)"
 
     def warnings(self) -> list[str]:

@@ -27,6 +27,9 @@ from panelzoo.models.likelihoods.household_dot import household_dot
 MODEL = "responsiveness"  # gives a copy of this file the same loader, scores and report
 STATES = ["unresponsive", "responsive"]
 LINK_SD = {"probit": 1.0, "logit": 1.8}
+# By state. Under wide priors, a few odd trips can make up an unresponsive state of their own.
+INTERCEPT_SD = np.array([[1.0], [5.0]])
+STATE_DEPENDENCE_SD = np.array([1.0, 2.5])
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,9 @@ class Priors:
     beta_mean: float | list[float] = 0.0
     beta_sd: float | list[float] = 5.0
     intercept_mean: float | list[float] = 0.0
-    intercept_sd: float | list[float] = 5.0
+    intercept_sd: float | list[float] | None = None  # None is INTERCEPT_SD
     state_dependence_mean: float | list[float] = 0.0
-    state_dependence_sd: float | list[float] = 2.5
-    # Caps both sds in the unresponsive state. Without it, a few odd trips can make up a state of their own.
-    unresponsive_sd: float = 1.5
+    state_dependence_sd: float | list[float] | None = None  # None is STATE_DEPENDENCE_SD
     # Half Student-t standard deviations over households, and LKJ correlations.
     preference_spread_scale: float | list[float] = 2.0
     response_spread_scale: float | list[float] = 0.5
@@ -80,14 +81,14 @@ PAPER_OPTIONS = Options(first_purchase="given")
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
-    link, cap = options.link or options.kernel, np.array([priors.unresponsive_sd, np.inf])
+    link = options.link or options.kernel
     with pm.Model(coords={**data.coords, "state": STATES}) as model:
         gamma = pm.Normal("gamma_standardised", priors.gamma_mean, priors.gamma_sd or LINK_SD[link], dims="w")
         beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
         intercept = pm.Normal(
             "intercept_standardised",
             priors.intercept_mean,
-            np.minimum(priors.intercept_sd, cap[:, None]),
+            priors.intercept_sd or INTERCEPT_SD,
             dims=("state", "nonbase_brand"),
         )
         preference = brand_preferences(data, priors, options)
@@ -100,7 +101,7 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
             state_dependence = pm.Normal(
                 "state_dependence",
                 priors.state_dependence_mean,
-                np.minimum(priors.state_dependence_sd, cap),
+                priors.state_dependence_sd or STATE_DEPENDENCE_SD,
                 dims="state",
             )
             unresponsive += state_dependence[0] * data.bought_last
