@@ -12,7 +12,7 @@ help:
 	@echo "make demo       fit two models to the Cracker data and compare them"
 	@echo "make fit        MODEL=name-or-file DATA=name-or-file [OUT=folder] [ARGS='--holdout last --overwrite']"
 	@echo "make compare    [RUNS='runs/a runs/b']"
-	@echo "make test       the quick tests;  make lint: ruff and mypy"
+	@echo "make test       the quick tests;  make lint: style, types and the floors"
 	@echo "make notebooks  run the notebooks and store their outputs [ARGS=name]"
 	@echo "make validate   long statistical checks [ARGS='-k cracker']"
 	@echo "make bench      speed against baselines [ARGS=name]; run it on an idle machine"
@@ -42,6 +42,8 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --config-file tests/typed/mypy.ini
+	$(BIN)/lint-imports
 
 validate: $(READY)
 	$(BIN)/pytest -m validation --capture=no $(ARGS)

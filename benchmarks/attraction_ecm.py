@@ -10,8 +10,8 @@ from scipy.linalg import helmert
 
 import panelzoo
 from benchmarks.measure import compare, cost_of_defaults, ours, plain_pymc
-from panelzoo.inference.fit import prepare
 from panelzoo.models.attraction_ecm import PAPER_PRIORS
+from panelzoo.workflows.fitting import prepare
 
 VARIABLES = [
     "short_run_mean",
@@ -30,6 +30,7 @@ def baseline(table: object) -> pm.Model:
     specification, panel, _ = prepare("attraction-ecm", table)
     data, _ = specification.graph(specification.model.family.fitted(panel, specification.options))
     priors, traits, markets = PAPER_PRIORS, data.traits.get_value(), len(data.brand_of)
+    assert priors.effect_scale and priors.error_scale
     marketing = data.marketing.get_value().reshape(markets, -1, 2, 4, 3)
     share = (data.log_share.get_value() - data.typical.get_value()).reshape(markets, -1, 4)
     last, exists = data.past.get_value().reshape(markets, -1, 4), data.brand_of[:, 1:] >= 0

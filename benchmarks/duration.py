@@ -14,9 +14,9 @@ import xarray as xr
 
 import panelzoo
 from benchmarks.measure import compare, cost_of_defaults, in_fresh_process, ours, plain_pymc
-from panelzoo.data_loaders.spells import Pieces, weighted_mix
+from panelzoo.data_loaders.purchases.spells import Pieces, weighted_mix
 from panelzoo.inference.density import Density
-from panelzoo.inference.fit import prepare
+from panelzoo.workflows.fitting import prepare
 
 VARIABLES = ["short_run", "long_run", "carryover", "shape", "first_shape", "first_shift", "segment_share"]
 

@@ -15,8 +15,8 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from benchmarks.measure import Measurement, compare, cost_of_defaults, ours, plain_pymc
-from panelzoo.inference.fit import prepare
-from panelzoo.models.choice_data import ChoiceData
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.workflows.fitting import prepare
 
 VARIABLES = ["intercept", "beta", "state_dependence", "household_sd", "household_correlation"]
 CHAINS = 4

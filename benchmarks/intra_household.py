@@ -4,6 +4,8 @@ The baseline is the model of `--paper`, written to be quick: non-centred at both
 product of terms and coefficients.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,12 +13,12 @@ import pytensor.tensor as pt
 
 import panelzoo
 from benchmarks.measure import compare, cost_of_defaults, ours, plain_pymc
-from panelzoo.inference.fit import prepare
-from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.workflows.fitting import prepare
 
 MODEL, CHAINS, TERMS = "intra-household", 2, 5
 VARIABLES = ["beta", "state_dependence", "member_state_dependence", "household_sd", "member_sd"]
-PANEL = {
+PANEL: dict[str, Any] = {
     "households": 200,
     "with_several_members": 100,
     "trips": 3000,

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from benchmarks.measure import compare, ours, plain_pymc
-from panelzoo.inference.fit import prepare
+from panelzoo.workflows.fitting import prepare
 
 MODEL, W = "observation-heterogeneity", ["basket_spend", "recency"]
 VARIABLES = ["beta", "beta_sd", "gamma", "gamma_sd"]

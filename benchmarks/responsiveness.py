@@ -9,8 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from benchmarks.measure import compare, cost_of_defaults, ours, plain_pymc
-from panelzoo.inference.fit import prepare
-from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.workflows.fitting import prepare
 
 VARIABLES = [
     *("gamma", "beta", "intercept", "state_dependence"),

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import panelzoo
 from benchmarks.measure import in_fresh_process
-from panelzoo.inference.fit import prepare
-from panelzoo.inference.job import Job
 from panelzoo.inference.progress import Reporter
+from panelzoo.runs.job import Job
+from panelzoo.workflows.fitting import prepare
 
 _HOUSEHOLDS, _OCCASIONS = 136, 3292
 _TUNE, _DRAWS = 10, 25

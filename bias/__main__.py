@@ -10,8 +10,8 @@ import click
 from bias.cells import chosen_cells, run_replication
 from bias.replication import Replication
 from bias.table import markdown, replications, summary
-from panelzoo.inference.machine import usable_cores
-from panelzoo.inference.storage import write_text
+from panelzoo.machine import usable_cores
+from panelzoo.writing import write_text
 
 
 @click.command()

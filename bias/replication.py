@@ -11,7 +11,7 @@ import numpy as np
 import panelzoo
 from bias.cell import Cell
 from panelzoo.diagnostics.convergence import population, scalar_draws
-from panelzoo.inference.storage import write_text
+from panelzoo.writing import write_text
 
 
 @dataclass(frozen=True)

@@ -1,41 +1,81 @@
 """Bayesian models of marketing panel data."""
 
-from pkgutil import resolve_name
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-# Resolved on first use: importing PyMC takes seconds, which `panelzoo --help` should not pay.
+from panelzoo import aliases
+
+# Each name is imported on first use: PyMC takes seconds, which `panelzoo --help` should not pay.
 _PUBLIC = {
     "InputError": "errors",
-    "Run": "inference.run",
-    "build_model": "inference.fit",
-    "calibrate": "inference.calibration",
-    "check": "inference.fit",
-    "compare": "diagnostics.comparison",
-    "compare_variants": "inference.variants",
-    "dataset_table": "data_loaders.datasets",
-    "extend": "inference.fit",
-    "fit": "inference.fit",
-    "load_choices": "data_loaders.choices",
-    "holding_references": "data_loaders.references",
-    "price_references": "data_loaders.references",
-    "load_offers": "data_loaders.offers",
-    "load_purchases": "data_loaders.purchases",
-    "load_run": "inference.run",
-    "london_trips": "data_loaders.london",
-    "backtest": "diagnostics.backtest",
-    "load_shares": "data_loaders.shares",
-    "search": "effects.specification_search",
-    "simulate": "simulation",
-    "study": "inference.study",
+    "Run": "runs.run",
+    "ChoiceRun": "families.choice.run",
+    "ShopperRun": "families.choice.run",
+    "ShareRun": "families.shares.run",
+    "TimingRun": "families.timing.run",
+    "LearningRun": "families.learning.run",
+    "OfferRun": "families.offers.run",
+    "build_model": "workflows.fitting",
+    "check": "workflows.fitting",
+    "extend": "workflows.fitting",
+    "fit": "workflows.fitting",
+    "calibrate": "workflows.calibration",
+    "compare": "workflows.comparison",
+    "compare_variants": "workflows.variants",
+    "load_run": "workflows.loading",
+    "backtest": "workflows.backtest",
+    "search": "workflows.search",
+    "simulate": "workflows.simulation",
+    "study": "workflows.studies.running",
     "steps_for": "inference.steps.pymc_step",
+    "dataset_table": "datasets",
+    "load_choices": "data_loaders.choices.loading",
+    "holding_references": "data_loaders.offers.references",
+    "price_references": "data_loaders.offers.references",
+    "load_offers": "data_loaders.offers.loading",
+    "load_purchases": "data_loaders.purchases.loading",
+    "load_shares": "data_loaders.shares.loading",
+    "london_trips": "data_loaders.published.london",
 }
 __all__ = list(_PUBLIC)
+aliases.install()
 
+if TYPE_CHECKING:
+    from panelzoo.data_loaders.choices.loading import load_choices as load_choices
+    from panelzoo.data_loaders.offers.loading import load_offers as load_offers
+    from panelzoo.data_loaders.offers.references import holding_references as holding_references
+    from panelzoo.data_loaders.offers.references import price_references as price_references
+    from panelzoo.data_loaders.published.london import london_trips as london_trips
+    from panelzoo.data_loaders.purchases.loading import load_purchases as load_purchases
+    from panelzoo.data_loaders.shares.loading import load_shares as load_shares
+    from panelzoo.datasets import dataset_table as dataset_table
+    from panelzoo.errors import InputError as InputError
+    from panelzoo.families.choice.run import ChoiceRun as ChoiceRun
+    from panelzoo.families.choice.run import ShopperRun as ShopperRun
+    from panelzoo.families.learning.run import LearningRun as LearningRun
+    from panelzoo.families.offers.run import OfferRun as OfferRun
+    from panelzoo.families.shares.run import ShareRun as ShareRun
+    from panelzoo.families.timing.run import TimingRun as TimingRun
+    from panelzoo.inference.steps.pymc_step import steps_for as steps_for
+    from panelzoo.runs.run import Run as Run
+    from panelzoo.workflows.backtest import backtest as backtest
+    from panelzoo.workflows.calibration import calibrate as calibrate
+    from panelzoo.workflows.comparison import compare as compare
+    from panelzoo.workflows.fitting import build_model as build_model
+    from panelzoo.workflows.fitting import check as check
+    from panelzoo.workflows.fitting import extend as extend
+    from panelzoo.workflows.fitting import fit as fit
+    from panelzoo.workflows.loading import load_run as load_run
+    from panelzoo.workflows.search import search as search
+    from panelzoo.workflows.simulation import simulate as simulate
+    from panelzoo.workflows.studies.running import study as study
+    from panelzoo.workflows.variants import compare_variants as compare_variants
+else:
 
-def __getattr__(name: str) -> Any:
-    if name not in _PUBLIC:
-        raise AttributeError(f"module 'panelzoo' has no attribute {name!r}")
-    return resolve_name(f"panelzoo.{_PUBLIC[name]}:{name}")
+    def __getattr__(name: str) -> object:
+        if name in _PUBLIC:
+            return getattr(import_module(f"panelzoo.{_PUBLIC[name]}"), name)
+        return aliases.moved(__name__, name)
 
 
 def __dir__() -> list[str]:

@@ -4,9 +4,9 @@ import matplotlib as mpl
 import numpy as np
 
 import panelzoo
-from panelzoo.diagnostics.plots import BLUE, GREY, panels
-from panelzoo.diagnostics.sections import STYLE
-from panelzoo.effects.responsiveness import responsive_probabilities
+from panelzoo.families.choice.responsiveness import responsive_probabilities
+from panelzoo.reports.page import STYLE
+from panelzoo.reports.plots import BLUE, GREY, panels
 
 runs = {name: panelzoo.load_run(f"runs/demo/{name}") for name in ("responsiveness", "probit")}
 with mpl.rc_context(STYLE):  # type: ignore[arg-type]

@@ -1,19 +1,22 @@
 """Statistical assertions shared by the tests. Limits allow for the number of comparisons made."""
 
+from pathlib import Path
+
 import numpy as np
 import xarray as xr
 from scipy.stats import norm
 
 from panelzoo.diagnostics.convergence import scalar_draws, summarise
-from panelzoo.inference.fit import prepare
 from panelzoo.inference.graphs import dims_of, interpreted
-from panelzoo.inference.run import Run
+from panelzoo.runs.run import Run
+from panelzoo.workflows.fitting import prepare
 
 # Enough to exercise the code, with nothing to compile; far too short to converge.
 QUICK = {"chains": 2, "draws": 40, "tune": 30, "max_depth": 3, "compile": False, "progress": False}
 
 FEW = QUICK | {"draws": 8, "tune": 10}
 
+SAVED = Path(__file__).parent / "saved_runs"
 SMALL_HOUSEHOLDS = {
     "households": 30,
     "with_several_members": 15,
@@ -36,7 +39,7 @@ from dataclasses import dataclass
 
 import pymc as pm
 
-from panelzoo.models.likelihoods.choice import Choice
+from panelzoo.likelihoods.choice import Choice
 
 
 @dataclass(frozen=True)

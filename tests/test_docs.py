@@ -9,8 +9,8 @@ import pytest
 
 import panelzoo
 from panelzoo.cli import main
-from panelzoo.inference.fit import prepare
-from panelzoo.inference.study_plan import read_plan
+from panelzoo.workflows.fitting import prepare
+from panelzoo.workflows.studies.plan import read_plan
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

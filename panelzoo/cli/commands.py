@@ -6,11 +6,12 @@ import os
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, get_type_hints
+from typing import TYPE_CHECKING, Any, cast, get_type_hints
 
 import click
 
 import panelzoo
+from panelzoo.catalogue import MODELS
 from panelzoo.cli import share_commands
 from panelzoo.cli.flags import (
     OPEN_ENDED,
@@ -34,10 +35,12 @@ from panelzoo.cli.output import (
     open_run,
     show,
 )
-from panelzoo.data_loaders.datasets import DATASETS
+from panelzoo.datasets import DATASETS
 from panelzoo.errors import InputError
-from panelzoo.registry import MODELS, find_model
 from panelzoo.settings import describe
+
+if TYPE_CHECKING:
+    from panelzoo import ChoiceRun, OfferRun
 
 
 class _Commands(click.Group):
@@ -117,7 +120,7 @@ def study(file: str, **flags: Any) -> None:
 @data_flags
 def check(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
     """Read DATA and the settings as `fit` would, and describe them without fitting."""
-    from panelzoo.inference.fit import check as check_fit
+    from panelzoo.workflows.fitting import check as check_fit
 
     for line in check_fit(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options)):
         click.echo(line)
@@ -204,7 +207,7 @@ def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:
 def what_if(folder: str, out: Path | None, **flags: Any) -> None:
     """Shares under other prices or promotions, or without a brand."""
     scenario = {name: changes(flags[name], f"--{name}") for name in ("set", "scale", "add")}
-    show(table := open_run(folder).what_if(**settings_from(flags | scenario)))
+    show(table := cast("ChoiceRun", open_run(folder)).what_if(**settings_from(flags | scenario)))
     if out:
         deliver(table.reset_index(), out)
 
@@ -224,7 +227,7 @@ def what_if(folder: str, out: Path | None, **flags: Any) -> None:
 @draw_flags
 def target(folder: str, out: Path | None, **flags: Any) -> None:
     """Write who should get which discount, with its expected gain and chance of a loss."""
-    deliver(open_run(folder).target(**settings_from(flags)), out)
+    deliver(cast("ChoiceRun", open_run(folder)).target(**settings_from(flags)), out)
 
 
 @main.command()
@@ -234,7 +237,8 @@ def target(folder: str, out: Path | None, **flags: Any) -> None:
 @draw_flags
 def rank(folder: str, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
     """Rank the households by their chance of accepting an offer."""
-    deliver(open_run(folder).rank(pairs(offer, "--offer"), **settings_from(flags)), out)
+    features: dict[str, Any] = pairs(offer, "--offer")  # as text, which the run checks
+    deliver(cast("OfferRun", open_run(folder)).rank(features, **settings_from(flags)), out)
 
 
 @main.command()
@@ -259,7 +263,7 @@ def simulate(
     """
     table, truth = panelzoo.simulate(model, seed, **model_options(options))
     if isinstance(table, tuple):
-        from panelzoo.data_loaders.purchases import calendar_beside
+        from panelzoo.data_loaders.purchases.loading import calendar_beside
 
         if not (calendar := calendar or (out and calendar_beside(out))):
             raise InputError(
@@ -281,6 +285,8 @@ def models(model: str | None) -> None:
         for name, entry in MODELS.items():
             click.echo(f"{name:<28}{entry.summary}")
         return
+    from panelzoo.registry import find_model
+
     module = find_model(model).module
     click.echo(f"{module.__doc__ or model}\nFile: {module.__file__}")
     for title, part in (

@@ -3,11 +3,14 @@
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 import panelzoo
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _MOST_SHOWN = 60
@@ -18,16 +21,16 @@ def notes(lines: Sequence[str]) -> None:
         click.echo(f"Note: {note}", err=True)
 
 
-def show(table: Any) -> None:
-    from panelzoo.diagnostics.tables import to_text
+def show(table: "pd.DataFrame") -> None:
+    from panelzoo.reports.tables import to_text
 
     click.echo(to_text(table))
 
 
-def deliver(table: Any, out: Path | None) -> None:
+def deliver(table: "pd.DataFrame", out: Path | None) -> None:
     """A long table as CSV, in a file or on standard output."""
-    from panelzoo.diagnostics.tables import to_csv
-    from panelzoo.inference.storage import write_text
+    from panelzoo.reports.tables import to_csv
+    from panelzoo.writing import write_text
 
     notes(table.attrs.get("notes", []))
     if out is None:
@@ -37,7 +40,7 @@ def deliver(table: Any, out: Path | None) -> None:
         click.echo(f"Wrote {len(table):,} rows to {out}", err=True)
 
 
-def conclude(run: Any, reported: bool) -> None:
+def conclude(run: "panelzoo.Run", reported: bool) -> None:
     summary = run.summary()[["mean", "sd", "lower_95", "upper_95", "r_hat"]]
     show(summary.head(_MOST_SHOWN))
     if len(summary) > _MOST_SHOWN:
@@ -46,17 +49,18 @@ def conclude(run: Any, reported: bool) -> None:
     for warning in run.warnings:
         if warning != str(run.verdict):
             click.echo(f"Warning: {warning}", err=True)
-    click.echo(f"Report: {run.folder / 'report.html'}" if reported else f"Saved in {run.folder}")
+    click.echo(f"Report: {Path(run.folder or '', 'report.html')}" if reported else f"Saved in {run.folder}")
     sys.exit(0 if run.verdict.converged else NOT_CONVERGED)
 
 
-def conclude_table(table: Any, success: str = "converged") -> None:
+def conclude_table(table: "pd.DataFrame", success: str = "converged") -> None:
     show(table)
     click.echo("\n" + "\n".join([*table.attrs["notes"], f"Report: {table.attrs['report']}"]))
     sys.exit(0 if table.attrs[success] else NOT_CONVERGED)
 
 
-def open_run(folder: str) -> Any:
+def open_run(folder: str) -> "panelzoo.Run":
+    """Asked for what its model does not offer, it raises `InputError`."""
     run = panelzoo.load_run(folder)
     if not run.verdict.converged:
         notes([str(run.verdict)])

@@ -1,13 +1,16 @@
 """The commands of the market-share models."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
 import panelzoo
 from panelzoo.cli.flags import OPEN_ENDED, data_flags, draw_flags, pairs, sampling_flags, settings_from
 from panelzoo.cli.output import csv_out, deliver, notes, open_run, show
+
+if TYPE_CHECKING:
+    from panelzoo import ShareRun
 
 
 @click.command()
@@ -17,7 +20,7 @@ from panelzoo.cli.output import csv_out, deliver, notes, open_run, show
 @draw_flags
 def forecast(folder: str, out: Path | None, **flags: Any) -> None:
     """Forecast shares, or each household's chance of buying. For given marketing, use `predict`."""
-    deliver(open_run(folder).forecast(**settings_from(flags)), out)
+    deliver(cast("ShareRun", open_run(folder)).forecast(**settings_from(flags)), out)
 
 
 @click.command(context_settings=OPEN_ENDED)
@@ -31,7 +34,7 @@ def search(
     data: str, options: tuple[str, ...], out: Path | None, priors: tuple[str, ...], **flags: Any
 ) -> None:
     """Choose the lag order and restrictions of `attraction` for one market."""
-    from panelzoo.inference.storage import write_text
+    from panelzoo.writing import write_text
 
     result = panelzoo.search(data, priors=pairs(priors, "--prior"), **settings_from(flags, options))
     notes(result.notes)

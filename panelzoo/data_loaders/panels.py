@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.errors import unknown
+
 
 def notes_of(panel: xr.Dataset) -> list[str]:
     """Everything skipped, repaired or assumed on the way to this panel."""
@@ -24,3 +26,21 @@ def names(panel: xr.Dataset, dim: str) -> list[str]:
 def positions(labels: Any, among: Any) -> np.ndarray:
     """Each label's position among distinct labels, or -1."""
     return pd.Index(among, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+
+
+_WARNING_MARK = "WARNING: "
+
+
+def warnings_in(panel: xr.Dataset) -> list[str]:
+    marked = [note.removeprefix(_WARNING_MARK) for note in notes_of(panel) if note.startswith(_WARNING_MARK)]
+    return [note[0].upper() + note[1:] for note in marked]
+
+
+def plain_notes(panel: xr.Dataset) -> list[str]:
+    return [note for note in notes_of(panel) if not note.startswith(_WARNING_MARK)]
+
+
+def position_in(labels: list[str], label: str, kind: str) -> int:
+    if str(label) not in labels:
+        raise unknown(kind, label, labels)
+    return labels.index(str(label))

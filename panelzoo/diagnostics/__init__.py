@@ -1,1 +1,1 @@
-"""Convergence, predictive scores, comparison and the report."""
+"""Arrays in, numbers out: convergence, scores, prior sensitivity and calibration."""

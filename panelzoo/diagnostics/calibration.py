@@ -1,32 +1,26 @@
-"""Whether true values rank uniformly among their posterior draws, and the page that shows it.
+"""Whether true values rank uniformly among their posterior draws.
 
 The test is that of Säilynoja, Bürkner and Vehtari (2022): the most surprising point of the ranks'
 cumulative distribution, judged against how surprising that point is for uniform ranks.
 """
 
-from pathlib import Path
-
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy.optimize import brentq
 from scipy.stats import binom, poisson
 
-from panelzoo.diagnostics import plots
-from panelzoo.diagnostics.sections import STYLE, FigureBlock, Section, TableBlock, write_page
 from panelzoo.errors import listing
 
 RANKS = 40  # a true value ranks from 0 to 39, among 39 draws
 FALSE_ALARM = 0.002  # for all of a model's quantities together
-_BINS, _MOST_PLOTTED = 20, 24
+_BINS = 20
 _ROUNDING = 1e-12  # smaller p-values are reported as this
-_EDGES = np.arange(1, _BINS) / _BINS
+EDGES = np.arange(1, _BINS) / _BINS
 
 
 def _tails(count: int) -> np.ndarray:
     """(edge, n): the smaller tail probability of finding n of `count` uniform ranks below the edge."""
-    n, edges = np.arange(count + 1), _EDGES[:, None]
+    n, edges = np.arange(count + 1), EDGES[:, None]
     return np.minimum(binom.cdf(n, count, edges), binom.sf(n - 1, count, edges))
 
 
@@ -39,14 +33,14 @@ def _chance_outside(allowed: np.ndarray) -> float:
     return float(np.clip(1 - paths[-1] / poisson.pmf(count, count), _ROUNDING, 1))
 
 
-def _below(ranks: np.ndarray) -> np.ndarray:
+def counts_below(ranks: np.ndarray) -> np.ndarray:
     return np.bincount(ranks * _BINS // RANKS, minlength=_BINS).cumsum()[:-1]
 
 
 def uniformity(ranks: pd.DataFrame) -> pd.DataFrame:
     """From ranks (replication, quantity). The least uniform quantity comes first."""
     tails, count = _tails(len(ranks)), len(ranks)
-    rarest = [tails[np.arange(_BINS - 1), _below(own)].min() for own in ranks.to_numpy().T]
+    rarest = [tails[np.arange(_BINS - 1), counts_below(own)].min() for own in ranks.to_numpy().T]
     position = (ranks + 0.5) / RANKS - 0.5
     table = pd.DataFrame(
         {
@@ -59,25 +53,12 @@ def uniformity(ranks: pd.DataFrame) -> pd.DataFrame:
     return table.rename_axis("quantity").sort_values("p_value", kind="stable")
 
 
-def _band(count: int, chance: float) -> np.ndarray:
+def uniform_band(count: int, chance: float) -> np.ndarray:
     """(2, edge): the shares below each edge that uniform ranks all stay within, but for `chance`."""
     tails = _tails(count)
     least = brentq(lambda power: _chance_outside(tails > 10**power) - chance, -11, -0.5, xtol=0.01)
     allowed = tails > 10**least
     return np.array([allowed.argmax(axis=1), count - allowed[:, ::-1].argmax(axis=1)]) / count
-
-
-def rank_plots(ranks: pd.DataFrame, table: pd.DataFrame) -> Figure:
-    """The ranks' cumulative distribution less the uniform one, for the first quantities of `table`."""
-    shown, count = table.head(_MOST_PLOTTED), len(ranks)
-    figure, axes = plots.panels(len(shown), height=1.4)
-    bands = [_band(count, chance) - _EDGES for chance in (FALSE_ALARM / len(table), 0.05)]
-    for ax, (label, passed) in zip(axes, shown["passed"].items(), strict=True):
-        for band in bands:
-            ax.fill_between(_EDGES, *band, color=plots.GREY, alpha=0.3, linewidth=0)
-        ax.plot(_EDGES, _below(ranks[label].to_numpy()) / count - _EDGES, plots.BLUE if passed else plots.RED)
-        plots.name_after_parameter(ax, str(label))
-    return figure
 
 
 def conclusion(table: pd.DataFrame, count: int) -> str:
@@ -88,23 +69,3 @@ def conclusion(table: pd.DataFrame, count: int) -> str:
     if table["passed"].all():
         return f"Calibrated: {facts}"
     return f"NOT CALIBRATED: {facts} The ranks are not uniform for {listing(table.index[~table['passed']])}."
-
-
-def write_calibration_report(title: str, ranks: pd.DataFrame, table: pd.DataFrame, folder: Path) -> Path:
-    banner, *warnings = table.attrs["notes"]
-    with mpl.rc_context(STYLE):  # type: ignore[arg-type]
-        blocks: list[FigureBlock | TableBlock] = [
-            FigureBlock(
-                "The ranks' cumulative distribution less the uniform one, least uniform first. The inner band holds "
-                "95% of uniform curves, and the outer one is the test's limit. A hump means that the posterior lies "
-                "too high, and a rise followed by a dip that it is too narrow.",
-                rank_plots(ranks, table),
-            ),
-            TableBlock(
-                "calibration",
-                "shift and spread are in standard errors: positive where the posterior is too low, or too narrow.",
-                table,
-            ),
-        ]
-        sections = [Section("Ranks of the true values", blocks, warnings)]
-        return write_page(folder / "calibration.html", title, banner, table.attrs["calibrated"], sections)

@@ -1,19 +1,11 @@
 """Predictive scores in one shape for every model: values per `point`, each point in a `cluster`."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.diagnostics.psis import psis_loo as psis_loo
-from panelzoo.inference.graphs import interpreted
-
-if TYPE_CHECKING:
-    from panelzoo.effects.household_graph import HouseholdGraph
-
-_REPLICATES = 200
 RELIABLE_PARETO_K = 0.7
 SUMMED = ("log_score", "elpd_loo", "p_loo", "waic", "dic")  # every other score is averaged
 _NOT_SCORES = ("pareto_k", "log_score_mcse", "importance_ess")
@@ -29,32 +21,18 @@ def scored_points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Datase
     return xr.Dataset(columns, {"point": panel["position"].values, **coords})
 
 
-def replicated_statistics(
-    graph: "HouseholdGraph", statistics: Callable[[np.ndarray], Mapping[str, Any]], rng: np.random.Generator
-) -> xr.Dataset:
-    """The `checks` group: named statistics of the observed variable, and of its prior and posterior redraws."""
-    from_prior, from_posterior = interpreted([], [graph.observed], rng), graph.function([graph.observed], rng)
-    posterior = [statistics(from_posterior(point)[0]) for point in graph.draws(_REPLICATES, rng)]
-    replicates = {"prior": [statistics(from_prior({})[0]) for _ in posterior], "posterior": posterior}
-    observed = statistics(interpreted([], [graph.model.rvs_to_values[graph.observed].copy()])({})[0])
-    checks = xr.Dataset(
-        {"observed": ("statistic", np.array(list(observed.values()), float))}, {"statistic": list(observed)}
-    )
-    return checks.assign(
-        {
-            name: (("replicate", "statistic"), pd.DataFrame(rows).to_numpy(float))
-            for name, rows in replicates.items()
-        }
-    )
+class Total(NamedTuple):
+    value: float
+    standard_error: float
 
 
-def clustered_total(values: np.ndarray, cluster: np.ndarray, summed: bool) -> tuple[float, float]:
+def clustered_total(values: np.ndarray, cluster: np.ndarray, summed: bool) -> Total:
     """The sum or mean of `values`, with a standard error that takes clusters as independent."""
     residuals = pd.Series(values - values.mean()).groupby(cluster).sum()
     count = len(residuals)
     error = np.sqrt((residuals**2).sum() * count / (count - 1)) if count > 1 else np.nan
     divisor = 1 if summed else len(values)
-    return float(values.sum() / divisor), float(error / divisor)
+    return Total(float(values.sum() / divisor), float(error / divisor))
 
 
 def pointwise(scores: xr.DataTree) -> dict[str, xr.DataArray]:
@@ -122,3 +100,16 @@ def score_warnings(scores: xr.DataTree) -> list[str]:
     elif "marginal" in scores and not marginal:
         found.append("The Gelfand-Dey marginal likelihood is too unstable to compute from these draws.")
     return found
+
+
+def unreproduced(scores: xr.DataTree) -> list[str]:
+    """A warning, if some statistic of the data lies outside all of the model's replicates."""
+    if "checks" not in scores:
+        return []
+    checks = scores["checks"].to_dataset()
+    replicates, observed = checks["posterior"], checks["observed"]
+    outside = (observed < replicates.min("replicate")) | (observed > replicates.max("replicate"))
+    return [
+        f"No posterior replicate reproduces: {', '.join(checks['statistic'].values[outside.values])}. The model "
+        "misses something in the data; see the report's predictive checks, and try a richer model."
+    ] * bool(outside.any())

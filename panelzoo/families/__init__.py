@@ -1,1 +1,1 @@
-"""One module per kind of data, tying its loader to the graphs, scores and predictions that use it."""
+"""One package per kind of data, with its reading, scores, predictions, report and run."""

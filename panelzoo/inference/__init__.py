@@ -1,1 +1,1 @@
-"""Sampling, and the runs that it produces."""
+"""A graph in, draws out."""

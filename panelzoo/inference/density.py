@@ -21,7 +21,7 @@ from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_dim
 from panelzoo.inference.interpreter import INTERPRETED
 from panelzoo.inference.paths import is_path
 from panelzoo.inference.segments import LABELS, sum_out_segments
-from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.likelihoods.fused import Tensor
 
 LogpAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 

@@ -13,7 +13,7 @@ from panelzoo.inference.draw_sets import KEPT
 from panelzoo.inference.graphs import Point, dims_of, interpreted, unit_dim
 from panelzoo.inference.paths import PathMoments, is_path
 from panelzoo.inference.segments import LABELS
-from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.likelihoods.fused import Tensor
 
 _BATCH_BYTES = 5_000_000
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from panelzoo.inference.interpreter import INTERPRETED
 from panelzoo.inference.paths import is_path
-from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.likelihoods.fused import Tensor
 
 Point = dict[str, np.ndarray]  # one value of each free variable, by name
 UNIT_DIMS = ("household", "member")

@@ -9,8 +9,8 @@ import xarray as xr
 
 from panelzoo.errors import InputError
 from panelzoo.inference.density import Density
-from panelzoo.inference.machine import machine_memory
 from panelzoo.inference.sampling import FEWEST_KEPT, Sampling, most_kept
+from panelzoo.machine import machine_memory
 
 _GB = 1e9
 _HOUSEHOLD_BYTES = 0.8 * _GB  # of stored draws, above which households' are thinned unasked

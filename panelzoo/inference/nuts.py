@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import nutpie
@@ -33,6 +33,12 @@ _PILOT_DEPTH = 5
 _SCALES_FIXED = 0.85  # of warm-up; until then, nutpie's own scaling would undo a stretch
 
 
+class _Lengths(NamedTuple):
+    tune: int
+    draws: int
+    thin: int = 1
+
+
 def _spread(draws: int) -> list[int]:
     """Evenly spaced, and ending at the last."""
     return np.linspace(draws - 1, 0, min(draws, _HESSIAN_POINTS)).astype(int)[::-1].tolist()
@@ -51,7 +57,7 @@ class _Chain:
         density: LogpAndGradient,
         whitening: Whitening,
         start: np.ndarray,
-        lengths: tuple[int, int, int],
+        lengths: _Lengths,
         **settings: Any,
     ) -> None:
         tune, draws, thin = lengths
@@ -142,11 +148,10 @@ class Nuts:
         label: str,
         whitenings: list[Whitening],
         starts: np.ndarray,
-        lengths: tuple[int, int, int],
+        lengths: _Lengths,
         rng: np.random.Generator,
         store: DrawStore | None = None,
     ) -> DrawSet | None:
-        """`lengths` is (tune, draws, thin)."""
         (tune, draws, thin), turns = lengths, Turns(self.workers)
         depth = self.settings.max_depth if store else min(self.settings.max_depth, _PILOT_DEPTH)
         places = {draw: place for place, draw in enumerate(_spread(draws))}
@@ -229,7 +234,7 @@ class Nuts:
             starts = np.array([self._scattered_start(rng) for _ in range(chains)])
             whitenings = [Whitening.identity(self.density.size)] * chains
         draws = iterations // 4
-        self._run("Finding the posterior", whitenings, starts, (iterations - draws, draws, 1), rng)
+        self._run("Finding the posterior", whitenings, starts, _Lengths(iterations - draws, draws), rng)
 
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> DrawSet:
         tune = min(_RETUNE, self.settings.tune)
@@ -240,6 +245,8 @@ class Nuts:
         assert self.recent is not None
         whitenings = self._whitenings(self.recent)
         store = self.density.new_store(len(whitenings), draws, self.kept)
-        result = self._run("Sampling", whitenings, self.recent[:, -1], (tune, draws, thin), rng, store)
+        result = self._run(
+            "Sampling", whitenings, self.recent[:, -1], _Lengths(tune, draws, thin), rng, store
+        )
         assert result is not None
         return result

@@ -1,8 +1,7 @@
-"""A run's prior sensitivity, from the densities in its own graph."""
+"""Prior sensitivity, from the densities in a model's own graph."""
 
 import re
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,11 +15,7 @@ from panelzoo.errors import InputError, listing
 from panelzoo.inference.graphs import interpreted, observed_density, own_density, spread_draws, unit_dim
 from panelzoo.inference.paths import is_path
 from panelzoo.inference.steps.guard import prior_parameters
-from panelzoo.models.likelihoods.fused import Tensor
-from panelzoo.settings import names_of
-
-if TYPE_CHECKING:
-    from panelzoo.inference.run import Run
+from panelzoo.likelihoods.fused import Tensor
 
 _DRAWS, _LIKELIHOOD_DRAWS = 2000, 400
 _SUFFIXES = re.compile(r"(_standardised|_packed|_raw)+$")
@@ -62,10 +57,18 @@ def _evaluated(inputs: list[Tensor], outputs: list[Tensor], posterior: xr.Datase
     return np.array([function(point) for point in points]).T.reshape(-1, *shape)
 
 
+def _remedy(variable: str, model_name: str, prior_names: list[str]) -> str:
+    stem = _SUFFIXES.sub("", variable).removesuffix("_sd")
+    own = [name for name in prior_names if name.startswith(f"{stem}_")]
+    own += [name for name in prior_names if stem.endswith("_correlation") and name.endswith("lkj_shape")]
+    return f"--prior ({listing(own)})" if own else f"--prior (see `panelzoo models {model_name}`)"
+
+
 class PriorCheck:
-    def __init__(self, run: "Run") -> None:
-        self.run, model = run, run.model
-        posterior = run.tree["posterior"].to_dataset().isel(chain=run.chains)
+    """`posterior` has every draw of the population's variables, and `whole` the draws that have all variables."""
+
+    def __init__(self, model: pm.Model, posterior: xr.Dataset, whole: xr.Dataset) -> None:
+        self.model, self.whole = model, whole
         priors = [variable for variable in model.free_RVs if _is_prior(model, variable)]
         shown = population(posterior)
         posterior = _thinned(posterior[list({*shown, *(variable.name for variable in priors)})], _DRAWS)
@@ -83,10 +86,10 @@ class PriorCheck:
         return prior_influence(self.labels, self.draws, self.log_priors)
 
     def _to_the_likelihood(self) -> np.ndarray:
-        model = self.run.model
+        model = self.model
         if any(map(is_path, model.free_RVs)) or not model.observed_RVs:  # its draws are not kept
             return np.full(len(self.labels), np.nan)
-        posterior = _thinned(self.run.posterior, _LIKELIHOOD_DRAWS)
+        posterior = _thinned(self.whole, _LIKELIHOOD_DRAWS)
         draws = scalar_draws(posterior, population(posterior))[1][:, :, self._usable]
         return distance_moved(draws, _evaluated(model.free_RVs, [observed_density(model)], posterior)[0])
 
@@ -102,14 +105,7 @@ class PriorCheck:
         }
         return pd.DataFrame(distances, self.influence.index).join(self.influence)
 
-    def _remedy(self, variable: str) -> str:
-        stem = _SUFFIXES.sub("", variable).removesuffix("_sd")
-        names = names_of(type(self.run.specification.priors))
-        own = [name for name in names if name.startswith(f"{stem}_")]
-        own += [name for name in names if stem.endswith("_correlation") and name.endswith("lkj_shape")]
-        return f"--prior ({listing(own)})" if own else f"--prior (see `panelzoo models {self.run.name}`)"
-
-    def warnings(self) -> list[str]:
+    def warnings(self, model_name: str, prior_names: list[str]) -> list[str]:
         """One for each prior and kind of trouble. Correlations are nearly always vague, and stay in the table."""
         if not self.labels:
             return []
@@ -117,14 +113,15 @@ class PriorCheck:
         flagged = table[(table["diagnosis"] != "") & ~table.index.str.contains("correlation")]
         found = []
         for (variable, diagnosis), rows in flagged.groupby(["most_influential", "diagnosis"], sort=False):
+            remedy = _remedy(variable, model_name, prior_names)
             which = listing(
                 rows["shift" if diagnosis == PULLED else "prior_share"].abs().nlargest(len(rows)).index, 3
             )
             found.append(
                 f"The prior on {variable} moves {which} by up to {rows['shift'].abs().max():.1f} posterior sd. "
-                f"Fit again with a wider one, set with {self._remedy(variable)}, and compare."
+                f"Fit again with a wider one, set with {remedy}, and compare."
                 if diagnosis == PULLED
                 else f"The data say little about {which}: the prior on {variable} supplies most of the precision. "
-                f"Do not report that as a finding; add data, simplify the model, or justify {self._remedy(variable)}."
+                f"Do not report that as a finding; add data, simplify the model, or justify {remedy}."
             )
         return found

@@ -11,8 +11,8 @@ import xarray as xr
 from panelzoo.diagnostics.convergence import MAX_RHAT, MIN_ESS, judge
 from panelzoo.errors import InputError
 from panelzoo.inference.draw_sets import DrawSet
-from panelzoo.inference.machine import usable_cores
 from panelzoo.inference.progress import Reporter
+from panelzoo.machine import usable_cores
 
 _FIRST_DRAWS = 1000
 _MEMORY = 350_000_000  # bytes of stored draws

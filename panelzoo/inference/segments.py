@@ -7,10 +7,10 @@ import xarray as xr
 from pytensor.graph import ancestors, graph_replace
 from scipy.optimize import linear_sum_assignment
 
+from panelzoo.blocks.choice_data import data_tensor
 from panelzoo.errors import InputError
 from panelzoo.inference.graphs import dims_of
-from panelzoo.models.choice_data import data_tensor
-from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.likelihoods.fused import Tensor
 
 LABELS = "household_segment"
 

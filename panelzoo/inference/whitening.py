@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelzoo.inference.density import LogpAndGradient
-from panelzoo.models.likelihoods.jit import kernel
+from panelzoo.likelihoods.kernels.jit import kernel
 
 _STEP = 1e-3
 _MOST_POPULATION = 400

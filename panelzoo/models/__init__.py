@@ -1,1 +1,1 @@
-"""One module per model: its priors, its graph and its simulator."""
+"""One file per model, with its equations, priors, options and graph. Copy one to edit it."""

@@ -16,7 +16,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.models.attraction_parts import (
+from panelzoo.blocks.attraction_parts import (
     brand_intercepts,
     free_errors,
     independent_errors,
@@ -24,10 +24,10 @@ from panelzoo.models.attraction_parts import (
     record_errors,
     record_intercepts,
 )
-from panelzoo.models.likelihoods.fused import Tensor
-from panelzoo.models.restrictions import Dynamics, Restrictions, effect_basis, per_instrument
-from panelzoo.models.share_data import ShareData
-from panelzoo.models.share_simulation import MarketSimulation, simulate_market
+from panelzoo.blocks.restrictions import Dynamics, Restrictions, effect_basis, per_instrument
+from panelzoo.blocks.share_data import ShareData
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.simulators.shares import MarketSimulation, simulate_market
 
 MODEL = "attraction"  # gives a copy of this file the same loader, scores and report
 Simulation, simulate = MarketSimulation, simulate_market

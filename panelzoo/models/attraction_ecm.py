@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 
-from panelzoo.models.attraction_parts import (
+from panelzoo.blocks.attraction_parts import (
     brand_intercepts,
     brand_levels,
     free_errors,
@@ -22,12 +22,12 @@ from panelzoo.models.attraction_parts import (
     record_errors,
     record_intercepts,
 )
-from panelzoo.models.heterogeneity import record_spread
-from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky
-from panelzoo.models.likelihoods.fused import Tensor
-from panelzoo.models.likelihoods.half_t_covariance import half_t_cholesky
-from panelzoo.models.share_data import ShareData
-from panelzoo.models.share_simulation import MarketsSimulation, simulate_markets
+from panelzoo.blocks.heterogeneity import record_spread
+from panelzoo.blocks.share_data import ShareData
+from panelzoo.likelihoods.covariance import inverse_wishart_cholesky
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.half_t_covariance import half_t_cholesky
+from panelzoo.simulators.shares import MarketsSimulation, simulate_markets
 
 MODEL = "attraction-ecm"  # gives a copy of this file the same loader, steps, scores and report
 Simulation, simulate = MarketsSimulation, simulate_markets
@@ -38,21 +38,21 @@ MANY_MARKETS = 8
 class Priors:
     """For standardised instruments and traits."""
 
-    mean_effect_sd: float = 1.0
-    trait_slope_sd: float = 0.25
-    trait_effect_sd: float | None = None  # if given, takes the place of both
-    effect_spread_scale: float = 0.25  # of the half-t standard deviations in Sigma_eta and Sigma_nu
-    # Given either, these are InverseWishart(scale * I, dof) instead: by default 0.005, and instruments + 1.
+    trait_effect_sd: float | None = None  # if given, takes the place of mean_effect_sd and trait_slope_sd
+    # Given either, Sigma_eta and Sigma_nu are InverseWishart(scale * I, dof): by default 0.005, and instruments + 1.
     effect_scale: float | None = None
     effect_dof: float | None = None
     carryover_lower: float = -1.0
     carryover_upper: float = 1.0
     # The prior of mu is on the level where a log share settles, in sds of its moves, or on mu itself.
     # With neither given: a level scale of 1 from MANY_MARKETS on, and otherwise an intercept sd of 2.
-    level_scale: float | None = None
     intercept_sd: float | None = None
     error_scale: float | None = None  # None follows the variance of each market's log shares
     error_dof: float = 2.0
+    mean_effect_sd: float = 1.0
+    trait_slope_sd: float = 0.25
+    effect_spread_scale: float = 0.25  # of half-t standard deviations, without an inverse Wishart
+    level_scale: float | None = None
 
 
 PAPER_PRIORS = Priors(trait_effect_sd=1.0, effect_scale=0.005, intercept_sd=2.0, error_scale=0.01)

@@ -16,12 +16,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import helmert
 
+from panelzoo.blocks.attraction_parts import Errors, free_errors, observe_shares, record_errors
+from panelzoo.blocks.restrictions import Restrictions, effect_basis
+from panelzoo.blocks.share_data import ShareData
 from panelzoo.errors import unknown
 from panelzoo.models import attraction as general
-from panelzoo.models.attraction_parts import Errors, free_errors, observe_shares, record_errors
-from panelzoo.models.restrictions import Restrictions, effect_basis
-from panelzoo.models.share_data import ShareData
-from panelzoo.models.share_simulation import EntrySimulation, simulate_entry
+from panelzoo.simulators.shares import EntrySimulation, simulate_entry
 
 MODEL = "brand-entry"  # gives a copy of this file the same loader, scores and report
 Simulation, simulate = EntrySimulation, simulate_entry

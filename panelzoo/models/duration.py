@@ -22,11 +22,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from panelzoo.blocks.timing_data import TimingData
+from panelzoo.blocks.timing_heterogeneity import Population
 from panelzoo.errors import InputError
-from panelzoo.models.duration_simulation import DurationSimulation, simulate_durations
-from panelzoo.models.likelihoods.spells import Spell
-from panelzoo.models.timing_data import TimingData
-from panelzoo.models.timing_heterogeneity import Population
+from panelzoo.likelihoods.spells import Spell
+from panelzoo.simulators.durations import DurationSimulation, simulate_durations
 
 MODEL = "duration"  # gives a copy of this file the same loader, scores and report
 Varying = Literal["intercept", "shape", "carryover", "short_run", "long_run"]
@@ -43,7 +43,6 @@ class Priors:
     log_shape_mean: float = 0.5
     log_shape_sd: float = 0.5
     first_log_shape_sd: float = 0.3  # ln(delta_0 / delta)
-    first_effect_sd: float | list[float] = 0.5  # of alpha_0 - alpha, and of pi
     carryover_sd: float = 0.6  # of artanh(rho)
     short_run_mean: float | list[float] = 0.0
     short_run_sd: float | list[float] = 0.75
@@ -54,6 +53,7 @@ class Priors:
     # Normal household effects: half-normal standard deviations and LKJ correlations.
     spread_scale: float | list[float] = 0.5
     lkj_shape: float = 2.0
+    first_effect_sd: float | list[float] = 0.5  # of alpha_0 - alpha, and of pi
 
 
 @dataclass(frozen=True)

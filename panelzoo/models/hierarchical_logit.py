@@ -12,19 +12,18 @@ With `unit = "member"`, i is a shopper, y is that shopper's own last brand, and 
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
 import pymc as pm
 
-from panelzoo.errors import InputError
-from panelzoo.models.choice_data import ChoiceData
-from panelzoo.models.choice_simulation import ChoiceSimulation, Simulated, Trips, simulate_choices
-from panelzoo.models.first_purchases import FirstPurchase, first_purchase_effect
-from panelzoo.models.likelihoods.choice import Choice, Kernel
-from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
-from panelzoo.models.likelihoods.household_dot import household_dot
-from panelzoo.models.random_coefficients import mean_coefficients, record_level, trait_shift, x_part
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.first_purchases import FirstPurchase, first_purchase_effect
+from panelzoo.blocks.random_coefficients import mean_coefficients, record_level, trait_shift, x_part
+from panelzoo.likelihoods.choice import Choice
+from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
+from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.simulators.choices import LogitSimulation, simulate_logit
 
 MODEL = "hierarchical-logit"  # gives a copy of this file the same loader, steps, scores and report
+Simulation, simulate = LogitSimulation, simulate_logit
 
 
 @dataclass(frozen=True)
@@ -38,13 +37,13 @@ class Priors:
     state_dependence_mean: float = 0.0
     state_dependence_sd: float = 10.0
     trait_effect_sd: float = 2.5
-    first_purchase_sd: float = 1.0
     # lkj: half-Cauchy standard deviations and LKJ correlations.
     spread_scale: float | list[float] = 2.5
     lkj_shape: float = 1.5
     # inverse-wishart: Sigma ~ IW(scale * I, dof). None is bayesm's default, the number of terms plus 3.
     wishart_dof: float | None = None
     wishart_scale: float | None = None
+    first_purchase_sd: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -90,32 +89,3 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         )
         pm.Deterministic("beta_sd", x_part(data, spread), dims="x")
     return model
-
-
-@dataclass(frozen=True)
-class Simulation(ChoiceSimulation):
-    """About the size of the Cracker data."""
-
-    households: int = 136
-    purchases: int = 3292
-    kernel: Kernel = "logit"
-    intercept: tuple[float, ...] = (-0.5, 0.5, 1.0)
-    beta: tuple[float, ...] = (-1.0, 0.4, 0.2)
-    state_dependence: float = 0.6
-    state_dependence_sd: float = 0.5
-
-
-def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
-    if settings.segment_share:
-        raise InputError("The hierarchical logit has no segments.")
-    habit = rng.normal(settings.state_dependence, settings.state_dependence_sd, (settings.households, 1))
-
-    def utility(trips: Trips) -> np.ndarray:
-        return (
-            np.r_[settings.intercept, 0] + habit[trips.household] * trips.bought_last + trips.marketing_effect
-        )
-
-    table, truth = simulate_choices(settings, len(settings.intercept) + 1, settings.beta, utility, rng)
-    spreads = np.r_[truth.pop("preference_sd"), truth["beta_sd"], settings.state_dependence_sd]
-    means = {"intercept": settings.intercept, "state_dependence": settings.state_dependence}
-    return table, {**truth, **means, "household_sd": spreads}

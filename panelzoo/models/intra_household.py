@@ -18,19 +18,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.models.choice_data import ChoiceData
-from panelzoo.models.first_purchases import FirstPurchase, between_and_within, first_purchase_effect
-from panelzoo.models.household_simulation import HouseholdSimulation, simulate_households
-from panelzoo.models.likelihoods.choice import Choice
-from panelzoo.models.likelihoods.covariance import lkj_cholesky
-from panelzoo.models.likelihoods.household_dot import household_dot
-from panelzoo.models.random_coefficients import (
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.first_purchases import FirstPurchase, between_and_within, first_purchase_effect
+from panelzoo.blocks.random_coefficients import (
     mean_coefficients,
     nested_utility,
     record_level,
     trait_shift,
     x_part,
 )
+from panelzoo.likelihoods.choice import Choice
+from panelzoo.likelihoods.covariance import lkj_cholesky
+from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.simulators.households import HouseholdSimulation, simulate_households
 
 MODEL = "intra-household"  # gives a copy of this file the same loader, steps, scores and report
 Simulation, simulate = HouseholdSimulation, simulate_households
@@ -47,13 +47,13 @@ class Priors:
     state_dependence_mean: float = 0.0
     state_dependence_sd: float = 10.0
     trait_effect_sd: float = 2.5
-    first_purchase_sd: float = 1.0
     household_scale: float | list[float] = 2.5  # of the half-Cauchy standard deviations
     member_scale: float | list[float] = 2.5
     lkj_shape: float = 1.5
     nesting_mean: float = 1.0
     nesting_sd: float = 0.5
     nesting_scale: float = 0.25  # of the half-normal spread over households
+    first_purchase_sd: float = 1.0
 
 
 @dataclass(frozen=True)

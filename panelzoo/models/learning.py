@@ -21,14 +21,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from panelzoo.blocks.heterogeneity import NearlyLinear, record_spread
+from panelzoo.blocks.learning_data import LearningData
 from panelzoo.errors import InputError
-from panelzoo.models.heterogeneity import NearlyLinear, record_spread
-from panelzoo.models.learning_data import LearningData
-from panelzoo.models.learning_simulation import LearningSimulation, simulate_learning
-from panelzoo.models.likelihoods.covariance import lkj_cholesky
-from panelzoo.models.likelihoods.fused import Tensor
-from panelzoo.models.likelihoods.household_dot import household_dot
-from panelzoo.models.likelihoods.learning import BestOrNothing, Dynamics, LearnedUtility, filtered
+from panelzoo.likelihoods.covariance import lkj_cholesky
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.likelihoods.learning import BestOrNothing, Dynamics, LearnedUtility, filtered
+from panelzoo.simulators.learning import LearningSimulation, simulate_learning
 
 MODEL = "learning"  # gives a copy of this file the same loader, steps, scores and report
 Simulation, simulate = LearningSimulation, simulate_learning
@@ -45,8 +45,6 @@ class Priors:
     carryover_sd: float | list[float] = 0.7
     initial_mean: float | list[float] = -1.0
     initial_sd: float | list[float] = 1.5
-    initial_loading_mean: float = 1.0  # of kappa, which is about 1 / (1 - G) in a steady state
-    initial_loading_sd: float = 1.5
     # Over households: half-normal standard deviations and LKJ correlations.
     beta_scale: float | list[float] = 1.0
     carryover_scale: float | list[float] = 0.2
@@ -56,6 +54,8 @@ class Priors:
     # The choices hardly identify these, and wider priors slow the mixing in proportion to their variance.
     error_log_sd: float = 0.2
     error_lkj_shape: float = 6.0
+    initial_loading_mean: float = 1.0  # of kappa, which is about 1 / (1 - G) in a steady state
+    initial_loading_sd: float = 1.5
 
 
 @dataclass(frozen=True)

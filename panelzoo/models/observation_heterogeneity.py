@@ -18,14 +18,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.data_loaders.choices import names
+from panelzoo.blocks.heterogeneity import NearlyLinear
+from panelzoo.blocks.offer_data import Decisions, OfferData
+from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, unknown
-from panelzoo.models.heterogeneity import NearlyLinear
-from panelzoo.models.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
-from panelzoo.models.likelihoods.fused import Tensor
-from panelzoo.models.likelihoods.rules import RuleMixture, log_probit, log_rule_weights
-from panelzoo.models.offer_data import Decisions, OfferData
-from panelzoo.models.offer_simulation import OfferSimulation, simulate_offers
+from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.rules import RuleMixture, log_probit, log_rule_weights
+from panelzoo.simulators.offers import OfferSimulation, simulate_offers
 
 MODEL = "observation-heterogeneity"  # gives a copy of this file the same loader, scores and report
 Simulation, simulate = OfferSimulation, simulate_offers

@@ -9,19 +9,19 @@ The household buys the available brand with the highest utility. The errors e ar
 normal (probit) or extreme-value (logit). omega_i and beta_i depend on the household's first purchase.
 """
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
-import numpy as np
 import pymc as pm
 
-from panelzoo.models.choice_data import ChoiceData
-from panelzoo.models.choice_simulation import ChoiceSimulation, Simulated, Trips, simulate_choices
-from panelzoo.models.first_purchases import FirstPurchase
-from panelzoo.models.heterogeneity import Preferences, Responses, brand_preferences, household_responses
-from panelzoo.models.likelihoods.choice import Choice, Kernel
-from panelzoo.models.likelihoods.household_dot import household_dot
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.first_purchases import FirstPurchase
+from panelzoo.blocks.heterogeneity import Preferences, Responses, brand_preferences, household_responses
+from panelzoo.likelihoods.choice import Choice, Kernel
+from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.simulators.choices import ProbitSimulation, simulate_probit
 
 MODEL = "probit"  # gives a copy of this file the same loader, scores and report
+Simulation, simulate = ProbitSimulation, simulate_probit
 
 
 @dataclass(frozen=True)
@@ -34,18 +34,19 @@ class Priors:
     intercept_sd: float | list[float] = 5.0
     state_dependence_mean: float = 0.0
     state_dependence_sd: float = 2.5
-    # Half Student-t standard deviations over households, and LKJ correlations.
-    preference_spread_scale: float | list[float] = 2.0
-    response_spread_scale: float | list[float] = 0.5
-    lkj_shape: float = 2.0
-    first_purchase_sd: float = 1.0
-    # Giving a scale or dof makes that Sigma ~ InverseWishart(scale * I, dof) instead.
+    # Giving a scale or dof makes that Sigma ~ InverseWishart(scale * I, dof).
     preference_scale: float | None = None
     preference_dof: float | None = None
     response_scale: float | None = None
     response_dof: float | None = None
     segment_sd: float = 2.0
     segment_concentration: float = 4.0
+    _: KW_ONLY
+    # Without an inverse Wishart: half Student-t standard deviations over households, and LKJ correlations.
+    preference_spread_scale: float | list[float] = 2.0
+    response_spread_scale: float | list[float] = 0.5
+    lkj_shape: float = 2.0
+    first_purchase_sd: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -87,24 +88,3 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         pm.Deterministic("beta", beta / data.x_scale, dims="x")
         pm.Deterministic("intercept", intercept - data.intercept_shift(beta), dims="nonbase_brand")
     return model
-
-
-@dataclass(frozen=True)
-class Simulation(ChoiceSimulation):
-    """The size and Table 3 values of the paper's cereal data."""
-
-    beta: tuple[float, ...] = (-0.072, 0.045)
-    intercept: tuple[float, ...] = (1.920, 2.211, 1.249, 0.996, 0.403)
-    state_dependence: float = 0.109
-
-
-def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
-    def utility(trips: Trips) -> np.ndarray:
-        return (
-            np.r_[settings.intercept, 0]
-            + settings.state_dependence * trips.bought_last
-            + trips.marketing_effect
-        )
-
-    table, truth = simulate_choices(settings, len(settings.intercept) + 1, settings.beta, utility, rng)
-    return table, {**truth, "intercept": settings.intercept, "state_dependence": settings.state_dependence}

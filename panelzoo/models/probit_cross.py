@@ -13,16 +13,18 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.heterogeneity import brand_preferences, household_responses
 from panelzoo.errors import InputError
+from panelzoo.likelihoods.choice import Choice
+from panelzoo.likelihoods.household_dot import household_dot
 from panelzoo.models import probit
-from panelzoo.models.choice_data import ChoiceData
-from panelzoo.models.choice_simulation import Simulated, Trips, simulate_choices
-from panelzoo.models.heterogeneity import brand_preferences, household_responses
-from panelzoo.models.likelihoods.choice import Choice
-from panelzoo.models.likelihoods.household_dot import household_dot
+from panelzoo.simulators.choices import CrossSimulation, simulate_cross
 
 MODEL = "probit-cross"  # gives a copy of this file the same loader, scores and report
-Options, PAPER_OPTIONS = probit.Options, probit.PAPER_OPTIONS
+Simulation, simulate = CrossSimulation, simulate_cross
+Options = probit.Options
+PAPER_OPTIONS = probit.PAPER_OPTIONS
 
 
 @dataclass(frozen=True)
@@ -67,41 +69,3 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         pm.Deterministic("cross_effect", cross_effect / units, dims=("trait", "x"))
         pm.Deterministic("intercept", intercept - data.intercept_shift(beta), dims="nonbase_brand")
     return model
-
-
-@dataclass(frozen=True)
-class Simulation(probit.Simulation):
-    """The size and Table 4 values of the paper's cereal data."""
-
-    beta: tuple[float, ...] = (-0.063, 0.063)
-    intercept: tuple[float, ...] = (1.848, 2.130, 1.203, 0.962, 0.357)
-    state_dependence: float = 0.114
-    cross_effect: tuple[float, ...] = (
-        -0.023,
-        -0.026,
-        0.054,
-        0.039,
-        0.018,
-        -0.024,
-        0.009,
-        0.006,
-    )  # by trait, then x
-
-
-def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
-    cross_effect = np.reshape(settings.cross_effect, (-1, len(settings.beta)))
-
-    def utility(trips: Trips) -> np.ndarray:
-        crossed = np.einsum(
-            "nw,wk,njk->nj", trips.traits[:, 1 : len(cross_effect) + 1], cross_effect, trips.marketing
-        )
-        habit = settings.state_dependence * trips.bought_last
-        return np.r_[settings.intercept, 0] + habit + trips.marketing_effect + crossed
-
-    table, truth = simulate_choices(settings, len(settings.intercept) + 1, settings.beta, utility, rng)
-    return table, {
-        **truth,
-        "intercept": settings.intercept,
-        "state_dependence": settings.state_dependence,
-        "cross_effect": cross_effect,
-    }

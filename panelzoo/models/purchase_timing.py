@@ -30,12 +30,12 @@ from typing import Literal
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.models.heterogeneity import NearlyLinear
-from panelzoo.models.likelihoods.fused import Tensor
-from panelzoo.models.likelihoods.purchases import ContinuousPurchase, DiscretePurchase, log_preference
-from panelzoo.models.purchase_simulation import Mix, PurchaseSimulation, Time, simulate_purchases
-from panelzoo.models.timing_data import TimingData
-from panelzoo.models.timing_heterogeneity import Population
+from panelzoo.blocks.heterogeneity import NearlyLinear
+from panelzoo.blocks.timing_data import TimingData
+from panelzoo.blocks.timing_heterogeneity import Population
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.purchases import ContinuousPurchase, DiscretePurchase, log_preference
+from panelzoo.simulators.purchases import Mix, PurchaseSimulation, Time, simulate_purchases
 
 MODEL = "purchase-timing"  # gives a copy of this file the same loader, scores and report
 Simulation, simulate = PurchaseSimulation, simulate_purchases
@@ -51,8 +51,6 @@ class Priors:
     beta_mean: float | list[float] = 0.0
     beta_sd: float | list[float] = 2.5
     state_dependence_sd: float = 2.0
-    history_sd: float = 1.5  # of lambda and phi
-    taste_scale: float = 1.0  # of the half-normal standard deviations of normal tastes
     timing_intercept_sd: float = 2.0
     short_run_mean: float | list[float] = 0.0
     short_run_sd: float | list[float] = 1.0
@@ -62,6 +60,8 @@ class Priors:
     log_median_mean: float = 1.0  # of the baseline, in weeks
     log_median_sd: float = 1.5
     segment_concentration: float = 4.0
+    history_sd: float = 1.5  # of lambda and phi
+    taste_scale: float = 1.0  # of the half-normal standard deviations of normal tastes
 
 
 @dataclass(frozen=True)

@@ -15,16 +15,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-from scipy.special import expit, ndtr
 
-from panelzoo.models.choice_data import ChoiceData
-from panelzoo.models.choice_simulation import ChoiceSimulation, Simulated, Trips, simulate_choices
-from panelzoo.models.first_purchases import FirstPurchase
-from panelzoo.models.heterogeneity import Preferences, Responses, brand_preferences, household_responses
-from panelzoo.models.likelihoods.choice import Kernel, TwoStateChoice
-from panelzoo.models.likelihoods.household_dot import household_dot
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.first_purchases import FirstPurchase
+from panelzoo.blocks.heterogeneity import Preferences, Responses, brand_preferences, household_responses
+from panelzoo.likelihoods.choice import Kernel, TwoStateChoice
+from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.simulators.choices import ResponsivenessSimulation, simulate_responsiveness
 
 MODEL = "responsiveness"  # gives a copy of this file the same loader, scores and report
+Simulation, simulate = ResponsivenessSimulation, simulate_responsiveness
 STATES = ["unresponsive", "responsive"]
 LINK_SD = {"probit": 1.0, "logit": 1.8}
 # By state. Under wide priors, a few odd trips can make up an unresponsive state of their own.
@@ -44,18 +44,18 @@ class Priors:
     intercept_sd: float | list[float] | None = None  # None is INTERCEPT_SD
     state_dependence_mean: float | list[float] = 0.0
     state_dependence_sd: float | list[float] | None = None  # None is STATE_DEPENDENCE_SD
-    # Half Student-t standard deviations over households, and LKJ correlations.
-    preference_spread_scale: float | list[float] = 2.0
-    response_spread_scale: float | list[float] = 0.5
-    lkj_shape: float = 2.0
-    first_purchase_sd: float = 1.0
-    # Giving a scale or dof makes that Sigma ~ InverseWishart(scale * I, dof) instead.
+    # Giving a scale or dof makes that Sigma ~ InverseWishart(scale * I, dof).
     preference_scale: float | None = None
     preference_dof: float | None = None
     response_scale: float | None = None
     response_dof: float | None = None
     segment_sd: float = 2.0
     segment_concentration: float = 4.0
+    # Without an inverse Wishart: half Student-t standard deviations over households, and LKJ correlations.
+    preference_spread_scale: float | list[float] = 2.0
+    response_spread_scale: float | list[float] = 0.5
+    lkj_shape: float = 2.0
+    first_purchase_sd: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -125,32 +125,3 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         shift = data.intercept_shift(beta) * np.array([[0.0], [1.0]])
         pm.Deterministic("intercept", intercept - shift, dims=("state", "nonbase_brand"))
     return model
-
-
-@dataclass(frozen=True)
-class Simulation(ChoiceSimulation):
-    """The size and Table 2 values of the paper's cereal data."""
-
-    gamma: tuple[float, ...] = (0.019, 0.062, -0.140, 0.058, 0.048)
-    beta: tuple[float, ...] = (-0.159, 0.165)
-    responsive_intercept: tuple[float, ...] = (3.110, 2.759, 2.117, 1.832, 0.217)
-    unresponsive_intercept: tuple[float, ...] = (0.961, 2.121, 0.824, 0.714, 0.393)
-    state_dependence: tuple[float, ...] = (0.036, 0.256)
-    link: Kernel | None = None
-
-
-def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
-    intercept = np.array([settings.unresponsive_intercept, settings.responsive_intercept])
-    state_dependence, gamma = np.array(settings.state_dependence), np.array(settings.gamma)
-    link = ndtr if (settings.link or settings.kernel) == "probit" else expit
-
-    def utility(trips: Trips) -> np.ndarray:
-        state = (rng.random(len(trips.traits)) < link(trips.traits[:, : len(gamma)] @ gamma)).astype(int)
-        return (
-            np.pad(intercept[state], [(0, 0), (0, 1)])
-            + state_dependence[state, None] * trips.bought_last
-            + state[:, None] * trips.marketing_effect
-        )
-
-    table, truth = simulate_choices(settings, intercept.shape[1] + 1, settings.beta, utility, rng)
-    return table, {**truth, "gamma": gamma, "intercept": intercept, "state_dependence": state_dependence}

@@ -9,19 +9,18 @@ Each coefficient is normal over households, independently of the others.
 
 from dataclasses import dataclass
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.models.choice_data import ChoiceData
-from panelzoo.models.choice_simulation import Simulated
-from panelzoo.models.first_purchases import FirstPurchase, first_purchase_effect
-from panelzoo.models.household_simulation import HouseholdSimulation, simulate_households
-from panelzoo.models.likelihoods.choice import Choice
-from panelzoo.models.likelihoods.household_dot import household_dot
-from panelzoo.models.random_coefficients import mean_coefficients, record_level, x_part
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.first_purchases import FirstPurchase, first_purchase_effect
+from panelzoo.blocks.random_coefficients import mean_coefficients, record_level, x_part
+from panelzoo.likelihoods.choice import Choice
+from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.simulators.households import HouseholdSimulation, simulate_shoppers
 
 MODEL = "shopper"  # gives a copy of this file the same loader, steps, scores and report
+Simulation, simulate = HouseholdSimulation, simulate_shoppers
 Simulation = HouseholdSimulation
 
 
@@ -62,9 +61,3 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         )
         pm.Deterministic("beta_sd", x_part(data, spread), dims="x")
     return model
-
-
-def simulate(settings: Simulation, rng: np.random.Generator) -> Simulated:
-    table, _ = simulate_households(settings, rng)
-    mean, sd = np.array(settings.shopper_mean), np.array(settings.shopper_sd)
-    return table, {"intercept": mean[:1], "beta": mean[1:], "beta_sd": sd[1:]}

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 from checks import assert_recovered, assert_same_posterior, z_limit
-from test_share_holes import STOCK_OUTS, SWAP, market
 
 import panelzoo
+from panelzoo.blocks.share_data import ShareData
 from panelzoo.diagnostics.convergence import population
-from panelzoo.diagnostics.share_scores import error_table
-from panelzoo.effects.entry_shifts import bayes_factors, likelihood_ratio_tests
-from panelzoo.inference.fit import prepare
-from panelzoo.models.share_data import ShareData
+from panelzoo.families.shares.entry_shifts import bayes_factors, likelihood_ratio_tests
+from panelzoo.families.shares.scores import error_table
+from panelzoo.workflows.fitting import prepare
+from tests.families.shares.test_share_holes import STOCK_OUTS, SWAP, market
 
 pytestmark = pytest.mark.validation
 

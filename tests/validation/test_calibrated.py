@@ -10,13 +10,15 @@ import pytest
 from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING
 
 import panelzoo
-from panelzoo.inference.steps.logit import LogitChain
-from panelzoo.inference.storage import digest
+from panelzoo.inference.steps.logit.chain import LogitChain
+from panelzoo.runs.storage import digest
 
 pytestmark = pytest.mark.validation
 PACKAGE = Path(panelzoo.__file__).parent
 SOURCES = [
-    path.read_text() for part in ("models", "inference") for path in sorted((PACKAGE / part).rglob("*.py"))
+    path.read_text()
+    for part in ("models", "blocks", "likelihoods", "inference")
+    for path in sorted((PACKAGE / part).rglob("*.py"))
 ]
 FOLDER = PACKAGE.parent / "runs" / "calibration" / digest(SOURCES, [Path(__file__).read_text()])[:8]
 

@@ -4,7 +4,7 @@ from checks import assert_recovered
 
 import panelzoo
 from panelzoo.diagnostics.convergence import summarise
-from panelzoo.models.choice_simulation import TRAITS
+from panelzoo.simulators.scanner_panels import TRAITS
 
 pytestmark = pytest.mark.validation
 

@@ -10,7 +10,7 @@ from pytensor.graph import ancestors, rewrite_graph
 
 from panelzoo.inference.density import Layout, threadsafe_function
 from panelzoo.inference.steps.guard import GraphMismatch
-from panelzoo.models.likelihoods.fused import Tensor
+from panelzoo.likelihoods.fused import Tensor
 
 
 class GraphFunctions:

@@ -1,7 +1,7 @@
 """The proof that a custom step targets the graph's own density."""
 
-from collections.abc import Iterable
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
@@ -40,6 +40,14 @@ class Target(Protocol):
     def new_chain(self) -> Chain: ...
 
 
+type TargetType = Callable[[pm.Model], Target]
+
+
+class _Gap(NamedTuple):
+    difference: float  # the graph's log density less the step's
+    magnitude: float  # of the graph's, which sets the rounding error
+
+
 def value_of(tensor: Any) -> np.ndarray:
     return tensor.get_value(borrow=True) if hasattr(tensor, "get_value") else interpreted([], [tensor])({})[0]
 
@@ -59,9 +67,9 @@ def data_of(variable: Any) -> dict[str, np.ndarray]:
 class Guard:
     """`logp` is the graph's log density with any latent segments summed out, where there are such."""
 
-    def __init__(self, model: pm.Model, target_type: type, logp: Any = None) -> None:
+    def __init__(self, model: pm.Model, target_type: TargetType, logp: Any = None) -> None:
         values = [value for value in model.value_vars if logp is None or value.name != LABELS]
-        start = model.initial_point(0)
+        start, self._target_type = model.initial_point(0), target_type
         self.model, self.start = model, {value.name: start[value.name] for value in values}
         self._graph_density = interpreted(values, [model.logp() if logp is None else logp])
         rng = np.random.default_rng(0)
@@ -96,12 +104,12 @@ class Guard:
         if hasattr(self.target, "reread"):
             self.target.reread()
         else:
-            self.target = type(self.target)(self.model)  # type: ignore[call-arg]
+            self.target = self._target_type(self.model)
         self._reference = self._gap(self.start)
 
-    def _gap(self, point: Point) -> tuple[float, float]:
+    def _gap(self, point: Point) -> _Gap:
         density = float(self._graph_density(point)[0])
-        return density - self.target.log_density(point), abs(density)
+        return _Gap(density - self.target.log_density(point), abs(density))
 
     def verify(self, points: Iterable[Point]) -> None:
         """Raise unless the two densities differ by the same constant at every point."""

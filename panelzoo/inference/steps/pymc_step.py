@@ -7,9 +7,10 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
+from panelzoo.catalogue import MODELS
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.guard import GraphMismatch, Guard
-from panelzoo.registry import MODELS, resolve_steps
+from panelzoo.inference.steps.targets import resolve_steps
 
 
 class GuardedStep(BlockedStep):

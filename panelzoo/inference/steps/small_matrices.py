@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from panelzoo.models.likelihoods.jit import routine
+from panelzoo.likelihoods.kernels.jit import routine
 
 
 @routine

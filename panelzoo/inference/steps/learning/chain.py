@@ -16,7 +16,7 @@ from panelzoo.inference.steps.learning.densities import Collapsed, Joint
 from panelzoo.inference.steps.learning.graph import LearningGraph
 from panelzoo.inference.steps.learning.spreads import GivenDeviations
 from panelzoo.inference.steps.learning.utilities import refresh
-from panelzoo.models.likelihoods.learning import choices_from
+from panelzoo.likelihoods.learning import choices_from
 
 _UTILITY_SWEEPS = 2
 _SPAN, _MOST_LEAPS = 14.0, 150

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelzoo.blocks.learning_data import periods_waited
 from panelzoo.inference.steps.learning.graph import LearningGraph
-from panelzoo.models.learning_data import periods_waited
-from panelzoo.models.likelihoods.jit import kernel
-from panelzoo.models.likelihoods.kalman import period_flags
-from panelzoo.models.likelihoods.lane_arrays import lay_out, to_lanes
+from panelzoo.likelihoods.kernels.jit import kernel
+from panelzoo.likelihoods.kernels.kalman import period_flags
+from panelzoo.likelihoods.kernels.lane_arrays import lay_out, to_lanes
 
 
 class Arrangement(NamedTuple):

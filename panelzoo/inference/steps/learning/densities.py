@@ -7,7 +7,7 @@ from panelzoo.inference.steps.hamiltonian import Companion
 from panelzoo.inference.steps.learning.choices import Choices
 from panelzoo.inference.steps.learning.graph import LearningGraph
 from panelzoo.inference.steps.learning.noncentred import follow, leap
-from panelzoo.models.likelihoods.kalman import filter_utilities
+from panelzoo.likelihoods.kernels.kalman import filter_utilities
 
 
 class Collapsed:

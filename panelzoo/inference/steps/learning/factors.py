@@ -16,7 +16,7 @@ from panelzoo.inference.steps.small_matrices import (
     product,
     transposed,
 )
-from panelzoo.models.likelihoods.jit import routine
+from panelzoo.likelihoods.kernels.jit import routine
 
 SHARED, REST, OWN, MARGINS = range(4)
 

@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor.math import Dot
 
+from panelzoo.blocks.choice_data import data_tensor
 from panelzoo.inference.graphs import Point, interpreted, unit_dim
 from panelzoo.inference.steps.graph_functions import GraphFunctions
 from panelzoo.inference.steps.guard import value_of
-from panelzoo.models.choice_data import data_tensor
-from panelzoo.models.likelihoods.fused import Tensor
-from panelzoo.models.likelihoods.learning import dynamics_of
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.learning import dynamics_of
 
 _DYNAMICS = 4
 

@@ -23,9 +23,9 @@ from panelzoo.inference.steps.learning.ranks import (
     root_entry,
 )
 from panelzoo.inference.steps.learning.truncation import release, truncate
-from panelzoo.models.likelihoods import lanes
-from panelzoo.models.likelihoods.jit import helper, inlined_helper, kernel, routine
-from panelzoo.models.likelihoods.lane_arrays import (
+from panelzoo.likelihoods.kernels import lanes
+from panelzoo.likelihoods.kernels.jit import helper, inlined_helper, kernel, routine
+from panelzoo.likelihoods.kernels.lane_arrays import (
     add,
     fill_rows,
     from_lanes,
@@ -34,7 +34,7 @@ from panelzoo.models.likelihoods.lane_arrays import (
     put,
     to_lanes,
 )
-from panelzoo.models.likelihoods.lanes import LANES, splat
+from panelzoo.likelihoods.kernels.lanes import LANES, splat
 
 # What the forward pass leaves for the backward one, per period and brand or margin. Each lane's L follows.
 _BEFORE, _ERROR, _SCORE, _BOUND, _BY_FREE, _BY_MARGIN, _TILT, _ROOT = range(8)

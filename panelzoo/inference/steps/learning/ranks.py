@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from panelzoo.inference.steps.learning.factors import MARGINS
-from panelzoo.models.likelihoods import lanes
-from panelzoo.models.likelihoods.jit import inlined_helper
-from panelzoo.models.likelihoods.lane_arrays import add, get, put
-from panelzoo.models.likelihoods.lanes import splat
+from panelzoo.likelihoods.kernels import lanes
+from panelzoo.likelihoods.kernels.jit import inlined_helper
+from panelzoo.likelihoods.kernels.lane_arrays import add, get, put
+from panelzoo.likelihoods.kernels.lanes import splat
 
 
 @inlined_helper

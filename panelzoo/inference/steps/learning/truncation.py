@@ -7,8 +7,8 @@ roots. The Jacobian is exact, so the difference costs a little speed and no accu
 
 from typing import Any
 
-from panelzoo.models.likelihoods import lanes
-from panelzoo.models.likelihoods.jit import inlined_helper
+from panelzoo.likelihoods.kernels import lanes
+from panelzoo.likelihoods.kernels.jit import inlined_helper
 
 # Chosen so that the distribution of `free` hardly depends on the bound, and has a curvature near one.
 _CENTRE, _WIDTH = -3.3, 1.5

@@ -12,26 +12,12 @@ import numpy as np
 from panelzoo.inference.steps.learning.choices import Arrangement
 from panelzoo.inference.steps.learning.factors import OWN, REST, factorise, utility_root
 from panelzoo.inference.steps.learning.noncentred import add_valuation_error, standardise
-from panelzoo.models.likelihoods import lanes
-from panelzoo.models.likelihoods.jit import helper, kernel, routine
-from panelzoo.models.likelihoods.kalman import (
-    Means,
-    Variances,
-    filter_means,
-    filter_variances,
-    workspace,
-)
-from panelzoo.models.likelihoods.lane_arrays import (
-    add,
-    dot,
-    from_lanes,
-    get,
-    household_rows,
-    put,
-    to_lanes,
-)
-from panelzoo.models.likelihoods.lanes import LANES, splat
-from panelzoo.models.likelihoods.truncated import excess_over
+from panelzoo.likelihoods.kernels import lanes
+from panelzoo.likelihoods.kernels.jit import helper, kernel, routine
+from panelzoo.likelihoods.kernels.kalman import Means, Variances, filter_means, filter_variances, workspace
+from panelzoo.likelihoods.kernels.lane_arrays import add, dot, from_lanes, get, household_rows, put, to_lanes
+from panelzoo.likelihoods.kernels.lanes import LANES, splat
+from panelzoo.likelihoods.truncated import excess_over
 
 
 @helper

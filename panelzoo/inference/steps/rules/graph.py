@@ -9,8 +9,8 @@ from panelzoo.inference.segments import LABELS
 from panelzoo.inference.steps.graph_functions import GraphFunctions
 from panelzoo.inference.steps.guard import GraphMismatch, NoSteps, data_of
 from panelzoo.inference.steps.rules.kernels import Decisions
-from panelzoo.models.likelihoods.fused import Tensor
-from panelzoo.models.likelihoods.lanes import LANES
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.kernels.lanes import LANES
 
 _OWN = ("household_raw", "household_gamma_raw")
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from panelzoo.inference.steps.small_matrices import lower_inverse, product, transposed
-from panelzoo.models.likelihoods import lanes
-from panelzoo.models.likelihoods.jit import helper, inlined_helper, kernel
-from panelzoo.models.likelihoods.lane_arrays import add, get, put
-from panelzoo.models.likelihoods.lanes import LANES, splat
-from panelzoo.models.likelihoods.rules import PEAK, log_add, normal_sides, scaled_tail
+from panelzoo.likelihoods.kernels import lanes
+from panelzoo.likelihoods.kernels.jit import helper, inlined_helper, kernel
+from panelzoo.likelihoods.kernels.lane_arrays import add, get, put
+from panelzoo.likelihoods.kernels.lanes import LANES, splat
+from panelzoo.likelihoods.rules import PEAK, log_add, normal_sides, scaled_tail
 
 _LEAPS = 3
 _SMALLEST_LOG = -500.0

@@ -1,0 +1,1 @@
+"""What model files import: data as tensors, heterogeneity and shared priors."""

@@ -1,0 +1,267 @@
+"""A choice panel as the tensors that a model's graph reads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+
+from panelzoo.data_loaders.choices.first_purchases import PREFIXES, Starts, later_members
+from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
+from panelzoo.data_loaders.panels import names
+from panelzoo.errors import InputError, unknown
+from panelzoo.likelihoods.fused import Tensor
+
+_LONG_HISTORY = 8
+
+
+def _most_bought(panel: xr.Dataset) -> int:
+    """The covariates settle a tie, so that the brands' names play no part."""
+    counts = np.bincount(panel["choice"].values, minlength=panel.sizes["brand"])
+    totals = (panel["marketing"].values * panel["available"].values[:, :, None]).sum(axis=(0, 2))
+    return int(np.lexsort((totals.round(6), -counts))[0])
+
+
+@dataclass(frozen=True)
+class Design:
+    """What the fitted sample fixes for all later data: the base brand and the covariates' scales."""
+
+    base: str
+    x_mean: list[float]
+    x_scale: list[float]
+    w_mean: list[float]
+    w_scale: list[float]
+    long_histories: bool  # whether a typical household's own data pin down its preferences
+    # From `describe_starts`. Empty takes first purchases as given.
+    first_purchases: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, panel: xr.Dataset, base: str | None = None) -> "Design":
+        brands, outside = names(panel, "brand"), no_purchase_position(panel)
+        if outside is not None and base not in (None, brands[outside]):
+            raise InputError("With an outside good, no purchase is the base. Leave out --base.")
+        if base is None:
+            base = brands[_most_bought(panel) if outside is None else outside]
+        if base not in brands:
+            raise unknown("base brand", base, brands)
+        marketing = panel["marketing"].values[:, :outside][panel["available"].values[:, :outside]]
+        traits = panel["traits"].values
+        histories = np.unique(panel["household"].values, return_counts=True)[1]
+        moments = marketing.mean(axis=0), marketing.std(axis=0), traits.mean(axis=0), traits.std(axis=0)
+        x_mean, x_scale, w_mean, w_scale = (moment.tolist() for moment in moments)
+        return cls(base, x_mean, x_scale, w_mean, w_scale, bool(np.median(histories) >= _LONG_HISTORY))
+
+
+def data_tensor(name: str, values: np.ndarray) -> Tensor:
+    """Shared, not constant, so that compiled code holds no data and can be reused."""
+    return pytensor.shared(
+        np.ascontiguousarray(values), name=name, shape=(None, *values.shape[1:]), borrow=True
+    )
+
+
+@dataclass(frozen=True)
+class Members:
+    position: Tensor  # (obs) in the `member` dimension; arbitrary where not included
+    included: np.ndarray  # (obs)
+    bought_last: Tensor  # (obs, brand): the shopper's own last brand
+
+
+class ChoiceData:
+    """The tensors of one panel. Covariates are standardised with the fitted sample's moments.
+
+    obs (obs)                    0, 1, 2, ...
+    household (obs)              position in the `household` dimension
+    marketing (obs, brand, x)    standardised; zero for no purchase
+    traits (obs, w)              a column of ones, then the standardised traits
+    bought_last (obs, brand)     1 for the last brand bought
+    available (obs, brand)
+    choice (obs)
+    """
+
+    def __init__(self, panel: xr.Dataset, design: Design) -> None:
+        self.panel, self.design = panel, design
+        brands = names(panel, "brand")
+        self.unit_of_row, households = pd.factorize(panel["household"].values)
+        self.coords: dict[str, Any] = {
+            "obs": np.arange(panel.sizes["obs"]),
+            "household": list(households),
+            "brand": brands,
+            "nonbase_brand": [brand for brand in brands if brand != design.base],
+            "x": names(panel, "x"),
+            "w": ["intercept", *names(panel, "w")],
+        }
+        self.member_of_row: np.ndarray | None = None  # set by `members`; -1 where not included
+        self._terms: list[tuple[Tensor, Tensor | None, np.ndarray]] = []  # with their lags and rows
+        self._of_starts: list[tuple[str, Tensor, Callable[[np.ndarray, np.ndarray], np.ndarray]]] = []
+        self.x_scale = np.array(design.x_scale)
+        self._inside = np.arange(len(brands)) != no_purchase_position(panel)
+        self._to_all_brands = np.delete(np.eye(len(brands)), brands.index(design.base), axis=0)
+
+        available = panel["available"].values
+        marketing = (panel["marketing"].values - design.x_mean) / self.x_scale
+        traits = (panel["traits"].values - design.w_mean) / design.w_scale
+        self.obs = data_tensor("obs_position", self.coords["obs"])
+        self.household = data_tensor("household_of_obs", self.unit_of_row)
+        self.marketing = data_tensor("marketing", marketing * (available & self._inside)[:, :, None])
+        self.traits = data_tensor("traits", np.column_stack([np.ones(len(traits)), traits]))
+        self.bought_last = data_tensor("bought_last", self.dummies(panel["previous"].values))
+        self.available = data_tensor("available", available)
+        self.choice = data_tensor("chosen", panel["choice"].values)
+
+    def dummies(self, brand: np.ndarray) -> np.ndarray:
+        """(obs, brand): 1 at each row's position, and all zero for -1."""
+        return (brand[:, None] == np.arange(len(self._inside))).astype(float)
+
+    def members(self, everyone: bool) -> "Members":
+        """The shoppers of households that have several, or all shoppers. Adds the `member` dimension."""
+        labels = member_labels(self.panel)
+        included = self.panel["several_members"].values | everyone
+        position, distinct = pd.factorize(pd.Series(labels).where(included))
+        self.coords["member"] = list(distinct) or ["(none)"]  # a dimension cannot be empty
+        last = self.dummies(self.panel["member_previous"].values) * included[:, None]
+        self.member_of_row, self._member_bought_last = position, data_tensor("member_bought_last", last)
+        return Members(
+            data_tensor("member_of_obs", np.maximum(position, 0)), included, self._member_bought_last
+        )
+
+    def household_of_member(self) -> Tensor:
+        assert self.member_of_row is not None
+        owner, included = np.zeros(len(self.coords["member"]), int), self.member_of_row >= 0
+        owner[self.member_of_row[included]] = self.unit_of_row[included]
+        return data_tensor("household_of_member", owner)
+
+    def terms(self, bought_last: Tensor | None, rows: np.ndarray | None = None) -> Tensor:
+        """(obs, brand, term): brand dummies, x and any last-brand dummy; zero outside `rows`."""
+        marketing = self.marketing.get_value(borrow=True)
+        parts = [
+            np.broadcast_to(self._to_all_brands.T, (len(marketing), *self._to_all_brands.T.shape)),
+            marketing,
+        ]
+        if bought_last is not None:
+            parts.append(bought_last.get_value(borrow=True)[:, :, None])
+        values = np.concatenate(parts, axis=2)
+        if rows is not None:
+            values[~rows] = 0.0
+        tensor = data_tensor("terms", values)
+        self._terms.append((tensor, bought_last, np.ones(len(values), bool) if rows is None else rows))
+        return tensor
+
+    def starts(self, level: str) -> Starts | None:
+        """How the fitted sample's households or members began; None if first purchases are taken as given."""
+        described = self.design.first_purchases.get(level)
+        return Starts(**described) if described else None
+
+    def unit_of_each_row(self, level: str) -> np.ndarray | None:
+        return self.member_of_row if level == "member" else self.unit_of_row
+
+    def own_starts(self, level: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's first brand, or -1, and its wait."""
+        unit, prefix = self.unit_of_each_row(level), PREFIXES[level]
+        assert unit is not None
+        rows = pd.DataFrame({name: self.panel[prefix + name].values for name in ("first_brand", "wait")})
+        by_unit, units = rows.groupby(unit), range(len(self.coords[level]))
+        starts = by_unit.last().where(by_unit["first_brand"].last() >= 0, by_unit.first(), axis=0)
+        first, wait = starts.reindex(units).fillna({"first_brand": -1, "wait": 0}).to_numpy(int).T
+        return first, wait
+
+    def _start_tensor(
+        self, name: str, level: str, values: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> Tensor:
+        for _, tensor, _ in self._of_starts:
+            if tensor.name == name:
+                return tensor
+        self._of_starts.append((level, data_tensor(name, values(*self.own_starts(level))), values))
+        return self._of_starts[-1][1]
+
+    def first_purchases(self, level: str, beside_traits: bool = False) -> Tensor:
+        """(unit, feature): what each unit's first purchase reveals, beyond its traits if `beside_traits`."""
+        starts, traits, later = self.starts(level), None, later_members(self.panel, level)
+        assert starts is not None
+        if beside_traits:
+            owner = self.household_of_member().get_value() if level == "member" else slice(None)
+            traits = self.household_traits().get_value()[owner]
+        return self._start_tensor(
+            f"{level}_first_purchase", level, lambda first, wait: starts.features(first, wait, traits, later)
+        )
+
+    def first_brands(self, level: str) -> Tensor:
+        """(unit, brand): 1 for each unit's first brand."""
+        starts = self.starts(level)
+        assert starts is not None
+        return self._start_tensor(f"{level}_first_brand", level, lambda first, _: starts.weights(first))
+
+    # The setters change the data under a graph that is already built, to simulate what is unknown.
+
+    def set_starts(self, level: str, first: np.ndarray, wait: np.ndarray) -> None:
+        for own, tensor, values in self._of_starts:
+            if own == level:
+                tensor.set_value(np.ascontiguousarray(values(first, wait)))
+
+    def set_last_brands(self, household: np.ndarray, member: np.ndarray | None = None) -> None:
+        self.bought_last.set_value(self.dummies(household))
+        if member is not None and self.member_of_row is not None:
+            self._member_bought_last.set_value(self.dummies(member) * (self.member_of_row >= 0)[:, None])
+        for terms, bought_last, _ in self._terms:
+            if bought_last is not None:
+                terms.get_value(borrow=True)[:, :, -1] = bought_last.get_value(borrow=True)
+
+    def set_covariate(self, name: str, values: np.ndarray) -> None:
+        """`values` (obs, brand) are in the units of the data."""
+        k, sold = self.coords["x"].index(name), self.panel["available"].values & self._inside
+        standardised = (values - self.design.x_mean[k]) / self.x_scale[k] * sold
+        self.marketing.get_value(borrow=True)[:, :, k] = standardised
+        for terms, _, rows in self._terms:
+            terms.get_value(borrow=True)[:, :, len(self._to_all_brands) + k] = standardised * rows[:, None]
+
+    def term_labels(self, *extra: str) -> list[str]:
+        others = [*self.coords["x"], *extra]
+        return [f"{b} (intercept)" if b in others else b for b in self.coords["nonbase_brand"]] + others
+
+    def term_units(self, size: int) -> np.ndarray:
+        """The matrix that turns coefficients of the standardised terms into the units of the data."""
+        brands, x = len(self.coords["nonbase_brand"]), len(self.x_scale)
+        conversion = np.diag(np.r_[np.ones(brands), 1 / self.x_scale, np.ones(size - brands - x)])
+        conversion[:brands, brands : brands + x] = -self.intercept_shift(np.eye(x))
+        return conversion
+
+    def household_traits(self) -> Tensor:
+        """(household, trait): the standardised traits, which must not change within a household."""
+        traits = self.traits.get_value(borrow=True)[:, 1:]
+        first = traits[np.unique(self.unit_of_row, return_index=True)[1]]
+        for row, trait in np.argwhere(traits != first[self.unit_of_row])[:1]:
+            raise InputError(
+                f"{self.panel.attrs['source']}, column {self.coords['w'][trait + 1]!r}, household "
+                f"{self.panel['household'].values[row]}: a trait in --w must not change within a household here."
+            )
+        return data_tensor("household_traits", first)
+
+    def instrument(self, name: str) -> Tensor:
+        """One standardised covariate, as (obs, brand)."""
+        if name not in self.coords["x"]:
+            raise unknown("covariate", name, self.coords["x"])
+        return self.marketing[:, :, self.coords["x"].index(name)]
+
+    def with_base(self, values: Tensor) -> Tensor:
+        """(..., nonbase_brand) to (..., brand), with zero for the base brand."""
+        return pt.dot(values, self._to_all_brands)
+
+    def intercept_shift(self, beta: Tensor) -> Tensor:
+        """What centring x took from each brand's utility against the base: nothing without an outside good."""
+        centring = np.array(self.design.x_mean) / self.x_scale
+        return (beta * centring).sum(axis=-1) * float(not self._inside.all())
+
+    def centring(self) -> np.ndarray:
+        """(brand, x): what `marketing` lacks of the uncentred covariates, where that bears on the choice."""
+        centring = np.array(self.design.x_mean) / self.x_scale
+        return np.outer(self._inside, centring) * (not self._inside.all())
+
+    def per_unit_of_traits(self, coefficients: Tensor) -> Tensor:
+        """Coefficients (w, ...) of the standardised traits, as coefficients of the traits as given."""
+        scale = np.array(self.design.w_scale)
+        conversion = np.diag([1.0, *1 / scale])
+        conversion[0, 1:] = -np.array(self.design.w_mean) / scale
+        return pt.dot(conversion, coefficients)

@@ -1,0 +1,149 @@
+"""How households differ: the building blocks that the models share."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.first_purchases import first_purchase_effect, segments_by_first_brand
+from panelzoo.errors import InputError
+from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
+from panelzoo.likelihoods.fused import Tensor
+
+_SPREAD_DOF = 4  # tails that let one covariate vary several times as much as the rest
+_WIDTH = 0.25  # of the bend on the sampler's scale, where the prior is then a few units wide
+Preferences = Literal["normal", "homogeneous", "segments"]
+Responses = Literal["normal", "homogeneous"]
+
+
+class NearlyLinear(Transform):
+    """Keeps a standard deviation positive, but leaves it on its own scale above about a tenth of `unit`.
+
+    One that may well be zero has a long tail in logs, which small steps take long to cross.
+    """
+
+    name = "softplus"
+    ndim_supp = 0
+
+    def __init__(self, unit: Any) -> None:
+        self.bend = np.asarray(unit) / 12
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.bend * pt.softplus(value / _WIDTH)
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return _WIDTH * (value / self.bend + pt.log1mexp(-value / self.bend))
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return np.log(self.bend / _WIDTH) - pt.softplus(-value / _WIDTH)
+
+
+def record_spread(
+    name: str, cholesky: Tensor, dim: str, unit: np.ndarray | float = 1.0, independent: int = 0
+) -> Tensor:
+    """Add `<name>_sd`, per `unit` of each covariate, and `<name>_correlation`, per pair, to the model.
+
+    The last `independent` terms have no correlations to record. Returns the standard deviations.
+    """
+    model = pm.modelcontext(None)
+    labels = model.coords[dim]
+    covariance = cholesky @ cholesky.T
+    sd = pt.sqrt(pt.diagonal(covariance))
+    recorded = pm.Deterministic(f"{name}_sd", sd / unit, dims=dim)
+    first, second = np.triu_indices(len(labels) - independent, 1)
+    if len(first):
+        model.add_coord(
+            f"{dim}_pair", [f"{labels[a]} & {labels[b]}" for a, b in zip(first, second, strict=True)]
+        )
+        correlation = covariance[first, second] / (sd[first] * sd[second])
+        pm.Deterministic(f"{name}_correlation", correlation, dims=f"{dim}_pair")
+    return recorded
+
+
+def normal_deviations(name: str, cholesky: Tensor, dims: tuple[str, str], centred: bool) -> Tensor:
+    """Rows drawn from N(0, L L'). Centred mixes better where each row is well informed by its data."""
+    if centred:
+        return pm.MvNormal(f"{name}_raw", pt.zeros(cholesky.type.shape[0]), chol=cholesky, dims=dims)
+    return pm.Normal(f"{name}_raw", dims=dims) @ cholesky.T
+
+
+def latent_segments(count: int, concentration: float) -> tuple[Tensor, Tensor]:
+    """The segments' shares and each household's segment, which `fit` sums out while sampling."""
+    pm.modelcontext(None).add_coord("segment", np.arange(1, count + 1))
+    share = pm.Dirichlet("segment_share", np.full(count, concentration), dims="segment")
+    return share, pm.Categorical("household_segment", share, dims="household")
+
+
+def _preference_kind(preferences: Preferences | None, segments: int | None) -> str:
+    kind = preferences or {None: "normal", 1: "homogeneous"}.get(segments, "segments")
+    if segments is not None and (segments < 1 or kind == "normal" or (kind == "segments") != (segments > 1)):
+        raise InputError(
+            f"--segments {segments} does not go with --preferences {kind}. Segments need 2 or more."
+        )
+    return kind
+
+
+def _covariance_root(name: str, dim: str, priors: Any) -> Tensor:
+    """Half Student-t spreads and LKJ correlations, or an inverse Wishart if its scale or dof is given.
+
+    That has a scale of 10, and 10 degrees of freedom or as many as it needs to have a mean.
+    """
+    size = len(pm.modelcontext(None).coords[dim])
+    dof, scale = getattr(priors, f"{name}_dof"), getattr(priors, f"{name}_scale")
+    if dof is not None or scale is not None:
+        return inverse_wishart_cholesky(name, size, dof or max(10, size + 2), scale or 10.0)
+    unit = getattr(priors, f"{name}_spread_scale")
+    sd = pm.HalfStudentT(
+        f"{name}_sd_standardised", nu=_SPREAD_DOF, sigma=unit, dims=dim, default_transform=NearlyLinear(unit)
+    )
+    return sd[:, None] * lkj_cholesky(f"{name}_correlation", size, priors.lkj_shape)
+
+
+def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
+    """omega (household, nonbase_brand): each household's deviation from the mean brand intercepts.
+
+    Reads the options `preferences` and `segments`, and the priors `preference_*` and `segment_*`.
+    """
+    dims = ("household", "nonbase_brand")
+    kind = _preference_kind(options.preferences, options.segments)
+    if kind == "homogeneous":
+        return pt.zeros([len(data.coords[dim]) for dim in dims])
+    if kind == "segments":
+        starts = data.starts("household")
+        segments = (
+            partial(segments_by_first_brand, data)
+            if starts and np.count_nonzero(starts.shares) > 1
+            else latent_segments
+        )
+        share, segment = segments(options.segments or 2, priors.segment_concentration)
+        # Deviations from the mean, not from a reference segment, keep the segments exchangeable.
+        position = pm.Normal("segment_preference_raw", 0, priors.segment_sd, dims=("segment", dims[1]))
+        deviation = position - (share[:, None] * position).sum(axis=0)
+        omega = pm.Deterministic("segment_preference", deviation, dims=("segment", dims[1]))[segment]
+    else:
+        cholesky = _covariance_root("preference", "nonbase_brand", priors)
+        first = first_purchase_effect(data, "preference", dims, priors)
+        record_spread("preference", first.overall(cholesky), "nonbase_brand")
+        omega = first.added_to(
+            normal_deviations("preference", cholesky, dims, data.design.long_histories), cholesky
+        )
+    return pm.Deterministic("preference", omega, dims=dims)
+
+
+def household_responses(data: ChoiceData, mean: Tensor, priors: Any, options: Any) -> Tensor:
+    """beta_i (household, x) around `mean`, on the standardised scale.
+
+    Reads the option `responses` and the priors `response_*`.
+    """
+    if options.responses == "homogeneous":
+        return mean + pt.zeros((len(data.coords["household"]), 1))
+    cholesky, dims = _covariance_root("response", "x", priors), ("household", "x")
+    first = first_purchase_effect(data, "response", dims, priors)
+    record_spread("beta", first.overall(cholesky), "x", unit=data.x_scale)
+    own = mean + first.added_to(normal_deviations("household_beta", cholesky, dims, centred=False), cholesky)
+    pm.Deterministic("household_beta", own / data.x_scale, dims=dims)
+    return own

@@ -1,0 +1,78 @@
+"""What the logit models whose every coefficient varies have in common."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.heterogeneity import record_spread
+from panelzoo.errors import InputError
+from panelzoo.likelihoods.fused import Tensor
+
+
+def mean_coefficients(data: ChoiceData, priors: Any, state_dependence: bool) -> Tensor:
+    """The population means, in the order of `data.terms`. Reads the priors `intercept_*`, `beta_*`, `state_*`."""
+    intercept = pm.Normal(
+        "intercept_standardised", priors.intercept_mean, priors.intercept_sd, dims="nonbase_brand"
+    )
+    beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
+    pm.Deterministic("beta", beta / data.x_scale, dims="x")
+    pm.Deterministic("intercept", intercept - data.intercept_shift(beta), dims="nonbase_brand")
+    if not state_dependence:
+        return pt.concatenate([intercept, beta])
+    habit = pm.Normal("state_dependence", priors.state_dependence_mean, priors.state_dependence_sd)
+    return pt.concatenate([intercept, beta, habit[None]])
+
+
+def trait_shift(data: ChoiceData, prior_sd: float) -> Tensor:
+    """(household, term): how a household's traits move its mean coefficients. Zero without traits."""
+    model = pm.modelcontext(None)
+    if len(data.coords["w"]) == 1:
+        return pt.zeros((len(data.coords["household"]), 1))
+    model.add_coord("trait", data.coords["w"][1:])
+    effect = pm.Normal("trait_effect_standardised", 0.0, prior_sd, dims=("trait", "term"))
+    in_units = effect @ data.term_units(len(model.coords["term"])).T / np.array(data.design.w_scale)[:, None]
+    pm.Deterministic("trait_effect", in_units, dims=("trait", "term"))
+    return data.household_traits() @ effect
+
+
+def record_level(
+    data: ChoiceData,
+    name: str,
+    coefficients: Tensor,
+    cholesky: Tensor,
+    dims: tuple[str, str],
+    independent: int = 0,
+) -> Tensor:
+    """Add `<name>`, each unit's coefficients, and the level's sd and correlations, in the units of the data.
+
+    Intercepts vary as they do at the mean covariates. At a price of zero, their spread would mostly
+    repeat that of the price coefficient.
+    """
+    units = data.term_units(len(pm.modelcontext(None).coords[dims[1]]))
+    pm.Deterministic(name, coefficients @ units.T, dims=dims)
+    return record_spread(dims[0], np.diag(units)[:, None] * cholesky, dims[1], independent=independent)
+
+
+def x_part(data: ChoiceData, by_term: Tensor) -> Tensor:
+    first = len(data.coords["nonbase_brand"])
+    return by_term[first : first + len(data.coords["x"])]
+
+
+def nested_utility(data: ChoiceData, utility: Tensor, coefficients: Tensor, nesting: Tensor) -> Tensor:
+    """Logit utilities under which P(buy) = logistic(a + nesting * log sum_j exp(U_j - a)).
+
+    a, the shopper's mean brand intercept, is the propensity to buy the category: a separate one could not
+    be told from the level of the intercepts. `coefficients` (obs, term) start with those intercepts.
+    """
+    if not data.panel.attrs["outside_good"]:
+        raise InputError("--nested models whether to buy at all, so it needs --outside-good.")
+    brands = len(data.coords["nonbase_brand"])
+    propensity = coefficients[:, :brands].mean(axis=1, keepdims=True)
+    on_shelf = data.available[:, :brands]
+    value = pt.logsumexp(pt.where(on_shelf, utility[:, :brands] - propensity, -1e10), axis=1)
+    return utility + ((nesting - 1) * value * on_shelf.any(axis=1))[:, None] * (
+        np.arange(brands + 1) < brands
+    )

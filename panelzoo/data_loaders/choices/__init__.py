@@ -1,0 +1,1 @@
+"""Tables of brand choices."""

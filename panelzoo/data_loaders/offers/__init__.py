@@ -1,0 +1,1 @@
+"""Tables of yes-or-no decisions on offers."""

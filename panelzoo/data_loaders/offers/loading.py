@@ -1,0 +1,186 @@
+"""Yes-or-no decisions on offers, with a reference point per rule, to a labelled panel.
+
+The panel has one `obs` per household and occasion, sorted by both. It is a choice between the two `brand`s
+"no" and "yes", so that the choice models' splits and scores apply.
+
+    offer (obs, x)   reference (obs, rule, x)   traits (obs, w)
+    has_reference (rule)   False for a rule without columns, whose reference is zero
+    imputed (obs, x)       only if some offers were not given
+    choice (obs)           the response; -1 where it is to be predicted
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices.layouts import UNKNOWN, Layout
+from panelzoo.data_loaders.files.grids import Spelling
+from panelzoo.data_loaders.files.table import Source, Table, plain_name
+from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.errors import InputError, listing, unknown
+
+ROLES = ("household", "occasion", "date", "response")
+_ALIKE = 0.15  # the distance between two references, relative to their distance from the offers
+
+
+def _guess(
+    table: Table, x: Sequence[str] | None, rules: Sequence[str] | None, w: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    """Covariates and rules from the headers: `fee` and `fee_best` make the covariate `fee` and the rule `best`."""
+    headers = [
+        plain_name(column) for column in table.unused() if plain_name(column) not in map(plain_name, w)
+    ]
+    endings = {
+        stem: [header.removeprefix(stem + "_") for header in headers if header.startswith(stem + "_")]
+        for stem in (headers if x is None else map(plain_name, x))
+    }
+    if rules is not None:
+        endings = {stem: [e for e in own if e in map(plain_name, rules)] for stem, own in endings.items()}
+    found = [stem for stem, own in endings.items() if own]
+    if not found:
+        raise InputError(
+            f"{table.name}: no column holds a reference point. Name them <x>_<rule>, as in fee_best, beside the "
+            "offer's own column, and pass --x and --rules."
+        )
+    if x is None or rules is None:
+        x, rules = x or found, rules or list(dict.fromkeys(e for stem in found for e in endings[stem]))
+        table.notes.append(f"Took x = {listing(x, 30)} and rules = {listing(rules, 30)}.")
+    return list(x), list(rules)
+
+
+def _imputed(table: Table, layout: Layout, column: str, response: np.ndarray) -> np.ndarray:
+    """An empty cell of a declined offer takes the mean of the offers accepted on that occasion."""
+    unseen = table.blanks(column) & (response == 0)
+    values, period = table.numbers(column, needed=~unseen), layout.order[layout.occasion_of]
+    mean = pd.Series(np.where(response == 1, values, np.nan)).groupby(period).transform("mean").to_numpy()
+    table.refuse(
+        column, unseen & np.isnan(mean), "the cell is empty, and nobody accepted an offer in that period."
+    )
+    if unseen.any():
+        table.notes.append(
+            f"WARNING: {unseen.sum():,} declined offer(s) took their period's mean accepted {column}. That can "
+            "leak the outcome, since only accepted offers then differ from the mean: fit and `beta` may be overstated. "
+            "Give the declined offers if you can."
+        )
+    return np.where(unseen, mean, values)
+
+
+def load_offers(
+    source: Source,
+    *,
+    x: Sequence[str] | None = None,
+    rules: Sequence[str] | None = None,
+    w: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
+    impute_offers: bool = False,
+    to_predict: bool = False,
+    spelling: Spelling | None = None,
+    name: str | None = None,
+) -> xr.Dataset:
+    """Read one row per decision. With `to_predict`, responses may be empty or absent."""
+    columns = dict(columns or {})
+    for role in columns.keys() - set(ROLES):
+        raise unknown("column role", role, ROLES)
+    table = Table(source, spelling, name)
+    layout, w = (
+        Layout(table, columns, needs_occasion=impute_offers),
+        [trait for trait in w if trait != "intercept"],
+    )
+    if layout.occasion_column:
+        repeated = pd.Series(layout.occasion_of).duplicated().to_numpy()
+        table.refuse(layout.occasion_column, repeated, "{} is listed twice for this household.")
+    response = np.full(len(table), UNKNOWN)
+    if column := layout.optional("response") if to_predict else layout.required("response"):
+        stated = ~table.blanks(column) | (not to_predict)
+        response = np.where(stated, table.flags(column, needed=stated), UNKNOWN)
+    x, rules = _guess(table, x, rules, w)
+    for argument, given in (("x", x), ("rules", rules), ("w", w)):
+        if len({plain_name(label) for label in given}) < len(given):
+            raise InputError(f"{argument} names something twice: {listing(given, 30)}.")
+
+    offer, reference = np.zeros((len(table), len(x))), np.zeros((len(table), len(rules), len(x)))
+    has_reference = np.array([any(table.find(f"{name}_{rule}") for name in x) for rule in rules])
+    imputed = np.zeros(offer.shape, bool)
+    for k, covariate in enumerate(x):
+        column = table.require(covariate)
+        imputed[:, k] = unseen = table.blanks(column) & (response == 0)
+        if not impute_offers:
+            table.refuse(column, unseen, "the declined offer is empty. Fill it in, or see --impute-offers.")
+        offer[:, k] = _imputed(table, layout, column, response) if impute_offers else table.numbers(column)
+        for position in np.flatnonzero(has_reference):
+            reference[:, position, k] = table.numbers(table.require(f"{covariate}_{rules[position]}"))
+    traits = np.reshape([table.numbers(table.require(trait)) for trait in w], (len(w), len(table))).T
+    labels = {
+        "household": layout.household.astype(str),
+        "occasion": layout.occasion.astype(str),
+        "order": layout.order,
+    }
+    if date := layout.optional("date") or (layout.occasion_column if layout.order_kind == "date" else None):
+        labels["date"] = table.dates(date)[layout.first_row]
+    if ignored := table.unused():
+        table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
+    rows = layout.first_row
+    panel = xr.Dataset(
+        {
+            "offer": (("obs", "x"), offer[rows]),
+            "reference": (("obs", "rule", "x"), reference[rows]),
+            "has_reference": ("rule", has_reference),
+            "traits": (("obs", "w"), traits[rows]),
+            "choice": ("obs", response[rows]),
+            "available": (("obs", "brand"), np.ones((len(rows), 2), bool)),
+        },
+        coords={name: ("obs", values) for name, values in labels.items()}
+        | {
+            dim: np.array(own, str)
+            for dim, own in {"brand": ["no", "yes"], "x": x, "rule": rules, "w": w}.items()
+        },
+        attrs={"source": table.name},
+    )
+    if imputed.any():
+        panel["imputed"] = ("obs", "x"), imputed[rows]
+    return with_notes(panel, *table.notes)
+
+
+def imputed_from_fitted(panel: xr.Dataset) -> xr.Dataset:
+    """Impute again without the held-out decisions, from the occasion's accepted offers or the last earlier ones.
+
+    All held-out offers take that mean, the accepted ones too: their own values would give the response away.
+    """
+    if "imputed" not in panel or not (held_out := panel["held_out"].values).any():
+        return panel
+    imputed, period = panel["imputed"].values.astype(bool), panel["order"].values
+    seen = pd.DataFrame(panel["offer"].values).where(
+        pd.Series(~held_out & (panel["choice"].values == 1)), axis=0
+    )
+    mean = seen.groupby(period).mean().ffill().reindex(period).to_numpy()
+    replaced = imputed | (held_out[:, None] & imputed[~held_out].any(axis=0))
+    if (lacking := (replaced & np.isnan(mean)).any(axis=1)).any():
+        raise InputError(
+            f"{panel.attrs['source']}, occasion {listing(pd.unique(panel['occasion'].values[lacking]))}: no fitted "
+            "household has accepted an offer by then, so none can be imputed. Hold out less, or leave these out."
+        )
+    return with_notes(
+        panel.assign(offer=(("obs", "x"), np.where(replaced, mean, panel["offer"].values))),
+        f"Offers are imputed from the fitted decisions only. {(replaced & ~imputed).any(axis=1).sum():,} held-out "
+        "offer(s) that are known took the same mean, since their own values would give the response away.",
+    )
+
+
+def alike_rules(panel: xr.Dataset) -> list[str]:
+    """A warning for each pair of rules whose reference points nearly coincide."""
+    warnings = []
+    for one, other in combinations(np.array(names(panel, "rule"))[panel["has_reference"].values], 2):
+        pair = panel["reference"].sel(rule=[one, other])
+        apart, gap = (
+            (pair.diff("rule") ** 2).mean(("obs", "rule")),
+            ((panel["offer"] - pair) ** 2).mean(("obs", "rule")),
+        )
+        if (apart <= _ALIKE**2 * gap).all():
+            warnings.append(
+                f"WARNING: the rules {str(one)!r} and {str(other)!r} have nearly identical reference points, so they "
+                "cannot be told apart. Which is which, and their probabilities, are arbitrary. Try --structure single."
+            )
+    return warnings

@@ -1,0 +1,1 @@
+"""Dated purchases with a marketing calendar."""

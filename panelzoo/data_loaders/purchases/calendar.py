@@ -1,0 +1,176 @@
+"""A marketing calendar: each row holds from its date until the next row of its brand and store.
+
+marketing (period, store, brand, x)    zero where a brand is off sale
+on_sale (period, store, brand)         only if some row says that a brand is not `available`
+end (period)     in weeks since attrs["origin"], where the first period begins
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices.layouts import ordered
+from panelzoo.data_loaders.files.table import Table, plain_name
+from panelzoo.data_loaders.panels import positions
+from panelzoo.errors import InputError, listing
+
+WEEK, DAY = np.timedelta64(7, "D"), np.timedelta64(1, "D")
+ALL_STORES = "(all)"
+
+
+def role_column(table: Table, columns: Mapping[str, str], role: str) -> str | None:
+    """Two tables share one mapping of roles, so either may use the role's own name instead."""
+    found = table.find(columns.get(role, role)) or table.find(role)
+    return found or (table.find("timestamp") if role == "date" else None)
+
+
+def required_column(table: Table, columns: Mapping[str, str], role: str) -> str:
+    return role_column(table, columns, role) or table.require(columns.get(role, role), role)
+
+
+def weeks_since_origin(calendar: xr.Dataset, dates: np.ndarray | np.datetime64) -> np.ndarray:
+    return np.asarray((dates - np.datetime64(calendar.attrs["origin"])) / WEEK)
+
+
+def dates_at(calendar: xr.Dataset, weeks: np.ndarray | float) -> np.ndarray:
+    seconds = np.round(np.asarray(weeks) * 7 * 86_400).astype("timedelta64[s]")
+    return np.datetime64(calendar.attrs["origin"]) + seconds
+
+
+def period_at(calendar: xr.Dataset, weeks: np.ndarray, after: bool = False) -> np.ndarray:
+    """The period that runs up to each time, or with `after` the one that goes on from it."""
+    ends = calendar["end"].values
+    return np.minimum(np.searchsorted(ends, weeks, "right" if after else "left"), len(ends) - 1)
+
+
+def on_sale(calendar: xr.Dataset) -> np.ndarray:
+    """(period, store, brand)"""
+    if "on_sale" in calendar:
+        return calendar["on_sale"].values.astype(bool)
+    return np.ones(calendar["marketing"].shape[:3], bool)
+
+
+def _precedence(table: Table, cell: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """The brands in the order of their numbers in the calendar, earliest first: neither names nor --x matter."""
+    keys = [np.zeros((shape[0], shape[2]))]
+    for column in sorted(filter(table.holds_numbers, table.unused()), key=plain_name):
+        numbers = pd.to_numeric(pd.Series(table.peek(column)).str.replace(",", "."), errors="coerce")
+        grid = np.full(shape, -np.inf)
+        grid[cell] = numbers.fillna(-np.inf)
+        keys.append(grid.max(axis=1))
+    return np.lexsort(np.stack(keys, axis=1).reshape(-1, shape[2])[::-1])
+
+
+def read_calendar(
+    table: Table,
+    columns: Mapping[str, str],
+    x: Sequence[str] | None,
+    brands: Sequence[str] | None = None,
+    unpriced: str | None = None,
+) -> xr.Dataset:
+    """`x` defaults to every other numeric column. Giving `brands` refuses any other set of brands.
+
+    The covariates of a brand called `unpriced` are zero, and its cells may be empty. Two variables are for the
+    reader of the purchases alone: each brand's `last_listed` period, and the brands' `precedence` in a tie.
+    """
+    date_column, brand_column = (required_column(table, columns, role) for role in ("date", "brand"))
+    dates, period = np.unique(table.dates(date_column), return_inverse=True)
+    if len(dates) < 2:
+        raise table.error(date_column, np.arange(len(table)), "a calendar needs at least two dates.")
+    labels = table.names(brand_column)
+    brands = list(brands or ordered(labels)[1])
+    brand = positions(labels, brands)
+    table.refuse(brand_column, brand < 0, f"{{}} is not a fitted brand ({listing(brands, 15)}).")
+    if absent := [label for label in brands if label not in set(labels)]:
+        raise InputError(f"{table.name}, column {brand_column!r}: there is no row for {listing(absent)}.")
+    store_column = role_column(table, columns, "store")
+    store, stores = ordered(table.names(store_column) if store_column else np.full(len(table), ALL_STORES))
+    repeated = pd.DataFrame({"period": period, "store": store, "brand": brand}).duplicated().to_numpy()
+    table.refuse(
+        brand_column, repeated, f"{{}} is listed twice for this date{' and store' * bool(store_column)}."
+    )
+
+    shape, selling = (len(dates), len(stores), len(brands)), np.ones(len(table), bool)
+    flag = (required_column if "available" in columns else role_column)(table, columns, "available")
+    if flag and plain_name(flag) not in map(plain_name, x or ()):
+        selling = table.flags(flag)
+    precedence = _precedence(table, (period, store, brand), shape)
+
+    if x is None:
+        x = [plain_name(c) for c in table.unused() if table.holds_numbers(c) and plain_name(c) != "week"]
+        table.notes.append(f"Took every numeric column of the calendar as x: {listing(x, 30) or 'none'}.")
+    if len({plain_name(name) for name in x}) < len(x):
+        raise InputError(f"x names a column twice: {listing(x, 30)}.")
+    if not x:
+        raise InputError(f"{table.name}: the calendar has no covariate. Name one with --x.")
+    marketing = np.full((*shape, len(x) + 1), np.nan)  # the last column says whether it is on sale
+    priced = (labels != unpriced) & selling
+    values = np.column_stack([table.numbers(table.require(name), needed=priced) for name in x])
+    marketing[period, store, brand] = np.c_[np.where(priced[:, None], values, 0.0), selling]
+    listed = ~np.isnan(marketing[..., 0])
+    for later in range(1, len(dates)):
+        marketing[later] = np.where(np.isnan(marketing[later]), marketing[later - 1], marketing[later])
+
+    first = int((~np.isnan(marketing[..., 0])).any(axis=1).all(axis=1).argmax())
+    if first:
+        table.notes.append(
+            f"The calendar starts on {dates[first]!s:.10}, when every brand has a row; {first:,} earlier "
+            "period(s) are left out."
+        )
+    marketing = marketing[first:]
+    if carried := int((~listed[first:] & (marketing[..., -1] == 1)).sum()):
+        table.notes.append(
+            f"{carried:,} store-brand-period(s) have no row, and keep their last one's values."
+        )
+    if unlisted := int(np.isnan(marketing[..., 0]).sum()):
+        table.notes.append(
+            f"{unlisted:,} store-brand-period(s) come before any row of theirs, and took the other stores' mean."
+        )
+        totals = np.nansum(marketing, axis=1, keepdims=True)
+        marketing = np.where(np.isnan(marketing), totals / np.maximum(totals[..., -1:], 1), marketing)
+    marketing, sold = np.ascontiguousarray(marketing[..., :-1]), marketing[..., -1] == 1
+    if (bare := ~sold.any(axis=(1, 2))).any():
+        raise InputError(
+            f"{table.name}, column {flag!r}: no brand is on sale on {dates[first + bare.argmax()]!s:.10}. "
+            "End the observation before then, with --censor-date and a shorter calendar."
+        )
+    if not sold.all():
+        table.notes.append(f"{(~sold).sum():,} store-brand-period(s) are off sale.")
+    if ignored := table.unused():
+        table.notes.append(f"Calendar columns not used: {listing(ignored, 12)}.")
+    usual = np.sort(np.diff(dates))[(len(dates) - 1) // 2]
+    return xr.Dataset(
+        {
+            "marketing": (("period", "store", "brand", "x"), marketing),
+            "end": ("period", (np.r_[dates[first + 1 :], dates[-1] + usual] - dates[first]) / WEEK),
+            "last_listed": ("brand", len(dates) - 1 - listed.any(axis=1)[::-1].argmax(axis=0) - first),
+            "precedence": ("brand", precedence),
+            **({} if sold.all() else {"on_sale": (("period", "store", "brand"), sold)}),
+        },
+        coords={"store": np.array(stores, str), "brand": np.array(brands, str), "x": np.array(x, str)},
+        attrs={"origin": str(dates[first].astype("datetime64[s]")), "period_weeks": float(usual / WEEK)},
+    )
+
+
+def average_marketing(panel: xr.Dataset) -> np.ndarray:
+    """(store, brand, x), over the time for which each is on sale."""
+    weeks = on_sale(panel) * np.diff(panel["end"].values, prepend=0)[:, None, None]
+    total = np.einsum("psb,psbx->sbx", weeks, panel["marketing"].values)
+    return total / np.maximum(weeks.sum(axis=0), 1e-300)[..., None]
+
+
+def extended(panel: xr.Dataset, until: float) -> xr.Dataset:
+    """With periods of each store's and brand's average marketing added, up to week `until`.
+
+    What is off sale at the calendar's end stays so.
+    """
+    ends, step, sold = panel["end"].values, panel.attrs["period_weeks"], on_sale(panel)
+    added = ends[-1] + step * np.arange(1, np.ceil((until - ends[-1]) / step - 1e-9) + 1)
+    average = average_marketing(panel) * sold[-1, ..., None]
+    longer = np.concatenate([panel["marketing"], np.broadcast_to(average, (len(added), *average.shape))])
+    variables = {"marketing": (panel["marketing"].dims, longer), "end": (("period",), np.r_[ends, added])}
+    if "on_sale" in panel:
+        variables["on_sale"] = panel["on_sale"].dims, np.pad(sold, [(0, len(added)), (0, 0), (0, 0)], "edge")
+    return panel.drop_dims("period").assign(variables)

@@ -1,0 +1,267 @@
+"""Purchases and their calendar to a labelled panel of spells.
+
+Every purchase starts a spell, which ends at the household's next purchase or is censored. A panel has
+the calendar's variables, and one `obs` per spell, sorted by household and time. Times are in weeks
+since the calendar's origin.
+
+    start (obs)            the purchase that opens the spell
+    enter, stop (obs)      the part of it that is observed, (enter, stop]
+    limit (obs)            where it would have been censored
+    previous, choice (obs) the brands bought at its start and end; `choice` is -1 if it is censored
+    lag (obs)              the length of the spell before; NaN for a household's first
+    traits, lagged_traits (obs, w)    as at its start, and at the start of the spell before
+    bought (obs, brand), bought_in (obs)    the volumes and the store (or -1) at its start
+    household (obs)
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices.layouts import ordered
+from panelzoo.data_loaders.files.grids import Spelling
+from panelzoo.data_loaders.files.table import Source, Table, plain_name
+from panelzoo.data_loaders.panels import names, positions, with_notes
+from panelzoo.data_loaders.purchases.calendar import (
+    ALL_STORES,
+    DAY,
+    dates_at,
+    on_sale,
+    period_at,
+    read_calendar,
+    required_column,
+    role_column,
+    weeks_since_origin,
+)
+from panelzoo.errors import InputError, listing, unknown
+
+ROLES = ("household", "date", "brand", "store", "volume", "available")
+CENSORED = -1
+_MISSED_PURCHASES = 10  # at its earlier share, before a brand without rows looks delisted
+SameDay = Literal["merge", "keep", "error"]
+
+
+class Purchases(NamedTuple):
+    """The two tables of a timing model, which `fit` takes as one."""
+
+    purchases: pd.DataFrame
+    calendar: pd.DataFrame
+
+
+def calendar_beside(purchases: Path) -> Path:
+    """Where the calendar of `sales.csv` is looked for if none is named: `sales-calendar.csv`."""
+    stem, dot, endings = purchases.name.partition(".")
+    return purchases.with_name(f"{stem}-calendar{dot}{endings}")
+
+
+def read_day(text: str, setting: str) -> np.datetime64:
+    try:
+        day = np.datetime64(text)
+    except ValueError:
+        day = np.datetime64("NaT", "D")
+    if np.isnat(day) or day.dtype != "datetime64[D]":
+        raise InputError(f"Cannot read {setting} {text!r}. Write the date as YYYY-MM-DD.")
+    return day
+
+
+def _lines(table: Table, calendar: xr.Dataset, columns: Mapping[str, str]) -> pd.DataFrame:
+    """The table's rows in the calendar's terms."""
+    household = table.labels(required_column(table, columns, "household"))
+    dates = table.dates(required_column(table, columns, "date"))
+    day = dates.astype("datetime64[D]")
+    column, brands = required_column(table, columns, "brand"), names(calendar, "brand")
+    brand = positions(table.names(column), brands)
+    problem = f"{{}} is not a brand of the calendar ({listing(brands, 15)}). Add it there or remove the row."
+    table.refuse(column, brand < 0, problem)
+    for role in {"store", "volume"} & columns.keys():
+        required_column(table, columns, role)
+
+    store, stores = np.full(len(table), -1), names(calendar, "store")
+    if stores != [ALL_STORES]:
+        if store_column := role_column(table, columns, "store"):
+            store = positions(table.texts(store_column), stores)
+        if strange := int((store < 0).sum()):
+            table.notes.append(
+                f"{strange:,} purchase row(s) name no store of the calendar: all stores count."
+            )
+    volume = np.ones(len(table))
+    if volume_column := role_column(table, columns, "volume"):
+        volume = table.numbers(volume_column)
+        table.refuse(volume_column, volume <= 0, "{} is not a positive volume. Remove returns and voids.")
+    return pd.DataFrame(
+        {
+            "household": household,
+            "order": ordered(household)[0],
+            # Noon puts a bare date inside its period, and in the middle of the times that it stands for.
+            "time": weeks_since_origin(
+                calendar, np.where(dates == day, dates + np.timedelta64(12, "h"), dates)
+            ),
+            "day": day,
+            "brand": brand,
+            "store": store,
+            "volume": volume,
+        }
+    )
+
+
+def _unlisted_brands(lines: pd.DataFrame, calendar: xr.Dataset) -> list[str]:
+    """A warning for each brand whose rows and purchases both stop, while the calendar keeps it on sale."""
+    warnings, ends = [], np.r_[0, calendar["end"].values]
+    for k, brand in enumerate(names(calendar, "brand")):
+        own = lines["brand"] == k
+        if not own.any() or not on_sale(calendar)[-1, :, k].any():
+            continue
+        last = max(int(calendar["last_listed"][k]), 0)
+        later = lines["time"] > max(ends[last + 1], lines["time"][own].max())
+        if later.sum() * own[~later].mean() >= _MISSED_PURCHASES:
+            warnings.append(
+                f"WARNING: the calendar's last row of {brand!r} is for {dates_at(calendar, ends[last])!s:.10}, and "
+                f"holds for {len(ends) - last - 2:,} more period(s), in which its purchases stop too. That distorts "
+                "the effects of marketing. If it was delisted, add a row for it with `available` = 0."
+            )
+    return warnings
+
+
+def _merged(
+    lines: pd.DataFrame, calendar: xr.Dataset, notes: list[str], within: str, lot_by_name: bool
+) -> xr.Dataset:
+    """One purchase per household and `moment`, in time order."""
+    lines = lines.sort_values(["order", "time", "store"])
+    purchase = lines.groupby(["order", "moment"]).ngroup().to_numpy()
+    first = lines.groupby(purchase).first()
+    bought = np.zeros((len(first), calendar.sizes["brand"]))
+    np.add.at(bought, (purchase, lines["brand"].to_numpy()), lines["volume"].to_numpy())
+    if repeats := len(lines) - len(first):
+        notes.append(
+            f"Merged {repeats:,} purchase row(s) into an earlier one of the same household and {within}."
+        )
+    if mixed := int(((bought > 0).sum(axis=1) > 1).sum()):
+        notes.append(f"{mixed:,} purchase(s) hold several brands: took the largest volume, ties by lot.")
+    # The lot depends on the moment and the household's past, so on no name and not on the order of the rows.
+    ticket = first[["moment"]].assign(earlier=first.groupby("order").cumcount())
+    order = calendar["precedence"].values
+    if lot_by_name:
+        ticket, order = first[["household", "moment"]], np.sort(order)
+    lot = pd.util.hash_pandas_object(ticket, index=False).to_numpy() / 2.0**64
+    largest = np.isclose(bought, bought.max(axis=1, keepdims=True))[:, order]
+    brand = order[(largest.cumsum(axis=1) > (lot * largest.sum(axis=1))[:, None]).argmax(axis=1)]
+    return xr.Dataset(
+        {
+            "start": ("obs", first["time"].to_numpy()),
+            "previous": ("obs", brand),
+            "bought": (("obs", "brand"), bought),
+            "bought_in": ("obs", first["store"].to_numpy()),
+            "traits": (("obs", "w"), lines.filter(like="trait").groupby(purchase).mean().to_numpy(float)),
+        },
+        coords={"household": ("obs", first["household"].to_numpy(str))},
+    )
+
+
+def _as_spells(purchases: xr.Dataset, end: float) -> xr.Dataset:
+    household, start = purchases["household"].values, purchases["start"].values
+    goes_on = np.r_[household[1:] == household[:-1], False]
+    follows = np.roll(goes_on, 1)
+    traits = purchases["traits"].values
+    return purchases.assign(
+        enter=("obs", start),
+        stop=("obs", np.where(goes_on, np.roll(start, -1), end)),
+        limit=("obs", np.full(len(start), end)),
+        choice=("obs", np.where(goes_on, np.roll(purchases["previous"].values, -1), CENSORED)),
+        lag=("obs", np.where(follows, start - np.roll(start, 1), np.nan)),
+        lagged_traits=(("obs", "w"), np.where(follows[:, None], np.roll(traits, 1, axis=0), traits)),
+    )
+
+
+def load_purchases(
+    purchases: Source,
+    calendar: Source,
+    *,
+    x: Sequence[str] | None = None,
+    w: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
+    censor_date: str | None = None,
+    same_day: SameDay = "merge",
+    volume: bool = True,
+    discrete: bool = False,
+    spelling: Spelling | None = None,
+    brands: Sequence[str] | None = None,
+    name: str | None = None,
+    unpriced: str | None = None,
+    lot_by_name: bool = False,
+) -> xr.Dataset:
+    """Read purchases and their marketing calendar, each from a file or DataFrame.
+
+    `x` names the calendar's covariates (default: all), `w` those of the household or purchase; `volume`
+    adds the volume bought to them. Observation ends with the calendar, or with the day `censor_date`.
+    `discrete` moves each purchase to the end of its period, and merges those that share one.
+    `lot_by_name` lets the names of households and brands decide ties, as in the runs of the first release.
+    """
+    columns = dict(columns or {})
+    for role in columns.keys() - set(ROLES):
+        raise unknown("column role", role, ROLES)
+    table = Table(purchases, spelling, name)
+    unnamed = f"{name or 'the DataFrame'}'s calendar" if isinstance(calendar, pd.DataFrame) else None
+    calendar_table = Table(calendar, spelling, unnamed)
+    periods = read_calendar(calendar_table, columns, x, brands, unpriced)
+    notes, lines = table.notes, _lines(table, periods, columns)
+    volume = volume or "volume" in map(plain_name, w)
+    w = [trait for trait in w if plain_name(trait) not in ("intercept", "volume")]
+    if len({*map(plain_name, [*w, *names(periods, "x")])}) < len(w) + periods.sizes["x"]:
+        raise InputError(f"x and w name a column twice: {listing([*names(periods, 'x'), *w], 30)}.")
+    for k, trait in enumerate(w):
+        lines[f"trait{k}"] = table.numbers(table.require(trait))
+    if ignored := table.unused():
+        notes.append(f"Columns not used: {listing(ignored, 12)}.")
+
+    end = float(periods["end"][-1])
+    if censor_date:
+        asked = float(weeks_since_origin(periods, read_day(censor_date, "--censor-date") + DAY))
+        if not 0 < asked <= end:
+            span = f"{dates_at(periods, 0.0)!s:.10} to {dates_at(periods, end - 1e-3)!s:.10}"
+            raise InputError(f"--censor-date {censor_date} is outside {calendar_table.name}, {span}.")
+        end = asked
+    if discrete:
+        end = float(np.max(periods["end"].values, where=periods["end"].values <= end, initial=0.0))
+    early, late = (lines["time"] <= 0).to_numpy(), (lines["time"] >= end).to_numpy()
+    date_column = required_column(table, columns, "date")
+    if (early | late).all():
+        raise table.error(date_column, early | late, f"no purchase falls within {calendar_table.name}.")
+    if (early | late).any():
+        notes.append(
+            f"Dropped {early.sum():,} purchase row(s) before the calendar and {late.sum():,} after the end of "
+            "observation."
+        )
+    lines = lines[~early & ~late]
+    sold = on_sale(periods).any(axis=1)[period_at(periods, lines["time"].to_numpy()), lines["brand"]]
+    if not sold.all():
+        problem = "the calendar has this brand off sale in every store then. Correct one of them."
+        raise table.error(required_column(table, columns, "brand"), lines.index[~sold].to_numpy(), problem)
+    notes += _unlisted_brands(lines, periods)
+
+    if same_day == "error" and (twice := lines.duplicated(["order", "day"])).any():
+        raise table.error(
+            date_column, lines.index[twice].to_numpy(), "the household already bought that day."
+        )
+    if discrete:
+        lines["time"] = periods["end"].values[period_at(periods, lines["time"].to_numpy())]
+    within = "period" if discrete else "moment" if same_day == "keep" else "day"
+    lines["moment"] = lines["day" if within == "day" else "time"]
+    merged = _merged(lines, periods, notes, within, lot_by_name)
+    periods = periods.drop_vars(["last_listed", "precedence"])
+    if unsold := periods["brand"].values[~merged["bought"].values.any(axis=0)].tolist():
+        notes.append(f"{len(unsold)} brand(s) of the calendar are never bought: {listing(unsold)}.")
+    total = merged["bought"].values.sum(axis=1)
+    if volume and role_column(table, columns, "volume"):
+        w = ["volume", *w]
+        merged = merged.drop_vars("traits").assign(
+            traits=(("obs", "w"), np.c_[total, merged["traits"].values])
+        )
+    panel = xr.merge([_as_spells(merged, end), periods]).assign_coords(w=np.array(w, str))
+    if lone := int((np.isnan(panel["lag"]) & (panel["choice"] == CENSORED)).sum()):
+        notes.append(f"{lone:,} household(s) bought once, and add one censored spell each.")
+    panel.attrs = periods.attrs | {"source": table.name, "observed_until": end, "discrete": int(discrete)}
+    return with_notes(panel, *calendar_table.notes, *notes)

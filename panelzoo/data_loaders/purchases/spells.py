@@ -1,0 +1,183 @@
+"""Parts of a panel of spells: windows of time, hold-out samples, and the pieces between calendar changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.panels import with_notes
+from panelzoo.data_loaders.purchases.calendar import on_sale, period_at, weeks_since_origin
+from panelzoo.data_loaders.purchases.loading import CENSORED, read_day
+from panelzoo.data_loaders.splits import holdout_mask
+from panelzoo.errors import InputError
+
+_ROUNDING = 1e-9
+_TRACE = 1e-12  # of weight on everything, for a household whose own stores or brands have nothing on sale
+_ROWS_AT_ONCE = 200_000
+
+
+def window(panel: xr.Dataset, begin: np.ndarray | float, end: np.ndarray | float) -> xr.Dataset:
+    """What is seen of each spell in (begin, end]. A spell that runs past `end` is censored there."""
+    enter, stop = np.maximum(panel["enter"].values, begin), np.minimum(panel["stop"].values, end)
+    return panel.assign(
+        enter=("obs", enter),
+        stop=("obs", stop),
+        limit=("obs", np.minimum(panel["limit"].values, end)),
+        choice=("obs", np.where(stop < panel["stop"].values, CENSORED, panel["choice"].values)),
+    ).isel(obs=stop > enter)
+
+
+def unbroken(panel: xr.Dataset, begin: np.ndarray | float, end: np.ndarray | float) -> xr.Dataset:
+    """The spells as if nothing were bought in (begin, end], so that their likelihood is a survival chance."""
+    begin, end = (np.broadcast_to(time, panel.sizes["obs"]).astype(float) for time in (begin, end))
+    nothing = np.full(len(end), CENSORED)
+    return panel.assign(enter=("obs", begin), stop=("obs", end), limit=("obs", end), choice=("obs", nothing))
+
+
+def split_spells(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
+    """Add `held_from`, the time from which each spell is held out."""
+    panel = panel.assign_coords(position=("obs", np.arange(panel.sizes["obs"])))
+    if holdout is None:
+        return panel if "held_from" in panel else panel.assign(held_from=panel["start"] + np.inf)
+    if holdout.startswith("date:"):
+        cut = float(weeks_since_origin(panel, read_day(holdout.removeprefix("date:"), "holdout")))
+        held_from = np.full(panel.sizes["obs"], cut)
+    elif holdout.startswith("last") and holdout_mask(panel, holdout).any():
+        count = 1 + int(holdout.partition(":")[2] or 1)
+        rows = pd.Series(panel["household"].values).groupby(panel["household"].values)
+        held_from = np.where(
+            (rows.cumcount(ascending=False) < count) & (rows.transform("size") > count), -np.inf, np.inf
+        )
+        panel = with_notes(
+            panel,
+            "Holding out each household's last purchase also takes its censored spell, which tends to be long, "
+            "so spells will look too short. --holdout households:0.25 and date:YYYY-MM-DD have no such bias.",
+        )
+    else:
+        held_from = np.where(holdout_mask(panel, holdout), -np.inf, np.inf)
+    panel = panel.assign(held_from=("obs", held_from))
+    if (
+        not (sizes := [part(panel).sizes["obs"] for part in (fitted_spells, held_out_spells)])[0]
+        or not sizes[1]
+    ):
+        amount = "no" if sizes[0] else "every"
+        raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} holds out {amount} spell.")
+    return panel
+
+
+def fitted_spells(panel: xr.Dataset) -> xr.Dataset:
+    return window(panel, -np.inf, panel["held_from"].values)
+
+
+def held_out_spells(panel: xr.Dataset) -> xr.Dataset:
+    return window(panel, panel["held_from"].values, np.inf)
+
+
+def with_weights(panel: xr.Dataset, counted: np.ndarray) -> xr.Dataset:
+    """Add each household's shares of volume by brand and by store, over the `counted` purchases.
+
+    A household without any takes the average of the others' shares. `buyer_of` is its row in them.
+    These are the thesis's weights, which know later purchases; `weights.with_past_weights` do not.
+    """
+    buyer, labels = pd.factorize(panel["household"].values)
+    bought, store = panel["bought"].values * counted[:, None], panel["bought_in"].values
+    by_brand, by_store = (
+        np.zeros((len(labels), panel.sizes["brand"])),
+        np.zeros((len(labels), panel.sizes["store"])),
+    )
+    np.add.at(by_brand, buyer, bought)
+    np.add.at(by_store, (buyer[store >= 0], store[store >= 0]), bought.sum(axis=1)[store >= 0])
+
+    def shares(volume: np.ndarray) -> np.ndarray:
+        known = volume.sum(axis=1) > 0
+        volume[known] /= volume[known].sum(axis=1, keepdims=True)
+        volume[~known] = volume[known].mean(axis=0) if known.any() else 1 / volume.shape[1]
+        return volume
+
+    return panel.drop_dims("buyer", errors="ignore").assign(
+        buyer_of=("obs", buyer),
+        brand_weight=(("buyer", "brand"), shares(by_brand)),
+        store_weight=(("buyer", "store"), shares(by_store)),
+    )
+
+
+def seen_marketing(panel: xr.Dataset, buyer: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """(row, brand, x): the calendar as each buyer meets it, averaged over its stores that sell the brand."""
+    calendar, weights, sold = panel["marketing"].values, panel["store_weight"].values, on_sale(panel)
+    if panel.sizes["store"] == 1:
+        return calendar[period, 0]
+    seen = np.empty((len(buyer), *calendar.shape[2:]))
+    for one, rows in pd.Series(period).groupby(period).indices.items():
+        if sold[one].all():
+            seen[rows] = np.tensordot(weights[buyer[rows]], calendar[one], 1)
+        else:
+            own = weights[buyer[rows]] + _TRACE
+            seen[rows] = np.tensordot(own, calendar[one], 1) / np.maximum(own @ sold[one], 1e-300)[..., None]
+    return seen
+
+
+def seen_shares(panel: xr.Dataset, buyer: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """(row, brand): the buyer's brand weights, among the brands on sale."""
+    weights = panel["brand_weight"].values[buyer]
+    if "on_sale" not in panel:
+        return weights
+    weights = (weights + _TRACE) * on_sale(panel).any(axis=1)[period]
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def weighted_mix(panel: xr.Dataset, buyer: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """(row, x): the marketing that a buyer meets, averaged over its brands too."""
+    mix = np.empty((len(buyer), panel.sizes["x"]))
+    for first in range(0, len(buyer), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        where = panel, buyer[rows], period[rows]
+        mix[rows] = np.einsum("rb,rbx->rx", seen_shares(*where), seen_marketing(*where))
+    return mix
+
+
+def mean_mix(panel: xr.Dataset) -> np.ndarray:
+    """(x): the marketing that the households met in the panel's spells, on average over time."""
+    pieces = Pieces.of(panel)
+    mix = weighted_mix(panel, panel["buyer_of"].values[pieces.spell], pieces.period)
+    return np.average(mix, axis=0, weights=pieces.stop - pieces.begin)
+
+
+def ragged(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All the ranges first[n]..last[n] end to end: each entry's n, and its value."""
+    counts = np.maximum(last - first + 1, 0)
+    owner = np.repeat(np.arange(len(first)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts - first)[owner]
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Spells cut at every change of the calendar. Times count from the start of the spell."""
+
+    spell: np.ndarray
+    period: np.ndarray
+    begin: np.ndarray
+    end: np.ndarray  # where the piece would have ended without a purchase
+    stop: np.ndarray
+    choice: np.ndarray  # CENSORED if nothing was bought in it
+
+    @classmethod
+    def of(cls, panel: xr.Dataset) -> "Pieces":
+        """In discrete time, a period belongs to the window in which it ends."""
+        start, enter, stop, limit, ends = (
+            panel[v].values for v in ("start", "enter", "stop", "limit", "end")
+        )
+        first = np.searchsorted(ends, enter + _ROUNDING)
+        last = period_at(panel, stop - _ROUNDING)
+        if panel.attrs["discrete"]:
+            last = np.searchsorted(ends, stop + _ROUNDING) - 1
+        else:
+            first = np.minimum(first, last)
+        spell, period = ragged(first, last)
+        is_first, is_last = period == first[spell], period == last[spell]
+        end = np.minimum(ends[period], limit[spell])
+        times = np.where(is_first, enter[spell], ends[period - 1]), end, np.where(is_last, stop[spell], end)
+        begin, end, until = (time - start[spell] for time in times)
+        return cls(
+            spell, period, begin, end, until, np.where(is_last, panel["choice"].values[spell], CENSORED)
+        )

@@ -1,0 +1,1 @@
+"""Tables of weekly sales or shares."""

@@ -1,0 +1,278 @@
+"""Weekly sales or shares to a labelled panel.
+
+A share panel is an `xarray.Dataset` with one `obs` per market and week, sorted by both. Markets differ in
+their brands, so each puts its own into `slot`s:
+
+    share (obs, slot)           NaN where a brand is not on the market
+    marketing (obs, slot, x)    in logs where `logged (x)`
+    brand_of (market, slot)     position in `brand`, whose labels are 'market/brand'; -1 for a spare slot
+    traits (brand, w)           if they change over time, also `weekly_traits (obs, slot, w)`
+    dropped_at_end (market)     if a market's last weeks were left out, how many
+    market_of, week, period (obs)   position in `market`; the week as typed; its number in a gapless count
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices.layouts import ordered
+from panelzoo.data_loaders.files.grids import Spelling
+from panelzoo.data_loaders.files.table import Source, Table, plain_name
+from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.shares.history import last_periods
+from panelzoo.errors import InputError, listing, unknown
+
+Zeros = Literal["error", "drop-week", "absent", "floor"]
+ROLES = ("market", "week", "brand", "sales", "share")
+ONE_MARKET = "market"
+_REMEDIES = (
+    "A share of zero has no log. Pass --zeros drop-week (leave those weeks out), --zeros absent (the brand was not "
+    "on sale) or --zeros floor (half its lowest sales so far), or merge small brands. Before a launch, leave "
+    "the cell empty."
+)
+
+
+def _read_weeks(
+    table: Table, column: str, market: np.ndarray, clock: Sequence[float] | None
+) -> tuple[np.ndarray, list[float]]:
+    """Each row's period, and the clock (origin, length of a period, whether in days) that gives it."""
+    dated = table.holds_dates(column)
+    time = table.dates(column).astype("datetime64[D]").astype(float) if dated else table.numbers(column)
+    if clock is None:
+        distinct = (
+            pd.DataFrame({"market": market, "time": time}).drop_duplicates().sort_values(["market", "time"])
+        )
+        gaps = distinct.groupby("market")["time"].diff().dropna()
+        clock = [float(time.min()), float(gaps.min()) if len(gaps) else 1.0, float(dated)]
+    if dated != bool(clock[2]):
+        raise table.error(
+            column, np.array([0]), f"the fitted weeks were {'dates' if clock[2] else 'numbers'}."
+        )
+    periods = (time - clock[0]) / clock[1]
+    first = pd.Series(periods).groupby(market).transform("min").to_numpy()
+    uneven = np.abs(periods - first - np.round(periods - first)) > 1e-6
+    table.refuse(
+        column, uneven, f"{{}} is not a whole number of periods of {clock[1]:g} from the market's first week."
+    )
+    return (np.floor(first + 0.5) + np.round(periods - first)).astype(int), list(clock)
+
+
+def _apply_zeros(table: Table, column: str, rows: pd.DataFrame, zeros: Zeros) -> pd.DataFrame:
+    """The rows of brands that are on the market, with positive sales."""
+    sold = rows["period"].where(rows["sales"] > 0).groupby(rows["brand"])
+    alive = rows["period"].between(sold.transform("min"), sold.transform("max"))
+    off_market = ~alive & (rows["sales"].isna() | rows["unpriced"])
+    if off_market.any():
+        table.notes.append(
+            f"{off_market.sum():,} row(s) without sales are before a brand's launch or after its exit."
+        )
+    rows = rows[~off_market]
+    # Exports often leave out the weeks in which a brand sold nothing.
+    spans = rows.groupby("brand").agg(
+        market=("market", "first"), first=("period", "min"), last=("period", "max")
+    )
+    expected = spans.reset_index().merge(rows[["market", "period"]].drop_duplicates(), on="market")
+    expected = expected[expected["period"].between(expected["first"], expected["last"])]
+    lacking = expected.merge(rows[["brand", "period"]], how="left_anti", on=["brand", "period"])
+    nothing = ~(rows["sales"] > 0)
+    if not (nothing.any() or len(lacking)):
+        return rows
+    if len(lacking) and zeros in ("error", "floor"):
+        first = lacking.iloc[0]
+        beside = rows.index[
+            (rows["market"] == first["market"]) & (rows["period"] == first["period"])
+        ].to_numpy()
+        problem = (
+            f"{first['brand']} has no row in this week, between weeks in which it sold ({len(lacking):,} "
+            "such gaps)."
+        )
+        raise table.error(
+            column, beside, f"{problem} Add the rows, or pass --zeros drop-week or --zeros absent."
+        )
+    if zeros == "error":
+        raise table.error(
+            column, rows.index[nothing].to_numpy(), f"a brand on the market sold nothing. {_REMEDIES}"
+        )
+    count = f"{nothing.sum() + len(lacking):,} brand-week(s) without sales"
+    if zeros == "floor":
+        sold = rows["sales"].where(~nothing, np.inf).loc[rows["period"].sort_values().index]
+        floor = (sold.groupby(rows["brand"]).cummin() / 2).replace(np.inf, np.nan)
+        table.notes.append(
+            f"{count} got half of the brand's lowest sales until then, but for {floor.isna().sum():,} before "
+            "its first sale, which were left out."
+        )
+        return rows.assign(sales=rows["sales"].where(~nothing, floor)).dropna(subset="sales")
+    if zeros == "absent":
+        table.notes.append(f"{count}: the brand is taken to be off the market.")
+        return rows[~nothing]
+    bad = pd.MultiIndex.from_frame(pd.concat([rows[nothing], lacking])[["market", "period"]]).unique()
+    table.notes.append(f"{count}: left out their {len(bad):,} week(s).")
+    return rows[~pd.MultiIndex.from_frame(rows[["market", "period"]]).isin(bad)]
+
+
+def _slots(rows: pd.DataFrame) -> tuple[list[str], list[str], np.ndarray]:
+    """Markets, brands and `brand_of`. The brands on sale longest come first, so that latecomers are a suffix."""
+    markets = ordered(rows["market"].to_numpy(object))[1]
+    brands = rows.groupby("brand").agg(market=("market", "first"), weeks=("period", "size"))
+    brands = brands.loc[ordered(brands.index.to_numpy(object))[1]].sort_values(
+        "weeks", ascending=False, kind="stable"
+    )
+    market = pd.Index(markets).get_indexer(brands["market"])
+    order = np.argsort(market, kind="stable")
+    slot = pd.Series(market[order]).groupby(market[order]).cumcount().to_numpy()
+    brand_of = np.full((len(markets), slot.max() + 1), -1)
+    brand_of[market[order], slot] = np.arange(len(brands))
+    return markets, list(brands.index[order]), brand_of
+
+
+def load_shares(
+    source: Source,
+    *,
+    x: Sequence[str] | None = None,
+    w: Sequence[str] = (),
+    log: Sequence[str] | None = None,
+    zeros: Zeros = "error",
+    markets: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
+    spelling: Spelling | None = None,
+    like: xr.Dataset | None = None,
+    name: str | None = None,
+) -> xr.Dataset:
+    """Read one row per [market,] week and brand, with `sales` or `share` and the instruments `x`.
+
+    Those in `log` (default: price) enter in logs. `w` names traits of the brands, and `markets` picks some
+    markets. With `like`, a fitted panel, the rows are future marketing for its brands and need no sales.
+    """
+    columns = dict(columns or {})
+    for role in columns.keys() - set(ROLES):
+        raise unknown("column role", role, ROLES)
+    table = Table(source, spelling, name)
+    found = {
+        role: table.require(columns[role], role)
+        if role in columns and like is None
+        else table.find(columns.get(role, role))
+        for role in ROLES
+    }
+    week, brand = (found[role] or table.require(columns.get(role, role), role) for role in ("week", "brand"))
+    outcome = found["share"] if "share" in columns else found["sales"] or found["share"]
+    market = table.names(found["market"]) if found["market"] else np.full(len(table), ONE_MARKET, object)
+    if like is not None and not found["market"] and like.sizes["market"] == 1:
+        market[:] = like["market"].item()
+    for label in set(markets) - set(market) if like is None else ():
+        raise InputError(f"{table.name}: {unknown('market', label, pd.unique(market))}")
+    wanted = pd.Index(market).isin(markets) if markets else np.ones(len(table), bool)
+    if not wanted.all():
+        table.notes.append(f"Left out {(~wanted).sum():,} row(s) of other markets.")
+    several = (len(set(market[wanted])) if like is None else like.sizes["market"]) > 1
+    label = pd.Series(table.names(brand), dtype=str)
+    period, clock = _read_weeks(table, week, market, None if like is None else like.attrs["clock"])
+    rows = pd.DataFrame({"market": market, "week": table.labels(week), "period": period})
+    rows["brand"] = rows["market"].str.replace("/", "\u2215") + "/" + label if several else label
+    table.refuse(
+        brand,
+        wanted & rows.duplicated(["market", "brand", "period"]).to_numpy(),
+        "{} is listed twice for this week.",
+    )
+
+    trait_columns = [table.require(trait) for trait in w]
+    if x is None:
+        others = {*trait_columns, *found.values()}
+        x = [
+            plain_name(column)
+            for column in table.unused()
+            if column not in others and table.holds_numbers(column)
+        ]
+        table.notes.append(f"Took every other numeric column as x: {listing(x, 30) or 'none'}.")
+    if not x or len(set(map(plain_name, x))) < len(x):
+        raise InputError(f"{table.name}: name each marketing instrument once with --x, and at least one.")
+    log = [name for name in x if plain_name(name) == "price"] if log is None else log
+    for instrument in set(log) - set(x):
+        raise unknown("instrument in --log", instrument, x)
+    instruments = [table.require(instrument) for instrument in x]
+
+    if like is None:
+        outcome = outcome or table.require("sales", "sales")
+        sales = table.numbers(outcome, needed=wanted & ~table.blanks(outcome))
+        table.refuse(outcome, wanted & (sales < 0), "{} is negative.")
+        rows = rows.assign(
+            sales=sales, unpriced=np.any([table.blanks(column) for column in instruments], axis=0)
+        )
+        ends = rows[wanted & (sales > 0)].groupby("market")["period"].max()
+        rows = _apply_zeros(table, outcome, rows[wanted], zeros)
+        alone = rows.groupby(["market", "period"])["brand"].transform("size") < 2
+        if alone.any():
+            table.notes.append(f"Left out {alone.sum():,} week(s) in which a market had one brand only.")
+        if (rows := rows[~alone]).empty:
+            raise InputError(f"{table.name}, column {brand!r}: no week has two brands with sales.")
+        market_labels, brand_labels, brand_of = _slots(rows)
+    else:
+        market_labels, brand_labels, brand_of = (
+            names(like, "market"),
+            names(like, "brand"),
+            like["brand_of"].values,
+        )
+        table.refuse(
+            brand,
+            wanted & ~rows["brand"].isin(brand_labels).to_numpy(),
+            "{} is not a fitted brand of this market.",
+        )
+        rows = rows[wanted].assign(sales=1.0)
+
+    kept = np.isin(np.arange(len(table)), rows.index)
+    position = pd.Index(brand_labels).get_indexer(rows["brand"])
+    market_of, slot = np.argwhere(brand_of >= 0)[position].T
+    weeks, first, obs = np.unique(
+        np.c_[market_of, rows["period"]], axis=0, return_index=True, return_inverse=True
+    )
+    share = np.full((len(weeks), brand_of.shape[1]), np.nan)
+    share[obs, slot] = rows["sales"]
+    totals = np.nansum(np.sort(share), axis=1, keepdims=True)  # rounded alike in any order of the brands
+    marketing = np.full((*share.shape, len(x)), np.nan)
+    for k, column in enumerate(instruments):
+        values = table.numbers(column, needed=kept)
+        if x[k] in log:
+            table.refuse(
+                column, kept & (values <= 0), "{} has no log. Correct it, or take the column out of --log."
+            )
+        marketing[obs, slot, k] = np.log(values[kept]) if x[k] in log else values[kept]
+    traits = pd.DataFrame(
+        {column: table.numbers(column, needed=kept)[kept] for column in trait_columns}, index=position
+    )
+    if changing := [
+        column for column in trait_columns if (traits.groupby(level=0)[column].nunique() > 1).any()
+    ]:
+        table.notes.append(f"Averaged over each brand's fitted weeks: {listing(changing)}.")
+    if ignored := table.unused():
+        table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
+    panel = xr.Dataset(
+        {
+            "share": (("obs", "slot"), share / totals),
+            "marketing": (("obs", "slot", "x"), marketing),
+            "logged": ("x", [instrument in log for instrument in x]),
+            "brand_of": (("market", "slot"), brand_of),
+            "traits": (
+                ("brand", "w"),
+                traits.groupby(level=0).mean().reindex(range(len(brand_labels))).to_numpy(float),
+            ),
+        },
+        coords={
+            "market_of": ("obs", weeks[:, 0]),
+            "period": ("obs", weeks[:, 1]),
+            "week": ("obs", rows["week"].to_numpy(str)[first]),
+            **{
+                dim: np.array(labels, str)
+                for dim, labels in {"market": market_labels, "brand": brand_labels, "x": x, "w": w}.items()
+            },
+        },
+        attrs={"source": table.name, "clock": np.array(clock)},
+    )
+    if changing:
+        weekly = np.full((*share.shape, len(w)), np.nan)
+        weekly[obs, slot] = traits.to_numpy(float)
+        panel["weekly_traits"] = ("obs", "slot", "w"), weekly
+    if like is None and (dropped := ends[market_labels].to_numpy() - last_periods(panel)).any():
+        panel["dropped_at_end"] = "market", dropped
+    return with_notes(panel, *table.notes)

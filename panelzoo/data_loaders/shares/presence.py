@@ -1,0 +1,88 @@
+"""Which brands a market has: stock-outs told from entries and exits, and the market as it now stands."""
+
+import numpy as np
+import xarray as xr
+
+from panelzoo.data_loaders.choices.layouts import ordered
+
+LONGEST_STOCK_OUT = 3  # weeks, unless the brand has come back from a longer one
+
+
+def market_rows(panel: xr.Dataset) -> list[np.ndarray]:
+    market = panel["market_of"].values
+    return np.split(np.arange(len(market)), np.searchsorted(market, np.arange(1, panel.sizes["market"])))
+
+
+def _sells_at_end(present: np.ndarray) -> np.ndarray:
+    """(slot,) from one market's (week, slot). An absence that is short for the brand is a stock-out."""
+    selling = np.zeros(present.shape[1], bool)
+    for slot in np.flatnonzero(present.any(axis=0)):
+        weeks = np.flatnonzero(present[:, slot])
+        usual = max(LONGEST_STOCK_OUT, np.diff(weeks).max(initial=1) - 1)
+        selling[slot] = len(present) - 1 - weeks[-1] <= usual
+    return selling
+
+
+def still_on_market(panel: xr.Dataset) -> np.ndarray:
+    """(market, slot): the brands that have not left by the panel's end."""
+    present = np.isfinite(panel["share"].values)
+    return np.array([_sells_at_end(present[rows]) for rows in market_rows(panel)])
+
+
+def entries_and_exits(present: np.ndarray) -> np.ndarray:
+    """The weeks of one market's (week, slot) from which a brand is there, or gone, for good."""
+    sold = present[:, present.any(axis=0)]
+    entries = sold.argmax(axis=0)[~_sells_at_end(sold[::-1])]
+    exits = (len(sold) - sold[::-1].argmax(axis=0))[~_sells_at_end(sold)]
+    return np.unique(np.r_[entries, exits])
+
+
+def _shares_side_by_side(share: np.ndarray) -> np.ndarray:
+    """The shares that, rescaled to each week's brands, give every brand its total. Without holes, the means."""
+    present, totals = np.isfinite(share), np.nansum(share, axis=0)
+    shares = totals / totals.sum()
+    for _ in range(0 if present.all() else 500):
+        shares = totals / (present / (present @ shares)[:, None]).sum(axis=0)
+        shares /= shares.sum()
+    return shares
+
+
+def average_week(panel: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Mean shares (market, slot) and marketing (market, slot, x) since the last entry or exit; NaN for brands gone."""
+    share, marketing = panel["share"].values, panel["marketing"].values
+    shares = np.full(panel["brand_of"].shape, np.nan)
+    means = np.full((*shares.shape, panel.sizes["x"]), np.nan)
+    for market, rows in enumerate(market_rows(panel)):
+        present = np.isfinite(share[rows])
+        slots = np.flatnonzero(_sells_at_end(present))
+        change = max(entries_and_exits(present).max(initial=0), present.argmax(axis=0).max())
+        last_seen = len(rows) - 1 - present[::-1, slots].argmax(axis=0)
+        rows = rows[min(change, last_seen.min()) :]  # far enough back to see a brand that is out of stock
+        own = share[rows][:, slots]
+        own = own[np.isfinite(own).any(axis=1)]
+        shares[market, slots] = _shares_side_by_side(own / np.nansum(own, axis=1, keepdims=True))
+        means[market, slots] = np.nanmean(marketing[rows][:, slots], axis=0)
+    return shares, means
+
+
+def weeks_on_sale(panel: xr.Dataset, where: np.ndarray | None = None) -> np.ndarray:
+    """(brand,): the weeks in which each sold, or those of them in which `where` (obs, slot) holds."""
+    present = np.isfinite(panel["share"].values) & (True if where is None else where)
+    brand = panel["brand_of"].values[panel["market_of"].values]
+    return np.bincount(brand[present], minlength=panel.sizes["brand"])
+
+
+def with_brands_ranked(panel: xr.Dataset, rank: np.ndarray) -> xr.Dataset:
+    """Each market's brands by falling `rank` (brand,), and then by name."""
+    brand_of = panel["brand_of"].values
+    market, slot = np.nonzero(brand_of >= 0)
+    order = np.lexsort((ordered(panel["brand"].values.astype(object))[0], -rank, market))
+    source = np.tile(np.arange(brand_of.shape[1]), (len(brand_of), 1))
+    source[market, slot] = slot[order]
+    rows, slots = np.arange(panel.sizes["obs"])[:, None], source[panel["market_of"].values]
+    moved = {
+        name: (own.dims, own.values[rows, slots])
+        for name, own in panel.data_vars.items()
+        if own.dims[:2] == ("obs", "slot")
+    }
+    return panel.isel(brand=order).assign(moved)

@@ -1,0 +1,26 @@
+"""Brand choice, for any model with an observed `choice`. It meets `runs.family.Family`."""
+
+from panelzoo.blocks.choice_data import ChoiceData, Design
+from panelzoo.families.choice import intra_household, responsiveness, sections
+from panelzoo.families.choice.reading import Reading, fingerprint, fitted, load
+from panelzoo.families.choice.run import ChoiceRun
+from panelzoo.families.choice.scores import log_likelihood, score
+from panelzoo.families.choice.targeting import section as targeting_section
+from panelzoo.families.choice.warnings import choice_doubts
+from panelzoo.families.common.reading import any_graph
+
+__all__ = [
+    "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts", "fingerprint",
+    "fitted", "graph_data", "load", "log_likelihood", "score",
+]  # fmt: skip
+
+FamilyRun, graph_data, check_graph, doubts = ChoiceRun, ChoiceData, any_graph, choice_doubts
+SECTIONS = (sections.data_section, sections.parameter_section)
+_EFFECTS = (sections.bayes_factors, sections.elasticities, sections.money)
+MODEL_SECTIONS = {
+    "responsiveness": (responsiveness.section, *_EFFECTS),
+    "probit": _EFFECTS,
+    "probit_cross": _EFFECTS,
+    "hierarchical_logit": _EFFECTS,
+    "intra_household": (intra_household.section, *_EFFECTS, targeting_section.section),
+}

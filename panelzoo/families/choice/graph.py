@@ -1,0 +1,121 @@
+"""A fitted choice model's graph: its likelihoods and probabilities."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import ancestors
+from scipy.special import softmax
+
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.data_loaders.choices.derived import UNKNOWN_COVARIATE
+from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of
+from panelzoo.families.common.household_graph import Evaluate, HouseholdGraph
+from panelzoo.inference.graphs import Point, interpreted
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.runs.run import Run
+
+_GOLDEN = (5**0.5 - 1) / 2  # steps of this size spread evenly over the unit interval
+
+
+class ChoiceGraph(HouseholdGraph):
+    """A unit with no purchase yet gets one in each draw, which is then its first and its last brand."""
+
+    def __init__(self, run: Run, panel: xr.Dataset) -> None:
+        super().__init__(run, panel, "choice", "response")
+        self.choice = self.observed
+        self.lags = {level: panel[f"{PREFIXES[level]}previous"].values for level in levels_of(panel)}
+        self._covariate = panel.attrs.get(UNKNOWN_COVARIATE)
+        self._open_starts: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        for level in self.lags if isinstance(self.data, ChoiceData) else ():
+            if self.data.starts(level) and self.data.unit_of_each_row(level) is not None:
+                first, wait = self.data.own_starts(level)
+                self._open_starts |= {level: (first, wait)} if (first < 0).any() else {}
+
+    def set_lags(self, lags: dict[str, np.ndarray]) -> None:
+        self.lags = lags
+        self.data.set_last_brands(*lags.values())
+
+    def unknowns(self, rng: np.random.Generator) -> Iterator[Point]:
+        offset = rng.random(len(self.model.coords["household"])) if self._open_starts else np.zeros(0)
+        if self._covariate:
+            fitted = self.run.fitted_panel["marketing"].sel(x=self._covariate).values
+        for number in count():
+            drawn: Point = {}
+            for level, (first, wait) in self._open_starts.items():
+                owner = self.data.household_of_member().get_value() if level == "member" else slice(None)
+                uniform = (offset[owner] + number * _GOLDEN) % 1
+                drawn[f"{level} start"] = np.array(
+                    self.data.starts(level).completed(first, wait, uniform, rng)
+                )
+            if self._covariate:
+                drawn[UNKNOWN_COVARIATE] = fitted[rng.integers(len(fitted), size=self.panel.sizes["obs"])]
+            self._suppose(drawn)
+            yield drawn
+
+    def _suppose(self, point: Point) -> None:
+        if self._covariate:
+            self.data.set_covariate(self._covariate, point[UNKNOWN_COVARIATE])
+        lags = dict(self.lags)
+        for level in self._open_starts:
+            first, wait = point[f"{level} start"]
+            self.data.set_starts(level, first, wait)
+            unit = self.data.unit_of_each_row(level)
+            lags[level] = np.where(
+                (lags[level] < 0) & (self._open_starts[level][0][unit] < 0), first[unit], lags[level]
+            )
+        if self._open_starts:
+            self.data.set_last_brands(*lags.values())
+
+    def function(self, outputs: list[Tensor], rng: np.random.Generator | None = None) -> Evaluate:
+        evaluate = super().function(outputs, rng)
+
+        def given_the_unknowns(point: Point) -> list[np.ndarray]:
+            self._suppose(point)
+            return evaluate(point)
+
+        return given_the_unknowns
+
+    def log_likelihoods(self, points: Iterable[Point]) -> tuple[np.ndarray, np.ndarray]:
+        """(draw, obs), and (obs) at the mean utilities, which unlike mean parameters suit any parametrisation."""
+        free = set(self.model.free_RVs)
+        utilities = [tensor for tensor in self.choice.owner.inputs if free & set(ancestors([tensor]))]
+        evaluate, rows, totals = (
+            self.function([self.observed_logp, *utilities]),
+            [],
+            [np.zeros(())] * len(utilities),
+        )
+        for point in points:
+            row, *values = evaluate(point)
+            rows.append(row)
+            totals = [total + value for total, value in zip(totals, values, strict=True)]
+        means = [pt.as_tensor(total / len(rows)) for total in totals]
+        at_mean = self.choice.owner.clone_with_new_inputs(
+            [
+                means[utilities.index(tensor)] if tensor in utilities else tensor
+                for tensor in self.choice.owner.inputs
+            ]
+        )
+        return np.array(rows), interpreted(
+            [], [pm.logp(at_mean.outputs[self.choice.index], self.model.rvs_to_values[self.choice])]
+        )({})[0]
+
+    def _log_probabilities(self, brands: Iterable[int]) -> Callable[[Point], list[np.ndarray]]:
+        choices = [pt.as_tensor(np.full(self.panel.sizes["obs"], brand)) for brand in brands]
+        return self.function([pm.logp(self.choice, choice, warn_rvs=False) for choice in choices])
+
+    def probability_of(self, brand: int) -> Callable[[Point], np.ndarray]:
+        """A function from a draw to one brand's probabilities (obs), for a fraction of the work."""
+        log_probabilities = self._log_probabilities([brand])
+        return lambda point: np.exp(log_probabilities(point)[0])
+
+    @cached_property
+    def probabilities(self) -> Callable[[Point], np.ndarray]:
+        """A function from a draw to the probabilities (obs, brand)."""
+        log_probabilities = self._log_probabilities(range(self.panel.sizes["brand"]))
+        # Rescaling the rows to sum to one removes most of the quadrature's error.
+        return lambda point: softmax(log_probabilities(point), axis=0).T

@@ -1,0 +1,139 @@
+"""How much the members of a household differ, beside how much households do."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
+from panelzoo.inference.graphs import interpreted
+from panelzoo.reports.page import FigureBlock, Section, TableBlock
+from panelzoo.reports.plots import BLUE, RED, panels
+from panelzoo.runs.run import Run
+
+CLASSES = ("identical", "included", "some in common", "disjoint")
+_DRAWS, _PRIOR_DRAWS = ("chain", "draw"), 1000
+
+
+def classify(brand_sets: list[frozenset[int]]) -> str:
+    """How the sets of brands that a household's members bought relate."""
+    if len(set(brand_sets)) == 1:
+        return "identical"
+    if frozenset().union(*brand_sets) in brand_sets:
+        return "included"
+    return (
+        "disjoint" if sum(map(len, brand_sets)) == len(frozenset().union(*brand_sets)) else "some in common"
+    )
+
+
+def household_classes(panel: xr.Dataset) -> pd.DataFrame:
+    """Table 1B of the paper, over the households in which several members bought something."""
+    trips = pd.DataFrame(
+        {
+            "household": panel["household"].values,
+            "member": member_labels(panel),
+            "brand": panel["choice"].values,
+        }
+    )
+    rows = []
+    for _, own in trips[trips["brand"] != no_purchase_position(panel)].groupby("household"):
+        by_member: dict[str, frozenset[int]] = {}
+        for member, brand in zip(own["member"], own["brand"], strict=True):
+            by_member[member] = by_member.get(member, frozenset()) | {brand}
+        if len(by_member) > 1:
+            rows.append((classify(list(by_member.values())), len(own)))
+    purchases = (
+        pd.DataFrame(rows, columns=["class", "purchases"])
+        .astype({"purchases": float})
+        .groupby("class")["purchases"]
+    )
+    counts = purchases.size().reindex(CLASSES, fill_value=0)
+    return pd.DataFrame(
+        {"households": counts, "share": counts / max(len(rows), 1), "mean purchases": purchases.mean()},
+        counts.index,
+    )
+
+
+def spreads(posterior: xr.Dataset) -> pd.DataFrame:
+    columns: dict[str, pd.Series] = {}
+    for name in ("household_sd", "member_sd", "rho"):
+        columns |= {
+            name: posterior[name].mean(_DRAWS).to_series(),
+            f"{name} (sd)": posterior[name].std(_DRAWS).to_series(),
+        }
+    return pd.DataFrame(columns)
+
+
+def rho_beside_its_prior(run: Run) -> pd.DataFrame:
+    from_prior = interpreted([], [run.model["rho"]], np.random.default_rng(0))
+    draws = {
+        "posterior": run.posterior["rho"].values.reshape(-1, run.posterior.sizes["term"]),
+        "prior": np.array([from_prior({})[0] for _ in range(_PRIOR_DRAWS)]),
+    }
+    limits = {"median": 0.5, "lower_95": 0.025, "upper_95": 0.975}
+    columns = {
+        f"{kind}_{name}": np.quantile(own, at, axis=0)
+        for kind, own in draws.items()
+        for name, at in limits.items()
+    }
+    return pd.DataFrame(columns, run.posterior.indexes["term"])
+
+
+def correlations(posterior: xr.Dataset) -> pd.DataFrame:
+    """Between households above the diagonal, within them below."""
+    size = round((1 + np.sqrt(1 + 8 * posterior.sizes["term_pair"])) / 2)
+    matrix, terms = np.eye(size), posterior.indexes["term"][:size]
+    matrix[np.triu_indices(size, 1)] = posterior["household_correlation"].mean(_DRAWS)
+    matrix.T[np.triu_indices(size, 1)] = posterior["member_correlation"].mean(_DRAWS)
+    return pd.DataFrame(matrix, terms, list(terms))
+
+
+def spread_figure(posterior: xr.Dataset) -> Figure:
+    figure, axes = panels(posterior.sizes["term"], columns=5, height=1.7)
+    for ax, (term, row) in zip(axes, spreads(posterior).iterrows(), strict=True):
+        for position, (name, marker, colour) in enumerate(
+            [("household_sd", "s", BLUE), ("member_sd", "^", RED)]
+        ):
+            ax.errorbar(position, row[name], row[f"{name} (sd)"], marker=marker, color=colour)
+        ax.set(xlim=(-0.6, 1.6), ylim=(0, None))
+        ax.set_xticks([0, 1], ["between", "within"])
+        ax.set_title(str(term), fontsize=9)
+    return figure
+
+
+def section(run: Run) -> Section | None:
+    posterior = run.posterior
+    if not {"household_sd", "member_sd", "rho", "household_correlation", "member_correlation"} <= set(
+        posterior
+    ):
+        return None
+    brands = posterior.sizes["nonbase_brand"]
+    rho = "rho = member_sd / sqrt(household_sd² + member_sd²) is 1 if members are as unlike as strangers"
+    mean_rho = float(posterior["rho"].isel(term=slice(brands)).mean())
+    return Section(
+        "Within and between households",
+        [
+            TableBlock(
+                "household_classes",
+                "How the brands that members bought overlap.",
+                household_classes(run.panel),
+            ),
+            TableBlock(
+                "spreads", f"{rho}; over the intercepts it averages {mean_rho:.2f}.", spreads(posterior)
+            ),
+            TableBlock(
+                "rho",
+                "rho beside its prior. An interval that reaches almost to zero fits members who do not differ.",
+                rho_beside_its_prior(run),
+            ),
+            FigureBlock(
+                "Standard deviations between and within households, ± one posterior sd.",
+                spread_figure(posterior),
+            ),
+            TableBlock(
+                "correlations",
+                "Between households above the diagonal, within them below.",
+                correlations(posterior),
+            ),
+        ],
+    )

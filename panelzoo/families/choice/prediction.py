@@ -1,0 +1,166 @@
+"""Choice probabilities for new occasions."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of, units_of
+from panelzoo.data_loaders.choices.inventory import Larder
+from panelzoo.data_loaders.choices.layouts import UNKNOWN
+from panelzoo.data_loaders.choices.loading import last_bought, no_purchase_position
+from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.history import continuing
+from panelzoo.families.choice.reading import Prices, read_new
+from panelzoo.families.common.household_graph import in_chunks
+from panelzoo.inference.graphs import Point
+from panelzoo.runs.family import Tables
+from panelzoo.runs.run import Run
+
+
+def _simulating(graph: ChoiceGraph, rng: np.random.Generator) -> Callable[[Point], np.ndarray]:
+    """Probabilities along one simulated run of the unknown choices, where the states are too many to sum over."""
+    run, panel, household = graph.run, graph.panel, graph.data.unit_of_row
+    nothing, step = no_purchase_position(panel), pd.Series(household).groupby(household).cumcount().to_numpy()
+    units = {level: pd.factorize(units_of(panel, level))[0] for level in levels_of(panel)}
+    known, larder = dict(graph.lags), Larder(panel, run.panel) if "quantity" in panel else None
+
+    def probabilities(point: Point) -> np.ndarray:
+        choice = panel["choice"].values.copy()
+        for now in range(step.max() + 1):
+            so_far = np.where(choice < 0, np.nan, choice)
+            bought = {level: last_bought(so_far, unit, nothing) for level, unit in units.items()}
+            graph.set_lags({level: np.where(own >= 0, own, known[level]) for level, own in bought.items()})
+            if larder:
+                drawn = (choice != panel["choice"].values) & (choice != nothing)
+                quantity = np.where(drawn, larder.typical_amount, panel["quantity"].values)
+                graph.data.set_covariate("inventory", larder.stocks(quantity)[0][:, None])
+            result = graph.probabilities(point)
+            open_rows = (step == now) & (choice == UNKNOWN)
+            choice[open_rows] = rng.multinomial(1, result[open_rows]).argmax(axis=1)
+        return result
+
+    return probabilities
+
+
+def _summing_over_lags(run: Run, panel: xr.Dataset) -> Callable[[Point], np.ndarray]:
+    """Probabilities that carry, from occasion to occasion, a belief about each household's last brand."""
+    household, choice = pd.factorize(panel["household"].values)[0], panel["choice"].values
+    start = panel["previous"].values[np.unique(household, return_index=True)[1]]
+    rows, brands, nothing = len(choice), panel.sizes["brand"], no_purchase_position(panel)
+    step = pd.Series(household).groupby(household).cumcount().to_numpy()
+    lags = [*range(brands), UNKNOWN]
+    graphs = [ChoiceGraph(run, panel.assign(previous=("obs", np.full(rows, lag)))) for lag in lags]
+    steps = [np.flatnonzero(step == k) for k in range(step.max() + 1)]
+
+    def probabilities(point: Point) -> np.ndarray:
+        given_lag = np.stack([other.probabilities(point) for other in graphs], axis=1)
+        belief, result = np.eye(len(lags))[start], np.empty((rows, brands))
+        for now in steps:
+            before = belief[household[now]]
+            result[now] = np.einsum("nl,nlj->nj", before, given_lag[now])
+            bought = before[:, :, None] * given_lag[now]
+            known = choice[now] != UNKNOWN
+            bought[known] = before[known][:, :, None] * np.eye(brands)[choice[now][known]][:, None, :]
+            after = np.pad(bought.sum(axis=1), [(0, 0), (0, 1)])
+            if nothing is not None:
+                after[:, nothing] = 0.0
+                after += bought[:, :, nothing]
+            belief[household[now]] = after
+        return result
+
+    return probabilities
+
+
+def _moments(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """The probabilities' mean and sd, as (2, obs, brand)."""
+    graph = ChoiceGraph(run, panel)
+    gaps = (panel["choice"].values[:-1][np.diff(graph.data.unit_of_row) == 0] == UNKNOWN).any()
+    dynamic = getattr(run.specification.options, "state_dependence", False)
+    if gaps and ("quantity" in panel or (dynamic and graph.data.member_of_row is not None)):
+        probabilities = _simulating(graph, rng)
+    elif gaps and dynamic:
+        probabilities = _summing_over_lags(run, panel)
+    else:
+        probabilities = graph.probabilities
+
+    (mean, square), count = np.zeros((2, *panel["available"].shape)), 0
+    for count, point in enumerate(graph.draws(draws, rng), 1):
+        deviation = probabilities(point) - mean
+        mean += deviation / count
+        square += deviation**2 * (count - 1) / count
+    return np.array([mean, np.sqrt(square / count)])
+
+
+def _before_and_after_first_purchases(
+    run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A graph has one first purchase per unit, so the rows up to it get a graph that does not know it."""
+    described = run.specification.design.first_purchases
+    firsts = [f"{prefix}first_brand" for level, prefix in PREFIXES.items() if level in described]
+    moments, household = np.empty((2, *panel["available"].shape)), pd.Index(panel["household"].values)
+    for unknown in product((False, True), repeat=len(firsts)):
+        rows, blind = np.ones(len(household), bool), panel
+        for name, hidden in zip(firsts, unknown, strict=True):
+            rows &= (panel[name].values < 0) == hidden
+            blind = blind.assign({name: xr.full_like(panel[name], UNKNOWN)}) if hidden else blind
+        if rows.any():
+            needed = pd.Series(rows[::-1]).groupby(household[::-1]).cummax().to_numpy()[::-1]
+            moments[:, rows] = _moments(run, blind.isel(obs=needed), draws, rng)[:, rows[needed]]
+    return moments
+
+
+def _notes(run: Run, panel: xr.Dataset, known: np.ndarray) -> list[str]:
+    notes, household = notes_of(panel), panel["household"].values
+    if strangers := len(set(household[~known])):
+        notes.append(f"{strangers:,} household(s) were not fitted: drawn from the population.")
+    fresh = np.zeros(len(household), bool)
+    fresh[np.unique(household, return_index=True)[1]] = True
+    fresh &= (panel["previous"].values == UNKNOWN) & getattr(
+        run.specification.options, "state_dependence", False
+    )
+    mixed = fresh & (panel["first_brand"].values < 0 if run.specification.design.first_purchases else False)
+    for rows, start in (
+        (mixed, "are a mixture over first brands"),
+        (fresh & ~mixed, "start with no last brand"),
+    ):
+        if rows.any():
+            notes.append(f"{rows.sum():,} household(s) have no earlier purchase: they {start}.")
+    if "quantity" in panel and (panel["choice"].values[:-1][household[1:] == household[:-1]] < 0).any():
+        notes.append(
+            "Choices that are not given are simulated; each purchase adds the household's usual amount."
+        )
+    return notes
+
+
+def predict_choices(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
+    """One row per occasion and brand. Where an earlier choice is not given, it is summed over."""
+    panel = continuing(run, panel)
+    mean, sd = np.concatenate(
+        [_before_and_after_first_purchases(run, chunk, draws, rng) for chunk in in_chunks(panel)], axis=1
+    )
+    rows, brands = mean.shape
+    known = pd.Index(panel["household"].values).isin(run.fitted_panel["household"].values)
+    labels = [name for name in ("household", "member", "occasion") if name in panel.coords]
+    table = pd.DataFrame(
+        {
+            **{name: np.repeat(panel[name].values, brands) for name in labels},
+            "brand": np.tile(names(panel, "brand"), rows),
+            "probability": mean.ravel(),
+            "probability_sd": sd.ravel(),
+            "known_household": np.repeat(known, brands),
+        }
+    )
+    table.attrs["notes"] = _notes(run, panel, known)
+    return table
+
+
+def predict(
+    run: Run, source: Tables, draws: int = 500, seed: int = 0, prices: Prices = "planned", **settings: Any
+) -> pd.DataFrame:
+    """`prices` matters with instruments: an observed price reveals a demand shock, and a planned one does not."""
+    return predict_choices(run, read_new(run, source, prices, **settings), draws, np.random.default_rng(seed))

@@ -1,0 +1,222 @@
+"""From a table of choices to the panel that is fitted, and from new data to one like it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+import xarray as xr
+
+from panelzoo.blocks.choice_data import Design
+from panelzoo.data_loaders.choices.checks import check_identified
+from panelzoo.data_loaders.choices.derived import with_control_function, with_inventory, with_planned_prices
+from panelzoo.data_loaders.choices.first_purchases import describe_starts, with_later_members, with_starts
+from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
+from panelzoo.data_loaders.choices.loading import load_choices, several_so_far
+from panelzoo.data_loaders.files.table import Source
+from panelzoo.data_loaders.panels import names, notes_of, with_notes
+from panelzoo.data_loaders.published.london import london_trips
+from panelzoo.data_loaders.purchases.weekly_choices import period_choices
+from panelzoo.data_loaders.splits import some_households, split
+from panelzoo.datasets import DATASETS, is_built_in, resolve_source
+from panelzoo.errors import InputError, unknown
+from panelzoo.families.choice.scenarios import (
+    sold_brands,
+)
+from panelzoo.families.common.reading import (
+    CalendarReading,
+    column_hashes,
+    read_purchases,
+    refuse_settings_for_a_panel,
+)
+from panelzoo.runs.family import Tables
+from panelzoo.runs.run import Run
+from panelzoo.runs.storage import digest
+from panelzoo.settings import make
+
+_LONDON = "london:"
+Prices = Literal["planned", "observed"]
+
+
+@dataclass(frozen=True)
+class Reading(CalendarReading):
+    outside_good: bool = False
+    max_households: int | None = None
+    price: str = "price"  # which covariate is the price
+    instruments: list[str] = field(default_factory=list)  # for a control function for price
+    inventory: str | None = None  # the column with the quantity bought
+
+    @property
+    def unpriced(self) -> str | None:
+        """The brand whose covariates are not read."""
+        return None
+
+
+def _read(source: Tables, reading: Reading, brands: Sequence[str] | None = None) -> xr.Dataset:
+    kind = DATASETS[str(source)].kind if is_built_in(source) else None
+    name: str | None
+    x: list[str] | None
+    if kind == "purchases" or isinstance(source, tuple) or reading.calendar is not None:
+        purchases = read_purchases(source, reading, True, brands, volume=False, unpriced=reading.unpriced)
+        source, name, x = period_choices(purchases), purchases.attrs["source"], names(purchases, "x")
+        notes, reading = notes_of(purchases), replace(reading, columns={}, outside_good=True)
+    elif isinstance(source, str) and source.startswith(_LONDON):
+        notes, name = [], source.removeprefix(_LONDON)
+        x = ["time", "cost"] if reading.x is None else reading.x
+        source = london_trips(name, reading.w, notes)
+    else:
+        reading = (
+            replace(reading, outside_good=True) if kind and DATASETS[str(source)].outside_good else reading
+        )
+        source, name, x, notes = resolve_source(source, reading.x, reading.w, "choices")
+    panel = load_choices(
+        source,
+        x=x,
+        w=reading.w,
+        columns=reading.columns,
+        outside_good=reading.outside_good,
+        spelling=reading,
+        brands=brands,
+        name=name,
+        instruments=reading.instruments,
+        quantity=reading.inventory,
+        unpriced=reading.unpriced,
+    )
+    return with_notes(panel, *notes)
+
+
+def read_sample(source: Source | xr.Dataset, reading: Reading) -> xr.Dataset:
+    """The panel to fit, with its hold-out sample marked."""
+    refuse_settings_for_a_panel(
+        source,
+        reading.x,
+        reading.w,
+        reading.columns,
+        reading.outside_good,
+        reading.instruments,
+        reading.inventory,
+    )
+    panel = source if isinstance(source, xr.Dataset) else _read(source, reading)
+    if reading.max_households is not None:
+        panel = some_households(panel, reading.max_households)
+    panel = split(panel, reading.holdout)
+    if "several_members" in panel:  # a member who shops only in the hold-out sample is unknown until then
+        several = several_so_far(panel, [panel.isel(obs=~panel["held_out"].values)])
+        panel = panel.assign(several_members=("obs", several))
+    return panel
+
+
+def _with_derived(panel: xr.Dataset, reading: Reading, fitted_panel: xr.Dataset | None = None) -> xr.Dataset:
+    if reading.instruments:
+        panel = with_control_function(panel, reading.price, reading.instruments, fitted_panel)
+    return with_inventory(panel, fitted_panel) if reading.inventory else panel
+
+
+def _conditioned(options: Any) -> bool:
+    return getattr(options, "first_purchase", None) == "conditioned" and getattr(
+        options, "state_dependence", True
+    )
+
+
+def _member_rows(panel: xr.Dataset, options: Any) -> np.ndarray | None:
+    """Where the shopper has effects and a last brand of its own; None in a model of households."""
+    kind = (
+        "everyone" if getattr(options, "unit", None) == "member" else getattr(options, "member_effects", None)
+    )
+    return (
+        panel["several_members"].values | (kind == "everyone") if kind and "member" in panel.coords else None
+    )
+
+
+def modelled_rows(panel: xr.Dataset, options: Any) -> np.ndarray:
+    """With state dependence, a first purchase only starts the lag: the household's, and each member's."""
+    if not getattr(options, "state_dependence", False):
+        return np.ones(panel.sizes["obs"], bool)
+    by_member = _conditioned(options) and _member_rows(panel, options) is not None
+    return panel["member_previous" if by_member else "previous"].values >= 0
+
+
+def scored_rows(panel: xr.Dataset) -> np.ndarray:
+    """The held-out occasions that every model can predict, whichever lags it has."""
+    lag = "member_previous" if "member_previous" in panel else "previous"
+    return panel["held_out"].values & (panel[lag].values >= 0)
+
+
+def with_first_purchases(design: Design, panel: xr.Dataset, options: Any) -> Design:
+    if not _conditioned(options):
+        return design
+    sample = panel.isel(obs=~panel["held_out"].values)
+    traits = (sample["traits"].values - design.w_mean) / design.w_scale
+    return replace(design, first_purchases=describe_starts(sample, traits, _member_rows(sample, options)))
+
+
+def rows_of(panel: xr.Dataset, mask: np.ndarray) -> xr.Dataset:
+    return panel.assign_coords(position=("obs", np.arange(panel.sizes["obs"]))).isel(obs=mask)
+
+
+def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
+    return rows_of(panel, modelled_rows(panel, options) & ~panel["held_out"].values)
+
+
+def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, Design]:
+    panel = with_starts(_with_derived(read_sample(source, reading), reading))
+    panel = panel.drop_vars("later_members", errors="ignore")  # a panel may come from another run
+    if _conditioned(options) and hasattr(options, "member_effects") and "member" in panel.coords:
+        panel = with_later_members(panel, panel.isel(obs=~panel["held_out"].values))
+    sample, held_out = fitted(panel, options), panel["held_out"].values
+    if not panel.sizes["x"]:
+        raise InputError(f"{panel.attrs['source']}: no covariate varies over brands. Name one with --x.")
+    if not sample.sizes["obs"]:
+        raise InputError(
+            f"{panel.attrs['source']}: no occasion is left to fit, since each household's first purchase only "
+            "starts the lag. Pass --no-state-dependence, or hold out less."
+        )
+    notes = check_identified(sample)
+    if (
+        getattr(options, "member_effects", None)
+        and "member" in panel.coords
+        and not sample["several_members"].any()
+    ):
+        raise InputError(
+            f"{panel.attrs['source']}, column 'member': no fitted household has several members. "
+            "Fit hierarchical-logit."
+        )
+    if starters := int((~modelled_rows(panel, options) & ~held_out).sum()):
+        own = _conditioned(options) and _member_rows(panel, options) is not None
+        whose = "member" if own else "household"
+        notes.append(f"{starters:,} occasion(s) up to a {whose}'s first purchase only start the lag.")
+    if absent := len(set(panel["household"].values[~held_out]) - set(sample["household"].values)):
+        notes.append(f"{absent:,} household(s) have no later occasion to fit.")
+    if held_out.any():
+        unscored = int((held_out & ~scored_rows(panel)).sum())
+        but = f", of which {unscored:,} have no earlier purchase and are not scored" if unscored else ""
+        notes.append(f"Held out {held_out.sum():,} occasion(s){but}.")
+    base = reading.base or (DATASETS[str(source)].base if is_built_in(source) else None)
+    design = Design.of(
+        panel.isel(obs=~held_out), reading.base if NO_PURCHASE in names(panel, "brand") else base
+    )
+    return with_notes(panel, *notes), with_first_purchases(design, panel, options)
+
+
+def fingerprint(panel: xr.Dataset) -> dict[str, str]:
+    """Hashes by part. Runs can be compared when all the parts that they share are equal."""
+    return {
+        "choices": digest(*(panel[name] for name in ("household", "brand", "choice", "available"))),
+        **({"members": digest(panel["member"])} if "member" in panel.coords else {}),
+        "hold-out sample": digest(panel["held_out"]),
+        **column_hashes(panel["marketing"], "x"),
+        **column_hashes(panel["traits"], "w"),
+    }
+
+
+def read_new(run: Run, source: Tables, prices: Prices = "observed", **settings: Any) -> xr.Dataset:
+    """New data, read with the run's brands, covariates and column names."""
+    if prices not in get_args(Prices):
+        raise unknown("kind of prices", prices, get_args(Prices))
+    reading = run.specification.reading
+    x = names(run.panel, "x")[: run.panel.sizes["x"] - bool(reading.instruments) - bool(reading.inventory)]
+    fixed = {"x": x, "w": names(run.panel, "w"), "outside_good": bool(run.panel.attrs["outside_good"])}
+    planned = prices == "planned" and bool(reading.instruments)
+    reading = replace(reading, instruments=[]) if planned else reading
+    panel = _read(source, make(type(reading), vars(reading) | settings | fixed), sold_brands(run.panel))
+    return _with_derived(with_planned_prices(panel, reading.price) if planned else panel, reading, run.panel)

@@ -1,0 +1,116 @@
+"""What can be asked of a fitted model of brand choice."""
+
+from collections.abc import Sequence
+from typing import Literal, Unpack
+
+import pandas as pd
+import xarray as xr
+
+from panelzoo.families.choice import money, prediction, scenarios
+from panelzoo.families.choice.reading import Prices
+from panelzoo.families.choice.scenarios import Changes
+from panelzoo.families.choice.targeting import answers
+from panelzoo.families.choice.targeting.campaigns import WhoShops
+from panelzoo.families.choice.targeting.coupons import DISCOUNTS, Coupon
+from panelzoo.runs.family import Tables
+from panelzoo.runs.questions import question
+from panelzoo.runs.run import FileSettings, Folder, Run
+
+
+class _ScenarioRun(Run):
+    @question
+    def what_if(
+        self,
+        *,
+        set: Changes | None = None,
+        scale: Changes | None = None,
+        add: Changes | None = None,
+        without: str | Sequence[str] = (),
+        draws: int = 500,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Shares on the fitted occasions under a scenario, beside the shares without it.
+
+        Covariates are `set`, then multiplied by `scale`, then added to: for all brands, as in
+        `{"display": 1}`, or for some, as in `{"price": {"nabisco": 0.9}}`. `without` takes brands off the shelf.
+        """
+        return scenarios.what_if(self, set=set, scale=scale, add=add, without=without, draws=draws, seed=seed)
+
+
+class ShopperRun(_ScenarioRun):
+    """A fitted `shopper` model, whose alternatives are the primary shopper and the other members."""
+
+
+class ChoiceRun(_ScenarioRun):
+    """A fitted model of brand choice. `draws` is the number of posterior draws that an answer uses."""
+
+    @question
+    def predict(
+        self,
+        data: Tables,
+        *,
+        draws: int = 500,
+        seed: int = 0,
+        prices: Prices = "planned",
+        **reading: Unpack[FileSettings],
+    ) -> pd.DataFrame:
+        """Each brand's probability on new occasions, for known and unseen households alike.
+
+        `prices` matters with instruments: an observed price reveals a demand shock, and a planned one does not.
+        """
+        return prediction.predict(self, data, draws, seed, prices, **reading)
+
+    @question
+    def elasticities(
+        self, x: str | Sequence[str] | None = None, draws: int = 200, seed: int = 0
+    ) -> xr.DataArray:
+        """(draw, x, brand, changed_brand): the shares' short-run elasticities to `x`, by default to every covariate."""
+        return scenarios.elasticities(self, x, draws, seed)
+
+    @question
+    def willingness_to_pay(self, price: str | None = None) -> pd.DataFrame:
+        """What each brand and covariate is worth in units of `price`, to a household with the mean coefficients."""
+        return money.willingness_to_pay(self, price)
+
+    @question
+    def target(
+        self,
+        brand: str,
+        *,
+        level: Literal["individual", "household"] = "individual",
+        budget: float | None = None,
+        who_shops: WhoShops | None = None,
+        shopper: Run | Folder | None = None,
+        price: str | None = None,
+        promotion: str | None = None,
+        margin: float = Coupon.margin,
+        discounts: Sequence[float] = DISCOUNTS,
+        draws: int = Coupon.draws,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Who should get which discount on `brand`: one row per coupon, the most valuable first.
+
+        A coupon lowers the covariate `price` by one of the `discounts`, and sets `promotion` to 1. `margin` is the
+        retailer's share of the price, and `budget` the most that redemptions may be expected to cost. `who_shops`
+        says which member uses a coupon; `shopper` is a run of the shopper model, fitted here if it is needed.
+        """
+        coupon = {"price": price, "promotion": promotion, "margin": margin, "discounts": discounts}
+        campaign = {"level": level, "budget": budget, "who_shops": who_shops}
+        return answers.target(self, brand, shopper, draws=draws, seed=seed, **coupon, **campaign)
+
+    @question
+    def policies(
+        self,
+        brand: str,
+        *,
+        shopper: Run | Folder | None = None,
+        price: str | None = None,
+        promotion: str | None = None,
+        margin: float = Coupon.margin,
+        discounts: Sequence[float] = DISCOUNTS,
+        draws: int = Coupon.draws,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The incremental revenue per household of blanket, household and individual coupons, as in `target`."""
+        coupon = {"price": price, "promotion": promotion, "margin": margin, "discounts": discounts}
+        return answers.policies(self, brand, shopper, draws=draws, seed=seed, **coupon)

@@ -1,0 +1,139 @@
+"""Shares under other marketing: what-if scenarios and elasticities.
+
+Both are short-run: each occasion keeps the last brand that was really bought.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices.loading import no_purchase_position
+from panelzoo.data_loaders.panels import names, position_in
+from panelzoo.errors import InputError
+from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.inference.graphs import Point
+from panelzoo.runs.run import Run
+
+Changes = Mapping[str, float | Mapping[str, float]]  # by covariate: one number, or one per brand
+_RELATIVE_STEP = 1e-4
+
+
+def sold_brands(panel: xr.Dataset) -> list[str]:
+    return names(panel, "brand")[: no_purchase_position(panel)]
+
+
+def scenario(
+    panel: xr.Dataset,
+    set: Changes | None = None,
+    scale: Changes | None = None,
+    add: Changes | None = None,
+    without: str | Sequence[str] = (),
+) -> xr.Dataset:
+    """The panel with covariates set, then scaled, then added to, and with some brands off the shelf."""
+    marketing, available, brands = (
+        panel["marketing"].values.copy(),
+        panel["available"].values.copy(),
+        sold_brands(panel),
+    )
+    for changes, operation in ((set, lambda _, new: new), (scale, np.multiply), (add, np.add)):
+        for covariate, amounts in (changes or {}).items():
+            k = position_in(names(panel, "x"), covariate, "covariate")
+            for brand, amount in (
+                amounts if isinstance(amounts, Mapping) else dict.fromkeys(brands, amounts)
+            ).items():
+                if not np.isfinite(amount):
+                    raise InputError(f"The change to {covariate!r} must be a finite number, not {amount}.")
+                j = position_in(brands, brand, "brand")
+                marketing[:, j, k] = operation(marketing[:, j, k], amount)
+    for brand in [without] if isinstance(without, str) else without:
+        available[:, position_in(brands, brand, "brand")] = False
+    if bare := int((~available.any(axis=1)).sum()):
+        raise InputError(f"The scenario leaves {bare:,} occasion(s) with no brand to choose.")
+    return panel.assign(
+        marketing=panel["marketing"].copy(data=marketing), available=(("obs", "brand"), available)
+    )
+
+
+def _shares(probabilities: Callable[[Point], np.ndarray], point: Point) -> np.ndarray:
+    return probabilities(point).mean(axis=0)
+
+
+def share_draws(
+    run: Run, panels: Sequence[xr.Dataset], draws: int, rng: np.random.Generator, brands: Sequence[int] = ()
+) -> np.ndarray:
+    """Expected shares as (panel, draw, brand), with the same draws for every panel.
+
+    Given one of `brands` for each panel, only its shares, as (panel, draw).
+    """
+    graphs = [ChoiceGraph(run, panel) for panel in panels]
+    # Built here: building is not thread-safe.
+    functions = [
+        graph.probability_of(brands[k]) if brands else graph.probabilities for k, graph in enumerate(graphs)
+    ]
+    with ThreadPoolExecutor(run.sampling.workers) as pool:
+        shares = [list(pool.map(_shares, functions, repeat(point))) for point in graphs[0].draws(draws, rng)]
+    return np.swapaxes(shares, 0, 1)
+
+
+def compare_shares(
+    run: Run, before: xr.Dataset, after: xr.Dataset, draws: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    baseline, changed = share_draws(run, [before, after], draws, rng)
+    return share_changes(baseline, changed, pd.Index(names(before, "brand"), name="brand"))
+
+
+def share_changes(baseline: np.ndarray, changed: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """From paired draws (draw, row)."""
+    low, high = np.quantile(changed - baseline, [0.025, 0.975], axis=0)
+    columns = {
+        "baseline": baseline.mean(axis=0),
+        "scenario": changed.mean(axis=0),
+        "change": (changed - baseline).mean(axis=0),
+        "change_lower_95": low,
+        "change_upper_95": high,
+    }
+    return pd.DataFrame(columns, index)
+
+
+def share_elasticities(
+    run: Run, panel: xr.Dataset, x: Sequence[str], draws: int, rng: np.random.Generator
+) -> xr.DataArray:
+    """(draw, x, brand, changed_brand): d log share of `brand` / d log x of `changed_brand`."""
+    brands = sold_brands(panel)
+    moved = [scenario(panel, scale={name: {brand: 1 + _RELATIVE_STEP}}) for name in x for brand in brands]
+    shares = share_draws(run, [panel, *moved], draws, rng)
+    with np.errstate(invalid="ignore"):  # a brand that is never on the shelf has no elasticity
+        slopes = np.log(shares[1:] / shares[0]) / np.log1p(_RELATIVE_STEP)
+    return xr.DataArray(
+        slopes.reshape(len(x), len(brands), *shares.shape[1:]).transpose(2, 0, 3, 1),
+        dims=("draw", "x", "brand", "changed_brand"),
+        coords={"x": list(x), "brand": names(panel, "brand"), "changed_brand": brands},
+        name="elasticity",
+    )
+
+
+def what_if(
+    run: Run,
+    *,
+    set: Changes | None = None,
+    scale: Changes | None = None,
+    add: Changes | None = None,
+    without: str | Sequence[str] = (),
+    draws: int = 500,
+    seed: int = 0,
+) -> pd.DataFrame:
+    panel = run.fitted_panel
+    return compare_shares(
+        run, panel, scenario(panel, set, scale, add, without), draws, np.random.default_rng(seed)
+    )
+
+
+def elasticities(
+    run: Run, x: str | Sequence[str] | None = None, draws: int = 200, seed: int = 0
+) -> xr.DataArray:
+    covariates = names(run.panel, "x") if x is None else [x] if isinstance(x, str) else x
+    return share_elasticities(run, run.fitted_panel, covariates, draws, np.random.default_rng(seed))

@@ -1,0 +1,161 @@
+"""Hold-out scores, leave-one-out scores and predictive checks for choice models."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices.loading import no_purchase_position
+from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.splits import at_most
+from panelzoo.diagnostics.criteria import waic
+from panelzoo.diagnostics.psis import psis_loo
+from panelzoo.diagnostics.scores import scored_points
+from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.marginal_likelihood import gelfand_dey
+from panelzoo.families.choice.reading import modelled_rows, rows_of, scored_rows
+from panelzoo.families.common.checks import replicated_statistics
+from panelzoo.families.common.household_graph import in_chunks
+from panelzoo.families.common.unseen_households import given_the_others, integrate_households
+from panelzoo.inference.segments import LABELS
+from panelzoo.runs.run import Run
+
+_DRAWS = 2000
+_MOST_CHECKED = 50_000
+
+
+def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    parts = []
+    for chunk in in_chunks(panel):
+        graph = ChoiceGraph(run, chunk)
+        log_likelihood, at_mean = graph.log_likelihoods(graph.draws(_DRAWS, rng))
+        criteria = {"waic": waic(log_likelihood), "dic": 2 * at_mean - 4 * log_likelihood.mean(axis=0)}
+        if LABELS in graph.model.named_vars:
+            evaluate = given_the_others(graph, graph.by_row(), graph.data.unit_of_row)
+            log_likelihood = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
+        parts.append(scored_points(chunk, psis_loo(log_likelihood) | criteria))
+    return xr.concat(parts, "point")
+
+
+def accuracy(probability: np.ndarray, choice: np.ndarray, available: np.ndarray) -> dict[str, np.ndarray]:
+    """Per occasion; errors are averaged over the available brands."""
+    error = probability - np.eye(probability.shape[1])[choice]
+    return {
+        "log_score": np.log(np.maximum(probability[np.arange(len(choice)), choice], np.finfo(float).tiny)),
+        "hit_rate": (probability.argmax(axis=1) == choice).astype(float),
+        "mspe": 100 * (error**2).sum(axis=1) / available.sum(axis=1),
+        "mad": np.abs(error).sum(axis=1) / available.sum(axis=1),
+    }
+
+
+@dataclass(frozen=True)
+class _Predicted:
+    probability: np.ndarray  # (obs, brand), given the household's earlier rows that are not scored
+    log_seen: np.ndarray  # (household): the log probability of those rows, each given all before it
+    variance: np.ndarray  # (household): the Monte Carlo variance of that
+
+
+def _given_the_unscored(graph: ChoiceGraph, scored: np.ndarray, rng: np.random.Generator) -> _Predicted:
+    """Weighs each draw by how well it explains the rows that a model with a lag would have seen."""
+    household, choice = graph.data.unit_of_row, graph.panel["choice"].values
+    first_row, rows = np.unique(household, return_index=True)[1][household], np.arange(len(choice))
+
+    def earlier(values: np.ndarray) -> np.ndarray:
+        total = np.cumsum(values) - values
+        return total - total[first_row]
+
+    total, count = np.zeros(graph.panel["available"].shape), 0
+    before, after, square = np.full((3, len(choice)), -np.inf)
+    for point in graph.draws(_DRAWS, rng):
+        probability, count = graph.probabilities(point), count + 1
+        if scored.all():
+            total += probability
+            continue
+        own = np.log(np.maximum(probability[rows, choice], np.finfo(float).tiny))
+        total += probability * np.exp(np.maximum(earlier(own * ~scored), -700))[:, None]
+        history = earlier(own)
+        before, after = np.logaddexp(before, history), np.logaddexp(after, history + own)
+        square = np.logaddexp(square, 2 * (history + own))
+    log_seen, variance = np.zeros((2, household.max() + 1))
+    np.add.at(log_seen, household[~scored], after[~scored] - before[~scored])
+    np.maximum.at(variance, household[~scored], np.exp(square[~scored] - 2 * after[~scored]) - 1 / count)
+    return _Predicted(total / total.sum(axis=1, keepdims=True), log_seen, variance)
+
+
+def holdout_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Of the rows marked `scored`, given the others.
+
+    A household that is held out whole has a joint log score, shared equally among its occasions.
+    """
+    parts, known = [], run.panel["household"].values[~run.panel["held_out"].values]
+    for chunk in in_chunks(panel):
+        scored = chunk["scored"].values if "scored" in chunk else np.ones(chunk.sizes["obs"], bool)
+        graph = ChoiceGraph(run, chunk)
+        predicted, household = _given_the_unscored(graph, scored, rng), graph.data.unit_of_row
+        values = accuracy(predicted.probability, chunk["choice"].values, chunk["available"].values)
+        values |= {"log_score_mcse": np.zeros(len(scored)), "importance_ess": np.full(len(scored), np.nan)}
+        occasions = np.bincount(household, scored)[household]
+        if (unseen := ~pd.Index(chunk["household"].values).isin(known) & (occasions > 0)).any():
+            strangers = ChoiceGraph(run, chunk.isel(obs=unseen))
+            integrated, own = integrate_households(strangers, rng), strangers.data.unit_of_row
+            joint = integrated.log_likelihood[own] - predicted.log_seen[household[unseen]]
+            variance = integrated.standard_error[own] ** 2 + predicted.variance[household[unseen]]
+            values["log_score"][unseen] = joint / occasions[unseen]
+            values["log_score_mcse"][unseen] = np.sqrt(variance / occasions[unseen])
+            values["importance_ess"][unseen] = integrated.effective_samples[own]
+        parts.append(scored_points(chunk, values).isel(point=scored))
+    return xr.concat(parts, "point")
+
+
+def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Statistics of the choices, and of choices redrawn given each occasion's real last brand.
+
+    Only sums over occasions are fair to such redraws: a statistic of whole histories would reject a true model.
+    """
+    panel = at_most(panel, _MOST_CHECKED)
+    graph = ChoiceGraph(run, panel)
+    brands, marketing, previous = names(panel, "brand"), panel["marketing"].values, panel["previous"].values
+    rows = np.arange(panel.sizes["obs"])
+
+    def statistics(choice: np.ndarray) -> dict[str, float]:
+        shares = np.bincount(choice, minlength=len(brands)) / len(choice)
+        bought = choice != no_purchase_position(panel)
+        purchases = max(bought.sum(), 1)
+        chosen = marketing[rows, choice].sum(axis=0) / purchases
+        return {
+            **{f"share of {brand}": share for brand, share in zip(brands, shares, strict=True)},
+            "repeat purchases": (bought & (choice == previous)).sum() / purchases,
+            **{
+                f"mean {name} of the choice": mean
+                for name, mean in zip(names(panel, "x"), chosen, strict=True)
+            },
+        }
+
+    return replicated_statistics(graph, statistics, rng)
+
+
+def score(run: Run) -> xr.DataTree:
+    rng, sample = np.random.default_rng(run.sampling.seed), run.fitted_panel
+    groups = {
+        "loo": loo_scores(run, sample, rng),
+        "checks": predictive_checks(run, sample, rng),
+    }
+    if run.specification.model.entry.marginal_likelihood:
+        groups["marginal"] = xr.Dataset(
+            gelfand_dey(run, run.model, pd.factorize(sample["household"].values)[0])
+        )
+    if (scored := scored_rows(run.panel)).any():
+        # A model that could have predicted the other held-out occasions learns from them instead.
+        seen = run.panel["held_out"].values & modelled_rows(run.panel, run.specification.options)
+        rows = rows_of(run.panel.assign(scored=("obs", scored)), scored | seen)
+        groups["holdout"] = holdout_scores(run, rows, rng)
+    return xr.DataTree.from_dict(groups)
+
+
+def log_likelihood(run: Run) -> xr.DataArray:
+    graph, sizes = ChoiceGraph(run, run.fitted_panel), run.posterior.sizes
+    draws = graph.draws(sizes["chain"] * sizes["draw"], np.random.default_rng(0))
+    values = np.reshape(graph.log_likelihoods(draws)[0], (sizes["chain"], sizes["draw"], -1))
+    coords = {name: graph.panel[name] for name in ("household", "occasion")}
+    return xr.DataArray(values, dims=("chain", "draw", "obs"), coords=coords, name="choice")

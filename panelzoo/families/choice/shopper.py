@@ -1,0 +1,52 @@
+"""Who makes the trip: the primary shopper or another member. It meets `runs.family.Family`."""
+
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from panelzoo.blocks.choice_data import ChoiceData, Design
+from panelzoo.data_loaders.choices.checks import check_identified
+from panelzoo.data_loaders.choices.first_purchases import with_starts
+from panelzoo.data_loaders.choices.shoppers import shopper_panel
+from panelzoo.data_loaders.files.table import Source
+from panelzoo.data_loaders.panels import with_notes
+from panelzoo.errors import InputError
+from panelzoo.families.choice import sections
+from panelzoo.families.choice.reading import Reading, fingerprint, fitted, read_sample, with_first_purchases
+from panelzoo.families.choice.run import ShopperRun
+from panelzoo.families.choice.scores import log_likelihood, score
+from panelzoo.families.common.reading import any_graph
+from panelzoo.runs.family import SectionMaker
+from panelzoo.runs.run import Run
+
+__all__ = [
+    "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts", "fingerprint",
+    "fitted", "graph_data", "load", "log_likelihood", "score",
+]  # fmt: skip
+
+FamilyRun, graph_data, check_graph = ShopperRun, ChoiceData, any_graph
+SECTIONS = (sections.data_section, sections.parameter_section)
+MODEL_SECTIONS: dict[str, tuple[SectionMaker[Run], ...]] = {}
+
+
+def doubts(run: Run) -> list[str]:
+    return []
+
+
+def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, Design]:
+    if reading.x or reading.base:
+        raise InputError(
+            "The shopper model has no brands, so no --x or --base. Name its covariates with --w."
+        )
+    panel = shopper_panel(
+        read_sample(source, reading if isinstance(source, xr.Dataset) else replace(reading, x=[]))
+    )
+    panel = with_starts(panel)
+    sample = fitted(panel, options)
+    if not (sample.sizes["obs"] and sample.sizes["x"]):
+        raise InputError(
+            f"{panel.attrs['source']}: too few trips by households with several members are left."
+        )
+    design = with_first_purchases(Design.of(sample), panel, options)
+    return with_notes(panel, *check_identified(sample)), design

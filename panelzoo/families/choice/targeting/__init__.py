@@ -1,0 +1,1 @@
+"""Who should get which coupon."""

@@ -1,0 +1,193 @@
+"""Who should get which coupon (Bruno, Cebollada and Chintagunta, 2018, section 5.2).
+
+Discounts are chosen on the first half of the draws and valued on the second half, so that picking
+the best of many noisy averages does not flatter the result.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import expit
+
+from panelzoo.data_loaders.choices.loading import member_labels
+from panelzoo.data_loaders.choices.shoppers import primary_shoppers
+from panelzoo.errors import InputError
+from panelzoo.families.choice.targeting.coupons import Coupon, coupon_response
+from panelzoo.inference.progress import Reporter
+from panelzoo.runs.job import Job
+from panelzoo.runs.run import Run
+from panelzoo.runs.specification import specify
+
+WhoShops = Literal["equal", "shopper-model", "highest-utility"]
+BLANKETS = (0.1, 0.3)
+
+
+@dataclass(frozen=True)
+class Campaign:
+    level: Literal["individual", "household"] = "individual"
+    who_shops: WhoShops | None = None  # None: the member who gets a coupon uses it; a household's, any member
+    budget: float | None = None  # the most that redemptions may be expected to cost
+
+
+def fit_shopper_model(run: Run) -> Run:
+    first_purchase = getattr(run.specification.options, "first_purchase", "given")
+    settings = {"first_purchase": first_purchase, "seed": run.sampling.seed, "cores": run.sampling.cores}
+    shopper = run.specification.model.other("shopper")
+    return Job(*specify(shopper, run.panel.isel(w=[]), settings, {})).run(Reporter(False))
+
+
+def _shopper_model_weights(run: Run, response: xr.Dataset, shopper_run: Run) -> np.ndarray:
+    """The primary shopper's chance at the mean covariates; the others share the rest by their trips."""
+    if shopper_run.specification.model.entry.family != "shopper":
+        raise InputError(f"--shopper needs a run of the shopper model, not of {shopper_run.name}.")
+    at_mean = np.r_[1.0, shopper_run.specification.design.x_mean]
+    coefficients = shopper_run.posterior["household_coefficients"]
+    chance = (
+        coefficients.isel(term=0)
+        .copy(data=expit(coefficients.values @ at_mean))
+        .mean(("chain", "draw"))
+        .to_series()
+    )
+    household = response["household"].values
+    if not chance.index.isin(run.panel["household"].values).all():
+        raise InputError("The shopper run was fitted to other households than this run.")
+    first = chance.reindex(household, fill_value=chance.mean()).to_numpy()
+    primary = member_labels(response) == primary_shoppers(run.panel).loc[household].to_numpy()
+    other_trips = pd.Series(response["trips"].values * ~primary)
+    total = other_trips.groupby(household).transform("sum").to_numpy()
+    return np.where(
+        primary, np.where(total > 0, first, 1.0), (1 - first) * other_trips / np.maximum(total, 1)
+    )
+
+
+def usage(run: Run, response: xr.Dataset, who_shops: WhoShops, shopper_run: Run | None) -> np.ndarray:
+    """Each shopper's chance of being the one who uses the household's coupon, shaped to multiply the response."""
+    household = pd.factorize(response["household"].values)[0]
+    if who_shops == "highest-utility":  # for a logit, the one most likely to buy the brand with the coupon
+        chance, starts = response["probability"].values, np.unique(household, return_index=True)[1]
+        best = chance == np.maximum.reduceat(chance, starts, axis=1)[:, household]
+        return best / np.add.reduceat(best, starts, axis=1, dtype=np.float32)[:, household]
+    if who_shops == "equal" or shopper_run is None:
+        return 1 / np.bincount(household).astype(np.float32)[household, None]
+    return _shopper_model_weights(run, response, shopper_run).astype(np.float32)[:, None]
+
+
+def by_household(response: xr.Dataset, weights: np.ndarray) -> xr.Dataset:
+    """The response to a coupon sent to the household. Its `shopper`s are households."""
+    starts = np.unique(pd.factorize(response["household"].values)[0], return_index=True)[1]
+    first = response[["revenue", "cost"]].isel(shopper=starts).drop_vars(["member", "trips"], errors="ignore")
+    return first.copy(
+        data={name: np.add.reduceat(response[name].values * weights, starts, axis=1) for name in first}
+    )
+
+
+def _spending_the_rest(
+    chosen: tuple[np.ndarray, np.ndarray],
+    gain: np.ndarray,
+    cost: np.ndarray,
+    household: np.ndarray,
+    budget: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Households that tie at the shadow price all drop out together, so add coupons by their gain per cost."""
+    sent = {household[shopper]: (shopper, discount) for shopper, discount in zip(*chosen, strict=True)}
+    own_gain, own_cost = np.zeros((2, household.max() + 1))
+    own_gain[household[chosen[0]]], own_cost[household[chosen[0]]] = gain[chosen], cost[chosen]
+    extra_gain, extra_cost = gain - own_gain[household, None], cost - own_cost[household, None]
+    better, left = np.argwhere(extra_gain > 0), budget - own_cost.sum()
+    worth = (extra_gain / np.maximum(extra_cost, 1e-300))[extra_gain > 0]
+    for shopper, discount in better[np.argsort(-worth, kind="stable")]:
+        h, coupon = household[shopper], (shopper, discount)
+        if gain[coupon] > own_gain[h] and cost[coupon] - own_cost[h] <= left:
+            left -= cost[coupon] - own_cost[h]
+            sent[h], own_gain[h], own_cost[h] = coupon, gain[coupon], cost[coupon]
+    shoppers, discounts = np.array(sorted(sent.values()), int).reshape(-1, 2).T
+    return shoppers, discounts
+
+
+def assign(response: xr.Dataset, budget: float | None = None) -> xr.Dataset:
+    """At most one coupon per household, where one pays. Returns their planned cost, and revenue on the other draws."""
+    half = response.sizes["draw"] // 2
+    gain, cost = (response[name].values[:half].mean(axis=0, dtype=float) for name in ("revenue", "cost"))
+    household = pd.factorize(response["household"].values)[0]
+
+    def best(shadow_price: float) -> tuple[np.ndarray, np.ndarray]:
+        net = gain - shadow_price * cost
+        top = pd.Series(net.max(axis=1)).groupby(household).idxmax().to_numpy()
+        shopper = top[net[top].max(axis=1) > 0]
+        return shopper, net[shopper].argmax(axis=1)
+
+    chosen = best(0.0)
+    if budget is not None and cost[chosen].sum() > budget:
+        low, high = 0.0, 2 * float((gain / np.maximum(cost, 1e-300)).max())
+        for _ in range(100):  # the price of a unit of budget at which the demand for it just fits
+            middle = (low + high) / 2
+            low, high = (middle, high) if cost[best(middle)].sum() > budget else (low, middle)
+        chosen = _spending_the_rest(best(high), gain, cost, household, budget)
+    shopper, discount = (xr.DataArray(index, dims="coupon") for index in chosen)
+    valued = response[["revenue"]].isel(draw=slice(half, None), shopper=shopper, discount=discount)
+    return valued.assign(cost=("coupon", cost[chosen]))
+
+
+def target(run: Run, coupon: Coupon, campaign: Campaign, shopper_run: Run | None = None) -> pd.DataFrame:
+    """One row per coupon to send, the most valuable first."""
+    if campaign.budget is not None and campaign.budget < 0:
+        raise InputError("The budget cannot be negative.")
+    response, notes = coupon_response(run, coupon), []
+    who_shops = campaign.who_shops or ("shopper-model" if shopper_run else None)
+    if who_shops == "shopper-model":
+        shopper_run = shopper_run or fit_shopper_model(run)
+        notes += [f"Shopper model: {shopper_run.verdict}"] * (not shopper_run.verdict.converged)
+    if campaign.level == "household":
+        response = by_household(response, usage(run, response, who_shops or "equal", shopper_run))
+    elif who_shops:
+        weights = usage(run, response, who_shops, shopper_run)
+        response = response.assign(revenue=response["revenue"] * weights, cost=response["cost"] * weights)
+    coupons = assign(response, campaign.budget)
+    revenue = coupons["revenue"].values.astype(float)
+    table = pd.DataFrame(
+        {name: coupons[name].values for name in ("household", "member", "discount") if name in coupons}
+    )
+    table["incremental_revenue"] = revenue.mean(axis=0)
+    table["lower_95"], table["upper_95"] = np.quantile(revenue, [0.025, 0.975], axis=0)
+    table["probability_of_loss"] = (revenue < 0).mean(axis=0)
+    table["expected_cost"] = coupons["cost"].values
+    total = revenue.sum(axis=1)
+    low, high = np.quantile(total, [0.025, 0.975])
+    summary = (
+        f"{len(table):,} of {len(set(response['household'].values)):,} households get a coupon for {coupon.brand}: "
+        f"incremental revenue {total.mean():,.2f} (95%: {low:,.2f} to {high:,.2f}) after redemptions of "
+        f"{table['expected_cost'].sum():,.2f}."
+    )
+    table = table.sort_values("incremental_revenue", ascending=False, kind="stable", ignore_index=True)
+    table.attrs["notes"] = [*notes, summary]
+    return table
+
+
+def policies(run: Run, response: xr.Dataset, shopper_run: Run | None) -> pd.DataFrame:
+    """Table 8: incremental revenue per household of each policy, under each assumption on who shops."""
+    totals: dict[tuple[str, str], Any] = {}
+    valued = slice(response.sizes["draw"] // 2, None)
+    assumptions: list[WhoShops] = ["equal", "shopper-model", "highest-utility"]
+    for who_shops in assumptions if shopper_run else assumptions[::2]:
+        weights = usage(run, response, who_shops, shopper_run)
+        pooled = by_household(response, weights)
+        for discount in (discount for discount in BLANKETS if discount in pooled["discount"]):
+            totals[f"blanket {discount:.0%}", who_shops] = (
+                pooled["revenue"].sel(discount=discount)[valued].sum("shopper")
+            )
+        totals["household", who_shops] = assign(pooled)["revenue"].sum("coupon")
+        totals["individual", who_shops] = assign(response.assign(revenue=response["revenue"] * weights))[
+            "revenue"
+        ].sum("coupon")
+    totals["individual", "the recipient"] = assign(response)["revenue"].sum("coupon")
+    draws = np.array(list(totals.values()), float) / len(set(response["household"].values))
+    low, high = np.quantile(draws, [0.025, 0.975], axis=1)
+    table = pd.DataFrame(
+        {"incremental_revenue": draws.mean(axis=1), "lower_95": low, "upper_95": high},
+        index=pd.MultiIndex.from_tuples(totals, names=["policy", "who_shops"]),
+    )
+    table["percent_of_price"] = 100 * table["incremental_revenue"] / response.attrs["price"]
+    return table.sort_index(level="policy", sort_remaining=False, kind="stable")

@@ -1,0 +1,55 @@
+"""Doubts about a fitted choice model."""
+
+import numpy as np
+import pandas as pd
+
+from panelzoo.data_loaders.choices.checks import suspect_columns
+from panelzoo.data_loaders.choices.derived import WEAK_INSTRUMENTS
+from panelzoo.data_loaders.panels import notes_of
+from panelzoo.errors import listing
+from panelzoo.inference.graphs import unit_dim
+from panelzoo.inference.steps.guard import data_of
+from panelzoo.runs.run import Run
+
+_NEAR_ZERO = 0.15  # a spread's 2.5% quantile over its median, when the two are about two sd apart
+
+
+def _first_purchases(run: Run) -> list[str]:
+    model = run.model
+    if "state_dependence" not in model.named_vars:
+        return []
+    if not any(unit_dim(model, variable) for variable in model.free_RVs):
+        return [
+            "state_dependence also holds every lasting difference in taste, since this model's households do not "
+            "differ. It is likely to be far too high: let the preferences vary."
+        ]
+    used = {name for observed in model.observed_RVs for name in data_of(observed)}
+    if any(name.endswith(("_first_purchase", "_first_brand")) for name in used):
+        return []
+    purchases = pd.Series(run.fitted_panel["household"].values).value_counts().median() + 1
+    remedy = (
+        "Fit with --first-purchase conditioned."
+        if getattr(run.specification.options, "first_purchase", None) == "given"
+        else "Fit the built-in model, or a new copy of its file, which conditions on the first purchase."
+    )
+    return [
+        "state_dependence is likely to be too high: first purchases are taken as given, so the last brand stands "
+        f"in for taste. The bias is large in short histories, and the median here has {purchases:.0f} occasions. "
+        + remedy
+    ]
+
+
+def _members_alike(run: Run) -> list[str]:
+    if not {"rho", "member_sd"} <= set(run.posterior):
+        return []
+    low, median = run.posterior["member_sd"].quantile([0.025, 0.5], ("chain", "draw")).values
+    terms = run.posterior["term"].values[np.flatnonzero(low < _NEAR_ZERO * median)]
+    return [
+        f"The data cannot tell member_sd from zero for {listing(terms)}. rho cannot be negative, so its mean is "
+        "positive even if members do not differ at all: read its upper limit only, beside the prior in the report."
+    ] * bool(len(terms))
+
+
+def choice_doubts(run: Run) -> list[str]:
+    weak = [note for note in notes_of(run.panel) if WEAK_INSTRUMENTS in note]
+    return [*suspect_columns(run.fitted_panel), *weak, *_first_purchases(run), *_members_alike(run)]

@@ -1,0 +1,28 @@
+"""Tables that the reports of several families show."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.panels import names
+from panelzoo.inference.segments import LABELS
+from panelzoo.runs.run import Run
+
+
+def brand_table(panel: xr.Dataset) -> pd.DataFrame:
+    available = panel["available"]
+    brands = pd.DataFrame(index=pd.Index(names(panel, "brand"), name="brand"))
+    brands["choices"] = np.bincount(panel["choice"].values, minlength=len(brands))
+    brands["share"] = brands["choices"] / panel.sizes["obs"]
+    brands["available"] = available.mean("obs").values
+    for name in names(panel, "x"):
+        brands[f"mean {name}"] = panel["marketing"].sel(x=name).where(available).mean("obs").values
+    return brands
+
+
+def segment_membership(run: Run) -> pd.DataFrame:
+    """Each household's posterior probability of each segment."""
+    labels, segments = run.posterior[LABELS], run.posterior["segment"].values
+    return pd.DataFrame(
+        {f"segment {s}": (labels == k).mean(("chain", "draw")).to_series() for k, s in enumerate(segments)}
+    )

@@ -1,0 +1,169 @@
+"""The likelihood of households that were not fitted, by adaptive importance sampling.
+
+Fok (2003), equations (7.20)-(7.23). Each household gets its own proposal for its effects, moved
+towards its posterior in a few rounds. Each sample is paired with another posterior draw of the
+population parameters, so one average integrates over both. Some samples come from that draw's population
+instead, which bounds the weights where a spread near zero makes it far narrower than the proposal.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import logsumexp, softmax
+from scipy.stats import multivariate_t
+
+from panelzoo.families.common.household_graph import HouseholdGraph
+from panelzoo.inference.graphs import Point, own_density, unit_dim
+from panelzoo.inference.segments import LABELS
+from panelzoo.likelihoods.fused import Tensor
+
+_TAIL_DOF = 6  # Student-t proposals keep the weights bounded where a normal one is too narrow
+_MOST_ROUNDS = 10
+_FROM_POPULATION = 0.3  # the share of the samples
+_ENOUGH, _MOST_BATCHES = 100, 15  # effective samples per household, and how long to try for them
+
+
+@dataclass(frozen=True)
+class Integrated:
+    """One value per household."""
+
+    log_likelihood: np.ndarray
+    standard_error: np.ndarray
+    effective_samples: np.ndarray
+
+
+def _effective_samples(log_weights: np.ndarray) -> np.ndarray:
+    return 1 / (softmax(log_weights, axis=0) ** 2).sum(axis=0)
+
+
+def _moments(samples: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(7.23), with the weights flattened where too few samples would otherwise carry them."""
+    power = np.ones(log_weights.shape[1])
+    for _ in range(40):
+        power[_effective_samples(log_weights * power) < 0.2 * len(samples)] *= 0.8
+    weights = softmax(log_weights * power, axis=0)
+    mean = np.einsum("lh,lhk->hk", weights, samples)
+    deviations = (samples - mean).transpose(1, 2, 0)
+    covariance = (deviations * weights.T[:, None, :]) @ deviations.mT
+    return mean, np.linalg.cholesky(covariance + 1e-9 * np.eye(samples.shape[2]))
+
+
+class _Proposal:
+    """A Student-t for each of some households, over its own and its members' effects together."""
+
+    def __init__(self, households: np.ndarray, positions: np.ndarray, population: np.ndarray) -> None:
+        self.households, self.positions = households, positions
+        self.samples = population[:, positions]
+        self.mean, self.root = _moments(self.samples, np.zeros(self.samples.shape[:2]))
+
+    def adapt(self, log_weights: np.ndarray, share: float) -> None:
+        """Move this share of the way to the weighted samples' moments."""
+        mean, root = _moments(self.samples, log_weights[:, self.households])
+        self.mean = self.mean + share * (mean - self.mean)
+        self.root = np.linalg.cholesky((1 - share) * self.root @ self.root.mT + share * root @ root.mT)
+
+    def propose(self, effects: np.ndarray, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Replace its part of `effects` (sample, position) but for the `kept` samples; the log density of all."""
+        standard = multivariate_t(np.zeros(self.mean.shape[1]), df=_TAIL_DOF)
+        noise = standard.rvs(len(effects) * len(self.mean), random_state=rng).reshape(-1, *self.mean.shape)
+        deviations = effects[kept][:, self.positions] - self.mean
+        noise[kept] = np.einsum("hab,lhb->lha", np.linalg.inv(self.root), deviations)
+        effects[:, self.positions] = self.samples = self.mean + np.einsum("hab,lhb->lha", self.root, noise)
+        log_scale = np.log(np.diagonal(self.root, 0, 1, 2)).sum(axis=1)
+        return standard.logpdf(noise).reshape(noise.shape[:2]) - log_scale
+
+
+def over_segments(graph: HouseholdGraph, by_household: Tensor) -> Callable[[Point], np.ndarray]:
+    """A log density per household as a function of a draw, with any segments summed out."""
+    if LABELS not in graph.model.named_vars:
+        evaluate = graph.function([by_household])
+        return lambda point: evaluate(point)[0]
+    joint = graph.function([by_household + own_density(graph.model[LABELS])])
+    labels = [
+        np.full(len(graph.model.coords["household"]), k) for k in range(len(graph.model.coords["segment"]))
+    ]
+    return lambda point: np.logaddexp.reduce([joint(point | {LABELS: label})[0] for label in labels])
+
+
+def given_the_others(
+    graph: HouseholdGraph, by_point: Callable[[Point], np.ndarray], household: np.ndarray
+) -> Callable[[Point], np.ndarray]:
+    """Each point's log likelihood given its household's other points, with any segments summed out.
+
+    Leave-one-out needs this: drawn segments would give it importance weights of two far-apart sizes.
+    """
+    if LABELS not in graph.model.named_vars:
+        return by_point
+    prior = graph.function([own_density(graph.model[LABELS])])
+    labels = [np.full(household.max() + 1, k) for k in range(len(graph.model.coords["segment"]))]
+
+    def evaluate(point: Point) -> np.ndarray:
+        points = [point | {LABELS: label} for label in labels]
+        own = np.maximum(list(map(by_point, points)), -1e6)
+        joint = np.array(
+            [prior(p)[0] + np.bincount(household, row) for p, row in zip(points, own, strict=True)]
+        )
+        return np.logaddexp.reduce(joint)[household] - np.logaddexp.reduce(joint[:, household] - own)
+
+    return evaluate
+
+
+def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, samples: int = 2000) -> Integrated:
+    """log p(all of a household's rows in the graph's panel | the fitted data)."""
+    households = len(graph.model.coords["household"])
+    adapted = [variable for variable in graph.unit_variables if variable.dtype == "float64"]
+    first = next(graph.draws(1, rng))
+    prior = pt.zeros(households)
+    owners = []  # of each number in the effects, flattened
+    for variable in adapted:
+        of_members = unit_dim(graph.model, variable) == "member"
+        owner = graph.data.household_of_member().get_value() if of_members else np.arange(households)
+        density = own_density(variable)
+        prior = prior[owner].inc(density.sum(axis=tuple(range(1, density.ndim))))
+        owners.append(np.repeat(owner, first[variable.name][0].size))
+    prior_and_joint = over_segments(graph, pt.stack([prior, prior + graph.by_household(graph.observed_logp)]))
+    ends = np.cumsum([len(owner) for owner in owners], dtype=int)
+    owner = np.concatenate([np.zeros(0, int), *owners])
+    widths = np.bincount(owner, minlength=households)
+
+    def drawn(count: int) -> tuple[list[Point], np.ndarray]:
+        points = list(graph.draws(count, rng, repeat=bool(adapted)))
+        flat = [np.concatenate([[], *(point[v.name].ravel() for v in adapted)]) for point in points]
+        return points, np.array(flat)
+
+    pilot = int(np.clip(60 * widths.max(), 300, samples))
+    population = drawn(pilot)[1]
+    by_household, proposals = np.argsort(owner, kind="stable"), []
+    for width in np.unique(widths[widths > 0]):
+        positions = by_household[widths[owner[by_household]] == width].reshape(-1, width)
+        proposals.append(_Proposal(np.flatnonzero(widths == width), positions, population))
+
+    def weigh(count: int) -> np.ndarray:
+        points, effects = drawn(count)
+        kept, proposed = rng.random(len(points)) < _FROM_POPULATION, np.zeros((len(points), households))
+        for proposal in proposals:
+            proposed[:, proposal.households] = proposal.propose(effects, kept, rng)
+        for point, values in zip(points, effects, strict=True):
+            parts = zip(adapted, np.split(values, ends), strict=False)
+            point.update({v.name: part.reshape(first[v.name].shape) for v, part in parts})
+        log_prior, log_joint = np.stack(list(map(prior_and_joint, points)), axis=1)
+        mixture = np.logaddexp(log_prior + np.log(_FROM_POPULATION), proposed + np.log1p(-_FROM_POPULATION))
+        log_weights = log_joint - mixture
+        return np.where(np.isnan(log_weights), -np.inf, log_weights)
+
+    for done in range(_MOST_ROUNDS if proposals else 0):
+        log_weights = weigh(pilot)
+        for proposal in proposals:
+            proposal.adapt(log_weights, min(1, 3 / (done + 1)))  # later rounds average out their noise
+        if np.quantile(_effective_samples(log_weights), 0.05) > 0.1 * pilot:
+            break
+    log_weights = weigh(samples)
+    # With nothing to propose, a repeated draw adds nothing.
+    most = _MOST_BATCHES * samples if proposals else 0
+    while _effective_samples(log_weights).min() < _ENOUGH and len(log_weights) < most:
+        log_weights = np.vstack([log_weights, weigh(samples)])
+    effective, samples = _effective_samples(log_weights), len(log_weights)
+    error = np.sqrt(np.maximum(1 / effective - 1 / samples, 0.0))
+    return Integrated(logsumexp(log_weights, axis=0) - np.log(samples), error, effective)

@@ -1,0 +1,172 @@
+"""Forecasts, scenarios and valuations from a fitted learning model."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import batched
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.errors import InputError, unknown
+from panelzoo.families.choice.scenarios import share_changes
+from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
+from panelzoo.families.learning.particle_filter import one_step_ahead
+from panelzoo.inference.paths import GROUP
+from panelzoo.likelihoods.learning import Dynamics, choices_from, dynamics_of, simulate_utilities
+from panelzoo.runs.run import Run
+
+PARTICLES = 64
+_SIMULATED_HOUSEHOLDS = 2000
+
+
+class LearningDraws(HouseholdGraph):
+    def __init__(self, run: Run, panel: xr.Dataset) -> None:
+        super().__init__(run, panel, "choice")
+        if "utility_path" not in self.model.named_vars:
+            raise InputError(
+                f"{run.name}: scores and predictions need a LearnedUtility called 'utility_path'."
+            )
+        self.evaluate = self.function([tensor.copy() for tensor in dynamics_of(self.model["utility_path"])])
+
+    def dynamics(self, draws: int, rng: np.random.Generator, repeat: bool = False) -> Iterator[Dynamics]:
+        return (Dynamics(*self.evaluate(point)) for point in self.draws(draws, rng, repeat))
+
+    def filtered(
+        self, draws: int, rng: np.random.Generator, particles: int = PARTICLES, repeat: bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """`one_step_ahead` for each draw."""
+        choice = self.panel["choice"].values
+        with ThreadPoolExecutor(self.run.sampling.workers) as pool:
+            for batch in batched(self.dynamics(draws, rng, repeat), 16):
+                yield from pool.map(
+                    lambda one, own: one_step_ahead(one, choice, particles, own), batch, rng.spawn(len(batch))
+                )
+
+
+def predictive(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> xr.Dataset:
+    """For each row of whole histories, the probabilities given the household's earlier choices.
+
+    A fitted household keeps its posterior. An unseen one is drawn from the population, ten times as often,
+    and its earlier choices weight those draws.
+    """
+    fitted, parts = np.isin(panel["household"].values, run.fitted_panel["household"].values), []
+    panel = panel.assign_coords(row=("obs", np.arange(len(fitted))))
+    for known, chunk in ((k, c) for k in (True, False) for c in in_chunks(panel.isel(obs=fitted == k))):
+        graph, household = LearningDraws(run, chunk), chunk["household"].values
+        results = (
+            graph.filtered(draws, rng) if known else graph.filtered(10 * draws, rng, PARTICLES // 4, True)
+        )
+        peak, sums = np.full(len(household), -np.inf), np.zeros((len(household), panel.sizes["brand"] + 3))
+        for likelihood, frequency in results:
+            logs = np.log(likelihood)
+            log_weight = 0 * logs if known else pd.Series(logs).groupby(household).cumsum().to_numpy() - logs
+            higher = np.maximum(peak, log_weight)
+            weight, shrink = np.exp(log_weight - higher), np.exp(peak - higher)
+            sums[:, 0] *= shrink  # the squared weights shrink twice
+            sums = (
+                sums * shrink[:, None]
+                + weight[:, None] * np.c_[weight, np.ones(len(logs)), likelihood, frequency]
+            )
+            peak = higher
+        values = {
+            "likelihood": ("obs", sums[:, 2] / sums[:, 1]),
+            "probability": (("obs", "brand"), sums[:, 3:] / sums[:, 1:2]),
+            "effective_draws": ("obs", sums[:, 1] ** 2 / sums[:, 0]),
+            "fitted": ("obs", np.full(len(household), known)),
+        }
+        parts.append(xr.Dataset(values, {"row": chunk["row"].variable}))
+    return xr.concat(parts, "obs").sortby("row")
+
+
+def predict_choices(run: Run, new: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
+    """One row per occasion and brand. A household's history starts with its earlier periods in the run's data."""
+    old, keep = run.panel, ["marketing", "available", "choice"]
+    starts = new["order"].to_series().groupby(new["household"].values).min()
+    earlier = old["order"].values < starts.reindex(old["household"].values).to_numpy()
+    if old.attrs["order_kind"] != new.attrs["order_kind"] or new.attrs["order_kind"] == "label":
+        earlier[:] = False
+    parts = [part[keep].drop_vars("date", errors="ignore") for part in (old.isel(obs=earlier), new)]
+    whole = xr.concat(parts, "obs").assign_attrs(new.attrs)
+    order = np.argsort(pd.Index(starts.index).get_indexer(whole["household"].values), kind="stable")
+    result = predictive(run, whole.isel(obs=order), draws, rng).isel(obs=np.argsort(order)[earlier.sum() :])
+    brands = names(new, "brand")
+    table = pd.DataFrame(
+        {
+            "household": np.repeat(new["household"].values, len(brands)),
+            "occasion": np.repeat(new["occasion"].values, len(brands)),
+            "brand": np.tile(brands, new.sizes["obs"]),
+            "probability": result["probability"].values.ravel(),
+            "known_household": np.repeat(result["fitted"].values, len(brands)),
+        }
+    )
+    table.attrs["notes"] = [
+        *notes_of(new),
+        f"{earlier.sum():,} earlier period(s) of the run's data start the histories.",
+    ]
+    return table
+
+
+def shares_over_time(
+    run: Run, before: xr.Dataset, after: xr.Dataset, draws: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """The share of households making each choice, by period, in histories simulated from the initial valuations.
+
+    Both panels get the same draws and random numbers.
+    """
+    graphs, brands = [LearningDraws(run, panel) for panel in (before, after)], names(before, "brand")
+    periods, period = np.unique(run.specification.design.period_label(before), return_inverse=True)
+    copies, shares = max(1, _SIMULATED_HOUSEHOLDS // len(graphs[0].model.coords["household"])), []
+    for point in graphs[0].draws(draws, rng):
+        seed = int(rng.integers(2**63))
+        for graph in graphs:
+            dynamics = Dynamics(*graph.evaluate(point))
+            choice = choices_from(
+                simulate_utilities(dynamics, np.random.default_rng(seed), copies), dynamics.available
+            )
+            counts = np.bincount(
+                (period * len(brands) + choice).ravel(), minlength=len(periods) * len(brands)
+            )
+            shares.append(counts / np.repeat(copies * np.bincount(period), len(brands)))
+    baseline, changed = np.array(shares[::2]), np.array(shares[1::2])
+    return share_changes(
+        baseline, changed, pd.MultiIndex.from_product([periods, brands], names=["period", "brand"])
+    )
+
+
+def valuations(run: Run, household: str | None = None) -> xr.Dataset:
+    """The posterior mean and sd of the fitted valuations (obs, brand), given all the fitted choices."""
+    paths, panel = run.tree[GROUP].to_dataset(), run.fitted_panel
+    mean, between = paths["valuation_path"].values
+    sd = np.sqrt(between**2 + np.maximum(paths["valuation_variance_path"].values[0], 0))
+    brands = names(panel, "brand")[:-1]
+    result = xr.Dataset(
+        {"mean": (("obs", "brand"), mean), "sd": (("obs", "brand"), sd)},
+        {"brand": brands, "household": panel["household"].variable, "occasion": panel["occasion"].variable},
+    )
+    result["bought"] = ("obs", "brand"), panel["choice"].values[:, None] == np.arange(len(brands))
+    result.coords["period"] = "obs", run.specification.design.period_label(panel)
+    if household is None:
+        return result
+    if not (own := panel["household"].values == str(household)).any():
+        raise unknown("fitted household", household, pd.unique(panel["household"].values))
+    return result.isel(obs=own)
+
+
+def discounting(run: Run, draws: int = 100) -> xr.DataArray:
+    """(draw, household, brand): the diagonal of Cov(Q, U) Var(U)^-1 once repeated updating has settled."""
+    graph, results = LearningDraws(run, run.fitted_panel), []
+    for dynamics in graph.dynamics(draws, np.random.default_rng(0)):
+        omega, size = dynamics.omega(), dynamics.carry.shape[1]
+        decay = dynamics.carry[:, :, None] * dynamics.carry[:, None, :]
+        prior = 0 * decay
+        for _ in range(500):
+            shared = prior + omega[:size, size:]
+            gain = np.linalg.solve(prior + omega[size:, size:], shared.mT).mT
+            before, prior = prior, decay * (prior + omega[:size, :size] - gain @ shared.mT)
+            if np.abs(prior - before).max() < 1e-7:
+                break
+        results.append(np.diagonal(gain, axis1=1, axis2=2))
+    coords = {dim: list(graph.model.coords[dim]) for dim in ("household", "brand")}
+    return xr.DataArray(results, coords, ("draw", "household", "brand"), name="discounting")

@@ -1,0 +1,92 @@
+"""From choices or purchases to the period-by-period panel that is fitted."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from panelzoo.blocks.learning_data import ELAPSED, TREND, LearningDesign
+from panelzoo.data_loaders.choices.checks import never_chosen, refuse_redundant
+from panelzoo.data_loaders.files.table import Source
+from panelzoo.data_loaders.panels import names, position_in, with_notes
+from panelzoo.errors import InputError
+from panelzoo.families.choice import reading as choice
+
+
+@dataclass(frozen=True)
+class Reading(choice.Reading):
+    outside_good: bool = True
+    log: list[str] | None = None  # None is the price, if there is one
+    other: str | None = None  # None is a brand called "other", if there is one
+
+    @property
+    def unpriced(self) -> str:
+        return self.other or "other"
+
+
+def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
+    return choice.fitted(panel, None)
+
+
+def _check(sample: xr.Dataset, design: LearningDesign, intercepts: bool) -> list[str]:
+    source, brands = sample.attrs["source"], names(sample, "brand")
+    counts = np.bincount(sample["choice"].values, minlength=len(brands))
+    if not counts[-1] or not counts[:-1].any():
+        raise InputError(
+            f"{source}, column 'chosen': the learning model needs periods with and without a purchase. Give a "
+            "row for every period, or purchases with --calendar. The built-in data are yogurt-weekly."
+        )
+    if taken := {TREND, ELAPSED} & set(names(sample, "x")):
+        raise InputError(
+            f"{source}, column {taken.pop()!r}: the model derives a covariate of that name. Rename it."
+        )
+    values, applies = design.covariates(sample)
+    row, brand = np.nonzero(sample["available"].values[:, :-1])
+    dummies = np.eye(len(brands) - 1)[brand][:, : (len(brands) - 1) * intercepts]
+    labels = ["the brand intercepts"] * dummies.shape[1] + names(sample, "x")
+    columns = np.c_[dummies, (values * applies)[row, brand, : sample.sizes["x"]]]
+    refuse_redundant(source, columns, labels, dummies.shape[1], "--x")
+
+    notes = ["Elapsed time counts from each household's first period, as if it had just bought."]
+    same = sample["household"].values[1:] == sample["household"].values[:-1]
+    if gaps := int((same & (np.diff(sample["order"].values) > 1.5 * design.step)).sum()):
+        notes.append(f"{gaps:,} gap(s) between a household's periods are taken as one period each.")
+    return notes + never_chosen(sample)
+
+
+def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, LearningDesign]:
+    if reading.base or reading.inventory or reading.instruments or not reading.outside_good:
+        raise InputError(
+            "The learning model always has an outside good, and no --base, --inventory or --instruments."
+        )
+    panel = choice.read_sample(source, replace(reading, outside_good=not isinstance(source, xr.Dataset)))
+    if not panel.attrs["outside_good"]:
+        raise InputError("The learning model needs a panel that was read with outside_good=True.")
+    x, other = names(panel, "x"), reading.other or ("other" if "other" in names(panel, "brand") else None)
+    if other is not None:
+        position_in(names(panel, "brand")[:-1], other, "brand")
+    logged = [reading.price] * (reading.price in x) if reading.log is None else reading.log
+    for name in logged:
+        position_in(x, name, "covariate")
+    sample = fitted(panel, options)
+    design = LearningDesign.of(sample, logged, other)
+    design.covariates(panel)  # the held-out prices too must have logs
+    notes = _check(sample, design, getattr(options, "intercepts", False))
+    if other is not None:
+        notes.append(f"{other!r} has a trend in log time in place of covariates.")
+    if held_out := int(panel["held_out"].sum()):
+        unscored = int((panel["held_out"] & (panel["previous"] < 0)).sum())
+        notes.append(
+            f"Held out {held_out:,} period(s), of which {unscored:,} follow no purchase and are not scored."
+        )
+    return with_notes(panel, *notes), design
+
+
+def fingerprint(panel: xr.Dataset) -> dict[str, str]:
+    """A composite brand's covariates are not read, so its columns cannot be held against another model's."""
+    hashes, unpriced = choice.fingerprint(panel), not panel["marketing"].values[:, :-1].any(axis=(0, 2)).all()
+    return {
+        part + " of priced brands" * (unpriced and part.startswith("column")): own
+        for part, own in hashes.items()
+    }

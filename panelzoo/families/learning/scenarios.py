@@ -1,0 +1,57 @@
+"""New periods and changed marketing under the learning model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.purchases.loading import read_day
+from panelzoo.errors import InputError
+from panelzoo.families.choice import reading as choice
+from panelzoo.families.choice.scenarios import Changes, scenario
+from panelzoo.families.learning import prediction
+from panelzoo.runs.family import Tables
+from panelzoo.runs.run import Run
+
+
+def predict(run: Run, source: Tables, draws: int = 200, seed: int = 0, **settings: Any) -> pd.DataFrame:
+    new = choice.read_new(run, source, **settings)
+    return prediction.predict_choices(run, new, draws, np.random.default_rng(seed))
+
+
+def _from(run: Run, panel: xr.Dataset, period: float | str | None) -> np.ndarray:
+    """The rows from a period on: one of the data's numbers, or a date if the occasions are dates."""
+    try:
+        return run.specification.design.period_label(panel) >= float(-np.inf if period is None else period)
+    except (TypeError, ValueError):
+        if "date" not in panel.coords:
+            raise InputError(
+                f"--from-period takes a number, not {period!r}: the data have no dates."
+            ) from None
+    return panel["date"].values >= read_day(f"{period!s:.10}", "--from-period")
+
+
+def what_if(
+    run: Run,
+    *,
+    set: Changes | None = None,
+    scale: Changes | None = None,
+    add: Changes | None = None,
+    without: str | Sequence[str] = (),
+    from_period: float | str | None = None,
+    draws: int = 100,
+    seed: int = 0,
+) -> pd.DataFrame:
+    panel = run.fitted_panel
+    changed, later = scenario(panel, set, scale, add, without), _from(run, panel, from_period)
+    if not later.any():
+        raise InputError(f"No fitted period is as late as {from_period}.")
+    changed = changed.assign(
+        {
+            name: changed[name].where(xr.DataArray(later, dims="obs"), panel[name])
+            for name in ("marketing", "available")
+        }
+    )
+    return prediction.shares_over_time(run, panel, changed, draws, np.random.default_rng(seed))

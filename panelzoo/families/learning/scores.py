@@ -1,0 +1,94 @@
+"""Scores of the learning model. Each probability conditions on the household's earlier choices only."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices.loading import last_bought
+from panelzoo.data_loaders.panels import names
+from panelzoo.diagnostics.criteria import waic
+from panelzoo.diagnostics.psis import psis_loo
+from panelzoo.diagnostics.scores import scored_points
+from panelzoo.families.choice.scores import accuracy
+from panelzoo.families.common.checks import replicated_statistics
+from panelzoo.families.common.household_graph import in_chunks
+from panelzoo.families.learning.prediction import LearningDraws, predictive
+from panelzoo.runs.run import Run
+
+_DRAWS = 200
+
+
+def log_likelihood(run: Run, particles: int = 64) -> xr.DataArray:
+    panel, sizes = run.fitted_panel, run.posterior.sizes
+    results = LearningDraws(run, panel).filtered(
+        sizes["chain"] * sizes["draw"], np.random.default_rng(0), particles
+    )
+    values = np.log([likelihood for likelihood, _ in results]).reshape(sizes["chain"], sizes["draw"], -1)
+    coords = {name: panel[name] for name in ("household", "occasion")}
+    return xr.DataArray(values, dims=("chain", "draw", "obs"), coords=coords, name="choice")
+
+
+def fitted_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    """The groups `loo` and `totals`, which holds the paper's sum of squared errors."""
+    parts, squares = [], 0.0
+    for chunk in in_chunks(panel):
+        rows, total = [], np.zeros(())
+        for likelihood, frequency in LearningDraws(run, chunk).filtered(_DRAWS, rng):
+            rows.append(np.log(likelihood))
+            total = total + frequency
+        squares += ((total / len(rows) - np.eye(panel.sizes["brand"])[chunk["choice"].values]) ** 2).sum()
+        parts.append(scored_points(chunk, psis_loo(np.array(rows)) | {"waic": waic(np.array(rows))}))
+    return {"loo": xr.concat(parts, "point"), "totals": xr.Dataset({"sse": squares})}
+
+
+def holdout_scores(run: Run, scored: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
+    panel = run.panel.assign_coords(position=("obs", np.arange(len(scored))))
+    needed = np.isin(panel["household"].values, panel["household"].values[scored])
+    result = predictive(run, panel.isel(obs=needed), _DRAWS, rng).isel(obs=scored[needed])
+    panel = panel.isel(obs=scored)
+    values = accuracy(result["probability"].values, panel["choice"].values, panel["available"].values)
+    effective = np.where(result["fitted"], np.nan, result["effective_draws"])
+    values |= {
+        "log_score": np.log(result["likelihood"].values),
+        "log_score_mcse": np.nan_to_num(
+            1
+            / np.sqrt(
+                effective
+                * panel["household"]
+                .to_series()
+                .groupby(panel["household"].values)
+                .transform("size")
+                .to_numpy()
+            )
+        ),
+        "importance_ess": effective,
+    }
+    return scored_points(panel, values)
+
+
+def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Statistics of the choices, and of whole histories simulated from the initial valuations."""
+    brands, household = names(panel, "brand"), pd.factorize(panel["household"].values)[0]
+    nothing = len(brands) - 1
+
+    def statistics(choice: np.ndarray) -> dict[str, float]:
+        bought = choice != nothing
+        purchases, shares = max(bought.sum(), 1), np.bincount(choice, minlength=len(brands)) / len(choice)
+        return {
+            **{f"share of {brand}": share for brand, share in zip(brands, shares, strict=True)},
+            "repeat purchases": (choice == last_bought(choice, household, nothing)).sum() / purchases,
+            "followed by a purchase at once": (bought[1:] & bought[:-1] & (np.diff(household) == 0)).sum()
+            / purchases,
+        }
+
+    return replicated_statistics(LearningDraws(run, panel), statistics, rng)
+
+
+def score(run: Run) -> xr.DataTree:
+    rng, sample = np.random.default_rng(run.sampling.seed), run.fitted_panel
+    groups = fitted_scores(run, sample, rng)
+    groups["checks"] = predictive_checks(run, sample, rng)
+    # The same periods as the other choice models score.
+    if (scored := run.panel["held_out"].values & (run.panel["previous"].values >= 0)).any():
+        groups["holdout"] = holdout_scores(run, scored, rng)
+    return xr.DataTree.from_dict(groups)

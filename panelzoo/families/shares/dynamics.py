@@ -1,0 +1,116 @@
+"""Elasticities of market shares and their paths after a change, in an average week of each market as it now is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.shares.history import with_lags
+from panelzoo.data_loaders.shares.presence import average_week
+from panelzoo.diagnostics.stability import never_settles
+from panelzoo.families.shares.forecasts import ShareGraph, lag_order, last_rows
+from panelzoo.runs.run import Run
+
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Derivatives of the log attractions, read from the graph by differences."""
+
+    marketing: np.ndarray  # (draw, market, lag, x, slot, source)
+    past: np.ndarray  # (draw, market, lag - 1, slot, source)
+    shares: (
+        np.ndarray
+    )  # (market, slot), averaged since the last entry or exit; zero for brands that have left
+    x_mean: np.ndarray  # (market, slot, x)
+
+    @classmethod
+    def of(cls, run: Run, draws: int) -> "Slopes":
+        history, lags = run.panel.isel(obs=~run.panel["held_out"].values), lag_order(run)
+        last, (shares, x_mean) = history.isel(obs=last_rows(history)), average_week(history)
+        centre = np.dstack([x_mean, np.log(shares)])
+        shape = (lags + 1, *centre.shape[1:])  # lag, source, and x followed by the log share
+        moves = np.vstack([np.zeros(np.prod(shape)), _STEP * np.eye(np.prod(shape))]).reshape(-1, *shape)
+        moved = (centre[:, None, None] + moves).reshape(-1, *shape)
+        graph = ShareGraph(run, with_lags(last, lags).isel(obs=np.repeat(np.arange(len(centre)), len(moves))))
+        graph.data.set_recent(moved[..., :-1], moved[..., -1])
+        values = np.array([graph.attraction_and_whitener(point)[0] for point in graph.draws(draws)])
+        values = values.reshape(len(values), len(centre), len(moves), -1)
+        slopes = ((values[:, :, 1:] - values[:, :, :1]) / _STEP).reshape(*values.shape[:2], *shape, -1)
+        slopes = slopes.transpose(0, 1, 2, 4, 5, 3)
+        return cls(slopes[:, :, :, :-1], slopes[:, :, 1:, -1], np.nan_to_num(shares), np.nan_to_num(x_mean))
+
+    @property
+    def to_log_shares(self) -> np.ndarray:
+        """(market, 1, slot, slot): from changes in log attractions to changes in log shares."""
+        return (np.eye(self.shares.shape[1]) - self.shares[:, None, :])[:, None]
+
+    def pulse(self, weeks: int) -> np.ndarray:
+        """(week, draw, market, x, slot, source): log shares after one week with one more unit of x."""
+        path: list[np.ndarray] = []
+        for week in range(weeks):
+            push = self.marketing[:, :, week] if week < self.marketing.shape[2] else 0.0 * path[0]
+            for lag in range(min(week, self.past.shape[2])):
+                push = push + self.past[:, :, lag, None] @ path[week - 1 - lag]
+            path.append(self.to_log_shares @ push)
+        return np.array(path)
+
+    def settled(self) -> np.ndarray:
+        """(draw, market, x, slot, source): log shares long after a permanent change; NaN if they never settle."""
+        feedback = self.to_log_shares @ self.past.sum(axis=2, keepdims=True)
+        unstable = self.unstable()
+        feedback[unstable] = 0.0  # a unit root would leave nothing to solve
+        result = np.linalg.solve(
+            np.eye(feedback.shape[-1]) - feedback, self.to_log_shares @ self.marketing.sum(axis=2)
+        )
+        result[unstable] = np.nan
+        return result
+
+    def unstable(self) -> np.ndarray:
+        """(draw, market): whether the shares never settle."""
+        return never_settles(self.to_log_shares @ self.past)
+
+
+def elasticities(run: Run, draws: int = 400) -> xr.DataArray:
+    """(draw, horizon, x, pair): d log share of `brand` / d log x of `changed_brand`, for brands of one market.
+
+    Long-run values are NaN in the draws in which the shares never settle; `attrs["unstable"]` is their share.
+    """
+    slopes, panel = Slopes.of(run, draws), run.panel
+    both = np.stack([slopes.pulse(1)[0], slopes.settled()], axis=1)
+    per_percent = np.where(panel["logged"].values, 1.0, slopes.x_mean).transpose(0, 2, 1)[:, :, None, :]
+    market, slot, source = np.nonzero((slopes.shares > 0)[:, :, None] & (slopes.shares > 0)[:, None, :])
+    labels = panel["brand"].values[panel["brand_of"].values]
+    result = xr.DataArray(
+        (both * per_percent).transpose(0, 1, 3, 2, 4, 5)[:, :, :, market, slot, source],
+        dims=("draw", "horizon", "x", "pair"),
+        coords={
+            "horizon": ["short run", "long run"],
+            "x": names(panel, "x"),
+            "brand": ("pair", labels[market, slot]),
+            "changed_brand": ("pair", labels[market, source]),
+        },
+        name="elasticity",
+        attrs={"unstable": float(slopes.unstable().any(axis=1).mean())},
+    )
+    return result.set_index(pair=["brand", "changed_brand"])
+
+
+def responses(run: Run, weeks: int = 12, draws: int = 400) -> xr.Dataset:
+    """(draw, change, week, brand, x): a brand's path per unit of its own x, raised for a week or for good.
+
+    `log_ratio` is its log share against its rivals', and `share` the first-order change in its share.
+    """
+    slopes, panel = Slopes.of(run, draws), run.panel
+    pulse = slopes.pulse(weeks)
+    market, slot = np.nonzero(slopes.shares > 0)
+    own = np.einsum("wdmxss->dwmsx", pulse)[:, :, market, slot]
+    own, share = np.stack([own, own.cumsum(axis=1)], axis=1), slopes.shares[market, slot, None]
+    dims = ("draw", "change", "week", "brand", "x")
+    coords = {"change": ["temporary", "permanent"], "week": np.arange(weeks), "x": names(panel, "x")}
+    brands = panel["brand"].values[panel["brand_of"].values[market, slot]]
+    return xr.Dataset(
+        {"log_ratio": (dims, own / (1 - share)), "share": (dims, own * share)}, coords | {"brand": brands}
+    )

@@ -1,0 +1,149 @@
+"""Hold-out forecasts, leave-one-out scores and predictive checks for attraction models."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp
+
+from panelzoo.diagnostics.criteria import waic
+from panelzoo.diagnostics.psis import psis_loo
+from panelzoo.families.shares.forecasts import ShareGraph, simulate_paths, unbiased_and_naive, weeks_ahead
+from panelzoo.families.shares.reading import modelled
+from panelzoo.inference.graphs import interpreted
+from panelzoo.runs.run import Run
+
+METHODS = ("unbiased", "naive transform", "last week")
+_DRAWS, _PATHS, _REPLICATES = 2000, 500, 200
+_FEWEST_CLUSTERS = 10
+
+
+def log_likelihoods(run: Run, panel: xr.Dataset, draws: int = _DRAWS) -> np.ndarray:
+    graph = ShareGraph(run, panel)
+    evaluate = interpreted(
+        graph.model.free_RVs, [pm.logp(graph.observed, graph.data.log_share, warn_rvs=False)]
+    )
+    return np.array([evaluate(point)[0] for point in graph.draws(draws)])
+
+
+def _points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
+    """A week scored on another number of brands is another point. With few markets, weeks are the clusters."""
+    point = panel["position"].values * (panel.sizes["slot"] + 1) + panel["used"].values
+    cluster = panel["market_of"].values if panel.sizes["market"] >= _FEWEST_CLUSTERS else point
+    coords = {
+        "point": point,
+        "cluster": ("point", cluster),
+        "week": ("point", panel["week"].values.astype(str)),
+    }
+    return xr.Dataset({name: ("point", column) for name, column in values.items()}, coords)
+
+
+def loo_scores(run: Run, panel: xr.Dataset) -> xr.Dataset:
+    values = log_likelihoods(run, panel)
+    return _points(panel, psis_loo(values) | {"waic": waic(values)})
+
+
+def forecast_errors(run: Run, rng: np.random.Generator, horizon: int | None = None) -> xr.Dataset:
+    """Errors of forecasts from the end of the fitted weeks, under the real marketing, by held-out week and method."""
+    panel = run.panel.assign_coords(position=("obs", np.arange(run.panel.sizes["obs"])))
+    history, future = (panel.isel(obs=panel["held_out"].values == held_out) for held_out in (False, True))
+    future = future.isel(obs=weeks_ahead(history, future) <= (horizon or np.inf))
+    if not future.sizes["obs"]:
+        return xr.Dataset()
+    paths, actual = simulate_paths(run, history, future, _PATHS, rng), future["share"].values
+    latest = pd.DataFrame(history["share"].values).groupby(history["market_of"].values).last().to_numpy()
+    last = np.nan_to_num(latest[future["market_of"].values]) * np.isfinite(actual)
+    errors = (
+        np.array([*unbiased_and_naive(paths), last / np.maximum(last.sum(axis=1, keepdims=True), 1e-300)])
+        - actual
+    )
+    low, high = np.quantile(np.exp(paths), [0.025, 0.975], axis=0)
+    return xr.Dataset(
+        {
+            "mspe": (("forecast", "row"), 100 * np.nanmean(errors**2, axis=2)),
+            "mad": (("forecast", "row"), np.nanmean(np.abs(errors), axis=2)),
+            "covered": (
+                "row",
+                ((low <= actual) & (actual <= high)).sum(axis=1) / np.isfinite(actual).sum(axis=1),
+            ),
+        },
+        coords={
+            "forecast": list(METHODS),
+            "row": future["position"].values,
+            "ahead": ("row", weeks_ahead(history, future)),
+        },
+    )
+
+
+def error_table(errors: xr.Dataset) -> pd.DataFrame:
+    """Root mean squared error in share points, by weeks ahead."""
+    frame = errors["mspe"].to_pandas().T.rename_axis(columns=None).assign(covered=errors["covered"].values)
+    table = pd.concat(
+        [frame.groupby(errors["ahead"].values).mean().rename(index=str), frame.mean().to_frame("all").T]
+    )
+    table[list(METHODS)] = 10 * np.sqrt(table[list(METHODS)])
+    return table.rename(columns={"covered": "in 95% interval"}).rename_axis("weeks ahead")
+
+
+def holdout_scores(run: Run, panel: xr.Dataset, errors: xr.Dataset) -> xr.Dataset:
+    """`log_score` is one step ahead, given the real past; the errors are those of the multi-step forecasts."""
+    values = log_likelihoods(run, panel)
+    own = errors.sel(forecast="unbiased", row=panel["position"].values)
+    return _points(
+        panel,
+        {"log_score": logsumexp(values, axis=0) - np.log(len(values))}
+        | {n: own[n].values for n in ("mspe", "mad")},
+    )
+
+
+def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Statistics of the shares, and of shares redrawn given each week's real past."""
+    graph = ShareGraph(run, panel)
+    counted = panel["counted"].values
+    typical = graph.data.typical.get_value()
+
+    def statistics(log_share: np.ndarray) -> list[float]:
+        log_share = np.where(counted, log_share, np.nan)
+        moves = log_share - typical - np.nanmean(log_share - typical, axis=1, keepdims=True)
+        return [
+            np.nanmax(np.exp(log_share), axis=1).mean(),
+            np.nanstd(moves),
+            np.nanquantile(np.abs(moves), 0.99),
+        ]
+
+    from_prior = interpreted([], [graph.observed], rng)
+    from_posterior = interpreted(graph.model.free_RVs, [graph.observed], rng)
+    posterior = [statistics(from_posterior(point)[0]) for point in graph.draws(_REPLICATES)]
+    return xr.Dataset(
+        {
+            "observed": ("statistic", statistics(graph.data.log_share.get_value())),
+            "prior": (("replicate", "statistic"), [statistics(from_prior({})[0]) for _ in posterior]),
+            "posterior": (("replicate", "statistic"), posterior),
+        },
+        coords={
+            "statistic": [
+                "mean of the largest share",
+                "sd of log-centred shares",
+                "99th percentile of their swings",
+            ]
+        },
+    )
+
+
+def score(run: Run) -> xr.DataTree:
+    rng, sample = np.random.default_rng(run.sampling.seed), run.fitted_panel
+    groups = {
+        "loo": loo_scores(run, sample),
+        "checks": predictive_checks(run, sample, rng),
+    }
+    if errors := forecast_errors(run, rng):
+        groups["forecasts"], weeks = errors, modelled(run.panel, run.specification.options)
+        if (scored := np.isin(weeks["position"], errors["row"])).any():
+            groups["holdout"] = holdout_scores(run, weeks.isel(obs=scored), errors)
+    return xr.DataTree.from_dict(groups)
+
+
+def log_likelihood(run: Run) -> xr.DataArray:
+    chains, draws = run.posterior.sizes["chain"], run.posterior.sizes["draw"]
+    values = log_likelihoods(run, run.fitted_panel, chains * draws)
+    return xr.DataArray(values.reshape(chains, draws, -1), dims=("chain", "draw", "obs"), name="log_share")

@@ -1,0 +1,163 @@
+"""What a share table cannot identify, and the other doubts about a fitted attraction model."""
+
+from typing import Any
+
+import numpy as np
+
+from panelzoo.blocks.restrictions import effect_basis
+from panelzoo.blocks.share_data import ShareData
+from panelzoo.diagnostics.stability import unstable_draws
+from panelzoo.errors import InputError, listing
+from panelzoo.families.shares.dynamics import Slopes
+from panelzoo.families.shares.entry_shifts import with_shifts
+from panelzoo.families.shares.sur import system_of
+from panelzoo.models.brand_entry import shift_basis
+from panelzoo.runs.run import Run
+
+_MOST_UNSTABLE = 0.025  # as much as one tail of an interval
+_NEARLY_ONE = 0.95
+
+
+def _between_brands(regressors: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """(brand-week, column) from (week, brand, column), less each week's mean: all that shares respond to."""
+    means = (regressors * counted[:, :, None]).sum(axis=1) / counted.sum(axis=1)[:, None]
+    return (regressors - means[:, None])[counted]
+
+
+def _undetermined(columns: np.ndarray) -> np.ndarray:
+    """(column,): whether its coefficient can change, with others, and leave the fit as it is."""
+    values, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
+    return (vectors[:, values < 1e-11] ** 2).sum(axis=1) > 1e-6
+
+
+def _market_wide(data: ShareData) -> np.ndarray:
+    """(x,): instruments that move alike for all of a market's brands, such as a holiday."""
+    levels = np.nan_to_num(data.panel["recent_marketing"].values[:, 0]) / data.x_scale
+    spreads = (
+        np.abs(_between_brands(x, data.counted)).max(axis=0)
+        for x in (levels, data.marketing.get_value()[:, 0])
+    )
+    return np.minimum(*spreads) < 1e-9
+
+
+def _open_in_one_market(data: ShareData, options: Any) -> list[str]:
+    """The parameters that the built-in likelihood leaves open, in the order of its regressors."""
+    instruments, brands = data.coords["x"], data.coords["brand"]
+    form, incumbents = options.restrictions(instruments), data.design.incumbents or 0
+    shifts = options.shifting(instruments) if hasattr(options, "shifting") else []
+    wide = _market_wide(data)
+
+    def labels(name: str, k: int, basis: np.ndarray) -> list[str]:
+        """Named by the brand whose instrument acts. Those of a market-wide one have a sentence of their own."""
+        sources = [np.flatnonzero(matrix.any(axis=0)) for matrix in basis]
+        whose = [brands[own[0]] if len(own) == 1 else "all" for own in sources]
+        return ["" if wide[k] else f"{name}[{brand}, {instruments[k]}]" for brand in whose]
+
+    names = [""] * (len(brands) - 1)  # intercepts are open only along with an effect
+    for lag, k in np.ndindex(form.lags + 1, len(instruments)):
+        names += labels(
+            "long_run" if lag else "short_run", k, effect_basis(form.of_instrument(lag, k), len(brands))
+        )
+    names += ["carryover"] * (form.lags * len(effect_basis(form.dynamics, len(brands))))
+    names += ["intercept_shift"] * ((incumbents - 1) * ("intercepts" in shifts))
+    for k in (k for k, name in enumerate(instruments) if name in shifts):
+        names += labels("short_run_after", k, shift_basis(form, k, len(brands), incumbents))
+    system = with_shifts(data, options, shifts) if shifts else system_of(data, form)
+    is_open = _undetermined(_between_brands(system.regressors, data.counted))
+    return [name for name in dict.fromkeys(np.array(names)[is_open]) if name]
+
+
+def _open_over_markets(data: ShareData) -> list[str]:
+    """A brand's own effect can come from other brands'. The mean over brands has nowhere to come from."""
+    is_open = _undetermined(_between_brands(data.marketing.get_value()[:, 0], data.counted)) & ~_market_wide(
+        data
+    )
+    return [f"short_run_mean[{name}]" for name in np.array(data.coords["x"])[is_open]]
+
+
+def unidentified(data: ShareData, options: Any) -> list[str]:
+    """Sentences on the effects whose posterior is only their prior."""
+    instruments, sentences = data.coords["x"], []
+    wide, one_market = _market_wide(data), hasattr(options, "restrictions")
+    if one_market:
+        form = options.restrictions(instruments)
+        wide &= [
+            any(form.of_instrument(lag, k) != "none" for lag in range(form.lags + 1))
+            for k in range(len(wide))
+        ]
+    if wide.any():
+        sentences.append(
+            f"`short_run` and `long_run` of {listing(np.array(instruments)[wide])} are not identified: what moves "
+            "alike for all brands cancels from the shares. Read only the differences between brands, or leave it "
+            "out of --x."
+        )
+    if names := _open_in_one_market(data, options) if one_market else _open_over_markets(data):
+        remedy = ", pool it with --effects NAME=RE" * one_market + ", leave it out of --shifts" * hasattr(
+            options, "shifting"
+        )
+        sentences.append(
+            f"The data cannot identify {listing(names, 6)}, so the prior sets the estimate: the instrument does not "
+            f"vary there, or moves in step with another. Leave it out of --x{remedy}, or add weeks in which it varies."
+        )
+    return sentences
+
+
+def _never_together(data: ShareData) -> list[str]:
+    pairs = []
+    for market in np.unique(data.unit_of_row[~data.counted.all(axis=1)]):
+        brands = data.brand_of[market][data.brand_of[market] >= 0]
+        counted, labels = (
+            data.counted[data.unit_of_row == market][:, : len(brands)],
+            np.array(data.coords["brand"])[brands],
+        )
+        pairs += [" & ".join(labels[pair]) for pair in np.argwhere(np.triu(~(counted.T @ counted)))]
+    return [
+        f"Never on sale together, so their `error_correlation` comes from the prior: {listing(pairs)}."
+    ] * bool(pairs)
+
+
+def check_identified(data: ShareData, options: Any) -> list[str]:
+    """Notes on what the data leave open. Refuses an instrument of which they can tell nothing at all."""
+    instruments = data.coords["x"]
+    if hasattr(options, "restrictions"):
+        form = options.restrictions(instruments)
+        for k in np.flatnonzero(_market_wide(data)):
+            if {form.of_instrument(lag, int(k)) for lag in range(form.lags + 1)} - {"none"} == {"RE"}:
+                raise InputError(
+                    f"{data.panel.attrs['source']}, column {instruments[k]!r}: it moves alike for all brands, so an "
+                    "effect that is equal for all cancels from the shares. Leave it out of --x, or estimate how "
+                    f"the brands differ with --effects {instruments[k]}=RC."
+                )
+    return unidentified(data, options) + _never_together(data)
+
+
+def _unstable_share(run: Run) -> float:
+    if getattr(run.specification.options, "dynamics", "CD") in ("NR", "RD"):  # these depend on the shares
+        return float(Slopes.of(run, 200).unstable().any(axis=1).mean())
+    return (
+        float(unstable_draws(run.posterior).mean(axis=(0, 1)).max()) if "brand" in run.posterior.dims else 0.0
+    )
+
+
+def _drifting(run: Run) -> list[str]:
+    """A carry-over that is bounded by one has no unstable draws. They gather at the bound instead."""
+    carryover = run.posterior.get("carryover")
+    if carryover is None or "market" not in carryover.dims:
+        return []
+    near = ((carryover > _NEARLY_ONE).mean(("chain", "draw")) > 0.1).values
+    return [
+        f"`carryover` may well exceed {_NEARLY_ONE} in {near.sum()} of {len(near)} market(s), where the data say "
+        "little about `long_run` and its prior pushes the carry-over up. Pool more markets, pass "
+        "--no-thesis-traits, or fit a single market with `attraction`."
+    ] * bool(near.mean() >= 0.5)
+
+
+def doubts(run: Run) -> list[str]:
+    sentences = unidentified(ShareData(run.fitted_panel, run.specification.design), run.specification.options)
+    if (unstable := _unstable_share(run)) > _MOST_UNSTABLE:
+        sentences.append(
+            f"`long_run` may not exist: in {unstable:.0%} of draws the shares never settle. Its median and interval, "
+            "and the long-run elasticities, are of the other draws. Report `responses` over a fixed number of "
+            "weeks instead, or add what makes the shares drift to --x."
+        )
+    return sentences + _drifting(run)

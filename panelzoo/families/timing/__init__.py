@@ -1,0 +1,21 @@
+"""Purchase timing, for any model of `spell` or `purchase`. It meets `runs.family.Family`."""
+
+from panelzoo.blocks.timing_data import TimingData, TimingDesign
+from panelzoo.families.timing import duration_sections, sections
+from panelzoo.families.timing.reading import Reading, check_graph, fingerprint, fitted, load
+from panelzoo.families.timing.run import TimingRun
+from panelzoo.families.timing.scores import log_likelihood, score
+from panelzoo.families.timing.warnings import doubts
+
+__all__ = [
+    "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts", "fingerprint",
+    "fitted", "graph_data", "load", "log_likelihood", "score",
+]  # fmt: skip
+
+FamilyRun, Design, graph_data = TimingRun, TimingDesign, TimingData
+SECTIONS = (sections.data_section,)
+_SPELLS = (sections.curve_section, sections.calibration_section, sections.household_section)
+MODEL_SECTIONS = {
+    "duration": (duration_sections.estimate_section, duration_sections.dynamics_section, *_SPELLS),
+    "purchase_timing": (sections.estimate_section, *_SPELLS),
+}

@@ -1,0 +1,210 @@
+"""Chances of a purchase from a fitted timing model's own graph.
+
+The likelihood of a spell in which nothing is bought is its survival probability, so predictions are
+likelihoods of made-up spells. What a household's effects or segment owe to purchases that the fit has
+not seen comes in through importance weights on the draws.
+"""
+
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import softmax
+
+from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.purchases.calendar import dates_at, extended, weeks_since_origin
+from panelzoo.data_loaders.purchases.loading import CENSORED, calendar_beside
+from panelzoo.data_loaders.purchases.spells import held_out_spells, unbroken
+from panelzoo.data_loaders.purchases.weights import with_population_weights_of
+from panelzoo.data_loaders.splits import some_households
+from panelzoo.datasets import is_built_in
+from panelzoo.errors import InputError
+from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
+from panelzoo.families.common.reading import read_purchases
+from panelzoo.families.timing.reading import Reading, check_graph, of_first_release, with_derived
+from panelzoo.inference.graphs import Point
+from panelzoo.inference.segments import LABELS
+from panelzoo.runs.run import Run
+from panelzoo.settings import make
+
+_HORIZONS = np.array([1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0])
+_CALIBRATION_DRAWS, _CALIBRATION_HOUSEHOLDS = 400, 300
+_FEWEST_EFFECTIVE = 0.05  # of the draws
+
+
+class SpellGraph(HouseholdGraph):
+    def __init__(self, run: Run, panel: xr.Dataset) -> None:
+        super().__init__(run, panel, "spell", "purchase")
+
+    def by_spell(self) -> Callable[[Point], np.ndarray]:
+        """A function from a draw to each spell's log likelihood."""
+        evaluate, spells = self.by_row(), self.panel.sizes["obs"]
+        return lambda point: np.bincount(self.data.spell_of_row, evaluate(point), spells)
+
+    def log_likelihoods(self, draws: int, rng: np.random.Generator, repeat: bool = False) -> np.ndarray:
+        """(draw, spell)"""
+        return np.array(list(map(self.by_spell(), self.draws(draws, rng, repeat))))
+
+
+def _together(run: Run, parts: list[xr.Dataset], draws: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """The (draw, spell) log likelihoods of each part, under the same draws of the households."""
+    joined = xr.concat(
+        parts, "obs", data_vars="minimal", coords="minimal", compat="override", join="override"
+    )
+    values = SpellGraph(run, joined).log_likelihoods(draws, rng, repeat=True)
+    return np.split(values, np.cumsum([part.sizes["obs"] for part in parts])[:-1], axis=1)
+
+
+def next_purchase(
+    run: Run, panel: xr.Dataset, weeks: float, draws: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Per household. The spells after `held_from` are the evidence that the fit has not seen."""
+    if not weeks > 0:
+        raise InputError(f"Cannot predict {weeks} weeks.")
+    now, notes, parts, rough = (
+        panel.attrs["observed_until"],
+        notes_of(panel) * (panel is not run.panel),
+        [],
+        0,
+    )
+    if (beyond := now + weeks - float(panel["end"][-1])) > 0:
+        notes.append(f"The last {beyond:g} week(s) lie beyond the calendar, and take its average marketing.")
+    for chunk in in_chunks(extended(panel, now + weeks)):
+        waiting, news = chunk.isel(obs=chunk["choice"].values == CENSORED), held_out_spells(chunk)
+        log_survival, evidence = _together(run, [unbroken(waiting, now, now + weeks), news], draws, rng)
+        log_weights = np.zeros(log_survival.shape)
+        owner = pd.Index(waiting["household"].values).get_indexer(news["household"].values)
+        np.add.at(log_weights.T, owner, evidence.T)
+        weights, chance = softmax(log_weights, axis=0), -np.expm1(log_survival)
+        rough += int((1 / (weights**2).sum(axis=0) < _FEWEST_EFFECTIVE * draws).sum())
+        low, high = np.quantile(chance, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
+        columns = {
+            "household": waiting["household"].values,
+            "last_purchase": dates_at(panel, waiting["start"].values - 1e-3 * panel.attrs["discrete"]).astype(
+                "M8[D]"
+            ),
+            "weeks_passed": now - waiting["start"].values,
+            "probability": (weights * chance).sum(axis=0),
+        }
+        parts.append(pd.DataFrame(columns | {"lower_95": low, "upper_95": high}))
+    if rough:
+        notes.append(f"{rough:,} household(s) rest on under 5% of the draws. Raise --draws, or fit them too.")
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs["notes"] = [
+        *notes,
+        f"The chance of a purchase within {weeks:g} week(s) from {dates_at(panel, now)!s:.10}.",
+    ]
+    return table
+
+
+def calibration(run: Run, rng: np.random.Generator) -> xr.Dataset:
+    """Whether each spell outlasts some horizons, and the chance of that given the household's earlier spells.
+
+    Of the held-out spells; without any, of fitted households whose own effects are learnt again in time order.
+    A horizon past the end of observation is missing, whatever happened.
+    """
+    panel = held_out_spells(run.panel)
+    if not (held_out := bool(panel.sizes["obs"])):
+        panel = run.fitted_panel
+        panel = panel.assign_coords(household=("obs", "\0" + panel["household"].values.astype(object)))
+    panel, parts = some_households(panel, _CALIBRATION_HOUSEHOLDS), []
+    households = pd.Index(pd.unique(panel["household"].values))
+    for chunk in in_chunks(panel):
+        enter, limit = chunk["enter"].values, chunk["limit"].values
+        edges = enter + np.r_[0, _HORIZONS][:, None]
+        seen = edges[1:] <= limit + 1e-9
+        stretches = [
+            unbroken(chunk, a, b).isel(obs=ok) for a, b, ok in zip(edges, edges[1:], seen, strict=False)
+        ]
+        own, *pieces = _together(run, [chunk, *stretches], _CALIBRATION_DRAWS, rng)
+        household = chunk["household"].values
+        weights = softmax((pd.DataFrame(own.T).groupby(household).cumsum().to_numpy() - own.T).T, axis=0)
+        predicted, log_survival = np.full(seen.shape, np.nan), np.zeros(own.shape)
+        for row, ok, piece in zip(predicted, seen, pieces, strict=True):
+            log_survival[:, ok] += piece
+            row[ok] = (weights * np.exp(log_survival)).sum(axis=0)[ok]
+        outlasts = (chunk["stop"].values > edges[1:] + 1e-9) | (chunk["choice"].values == CENSORED)
+        dims = ("weeks", "spell")
+        values = {"predicted": (dims, predicted), "observed": (dims, np.where(seen, outlasts, np.nan))}
+        parts.append(
+            xr.Dataset(values, {"weeks": _HORIZONS, "cluster": ("spell", households.get_indexer(household))})
+        )
+    return xr.concat(parts, "spell").assign_attrs(held_out=int(held_out))
+
+
+def curves(run: Run, weeks: float | None = None, draws: int = 200) -> xr.Dataset:
+    """Draws of the survival and the hazard per week of a typical spell under average marketing, by segment."""
+    panel = run.fitted_panel
+    lengths = (panel["stop"] - panel["start"]).values[panel["choice"].values != CENSORED]
+    weeks = weeks or max(float(np.ceil(np.quantile(lengths, 0.9))), 4.0)
+    step = panel.attrs["period_weeks"] if panel.attrs["discrete"] else weeks / 60
+    times, segments = step * np.arange(1, weeks / step + 0.5), run.posterior.sizes.get("segment", 1)
+
+    # One spell per segment and time, in the average periods that follow the calendar.
+    start = float(panel["end"][-1]) + panel.attrs["period_weeks"]
+    typical = extended(panel, start + weeks).isel(obs=np.zeros(segments * len(times), int))
+    means: dict[str, Any] = {name: panel[name].mean("obs") for name in ("traits", "lagged_traits")}
+    buyers = panel[["brand_weight", "store_weight"]].isel(buyer=np.unique(panel["buyer_of"]))
+    means |= {str(name): weights.mean("buyer") for name, weights in buyers.items()}
+    if "times_bought" in panel:
+        means["times_bought"] = np.expm1(xr.ufuncs.log1p(panel["times_bought"]).mean("obs"))
+        means["first_brand"] = np.bincount(panel["first_brand"].values).argmax()
+    means |= {
+        "start": start,
+        "lag": np.median(lengths),
+        "previous": np.bincount(panel["previous"].values).argmax(),
+    }
+    typical = typical.assign({name: xr.zeros_like(typical[name]) + value for name, value in means.items()})
+    typical = typical.assign_coords(
+        household=("obs", np.repeat([f"\0{k}" for k in range(segments)], len(times)))
+    )
+    graph = SpellGraph(run, unbroken(typical, start, start + np.tile(times, segments)))
+    evaluate, rows = graph.by_spell(), []
+    for point in graph.draws(draws, np.random.default_rng(0)):
+        centre = {variable.name: np.zeros_like(point[variable.name]) for variable in graph.unit_variables}
+        rows.append(evaluate(point | centre | {LABELS: np.arange(segments)}).reshape(segments, -1))
+    drop = -np.diff(rows, prepend=0, axis=2)
+    hazard = (-np.expm1(-drop) if panel.attrs["discrete"] else drop) / step
+    dims = ("draw", "segment", "weeks")
+    return xr.Dataset(
+        {"survival": (dims, np.exp(rows)), "hazard": (dims, hazard)},
+        coords={"segment": np.arange(1, segments + 1), "weeks": times},
+    )
+
+
+def forecast(run: Run, weeks: float = 4, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
+    """Each of the run's households' chance of buying within `weeks` of the end of observation."""
+    panel = with_derived(run.panel, run.specification.options, np.ones(run.panel.sizes["obs"], bool))
+    return next_purchase(run, panel, weeks, draws, np.random.default_rng(seed))
+
+
+def predict(
+    run: Run, source: Any, weeks: float = 4, draws: int = 1000, seed: int = 0, **settings: Any
+) -> pd.DataFrame:
+    """The same for the households of other purchases, given all their purchases there."""
+    old, options = run.panel, run.specification.options
+    fixed = {"x": names(old, "x"), "w": names(old, "w")}
+    own = isinstance(source, tuple) or is_built_in(source)
+    own |= isinstance(source, str | PathLike) and calendar_beside(Path(source)).is_file()
+    defaults = vars(run.specification.reading) | {"censor_date": None} | ({"calendar": None} if own else {})
+    reading = make(Reading, defaults | settings | fixed)
+    discrete, by_name = bool(old.attrs["discrete"]), of_first_release(options)
+    panel = read_purchases(source, reading, discrete, names(old, "brand"), volume=False, lot_by_name=by_name)
+    if names(panel, "w") != names(old, "w"):
+        raise InputError(
+            f"{panel.attrs['source']}: the run was fitted with a 'volume' column, which is missing."
+        )
+    # What the fit has seen of a household is in its posterior already, and must not count twice.
+    sample = run.fitted_panel
+    seen = sample["stop"].to_series().groupby(sample["household"].values).max()
+    until = pd.Series(weeks_since_origin(panel, dates_at(old, seen.to_numpy())), seen.index)
+    panel["held_from"] = "obs", until.reindex(panel["household"].values).fillna(-np.inf).to_numpy() + 1e-5
+    panel = with_population_weights_of(panel, old) if "usual_brand" in old else panel
+    panel = with_derived(panel, options, np.ones(panel.sizes["obs"], bool))
+    if "on_sale" in panel:
+        check_graph(*run.graph(panel))
+    return next_purchase(run, panel, weeks, draws, np.random.default_rng(seed))

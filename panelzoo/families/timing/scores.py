@@ -1,0 +1,120 @@
+"""Hold-out scores, leave-one-out scores and predictive checks for timing models. A point is a spell."""
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.purchases.spells import held_out_spells
+from panelzoo.diagnostics.criteria import waic
+from panelzoo.diagnostics.psis import psis_loo
+from panelzoo.diagnostics.scores import scored_points
+from panelzoo.families.common.checks import replicated_statistics
+from panelzoo.families.common.household_graph import in_chunks
+from panelzoo.families.common.unseen_households import given_the_others, integrate_households, over_segments
+from panelzoo.families.timing import prediction
+from panelzoo.families.timing.prediction import SpellGraph
+from panelzoo.inference.segments import LABELS
+from panelzoo.runs.run import Run
+
+_DRAWS = 1000
+
+
+def log_likelihood(run: Run) -> xr.DataArray:
+    panel, sizes = run.fitted_panel, run.posterior.sizes
+    values = SpellGraph(run, panel).log_likelihoods(sizes["chain"] * sizes["draw"], np.random.default_rng(0))
+    shaped = values.reshape(sizes["chain"], sizes["draw"], -1)
+    return xr.DataArray(shaped, {"household": panel["household"]}, ("chain", "draw", "obs"), name="spell")
+
+
+def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    parts = []
+    for chunk in in_chunks(panel):
+        graph = SpellGraph(run, chunk)
+        evaluate = given_the_others(graph, graph.by_spell(), graph.data.unit_of_spell)
+        values = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
+        parts.append(scored_points(chunk, psis_loo(values) | {"waic": waic(values)}))
+    return xr.concat(parts, "point")
+
+
+def information_criteria(run: Run, panel: xr.Dataset) -> xr.Dataset:
+    """The log likelihood at the posterior mean, with AIC and BIC. Empty with normal household effects."""
+    graph = SpellGraph(run, panel)
+    if any(variable.name != LABELS for variable in graph.unit_variables):
+        return xr.Dataset()
+    mean = {v.name: run.posterior[v.name].mean(("chain", "draw")).values for v in graph.model.free_RVs}
+    total = float(over_segments(graph, graph.by_household(graph.observed_logp))(mean).sum())
+    size = sum(value.size for name, value in mean.items() if name != LABELS) - (LABELS in mean)
+    penalties = {"aic": 2.0, "bic": np.log(panel.sizes["obs"])}
+    return xr.Dataset(
+        {"log_likelihood": total} | {name: size * each - 2 * total for name, each in penalties.items()}
+    )
+
+
+def holdout_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Each household's joint log score, shared equally among its spells."""
+    parts, fitted = [], np.isin(panel["household"].values, run.fitted_panel["household"].values)
+    for known, chunk in ((k, c) for k in (True, False) for c in in_chunks(panel.isel(obs=fitted == k))):
+        graph = SpellGraph(run, chunk)
+        household = graph.data.unit_of_spell
+        if known:
+            joint = np.array([np.bincount(household, row) for row in graph.log_likelihoods(2 * _DRAWS, rng)])
+            score = logsumexp(joint, axis=0) - np.log(len(joint))
+            effective = np.exp(2 * logsumexp(joint, axis=0) - logsumexp(2 * joint, axis=0))
+            error = np.sqrt(np.maximum(1 / effective - 1 / len(joint), 0))
+        else:
+            result = integrate_households(graph, rng, _DRAWS)
+            score, error, effective = result.log_likelihood, result.standard_error, result.effective_samples
+        spells = np.bincount(household)
+        values = {
+            "log_score": score / spells,
+            "log_score_mcse": error / np.sqrt(spells),
+            "importance_ess": effective,
+        }
+        parts.append(scored_points(chunk, {name: column[household] for name, column in values.items()}))
+    return xr.concat(parts, "point").sortby("point")
+
+
+def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Statistics of the data, and of each spell or period redrawn given the real past."""
+    graph = SpellGraph(run, panel)
+    limit, previous = (
+        (panel["limit"] - panel["start"]).values,
+        panel["previous"].values[graph.data.spell_of_row],
+    )
+
+    def of_spells(length: np.ndarray) -> dict[str, float]:
+        ended = length < limit
+        within = {f"ended within {weeks} week(s)": np.mean(ended & (length <= weeks)) for weeks in (1, 4, 12)}
+        return within | {
+            "censored": np.mean(~ended),
+            "mean log weeks": np.log(np.maximum(length, 1e-9)).mean(),
+        }
+
+    def of_periods(outcome: np.ndarray) -> dict[str, float]:
+        weeks, brand = outcome.T
+        count = max(np.sum(brand >= 0), 1)
+        return {
+            "purchases": count,
+            "share within 2 weeks of the last": np.sum((brand >= 0) & (weeks <= 2)) / count,
+            "repeat purchases": np.sum(brand == previous) / count,
+        } | {f"share of {name}": np.sum(brand == k) / count for k, name in enumerate(names(panel, "brand"))}
+
+    return replicated_statistics(graph, of_spells if graph.observed.ndim == 1 else of_periods, rng)
+
+
+def score(run: Run) -> xr.DataTree:
+    rng, sample, held_out = (
+        np.random.default_rng(run.sampling.seed),
+        run.fitted_panel,
+        held_out_spells(run.panel),
+    )
+    groups = {
+        "loo": loo_scores(run, sample, rng),
+        "checks": predictive_checks(run, sample, rng),
+        "totals": information_criteria(run, sample),
+        "calibration": prediction.calibration(run, rng),
+    }
+    if held_out.sizes["obs"]:
+        groups["holdout"] = holdout_scores(run, held_out, rng)
+    return xr.DataTree.from_dict(groups)

@@ -1,0 +1,199 @@
+"""Reading a hierarchical logit's data and prior values out of its graph."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import ancestors
+
+from panelzoo.blocks.first_purchases import EFFECT_ENDING
+from panelzoo.inference.graphs import Point
+from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
+from panelzoo.inference.steps.logit.levels import Level, Levels
+from panelzoo.inference.steps.logit.likelihood import Trips, pack_trips
+from panelzoo.likelihoods.covariance import pack
+from panelzoo.likelihoods.household_dot import HouseholdDot
+
+
+@dataclass(frozen=True)
+class _LevelInGraph:
+    """Where one level's state sits among the graph's free variables."""
+
+    name: str
+    means: dict[str, tuple[Any, ...]]  # by variable: its index in the transposed mean
+    wishart: bool
+    features: np.ndarray  # (feature, unit) of the first purchases, times the prior sd of their effects
+    effect_sd: float
+    error: np.ndarray | None  # from the features' standardised mean to their units
+
+    def read(self, point: Point, level: Level) -> None:
+        for name, index in self.means.items():
+            level.mean.T[index] = point[name]
+        size = len(level.sd)
+        unscaled = np.eye(size)
+        if self.wishart:
+            packed = point[f"{self.name}_covariance_packed"]
+            root = np.diag(np.exp(packed[:size]))
+            root[np.tril_indices(size, -1)] = packed[size:]
+        else:
+            unscaled[np.tril_indices(level.joint, -1)] = point.get(f"{self.name}_correlation_packed", ())
+            sd = np.exp(point[f"{self.name}_sd_standardised_log__"])
+            root = unscaled * (sd / np.linalg.norm(unscaled, axis=1))[:, None]
+        level.sd[:] = np.linalg.norm(root, axis=1)
+        level.slants[:] = np.tril(root / np.diag(root)[:, None], -1)
+        if len(self.features):
+            level.mean[:, level.plain :] = root @ point[self.name + EFFECT_ENDING].T / self.effect_sd
+        if self.error is not None:
+            level.feature_mean[:] = point[f"{self.name}_first_mean_raw"]
+            level.traits[level.plain :] = self.features - (level.feature_mean @ self.error)[:, None]
+        level.values[:] = level.mean @ level.traits + root @ point[f"{self.name}_raw"].T
+
+    def write(self, level: Level) -> Point:
+        unscaled = level.slants + np.eye(len(level.sd))
+        root = unscaled * (level.sd / np.linalg.norm(unscaled, axis=1))[:, None]
+        point = {name: np.array(level.mean.T[index]) for name, index in self.means.items()}
+        inverse = np.linalg.inv(root)
+        point[f"{self.name}_raw"] = (level.values - level.mean @ level.traits).T @ inverse.T
+        if len(self.features):
+            point[self.name + EFFECT_ENDING] = self.effect_sd * level.mean[:, level.plain :].T @ inverse.T
+        if self.error is not None:
+            point[f"{self.name}_first_mean_raw"] = level.feature_mean.copy()
+        if self.wishart:
+            return point | {f"{self.name}_covariance_packed": pack(root)}
+        if level.joint > 1:
+            point[f"{self.name}_correlation_packed"] = level.slants[np.tril_indices(level.joint, -1)]
+        return point | {f"{self.name}_sd_standardised_log__": np.log(level.sd)}
+
+    def log_jacobian(self, level: Level) -> float:
+        """Of (sd, slants) in the graph's unconstrained variables."""
+        if not self.wishart:
+            return float(np.log(level.sd).sum())
+        diagonal = level.sd / np.sqrt(1 + (level.slants**2).sum(axis=1))
+        return float((np.log(level.sd) - np.arange(len(diagonal)) * np.log(diagonal)).sum())
+
+
+class LogitGraph:
+    """Finds what it can by name and position. Whether that is the graph's density is for the guard to prove."""
+
+    trips: Trips
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+        self._inputs, self._data = list(ancestors(model["choice"].owner.inputs)), data_of(model["choice"])
+        names = [name for name in ("household", "member") if f"{name}_raw" in model.named_vars]
+        designs, units = map(list, zip(*(self._design_of(name) for name in names), strict=True))
+        brands, size = designs[0].shape[1:]
+        base = int(np.flatnonzero(designs[0][0, :, : brands - 1].sum(axis=1) == 0)[0])
+        covariates, terms = designs[0][:, :, brands - 1 :], [np.arange(size)] * len(names)
+        shopper = units[0]
+        if len(names) == 2:
+            units[1] = np.where(designs[1].any(axis=(1, 2)), units[1], -1)
+            shopper = np.unique(units[0] * (units[1].max() + 2) + units[1], return_inverse=True)[1]
+            if "member_state_dependence" in model.named_vars:
+                covariates = np.concatenate([covariates, designs[1][:, :, -1:]], axis=2)
+                terms[1] = np.r_[: size - 1, size]
+        available = self._data["available"]
+        self.trips, column = pack_trips(
+            covariates, available, value_of(model.rvs_to_values[model["choice"]]), shopper, base
+        )
+
+        self._layout: list[_LevelInGraph] = []
+        self._levels: list[tuple[Any, ...]] = []
+        for depth, name in enumerate(names):
+            of_shopper = np.full(len(column), -1)
+            of_shopper[column[shopper]] = units[depth]
+            owner = np.zeros(len(model.coords[name]), int)
+            owner[units[depth][units[depth] >= 0]] = units[0][units[depth] >= 0]
+            if units[depth].max() < 0 or (np.diff(owner) < 0).any():
+                raise GraphMismatch("no household has several members")
+            self._add_level(name, depth, terms[depth], of_shopper, owner, brands - 1)
+        self.feature_error = self._layout[0].error
+
+    def _design_of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        (node,) = (
+            variable.owner
+            for variable in self._inputs
+            if variable.owner
+            and isinstance(variable.owner.op, HouseholdDot)
+            and self.model[f"{name}_raw"] in ancestors([variable.owner.inputs[1]])
+        )
+        return value_of(node.inputs[0]), value_of(node.inputs[2])
+
+    def _add_level(
+        self,
+        name: str,
+        depth: int,
+        terms: np.ndarray,
+        of_shopper: np.ndarray,
+        owner: np.ndarray,
+        intercepts: int,
+    ) -> None:
+        model, size, count = self.model, len(terms), len(owner)
+        traits = np.ones((1, count))
+        means: dict[str, tuple[Any, ...]] = {"member_state_dependence": (0, -1)}
+        if depth == 0:
+            means = {
+                "intercept_standardised": (0, slice(intercepts)),
+                "beta_standardised": (0, slice(intercepts, intercepts + len(model.coords["x"]))),
+                "state_dependence": (0, -1),
+                "trait_effect_standardised": (slice(1, 1 + len(model.coords.get("trait", ()))),),
+            }
+            if (given := self._data.get("household_traits")) is not None:
+                household = slice(None) if name == "household" else self._data["household_of_member"]
+                traits = np.ascontiguousarray(np.vstack([traits, given[household].T]))
+        plain, features, effect_sd, error = len(traits), np.zeros((0, count)), 1.0, None
+        if name + EFFECT_ENDING in model.named_vars:
+            effect_sd = float(np.ravel(prior_parameters(model, name + EFFECT_ENDING)[1])[0])
+            features = effect_sd * self._data[f"{name}_first_purchase"].T
+            traits = np.ascontiguousarray(np.vstack([traits, features]))
+            if depth == 0:
+                error = effect_sd * self._data[f"{name}_first_error"]
+        means = {variable: index for variable, index in means.items() if variable in model.named_vars}
+        centre, precision = np.zeros((size, len(traits))), np.full((size, len(traits)), np.inf)
+        for variable, index in means.items():
+            location, spread = (
+                np.squeeze(parameter).astype(float) for parameter in prior_parameters(model, variable)
+            )
+            centre.T[index], precision.T[index] = location, spread**-2
+
+        wishart = f"{name}_covariance_packed" in model.named_vars
+        joint, sd_scale, shape, dof, scale = size, np.ones(size), 1.0, 0.0, 0.0
+        if wishart:
+            _, dof, scale = prior_parameters(model, f"{name}_covariance_packed")
+        else:
+            joint, sd_scale = 1, sd_scale * prior_parameters(model, f"{name}_sd_standardised")[-1]
+            if f"{name}_correlation_packed" in model.named_vars:
+                pairs, shape = prior_parameters(model, f"{name}_correlation_packed")
+                joint = round((1 + np.sqrt(1 + 8 * len(pairs))) / 2)
+        structure = terms, of_shopper, owner, traits, plain, joint
+        self._layout.append(_LevelInGraph(name, means, wishart, features, effect_sd, error))
+        self._levels.append((*structure, centre, precision, sd_scale, float(shape), float(dof), float(scale)))
+
+    def new_levels(self) -> Levels:
+        """A chain's own state, to be filled by `read`."""
+        nothing, empty = np.zeros(0, int), np.zeros((0, 0))
+        absent = (nothing, nothing, nothing, empty, 0, 0, empty, empty, np.zeros(0), 1.0, 0.0, 0.0)
+        levels = []
+        for fixed in (*self._levels, absent)[:2]:
+            size, (traits, count) = len(fixed[0]), fixed[3].shape
+            shapes = (size, traits), (size,), (size, size), (size, count), (size, count), (size, size, count)
+            level = Level._make((*fixed, *map(np.zeros, shapes), np.zeros(traits - fixed[4])))
+            levels.append(level._replace(traits=level.traits.copy()))  # the features' mean moves them
+        return levels[0], levels[1]
+
+    def read(self, point: Point, levels: Levels) -> None:
+        for layout, level in zip(self._layout, levels, strict=False):
+            layout.read(point, level)
+
+    def write(self, levels: Levels) -> Point:
+        parts = (layout.write(level) for layout, level in zip(self._layout, levels, strict=False))
+        return {name: value for part in parts for name, value in part.items()}
+
+    def standardised_density(self, point: Point, levels: Levels) -> float:
+        """What the graph's density has beyond the likelihood and the prior of (mean, sd, slants)."""
+        return sum(
+            layout.log_jacobian(level)
+            - 0.5 * ((point[f"{layout.name}_raw"] ** 2).sum() + (level.feature_mean**2).sum())
+            for layout, level in zip(self._layout, levels, strict=False)
+        )

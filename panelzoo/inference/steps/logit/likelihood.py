@@ -1,0 +1,123 @@
+"""The logit likelihood of many shoppers at once, one per vector lane.
+
+Shoppers are sorted by their number of trips and packed in groups of `LANES`. The base brand has utility
+zero, the first coefficients are the other brands' intercepts, and the chosen brands enter only through
+the sum of their terms, so the kernel never sees a choice.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from panelzoo.likelihoods.kernels.jit import helper, routine
+from panelzoo.likelihoods.kernels.lanes import LANES, exp_of_nonpositive, load, maximum, splat, store
+
+_OFF_SHELF = -1e300
+_TRIPS_PER_LOG = 64  # denominators lie in [1, brands], so this many can be multiplied before taking a log
+
+
+class Trips(NamedTuple):
+    covariates: (
+        np.ndarray
+    )  # (trip slot, brand, 1 + covariate, lane): the shelf, then differences from the base
+    starts: np.ndarray  # each group's first trip slot, and the end
+    chosen: np.ndarray  # (term, shopper): the terms of the chosen brands, summed
+
+
+def pack_trips(
+    covariates: np.ndarray, available: np.ndarray, choice: np.ndarray, shopper: np.ndarray, base: int
+) -> tuple[Trips, np.ndarray]:
+    """The packed trips, and each shopper's column. `covariates` is (trip, brand, covariate)."""
+    _, brands, width = covariates.shape
+    lengths = np.bincount(shopper)
+    column = np.argsort(np.argsort(-lengths, kind="stable"))
+    starts = np.r_[0, np.cumsum(np.sort(lengths)[::-1][::LANES])]
+    nth_trip = np.empty(len(shopper), int)
+    nth_trip[np.argsort(shopper, kind="stable")] = np.arange(len(shopper)) - np.repeat(
+        np.cumsum(lengths) - lengths, lengths
+    )
+    group, lane = np.divmod(column[shopper], LANES)
+
+    order = [*np.delete(np.arange(brands), base), base]
+    packed = np.zeros((starts[-1], brands, 1 + width, LANES))
+    packed[:, :-1, 0] = _OFF_SHELF  # an unused slot offers the base alone, which is chosen for certain
+    chosen = np.zeros((brands - 1 + width, LANES * (len(starts) - 1)))
+    for k, brand in enumerate(order):
+        difference = covariates[:, brand] - covariates[:, base]
+        packed[starts[group] + nth_trip, k, 0, lane] = np.where(available[:, brand], 0.0, _OFF_SHELF)
+        packed[starts[group] + nth_trip, k, 1:, lane] = difference
+        if brand != base:
+            rows = choice == brand
+            chosen[k] = np.bincount(column[shopper[rows]], minlength=chosen.shape[1])
+            np.add.at(chosen[brands - 1 :].T, column[shopper[rows]], difference[rows])
+    return Trips(packed, starts, chosen), column
+
+
+@helper
+def _add_group(
+    covariates: np.ndarray,
+    first: int,
+    last: int,
+    coefficients: np.ndarray,
+    expected: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Add the trips' expected terms to `expected`; leave their summed maxima and denominators' product in `work`."""
+    _, brands, width, _ = covariates.shape
+    others = brands - 1
+    peaks, denominators = splat(0.0), splat(1.0)
+    for trip in range(first, last):
+        at = trip * brands * width * LANES
+        peak = load(covariates, at + others * width * LANES)
+        store(work, others * LANES, peak)
+        for j in range(others):
+            utility = load(coefficients, j * LANES) + load(covariates, at + j * width * LANES)
+            for k in range(1, width):
+                utility += load(covariates, at + (j * width + k) * LANES) * load(
+                    coefficients, (others + k - 1) * LANES
+                )
+            store(work, j * LANES, utility)
+            peak = maximum(utility, peak)
+        mass = splat(0.0)
+        for j in range(brands):
+            weight = exp_of_nonpositive(load(work, j * LANES) - peak)
+            store(work, j * LANES, weight)
+            mass += weight
+        peaks += peak
+        denominators *= mass
+        scale = 1.0 / mass
+        for j in range(others):
+            probability = load(work, j * LANES) * scale
+            store(work, j * LANES, probability)
+            store(expected, j * LANES, load(expected, j * LANES) + probability)
+        for k in range(1, width):
+            total = load(expected, (others + k - 1) * LANES)
+            for j in range(others):
+                total += load(work, j * LANES) * load(covariates, at + (j * width + k) * LANES)
+            store(expected, (others + k - 1) * LANES, total)
+    store(work, 0, peaks)
+    store(work, LANES, denominators)
+
+
+@routine
+def logit_likelihood(trips: Trips, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each shopper's log likelihood, and its gradient in `coefficients` (term, shopper)."""
+    terms, shoppers = coefficients.shape
+    covariates, starts, chosen = trips
+    logp, gradient = np.zeros(shoppers), np.empty((terms, shoppers))
+    own, expected = np.empty((terms, LANES)), np.empty((terms, LANES))
+    work = np.empty((covariates.shape[1], LANES))
+    for group in range(len(starts) - 1):
+        at = group * LANES
+        for k in range(terms):
+            store(own, k * LANES, load(coefficients, k * shoppers + at))
+            store(expected, k * LANES, splat(0.0))
+            store(logp, at, load(logp, at) + load(own, k * LANES) * load(chosen, k * shoppers + at))
+        for first in range(starts[group], starts[group + 1], _TRIPS_PER_LOG):
+            _add_group(covariates, first, min(first + _TRIPS_PER_LOG, starts[group + 1]), own, expected, work)
+            for lane in range(LANES):
+                logp[at + lane] -= work[0, lane] + math.log(work[1, lane])
+        for k in range(terms):
+            store(gradient, k * shoppers + at, load(chosen, k * shoppers + at) - load(expected, k * LANES))
+    return logp, gradient

@@ -1,0 +1,130 @@
+"""Covariates times each household's own coefficients, without an occasion-sized copy of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy import ascontiguousarray as packed
+from pytensor.gradient import DisconnectedType
+from pytensor.link.numba.dispatch.basic import numba_njit
+
+from panelzoo.likelihoods.fused import FusedOp, Tensor
+from panelzoo.likelihoods.kernels.jit import Width, kernel, unrolled
+
+
+@kernel
+def _check(design: np.ndarray, coefficients: np.ndarray, household: np.ndarray) -> None:
+    bad = design.shape[0] != len(household) or design.shape[2] != coefficients.shape[1]
+    for h in household:
+        bad |= (h < 0) | (h >= coefficients.shape[0])
+    if bad:
+        raise ValueError("covariates, coefficients and households do not fit each other")
+
+
+@kernel
+def _forward(
+    brands: Width, terms: Width, design: np.ndarray, coefficients: np.ndarray, household: np.ndarray
+) -> np.ndarray:
+    _check(design, coefficients, household)
+    utility = np.empty((design.shape[0], design.shape[1]))
+    for n in range(len(household)):
+        h = np.uintp(household[n])
+        for j in range(len(brands) or design.shape[1]):
+            value = 0.0
+            for k in range(len(terms) or design.shape[2]):
+                value += design[n, j, k] * coefficients[h, k]
+            utility[n, j] = value
+    return utility
+
+
+@kernel
+def _backward(
+    brands: Width,
+    terms: Width,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    household: np.ndarray,
+    slope: np.ndarray,
+) -> np.ndarray:
+    _check(design, coefficients, household)
+    gradient = np.zeros(coefficients.shape)
+    for n in range(len(household)):
+        h = np.uintp(household[n])
+        for k in range(len(terms) or design.shape[2]):
+            value = 0.0
+            for j in range(len(brands) or design.shape[1]):
+                value += design[n, j, k] * slope[n, j]
+            gradient[h, k] += value
+    return gradient
+
+
+class _Unrolled(FusedOp):
+    __props__ = ("brands", "terms")
+
+    def __init__(self, brands: int | None, terms: int | None) -> None:
+        self.brands, self.terms = brands, terms
+        self.widths = unrolled(brands), unrolled(terms)
+
+
+class HouseholdDot(_Unrolled):
+    input_types = (("float64", 3), ("float64", 2), ("int64", 1))
+
+    def output_shapes(self, shapes: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
+        return [shapes[0][:2]]
+
+    def run(self, *inputs: np.ndarray) -> Any:
+        return _forward(*self.widths, *inputs)
+
+    def jitted(self) -> Callable[..., Any]:
+        brands, terms = self.widths
+
+        def dot_op(design: Any, coefficients: Any, household: Any) -> Any:
+            return _forward(brands, terms, packed(design), packed(coefficients), packed(household))
+
+        return numba_njit(dot_op)
+
+    def twin(self, *inputs: Tensor) -> list[Tensor]:
+        design, coefficients, household = inputs
+        return [(design * coefficients[household][:, None, :]).sum(axis=-1)]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True], [True], [False]]
+
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Any) -> list[Tensor]:
+        (_, coefficients, household), (slope,) = inputs, cotangents
+        return [
+            slope[:, :, None] * coefficients[household][:, None, :],
+            HouseholdDotGradient(self.brands, self.terms)(*inputs, slope),
+            DisconnectedType()(),
+        ]
+
+
+class HouseholdDotGradient(_Unrolled):
+    input_types = (*HouseholdDot.input_types, ("float64", 2))
+
+    def output_shapes(self, shapes: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
+        return [shapes[1]]
+
+    def run(self, *inputs: np.ndarray) -> Any:
+        return _backward(*self.widths, *inputs)
+
+    def jitted(self) -> Callable[..., Any]:
+        brands, terms = self.widths
+
+        def dot_gradient_op(design: Any, coefficients: Any, household: Any, slope: Any) -> Any:
+            return _backward(
+                brands, terms, packed(design), packed(coefficients), packed(household), packed(slope)
+            )
+
+        return numba_njit(dot_gradient_op)
+
+    def twin(self, *inputs: Tensor) -> list[Tensor]:
+        design, coefficients, household, slope = inputs
+        return [pt.zeros_like(coefficients)[household].inc((design * slope[:, :, None]).sum(axis=1))]
+
+
+def household_dot(design: Tensor, coefficients: Tensor, household: Tensor) -> Tensor:
+    """sum_k design[n, j, k] * coefficients[household[n], k], as (occasion, brand)."""
+    design = pt.as_tensor_variable(design)
+    return HouseholdDot(*design.type.shape[1:])(design, coefficients, household)

@@ -1,0 +1,1 @@
+"""The numba code behind the fused Ops, which the custom steps use too."""

@@ -1,0 +1,65 @@
+"""Numba settings shared by every kernel."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+from zlib import crc32
+
+import numba
+from numba.extending import is_jitted
+
+
+@cache
+def _version(folder: Path, pattern: str = "*.py") -> int:
+    return crc32(b"".join(path.read_bytes() for path in sorted(folder.glob(pattern))))
+
+
+# Part of every cache key, so that code compiled against older likelihoods is never reused.
+SOURCE_VERSION = _version(Path(__file__).parent.parent, "**/*.py")
+
+_SETTINGS = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "arcp", "nsz", "reassoc"},  # NaN and infinity keep their meaning
+    "no_cfunc_wrapper": True,
+}
+
+
+def _source_files(function: Callable[..., Any], found: set[str]) -> set[str]:
+    """Its own, and those of all the helpers within its reach."""
+    if (file := function.__code__.co_filename) not in found:
+        found.add(file)
+        for value in filter(is_jitted, list(function.__globals__.values())):
+            _source_files(value.py_func, found)
+    return found
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and keep it on disk."""
+    # Numba notices edits to the function's own file only, not to the helpers compiled into it.
+    folders = {Path(file).parent for file in _source_files(function, set())}
+    function.__qualname__ += "".join(f"_{n:x}" for n in sorted({SOURCE_VERSION, *map(_version, folders)}))
+    return numba.njit(cache=True, nogil=True, **_SETTINGS)(function)
+
+
+routine = numba.njit(no_cpython_wrapper=True, **_SETTINGS)  # called by kernels only
+
+# Helpers allocate nothing, so reference counting, which would cost more than their arithmetic, is off.
+helper = numba.njit(_nrt=False, no_cpython_wrapper=True, **_SETTINGS)
+inlined_helper = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_SETTINGS)
+
+
+@inlined_helper
+def is_finite(value: float) -> bool:
+    """Numba's `math.isfinite` tests x - x, which reassociation folds to zero."""
+    return abs(value) < math.inf
+
+
+# A tuple's length is part of its numba type, so a loop over `len(width) or runtime_length` is unrolled.
+Width = tuple[int, ...]
+
+
+def unrolled(length: int | None) -> Width:
+    """The width of a short loop; empty where the length is unknown or too long to gain."""
+    return (0,) * length if length and length <= 8 else ()

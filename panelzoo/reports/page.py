@@ -1,0 +1,81 @@
+"""A part of a report, and the page that holds the parts."""
+
+import base64
+import io
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import matplotlib as mpl
+import pandas as pd
+from jinja2 import Environment, PackageLoader
+from matplotlib.figure import Figure
+
+from panelzoo.reports.tables import cells, to_csv, to_latex
+from panelzoo.writing import write_text
+
+_LONGEST_OPEN, _LONGEST_SHOWN, _START_SHOWN = 45, 150, 30
+STYLE = {
+    "text.parse_math": False,  # a brand may have dollar signs in its name
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "figure.constrained_layout.use": True,
+    "figure.constrained_layout.h_pad": 0.09,  # or a title seems to label the axis above it
+    "font.size": 10,
+}
+
+
+@dataclass(frozen=True)
+class TableBlock:
+    name: str  # of its files in `tables/`
+    caption: str
+    table: pd.DataFrame
+    shown: bool = True  # False: only a CSV file
+
+    @property
+    def folded(self) -> bool:
+        """A long table opens on a click, so that it does not bury the sections after it."""
+        return _LONGEST_OPEN < len(self.table) <= _LONGEST_SHOWN
+
+    @property
+    def rows(self) -> list[list[str]]:
+        """The header and the rows on the page."""
+        return cells(self.table if len(self.table) <= _LONGEST_SHOWN else self.table.head(_START_SHOWN))
+
+
+@dataclass(frozen=True)
+class FigureBlock:
+    caption: str
+    figure: Figure
+
+    @property
+    def png(self) -> str:
+        buffer = io.BytesIO()
+        self.figure.savefig(buffer, format="png", dpi=110)
+        return base64.b64encode(buffer.getvalue()).decode()
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[str | TableBlock | FigureBlock]
+    warnings: Sequence[str] = field(default_factory=list)
+
+
+def style() -> AbstractContextManager[None]:
+    """Figures are made and drawn within it."""
+    return mpl.rc_context(STYLE)  # type: ignore[arg-type]
+
+
+def write_page(path: Path, title: str, banner: str, good: bool, sections: Sequence[Section]) -> Path:
+    """One self-contained HTML file, with its tables beside it as CSV and LaTeX."""
+    for block in (block for section in sections for block in section.blocks if isinstance(block, TableBlock)):
+        write_text(path.parent / "tables" / f"{block.name}.csv", to_csv(block.table))
+        if block.shown:
+            write_text(path.parent / "tables" / f"{block.name}.tex", to_latex(block.table))
+    template = Environment(loader=PackageLoader("panelzoo.reports", ""), autoescape=True).get_template(
+        "report.html"
+    )
+    write_text(path, template.render(title=title, banner=banner, good=good, sections=sections))
+    return path

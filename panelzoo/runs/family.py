@@ -1,0 +1,68 @@
+"""What a kind of data supplies to a run. Each package in `families/` meets this protocol."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from panelzoo.data_loaders.files.table import Source
+from panelzoo.reports.page import Section
+
+type Tables = Source | tuple[Source, Source]  # a pair is purchases and their calendar
+type Data = Tables | xr.Dataset
+type SectionMaker[R] = Callable[[R], Section | None]  # None leaves the section out
+
+
+class GraphData(Protocol):
+    """A panel as the tensors that a model's `build` reads."""
+
+    @property
+    def unit_of_row(self) -> np.ndarray: ...
+
+
+class Family[R](Protocol):
+    """`R` is the run. Settings, designs and options are dataclasses that only the family and its models read."""
+
+    @property
+    def FamilyRun(self) -> type[R]:
+        """The class of its runs."""
+
+    @property
+    def Reading(self) -> type:
+        """The settings on how to read its data."""
+
+    @property
+    def Design(self) -> type:
+        """What the fitted sample fixes, such as scales."""
+
+    @property
+    def SECTIONS(self) -> Sequence[SectionMaker[R]]:
+        """The parts of the report that all its models have."""
+
+    @property
+    def MODEL_SECTIONS(self) -> Mapping[str, Sequence[SectionMaker[R]]]:
+        """The further parts, by the name of the model's file."""
+
+    @property
+    def graph_data(self) -> Callable[[xr.Dataset, Any], GraphData]:
+        """From a panel and a design."""
+
+    def load(self, source: Any, reading: Any, options: Any, /) -> tuple[xr.Dataset, Any]:
+        """The panel with its hold-out sample marked, and the design."""
+
+    def fitted(self, panel: xr.Dataset, options: Any, /) -> xr.Dataset:
+        """The observations in the likelihood."""
+
+    def fingerprint(self, panel: xr.Dataset, /) -> dict[str, str]:
+        """Hashes by part, the outcome first."""
+
+    def check_graph(self, data: Any, model: pm.Model, /) -> None:
+        """Refuse a graph for which the family's answers would be wrong."""
+
+    def score(self, run: R, /) -> xr.DataTree: ...
+
+    def log_likelihood(self, run: R, /) -> xr.DataArray: ...
+
+    def doubts(self, run: R, /) -> list[str]: ...

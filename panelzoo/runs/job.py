@@ -1,0 +1,195 @@
+"""Sampling one specification on one panel, afresh or on from an earlier run."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from panelzoo.catalogue import MODELS
+from panelzoo.data_loaders.panels import with_notes
+from panelzoo.errors import InputError
+from panelzoo.inference import paths
+from panelzoo.inference.density import Density
+from panelzoo.inference.draw_sets import whole_draws
+from panelzoo.inference.graphs import dims_of, log_density
+from panelzoo.inference.memory import Estimate, with_household_thinning
+from panelzoo.inference.nuts import Nuts
+from panelzoo.inference.progress import Reporter
+from panelzoo.inference.sampling import Sampling, sample
+from panelzoo.inference.steps.gibbs import Gibbs
+from panelzoo.inference.steps.guard import GraphMismatch, Guard, NoSteps, data_of, value_of
+from panelzoo.inference.steps.targets import resolve_steps
+from panelzoo.runs import storage
+from panelzoo.runs.record import Record, Seconds, total
+from panelzoo.runs.run import FIRST_DENSITY, Run
+from panelzoo.runs.saving import Saver
+from panelzoo.runs.specification import Specification
+
+_FIXED_ONCE_BEGUN = ("chains", "thin", "household_thin")
+
+
+class Job:
+    """Making one builds the graph and raises whatever can be known before sampling."""
+
+    def __init__(
+        self, specification: Specification, panel: xr.Dataset, settings: Sampling, earlier: Run | None = None
+    ) -> None:
+        file, self.specification, self.earlier = specification.model, specification, earlier
+        if settings.sampler == "gibbs" and not file.entry.steps:
+            raise InputError(f"{file.name} has no Gibbs steps. Use --sampler auto or nuts.")
+        tensors, self.graph = specification.graph(file.family.fitted(panel, specification.options))
+        file.family.check_graph(tensors, self.graph)
+        used = {name for observed in self.graph.observed_RVs for name in data_of(observed)}
+        if panel.sizes["w"] and not used & {"traits", "household_traits"}:
+            panel = with_notes(panel, f"{file.name} does not use --w.")
+        self.panel, self.density = panel, Density(self.graph, tensors.unit_of_row)
+        self.record: Record = {
+            "data_hash": file.family.fingerprint(panel),
+            "versions": storage.package_versions(),
+        }
+        if earlier:
+            settings = replace(
+                settings, household_thin=settings.household_thin or earlier.sampling.household_thin or 1
+            )
+            self._require_the_same(earlier, settings)
+        self.settings = with_household_thinning(settings, self.density)
+        self.estimate = Estimate.of(panel, self.density, self.settings)
+        self._first_density: dict[int, float] = {}
+        self._wanted = earlier.record["sampler"] if earlier else settings.sampler
+
+    def _require_the_same(self, earlier: Run, settings: Sampling) -> None:
+        old, new = earlier.specification, self.specification
+        # Hashed again, since an older release may have hashed fewer parts.
+        saved_hash = new.model.family.fingerprint(earlier.panel)
+        differences = [part for part, own in self.record["data_hash"].items() if saved_hash.get(part) != own]
+        # A release may reword a built-in model's file, but then has to leave its density alone.
+        if old.model.source != new.model.source and not (
+            new.model.name in MODELS and earlier.has_density_of(self.graph)
+        ):
+            differences.append("the model file")
+        saved, wanted = old.manifest(), new.manifest()
+        for part in ("priors", "options", "design"):
+            differences += [
+                name for name, own in wanted[part].items() if not storage.alike(saved[part].get(name), own)
+            ]
+        differences += [
+            n for n in _FIXED_ONCE_BEGUN if (getattr(earlier.sampling, n) or 1) != getattr(settings, n)
+        ]
+        if differences:
+            raise InputError(
+                f"{earlier.folder or 'The run'} cannot go on with other data or settings, and differs in "
+                f"{', '.join(differences[:5])}. Choose another --out, or pass --overwrite to start again. "
+                "`panelzoo extend` goes on with the run's own data and settings."
+            )
+        _ = earlier.model  # refused if the code behind the graph has changed
+
+    @cached_property
+    def _observed(self) -> xr.Dataset:
+        model = self.graph
+        return xr.Dataset(
+            {rv.name: (dims_of(model, rv), value_of(model.rvs_to_values[rv])) for rv in model.observed_RVs}
+        )
+
+    def _run_of(self, tree: xr.DataTree, record: Record) -> Run:
+        attrs = tree["posterior"].attrs
+        if attrs["thin"] not in self._first_density:  # only thinning changes the first draw
+            self._first_density[attrs["thin"]] = log_density(
+                self.graph, whole_draws(tree).isel(chain=0, draw=0)
+            )
+        attrs[FIRST_DENSITY] = self._first_density[attrs["thin"]]
+        tree["observed_data"] = self._observed
+        if moments := self.density.expansion.paths.dataset():
+            tree[paths.GROUP] = moments
+        return Run(self.specification, self.panel, tree, self.settings, self.record | record)
+
+    def _sample(self, reporter: Reporter, saver: Saver | None) -> Run:
+        began, earlier, expansion = time.perf_counter(), self.earlier, self.density.expansion
+        sampler = self.best_sampler(reporter)
+        before = [earlier.record["seconds"]] if earlier and "seconds" in earlier.record else []
+        compiled, cpu = time.perf_counter(), time.process_time()
+        self._first_density, expansion.paths = {}, paths.PathMoments()
+        expansion.household_thin = self.settings.household_thin or 1
+        if earlier:
+            sampler.continue_from(whole_draws(earlier.tree))
+            if paths.GROUP in earlier.tree:
+                expansion.paths.restore(earlier.tree[paths.GROUP].to_dataset())
+
+        def run_of(tree: xr.DataTree) -> Run:
+            seconds = Seconds(
+                compile=compiled - began,
+                sampling=time.perf_counter() - compiled,
+                sampling_cpu=time.process_time() - cpu,
+            )
+            return self._run_of(tree, {"sampler": sampler.name, "seconds": total([*before, seconds])})
+
+        def watch(so_far: Callable[[], xr.DataTree | None], now: bool) -> None:
+            if saver:
+                saver.checkpoint(lambda: None if (tree := so_far()) is None else run_of(tree), now)
+
+        each = expansion.bytes_kept(expansion.household_thin)
+        return run_of(
+            sample(sampler, self.settings, reporter, each, earlier.tree if earlier else None, watch)
+        )
+
+    def _give_up_steps(self, mismatch: GraphMismatch, reporter: Reporter) -> None:
+        problem = f"The custom steps do not fit this graph: {mismatch}."
+        if self._wanted == "gibbs":
+            raise InputError(f"{problem} Use --sampler auto or nuts, and start again.") from mismatch
+        if not isinstance(mismatch, NoSteps):
+            self.record["notice"] = f"{problem} All variables go to NUTS."
+            reporter.say(self.record["notice"])
+        self._wanted = "nuts"
+
+    def best_sampler(self, reporter: Reporter) -> Nuts | Gibbs:
+        """The model's custom steps where they provably fit its graph, and otherwise NUTS."""
+        if (steps := self.specification.model.entry.steps) and self._wanted != "nuts":
+            try:
+                guard = Guard(self.graph, resolve_steps(steps), self.density.logp)
+                return Gibbs(self.density, guard, self.settings, reporter)
+            except GraphMismatch as mismatch:
+                self._give_up_steps(mismatch, reporter)
+        return Nuts(self.density, self.settings, reporter)
+
+    def _with_best_sampler(self, reporter: Reporter, saver: Saver | None) -> Run:
+        try:
+            return self._sample(reporter, saver)
+        except GraphMismatch as mismatch:  # found only at the chains' own draws
+            self._give_up_steps(mismatch, reporter)
+        return self._sample(reporter, saver)
+
+    def run(
+        self, reporter: Reporter, folder: Path | None = None, overwrite: bool = False, report: bool = True
+    ) -> Run:
+        self.estimate.require(self.settings, folder)
+        saver = (
+            Saver(folder, overwrite, self.earlier is not None, self.settings.save_every, reporter)
+            if folder
+            else None
+        )
+        if (thin := self.settings.household_thin or 1) > 1:
+            reporter.say(f"Note: households' own parameters are kept for one draw in {thin}.")
+        # Chains are the parallelism; BLAS threads on small matrices only compete with them.
+        with threadpool_limits(1):
+            try:
+                if self.earlier and self.earlier.is_enough_for(self.settings):
+                    run = self.earlier
+                    reporter.say("The run needs no more draws.")
+                else:
+                    reporter.say(
+                        f"Preparing {self.specification.model.name}; the first compilation takes about a minute."
+                    )
+                    run = self._with_best_sampler(reporter, saver)
+                if saver and (run is not self.earlier or not (saver.folder / "summary.csv").exists()):
+                    saver.save(run)  # first, so that nothing after it can lose the draws
+                if saver and report and not (saver.folder / "report.html").exists():
+                    reporter.say("Scoring and writing the report.")
+                    run.report()
+            except (KeyboardInterrupt, OSError) as error:
+                if saver and saver.own:
+                    error.add_note(f"The draws saved so far are in {folder}. Carry on with --resume.")
+                raise
+        return run

@@ -1,0 +1,27 @@
+"""How a run came about, as `run.json` keeps it."""
+
+from typing import TypedDict
+
+
+class Seconds(TypedDict):
+    compile: float
+    sampling: float
+    sampling_cpu: float
+
+
+class Record(TypedDict, total=False):
+    data_hash: dict[str, str]  # the family's fingerprint
+    versions: dict[str, str]
+    sampler: str
+    seconds: Seconds  # summed over all the times that it was extended
+    notice: str  # why the custom steps were given up
+    cell: str  # in a study, a hash of all that its draws depend on
+    log_density_of_first_draw: float  # in format 1; later ones keep it with the draws
+
+
+def total(parts: list[Seconds]) -> Seconds:
+    return Seconds(
+        compile=sum(part["compile"] for part in parts),
+        sampling=sum(part["sampling"] for part in parts),
+        sampling_cpu=sum(part["sampling_cpu"] for part in parts),
+    )

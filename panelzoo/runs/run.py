@@ -1,0 +1,262 @@
+"""A fitted model: its draws, its data and settings, and what can be asked of it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Final, Literal, TypedDict, Unpack, cast
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from panelzoo.data_loaders.files.table import Source
+from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, population, summarise
+from panelzoo.diagnostics.scores import unreproduced
+from panelzoo.errors import InputError
+from panelzoo.inference.draw_sets import whole_draws
+from panelzoo.inference.graphs import log_density
+from panelzoo.inference.prior_check import PriorCheck
+from panelzoo.inference.prior_conflict import spreads_held_up
+from panelzoo.inference.sampling import Sampling, draws_wanted
+from panelzoo.machine import machine_memory
+from panelzoo.reports import page, run_sections
+from panelzoo.reports.tables import to_csv
+from panelzoo.runs import storage
+from panelzoo.runs.family import Family
+from panelzoo.runs.questions import QUESTIONS, ForwardsQuestions, question, refusal
+from panelzoo.runs.record import Record
+from panelzoo.runs.specification import Specification
+from panelzoo.settings import names_of
+from panelzoo.writing import replacing_folder, write_text
+
+Folder = str | PathLike[str]
+FIRST_DENSITY: Final = "log_density_of_first_draw"
+
+
+class FileSettings(TypedDict, total=False):
+    """How to read new data, where that differs from the run's own. They are the flags of `panelzoo predict`."""
+
+    columns: Mapping[str, str]
+    calendar: Source
+    censor_date: str
+    same_day: Literal["merge", "keep", "error"]
+    encoding: str
+    decimal: Literal[".", ","]
+    date_order: Literal["dmy", "mdy"]
+
+
+@dataclass(repr=False)
+class Run(metaclass=ForwardsQuestions):
+    """What every fitted model offers. Making one gives its family's subclass, such as `ChoiceRun`, with the rest."""
+
+    specification: Specification
+    panel: xr.Dataset  # all the data, held-out part included
+    tree: xr.DataTree  # what ArviZ reads
+    sampling: Sampling
+    record: Record = field(default_factory=Record)
+    folder: Path | None = None
+
+    def __post_init__(self) -> None:
+        if type(self) is Run:
+            self.__class__ = self.family.FamilyRun
+
+    if not TYPE_CHECKING:  # or a type checker would allow any name
+
+        def __getattr__(self, name: str) -> Any:
+            return refusal(self.name, name) if name in QUESTIONS else object.__getattribute__(self, name)
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.name} on {self.panel.attrs['source']}. {self.verdict}>"
+
+    @property
+    def name(self) -> str:
+        return self.specification.model.name
+
+    @property
+    def family(self) -> Family["Run"]:
+        return self.specification.model.family
+
+    @cached_property
+    def chains(self) -> list[int] | slice:
+        """Which chains results come from: all, or where they sit in different modes those of the best."""
+        return list(modes[0]) if (modes := modes_of(self.tree)) else slice(None)
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """Every variable; with `household_thin`, at the draws for which households' variables are kept."""
+        return whole_draws(self.tree).isel(chain=self.chains)
+
+    @property
+    def fitted_panel(self) -> xr.Dataset:
+        """The observations in the likelihood."""
+        return self.family.fitted(self.panel, self.specification.options)
+
+    def has_density_of(self, model: pm.Model) -> bool:
+        """Whether `model` gives the first draw the log density that it had when sampled."""
+        density = log_density(model, whole_draws(self.tree).isel(chain=0, draw=0))
+        # Format 1 has it in the record.
+        saved = self.tree["posterior"].attrs.setdefault(
+            FIRST_DENSITY, self.record.get(FIRST_DENSITY, density)
+        )
+        return math.isclose(density, saved, rel_tol=1e-5, abs_tol=0.02)
+
+    @cached_property
+    def model(self) -> pm.Model:
+        """The graph that was sampled. Refused if the code that it is built from has since changed it."""
+        model = self.specification.graph(self.fitted_panel)[1]
+        if not self.has_density_of(model):
+            raise InputError(
+                f"{self.folder or 'This run'} was fitted with another graph than its model file builds now: "
+                "code that the file imports has changed. Its draws still open; to predict, fit it again."
+            )
+        return model
+
+    def graph(self, panel: xr.Dataset) -> tuple[Any, pm.Model]:
+        """The tensors of another panel, and the sampled model built on them."""
+        _ = self.model
+        return self.specification.graph(panel)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Whether the chains have converged, and if not what to do."""
+        return judge(self.tree, self.sampling.workers)
+
+    @cached_property
+    def prior_warnings(self) -> list[str]:
+        """Where an inverse Wishart prior, and not the data, may be setting a spread."""
+        return spreads_held_up(self.model, self.posterior)
+
+    @cached_property
+    def prior_check(self) -> PriorCheck:
+        draws = self.tree["posterior"].to_dataset().isel(chain=self.chains)
+        return PriorCheck(self.model, draws, self.posterior)
+
+    def sensitivity(self) -> pd.DataFrame:
+        """How much each population parameter owes to the priors, by power scaling."""
+        return self.prior_check.table.copy()
+
+    @property
+    def is_scored(self) -> bool:
+        return "scores" in vars(self) or bool(self.folder and (self.folder / "scores.nc").exists())
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every doubt about this run, as sentences that say what is wrong and what to try."""
+        found = [str(self.verdict)] * (not self.verdict.converged) + self.family.doubts(self)
+        found += self.prior_warnings + self.prior_check.warnings(
+            self.name, names_of(self.specification.priors)
+        )
+        # Scoring is costly, so the predictive checks count only once it has been done.
+        return found + (unreproduced(self.scores) if self.is_scored else [])
+
+    @cached_property
+    def scores(self) -> xr.DataTree:
+        """Pointwise scores in the groups `loo` and `holdout`, and the predictive `checks`."""
+        if self.folder and (self.folder / "scores.nc").exists():
+            return storage.read_netcdf(self.folder / "scores.nc")
+        return self.family.score(self)
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        draws = self.tree["posterior"].to_dataset()
+        if not (modes := modes_of(self.tree)):
+            return summarise(draws, threads=self.sampling.workers)
+        return pd.concat(
+            {k: summarise(draws.isel(chain=list(own))) for k, own in enumerate(modes, 1)}, names=["mode"]
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """The population parameters, in the units of the data; by mode, if the chains sit in several."""
+        return self._summary.copy()
+
+    @question
+    def predict(
+        self, data: Source, *, draws: int = 500, seed: int = 0, **reading: Unpack[FileSettings]
+    ) -> pd.DataFrame:
+        """Predictions for new data. Every model but `shopper` has them."""
+        raise InputError(f"{self.name} does not offer predict.")
+
+    @question
+    def log_likelihood(self) -> xr.DataArray:
+        """(chain, draw, obs), as ArviZ wants it. Computed on request, since it is large."""
+        self._require_room_for_log_likelihood()
+        return self.family.log_likelihood(self)
+
+    def _require_room_for_log_likelihood(self) -> None:
+        sizes = self.posterior.sizes
+        size = 8 * sizes["chain"] * sizes["draw"] * self.fitted_panel.sizes["obs"]
+        if 2 * size > machine_memory():
+            raise InputError(
+                f"The log likelihoods would take {size / 1e9:.0f} GB. `run.scores` holds LOO and "
+                "WAIC, computed in chunks."
+            )
+
+    def is_enough_for(self, sampling: Sampling) -> bool:
+        return not self.verdict.unfinished and not draws_wanted(sampling, self.tree)
+
+    def _write_draws(self, folder: Path) -> None:
+        manifest = {"format_version": storage.FORMAT_VERSION, **self.specification.manifest()}
+        manifest |= {"sampling": asdict(self.sampling), "record": self.record}
+        storage.write_netcdf(folder / "posterior.nc", self.tree)
+        write_text(folder / storage.MANIFEST, storage.to_json(manifest))
+        if not self.tree["posterior"].attrs.get("unfinished"):
+            write_text(folder / "summary.csv", to_csv(self.summary()))
+
+    def save(self, folder: Folder, overwrite: bool = False) -> Path:
+        """Save the draws, data and settings. `report` adds the scores, tables and report."""
+        folder = Path(folder)
+        storage.check_destination(folder, overwrite)
+        if FIRST_DENSITY not in self.tree["posterior"].attrs:
+            _ = self.model  # records the density by which the graph is recognised later
+        with replacing_folder(folder) as draft:
+            storage.write_netcdf(draft / "panel.nc", self.panel)
+            write_text(draft / "model.py", self.specification.model.source)
+            self._write_draws(draft)
+        self.folder = folder
+        return folder
+
+    def update(self, folder: Path) -> None:
+        """Put these draws in the place of this run's earlier ones, and drop what was derived from those."""
+        storage.remove_derived(folder)
+        self._write_draws(folder)
+        self.folder = folder
+
+    def report(self, folder: Folder | None = None) -> Path:
+        """Write `report.html` and `tables/`, by default into the run's own folder."""
+        if self.folder and not (self.folder / "scores.nc").exists() and folder is None:
+            storage.write_netcdf(self.folder / "scores.nc", self.scores)
+        if (destination := folder or self.folder) is None:
+            raise InputError("This run has not been saved. Give the report a folder.")
+        return write_report(self, Path(destination))
+
+
+def _settings_of(run: Run) -> dict[str, Mapping[str, Any]]:
+    specification, record = run.specification, run.record
+    return {
+        "Options": asdict(specification.options),
+        "Priors": asdict(specification.priors),
+        "Data": asdict(specification.reading),
+        "Sampling": asdict(run.sampling) | {"sampler": record["sampler"]},
+        "Seconds": {name: round(cast(float, seconds), 1) for name, seconds in record["seconds"].items()},
+        "Versions": record["versions"],
+    }
+
+
+def write_report(run: Run, folder: Path) -> Path:
+    with page.style():
+        makers = [*run.family.SECTIONS, *run.specification.model.sections]
+        sections = [section for make in makers if (section := make(run))]
+        sections.append(run_sections.scores(run.scores))
+        sections += [run_sections.sensitivity(run.sensitivity())] if run.prior_check.labels else []
+        summary, variables = run.summary(), population(run.posterior)
+        sections.append(run_sections.posterior(run.tree, run.chains, variables, summary))
+        sections.append(run_sections.settings(_settings_of(run), run.record.get("notice")))
+        if doubts := [warning for warning in run.warnings if warning != str(run.verdict)]:
+            sections.insert(0, page.Section("Warnings", [], doubts))
+        title = f"{run.name} on {Path(run.panel.attrs['source']).name}"
+        return page.write_page(
+            folder / "report.html", title, str(run.verdict), run.verdict.converged, sections
+        )

@@ -1,0 +1,70 @@
+"""What defines a graph: a model file, its settings, and what the fitted sample fixes."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from panelzoo.errors import InputError
+from panelzoo.inference.sampling import Sampling
+from panelzoo.runs.family import Data
+from panelzoo.runs.model_file import LoadedModel, file_error
+from panelzoo.settings import make, names_of, share_out
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Everything that defines the graph."""
+
+    model: LoadedModel
+    priors: Any
+    options: Any
+    reading: Any  # the family's data settings
+    design: Any  # what the fitted sample fixes, such as scales
+
+    @classmethod
+    def of(cls, manifest: dict[str, Any], model: LoadedModel) -> "Specification":
+        options = manifest["options"]
+        # A file saved before format 3 may import its options from a built-in model, which has since gained one.
+        if "first_purchase" in names_of(model.module.Options):
+            options = {"first_purchase": "given"} | options
+        return cls(
+            model,
+            make(model.module.Priors, manifest["priors"], "prior"),
+            make(model.module.Options, options),
+            make(model.family.Reading, manifest["reading"]),
+            make(model.family.Design, manifest["design"]),
+        )
+
+    def manifest(self) -> dict[str, Any]:
+        parts = {part: asdict(getattr(self, part)) for part in ("priors", "options", "reading", "design")}
+        return {"model": self.model.name, **parts}
+
+    def graph(self, panel: xr.Dataset) -> tuple[Any, pm.Model]:
+        """The tensors of `panel`, and the model built on them."""
+        data = self.model.family.graph_data(panel, self.design)
+        try:
+            return data, self.model.module.build(data, self.priors, self.options)
+        except InputError:
+            raise
+        except Exception as error:
+            raise file_error(error, self.model.module.__file__) from error
+
+
+def specify(
+    model: LoadedModel, data: Data, settings: Mapping[str, Any], priors: Mapping[str, Any]
+) -> tuple[Specification, xr.Dataset, Sampling]:
+    """Check the settings and priors, and load the data."""
+    chosen: Any = make(model.module.Priors, priors, "prior")
+    sampling, reading, options = share_out(settings, Sampling, model.family.Reading, model.module.Options)
+    panel, design = model.family.load(data, reading, options)
+    # A table given as a setting is in the panel by now, and has no place in the run's manifest.
+    tables = [name for name, value in vars(reading).items() if isinstance(value, pd.DataFrame)]
+    return (
+        Specification(model, chosen, options, replace(reading, **dict.fromkeys(tables)), design),
+        panel,
+        sampling,
+    )

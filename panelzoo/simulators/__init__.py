@@ -1,0 +1,1 @@
+"""Simulated tables for each model, in plain NumPy."""

@@ -1,0 +1,1 @@
+"""What a researcher starts: fits, comparisons, back-tests, calibrations and studies."""

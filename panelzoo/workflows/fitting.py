@@ -1,0 +1,186 @@
+"""One `fit` for every model."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import pymc as pm
+import xarray as xr
+
+from panelzoo.catalogue import MODELS, ChoiceModel, ShareModel, TimingModel
+from panelzoo.data_loaders.panels import notes_of, with_notes
+from panelzoo.errors import InputError
+from panelzoo.inference.progress import Reporter
+from panelzoo.inference.sampling import Sampling
+from panelzoo.registry import find_model
+from panelzoo.runs import storage
+from panelzoo.runs.family import Data
+from panelzoo.runs.job import Job
+from panelzoo.runs.model_file import LoadedModel
+from panelzoo.runs.run import Folder, Run
+from panelzoo.runs.specification import Specification, specify
+from panelzoo.settings import make, read_config
+from panelzoo.workflows.loading import load_run
+
+Model = str | PathLike[str]
+
+if TYPE_CHECKING:
+    from panelzoo.families.choice.run import ChoiceRun, ShopperRun
+    from panelzoo.families.learning.run import LearningRun
+    from panelzoo.families.offers.run import OfferRun
+    from panelzoo.families.shares.run import ShareRun
+    from panelzoo.families.timing.run import TimingRun
+
+
+@dataclass(frozen=True)
+class _Defaults:
+    paper: bool = False
+
+
+def _of_the_paper(file: LoadedModel, part: str) -> dict[str, Any]:
+    """The "Priors" or "Options" in which the model's source differs from the file's defaults."""
+    defaults = getattr(file.module, part)()
+    own = asdict(getattr(file.module, f"PAPER_{part.upper()}", defaults))
+    return {name: value for name, value in own.items() if value != getattr(defaults, name)}
+
+
+def _as_before(design: Any, saved: Any) -> Any:
+    """A field that an older run lacks has its default there, which stands for that release's behaviour."""
+    unset = [f for f in fields(saved) if f.default is not MISSING or f.default_factory is not MISSING]
+    blank = {f.name: f.default if f.default_factory is MISSING else f.default_factory() for f in unset}
+    return replace(design, **{name: value for name, value in blank.items() if getattr(saved, name) == value})
+
+
+def prepare(
+    model: Model,
+    data: Data,
+    priors: Any = None,
+    config: Folder | None = None,
+    like: Run | None = None,
+    **settings: Any,
+) -> tuple[Specification, xr.Dataset, Sampling]:
+    """Check the settings and load the data, as `fit` does before it samples. The run `like` supplies defaults."""
+    file: LoadedModel = find_model(model)
+    file_settings, file_priors = read_config(config) if config else ({}, {})
+    settings = file_settings | {name: value for name, value in settings.items() if value is not None}
+    paper = make(_Defaults, {"paper": settings.pop("paper", False)}).paper
+    if like:
+        if like.specification.model.entry != file.entry:
+            raise InputError(
+                f"{like.folder} holds a run of {like.name}, not of {file.name}. Choose another --out."
+            )
+        if file.name in MODELS and file.name == like.name:  # a later release may have other defaults
+            file = like.specification.model
+    if paper:
+        settings = _of_the_paper(file, "Options") | settings
+        file_priors = _of_the_paper(file, "Priors") | file_priors
+    if like:
+        saved = like.specification.manifest()
+        settings = asdict(like.sampling) | saved["reading"] | saved["options"] | settings
+        file_priors = saved["priors"] | file_priors
+    given = asdict(priors) if is_dataclass(priors) and not isinstance(priors, type) else dict(priors or {})
+    specification, panel, sampling = specify(file, data, settings, file_priors | given)
+    if like:
+        design = _as_before(specification.design, like.specification.design)
+        specification = replace(specification, design=design)
+    if paper and not (hasattr(file.module, "PAPER_PRIORS") or hasattr(file.module, "PAPER_OPTIONS")):
+        panel = with_notes(panel, f"{file.name} defines no PAPER_PRIORS, so --paper changes nothing.")
+    return specification, panel, sampling
+
+
+def build_model(model: Model, data: Data, **settings: Any) -> pm.Model:
+    """The ordinary PyMC model that `fit` would sample, for use with `pm.sample` and the like."""
+    specification, panel, _ = prepare(model, data, **settings)
+    return specification.graph(specification.model.family.fitted(panel, specification.options))[1]
+
+
+def check(model: Model, data: Data, **settings: Any) -> list[str]:
+    """Raise what `fit` would raise before sampling; otherwise describe the data as read."""
+    job = Job(*prepare(model, data, **settings))
+    job.estimate.require(job.settings, None)
+    dims = ", ".join(f"{length:,} {dim}" for dim, length in job.panel.sizes.items())
+    return [
+        *(f"Note: {note}" for note in notes_of(job.panel)),
+        str(job.estimate),
+        f"Ready to fit {job.specification.model.name}: {dims}; {job.density.size:,} parameters.",
+        f"Data hash: {storage.digest(list(job.record['data_hash'].values()))[:16]}",
+    ]
+
+
+def earlier_run(out: Folder | None, overwrite: bool, resume: bool, until_converged: Any) -> Run | None:
+    """The run in `out` to go on from, if any. Raises if `out` cannot be written."""
+    if resume and (overwrite or out is None):
+        raise InputError("--resume goes on with the run in --out, and not together with --overwrite.")
+    if out is None:
+        return None
+    going_on = (
+        (resume or bool(until_converged)) and not overwrite and (Path(out) / storage.MANIFEST).is_file()
+    )
+    storage.check_destination(Path(out), overwrite or going_on)
+    return load_run(out) if going_on else None
+
+
+@overload
+def fit(model: ChoiceModel, data: Data, *, out: Folder | None = ..., **settings: Any) -> "ChoiceRun": ...
+@overload
+def fit(model: ShareModel, data: Data, *, out: Folder | None = ..., **settings: Any) -> "ShareRun": ...
+@overload
+def fit(model: TimingModel, data: Data, *, out: Folder | None = ..., **settings: Any) -> "TimingRun": ...
+@overload
+def fit(
+    model: Literal["learning"], data: Data, *, out: Folder | None = ..., **settings: Any
+) -> "LearningRun": ...
+@overload
+def fit(
+    model: Literal["observation-heterogeneity"], data: Data, *, out: Folder | None = ..., **settings: Any
+) -> "OfferRun": ...
+@overload
+def fit(
+    model: Literal["shopper"], data: Data, *, out: Folder | None = ..., **settings: Any
+) -> "ShopperRun": ...
+@overload
+def fit(model: Model, data: Data, *, out: Folder | None = ..., **settings: Any) -> Run: ...
+def fit(
+    model: Model,
+    data: Data,
+    *,
+    out: Folder | None = None,
+    priors: Mapping[str, Any] | Any = None,
+    config: Folder | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    report: bool = True,
+    progress: bool = True,
+    **settings: Any,
+) -> Run:
+    """Fit a built-in model or a model file to a file, DataFrame, panel or built-in data set.
+
+    `settings` are the command line's flags: how to read the data (`x`, `w`, `base`, `holdout`, ...), how
+    to sample (`chains`, `draws`, `tune`, `seed`, ...) and the model's own options. They and `priors`
+    override the TOML file `config`. `paper=True` takes the source's priors and its treatment of first
+    purchases as the defaults. With `out`, the draws are saved there as they come, and then the report.
+    `resume` goes on with the run there, whose settings are then the defaults.
+    """
+    reporter, earlier = (
+        Reporter(progress),
+        earlier_run(out, overwrite, resume, settings.get("until_converged")),
+    )
+    job = Job(*prepare(model, data, priors, config, earlier, **settings), earlier)
+    for note in notes_of(job.panel):
+        reporter.say(f"Note: {note}")
+    return job.run(reporter, None if out is None else Path(out), overwrite, report)
+
+
+@overload
+def extend[R: Run](run: R, *, report: bool = ..., progress: bool = ..., **settings: Any) -> R: ...
+@overload
+def extend(run: Folder, *, report: bool = ..., progress: bool = ..., **settings: Any) -> Run: ...
+def extend(run: Run | Folder, *, report: bool = True, progress: bool = True, **settings: Any) -> Run:
+    """Go on sampling a run, on its own data and in its folder: to `draws` per chain in all, or `until_converged`."""
+    earlier = run if isinstance(run, Run) else load_run(run)
+    sampling = make(Sampling, asdict(earlier.sampling) | settings)
+    return Job(earlier.specification, earlier.panel, sampling, earlier).run(
+        Reporter(progress), earlier.folder, report=report
+    )

@@ -1,0 +1,253 @@
+"""The hierarchical logits' graphs, their custom steps, and the guard between the two."""
+
+from pathlib import Path
+
+import numba
+import numpy as np
+import pymc as pm
+import pytest
+import reference
+import xarray as xr
+from checks import QUICK, assert_same_posterior, z_limit
+from pytensor.graph import ancestors
+from scipy import special, stats
+
+import panelzoo
+from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.steps.guard import GraphMismatch, Guard
+from panelzoo.inference.steps.logit import chain as logit
+from panelzoo.inference.steps.logit.interweaving import conditional
+from panelzoo.likelihoods.covariance import lkj_cholesky
+from panelzoo.models import hierarchical_logit
+from tests.models.test_choice_models import density_of
+
+VARIANTS = [
+    ("hierarchical-logit", {}),
+    ("hierarchical-logit", {"covariance_prior": "inverse-wishart", "w": ["income"]}),
+    ("hierarchical-logit", {"unit": "member", "w": ["income"]}),
+    ("intra-household", {"w": ["income"]}),
+    ("intra-household", {"member_effects": "everyone", "state_dependence": False}),
+]
+SHORT = {"chains": 2, "draws": 50, "tune": 30, "progress": False, "outside_good": True}
+
+
+def log_likelihood_from_the_equations(model, options, table, draw):
+    total, means = 0.0, table[["price", "feature"]].mean().to_numpy()
+    for household, history in table.groupby("household"):
+        last, own_last = None, {}
+        has_deviation = history["member"].nunique() > 1 or options.get("member_effects") == "everyone"
+        for _, shelf in history.groupby("occasion"):
+            member, brands = f"{household}/{shelf['member'].iloc[0]}", shelf["brand"].to_numpy()
+            parts = [("household_coefficients", {"household": household}, last)]
+            if options.get("unit") == "member":
+                parts = [("member_coefficients", {"member": member}, own_last.get(member))]
+            elif model == "intra-household" and has_deviation:
+                parts.append(("member_deviation", {"member": member}, own_last.get(member)))
+            chosen = shelf["chosen"].argmax() if shelf["chosen"].any() else len(brands)
+            if all(lag is not None for *_, lag in parts) or not options.get("state_dependence", True):
+                utility = level = 0.0
+                for name, unit, lag in parts:
+                    own = draw[name].sel(unit).to_series()
+                    beta = own[["price", "feature"]].to_numpy()
+                    utility += own[brands].to_numpy() + shelf[["price", "feature"]].to_numpy() @ beta
+                    utility += own.get("state_dependence", 0.0) * (brands == lag)
+                    level += own[["brand1", "brand2"]].mean() + means @ beta
+                nesting = 1.0
+                if options.get("nested"):
+                    nesting = float(
+                        draw["nesting"] + draw["nesting_sd"] * draw["nesting_raw"].sel(household=household)
+                    )
+                incidence = level + nesting * special.logsumexp(utility - level)
+                buying = special.log_expit(incidence) + special.log_softmax(utility)
+                total += np.r_[buying, special.log_expit(-incidence)][chosen]
+            if chosen < len(brands):
+                last = own_last[member] = brands[chosen]
+    return total
+
+
+@pytest.fixture(scope="module")
+def table(family_table):
+    table = family_table[family_table["household"].isin([f"h{k}" for k in range(1, 9)])]
+    return table[(table["chosen"] == 1) | (np.arange(len(table)) % 9 > 0)]
+
+
+@pytest.mark.parametrize(("model", "options"), [*VARIANTS, ("intra-household", {"nested": True})])
+def test_graph_matches_the_equations_and_differences(model, options, table):
+    density, rng = density_of(model, table, outside_good=True, **options), np.random.default_rng(0)
+    position = rng.normal(size=density.size) / 2
+    draw, graph = density.posterior(position[None, None], rng).isel(chain=0, draw=0), density.model
+    logp = pm.logp(graph["choice"], graph.rvs_to_values[graph["choice"]], warn_rvs=False).sum()
+    expected = log_likelihood_from_the_equations(model, options, table, draw)
+    assert interpreted(graph.free_RVs, [logp])(draw)[0] == pytest.approx(expected, abs=1e-3)
+    function = density.compile(with_numba=False)
+    np.testing.assert_allclose(
+        function(position)[1], reference.differences(lambda p: function(p)[0], position), atol=1e-5
+    )
+
+
+def test_lkj_matches_its_density_and_its_beta_marginals():
+    with pm.Model() as model:
+        root = lkj_cholesky("r", 4, shape=1.5)
+    packed, pairs = model["r_packed"], np.tril_indices(4, -1)
+    correlation, rng = interpreted([packed], [root @ root.T]), np.random.default_rng(0)
+    for point in rng.normal(size=(2, 6)):
+        entries = zip(*pairs, strict=True)
+        jacobian = [
+            reference.differences(lambda p, at=at: correlation({"r_packed": p})[0][at], point)
+            for at in entries
+        ]
+        # Lewandowski, Kurowicka and Joe (2009), equation (16).
+        constant = sum(
+            (1 + 4 - k) * (4 - k) * np.log(2) + (4 - k) * special.betaln(*[1.5 + (3 - k) / 2] * 2)
+            for k in (1, 2, 3)
+        )
+        expected = 0.5 * np.linalg.slogdet(correlation({"r_packed": point})[0])[1] - constant
+        assert interpreted([], [pm.logp(packed, point)])({})[0] == pytest.approx(
+            expected + np.linalg.slogdet(jacobian)[1]
+        )
+    draw = interpreted([], [(root @ root.T)[pairs]], rng)
+    for column in np.transpose([draw({})[0] for _ in range(400)]):
+        assert stats.kstest(column, stats.beta(2.5, 2.5, loc=-1, scale=2).cdf).pvalue > 0.002 / 6
+
+
+@pytest.mark.parametrize(("model", "options"), VARIANTS)
+def test_the_guard_passes_and_the_steps_gradients_match_differences(model, options, table):
+    guard, rng = (
+        Guard(panelzoo.build_model(model, table, outside_good=True, **options), logit.LogitTarget),
+        np.random.default_rng(1),
+    )
+    chain = guard.target.new_chain()
+    chain.set_point({name: value + rng.normal(size=value.shape) / 2 for name, value in guard.start.items()})
+    levels, trips = chain.levels, chain.graph.trips
+
+    def root_of(level):
+        unscaled = level.slants + np.eye(len(level.sd))
+        return level.sd[:, None] * unscaled / np.linalg.norm(unscaled, axis=1, keepdims=True)
+
+    def density_after(level, array, index, change):
+        array[index] += change
+        level.values[:] = level.mean @ level.traits + root_of(level) @ standard[level is levels[1]]
+        likelihood, prior = logit._log_density(trips, levels)
+        return likelihood.sum() + prior
+
+    for block in chain.blocks[::-1]:
+        for level in () if block.of_starts else levels:  # the other blocks count them among the deviations
+            level.mean[:, level.plain :] = 0.0
+        standard = tuple(np.linalg.solve(root_of(own), own.values - own.mean @ own.traits) for own in levels)
+        numeric = []
+        for depth, kind, k, j in block.entries:
+            level = levels[depth]
+            array, index = [(level.mean, (k, j)), (level.sd, k), (level.slants, (k, j))][kind]
+            up, down, _ = (density_after(level, array, index, change) for change in (1e-5, -2e-5, 1e-5))
+            numeric.append((up - down) / 2e-5)
+        np.testing.assert_allclose(block_slope(block, levels, standard), numeric, rtol=1e-5, atol=1e-5)
+
+
+@numba.njit
+def block_slope(block, levels, standard):
+    return conditional(block, levels, standard)[1][:, 0]
+
+
+@pytest.mark.parametrize(("model", "options"), [VARIANTS[1], VARIANTS[3]])
+def test_without_information_the_steps_sample_the_prior(model, options, table):
+    graph = panelzoo.build_model(
+        model, table, outside_good=True, priors={"beta_mean": [-1, 2], "beta_sd": 0.5}, **options
+    )
+    inputs = {variable.name: variable for variable in ancestors([graph["choice"]])}
+    chosen = graph.rvs_to_values[graph["choice"]].eval(mode="FAST_COMPILE")
+    inputs["available"].set_value(np.eye(3, dtype=bool)[chosen])
+    guard, rng = Guard(graph, logit.LogitTarget), np.random.default_rng(2)
+    chain, points = guard.target.new_chain(), []
+    chain.set_point(guard.start)
+    for iteration in range(3100):
+        chain.advance(rng, tune=iteration < 100)
+        points.append(chain.point())
+    transforms = [(rv, graph.rvs_to_transforms[rv]) for rv in graph.free_RVs]
+    prior = interpreted([], [transform.forward(rv) if transform else rv for rv, transform in transforms], rng)
+    direct = [
+        dict(zip((value.name for value in graph.value_vars), prior({}), strict=True)) for _ in range(3000)
+    ]
+
+    def dataset(draws):
+        flat = {name: np.array([np.ravel(draw[name])[:12] for draw in draws])[None] for name in draws[0]}
+        return xr.Dataset(
+            {name: (("chain", "draw", f"{name}_k"), np.arctan(values)) for name, values in flat.items()}
+        )
+
+    assert_same_posterior(dataset(points[100:]), dataset(direct), list(direct[0]))
+
+
+def test_a_changed_prior_value_is_honoured_by_the_steps(family_table):
+    priors = {"beta_mean": [-2, 1], "beta_sd": 0.01, "member_scale": 0.001, "lkj_shape": 500}
+    run = panelzoo.fit("intra-household", family_table, priors=priors, **SHORT)
+    assert run.record["sampler"] == "gibbs"
+    assert np.abs(run.posterior["beta_standardised"] - [-2, 1]).max() < 0.01 * z_limit(200) + 0.01
+    assert run.posterior["member_sd_standardised"].median() < 0.01
+    assert np.abs(run.posterior["household_correlation_packed"]).median() < 0.05
+
+
+EDITS = {
+    "prior family": ("pm.HalfCauchy(", "pm.HalfNormal("),
+    "heavier tails": ('pm.Normal(f"{unit}_raw",', 'pm.StudentT(f"{unit}_raw", nu=200,'),
+    "utility": (
+        'Choice("choice", utility,',
+        'Choice("choice", utility + 0.01 * data.instrument("price") ** 2,',
+    ),
+    "kernel": ('kernel="logit", observed', 'kernel="probit", observed'),
+    "new variable": ("        design =", '        pm.Normal("extra")\n        design ='),
+    "potential": (
+        "        design =",
+        '        pm.Potential("shrink", -0.001 * (mean**2).sum())\n        design =',
+    ),
+}
+
+
+def edited(tmp_path, old, new):
+    source = Path(hierarchical_logit.__file__).read_text()
+    assert old in source
+    (tmp_path / "mine.py").write_text(source.replace(old, new))
+    return tmp_path / "mine.py"
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_the_guard_detects_an_edit(edit, table, tmp_path):
+    with pytest.raises(panelzoo.InputError, match="do not fit this graph"):
+        panelzoo.fit(edited(tmp_path, *EDITS[edit]), table, sampler="gibbs", **SHORT)
+
+
+@pytest.mark.parametrize("edit", ["prior family", "utility"])
+def test_an_edited_graph_goes_to_nuts_with_a_message(edit, table, tmp_path, capsys):
+    path, settings = (
+        edited(tmp_path, *EDITS[edit]),
+        QUICK | {"chains": 1, "draws": 5, "tune": 10, "progress": True},
+    )
+    assert panelzoo.fit(path, table, outside_good=True, **settings).record["sampler"] == "nuts"
+    assert "go to NUTS" in capsys.readouterr().err
+
+
+def test_an_edit_that_matters_only_near_the_posterior_is_caught_there(table, tmp_path):
+    path = edited(
+        tmp_path, "        design =", '        pm.Potential("cap", -1.0 * (mean[0] > 30))\n        design ='
+    )
+    settings = {"priors": {"intercept_mean": 25, "intercept_sd": 1}, "outside_good": True}
+    guard = Guard(panelzoo.build_model(path, table, **settings), logit.LogitTarget)
+    with pytest.raises(GraphMismatch):
+        guard.verify([guard.start | {"intercept_standardised": np.array([31.0, 25.0])}])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_steps_work_inside_pm_sample(family_table):
+    with panelzoo.build_model("intra-household", family_table, outside_good=True) as model:
+        settings = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
+        tree = pm.sample(
+            400, tune=100, step=panelzoo.steps_for(model), compile_kwargs={"mode": "FAST_COMPILE"}, **settings
+        )
+    run = panelzoo.fit("intra-household", family_table, **SHORT | {"draws": 400, "tune": 100})
+    assert_same_posterior(
+        tree["posterior"].to_dataset(), run.posterior, ["beta", "household_sd", "member_sd"]
+    )
+
+
+def test_same_seed_gives_the_same_draws_on_any_number_of_cores(table):
+    one, two = (panelzoo.fit("hierarchical-logit", table, cores=cores, **SHORT).posterior for cores in (1, 2))
+    xr.testing.assert_identical(one, two)

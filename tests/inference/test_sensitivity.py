@@ -1,0 +1,98 @@
+"""Prior sensitivity, `--paper` and the warnings that gather doubts."""
+
+import shutil
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from checks import POOLED_LOGIT, SAVED, z_limit
+
+import panelzoo
+from bias.choice_panels import Shoppers
+from panelzoo.catalogue import MODELS
+from panelzoo.data_loaders.panels import notes_of
+from panelzoo.diagnostics.sensitivity import PULLED, WEAK, prior_influence
+from panelzoo.registry import find_model
+from panelzoo.workflows.fitting import prepare
+from tests.models.test_every_model import EXAMPLES
+
+
+@pytest.mark.parametrize(
+    ("prior_sd", "estimate", "diagnosis"), [(10.0, 2.0, ""), (2.0, 8.0, PULLED), (0.3, 0.0, WEAK)]
+)
+def test_shift_and_share_match_a_conjugate_normal(prior_sd, estimate, diagnosis):
+    """The data alone say N(estimate, 1), and the prior N(0, prior_sd)."""
+    share, count = 1 / (1 + prior_sd**2), 8000
+    mean, sd = (1 - share) * estimate, np.sqrt(1 - share)
+    draws = np.random.default_rng(0).normal(mean, sd, (4, count // 4, 1))
+    density = -0.5 * (draws[:, :, 0] / prior_sd) ** 2
+    row = prior_influence(["mean"], draws, {"flat": 0 * density, "normal": density}).loc["mean"]
+    error = z_limit(6) * 3 * density.std() / np.sqrt(count)  # a product's sd is under three times theirs
+    assert row["shift"] == pytest.approx(-share * mean / sd, abs=error)
+    assert row["prior_share"] == pytest.approx(share, abs=error)
+    assert (row["diagnosis"], row["most_influential"]) == (diagnosis, "normal")
+
+
+def test_a_prior_that_makes_the_answer_is_named_in_the_warnings_and_the_report(tmp_path):
+    (tmp_path / "mine.py").write_text(POOLED_LOGIT)
+    table = Shoppers(100, (4, 4), 0.0, taste_sd=0.0, intercept=(0, 0)).table(np.random.default_rng(0))
+    settings = {"chains": 2, "draws": 300, "tune": 50, "compile": False, "progress": False}
+    wide, tight = (
+        panelzoo.fit(tmp_path / "mine.py", table, priors={"beta_sd": sd}, **settings) for sd in (5, 0.1)
+    )
+    assert set(wide.warnings) <= {str(wide.verdict)}
+    (warning,) = set(tight.warnings) - {str(tight.verdict)}
+    assert "beta[price]" in warning and "--prior (beta_sd)" in warning
+    assert wide.sensitivity()["prior"].item() < 0.05 < tight.sensitivity()["prior"].item()
+    assert tight.sensitivity()["likelihood"].item() > 0.05
+    page = tight.report(tmp_path / "report").read_text()
+    assert page.index("beta[price] by up to") < page.index(">Data</h2>")
+
+
+def test_the_prior_on_correlations_is_scaled_without_its_jacobian(saved_run):
+    """LKJ(2) is proportional to the determinant."""
+    posterior = saved_run.posterior
+    free = posterior["preference_correlation_packed"].values[..., 0]
+    log_prior = saved_run.prior_check.log_priors["preference_correlation_packed"]
+    assert np.ptp(log_prior - np.log1p(-(free**2) / (1 + free**2))) < 1e-9 < np.ptp(log_prior)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_paper_sets_each_models_own_values_and_yields_to_the_users(model):
+    module, (simulator, size, settings) = find_model(model).module, EXAMPLES[model]
+    name = next(name for name, value in asdict(module.Priors()).items() if name.endswith("_sd") and value)
+    data = panelzoo.simulate(simulator, **size)[0]
+    specification = prepare(model, data, {name: 0.123}, paper=True, **settings)[0]
+    assert asdict(specification.priors) == asdict(module.PAPER_PRIORS) | {name: 0.123}
+    assert specification.options == getattr(module, "PAPER_OPTIONS", module.Options())
+
+
+def test_paper_is_a_toml_key_and_says_when_it_changes_nothing(small_table, tmp_path):
+    (tmp_path / "settings.toml").write_text("paper = true")
+    (tmp_path / "mine.py").write_text(POOLED_LOGIT)
+    assert prepare("probit", small_table, config=tmp_path / "settings.toml")[0].priors.response_scale == 10
+    assert any(
+        "changes nothing" in note
+        for note in notes_of(prepare(tmp_path / "mine.py", small_table, paper=True)[1])
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["format-1-responsiveness", "format-1-intra-household", "format-2-probit-cross"]
+)
+def test_an_older_run_keeps_its_meaning_and_paper_gives_the_same_density(name, tmp_path):
+    run = panelzoo.load_run(shutil.copytree(SAVED / name / "run", tmp_path / "run"))
+    data, reading = SAVED / name / "simulated.csv", asdict(run.specification.reading)
+    assert any("taken as given" in warning for warning in run.warnings)
+    quick = {"draws": run.posterior.sizes["draw"] + 4, "compile": False, "tune": 10, "max_depth": 2}
+    if run.name == "probit-cross":  # its stock looked ahead, so the file no longer gives its panel
+        with pytest.raises(panelzoo.InputError, match=r"column inventory.*panelzoo extend"):
+            panelzoo.fit(run.name, data, out=run.folder, resume=True, progress=False, **quick)
+        longer = panelzoo.extend(run, report=False, progress=False, **quick)
+    else:
+        assert run.has_density_of(panelzoo.build_model(run.name, data, paper=True, **reading))
+        longer = panelzoo.fit(
+            run.name, data, out=run.folder, resume=True, report=False, progress=False, **quick
+        )
+    assert longer.specification.manifest() == run.specification.manifest()
+    assert set(longer.posterior) == set(run.posterior) and run.has_density_of(longer.model)

@@ -1,0 +1,76 @@
+"""Programs and model files written against a release keep working. `released/` is never regenerated."""
+
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+from importlib import import_module
+from operator import attrgetter
+from pathlib import Path
+
+import pytest
+from checks import FEW, SAVED
+
+import panelzoo
+from panelzoo.catalogue import MODELS, Entry
+from panelzoo.registry import find_model
+
+RELEASED = Path(__file__).parent / "released"
+NAMES = dict(line.split(":") for line in (RELEASED / "names.txt").read_text().splitlines()[1:])
+
+
+def assert_still_takes(function, arguments):
+    positional, _, keywords = arguments.partition("*")
+    signature = inspect.signature(function)
+    assert list(signature.parameters)[: len(positional.split())] == positional.split()
+    signature.bind(*positional.split(), **dict.fromkeys(keywords.split()))
+
+
+@pytest.mark.parametrize("path", NAMES)
+def test_every_released_name_imports_with_its_arguments(path):
+    module = import_module(path)
+    for name, bracket, arguments in re.findall(r"([\w.]+)(?:(\()(.*?)\))?", NAMES[path]):
+        found = attrgetter(name)(module)
+        assert not inspect.ismodule(found), name
+        function = getattr(found, "py_func", found)
+        if bracket and (inspect.isfunction(function) or dataclasses.is_dataclass(function)):
+            assert_still_takes(function, arguments)
+
+
+def test_released_paths_work_as_a_programs_first_import():
+    program = """
+import panelzoo.effects.coupons, panelzoo.models.likelihoods.choice as likelihood
+from panelzoo.data_loaders.choices import load_choices
+from panelzoo.inference import fit
+from panelzoo.inference.run import *
+from panelzoo.families import choice
+import panelzoo.likelihoods.choice
+assert likelihood is panelzoo.likelihoods.choice and load_choices is panelzoo.load_choices
+assert fit.fit is panelzoo.fit and load_run is panelzoo.load_run and choice.read_new
+assert panelzoo.effects.coupons.Coupon and panelzoo.diagnostics.comparison.compare is panelzoo.compare
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_copied_model_file_simulates_and_fits_with_its_steps():
+    file = RELEASED / "hierarchical_logit.py"
+    table = panelzoo.simulate(file, households=10, purchases=80)[0]
+    assert table.equals(panelzoo.simulate("hierarchical-logit", households=10, purchases=80)[0])
+    copied = panelzoo.fit(file, table, **FEW)
+    built_in = panelzoo.fit("hierarchical-logit", table, paper=True, **FEW)
+    assert copied.record["sampler"] == "gibbs" and copied.has_density_of(built_in.model)
+
+
+def test_the_base_run_stands_for_every_kind():
+    saved = panelzoo.load_run(SAVED / "format-2-probit-cross" / "run")
+    run = panelzoo.Run(saved.specification, saved.panel, saved.tree, saved.sampling)
+    assert type(run) is panelzoo.ChoiceRun
+    assert panelzoo.Run.willingness_to_pay(run).equals(saved.family.willingness_to_pay(saved))
+
+
+def test_an_entry_may_name_its_sections_and_steps(monkeypatch):
+    entry = Entry("Mine", "hierarchical_logit", "choice", ("choice_sections:money",), "logit:LogitTarget")
+    monkeypatch.setitem(MODELS, "mine", entry)
+    assert [section.__name__ for section in find_model("mine").sections] == ["money"]
+    assert import_module("panelzoo.registry").resolve_steps(entry.steps).__name__ == "LogitTarget"
