@@ -33,10 +33,23 @@ CELLS = [
         _READING,
     ),
     Cell(
+        "logit-regional",
+        "600 households of 2 to 8 purchases, of which 30% can buy brand a",
+        "hierarchical-logit",
+        partial(
+            _panel, Shoppers(600, (2, 8), 0.5, regional=0.3), {"state_dependence": 0.5, "intercept[a]": 0.5}
+        ),
+        _READING,
+    ),
+    Cell(
         "logit-outside",
         "300 households of 2 to 16 trips, some without a purchase",
         "hierarchical-logit",
-        partial(_panel, Shoppers(300, (2, 16), 1.0, no_purchase=2.0), {"state_dependence": 1.0}),
+        partial(
+            _panel,
+            Shoppers(300, (2, 16), 1.0, no_purchase=2.0),
+            {"state_dependence": 1.0, "intercept[a]": 2.5},
+        ),
         {"x": ["price"], "outside_good": True},
     ),
     Cell(

@@ -26,6 +26,7 @@ class Shoppers:
     responsive: float = 1.0  # the share of trips on which price counts
     no_purchase: float | None = None  # its utility against brand c, for the average household
     off_shelf: float = 0.0  # the chance that a brand is missing on a trip
+    regional: float = 1.0  # the share of households whose shop stocks brand a
     members: int = 1
     member_sd: float = 0.0
     member_habit: float = 0.0
@@ -50,7 +51,8 @@ class Shoppers:
         for trip in range(-_EARLIER_TRIPS, self.trips[1]):
             member, price = rng.integers(self.members, size=count), 2 + 0.3 * rng.normal(size=(count, 3))
             on_shelf = rng.random((count, 3)) >= self.off_shelf
-            on_shelf[~on_shelf.any(axis=1)] = True
+            on_shelf[:, 0] &= everyone < self.regional * count
+            on_shelf[~on_shelf.any(axis=1), 1:] = True
             utility = taste[everyone, member] + slope * (price - 2) * (
                 rng.random((count, 1)) < self.responsive
             )

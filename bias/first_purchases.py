@@ -16,7 +16,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 GRID = np.array(list(product(_NODES, repeat=2)))
 MASS = np.outer(_WEIGHTS, _WEIGHTS).ravel() / _WEIGHTS.sum() ** 2
 MEAN, ROOT = np.array([0.5, -0.5]), np.linalg.cholesky(1.5**2 * (1 + np.eye(2)))
-TREATMENTS = ("given", "no lag", "stationary", "own equation", "first brand", "first surprise")
+TREATMENTS = ("given", "no lag", "stationary", "own equation", "first brand", "given the shelf")
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ def _later(moves: np.ndarray) -> np.ndarray:
 def _histories(treatment: str, values: np.ndarray, shop: Shop, shares: np.ndarray) -> np.ndarray:
     habit, extra, first = values[0], values[6:], HISTORIES[:, 0]
     taste = values[1:3] + GRID @ np.array([[values[3], values[4]], [0, values[5]]])
-    if treatment in ("first brand", "first surprise"):
-        shifts = (np.eye(3) - shares * (treatment == "first surprise"))[:, :2] @ extra.reshape(2, 2)
+    if treatment in ("first brand", "given the shelf"):
+        shifts = (np.eye(3) - shares)[:, :2] @ extra.reshape(2, 2)
         by_first = np.array([MASS @ _later(_moves(taste + shift, habit, shop.usual)) for shift in shifts])
         return by_first[first, np.arange(len(first))]
     opening = {
@@ -64,8 +64,8 @@ def _histories(treatment: str, values: np.ndarray, shop: Shop, shares: np.ndarra
     return MASS @ (opening[:, first] * _later(_moves(taste, habit, shop.usual)))
 
 
-def limit(treatment: str, habit: float, shops: list[Shop], by_taste: bool) -> float:
-    """The estimate of the state dependence. Without `by_taste`, the first purchase is a free sample."""
+def limit(treatment: str, habit: float, shops: list[Shop], by_taste: bool) -> np.ndarray:
+    """The bias of the state dependence and of the first mean taste. Without `by_taste`, the first purchase is a free sample."""
     taste = MEAN + GRID @ ROOT.T
     openings = [_first(taste * by_taste, habit * by_taste, shop) for shop in shops]
     truths = [
@@ -73,13 +73,18 @@ def limit(treatment: str, habit: float, shops: list[Shop], by_taste: bool) -> fl
         for own, shop in zip(openings, shops, strict=True)
     ]
 
+    expected = [MASS @ opening for opening in openings]
+    if treatment == "first brand":
+        expected = [np.mean(expected, axis=0)] * len(shops)
+
     def loss(values: np.ndarray) -> float:
         return -sum(
-            truth @ np.log(_histories(treatment, values, shop, MASS @ opening) + 1e-300)
-            for truth, shop, opening in zip(truths, shops, openings, strict=True)
+            truth @ np.log(_histories(treatment, values, shop, shares) + 1e-300)
+            for truth, shop, shares in zip(truths, shops, expected, strict=True)
         )
 
-    return float(minimize(loss, np.r_[habit, MEAN, 2, 1, 2, np.zeros(4)], method="BFGS").x[0])
+    start = np.r_[habit, MEAN, 2, 1, 2, np.zeros(4)]
+    return (minimize(loss, start, method="BFGS").x - start)[:2]
 
 
 def main() -> None:
@@ -93,7 +98,11 @@ def main() -> None:
     }
     print("| data |", " | ".join(TREATMENTS), "|\n|" + "---|" * (len(TREATMENTS) + 1))
     for name, case in cases.items():
-        print(f"| {name} |", " | ".join(f"{limit(own, *case) - case[0]:+.2f}" for own in TREATMENTS), "|")
+        print(
+            f"| {name} |",
+            " | ".join("{:+.2f}, {:+.2f}".format(*limit(own, *case)) for own in TREATMENTS),
+            "|",
+        )
 
 
 if __name__ == "__main__":

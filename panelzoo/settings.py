@@ -89,6 +89,19 @@ def make[T](cls: type[T], values: Mapping[str, Any], kind: str = "setting") -> T
     return cls(**converted)
 
 
+def watched[T](settings: T, read: set[str]) -> T:
+    """A copy of a dataclass that adds the name of each field to `read` when it is used."""
+
+    def noting(self: T, name: str) -> Any:
+        read.add(name)
+        return object.__getattribute__(self, name)
+
+    copy: T = object.__new__(type(type(settings).__name__, (type(settings),), {"__getattribute__": noting}))
+    for name in names_of(settings):
+        object.__setattr__(copy, name, getattr(settings, name))
+    return copy
+
+
 def share_out(values: Mapping[str, Any], *classes: Any) -> list[Any]:
     """One instance of each dataclass, from the values that bear its fields' names."""
     known = [name for cls in classes for name in names_of(cls)]

@@ -168,6 +168,16 @@ class ChoiceData:
         first, wait = starts.reindex(units).fillna({"first_brand": -1, "wait": 0}).to_numpy(int).T
         return first, wait
 
+    def own_shelves(self, level: str) -> np.ndarray:
+        """(unit, brand): what each could buy at its first purchase or, if it has none yet, on its first occasion."""
+        unit, begun = self.unit_of_each_row(level), self.own_starts(level)[0] >= 0
+        shelves = pd.DataFrame(self.panel[f"{PREFIXES[level]}first_shelf"].values).groupby(unit).last()
+        opening = pd.DataFrame(self.panel["available"].values).groupby(unit).first()
+        then, now = (
+            own.reindex(range(len(begun)), fill_value=True).to_numpy(bool) for own in (shelves, opening)
+        )
+        return np.where(begun[:, None], then, now)
+
     def _start_tensor(
         self, name: str, level: str, values: Callable[[np.ndarray, np.ndarray], np.ndarray]
     ) -> Tensor:
@@ -184,8 +194,11 @@ class ChoiceData:
         if beside_traits:
             owner = self.household_of_member().get_value() if level == "member" else slice(None)
             traits = self.household_traits().get_value()[owner]
+        shelves = self.own_shelves(level)
         return self._start_tensor(
-            f"{level}_first_purchase", level, lambda first, wait: starts.features(first, wait, traits, later)
+            f"{level}_first_purchase",
+            level,
+            lambda first, wait: starts.features(first, wait, traits, later, shelves),
         )
 
     def first_brands(self, level: str) -> Tensor:

@@ -32,6 +32,7 @@ from panelzoo.cli.output import (
     conclude_table,
     csv_out,
     deliver,
+    notes,
     open_run,
     show,
 )
@@ -210,6 +211,8 @@ def what_if(folder: str, out: Path | None, **flags: Any) -> None:
     show(table := cast("ChoiceRun", open_run(folder)).what_if(**settings_from(flags | scenario)))
     if out:
         deliver(table.reset_index(), out)
+    else:
+        notes(table.attrs.get("notes", []))
 
 
 @main.command()

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import ancestors
 
@@ -15,6 +16,7 @@ from panelzoo.errors import InputError, listing
 from panelzoo.inference.graphs import interpreted, observed_density, own_density, spread_draws, unit_dim
 from panelzoo.inference.paths import is_path
 from panelzoo.inference.steps.guard import prior_parameters
+from panelzoo.likelihoods.covariance import unpack
 from panelzoo.likelihoods.fused import Tensor
 
 _DRAWS, _LIKELIHOOD_DRAWS = 2000, 400
@@ -36,12 +38,18 @@ def _is_prior(model: pm.Model, variable: Tensor) -> bool:
 
 
 def _log_prior(model: pm.Model, variable: Tensor) -> Tensor:
-    """Up to a constant. That of correlations leaves out the Jacobian of their packing, which is no belief."""
-    density = own_density(variable).sum()
-    if type(variable.owner.op).__name__.startswith("LkjCholesky"):
+    """Up to a constant. A covariance's is that of its spreads and correlations: its packing is no belief."""
+    density, kind = own_density(variable).sum(), type(variable.owner.op).__name__
+    if kind.startswith("LkjCholesky"):
         typical, shape = prior_parameters(model, variable.name)
-        size = (1 + np.sqrt(1 + 8 * typical.size)) / 2
-        return density * 2 * (shape - 1) / (size + 2 * shape - 1)
+        return density * 2 * (shape - 1) / (int(np.sqrt(2 * typical.size)) + 2 * shape)
+    if kind.startswith(("HalfTCholesky", "InverseWishartCholesky")):
+        size = int(np.sqrt(2 * prior_parameters(model, variable.name)[0].size))
+        relative = kind.startswith("HalfTCholesky")
+        diagonal, below = pt.exp(variable[:size]), unpack(variable, size) * np.tri(size, k=-1)
+        variance = diagonal**2 + (below**2).sum(axis=1) * (diagonal**2 if relative else 1.0)
+        jacobian = (size + 1 - np.arange(size) * (not relative)) * variable[:size]
+        return density - jacobian.sum() + size / 2 * pt.log(variance).sum()
     return density
 
 

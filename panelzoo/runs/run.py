@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -29,7 +29,7 @@ from panelzoo.runs.family import Family
 from panelzoo.runs.questions import QUESTIONS, ForwardsQuestions, question, refusal
 from panelzoo.runs.record import Record
 from panelzoo.runs.specification import Specification
-from panelzoo.settings import names_of
+from panelzoo.settings import names_of, watched
 from panelzoo.writing import replacing_folder, write_text
 
 Folder = str | PathLike[str]
@@ -104,9 +104,15 @@ class Run(metaclass=ForwardsQuestions):
         return math.isclose(density, saved, rel_tol=1e-5, abs_tol=0.02)
 
     @cached_property
+    def _priors_read(self) -> set[str]:
+        """Filled when `model` is built."""
+        return set()
+
+    @cached_property
     def model(self) -> pm.Model:
         """The graph that was sampled. Refused if the code that it is built from has since changed it."""
-        model = self.specification.graph(self.fitted_panel)[1]
+        priors = watched(self.specification.priors, self._priors_read)
+        model = replace(self.specification, priors=priors).graph(self.fitted_panel)[1]
         if not self.has_density_of(model):
             raise InputError(
                 f"{self.folder or 'This run'} was fitted with another graph than its model file builds now: "
@@ -146,9 +152,9 @@ class Run(metaclass=ForwardsQuestions):
     def warnings(self) -> list[str]:
         """Every doubt about this run, as sentences that say what is wrong and what to try."""
         found = [str(self.verdict)] * (not self.verdict.converged) + self.family.doubts(self)
-        found += self.prior_warnings + self.prior_check.warnings(
-            self.name, names_of(self.specification.priors)
-        )
+        found += self.prior_warnings
+        used = [name for name in names_of(self.specification.priors) if name in self._priors_read]
+        found += self.specification.unused_priors(used) + self.prior_check.warnings(self.name, used)
         # Scoring is costly, so the predictive checks count only once it has been done.
         return found + (unreproduced(self.scores) if self.is_scored else [])
 

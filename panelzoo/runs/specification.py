@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, listing
 from panelzoo.inference.sampling import Sampling
 from panelzoo.runs.family import Data
 from panelzoo.runs.model_file import LoadedModel, file_error
@@ -42,6 +42,19 @@ class Specification:
     def manifest(self) -> dict[str, Any]:
         parts = {part: asdict(getattr(self, part)) for part in ("priors", "options", "reading", "design")}
         return {"model": self.model.name, **parts}
+
+    def unused_priors(self, used: list[str]) -> list[str]:
+        """A warning, if the researcher set priors that the graph did not read."""
+        presets = [self.model.module.Priors(), getattr(self.model.module, "PAPER_PRIORS", None)]
+        ignored = [
+            name
+            for name, value in asdict(self.priors).items()
+            if name not in used and all(value != getattr(own, name) for own in presets if own)
+        ]
+        return [
+            f"Setting {listing(ignored)} had no effect: the options, another prior or --paper leave that part out "
+            f"of the model. The priors in use are {listing(used, 30)}."
+        ] * bool(ignored)
 
     def graph(self, panel: xr.Dataset) -> tuple[Any, pm.Model]:
         """The tensors of `panel`, and the model built on them."""

@@ -100,7 +100,11 @@ def test_row_order_does_not_matter(markets_table, seed):
     [
         ("attraction", {}, "Pick one with --market"),
         ("attraction", {"market": "market2"}, "Unknown market"),
-        ("attraction-ecm", {"holdout": "week:10"}, "no week with its lags is left to fit for market1/brand2"),
+        (
+            "attraction-ecm",
+            {"holdout": "week:10", "market": "market1"},
+            "no week with its lags is left to fit for brand2",
+        ),
         ("attraction-ecm", {"base": "brand3"}, "not a brand of every market"),
         ("attraction-ecm", {"x": "price,size"}, "'size'.* never changes"),
         ("brand-entry", {"market": "market7"}, "--break-week"),

@@ -4,14 +4,20 @@ import shutil
 from dataclasses import asdict
 
 import numpy as np
+import pymc as pm
 import pytest
-from checks import POOLED_LOGIT, SAVED, z_limit
+from checks import POOLED_LOGIT, SAVED, run_at, z_limit
+from scipy import stats
 
 import panelzoo
 from bias.choice_panels import Shoppers
 from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.sensitivity import PULLED, WEAK, prior_influence
+from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.prior_check import _log_prior
+from panelzoo.likelihoods.covariance import inverse_wishart_cholesky
+from panelzoo.likelihoods.half_t_covariance import half_t_cholesky
 from panelzoo.registry import find_model
 from panelzoo.workflows.fitting import prepare
 from tests.models.test_every_model import EXAMPLES
@@ -96,3 +102,26 @@ def test_an_older_run_keeps_its_meaning_and_paper_gives_the_same_density(name, t
         )
     assert longer.specification.manifest() == run.specification.manifest()
     assert set(longer.posterior) == set(run.posterior) and run.has_density_of(longer.model)
+
+
+def test_a_prior_that_the_graph_does_not_read_is_reported(small_table):
+    priors = {"response_spread_scale": 0.01, "beta_sd": 3.0}
+    default, paper = (run_at("probit", small_table, {}, priors=priors, paper=own) for own in (False, True))
+    assert not any("had no effect" in warning for warning in default.warnings)
+    assert sum(own.startswith("Setting response_spread_scale had no effect") for own in paper.warnings) == 1
+
+
+def test_a_covariances_prior_is_scaled_as_a_density_of_spreads_and_correlations():
+    packed = np.random.default_rng(0).normal(size=(5, 3))
+    with pm.Model() as model:
+        roots = [half_t_cholesky("t", 2, 0.7), inverse_wishart_cholesky("w", 2, 5.0, 2.0)]
+    for variable, root in zip(model.free_RVs, roots, strict=True):
+        evaluate, gaps = interpreted([variable], [_log_prior(model, variable), root @ root.T]), []
+        for density, covariance in (evaluate({variable.name: own}) for own in packed):
+            if variable.name == "w_packed":
+                expected = stats.invwishart(5, 2 * np.eye(2)).logpdf(covariance)
+            else:  # Huang and Wand (2013), with 4 degrees of freedom
+                mixed = np.log(4 * np.diag(np.linalg.inv(covariance)) + 0.7**-2).sum()
+                expected = -4 * np.linalg.slogdet(covariance)[1] - 3 * mixed
+            gaps.append(density - expected - np.log(np.diag(covariance)).sum())
+        assert np.ptp(gaps) < 1e-8

@@ -4,6 +4,7 @@ A unit is a household or a member. Each row holds what was known of its unit bef
 
     first_brand, member_first_brand (obs)   -1 up to and including the first purchase
     wait, member_wait (obs)                 the no-purchase trips before the first purchase, so far
+    first_shelf, member_first_shelf (obs, brand)   what was available at the first purchase; all until then
 
 Where members share a household's tastes, the first brands of those who follow its first buyer say more about
 them. `later_members` (obs, brand) is the mean of their dummies in the fitted sample, and zero without any.
@@ -25,6 +26,7 @@ from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_pos
 PREFIXES = {"household": "", "member": "member_"}  # of a level's variables in the panel
 _EAGERNESS_SD = 0.7  # about that of a brand's dummies together, so that one prior suits both
 _DIGITS = 9
+_ON_SHELF = "on shelf "
 
 
 def levels_of(panel: xr.Dataset) -> list[str]:
@@ -44,12 +46,21 @@ def _after_each_row(panel: xr.Dataset, level: str) -> pd.DataFrame:
     begun = bought.notna().groupby(unit).cummax()
     first = bought.groupby(unit).transform("first").where(begun, UNKNOWN).astype(int)
     wait = (~begun & idle).groupby(unit).cumsum()
-    return pd.DataFrame({"unit": unit, "opening": opening, "first_brand": first, "wait": wait})
+    row = pd.Series(np.arange(len(unit))).where(bought.notna()).groupby(unit).transform("first")
+    shelf = (
+        panel["available"].values[row.fillna(0).to_numpy(int)] | ~(begun & (opening < 0)).to_numpy()[:, None]
+    )
+    columns = {"unit": unit, "opening": opening, "first_brand": first, "wait": wait}
+    return pd.DataFrame(columns | {f"{_ON_SHELF}{j:05d}": own.astype(float) for j, own in enumerate(shelf.T)})
+
+
+def _shelves(starts: pd.DataFrame) -> np.ndarray:
+    return starts.filter(like=_ON_SHELF).fillna(1.0).to_numpy() > 0
 
 
 def starts_after(panel: xr.Dataset, level: str) -> pd.DataFrame:
-    """By unit: `first_brand` and `wait` after all of the panel's rows."""
-    rows = _after_each_row(panel, level)[["first_brand", "wait"]]
+    """By unit: `first_brand`, `wait` and a column per brand of the first shelf, after all of the panel's rows."""
+    rows = _after_each_row(panel, level).drop(columns=["unit", "opening"])
     return rows.groupby(units_of(panel, level), sort=False).last()
 
 
@@ -57,16 +68,19 @@ def with_starts(panel: xr.Dataset, earlier: dict[str, pd.DataFrame] | None = Non
     """Add each level's variables. Units go on from their row of `starts_after` in `earlier`."""
     for level in levels_of(panel):
         rows = _after_each_row(panel, level)
-        before = rows.groupby("unit")[["first_brand", "wait"]].shift()
+        before = rows.groupby("unit").shift()
+        shelf = _shelves(before)
         first = before["first_brand"].fillna(rows["opening"]).to_numpy(int)
         wait = before["wait"].fillna(0).to_numpy(int)
         if earlier and level in earlier:
             past = earlier[level].reindex(units_of(panel, level))
             known = past["first_brand"].fillna(UNKNOWN).to_numpy(int)
             first = np.where(known >= 0, known, first)
+            shelf = np.where(known[:, None] >= 0, _shelves(past), shelf)
             wait = past["wait"].fillna(0).to_numpy(int) + wait * (known < 0)
         prefix = PREFIXES[level]
         panel = panel.assign({f"{prefix}first_brand": ("obs", first), f"{prefix}wait": ("obs", wait)})
+        panel[f"{prefix}first_shelf"] = ("obs", "brand"), shelf
     return panel
 
 
@@ -99,6 +113,15 @@ def _waiting_rates(bought: np.ndarray, wait: np.ndarray) -> list[float]:
     return np.exp(minimize(loss, np.zeros(2), method="Nelder-Mead").x.round(2)).tolist()
 
 
+def _attractions(counts: np.ndarray, shelves: np.ndarray) -> np.ndarray:
+    """The first brands' shares on a full shelf: rescaled to each unit's own, they give every brand its count."""
+    shares = counts / counts.sum()
+    for _ in range(200):
+        shares = counts / np.maximum((shelves / (shelves @ shares)[:, None]).sum(axis=0), 1e-300)
+        shares /= shares.sum()
+    return shares
+
+
 def _plain(values: np.ndarray) -> Any:
     return (np.round(values, _DIGITS) + 0.0).tolist()
 
@@ -124,6 +147,7 @@ class Starts:
     covariance: list[list[float]] = field(default_factory=list)  # of the features
     trait_slopes: list[list[float]] = field(default_factory=list)  # of the features on (1, traits)
     covariance_given_traits: list[list[float]] = field(default_factory=list)
+    attractions: list[float] = field(default_factory=list)  # empty if every first shelf was full
 
     @classmethod
     def of(cls, starts: pd.DataFrame, traits: np.ndarray, brands: int, later: np.ndarray | None) -> "Starts":
@@ -132,10 +156,13 @@ class Starts:
         differ = np.ptp(wait) > 0 or (first < 0).any()
         rates = _waiting_rates(first >= 0, wait) if differ and wait.any() else []
         own = cls(len(first), _plain(counts / counts.sum()), rates)
+        if not (shelves := _shelves(starts))[first >= 0].all():
+            own = replace(own, attractions=_plain(_attractions(counts, shelves[first >= 0])))
         if rates:
             eagerness = own._eagerness(first, wait)
             own = replace(own, eagerness=_plain(np.array([eagerness.mean(), eagerness.std()])))
-        features, regressors = own.features(first, wait, later=later), np.c_[np.ones(len(first)), traits]
+        features = own.features(first, wait, later=later, shelves=shelves)
+        regressors = np.c_[np.ones(len(first)), traits]
         slopes = np.linalg.lstsq(regressors, features)[0]
         return replace(
             own,
@@ -148,11 +175,18 @@ class Starts:
         """The expected log odds of buying on a trip, given the wait and whether it has ended."""
         return digamma(self.rates[0] + (first >= 0)) - digamma(self.rates[1] + wait)
 
-    def weights(self, first: np.ndarray) -> np.ndarray:
-        """(unit, brand): the first brand's dummy, or the shares where none of the sample's is known."""
-        shares = np.array(self.shares)
-        dummies = (first[:, None] == np.arange(len(shares))) & (shares > 0)
-        return np.where(dummies.any(axis=1, keepdims=True), dummies, shares)
+    def expected(self, shelves: np.ndarray | None) -> np.ndarray:
+        """(unit or 1, brand): the chances of the first brands. Not buying an absent brand says nothing of taste."""
+        if shelves is None or (shelves.all() and not self.attractions):
+            return np.array([self.shares])
+        chances = shelves * (self.attractions or self.shares)
+        chances = np.where(chances.any(axis=1, keepdims=True), chances, self.shares)
+        return chances / chances.sum(axis=1, keepdims=True)
+
+    def weights(self, first: np.ndarray, shelves: np.ndarray | None = None) -> np.ndarray:
+        """(unit, brand): the first brand's dummy, or its chances where none of the sample's is known."""
+        dummies = (first[:, None] == np.arange(len(self.shares))) & (np.array(self.shares) > 0)
+        return np.where(dummies.any(axis=1, keepdims=True), dummies, self.expected(shelves))
 
     def features(
         self,
@@ -160,16 +194,17 @@ class Starts:
         wait: np.ndarray,
         traits: np.ndarray | None = None,
         later: np.ndarray | None = None,
+        shelves: np.ndarray | None = None,
     ) -> np.ndarray:
         """(unit, feature) with mean zero, and unrelated to any `traits`, whose effects then stay whole.
 
         The brands enter through orthonormal contrasts, so that the prior treats them alike.
         """
         seen = np.array(self.shares) > 0
-        dummies = [self.weights(first), *([] if later is None else [later])]
+        dummies = [self.weights(first, shelves), *([] if later is None else [later])]
         features = np.hstack(
             [
-                (own - own.sum(axis=1)[:, None] * self.shares)[:, seen] @ helmert(seen.sum()).T
+                (own - own.sum(axis=1)[:, None] * self.expected(shelves))[:, seen] @ helmert(seen.sum()).T
                 for own in dummies
             ]
         )
@@ -181,11 +216,16 @@ class Starts:
         return features
 
     def completed(
-        self, first: np.ndarray, wait: np.ndarray, uniform: np.ndarray, rng: np.random.Generator
+        self,
+        first: np.ndarray,
+        wait: np.ndarray,
+        uniform: np.ndarray,
+        rng: np.random.Generator,
+        shelves: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """With a first purchase drawn for each unit that has none yet; `uniform` picks its brand."""
-        ends = np.cumsum(self.shares)
-        brand = np.searchsorted(ends / ends[-1], uniform, side="right")
+        ends = np.cumsum(self.expected(shelves), axis=1)
+        brand = (ends / ends[:, -1:] <= uniform[:, None]).sum(axis=1)
         if self.rates:
             chance = np.maximum(rng.beta(self.rates[0], self.rates[1] + wait), 1e-6)
             wait = wait + (rng.geometric(chance) - 1) * (first < 0)
@@ -221,8 +261,8 @@ def describe_starts(sample: xr.Dataset, traits: np.ndarray, members: np.ndarray 
         later = later_members(own, level)
         summary = Starts.of(starts, traits[rows][first_rows], sample.sizes["brand"], later)
         described[level], households[level] = asdict(summary), own["household"].values[first_rows]
-        first, wait = starts.to_numpy().T
-        features[level] = summary.features(first, wait, traits[rows][first_rows], later)
+        first, wait = starts[["first_brand", "wait"]].to_numpy().T
+        features[level] = summary.features(first, wait, traits[rows][first_rows], later, _shelves(starts))
     if "member" in described:
         owner = pd.Index(households["household"]).get_indexer(households["member"])
         described |= _shared_by_members(features["household"], features["member"], owner)

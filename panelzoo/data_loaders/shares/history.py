@@ -87,7 +87,7 @@ def break_period(panel: xr.Dataset, week: str | None) -> float:
     period = panel["period"].values
     if week is None:
         present = np.isfinite(panel["share"].values)
-        if not len(changes := entries_and_exits(present)):  # one close to either end looks like a stock-out
+        if not len(changes := entries_and_exits(present, period)):  # one near an end looks like a stock-out
             changes = np.flatnonzero(np.diff(present, axis=0).any(axis=1)) + 1
         if len(changes) != 1:
             seen = (

@@ -23,6 +23,7 @@ from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.shares.history import last_periods
+from panelzoo.data_loaders.shares.presence import LONGEST_STOCK_OUT
 from panelzoo.errors import InputError, listing, unknown
 
 Zeros = Literal["error", "drop-week", "absent", "floor"]
@@ -104,6 +105,13 @@ def _apply_zeros(table: Table, column: str, rows: pd.DataFrame, zeros: Zeros) ->
             f"{count} got half of the brand's lowest sales until then, but for {floor.isna().sum():,} before "
             "its first sale, which were left out."
         )
+        since_sale = rows["period"] - rows["period"].where(~nothing).groupby(rows["brand"]).transform("max")
+        if len(gone := rows.loc[since_sale > LONGEST_STOCK_OUT, "brand"].unique()):
+            table.notes.append(
+                f"WARNING: --zeros floor keeps {listing(gone)} on the market, and in forecasts, after more than "
+                f"{LONGEST_STOCK_OUT} last weeks without sales. That also inflates `carryover`. If the brand has "
+                "left, empty those cells or pass --zeros absent."
+            )
         return rows.assign(sales=rows["sales"].where(~nothing, floor)).dropna(subset="sales")
     if zeros == "absent":
         table.notes.append(f"{count}: the brand is taken to be off the market.")

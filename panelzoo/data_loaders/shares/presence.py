@@ -13,27 +13,28 @@ def market_rows(panel: xr.Dataset) -> list[np.ndarray]:
     return np.split(np.arange(len(market)), np.searchsorted(market, np.arange(1, panel.sizes["market"])))
 
 
-def _sells_at_end(present: np.ndarray) -> np.ndarray:
+def _sells_at_end(present: np.ndarray, period: np.ndarray) -> np.ndarray:
     """(slot,) from one market's (week, slot). An absence that is short for the brand is a stock-out."""
     selling = np.zeros(present.shape[1], bool)
     for slot in np.flatnonzero(present.any(axis=0)):
-        weeks = np.flatnonzero(present[:, slot])
-        usual = max(LONGEST_STOCK_OUT, np.diff(weeks).max(initial=1) - 1)
-        selling[slot] = len(present) - 1 - weeks[-1] <= usual
+        starts, ends = np.flatnonzero(np.diff(np.r_[True, present[:, slot], True])).reshape(-1, 2).T
+        lengths = abs(period[ends - 1] - period[starts]) + 1  # weeks that the market lacks count in between
+        usual = max(LONGEST_STOCK_OUT, lengths[(starts > 0) & (ends < len(present))].max(initial=0))
+        selling[slot] = present[-1, slot] or lengths[-1] <= usual
     return selling
 
 
 def still_on_market(panel: xr.Dataset) -> np.ndarray:
     """(market, slot): the brands that have not left by the panel's end."""
-    present = np.isfinite(panel["share"].values)
-    return np.array([_sells_at_end(present[rows]) for rows in market_rows(panel)])
+    present, period = np.isfinite(panel["share"].values), panel["period"].values
+    return np.array([_sells_at_end(present[rows], period[rows]) for rows in market_rows(panel)])
 
 
-def entries_and_exits(present: np.ndarray) -> np.ndarray:
+def entries_and_exits(present: np.ndarray, period: np.ndarray) -> np.ndarray:
     """The weeks of one market's (week, slot) from which a brand is there, or gone, for good."""
     sold = present[:, present.any(axis=0)]
-    entries = sold.argmax(axis=0)[~_sells_at_end(sold[::-1])]
-    exits = (len(sold) - sold[::-1].argmax(axis=0))[~_sells_at_end(sold)]
+    entries = sold.argmax(axis=0)[~_sells_at_end(sold[::-1], period[::-1])]
+    exits = (len(sold) - sold[::-1].argmax(axis=0))[~_sells_at_end(sold, period)]
     return np.unique(np.r_[entries, exits])
 
 
@@ -53,9 +54,9 @@ def average_week(panel: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     shares = np.full(panel["brand_of"].shape, np.nan)
     means = np.full((*shares.shape, panel.sizes["x"]), np.nan)
     for market, rows in enumerate(market_rows(panel)):
-        present = np.isfinite(share[rows])
-        slots = np.flatnonzero(_sells_at_end(present))
-        change = max(entries_and_exits(present).max(initial=0), present.argmax(axis=0).max())
+        present, period = np.isfinite(share[rows]), panel["period"].values[rows]
+        slots = np.flatnonzero(_sells_at_end(present, period))
+        change = max(entries_and_exits(present, period).max(initial=0), present.argmax(axis=0).max())
         last_seen = len(rows) - 1 - present[::-1, slots].argmax(axis=0)
         rows = rows[min(change, last_seen.min()) :]  # far enough back to see a brand that is out of stock
         own = share[rows][:, slots]
@@ -86,3 +87,17 @@ def with_brands_ranked(panel: xr.Dataset, rank: np.ndarray) -> xr.Dataset:
         if own.dims[:2] == ("obs", "slot")
     }
     return panel.isel(brand=order).assign(moved)
+
+
+def without_brands(panel: xr.Dataset, gone: np.ndarray) -> xr.Dataset:
+    """The markets as if the brands `gone` (brand,) had never been read, which leaves the others' ratios alone."""
+    rank = np.where(gone, -1, weeks_on_sale(panel))
+    counts = np.bincount(np.nonzero(panel["brand_of"].values >= 0)[0], ~gone).astype(int)
+    labels, panel = panel["brand"].values[gone], with_brands_ranked(panel, rank)
+    panel = panel.drop_sel(brand=labels).isel(slot=slice(counts.max()))
+    exists = np.arange(counts.max()) < counts[:, None]
+    kept = xr.DataArray(exists[panel["market_of"].values], dims=("obs", "slot"))
+    panel = panel.assign({name: own.where(kept) for name, own in panel.items() if own.dims[:2] == kept.dims})
+    panel["brand_of"] = ("market", "slot"), np.where(exists, exists.cumsum().reshape(exists.shape) - 1, -1)
+    panel["share"] = panel["share"] / panel["share"].sum("slot")
+    return panel.isel(obs=np.isfinite(panel["share"].values).sum(axis=1) > 1)

@@ -31,10 +31,12 @@ class ChoiceGraph(HouseholdGraph):
         self.lags = {level: panel[f"{PREFIXES[level]}previous"].values for level in levels_of(panel)}
         self._covariate = panel.attrs.get(UNKNOWN_COVARIATE)
         self._open_starts: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._shelves: dict[str, np.ndarray] = {}
         for level in self.lags if isinstance(self.data, ChoiceData) else ():
             if self.data.starts(level) and self.data.unit_of_each_row(level) is not None:
                 first, wait = self.data.own_starts(level)
                 self._open_starts |= {level: (first, wait)} if (first < 0).any() else {}
+                self._shelves[level] = self.data.own_shelves(level)
 
     def set_lags(self, lags: dict[str, np.ndarray]) -> None:
         self.lags = lags
@@ -50,7 +52,7 @@ class ChoiceGraph(HouseholdGraph):
                 owner = self.data.household_of_member().get_value() if level == "member" else slice(None)
                 uniform = (offset[owner] + number * _GOLDEN) % 1
                 drawn[f"{level} start"] = np.array(
-                    self.data.starts(level).completed(first, wait, uniform, rng)
+                    self.data.starts(level).completed(first, wait, uniform, rng, self._shelves[level])
                 )
             if self._covariate:
                 drawn[UNKNOWN_COVARIATE] = fitted[rng.integers(len(fitted), size=self.panel.sizes["obs"])]

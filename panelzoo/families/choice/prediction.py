@@ -15,7 +15,7 @@ from panelzoo.data_loaders.choices.loading import last_bought, no_purchase_posit
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.history import continuing
-from panelzoo.families.choice.reading import Prices, read_new
+from panelzoo.families.choice.reading import Prices, has_lag, read_new
 from panelzoo.families.common.household_graph import in_chunks
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.family import Tables
@@ -80,7 +80,7 @@ def _moments(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) 
     """The probabilities' mean and sd, as (2, obs, brand)."""
     graph = ChoiceGraph(run, panel)
     gaps = (panel["choice"].values[:-1][np.diff(graph.data.unit_of_row) == 0] == UNKNOWN).any()
-    dynamic = getattr(run.specification.options, "state_dependence", False)
+    dynamic = has_lag(run.specification.options)
     if gaps and ("quantity" in panel or (dynamic and graph.data.member_of_row is not None)):
         probabilities = _simulating(graph, rng)
     elif gaps and dynamic:
@@ -120,9 +120,7 @@ def _notes(run: Run, panel: xr.Dataset, known: np.ndarray) -> list[str]:
         notes.append(f"{strangers:,} household(s) were not fitted: drawn from the population.")
     fresh = np.zeros(len(household), bool)
     fresh[np.unique(household, return_index=True)[1]] = True
-    fresh &= (panel["previous"].values == UNKNOWN) & getattr(
-        run.specification.options, "state_dependence", False
-    )
+    fresh &= (panel["previous"].values == UNKNOWN) & has_lag(run.specification.options)
     mixed = fresh & (panel["first_brand"].values < 0 if run.specification.design.first_purchases else False)
     for rows, start in (
         (mixed, "are a mixture over first brands"),

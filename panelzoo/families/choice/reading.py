@@ -118,6 +118,10 @@ def _conditioned(options: Any) -> bool:
     )
 
 
+def has_lag(options: Any) -> bool:
+    return bool(getattr(options, "state_dependence", _conditioned(options)))
+
+
 def _member_rows(panel: xr.Dataset, options: Any) -> np.ndarray | None:
     """Where the shopper has effects and a last brand of its own; None in a model of households."""
     kind = (
@@ -130,7 +134,7 @@ def _member_rows(panel: xr.Dataset, options: Any) -> np.ndarray | None:
 
 def modelled_rows(panel: xr.Dataset, options: Any) -> np.ndarray:
     """With state dependence, a first purchase only starts the lag: the household's, and each member's."""
-    if not getattr(options, "state_dependence", False):
+    if not has_lag(options):
         return np.ones(panel.sizes["obs"], bool)
     by_member = _conditioned(options) and _member_rows(panel, options) is not None
     return panel["member_previous" if by_member else "previous"].values >= 0

@@ -26,6 +26,23 @@ def sold_brands(panel: xr.Dataset) -> list[str]:
     return names(panel, "brand")[: no_purchase_position(panel)]
 
 
+def market_of(run: Run) -> xr.Dataset:
+    """The occasions that shares are taken over: the fitted ones and, with an outside good, those before them.
+
+    Without the trips up to a first purchase, the market would lack its lightest buyers. No fitted effect speaks
+    of such a trip, so each is that of a new household which has waited as long.
+    """
+    fitted = run.fitted_panel
+    if no_purchase_position(fitted) is None or not run.specification.design.first_purchases:
+        return fitted
+    early = np.setdiff1d(np.flatnonzero(~run.panel["held_out"].values), fitted["position"].values)
+    strangers = [
+        f"{label} before occasion {k}" for k, label in enumerate(run.panel["household"].values[early])
+    ]
+    panel = run.panel.isel(obs=np.r_[fitted["position"].values, early])
+    return panel.assign_coords(household=("obs", np.array([*fitted["household"].values, *strangers], str)))
+
+
 def scenario(
     panel: xr.Dataset,
     set: Changes | None = None,
@@ -126,14 +143,18 @@ def what_if(
     draws: int = 500,
     seed: int = 0,
 ) -> pd.DataFrame:
-    panel = run.fitted_panel
-    return compare_shares(
-        run, panel, scenario(panel, set, scale, add, without), draws, np.random.default_rng(seed)
-    )
+    panel, rng = market_of(run), np.random.default_rng(seed)
+    table = compare_shares(run, panel, scenario(panel, set, scale, add, without), draws, rng)
+    left_out = int((~run.panel["held_out"]).sum()) - panel.sizes["obs"]
+    table.attrs["notes"] = [
+        f"The shares leave out {left_out:,} occasion(s) up to a first purchase, so they overstate buying. "
+        "Fit with --first-purchase conditioned to include them."
+    ] * bool(left_out and no_purchase_position(panel) is not None)
+    return table
 
 
 def elasticities(
     run: Run, x: str | Sequence[str] | None = None, draws: int = 200, seed: int = 0
 ) -> xr.DataArray:
     covariates = names(run.panel, "x") if x is None else [x] if isinstance(x, str) else x
-    return share_elasticities(run, run.fitted_panel, covariates, draws, np.random.default_rng(seed))
+    return share_elasticities(run, market_of(run), covariates, draws, np.random.default_rng(seed))

@@ -11,7 +11,13 @@ from panelzoo.diagnostics.convergence import means_and_spreads, population
 from panelzoo.errors import InputError
 from panelzoo.families.choice.bayes_factors import savage_dickey
 from panelzoo.families.choice.money import willingness_to_pay
-from panelzoo.families.choice.scenarios import scenario, share_draws, share_elasticities, sold_brands
+from panelzoo.families.choice.scenarios import (
+    market_of,
+    scenario,
+    share_draws,
+    share_elasticities,
+    sold_brands,
+)
 from panelzoo.families.common.tables import brand_table, segment_membership
 from panelzoo.inference.segments import LABELS
 from panelzoo.reports.page import Section, TableBlock
@@ -84,7 +90,7 @@ def bayes_factors(run: Run) -> Section:
 
 def elasticities(run: Run) -> Section:
     """Elasticities for amounts such as price; share lifts for 0/1 promotions, where a percentage means little."""
-    panel, rng = run.fitted_panel, np.random.default_rng(run.sampling.seed)
+    panel, rng = market_of(run), np.random.default_rng(run.sampling.seed)
     blocks: list[str | TableBlock] = [
         "Short-run effects on expected shares, with each occasion's last brand as it was."
     ]

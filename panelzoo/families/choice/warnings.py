@@ -14,29 +14,51 @@ from panelzoo.runs.run import Run
 _NEAR_ZERO = 0.15  # a spread's 2.5% quantile over its median, when the two are about two sd apart
 
 
-def _first_purchases(run: Run) -> list[str]:
-    model = run.model
-    if "state_dependence" not in model.named_vars:
-        return []
-    if not any(unit_dim(model, variable) for variable in model.free_RVs):
+def _tastes_left_out(run: Run) -> list[str]:
+    """Whatever lasting taste the model does not have, the last brand stands in for."""
+    options = run.specification.options
+    preferences, segments = getattr(options, "preferences", None), getattr(options, "segments", None)
+    varying = any(unit_dim(run.model, variable) for variable in run.model.free_RVs)
+    if preferences == "homogeneous" or segments == 1 or not varying:
         return [
-            "state_dependence also holds every lasting difference in taste, since this model's households do not "
-            "differ. It is likely to be far too high: let the preferences vary."
+            "also holds every lasting difference in taste, since this model's households do not differ in "
+            "their preferences. It is likely to be far too high: let the preferences vary."
         ]
+    return [
+        "also holds the differences in taste within segments, and may be too high. Compare with more segments, "
+        "or with --preferences normal."
+    ] * bool(preferences == "segments" or segments)
+
+
+def _state_dependence(run: Run) -> list[str]:
+    model, panel = run.model, run.fitted_panel
     used = {name for observed in model.observed_RVs for name in data_of(observed)}
-    if any(name.endswith(("_first_purchase", "_first_brand")) for name in used):
+    if not ("state_dependence" in model.named_vars or "bought_last" in used):
         return []
+    if not any(name.endswith(("_first_purchase", "_first_brand")) for name in used):
+        found = _tastes_left_out(run) or [_taken_as_given(run)]
+    elif (panel["previous"] == panel["first_brand"]).all():
+        found = [
+            "is not identified: the last brand is always the first brand, as with two purchases per household, "
+            "so habit cannot be told from taste. Use longer histories, or --no-state-dependence."
+        ]
+    else:
+        found = _tastes_left_out(run)
+    name = "state_dependence" if "state_dependence" in model.named_vars else "The effect of the last brand"
+    return [f"{name} {doubt}" for doubt in found]
+
+
+def _taken_as_given(run: Run) -> str:
     purchases = pd.Series(run.fitted_panel["household"].values).value_counts().median() + 1
     remedy = (
         "Fit with --first-purchase conditioned."
         if getattr(run.specification.options, "first_purchase", None) == "given"
         else "Fit the built-in model, or a new copy of its file, which conditions on the first purchase."
     )
-    return [
-        "state_dependence is likely to be too high: first purchases are taken as given, so the last brand stands "
-        f"in for taste. The bias is large in short histories, and the median here has {purchases:.0f} occasions. "
-        + remedy
-    ]
+    return (
+        "is likely to be too high: first purchases are taken as given, so the last brand stands in for taste. "
+        f"The bias is large in short histories, and the median here has {purchases:.0f} occasions. {remedy}"
+    )
 
 
 def _members_alike(run: Run) -> list[str]:
@@ -52,4 +74,4 @@ def _members_alike(run: Run) -> list[str]:
 
 def choice_doubts(run: Run) -> list[str]:
     weak = [note for note in notes_of(run.panel) if WEAK_INSTRUMENTS in note]
-    return [*suspect_columns(run.fitted_panel), *weak, *_first_purchases(run), *_members_alike(run)]
+    return [*suspect_columns(run.fitted_panel), *weak, *_state_dependence(run), *_members_alike(run)]

@@ -18,7 +18,7 @@ from panelzoo.data_loaders.shares.brand_traits import (
 )
 from panelzoo.data_loaders.shares.history import ANY_BRANDS, break_period, split_weeks, with_lags
 from panelzoo.data_loaders.shares.loading import Zeros, load_shares
-from panelzoo.data_loaders.shares.presence import weeks_on_sale, with_brands_ranked
+from panelzoo.data_loaders.shares.presence import weeks_on_sale, with_brands_ranked, without_brands
 from panelzoo.datasets import resolve_source
 from panelzoo.errors import InputError, listing
 from panelzoo.families.common.reading import CommonReading, refuse_settings_for_a_panel
@@ -74,6 +74,21 @@ def _traits(history: xr.Dataset, options: Any, notes: list[str]) -> pd.DataFrame
     return traits[kept]
 
 
+def _without_unfitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
+    """A latecomer in one of many markets is no reason to stop. If its market cannot spare it, it is refused later."""
+    sample = fitted(panel, options)
+    gone = weeks_on_sale(sample, sample["counted"].values) == 0
+    left = np.bincount(np.nonzero(panel["brand_of"].values >= 0)[0], ~gone)
+    if panel.sizes["market"] == 1 or not gone.any() or left.min() < 2:
+        return panel
+    note = (
+        f"WARNING: left out {listing(panel['brand'].values[gone])} and {weeks_on_sale(panel)[gone].sum():,} "
+        "brand-week(s), since no fitted week has the brand and its lag. Scores and forecasts are of the shares "
+        "among the other brands. To include it, hold out less or add weeks."
+    )
+    return with_notes(without_brands(panel, gone), note)
+
+
 def _check_sample(panel: xr.Dataset, sample: xr.Dataset, options: Any, base: str | None) -> None:
     source, markets = panel.attrs["source"], names(panel, "market")
     if hasattr(options, "restrictions") and len(markets) > 1:
@@ -125,7 +140,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     panel = split_weeks(
         source if isinstance(source, xr.Dataset) else read_table(source, reading), reading.holdout
     )
-    panel = panel.assign_attrs({ANY_BRANDS: 1})
+    panel = _without_unfitted(panel.assign_attrs({ANY_BRANDS: 1}), options)
     history, sample = panel.isel(obs=~panel["held_out"].values), fitted(panel, options)
     _check_sample(panel, sample, options, reading.base)
     notes, rank, around = _sample_notes(panel, sample, options), weeks_on_sale(history), dict[str, Any]()

@@ -106,7 +106,7 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
         log_share = np.where(counted, log_share, np.nan)
         moves = log_share - typical - np.nanmean(log_share - typical, axis=1, keepdims=True)
         return [
-            np.nanmax(np.exp(log_share), axis=1).mean(),
+            (np.nanmax(np.exp(log_share), axis=1) / np.nansum(np.exp(log_share), axis=1)).mean(),
             np.nanstd(moves),
             np.nanquantile(np.abs(moves), 0.99),
         ]

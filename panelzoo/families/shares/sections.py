@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.panels import names, plain_notes
 from panelzoo.data_loaders.shares.brand_traits import by_brand, in_levels
 from panelzoo.diagnostics.convergence import population
 from panelzoo.families.shares.dynamics import elasticities, responses
@@ -31,7 +31,7 @@ def data_section(run: Run) -> Section:
     )
     return Section(
         "Data",
-        [size, *notes_of(panel), TableBlock("brands", "Brands.", table.set_axis(panel.indexes["brand"]))],
+        [size, *plain_notes(panel), TableBlock("brands", "Brands.", table.set_axis(panel.indexes["brand"]))],
     )
 
 

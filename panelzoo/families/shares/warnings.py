@@ -6,16 +6,20 @@ import numpy as np
 
 from panelzoo.blocks.restrictions import effect_basis
 from panelzoo.blocks.share_data import ShareData
+from panelzoo.data_loaders.panels import warnings_in
+from panelzoo.data_loaders.shares.history import earlier_rows, take_rows
 from panelzoo.diagnostics.stability import unstable_draws
 from panelzoo.errors import InputError, listing
 from panelzoo.families.shares.dynamics import Slopes
 from panelzoo.families.shares.entry_shifts import with_shifts
+from panelzoo.families.shares.forecasts import ShareGraph, lag_order
 from panelzoo.families.shares.sur import system_of
 from panelzoo.models.brand_entry import shift_basis
 from panelzoo.runs.run import Run
 
 _MOST_UNSTABLE = 0.025  # as much as one tail of an interval
 _NEARLY_ONE = 0.95
+_MOST_SERIAL, _SERIAL_ERRORS = 0.15, 3.0  # a correlation of the residuals, and in standard errors
 
 
 def _between_brands(regressors: np.ndarray, counted: np.ndarray) -> np.ndarray:
@@ -152,6 +156,30 @@ def _drifting(run: Run) -> list[str]:
     ] * bool(near.mean() >= 0.5)
 
 
+def _serially_correlated(run: Run) -> list[str]:
+    """Weeks then count as more evidence than they are, and a slow swing passes for a shift."""
+    if "log_share" not in run.model.named_vars:
+        return []
+    graph = ShareGraph(run, panel := run.fitted_panel)
+    attraction = np.mean([graph.attraction_and_whitener(point)[0] for point in graph.draws(20)], axis=0)
+    errors = np.where(graph.data.counted, graph.data.log_share.get_value() - attraction, np.nan)
+    errors -= np.nanmean(errors, axis=1, keepdims=True)
+    before = take_rows(errors, earlier_rows(panel["market_of"].values, panel["period"].values, 1)[:, 1])
+    products = np.nansum(errors * before, axis=1)
+    correlation = products.sum() / np.nansum(errors**2)
+    if abs(correlation) < _MOST_SERIAL or abs(products.sum()) <= _SERIAL_ERRORS * np.linalg.norm(products):
+        return []
+    remedy = (
+        f"Fit with --lags {lag_order(run) + 1}"
+        if hasattr(run.specification.options, "lags")
+        else "Fit `attraction` with more --lags"
+    )
+    return [
+        f"The errors are correlated from week to week ({correlation:.2f}), so every interval has the wrong width, "
+        f"and tests find shifts that are not there. {remedy}, or add what moves the shares slowly to --x."
+    ]
+
+
 def doubts(run: Run) -> list[str]:
     sentences = unidentified(ShareData(run.fitted_panel, run.specification.design), run.specification.options)
     if (unstable := _unstable_share(run)) > _MOST_UNSTABLE:
@@ -160,4 +188,4 @@ def doubts(run: Run) -> list[str]:
             "and the long-run elasticities, are of the other draws. Report `responses` over a fixed number of "
             "weeks instead, or add what makes the shares drift to --x."
         )
-    return sentences + _drifting(run)
+    return [*warnings_in(run.panel), *sentences, *_drifting(run), *_serially_correlated(run)]

@@ -1,6 +1,7 @@
 """Conditioning on first purchases: what is reported, predicted and scored."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import special
 import panelzoo
 from bias.choice_panels import Shoppers
 from panelzoo.data_loaders.choices.first_purchases import Starts
+from panelzoo.models import hierarchical_logit
 from panelzoo.workflows.fitting import prepare
 
 SHORT = {"chains": 2, "draws": 100, "tune": 60, "progress": False}
@@ -149,3 +151,52 @@ def test_members_first_purchases_only_start_their_lags():
         model = panelzoo.build_model("intra-household", table, paper=paper)
         assert len(model.coords["obs"]) == 120 - table.groupby(unit).ngroups
         assert ("member_first_effect_standardised" in model.named_vars) != paper
+
+
+def test_a_brand_that_was_not_on_the_shelf_was_not_rejected():
+    table = Shoppers(900, (4, 4), 0.0, intercept=(1.0, 0.0), regional=0.3).table(np.random.default_rng(0))
+    run = panelzoo.fit("hierarchical-logit", table, base="c", **SHORT)
+    intercept = run.posterior["intercept"].sel(nonbase_brand="a")
+    assert abs(intercept.mean() - 1.0) < z_limit(1) * intercept.std()
+    data = run.graph(run.fitted_panel)[0]
+    features, stocked = data.first_purchases("household").get_value(), data.own_shelves("household")[:, 0]
+    assert stocked.sum() == 270
+    for group in (features[stocked], features[~stocked]):
+        assert (abs(group.mean(axis=0)) < z_limit(4) * group.std(axis=0) / np.sqrt(len(group)) + 1e-9).all()
+
+
+def test_scenarios_include_the_households_that_have_not_bought_yet():
+    table = Shoppers(400, (4, 4), 0.5, no_purchase=3.0).table(np.random.default_rng(0))
+    run = panelzoo.fit("hierarchical-logit", table, outside_good=True, **SHORT)
+    buying, seen = 1 - run.what_if(draws=50)["baseline"].iloc[-1], table["chosen"].sum() / 1600
+    error = table.groupby("household")["chosen"].sum().std() / 4 / np.sqrt(400)
+    assert abs(buying - seen) < z_limit(1) * error < (run.fitted_panel["choice"] < 3).mean() - seen
+    given = run_at("hierarchical-logit", table, {}, outside_good=True, paper=True)
+    assert "overstate buying" in given.what_if(draws=2).attrs["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("trips", "settings", "doubt"),
+    [
+        (4, {}, None),
+        (4, {"preferences": "homogeneous"}, "every lasting difference in taste"),
+        (4, {"segments": 2}, "within segments"),
+        (2, {}, "is not identified"),
+    ],
+)
+def test_state_dependence_is_doubted_where_it_stands_in_for_taste(trips, settings, doubt):
+    run = run_at("probit", Shoppers(30, (trips, trips), 0.0).table(np.random.default_rng(0)), {}, **settings)
+    found = [warning for warning in run.warnings if warning.startswith("state_dependence")]
+    assert [doubt in warning for warning in found] == [True] * bool(doubt)
+
+
+def test_an_own_model_needs_only_the_option_first_purchase(table, tmp_path):
+    source = Path(hierarchical_logit.__file__).read_text().replace("    state_dependence: bool = True\n", "")
+    (tmp_path / "mine.py").write_text(source)
+    (own, panel, _), (built_in, _, _) = (
+        prepare(model, table) for model in (tmp_path / "mine.py", "hierarchical-logit")
+    )
+    assert not hasattr(own.options, "state_dependence")
+    assert own.model.family.fitted(panel, own.options).equals(
+        own.model.family.fitted(panel, built_in.options)
+    )

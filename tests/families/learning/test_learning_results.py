@@ -37,7 +37,7 @@ def test_purchases_and_a_calendar_become_one_occasion_per_period():
     assert panel["choice"].values.tolist() == [0, 2, 1, 0, 2, 1, 2, 2]
     np.testing.assert_allclose(panel["marketing"].values[4:, 1, 0], [3.5, 3.5, 5, 5])
     for_logit = prepare("hierarchical-logit", PURCHASES, calendar=CALENDAR)[1]
-    xr.testing.assert_equal(panel, for_logit.drop_vars(["first_brand", "wait"]))
+    xr.testing.assert_equal(panel, for_logit.drop_vars(["first_brand", "wait", "first_shelf"]))
 
 
 @pytest.mark.parametrize(
