@@ -28,7 +28,7 @@ CELLS = [
         partial(
             _panel,
             Shoppers(500, (1, 7), 0.0, tastes="skewed", price_sd=1.0, off_shelf=0.1),
-            {"state_dependence": 0.0, "intercept[a]": 0.5, "household_sd[a (intercept)]": 2.0},
+            {"state_dependence": 0.0, "intercept[a]": 0.5, "household_sd[a]": 2.0},
         ),
         _READING,
     ),
@@ -59,7 +59,7 @@ CELLS = [
         partial(
             _panel,
             Shoppers(200, (8, 24), 0.0, taste_sd=1.5, members=2, member_sd=1.5, member_habit=1.2),
-            {"state_dependence": 0.0, "member_state_dependence": 1.2, "member_sd[a (intercept)]": 1.5},
+            {"state_dependence": 0.0, "member_state_dependence": 1.2, "member_sd[a]": 1.5},
         ),
         _READING,
     ),

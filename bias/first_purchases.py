@@ -65,7 +65,7 @@ def _histories(treatment: str, values: np.ndarray, shop: Shop, shares: np.ndarra
 
 
 def limit(treatment: str, habit: float, shops: list[Shop], by_taste: bool) -> np.ndarray:
-    """The bias of the state dependence and of the first mean taste. Without `by_taste`, the first purchase is a free sample."""
+    """The bias of the habit and of a mean taste. Without `by_taste`, the first purchase is a free sample."""
     taste = MEAN + GRID @ ROOT.T
     openings = [_first(taste * by_taste, habit * by_taste, shop) for shop in shops]
     truths = [
@@ -98,9 +98,10 @@ def main() -> None:
     }
     print("| data |", " | ".join(TREATMENTS), "|\n|" + "---|" * (len(TREATMENTS) + 1))
     for name, case in cases.items():
+        entries = ["{:+.2f}, {:+.2f}".format(*limit(own, *case)) for own in TREATMENTS]
         print(
             f"| {name} |",
-            " | ".join("{:+.2f}, {:+.2f}".format(*limit(own, *case)) for own in TREATMENTS),
+            " | ".join(entries),
             "|",
         )
 

@@ -18,7 +18,7 @@ _MOVED = {
     "data_loaders.cells": "data_loaders.files.cells",
     "data_loaders.choice_checks": "data_loaders.choices.checks",
     "data_loaders.choice_layouts": "data_loaders.choices.layouts",
-    "data_loaders.choices": ".loading",
+    "data_loaders.choices": ".loading data_loaders.panels",
     "data_loaders.complete_journey": "data_loaders.published.complete_journey",
     "data_loaders.complete_journey_purchases": "data_loaders.published.complete_journey_purchases",
     "data_loaders.complete_journey_shares": "data_loaders.published.complete_journey_shares",
@@ -45,7 +45,7 @@ _MOVED = {
     "diagnostics.plots": "reports.plots",
     "diagnostics.prior_conflict": "inference.prior_conflict",
     "diagnostics.report": "reports.run_sections runs.run",
-    "diagnostics.scores": "families.common.checks",
+    "diagnostics.scores": "families.common.checks diagnostics.psis",
     "diagnostics.sections": "reports.page",
     "diagnostics.share_scores": "families.shares.scores",
     "diagnostics.study_report": "workflows.studies.report",
@@ -180,6 +180,16 @@ def _on_disk(name: str, path: Sequence[str]) -> ModuleSpec | None:
     return spec if spec and spec.origin else None
 
 
+class _Split(ModuleType):
+    """A released module whose names are now in several. Setting one sets it where it lives."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        for home in map(import_module, _HOMES[self.__name__]):
+            if name in vars(home) and not name.startswith("__"):
+                setattr(home, name, value)
+        super().__setattr__(name, value)
+
+
 class _Aliasing(Loader):
     """`own` loads a module that still exists, though some of its names have left."""
 
@@ -198,6 +208,7 @@ class _Aliasing(Loader):
         else:
             for home in map(import_module, reversed(homes)):
                 vars(module).update({key: own for key, own in vars(home).items() if not key.startswith("__")})
+            module.__class__ = _Split
         vars(module)["__getattr__"] = partial(moved, name)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from panelzoo import writing
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, population, summarise
 from panelzoo.diagnostics.scores import unreproduced
@@ -30,7 +31,6 @@ from panelzoo.runs.questions import QUESTIONS, ForwardsQuestions, question, refu
 from panelzoo.runs.record import Record
 from panelzoo.runs.specification import Specification
 from panelzoo.settings import names_of, watched
-from panelzoo.writing import replacing_folder, write_text
 
 Folder = str | PathLike[str]
 FIRST_DENSITY: Final = "log_density_of_first_draw"
@@ -207,9 +207,9 @@ class Run(metaclass=ForwardsQuestions):
         manifest = {"format_version": storage.FORMAT_VERSION, **self.specification.manifest()}
         manifest |= {"sampling": asdict(self.sampling), "record": self.record}
         storage.write_netcdf(folder / "posterior.nc", self.tree)
-        write_text(folder / storage.MANIFEST, storage.to_json(manifest))
+        writing.write_text(folder / storage.MANIFEST, storage.to_json(manifest))
         if not self.tree["posterior"].attrs.get("unfinished"):
-            write_text(folder / "summary.csv", to_csv(self.summary()))
+            writing.write_text(folder / "summary.csv", to_csv(self.summary()))
 
     def save(self, folder: Folder, overwrite: bool = False) -> Path:
         """Save the draws, data and settings. `report` adds the scores, tables and report."""
@@ -217,9 +217,9 @@ class Run(metaclass=ForwardsQuestions):
         storage.check_destination(folder, overwrite)
         if FIRST_DENSITY not in self.tree["posterior"].attrs:
             _ = self.model  # records the density by which the graph is recognised later
-        with replacing_folder(folder) as draft:
+        with writing.replacing_folder(folder) as draft:
             storage.write_netcdf(draft / "panel.nc", self.panel)
-            write_text(draft / "model.py", self.specification.model.source)
+            writing.write_text(draft / "model.py", self.specification.model.source)
             self._write_draws(draft)
         self.folder = folder
         return folder

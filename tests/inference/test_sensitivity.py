@@ -16,7 +16,7 @@ from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.sensitivity import PULLED, WEAK, prior_influence
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.prior_check import _log_prior
-from panelzoo.likelihoods.covariance import inverse_wishart_cholesky
+from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
 from panelzoo.likelihoods.half_t_covariance import half_t_cholesky
 from panelzoo.registry import find_model
 from panelzoo.workflows.fitting import prepare
@@ -55,12 +55,13 @@ def test_a_prior_that_makes_the_answer_is_named_in_the_warnings_and_the_report(t
     assert page.index("beta[price] by up to") < page.index(">Data</h2>")
 
 
-def test_the_prior_on_correlations_is_scaled_without_its_jacobian(saved_run):
-    """LKJ(2) is proportional to the determinant."""
-    posterior = saved_run.posterior
-    free = posterior["preference_correlation_packed"].values[..., 0]
-    log_prior = saved_run.prior_check.log_priors["preference_correlation_packed"]
-    assert np.ptp(log_prior - np.log1p(-(free**2) / (1 + free**2))) < 1e-9 < np.ptp(log_prior)
+def test_the_prior_on_correlations_is_scaled_without_its_jacobian():
+    """LKJ(3) is proportional to the squared determinant."""
+    with pm.Model() as model:
+        root = lkj_cholesky("r", 3, 3.0)
+    evaluate = interpreted(model.free_RVs, [_log_prior(model, model["r_packed"]), root @ root.T])
+    values = [evaluate({"r_packed": own}) for own in np.random.default_rng(0).normal(size=(5, 3))]
+    assert np.ptp([density - 2 * np.linalg.slogdet(matrix)[1] for density, matrix in values]) < 1e-9
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -29,7 +29,7 @@ SHORT = ["--chains", "2", "--tune", "30", "--no-compile", "--no-report", "--save
 KILLED_IN_A_SAVE = """
 import os, signal
 from panelzoo.cli import main
-from panelzoo.inference import storage
+from panelzoo import writing
 
 def flush(path, saves=[]):
     saves += [path] * ("posterior" in path.name)
@@ -37,7 +37,7 @@ def flush(path, saves=[]):
         os.truncate(path, path.stat().st_size // 2)
         os.kill(os.getpid(), signal.SIGKILL)
 
-_flush = flush
+writing._flush = flush
 main()
 """
 

@@ -14,7 +14,7 @@ import xarray as xr
 from checks import QUICK, SAVED
 
 import panelzoo
-from panelzoo import InputError
+from panelzoo import InputError, writing
 from panelzoo.blocks import heterogeneity
 from panelzoo.inference.graphs import interpreted
 from panelzoo.models import responsiveness
@@ -71,7 +71,7 @@ def test_a_failed_save_leaves_the_old_run_and_no_litter(saved_run, tmp_path, mon
     def full_disk(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(storage, "write_text", full_disk)
+    monkeypatch.setattr(writing, "write_text", full_disk)
     with pytest.raises(OSError, match="No space"):
         run.save(tmp_path / "run", overwrite=True)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before

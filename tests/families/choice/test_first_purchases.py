@@ -12,6 +12,7 @@ from scipy import special
 import panelzoo
 from bias.choice_panels import Shoppers
 from panelzoo.data_loaders.choices.first_purchases import Starts
+from panelzoo.families.choice.scenarios import market_of, share_draws
 from panelzoo.models import hierarchical_logit
 from panelzoo.workflows.fitting import prepare
 
@@ -100,7 +101,8 @@ def test_a_traits_effect_is_not_absorbed_by_the_first_brand(table):
 
 
 @pytest.mark.parametrize("preferences", [{}, {"segments": 2}])
-def test_a_household_without_a_purchase_is_a_mixture_over_first_brands(table, preferences):
+def test_a_household_without_a_purchase_is_a_mixture_over_first_brands(preferences):
+    table = Shoppers(60, (1, 6), habit=1.0).table(np.random.default_rng(0))
     values = {"preference_sd_standardised": 1e-6, "state_dependence": 1.0, "beta_standardised": -0.5}
     values |= {"preference_first_effect_standardised": [[2e6, 0], [-1e6, 1e6]]}
     values |= {
@@ -166,11 +168,11 @@ def test_a_brand_that_was_not_on_the_shelf_was_not_rejected():
 
 
 def test_scenarios_include_the_households_that_have_not_bought_yet():
-    table = Shoppers(400, (4, 4), 0.5, no_purchase=3.0).table(np.random.default_rng(0))
+    table = Shoppers(300, (10, 10), 0.5, no_purchase=3.0).table(np.random.default_rng(0))
     run = panelzoo.fit("hierarchical-logit", table, outside_good=True, **SHORT)
-    buying, seen = 1 - run.what_if(draws=50)["baseline"].iloc[-1], table["chosen"].sum() / 1600
-    error = table.groupby("household")["chosen"].sum().std() / 4 / np.sqrt(400)
-    assert abs(buying - seen) < z_limit(1) * error < (run.fitted_panel["choice"] < 3).mean() - seen
+    buying, seen = 1 - run.what_if(draws=50)["baseline"].iloc[-1], table["chosen"].sum() / 3000
+    sd = share_draws(run, [market_of(run)], 50, np.random.default_rng(0))[0, :, -1].std()
+    assert abs(buying - seen) < z_limit(1) * sd < (run.fitted_panel["choice"] < 3).mean() - seen
     given = run_at("hierarchical-logit", table, {}, outside_good=True, paper=True)
     assert "overstate buying" in given.what_if(draws=2).attrs["notes"][0]
 

@@ -61,6 +61,7 @@ def test_classes_of_household(run):
     assert household_classes(run.panel)["share"].sum() == pytest.approx(1)
 
 
+@pytest.mark.validation
 def test_benchmarks_can_be_compared_also_on_unseen_households(family_table):
     settings = SHORT | {"holdout": "households:0.2"}
     runs = {

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from checks import run_at
+from checks import QUICK, run_at
 
+import panelzoo
 from panelzoo.data_loaders.shares.presence import still_on_market
 from panelzoo.diagnostics.scores import unreproduced
 from panelzoo.families.shares.scores import predictive_checks
@@ -22,7 +23,8 @@ def without_effects(carryover, weeks=80):
 
 @pytest.mark.parametrize("carryover", [0.0, 0.7])
 def test_an_entry_model_without_the_lag_that_the_shares_have_is_doubted(carryover):
-    run = run_at("brand-entry", without_effects(carryover).query("brand != 'D' or week > 40"), {})
+    table = without_effects(carryover).query("brand != 'D' or week > 40")
+    run = panelzoo.fit("brand-entry", table, shifts="intercepts", **QUICK | {"chains": 1})
     assert any("Fit with --lags 1" in warning for warning in run.warnings) == (carryover > 0)
 
 

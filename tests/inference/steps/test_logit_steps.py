@@ -236,6 +236,7 @@ def test_an_edit_that_matters_only_near_the_posterior_is_caught_there(table, tmp
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.validation
 def test_the_steps_work_inside_pm_sample(family_table):
     with panelzoo.build_model("intra-household", family_table, outside_good=True) as model:
         settings = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
