@@ -16,6 +16,7 @@ def test_compiled_density_equals_the_interpreted_one(small_table):
         np.testing.assert_allclose(compiled, plain, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.validation
 def test_same_seed_gives_the_same_draws_on_any_number_of_cores(small_table):
     settings = {"chains": 3, "draws": 20, "tune": 40, "progress": False}
     one, two, other = (

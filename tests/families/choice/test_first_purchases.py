@@ -101,8 +101,7 @@ def test_a_traits_effect_is_not_absorbed_by_the_first_brand(table):
 
 
 @pytest.mark.parametrize("preferences", [{}, {"segments": 2}])
-def test_a_household_without_a_purchase_is_a_mixture_over_first_brands(preferences):
-    table = Shoppers(60, (1, 6), habit=1.0).table(np.random.default_rng(0))
+def test_a_household_without_a_purchase_is_a_mixture_over_first_brands(table, preferences):
     values = {"preference_sd_standardised": 1e-6, "state_dependence": 1.0, "beta_standardised": -0.5}
     values |= {"preference_first_effect_standardised": [[2e6, 0], [-1e6, 1e6]]}
     values |= {
@@ -112,7 +111,11 @@ def test_a_household_without_a_purchase_is_a_mixture_over_first_brands(preferenc
     run = run_at("probit", table, values, kernel="logit", responses="homogeneous", **preferences)
     history = [shelf("new", 2).assign(chosen=[*np.eye(3)[j], None, None, None]) for j in range(3)]
     given = [repeated(run, 1).predict(own)["probability"].to_numpy()[3:] for own in history]
-    shares = table.query("chosen == 1 and occasion == 0")["brand"].value_counts(normalize=True).sort_index()
+    # On a full shelf, the shares that give each first brand its count on the shelves that were seen.
+    shares = np.array(run.specification.design.first_purchases["household"]["attractions"])
+    first = table.query("occasion == 0").pivot(index="household", columns="brand", values="chosen")
+    chances = first.notna().to_numpy() * shares
+    np.testing.assert_allclose((chances / chances.sum(axis=1, keepdims=True)).sum(axis=0), first.sum())
     assert np.ptp(given, axis=0).max() > 0.3
     # Its first purchase is predicted alike whether or not the file goes on to say what it was.
     for new in (shelf("new"), history[2]):

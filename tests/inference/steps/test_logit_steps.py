@@ -148,7 +148,9 @@ def block_slope(block, levels, standard):
     return conditional(block, levels, standard)[1][:, 0]
 
 
-@pytest.mark.parametrize(("model", "options"), [VARIANTS[1], VARIANTS[3]])
+@pytest.mark.parametrize(
+    ("model", "options"), [VARIANTS[1], pytest.param(*VARIANTS[3], marks=pytest.mark.validation)]
+)
 def test_without_information_the_steps_sample_the_prior(model, options, table):
     graph = panelzoo.build_model(
         model, table, outside_good=True, priors={"beta_mean": [-1, 2], "beta_sd": 0.5}, **options
