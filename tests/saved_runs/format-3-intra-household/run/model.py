@@ -1,0 +1,115 @@
+"""Brand choice by the members of a household, whose tastes are related but not the same.
+
+Bruno, Cebollada and Chintagunta (2018), equation (2) and sections 2.3-2.5 and 4.6.
+
+    U_hijt = alpha_hij + X_jt' beta_hi + delta1_h [household bought j last] + delta2_hi [i bought j last] + e
+    (alpha, beta)_hi = theta_h + eta_hi,   theta_h ~ N(mean + Delta' W_h, Sigma_theta),   eta_hi ~ N(0, Sigma_eta)
+    delta1_h and delta2_hi are normal and independent of the rest;  e is extreme-value
+
+With an outside good, not buying has utility 0. In a one-member household, eta cannot be told from
+theta nor delta2 from delta1, so by default only households with several members have them.
+theta depends on the household's first purchase, and eta on the member's.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.first_purchases import FirstPurchase, between_and_within, first_purchase_effect
+from panelzoo.blocks.random_coefficients import (
+    mean_coefficients,
+    nested_utility,
+    record_level,
+    trait_shift,
+    x_part,
+)
+from panelzoo.likelihoods.choice import Choice
+from panelzoo.likelihoods.covariance import lkj_cholesky
+from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.simulators.households import HouseholdSimulation, simulate_households
+
+MODEL = "intra-household"  # gives a copy of this file the same loader, steps, scores and report
+Simulation, simulate = HouseholdSimulation, simulate_households
+
+
+@dataclass(frozen=True)
+class Priors:
+    """For standardised covariates. A list gives one value per covariate, brand or term."""
+
+    intercept_mean: float | list[float] = 0.0
+    intercept_sd: float | list[float] = 10.0
+    beta_mean: float | list[float] = 0.0
+    beta_sd: float | list[float] = 10.0
+    state_dependence_mean: float = 0.0
+    state_dependence_sd: float = 10.0
+    trait_effect_sd: float = 2.5
+    household_scale: float | list[float] = 2.5  # of the half-Cauchy standard deviations
+    member_scale: float | list[float] = 2.5
+    lkj_shape: float = 1.5
+    nesting_mean: float = 1.0
+    nesting_sd: float = 0.5
+    nesting_scale: float = 0.25  # of the half-normal spread over households
+    first_purchase_sd: float = 1.0
+
+
+@dataclass(frozen=True)
+class Options:
+    member_effects: Literal["several", "everyone"] = "several"
+    nested: bool = False
+    state_dependence: bool = True
+    first_purchase: FirstPurchase = "conditioned"
+
+
+PAPER_PRIORS = Priors()
+PAPER_OPTIONS = Options(first_purchase="given")
+
+
+def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
+    members = data.members(everyone=options.member_effects == "everyone")
+    dynamic = options.state_dependence
+    terms = data.term_labels(*["state_dependence"] * dynamic)
+    size, by_household, by_member = len(terms), ("household", "term"), ("member", "term")
+
+    with pm.Model(coords={**data.coords, "term": terms}) as model:
+        mean = mean_coefficients(data, priors, dynamic) + trait_shift(data, priors.trait_effect_sd)
+        household_sd = pm.HalfCauchy("household_sd_standardised", priors.household_scale, dims="term")
+        household_root = household_sd[:, None] * lkj_cholesky(
+            "household_correlation", size, priors.lkj_shape, dynamic
+        )
+        first = first_purchase_effect(data, "household", by_household, priors, beside_traits=True)
+        household = mean + (pm.Normal("household_raw", dims=by_household) + first.shift) @ household_root.T
+
+        member_sd = pm.HalfCauchy("member_sd_standardised", priors.member_scale, dims="term")
+        member_root = member_sd[:, None] * lkj_cholesky("member_correlation", size, priors.lkj_shape, dynamic)
+        own_first = first_purchase_effect(data, "member", by_member, priors, beside_traits=True, nested=True)
+        member = (pm.Normal("member_raw", dims=by_member) + own_first.shift) @ member_root.T
+        if dynamic:
+            own_habit = pm.Normal(
+                "member_state_dependence", priors.state_dependence_mean, priors.state_dependence_sd
+            )
+            member += own_habit * np.eye(size)[-1]
+
+        household_terms = data.terms(data.bought_last if dynamic else None)
+        member_terms = data.terms(members.bought_last if dynamic else None, rows=members.included)
+        utility = household_dot(household_terms, household, data.household)
+        utility += household_dot(member_terms, member, members.position)
+        if options.nested:
+            nesting = pm.Normal("nesting", priors.nesting_mean, priors.nesting_sd)
+            nesting += pm.HalfNormal("nesting_sd", priors.nesting_scale) * pm.Normal(
+                "nesting_raw", dims="household"
+            )
+            intercepts = household[data.household] + member[members.position] * members.included[:, None]
+            utility = nested_utility(data, utility, intercepts, nesting[data.household])
+        Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
+
+        # The same parameters in the units of the data.
+        roots = between_and_within(data, (household_root, first), (member_root, own_first))
+        between = record_level(data, "household_coefficients", household, roots[0], by_household, dynamic)
+        within = record_level(data, "member_deviation", member, roots[1], by_member, dynamic)
+        pm.Deterministic("beta_sd", x_part(data, between), dims="x")
+        pm.Deterministic("rho", within / pt.sqrt(between**2 + within**2), dims="term")
+    return model
