@@ -37,7 +37,6 @@ _PUBLIC = {
     "load_shares": "data_loaders.shares.loading",
     "london_trips": "data_loaders.published.london",
 }
-__all__ = list(_PUBLIC)
 aliases.install()
 
 if TYPE_CHECKING:
@@ -71,6 +70,7 @@ if TYPE_CHECKING:
     from panelzoo.workflows.studies.running import study as study
     from panelzoo.workflows.variants import compare_variants as compare_variants
 else:
+    __all__ = list(_PUBLIC)
 
     def __getattr__(name: str) -> object:
         if name in _PUBLIC:
@@ -79,4 +79,4 @@ else:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return list(_PUBLIC)

@@ -156,8 +156,16 @@ _HOMES = {
 _PARENTS = {old.rpartition(".")[0] for old in _HOMES}
 
 
+def _public_names(module: str) -> list[str]:
+    """Its own and those that have left it."""
+    names = {name for home in map(import_module, [module, *_HOMES[module]]) for name in vars(home)}
+    return sorted(name for name in names if not name.startswith("_"))
+
+
 def moved(module: str, name: str) -> object:
     """What a released module called `name`, for one that no longer has it."""
+    if name == "__all__" and module in _HOMES:
+        return _public_names(module)
     path = vars(sys.modules[module]).get("__path__", [])
     # The import system asks for a submodule before loading it, and other imports would then be circular.
     if not name.startswith("__") and not _on_disk(f"{module}.{name}", path):
@@ -210,6 +218,9 @@ class _Aliasing(Loader):
                 vars(module).update({key: own for key, own in vars(home).items() if not key.startswith("__")})
             module.__class__ = _Split
         vars(module)["__getattr__"] = partial(moved, name)
+        if homes:
+            vars(module).pop("__all__", None)
+            vars(module)["__dir__"] = lambda: [*vars(module).keys() | _public_names(name)]
 
 
 class _Finder(MetaPathFinder):

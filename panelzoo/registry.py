@@ -62,8 +62,8 @@ class ModelFile:
 
     @property
     def sections(self) -> list[SectionMaker[Run]]:
-        named = [released_section(name) for name in self.entry.sections]
-        return named or list(self.family.MODEL_SECTIONS.get(self.entry.module, ()))
+        own = self.family.MODEL_SECTIONS.get(self.entry.module, ())
+        return list(dict.fromkeys([*own, *map(released_section, self.entry.sections)]))
 
     def other(self, name: str, saved: Path | None = None) -> "ModelFile":
         return saved_model(name, saved) if saved else find_model(name)

@@ -1,16 +1,26 @@
 """What happens when a run is asked something that its family does not answer, or in the wrong words."""
 
-from collections.abc import Callable
+from abc import ABCMeta
+from collections.abc import Callable, Iterable
 from functools import wraps
 from inspect import signature
-from typing import Any, NoReturn
+from typing import Any
 
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, unknown
 
-# The methods that every run of the first releases had. Asking for one that the model lacks is bad input.
+# The methods that differ by kind of run, and that any run may be asked: one that lacks it raises InputError.
 QUESTIONS = frozenset(
     {
-        *("what_if", "elasticities", "willingness_to_pay", "target", "policies", "forecast", "responses"),
+        *(
+            "predict",
+            "what_if",
+            "elasticities",
+            "willingness_to_pay",
+            "target",
+            "policies",
+            "forecast",
+            "responses",
+        ),
         *("promotion", "curves", "valuations", "discounting", "rank", "rule_probabilities", "rule_response"),
     }
 )
@@ -24,23 +34,35 @@ def question[**P, T](method: Callable[P, T]) -> Callable[P, T]:
         try:
             signature(method).bind(*args, **settings)
         except TypeError as error:
-            raise InputError(f"{method.__name__} of {getattr(args[0], 'name', 'a run')}: {error}.") from None
+            known, problem = list(signature(method).parameters)[1:], f"{error}."
+            if "unexpected keyword" in problem:
+                problem += (
+                    f" {unknown('setting', next(name for name in settings if name not in known), known)}"
+                )
+            raise InputError(f"{method.__name__} of {getattr(args[0], 'name', 'a run')}: {problem}") from None
         return method(*args, **settings)
 
     return checked
 
 
-def refusal(model: str, name: str) -> Callable[..., NoReturn]:
-    def refuse(*args: Any, **settings: Any) -> NoReturn:
-        raise InputError(f"{model} does not offer {name}.")
+def _forwarding(name: str) -> Callable[..., Any]:
+    def forward(run: Any, *args: Any, **settings: Any) -> Any:
+        if (own := getattr(run.family.FamilyRun, name)) is forward:
+            raise InputError(f"{run.name} does not offer {name}.")
+        return own(run, *args, **settings)
 
-    return refuse
+    return forward
 
 
-class ForwardsQuestions(type):
-    """Lets the base class stand for any kind of run, as in `map(Run.forecast, runs)`."""
+FORWARDS = {name: _forwarding(name) for name in QUESTIONS}  # the base class's methods of these names
 
-    def __getattr__(cls, name: str) -> Callable[..., Any]:
-        if name not in QUESTIONS or cls.__base__ is not object:
-            raise AttributeError(f"type object {cls.__name__!r} has no attribute {name!r}")
-        return lambda run, *args, **settings: getattr(run, name)(*args, **settings)
+
+def offered(kind: type, names: Iterable[str]) -> list[str]:
+    return [name for name in names if name not in FORWARDS or getattr(kind, name) is not FORWARDS[name]]
+
+
+class ListsOwnQuestions(ABCMeta):
+    """Keeps what a kind of run does not offer out of `help()` and completion."""
+
+    def __dir__(cls) -> list[str]:
+        return offered(cls, super().__dir__())

@@ -27,7 +27,7 @@ from panelzoo.reports import page, run_sections
 from panelzoo.reports.tables import to_csv
 from panelzoo.runs import storage
 from panelzoo.runs.family import Family
-from panelzoo.runs.questions import QUESTIONS, ForwardsQuestions, question, refusal
+from panelzoo.runs.questions import FORWARDS, ListsOwnQuestions, offered, question
 from panelzoo.runs.record import Record
 from panelzoo.runs.specification import Specification
 from panelzoo.settings import names_of, watched
@@ -49,7 +49,7 @@ class FileSettings(TypedDict, total=False):
 
 
 @dataclass(repr=False)
-class Run(metaclass=ForwardsQuestions):
+class Run(metaclass=ListsOwnQuestions):
     """What every fitted model offers. Making one gives its family's subclass, such as `ChoiceRun`, with the rest."""
 
     specification: Specification
@@ -60,13 +60,11 @@ class Run(metaclass=ForwardsQuestions):
     folder: Path | None = None
 
     def __post_init__(self) -> None:
-        if type(self) is Run:
+        if type(self).__module__.startswith("panelzoo."):  # a researcher's own subclass stays
             self.__class__ = self.family.FamilyRun
 
-    if not TYPE_CHECKING:  # or a type checker would allow any name
-
-        def __getattr__(self, name: str) -> Any:
-            return refusal(self.name, name) if name in QUESTIONS else object.__getattribute__(self, name)
+    def __dir__(self) -> list[str]:
+        return offered(type(self), super().__dir__())
 
     def __repr__(self) -> str:
         return f"<Run of {self.name} on {self.panel.attrs['source']}. {self.verdict}>"
@@ -178,12 +176,12 @@ class Run(metaclass=ForwardsQuestions):
         """The population parameters, in the units of the data; by mode, if the chains sit in several."""
         return self._summary.copy()
 
-    @question
-    def predict(
-        self, data: Source, *, draws: int = 500, seed: int = 0, **reading: Unpack[FileSettings]
-    ) -> pd.DataFrame:
-        """Predictions for new data. Every model but `shopper` has them."""
-        raise InputError(f"{self.name} does not offer predict.")
+    if TYPE_CHECKING:
+
+        def predict(
+            self, data: Source, *, draws: int = ..., seed: int = 0, **reading: Unpack[FileSettings]
+        ) -> pd.DataFrame:
+            """Predictions for new data. Every model but `shopper` has them."""
 
     @question
     def log_likelihood(self) -> xr.DataArray:
@@ -237,6 +235,13 @@ class Run(metaclass=ForwardsQuestions):
         if (destination := folder or self.folder) is None:
             raise InputError("This run has not been saved. Give the report a folder.")
         return write_report(self, Path(destination))
+
+
+for (
+    _name,
+    _forward,
+) in FORWARDS.items():  # set here, so that a type checker allows them on the right kinds only
+    setattr(Run, _name, _forward)
 
 
 def _settings_of(run: Run) -> dict[str, Mapping[str, Any]]:

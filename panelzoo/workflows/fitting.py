@@ -42,6 +42,12 @@ class _Defaults:
 def _of_the_paper(file: LoadedModel, part: str) -> dict[str, Any]:
     """The "Priors" or "Options" in which the model's source differs from the file's defaults."""
     defaults = getattr(file.module, part)()
+    if not hasattr(file.module, f"PAPER_{part.upper()}") and file.entry.module and file.name not in MODELS:
+        # An older copy may inherit a built-in model's defaults, which were then the paper's.
+        original = file.other(next(name for name, entry in MODELS.items() if entry is file.entry))
+        built_in = asdict(getattr(original.module, part)())
+        inherited = {name for name, value in asdict(defaults).items() if built_in.get(name, MISSING) == value}
+        return {name: value for name, value in _of_the_paper(original, part).items() if name in inherited}
     own = asdict(getattr(file.module, f"PAPER_{part.upper()}", defaults))
     return {name: value for name, value in own.items() if value != getattr(defaults, name)}
 
@@ -85,7 +91,11 @@ def prepare(
     if like:
         design = _as_before(specification.design, like.specification.design)
         specification = replace(specification, design=design)
-    if paper and not (hasattr(file.module, "PAPER_PRIORS") or hasattr(file.module, "PAPER_OPTIONS")):
+    if paper and not (
+        hasattr(file.module, "PAPER_PRIORS")
+        or _of_the_paper(file, "Priors")
+        or _of_the_paper(file, "Options")
+    ):
         panel = with_notes(panel, f"{file.name} defines no PAPER_PRIORS, so --paper changes nothing.")
     return specification, panel, sampling
 
