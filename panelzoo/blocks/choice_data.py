@@ -17,6 +17,7 @@ from panelzoo.errors import InputError, unknown
 from panelzoo.likelihoods.fused import Tensor
 
 _LONG_HISTORY = 8
+_MANY_HOUSEHOLDS, _OVERDISPERSED = 50, 4.0
 
 
 def _most_bought(panel: xr.Dataset) -> int:
@@ -24,6 +25,21 @@ def _most_bought(panel: xr.Dataset) -> int:
     counts = np.bincount(panel["choice"].values, minlength=panel.sizes["brand"])
     totals = (panel["marketing"].values * panel["available"].values[:, :, None]).sum(axis=(0, 2))
     return int(np.lexsort((totals.round(6), -counts))[0])
+
+
+def _tastes_clearly_differ(panel: xr.Dataset) -> bool:
+    """Whether every brand's share varies over many households several times as much as by chance."""
+    household, labels = pd.factorize(panel["household"].values)
+    counts = np.zeros((len(labels), panel.sizes["brand"]))
+    np.add.at(counts, (household, panel["choice"].values), 1)
+    trips, shares = counts.sum(axis=1, keepdims=True), counts.sum(axis=0) / counts.sum()
+    if len(counts) < _MANY_HOUSEHOLDS or not 0 < shares.min() < 1:
+        return False
+    return bool(
+        (
+            ((counts - trips * shares) ** 2 / (trips * shares * (1 - shares))).mean(axis=0) > _OVERDISPERSED
+        ).all()
+    )
 
 
 @dataclass(frozen=True)
@@ -38,6 +54,7 @@ class Design:
     long_histories: bool  # whether a typical household's own data pin down its preferences
     # From `describe_starts`. Empty takes first purchases as given.
     first_purchases: dict[str, Any] = field(default_factory=dict)
+    distinct_tastes: bool = False  # whether the data rule out a spread of preferences near zero
 
     @classmethod
     def of(cls, panel: xr.Dataset, base: str | None = None) -> "Design":
@@ -53,7 +70,10 @@ class Design:
         histories = np.unique(panel["household"].values, return_counts=True)[1]
         moments = marketing.mean(axis=0), marketing.std(axis=0), traits.mean(axis=0), traits.std(axis=0)
         x_mean, x_scale, w_mean, w_scale = (moment.tolist() for moment in moments)
-        return cls(base, x_mean, x_scale, w_mean, w_scale, bool(np.median(histories) >= _LONG_HISTORY))
+        long = bool(np.median(histories) >= _LONG_HISTORY)
+        return cls(
+            base, x_mean, x_scale, w_mean, w_scale, long, distinct_tastes=_tastes_clearly_differ(panel)
+        )
 
 
 def data_tensor(name: str, values: np.ndarray) -> Tensor:

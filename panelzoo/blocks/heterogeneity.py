@@ -128,9 +128,10 @@ def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
         cholesky = _covariance_root("preference", "nonbase_brand", priors)
         first = first_purchase_effect(data, "preference", dims, priors)
         record_spread("preference", first.overall(cholesky), "nonbase_brand")
-        omega = first.added_to(
-            normal_deviations("preference", cholesky, dims, data.design.long_histories), cholesky
-        )
+        # Centred effects have a funnel where the spread may be zero, which an inverse Wishart rules out.
+        wishart = priors.preference_dof is not None or priors.preference_scale is not None
+        centred = data.design.long_histories and (wishart or data.design.distinct_tastes)
+        omega = first.added_to(normal_deviations("preference", cholesky, dims, centred), cholesky)
     return pm.Deterministic("preference", omega, dims=dims)
 
 

@@ -7,6 +7,7 @@ import reference
 from scipy.special import logsumexp
 
 import panelzoo
+from bias.choice_panels import Shoppers
 from panelzoo.inference.density import Density
 from panelzoo.inference.graphs import interpreted
 from panelzoo.workflows.fitting import prepare
@@ -128,3 +129,11 @@ def test_fifteen_brands_get_a_proper_inverse_wishart_prior():
     assert density_of("probit", table, paper=True).size == 2 + 14 + 105 + 3 + 10 * 16 + 1
     with pytest.raises(panelzoo.InputError, match="more than 13 degrees of freedom"):
         panelzoo.build_model("probit", table, priors={"preference_dof": 10})
+
+
+@pytest.mark.parametrize(
+    ("households", "taste_sd", "centred"), [(80, 3.0, True), (80, 0.0, False), (20, 3.0, False)]
+)
+def test_preferences_are_centred_only_where_their_spread_cannot_be_zero(households, taste_sd, centred):
+    table = Shoppers(households, (25, 25), 0.5, taste_sd=taste_sd).table(np.random.default_rng(0))
+    assert isinstance(panelzoo.build_model("probit", table)["preference_raw"].owner.op, pm.Normal) != centred
