@@ -47,7 +47,7 @@ def summary(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _entries(row: pd.Series) -> list[str]:
     count = row["replications"]
-    covered = f"{row['coverage'] * count:.0f}/{count}{' **miss**' * row['miss']}"
+    covered = f"{row['coverage'] * count:.0f}/{count}{' **miss**' if row['miss'] else ''}"
     return [f"{row['bias']:+.2f} ({row['bias_se']:.2f})", covered, f"{row['warned'] * count:.0f}/{count}"]
 
 
