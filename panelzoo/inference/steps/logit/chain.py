@@ -68,12 +68,14 @@ def _blocks(levels: Levels) -> tuple[Block, Block, Block]:
         slants += [(index, SLANT, k, j) for k in range(level.joint) for j in range(k)]
         starts += [(index, MEAN, k, w) for k, w in np.ndindex(level.mean.shape) if w >= level.plain]
 
-    def block(entries: list[tuple[int, ...]], of_starts: bool = False) -> Block:
+    def block(entries: list[tuple[int, ...]], leaps: int = 2, of_starts: bool = False) -> Block:
         size = len(entries)
         table = np.array(entries, dtype=np.int64).reshape(-1, 4)
-        return Block(table, np.zeros((size, size)), np.zeros(size), 2, of_starts)
+        return Block(table, np.zeros((size, size)), np.zeros(size), leaps, of_starts)
 
-    return block(scales), block(slants), block(starts, True)
+    # A member's few trips say little about its spread, which then needs longer moves than a household's.
+    leaps = 5 if len(levels[1].owner) else 2
+    return block(scales, leaps), block(slants), block(starts, of_starts=True)
 
 
 def _block_curvature(level: Level, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
