@@ -6,13 +6,14 @@ DATA ?= cracker
 OUT ?= runs/$(basename $(notdir $(MODEL)))-$(basename $(notdir $(DATA)))
 RUNS ?= $(patsubst %/run.json,%,$(wildcard runs/*/run.json))
 
-.PHONY: help setup demo fit compare test lint validate bench bias notebooks
+.PHONY: help setup demo fit compare test lint floors validate bench bias notebooks
 
 help:
 	@echo "make demo       fit two models to the Cracker data and compare them"
 	@echo "make fit        MODEL=name-or-file DATA=name-or-file [OUT=folder] [ARGS='--holdout last --overwrite']"
 	@echo "make compare    [RUNS='runs/a runs/b']"
-	@echo "make test       the quick tests;  make lint: style, types and the floors"
+	@echo "make test       the quick tests;  make lint: style, types and imports"
+	@echo "make floors     install the lowest declared versions apart, and run a short fit"
 	@echo "make notebooks  run the notebooks and store their outputs [ARGS=name]"
 	@echo "make validate   long statistical checks [ARGS='-k cracker']"
 	@echo "make bench      speed against baselines [ARGS=name]; run it on an idle machine"
@@ -24,10 +25,7 @@ $(READY): pyproject.toml constraints.txt
 	@PYTHON="$(PYTHON)" sh scripts/setup.sh
 
 demo: $(READY)
-	$(BIN)/panelzoo fit responsiveness cracker --holdout last --out runs/demo/responsiveness --overwrite
-	$(BIN)/panelzoo fit probit cracker --holdout last --out runs/demo/probit --overwrite
-	$(BIN)/panelzoo compare runs/demo/responsiveness runs/demo/probit --out runs/demo
-	@echo "Report: runs/demo/responsiveness/report.html"
+	$(BIN)/panelzoo demo
 
 fit: $(READY)
 	$(BIN)/panelzoo fit "$(MODEL)" "$(DATA)" --out "$(OUT)" $(ARGS)
@@ -44,6 +42,9 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/mypy --config-file tests/typed/mypy.ini
 	$(BIN)/lint-imports
+
+floors: $(READY)
+	@sh scripts/floors.sh
 
 validate: $(READY)
 	$(BIN)/pytest -m validation --capture=no $(ARGS)

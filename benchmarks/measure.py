@@ -1,7 +1,6 @@
 """Minimum bulk ESS per CPU-second, warm-up included and compilation left out."""
 
 import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import nutpie
+import psutil
 import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -81,6 +81,10 @@ def cost_of_defaults(default: Measurement, paper: Measurement) -> None:
 
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     result = function(*arguments)
+    if sys.platform == "win32":
+        return result, psutil.Process().memory_info().peak_wset / 2**20
+    import resource
+
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )
@@ -89,5 +93,7 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The result, and the peak resident megabytes of a process that does nothing else."""
     # A process started from this one would inherit its peak; one from the small fork server does not.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
+    ) as pool:
         return pool.submit(_with_peak, function, *arguments).result()

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from panelzoo import aliases
+from panelzoo import aliases, machine
 
 # Each name is imported on first use: PyMC takes seconds, which `panelzoo --help` should not pay.
 _PUBLIC = {
@@ -16,7 +16,7 @@ _PUBLIC = {
     "LearningRun": "families.learning.run",
     "OfferRun": "families.offers.run",
     "build_model": "workflows.fitting",
-    "check": "workflows.fitting",
+    "check": "workflows.checking",
     "extend": "workflows.fitting",
     "fit": "workflows.fitting",
     "calibrate": "workflows.calibration",
@@ -38,6 +38,7 @@ _PUBLIC = {
     "london_trips": "data_loaders.published.london",
 }
 aliases.install()
+machine.use_writable_caches()
 
 if TYPE_CHECKING:
     from panelzoo.data_loaders.choices.loading import load_choices as load_choices
@@ -59,9 +60,9 @@ if TYPE_CHECKING:
     from panelzoo.runs.run import Run as Run
     from panelzoo.workflows.backtest import backtest as backtest
     from panelzoo.workflows.calibration import calibrate as calibrate
+    from panelzoo.workflows.checking import check as check
     from panelzoo.workflows.comparison import compare as compare
     from panelzoo.workflows.fitting import build_model as build_model
-    from panelzoo.workflows.fitting import check as check
     from panelzoo.workflows.fitting import extend as extend
     from panelzoo.workflows.fitting import fit as fit
     from panelzoo.workflows.loading import load_run as load_run

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from panelzoo.errors import InputError, listing, unknown
+from panelzoo.settings import Names, listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -171,8 +172,10 @@ def resolve_source(
     source: Any, x: list[str] | None, w: Sequence[str], kind: str
 ) -> tuple[Any, str | None, list[str] | None, list[str]]:
     """The table or file behind `source`, its name if built in, the covariates to use, and notes."""
+    from panelzoo.data_loaders.files.sources import split_sheet
+
     if not is_built_in(source):
-        if isinstance(source, str) and not Path(source).exists():
+        if isinstance(source, str) and not split_sheet(source)[0].exists():
             raise InputError(
                 f"{source}: no such file, and not a built-in data set ({listing(DATASETS, 20)})."
             )
@@ -187,8 +190,8 @@ def resolve_source(
     return table, source, list(dataset.x) if x is None else x, [*notes, f"Source: {dataset.credit}."]
 
 
-def dataset_table(name: str, w: Sequence[str] = ()) -> Any:
+def dataset_table(name: str, w: Names = ()) -> Any:
     """A built-in data set as a table, or as (purchases, calendar). A trait in `w` drops households that lack it."""
     if name not in DATASETS:
         raise unknown("data set", name, DATASETS)
-    return DATASETS[name].read(w, [])
+    return DATASETS[name].read(listed(w), [])

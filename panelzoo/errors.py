@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Bad data or settings. The command line prints the message and exits with status 2."""
 
 
+class FailedWrite(UserWarning):
+    """A finished run could not be written where it was meant to go. The message says where it is."""
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """'a, b, c and 4 more'."""
     words = [str(item) for item in items]

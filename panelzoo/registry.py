@@ -7,14 +7,17 @@ from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from types import ModuleType
-from typing import cast, get_args
+from typing import Any, cast, get_args
 
 from panelzoo.aliases import released_section
 from panelzoo.catalogue import MODELS, Entry, FamilyName
 from panelzoo.errors import InputError, unknown
 from panelzoo.runs.family import Family, SectionMaker
-from panelzoo.runs.model_file import ModelModule, file_error
+from panelzoo.runs.model_file import ModelModule, Unexecuted, file_error
 from panelzoo.runs.run import Run
+from panelzoo.runs.storage import read_manifest
+from panelzoo.settings import names_of
+from panelzoo.writing import as_path
 
 
 def _family(name: FamilyName) -> Family[Run]:
@@ -65,6 +68,11 @@ class ModelFile:
         own = self.family.MODEL_SECTIONS.get(self.entry.module, ())
         return list(dict.fromkeys([*own, *map(released_section, self.entry.sections)]))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self.module, Unexecuted):
+            return ModelFile, (self.name, self.module, self.entry, self.source)
+        return model_with_source, (self.name, self.source, self.module.__file__)
+
     def other(self, name: str, saved: Path | None = None) -> "ModelFile":
         return saved_model(name, saved) if saved else find_model(name)
 
@@ -89,11 +97,28 @@ def model_from_source(name: str, source: str, filename: str) -> ModelFile:
     return ModelFile(name, checked, MODELS[original] if original else Entry("A model of your own"), source)
 
 
-def saved_model(name: str, path: Path) -> ModelFile:
-    """The model as a run saved it. The saved file is executed only if it is not the installed one."""
+def _saved_source(path: Path) -> str:
     if not path.is_file():
         raise InputError(f"{path} is missing, and the run cannot be rebuilt without it.")
-    return model_with_source(name, path.read_text(encoding="utf-8"), str(path))
+    return path.read_text(encoding="utf-8")
+
+
+def saved_model(name: str, path: Path) -> ModelFile:
+    """The model as a run saved it. The saved file is executed only if it is not the installed one."""
+    return model_with_source(name, _saved_source(path), str(path))
+
+
+def untrusted_model(name: str, path: Path) -> ModelFile:
+    """The same without executing anything. Its family is the one whose settings the run saved."""
+    source, manifest = _saved_source(path), read_manifest(path.parent)
+    if name in MODELS and (installed := find_model(name)).source == source:
+        return installed
+    module = Unexecuted(str(path), manifest["priors"], manifest["options"])
+    for own in [MODELS[name].family] if name in MODELS else get_args(FamilyName):
+        kinds = {"reading": _family(own).Reading, "design": _family(own).Design}
+        if all(manifest[part].keys() <= set(names_of(kind)) for part, kind in kinds.items()):
+            return ModelFile(name, module, Entry("Not executed", family=own), source)
+    raise InputError(f"{path.parent}: its settings are those of no kind of model. Is it damaged?")
 
 
 def model_with_source(name: str, source: str, filename: str) -> ModelFile:
@@ -107,7 +132,7 @@ def find_model(model: str | PathLike[str]) -> ModelFile:
     if isinstance(model, str) and model in MODELS:
         module = _checked(import_module(f"panelzoo.models.{MODELS[model].module}"))
         return ModelFile(model, module, MODELS[model], Path(module.__file__).read_text(encoding="utf-8"))
-    path = Path(model)
+    path = as_path(model)
     if path.is_file():
         return model_from_source(path.name, path.read_text(encoding="utf-8-sig", errors="replace"), str(path))
     if path.suffix == ".py":

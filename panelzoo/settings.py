@@ -2,10 +2,11 @@
 
 import math
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from numbers import Integral, Real
 from os import PathLike
+from os.path import expanduser
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -14,6 +15,15 @@ from panelzoo.errors import InputError, unknown
 
 _POSITIVE_ENDINGS = ("_sd", "_scale", "_dof", "_concentration", "_shape")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+type Names = str | Sequence[str]
+
+
+def listed(names: Names) -> list[str]:
+    """A single name, or several with commas between them, is a list too."""
+    if isinstance(names, str):
+        return [name.strip() for name in names.split(",") if name.strip()]
+    return list(map(str, names)) if isinstance(names, Iterable) else [str(names)]
 
 
 def _members(hint: Any) -> tuple[Any, ...]:
@@ -28,6 +38,8 @@ def describe(hint: Any) -> str:
             words.append(" | ".join(map(str, get_args(member))))
         elif get_origin(member) in (list, tuple):
             words.append("a list")
+        elif get_origin(member) is dict:
+            words.append("pairs such as A=1,B=2")
         elif member is not NoneType:
             words.append(_KINDS.get(member, "a table"))
     return " or ".join(words)
@@ -36,11 +48,10 @@ def describe(hint: Any) -> str:
 def _as(hint: Any, value: Any) -> Any:
     origin, arguments = get_origin(hint), get_args(hint)
     if origin in (list, tuple):
-        items = (
-            [item.strip() for item in value.split(",") if item.strip()] if isinstance(value, str) else value
-        )
+        items = listed(value) if isinstance(value, str) else [value] if isinstance(value, Real) else value
         return origin(_converted(arguments[0], item) for item in items)
     if origin is dict:
+        value = [item.split("=", 1) for item in listed(value)] if isinstance(value, str) else value
         return {str(key): _converted(arguments[1], item) for key, item in dict(value).items()}
     if origin is Literal:
         return arguments[arguments.index(value)]
@@ -112,7 +123,7 @@ def share_out(values: Mapping[str, Any], *classes: Any) -> list[Any]:
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
     try:
-        return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+        return tomllib.loads(Path(expanduser(path)).read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(
             f"{path}: cannot be read as TOML: {getattr(error, 'strerror', None) or error}."

@@ -3,13 +3,20 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+LONGEST_STEM = 50  # of a name that is made from another, which may already be as long as names can be
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """With `~` as the home folder, which only a shell would otherwise expand."""
+    return Path(os.path.expanduser(path))
 
 
 def _beside(path: Path, role: str) -> Path:
-    return path.with_name(f".{path.name}.{role}-{uuid.uuid4().hex[:8]}")
+    return path.with_name(f".{path.name[:LONGEST_STEM]}.{role}-{uuid.uuid4().hex[:8]}")
 
 
 def _flush(path: Path) -> None:
@@ -35,9 +42,22 @@ def write_text(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
+def _carry_over(old: Path, new: Path, own: Sequence[str]) -> None:
+    """Whatever cannot be moved stays in `old`."""
+    for path in [path for pattern in own for path in old.glob(pattern) if not path.is_dir()]:
+        path.unlink(missing_ok=True)
+    with suppress(OSError):
+        for path in list(old.iterdir()):
+            if path.is_dir() and not path.is_symlink() and not any(path.iterdir()):
+                path.rmdir()
+            elif not (new / path.name).exists():
+                path.rename(new / path.name)
+        old.rmdir()
+
+
 @contextmanager
-def replacing_folder(folder: Path) -> Iterator[Path]:
-    """As `replacing_file`. The old folder is removed only after the new one is in place."""
+def replacing_folder(folder: Path, own: Sequence[str] = ("**/*",)) -> Iterator[Path]:
+    """As `replacing_file`. Of the old folder, only files that match a pattern in `own` go; the rest move over."""
     folder = folder.resolve()
     draft, old = _beside(folder, "partial"), _beside(folder, "old")
     draft.mkdir()
@@ -50,4 +70,5 @@ def replacing_folder(folder: Path) -> Iterator[Path]:
         if old.exists() and not folder.exists():
             old.rename(folder)
         shutil.rmtree(draft, ignore_errors=True)
-        shutil.rmtree(old, ignore_errors=True)
+        if old.exists():
+            _carry_over(old, folder, own)

@@ -22,6 +22,7 @@ FIRST = (
         "learning_results",
     ),
     *("households", "attraction_effects", "long_runs", "command_line", "every_model", "runs", "studies"),
+    "safe_runs",
     *("calibration", "docs", "timing_results", "choice_effects"),
 )
 

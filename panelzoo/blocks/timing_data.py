@@ -112,9 +112,10 @@ class TimingData:
     def _settle(self, spell_of_row: np.ndarray, in_x: np.ndarray, other: str) -> None:
         self.spell_of_row, self.unit_of_row = spell_of_row, self.unit_of_spell[spell_of_row]
         self.household = data_tensor("household_of_obs", self.unit_of_row)
-        self.coords |= {"obs": np.arange(len(spell_of_row)), "x": self._labels[in_x].tolist()}
-        if not in_x.all():
-            self.coords[other] = self._labels[~in_x].tolist()
+        self.coords["obs"] = np.arange(len(spell_of_row))
+        for dim, own in (("x", in_x), (other, ~in_x)):
+            if own.any():  # a log without a calendar may have neither
+                self.coords[dim] = self._labels[own].tolist()
         self.x_mean, self.x_scale = self._mean[in_x], self._scale[in_x]
         self.trait_mean, self.trait_scale = self._mean[~in_x], self._scale[~in_x]
 
@@ -122,7 +123,7 @@ class TimingData:
         return (values - self._mean[columns]) / self._scale[columns]
 
     def spells(self) -> Spells:
-        panel, changing = self.panel, ~np.array(self.design.steady)
+        panel, changing = self.panel, ~np.array(self.design.steady, bool)
         self._settle(np.arange(panel.sizes["obs"]), changing, "trait")
         start, enter, stop, limit, lag = (panel[v].values for v in ("start", "enter", "stop", "limit", "lag"))
         buyer = panel["buyer_of"].values

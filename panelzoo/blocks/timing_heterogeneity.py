@@ -35,7 +35,7 @@ class Population:
         labels, units, places = list[str](), list[float](), dict[str, Any]()
         for name, by_x in varying.items():
             places[name] = slice(len(labels), len(labels) + len(self.data.x_scale)) if by_x else len(labels)
-            labels += [f"{name} {x}" for x in self.data.coords["x"]] if by_x else [name]
+            labels += [f"{name} {x}" for x in self.data.coords.get("x", ())] if by_x else [name]
             units += list(self.data.x_scale) if by_x else [1.0]
         pm.modelcontext(None).add_coord("term", labels)
         sd = pm.HalfNormal("household_sd_standardised", scale, dims="term")

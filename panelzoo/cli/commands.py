@@ -4,6 +4,7 @@ import gc
 import json
 import os
 import sys
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast, get_type_hints
@@ -32,12 +33,14 @@ from panelzoo.cli.output import (
     conclude_table,
     csv_out,
     deliver,
+    describe_run,
     notes,
     open_run,
     show,
+    trust_flag,
 )
 from panelzoo.datasets import DATASETS
-from panelzoo.errors import InputError
+from panelzoo.errors import FailedWrite, InputError
 from panelzoo.settings import describe
 
 if TYPE_CHECKING:
@@ -47,6 +50,7 @@ if TYPE_CHECKING:
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         os.environ.setdefault("MPLBACKEND", "agg")
+        warnings.simplefilter("ignore", FailedWrite)  # it ends the command as an error instead
         gc.set_threshold(50_000)  # importing and compiling make millions of objects that are no garbage
         try:
             return super().invoke(context)
@@ -96,9 +100,13 @@ def fit(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...]
 @click.argument("folder", metavar="DIR")
 @click.option("--report/--no-report", default=True, help="Score the run and write report.html.")
 @sampling_flags
-def extend(folder: str, **flags: Any) -> None:
+@trust_flag
+def extend(folder: str, trust: bool, **flags: Any) -> None:
     """Go on sampling the run in DIR on its own data: to --draws in all, or --until-converged."""
-    conclude(panelzoo.extend(folder, **settings_from(flags)), flags["report"])
+    conclude(
+        panelzoo.extend(folder if trust else panelzoo.load_run(folder, trust=False), **settings_from(flags)),
+        flags["report"],
+    )
 
 
 @main.command()
@@ -109,9 +117,12 @@ def extend(folder: str, **flags: Any) -> None:
     "--workers", type=click.IntRange(0), help="Of the local cluster; 0 needs no Dask. Default: all cores."
 )
 @click.option("--overwrite", is_flag=True, help="Replace cells whose settings or data have changed.")
+@click.option(
+    "--patience", type=click.FloatRange(0), metavar="SECONDS", help="To wait for a worker. Default: 60."
+)
 def study(file: str, **flags: Any) -> None:
     """Fit a grid of models, data sets, folds and chains, and compare them. Finished cells are skipped."""
-    conclude_table(panelzoo.study(file, **flags))
+    conclude_table(panelzoo.study(file, **settings_from(flags)))
 
 
 @main.command(context_settings=OPEN_ENDED)
@@ -121,18 +132,17 @@ def study(file: str, **flags: Any) -> None:
 @data_flags
 def check(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
     """Read DATA and the settings as `fit` would, and describe them without fitting."""
-    from panelzoo.workflows.fitting import check as check_fit
-
-    for line in check_fit(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options)):
+    for line in panelzoo.check(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options)):
         click.echo(line)
 
 
 @main.command()
 @click.argument("folders", nargs=-1, required=True, metavar="DIR...")
 @click.option("--out", metavar="DIR", help="Also save the table there as HTML, CSV and LaTeX.")
-def compare(folders: tuple[str, ...], out: str | None) -> None:
+@trust_flag
+def compare(folders: tuple[str, ...], out: str | None, trust: bool) -> None:
     """Compare the predictive scores of runs on the same data."""
-    table = panelzoo.compare(folders, out=out)
+    table = panelzoo.compare(folders, out=out, trust=trust)
     show(table)
     click.echo("\n" + "\n".join(table.attrs["notes"]))
 
@@ -191,9 +201,10 @@ def calibrate(model: str, data: str, options: tuple[str, ...], priors: tuple[str
 )
 @draw_flags
 @file_flags
-def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:
+@trust_flag
+def predict(folder: str, trust: bool, data: str, out: Path | None, **flags: Any) -> None:
     """Predict DATA, which needs no choices, from the run in DIR."""
-    deliver(open_run(folder).predict(data, **settings_from(flags)), out)
+    deliver(open_run(folder, trust).predict(data, **settings_from(flags)), out)
 
 
 @main.command("what-if")
@@ -205,10 +216,11 @@ def predict(folder: str, data: str, out: Path | None, **flags: Any) -> None:
 @click.option("--from-period", type=int, help="Learning: when the change starts. Default: 1.")
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Also save the table as CSV.")
 @draw_flags
-def what_if(folder: str, out: Path | None, **flags: Any) -> None:
+@trust_flag
+def what_if(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
     """Shares under other prices or promotions, or without a brand."""
     scenario = {name: changes(flags[name], f"--{name}") for name in ("set", "scale", "add")}
-    show(table := cast("ChoiceRun", open_run(folder)).what_if(**settings_from(flags | scenario)))
+    show(table := cast("ChoiceRun", open_run(folder, trust)).what_if(**settings_from(flags | scenario)))
     if out:
         deliver(table.reset_index(), out)
     else:
@@ -228,9 +240,12 @@ def what_if(folder: str, out: Path | None, **flags: Any) -> None:
 @click.option("--who-shops", type=click.Choice(["equal", "shopper-model", "highest-utility"]))
 @click.option("--shopper", metavar="DIR", help="A run of the shopper model. Default: fitted when needed.")
 @draw_flags
-def target(folder: str, out: Path | None, **flags: Any) -> None:
+@trust_flag
+def target(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
     """Write who should get which discount, with its expected gain and chance of a loss."""
-    deliver(cast("ChoiceRun", open_run(folder)).target(**settings_from(flags)), out)
+    if flags["shopper"] and not trust:
+        flags["shopper"] = open_run(flags["shopper"], trust)
+    deliver(cast("ChoiceRun", open_run(folder, trust)).target(**settings_from(flags)), out)
 
 
 @main.command()
@@ -238,17 +253,19 @@ def target(folder: str, out: Path | None, **flags: Any) -> None:
 @click.option("--offer", multiple=True, required=True, metavar="X=VALUE", help="One for each feature.")
 @csv_out
 @draw_flags
-def rank(folder: str, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
+@trust_flag
+def rank(folder: str, trust: bool, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
     """Rank the households by their chance of accepting an offer."""
     features: dict[str, Any] = pairs(offer, "--offer")  # as text, which the run checks
-    deliver(cast("OfferRun", open_run(folder)).rank(features, **settings_from(flags)), out)
+    deliver(cast("OfferRun", open_run(folder, trust)).rank(features, **settings_from(flags)), out)
 
 
 @main.command()
 @click.argument("folder", metavar="DIR")
-def report(folder: str) -> None:
-    """Write the report of the run in DIR again."""
-    click.echo(f"Report: {open_run(folder).report()}")
+@trust_flag
+def report(folder: str, trust: bool) -> None:
+    """Write the report of the run in DIR again. With --no-trust, a shorter summary.html."""
+    click.echo(f"Report: {open_run(folder, trust).report()}")
 
 
 @main.command(context_settings=OPEN_ENDED)
@@ -305,6 +322,37 @@ def models(model: str | None) -> None:
                 click.echo(
                     f"  {flag:<30}{takes}{f' (default: {default})' if takes and default is not None else ''}"
                 )
+
+
+@main.command()
+@click.argument("folder", metavar="DIR")
+@trust_flag
+def summary(folder: str, trust: bool) -> None:
+    """Print the estimates, the warnings and any saved scores of the run in DIR."""
+    from panelzoo.diagnostics.scores import score_table
+
+    run = panelzoo.load_run(folder, trust=trust)
+    if run.is_scored:
+        show(score_table(run.scores))
+        click.echo()
+    describe_run(run)
+
+
+@main.command()
+@click.option("--out", default="runs/demo", metavar="DIR", show_default=True)
+@sampling_flags
+def demo(out: str, **flags: Any) -> None:
+    """Fit two models to the Cracker data and compare them."""
+    runs = []
+    for model in ("responsiveness", "probit"):
+        run = panelzoo.fit(
+            model, "cracker", holdout="last", out=Path(out, model), overwrite=True, **settings_from(flags)
+        )
+        describe_run(run)
+        runs.append(run)
+    table = panelzoo.compare(runs, out=out)
+    table.attrs["notes"].append(f"Estimates: {Path(out, 'responsiveness', 'report.html')}")
+    conclude_table(table)
 
 
 @main.command()

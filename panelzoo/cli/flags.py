@@ -79,6 +79,13 @@ file_flags = _together(
     click.option(
         "--column", "columns", multiple=True, metavar="ROLE=NAME", help="Map a column: household=id."
     ),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the file in a zip file."),
+    click.option("--traits", metavar="FILE", help="A table with a row per household, market or brand."),
+    click.option(
+        "--choice-codes",
+        metavar="1=TRAIN,2=SM",
+        help="What the choices' values are called; or none, or skip.",
+    ),
     click.option("--calendar", metavar="FILE", help="Timing: date, brand, [store] and covariates."),
     click.option("--censor-date", metavar="YYYY-MM-DD", help="Timing: the last day observed."),
     click.option(

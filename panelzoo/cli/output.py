@@ -30,25 +30,32 @@ def show(table: "pd.DataFrame") -> None:
 def deliver(table: "pd.DataFrame", out: Path | None) -> None:
     """A long table as CSV, in a file or on standard output."""
     from panelzoo.reports.tables import to_csv
-    from panelzoo.writing import write_text
+    from panelzoo.writing import as_path, write_text
 
     notes(table.attrs.get("notes", []))
     if out is None:
         click.echo(to_csv(table, index=False), nl=False)
     else:
-        write_text(out, to_csv(table, index=False))
+        write_text(as_path(out), to_csv(table, index=False))
         click.echo(f"Wrote {len(table):,} rows to {out}", err=True)
 
 
-def conclude(run: "panelzoo.Run", reported: bool) -> None:
+def describe_run(run: "panelzoo.Run") -> None:
+    """If the run could not be saved where it was meant to go, this ends with an error."""
     summary = run.summary()[["mean", "sd", "lower_95", "upper_95", "r_hat"]]
     show(summary.head(_MOST_SHOWN))
     if len(summary) > _MOST_SHOWN:
         click.echo(f"... and {len(summary) - _MOST_SHOWN:,} more in summary.csv")
     click.echo(f"\n{run.verdict}")
     for warning in run.warnings:
-        if warning != str(run.verdict):
+        if warning not in (str(run.verdict), run.failed_write):
             click.echo(f"Warning: {warning}", err=True)
+    if run.failed_write:
+        raise OSError(run.failed_write)
+
+
+def conclude(run: "panelzoo.Run", reported: bool) -> None:
+    describe_run(run)
     click.echo(f"Report: {Path(run.folder or '', 'report.html')}" if reported else f"Saved in {run.folder}")
     sys.exit(0 if run.verdict.converged else NOT_CONVERGED)
 
@@ -59,14 +66,17 @@ def conclude_table(table: "pd.DataFrame", success: str = "converged") -> None:
     sys.exit(0 if table.attrs[success] else NOT_CONVERGED)
 
 
-def open_run(folder: str) -> "panelzoo.Run":
+def open_run(folder: str, trust: bool = True) -> "panelzoo.Run":
     """Asked for what its model does not offer, it raises `InputError`."""
-    run = panelzoo.load_run(folder)
+    run = panelzoo.load_run(folder, trust=trust)
     if not run.verdict.converged:
         notes([str(run.verdict)])
     return run
 
 
+trust_flag = click.option(
+    "--trust/--no-trust", default=True, help="With --no-trust, the run's model file is not executed."
+)
 csv_out = click.option(
     "--out", type=click.Path(dir_okay=False, path_type=Path), help="Default: standard output."
 )

@@ -7,7 +7,7 @@ import click
 
 import panelzoo
 from panelzoo.cli.flags import OPEN_ENDED, data_flags, draw_flags, pairs, sampling_flags, settings_from
-from panelzoo.cli.output import csv_out, deliver, notes, open_run, show
+from panelzoo.cli.output import csv_out, deliver, notes, open_run, show, trust_flag
 
 if TYPE_CHECKING:
     from panelzoo import ShareRun
@@ -18,9 +18,10 @@ if TYPE_CHECKING:
 @click.option("--weeks", type=int, default=4, help="How far ahead. Default: 4.")
 @csv_out
 @draw_flags
-def forecast(folder: str, out: Path | None, **flags: Any) -> None:
+@trust_flag
+def forecast(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
     """Forecast shares, or each household's chance of buying. For given marketing, use `predict`."""
-    deliver(cast("ShareRun", open_run(folder)).forecast(**settings_from(flags)), out)
+    deliver(cast("ShareRun", open_run(folder, trust)).forecast(**settings_from(flags)), out)
 
 
 @click.command(context_settings=OPEN_ENDED)
@@ -34,7 +35,7 @@ def search(
     data: str, options: tuple[str, ...], out: Path | None, priors: tuple[str, ...], **flags: Any
 ) -> None:
     """Choose the lag order and restrictions of `attraction` for one market."""
-    from panelzoo.writing import write_text
+    from panelzoo.writing import as_path, write_text
 
     result = panelzoo.search(data, priors=pairs(priors, "--prior"), **settings_from(flags, options))
     notes(result.notes)
@@ -43,7 +44,7 @@ def search(
         click.echo()
     click.echo(result.toml())
     if out:
-        write_text(out, result.toml())
+        write_text(as_path(out), result.toml())
         click.echo(f"Fit it with: panelzoo fit attraction {data} --config {out} --out DIR")
 
 

@@ -80,6 +80,11 @@ PAPER_PRIORS = Priors(beta_sd=1.0)
 PAPER_OPTIONS = Options(tastes="none", mix_weights="fitted")
 
 
+def _effects(data: TimingData, name: str, mean: float | list[float], sd: float | list[float]) -> Tensor:
+    """One for each covariate of the calendar, if there is a calendar."""
+    return pm.Normal(f"{name}_standardised", mean, sd, dims="x") if "x" in data.coords else pt.zeros(0)
+
+
 def _tastes(data: TimingData, priors: Priors, kind: str) -> Tensor:
     """(obs, brand), and zero on average, so that the intercepts stay those of the whole population."""
     histories = data.histories()
@@ -106,7 +111,7 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
         intercept = population.normal(
             "intercept", priors.intercept_mean, priors.intercept_sd, "nonbase_brand"
         )
-        beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
+        beta = _effects(data, "beta", priors.beta_mean, priors.beta_sd)
         preferences = (intercept.own @ data.to_all_brands)[household]
         if options.tastes != "none":
             preferences += _tastes(data, priors, options.tastes)
@@ -135,7 +140,7 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
             kappa = pm.Normal("inclusive_value", 0.0, priors.inclusive_value_sd)
             index, gamma = level + kappa * value, kappa * beta
         else:
-            gamma = pm.Normal("short_run_standardised", priors.short_run_mean, priors.short_run_sd, dims="x")
+            gamma = _effects(data, "short_run", priors.short_run_mean, priors.short_run_sd)
             by_brand, preference = (
                 level[:, None] + (periods.marketing * gamma).sum(axis=2),
                 log_preference(utility),
@@ -156,9 +161,10 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
             DiscretePurchase("purchase", utility, index, periods.end, **observed)
 
         # The same parameters in the units of the data. Nothing carries over, so the two runs are one.
-        pm.Deterministic("beta", beta / data.x_scale, dims="x")
-        pm.Deterministic("short_run", gamma / data.x_scale, dims="x")
-        pm.Deterministic("long_run", gamma / data.x_scale, dims="x")
+        if "x" in data.coords:
+            pm.Deterministic("beta", beta / data.x_scale, dims="x")
+            pm.Deterministic("short_run", gamma / data.x_scale, dims="x")
+            pm.Deterministic("long_run", gamma / data.x_scale, dims="x")
         pm.Deterministic("carryover", pt.zeros(()))
         population.record("intercept", intercept.population.copy(), "nonbase_brand")
         population.record("timing_intercept", timing_intercept.population.copy())

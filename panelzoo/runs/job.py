@@ -1,6 +1,7 @@
 """Sampling one specification on one panel, afresh or on from an earlier run."""
 
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.panels import with_notes
-from panelzoo.errors import InputError
+from panelzoo.errors import FailedWrite, InputError
 from panelzoo.inference import paths
 from panelzoo.inference.density import Density
 from panelzoo.inference.draw_sets import whole_draws
@@ -183,13 +184,25 @@ class Job:
                         f"Preparing {self.specification.model.name}; the first compilation takes about a minute."
                     )
                     run = self._with_best_sampler(reporter, saver)
-                if saver and (run is not self.earlier or not (saver.folder / "summary.csv").exists()):
-                    saver.save(run)  # first, so that nothing after it can lose the draws
-                if saver and report and not (saver.folder / "report.html").exists():
-                    reporter.say("Scoring and writing the report.")
-                    run.report()
+                if saver:
+                    self._keep(run, saver, report)
             except (KeyboardInterrupt, OSError) as error:
-                if saver and saver.own:
-                    error.add_note(f"The draws saved so far are in {folder}. Carry on with --resume.")
+                if saver and (where := saver.where()):
+                    error.add_note(where)
                 raise
         return run
+
+    def _keep(self, run: Run, saver: Saver, report: bool) -> None:
+        """The draws go first, so that nothing after them can lose them. A failed write does not cost the run."""
+        if run is not self.earlier or not (saver.folder / "summary.csv").exists():
+            run.failed_write = saver.secure(run)
+        if report and not run.failed_write and not (saver.folder / "report.html").exists():
+            saver.reporter.say("Scoring and writing the report.")
+            try:
+                run.report()
+            except OSError as error:
+                run.failed_write = (
+                    f"Cannot write the report: {error.strerror or error}. The draws are safe in {run.folder}"
+                )
+        if run.failed_write:
+            warnings.warn(run.failed_write, FailedWrite, stacklevel=4)

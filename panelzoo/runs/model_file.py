@@ -1,6 +1,7 @@
 """What a model file defines, and what comes with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import field, make_dataclass
 from pathlib import Path
 from traceback import extract_tb
 from typing import Any, Protocol
@@ -10,6 +11,7 @@ import pymc as pm
 from panelzoo.catalogue import Entry
 from panelzoo.errors import InputError
 from panelzoo.runs.family import Family, SectionMaker
+from panelzoo.settings import names_of
 
 
 class ModelModule(Protocol):
@@ -20,6 +22,28 @@ class ModelModule(Protocol):
     Options: type
 
     def build(self, data: Any, priors: Any, options: Any, /) -> pm.Model: ...
+
+
+class Unexecuted:
+    """Stands for a model file that is not trusted: it has the settings that the run saved, and builds nothing."""
+
+    def __init__(self, filename: str, priors: Iterable[str], options: Iterable[str]) -> None:
+        self.__file__ = filename
+        self.Priors, self.Options = (
+            make_dataclass(
+                kind, [(name, Any, field(default=None)) for name in names if name.isidentifier()], frozen=True
+            )
+            for kind, names in (("Priors", priors), ("Options", options))
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unexecuted, (self.__file__, names_of(self.Priors), names_of(self.Options))
+
+    def build(self, data: Any, priors: Any, options: Any, /) -> pm.Model:
+        raise InputError(
+            f"That needs the model's graph, and {self.__file__} was not executed. If you trust that file, open the "
+            "run without --no-trust."
+        )
 
 
 class LoadedModel(Protocol):

@@ -27,6 +27,8 @@ from panelzoo.reports import page, run_sections
 from panelzoo.reports.tables import to_csv
 from panelzoo.runs import storage
 from panelzoo.runs.family import Family
+from panelzoo.runs.locking import sole_writer
+from panelzoo.runs.model_file import Unexecuted
 from panelzoo.runs.questions import FORWARDS, ListsOwnQuestions, offered, question
 from panelzoo.runs.record import Record
 from panelzoo.runs.specification import Specification
@@ -41,6 +43,9 @@ class FileSettings(TypedDict, total=False):
 
     columns: Mapping[str, str]
     calendar: Source
+    traits: Source
+    sheet: str
+    choice_codes: Mapping[str, str] | Mapping[int, str]
     censor_date: str
     same_day: Literal["merge", "keep", "error"]
     encoding: str
@@ -58,10 +63,23 @@ class Run(metaclass=ListsOwnQuestions):
     sampling: Sampling
     record: Record = field(default_factory=Record)
     folder: Path | None = None
+    failed_write: str | None = field(
+        default=None, init=False
+    )  # what `fit` could not save, and where the draws are
 
     def __post_init__(self) -> None:
         if type(self).__module__.startswith("panelzoo."):  # a researcher's own subclass stays
             self.__class__ = self.family.FamilyRun
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Graphs and compiled code are left out of a pickle or a copy, and made again when needed."""
+        cached = {
+            name
+            for kind in type(self).__mro__
+            for name, own in vars(kind).items()
+            if isinstance(own, cached_property)
+        }
+        return {name: value for name, value in vars(self).items() if name == "scores" or name not in cached}
 
     def __dir__(self) -> list[str]:
         return offered(type(self), super().__dir__())
@@ -143,14 +161,24 @@ class Run(metaclass=ListsOwnQuestions):
         return self.prior_check.table.copy()
 
     @property
+    def is_trusted(self) -> bool:
+        """False if it was opened without executing its model file, which leaves its draws, summary and scores."""
+        return not isinstance(self.specification.model.module, Unexecuted)
+
+    @property
     def is_scored(self) -> bool:
         return "scores" in vars(self) or bool(self.folder and (self.folder / "scores.nc").exists())
 
     @property
     def warnings(self) -> list[str]:
         """Every doubt about this run, as sentences that say what is wrong and what to try."""
-        found = [str(self.verdict)] * (not self.verdict.converged) + self.family.doubts(self)
-        found += self.prior_warnings
+        found = [str(self.verdict)] * (not self.verdict.converged) + list(filter(None, [self.failed_write]))
+        if not self.is_trusted:
+            return [
+                *found,
+                "The model file was not executed, so the checks that need its graph were not made.",
+            ]
+        found += self.family.doubts(self) + self.prior_warnings
         used = [name for name in names_of(self.specification.priors) if name in self._priors_read]
         found += self.specification.unused_priors(used) + self.prior_check.warnings(self.name, used)
         # Scoring is costly, so the predictive checks count only once it has been done.
@@ -211,36 +239,56 @@ class Run(metaclass=ListsOwnQuestions):
 
     def save(self, folder: Folder, overwrite: bool = False) -> Path:
         """Save the draws, data and settings. `report` adds the scores, tables and report."""
-        folder = Path(folder)
+        folder = writing.as_path(folder)
         storage.check_destination(folder, overwrite)
         if FIRST_DENSITY not in self.tree["posterior"].attrs:
             _ = self.model  # records the density by which the graph is recognised later
-        with writing.replacing_folder(folder) as draft:
+        with sole_writer(folder), writing.replacing_folder(folder, storage.OWN_FILES) as draft:
             storage.write_netcdf(draft / "panel.nc", self.panel)
             writing.write_text(draft / "model.py", self.specification.model.source)
             self._write_draws(draft)
-        self.folder = folder
+            storage.check_destination(folder, overwrite)  # something may have appeared there meanwhile
+        self.folder, self.failed_write = folder, None
         return folder
+
+    def _require_own(self, folder: Path) -> None:
+        """Another fit may have taken the folder since this run was opened."""
+        saved = storage.read_manifest(folder)
+        own = self.specification.manifest()
+        same = saved["model"] == own["model"] and all(
+            storage.alike(value, own[part].get(name))
+            for part in ("priors", "options")
+            for name, value in saved[part].items()
+        )
+        hashes = saved["record"].get("data_hash", {})
+        if not same or any(
+            hashes.get(part, value) != value for part, value in self.record.get("data_hash", {}).items()
+        ):
+            raise InputError(f"{folder} now holds another run. Save this one elsewhere.")
 
     def update(self, folder: Path) -> None:
         """Put these draws in the place of this run's earlier ones, and drop what was derived from those."""
-        storage.remove_derived(folder)
-        self._write_draws(folder)
+        with sole_writer(folder):
+            self._require_own(folder)
+            storage.remove_derived(folder)
+            self._write_draws(folder)
         self.folder = folder
 
     def report(self, folder: Folder | None = None) -> Path:
         """Write `report.html` and `tables/`, by default into the run's own folder."""
-        if self.folder and not (self.folder / "scores.nc").exists() and folder is None:
-            storage.write_netcdf(self.folder / "scores.nc", self.scores)
         if (destination := folder or self.folder) is None:
             raise InputError("This run has not been saved. Give the report a folder.")
-        return write_report(self, Path(destination))
+        with sole_writer(destination := writing.as_path(destination)):
+            if not self.is_trusted:
+                return _write_summary_page(self, destination)
+            if folder is None and not (destination / "scores.nc").exists():
+                self._require_own(destination)
+                storage.write_netcdf(destination / "scores.nc", self.scores)
+            return write_report(self, destination)
 
 
-for (
-    _name,
-    _forward,
-) in FORWARDS.items():  # set here, so that a type checker allows them on the right kinds only
+# Set here, so that a type checker allows them on the right kinds only.
+for _name, _forward in FORWARDS.items():
     setattr(Run, _name, _forward)
 
 
@@ -254,6 +302,19 @@ def _settings_of(run: Run) -> dict[str, Mapping[str, Any]]:
         "Seconds": {name: round(cast(float, seconds), 1) for name, seconds in record["seconds"].items()},
         "Versions": record["versions"],
     }
+
+
+def _write_summary_page(run: Run, folder: Path) -> Path:
+    """What needs no graph. It does not take the place of a full report."""
+    with page.style():
+        sections = [run_sections.scores(run.scores)] if run.is_scored else []
+        sections.append(
+            run_sections.posterior(run.tree, run.chains, population(run.posterior), run.summary())
+        )
+        sections.append(run_sections.settings(_settings_of(run), run.warnings[-1]))
+        return page.write_page(
+            folder / "summary.html", run.name, str(run.verdict), run.verdict.converged, sections
+        )
 
 
 def write_report(run: Run, folder: Path) -> Path:

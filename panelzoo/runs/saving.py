@@ -1,27 +1,31 @@
-"""Keeping a run's folder whole and current while the chains run."""
+"""Keeping a run's folder whole and current while the chains run, and its draws safe when that fails."""
 
+import shutil
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+from panelzoo.errors import InputError
 from panelzoo.inference.progress import Reporter
 from panelzoo.runs.run import Run
+from panelzoo.writing import LONGEST_STEM, as_path
 
 _OVERHEAD = 0.05  # the share of the time that saving may take
+
+
+def _reason(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or str(error).partition(". ")[0]).rstrip(".")
 
 
 class Saver:
     """`own` says that the folder already holds this run's earlier draws."""
 
     def __init__(self, folder: Path, overwrite: bool, own: bool, seconds: float, reporter: Reporter) -> None:
-        self.folder, self.overwrite, self.own, self.seconds, self.reporter = (
-            folder,
-            overwrite,
-            own,
-            seconds,
-            reporter,
-        )
+        self.folder, self.overwrite, self.own = folder, overwrite, own
+        self.seconds, self.reporter = seconds, reporter
         self.due, self.warned = time.monotonic() + seconds, False
+        self.refuge: Path | None = None  # holds the draws while the folder cannot
 
     def _identity(self) -> int | None:
         return self.folder.stat().st_ino if self.folder.exists() else None
@@ -38,18 +42,58 @@ class Saver:
                 self.own = self._identity() != before
                 raise
 
+    def _take_refuge(self, run: Run) -> bool:
+        """Save beside the folder, or else in the working, home or temporary folder. A refuge keeps its path."""
+        earlier = [self.refuge.parent] if self.refuge else []
+        for place in (*earlier, self.folder.absolute().parent, Path(), as_path("~"), None):
+            refuge = None
+            try:
+                if self.refuge and place == self.refuge.parent:
+                    run.update(self.refuge)
+                    return True
+                refuge = Path(
+                    tempfile.mkdtemp(prefix=f"{self.folder.name[:LONGEST_STEM]}-rescued-", dir=place)
+                ).absolute()
+                self._move_refuge(run.save(refuge))
+                return True
+            except (OSError, InputError):
+                if refuge:
+                    shutil.rmtree(refuge, ignore_errors=True)
+        return False
+
+    def _move_refuge(self, refuge: Path | None) -> None:
+        if self.refuge:
+            shutil.rmtree(self.refuge, ignore_errors=True)
+        self.refuge = refuge
+
+    def where(self) -> str | None:
+        """Where the latest draws on disk are, and how to go on from them."""
+        if self.refuge:
+            return (
+                f"The draws saved so far are in {self.refuge}. Carry on with: panelzoo extend {self.refuge}"
+            )
+        return f"The draws saved so far are in {self.folder}. Carry on with --resume." if self.own else None
+
+    def secure(self, run: Run) -> str | None:
+        """Save the run somewhere. Unless that is in its own folder, returns what went wrong and where it is."""
+        try:
+            self.save(run)
+        except (OSError, InputError) as error:
+            problem = f"Cannot save to {self.folder}: {_reason(error)}."
+            if self._take_refuge(run):
+                return f"{problem} The draws are safe in {self.refuge}"
+            run.folder = None
+            return f"{problem} No other place took the latest draws either. {self.where() or ''}".strip()
+        self._move_refuge(None)
+        return None
+
     def checkpoint(self, so_far: Callable[[], Run | None], now: bool = False) -> None:
         """A failure is no reason to stop sampling: the draws are in memory, and a later save may work."""
         began = time.monotonic()
         if not (now or began >= self.due) or (run := so_far()) is None:
             return
-        try:
-            self.save(run)
-        except OSError as error:
-            if not self.warned:
-                self.reporter.say(
-                    f"Warning: cannot save to {self.folder}: {error.strerror or error}. Sampling goes on."
-                )
+        if (problem := self.secure(run)) and not self.warned:
+            self.reporter.say(f"Warning: {problem}\nSampling goes on.")
             self.warned = True
         self.due = time.monotonic() + (
             self.seconds and max(self.seconds, (time.monotonic() - began) / _OVERHEAD)

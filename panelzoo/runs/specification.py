@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -38,6 +37,10 @@ class Specification:
             make(model.family.Reading, manifest["reading"]),
             make(model.family.Design, manifest["design"]),
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model file's classes cannot be imported by name, so it is pickled as it is saved."""
+        return Specification.of, (self.manifest(), self.model)
 
     def manifest(self) -> dict[str, Any]:
         parts = {part: asdict(getattr(self, part)) for part in ("priors", "options", "reading", "design")}
@@ -75,7 +78,7 @@ def specify(
     sampling, reading, options = share_out(settings, Sampling, model.family.Reading, model.module.Options)
     panel, design = model.family.load(data, reading, options)
     # A table given as a setting is in the panel by now, and has no place in the run's manifest.
-    tables = [name for name, value in vars(reading).items() if isinstance(value, pd.DataFrame)]
+    tables = [name for name in ("calendar", "traits") if not isinstance(getattr(reading, name, ""), str)]
     return (
         Specification(model, chosen, options, replace(reading, **dict.fromkeys(tables)), design),
         panel,

@@ -18,6 +18,16 @@ from panelzoo.writing import replacing_file
 
 FORMAT_VERSION = 3  # each format only adds; `Specification.of` fills in what an older run lacks
 MANIFEST = "run.json"
+_DERIVED = (
+    "scores.nc",
+    "report.html",
+    "summary.html",
+    "summary.csv",
+    "tables/*.csv",
+    "tables/*.tex",
+    ".*.partial-*",
+)
+OWN_FILES = (MANIFEST, "model.py", "panel.nc", "posterior.nc", *_DERIVED)
 _PACKAGES = ("panelzoo", "pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas", "xarray")
 
 
@@ -52,9 +62,7 @@ def alike(saved: Any, value: Any) -> bool:
 
 def remove_derived(folder: Path) -> None:
     """Remove what was computed from a run's draws, and the drafts that a killed save left behind."""
-    for name in ("scores.nc", "report.html", "summary.csv"):
-        (folder / name).unlink(missing_ok=True)
-    for path in [*folder.glob("tables/*.csv"), *folder.glob("tables/*.tex"), *folder.glob(".*.partial-*")]:
+    for path in [path for pattern in _DERIVED for path in folder.glob(pattern)]:
         path.unlink()
 
 

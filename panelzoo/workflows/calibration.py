@@ -17,11 +17,12 @@ from panelzoo.reports.calibration import write_calibration_report
 from panelzoo.runs import storage
 from panelzoo.runs.family import Data
 from panelzoo.runs.job import Job
+from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.run import Folder
 from panelzoo.settings import read_config
 from panelzoo.workflows.fitting import Model, prepare
 from panelzoo.workflows.replications import ENOUGH_ESS, Replications
-from panelzoo.writing import write_text
+from panelzoo.writing import as_path, write_text
 
 _SAVED, _FEWEST = "calibration.json", 10
 
@@ -114,18 +115,19 @@ def calibrate(
     if min(sampling.draws or RANKS, sampling.max_draws) < RANKS:
         raise InputError(f"Calibration needs --draws and --max-draws of at least {RANKS}.")
     job, reporter = Job(specification, panel, replace(sampling, household_thin=1)), Reporter(progress)
-    identity, folder = _identity(job), None if out is None else Path(out)
-    rows = _earlier(folder, identity, resume, overwrite) if folder else []
+    identity, folder = _identity(job), None if out is None else as_path(out)
+    with sole_writer(folder):
+        rows = _earlier(folder, identity, resume, overwrite) if folder else []
 
-    if len(rows) < replications:
-        with threadpool_limits(1), reporter.bar("Replications", replications) as show:
-            fitter = Replications(job, reporter)
-            for number, truth in zip(range(replications), fitter.truths(), strict=False):
-                if number == len(rows):
-                    rows.append(fitter.ranks(truth, np.random.default_rng([sampling.seed, number])))
-                    if folder:
-                        _save(folder, identity, rows)
-                show(number + 1)
+        if len(rows) < replications:
+            with threadpool_limits(1), reporter.bar("Replications", replications) as show:
+                fitter = Replications(job, reporter)
+                for number, truth in zip(range(replications), fitter.truths(), strict=False):
+                    if number == len(rows):
+                        rows.append(fitter.ranks(truth, np.random.default_rng([sampling.seed, number])))
+                        if folder:
+                            _save(folder, identity, rows)
+                    show(number + 1)
 
     fits = pd.DataFrame(rows[:replications]).rename_axis("replication")
     ranks = fits.drop(columns=["ess", "divergences"]).dropna(axis=1, how="all")

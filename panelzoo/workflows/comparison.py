@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import combinations
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,13 +14,14 @@ from panelzoo.reports.page import Section, TableBlock, write_page
 from panelzoo.reports.run_sections import SCORES_EXPLAINED
 from panelzoo.runs.run import Run
 from panelzoo.workflows.loading import load_run
+from panelzoo.writing import as_path
 
 Comparable = Run | str | PathLike[str]
 
 
-def _named(runs: Sequence[Comparable] | Mapping[str, Comparable]) -> dict[str, Run]:
+def _named(runs: Sequence[Comparable] | Mapping[str, Comparable], trust: bool) -> dict[str, Run]:
     opened = [
-        run if isinstance(run, Run) else load_run(run)
+        run if isinstance(run, Run) else load_run(run, trust=trust)
         for run in (runs.values() if isinstance(runs, Mapping) else runs)
     ]
     candidates = [
@@ -56,14 +56,16 @@ def margin(ranked: pd.DataFrame) -> str:
 def compare(
     *runs: Comparable | Sequence[Comparable] | Mapping[str, Comparable],
     out: str | PathLike[str] | None = None,
+    trust: bool = True,
 ) -> pd.DataFrame:
     """Each score of each run, and its difference from the best run, indexed by (score, run).
 
     The best run has the highest hold-out log score, or without a hold-out sample the highest `elpd_loo`.
     Warnings are in `attrs["notes"]`. With `out`, the table is also saved there as HTML, CSV and LaTeX.
+    `trust` is as in `load_run`.
     """
     given = runs[0] if len(runs) == 1 and isinstance(runs[0], list | tuple | Mapping) else runs
-    named = _named(given)  # type: ignore[arg-type]
+    named = _named(given, trust)  # type: ignore[arg-type]
     if len(named) < 2:
         raise InputError("Give at least two runs to compare.")
     refuse_different_data({label: run.record["data_hash"] for label, run in named.items()})
@@ -125,6 +127,6 @@ def compare(
         ]
         section = Section("Scores", blocks, notes)
         table.attrs["report"] = write_page(
-            Path(out) / "comparison.html", "Model comparison", conclusion, converged, [section]
+            as_path(out) / "comparison.html", "Model comparison", conclusion, converged, [section]
         )
     return table

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass, replace
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pymc as pm
@@ -18,11 +17,13 @@ from panelzoo.registry import find_model
 from panelzoo.runs import storage
 from panelzoo.runs.family import Data
 from panelzoo.runs.job import Job
+from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.model_file import LoadedModel
 from panelzoo.runs.run import Folder, Run
 from panelzoo.runs.specification import Specification, specify
 from panelzoo.settings import make, read_config
 from panelzoo.workflows.loading import load_run
+from panelzoo.writing import as_path
 
 Model = str | PathLike[str]
 
@@ -106,29 +107,15 @@ def build_model(model: Model, data: Data, **settings: Any) -> pm.Model:
     return specification.graph(specification.model.family.fitted(panel, specification.options))[1]
 
 
-def check(model: Model, data: Data, **settings: Any) -> list[str]:
-    """Raise what `fit` would raise before sampling; otherwise describe the data as read."""
-    job = Job(*prepare(model, data, **settings))
-    job.estimate.require(job.settings, None)
-    dims = ", ".join(f"{length:,} {dim}" for dim, length in job.panel.sizes.items())
-    return [
-        *(f"Note: {note}" for note in notes_of(job.panel)),
-        str(job.estimate),
-        f"Ready to fit {job.specification.model.name}: {dims}; {job.density.size:,} parameters.",
-        f"Data hash: {storage.digest(list(job.record['data_hash'].values()))[:16]}",
-    ]
-
-
 def earlier_run(out: Folder | None, overwrite: bool, resume: bool, until_converged: Any) -> Run | None:
     """The run in `out` to go on from, if any. Raises if `out` cannot be written."""
     if resume and (overwrite or out is None):
         raise InputError("--resume goes on with the run in --out, and not together with --overwrite.")
     if out is None:
         return None
-    going_on = (
-        (resume or bool(until_converged)) and not overwrite and (Path(out) / storage.MANIFEST).is_file()
-    )
-    storage.check_destination(Path(out), overwrite or going_on)
+    folder = as_path(out)
+    going_on = (resume or bool(until_converged)) and not overwrite and (folder / storage.MANIFEST).is_file()
+    storage.check_destination(folder, overwrite or going_on)
     return load_run(out) if going_on else None
 
 
@@ -171,16 +158,16 @@ def fit(
     to sample (`chains`, `draws`, `tune`, `seed`, ...) and the model's own options. They and `priors`
     override the TOML file `config`. `paper=True` takes the source's priors and its treatment of first
     purchases as the defaults. With `out`, the draws are saved there as they come, and then the report.
-    `resume` goes on with the run there, whose settings are then the defaults.
+    `resume` goes on with the run there, whose settings are then the defaults. If `out` fails, the draws are
+    saved elsewhere, and a warning says where.
     """
-    reporter, earlier = (
-        Reporter(progress),
-        earlier_run(out, overwrite, resume, settings.get("until_converged")),
-    )
-    job = Job(*prepare(model, data, priors, config, earlier, **settings), earlier)
-    for note in notes_of(job.panel):
-        reporter.say(f"Note: {note}")
-    return job.run(reporter, None if out is None else Path(out), overwrite, report)
+    reporter, folder = Reporter(progress), None if out is None else as_path(out)
+    with sole_writer(folder):
+        earlier = earlier_run(folder, overwrite, resume, settings.get("until_converged"))
+        job = Job(*prepare(model, data, priors, config, earlier, **settings), earlier)
+        for note in notes_of(job.panel):
+            reporter.say(f"Note: {note}")
+        return job.run(reporter, folder, overwrite, report)
 
 
 @overload
@@ -189,8 +176,8 @@ def extend[R: Run](run: R, *, report: bool = ..., progress: bool = ..., **settin
 def extend(run: Folder, *, report: bool = ..., progress: bool = ..., **settings: Any) -> Run: ...
 def extend(run: Run | Folder, *, report: bool = True, progress: bool = True, **settings: Any) -> Run:
     """Go on sampling a run, on its own data and in its folder: to `draws` per chain in all, or `until_converged`."""
-    earlier = run if isinstance(run, Run) else load_run(run)
-    sampling = make(Sampling, asdict(earlier.sampling) | settings)
-    return Job(earlier.specification, earlier.panel, sampling, earlier).run(
-        Reporter(progress), earlier.folder, report=report
-    )
+    with sole_writer(run.folder if isinstance(run, Run) else as_path(run) if as_path(run).is_dir() else None):
+        earlier = run if isinstance(run, Run) else load_run(run)
+        sampling = make(Sampling, asdict(earlier.sampling) | settings)
+        job = Job(earlier.specification, earlier.panel, sampling, earlier)
+        return job.run(Reporter(progress), earlier.folder, report=report)

@@ -1,8 +1,7 @@
 """Fitting several variants of one model to the same data, and comparing them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -15,12 +14,16 @@ from panelzoo.runs.run import Folder
 from panelzoo.settings import read_config
 from panelzoo.workflows.comparison import compare
 from panelzoo.workflows.fitting import Model, earlier_run, fit, prepare
+from panelzoo.writing import as_path
 
 _ONLY_FOR_FIT = ("overwrite", "resume", "report", "progress")
 
 
 def _grid(vary: Mapping[str, Sequence[Any] | str]) -> dict[str, dict[str, Any]]:
-    lists = {name.replace("-", "_"): v.split(",") if isinstance(v, str) else v for name, v in vary.items()}
+    lists = {
+        name.replace("-", "_"): v.split(",") if isinstance(v, str) else v if isinstance(v, Iterable) else [v]
+        for name, v in vary.items()
+    }
     cells = [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
     return {"_".join(f"{name}-{value}" for name, value in cell.items()): cell for cell in cells}
 
@@ -51,7 +54,7 @@ def compare_variants(
         or (settings.get("config") and "holdout" in read_config(settings["config"])[0])
     ):
         settings["holdout"] = file.entry.holdout
-    folders = {label: None if out is None else Path(out) / label for label in variants}
+    folders = {label: None if out is None else as_path(out) / label for label in variants}
     for label, folder in folders.items():  # fail before the first fit, not after it
         prepare(
             model, data, **{k: v for k, v in settings.items() if k not in _ONLY_FOR_FIT} | variants[label]

@@ -209,7 +209,7 @@ def test_files_are_read_with_the_calendar_beside_them(tmp_path):
         ({"calendar": CALENDAR.head(4)}, "at least two dates"),
         ({"calendar": CALENDAR.replace({"store": {"south": "North"}})}, "'North' looks like 'north'"),
         ({"calendar": CALENDAR.assign(brand=[*"aabbab", "<b>a</b>"])}, "row 7: '<b>a</b>' looks like 'a'"),
-        ({"calendar": None}, "--calendar"),
+        ({"calendar": None, "x": "price"}, "--calendar"),
         ({"censor_date": "2021-03-01"}, "outside.*2021-01-04 to 2021-01-31"),
         ({"censor_date": "soon"}, "YYYY-MM-DD"),
         ({"holdout": "date:2022-01-01"}, "holds out no spell"),

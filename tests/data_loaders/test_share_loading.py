@@ -115,6 +115,7 @@ def test_bad_settings(markets_table, model, settings, message):
         prepare(model, markets_table.assign(size=0.1), **{"x": "price"} | settings)
 
 
+@pytest.mark.validation
 def test_the_built_in_categories():
     _, panel, _ = prepare("attraction-ecm", "categories")
     assert panel.sizes["market"] >= 20 and panel.sizes["obs"] == 52 * panel.sizes["market"]

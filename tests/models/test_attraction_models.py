@@ -220,6 +220,7 @@ def test_the_posterior_does_not_depend_on_the_order_of_the_brands(markets_table)
 
 
 @pytest.mark.parametrize("holes", [False, pytest.param(True, marks=pytest.mark.validation)])
+@pytest.mark.validation
 def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(markets_table, holes):
     """Geweke's test, on a graph whose lagged shares are held fixed. With holes, under the default families."""
     priors = {

@@ -29,6 +29,7 @@ def test_same_seed_gives_the_same_draws_on_any_number_of_cores(small_table):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.validation
 def test_pymc_samples_and_predicts_from_the_graph(small_table):
     plain = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
     with panelzoo.build_model("responsiveness", small_table):

@@ -213,6 +213,7 @@ def test_a_run_of_format_1_can_be_extended(tmp_path):
     assert new.model.free_RVs
 
 
+@pytest.mark.validation
 def test_thinning_households_keeps_the_same_draws_and_all_of_the_populations(files, tmp_path):
     settings = FEW | {"draws": 14, "report": False}
     whole = panelzoo.fit("hierarchical-logit", files["data"], **settings)

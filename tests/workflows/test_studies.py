@@ -1,5 +1,6 @@
 """Studies, in this process and on a scheduler."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from distributed import Client, LocalCluster
 
 import panelzoo
 from panelzoo.cli import main
+from panelzoo.workflows.studies.runners import NoWorkers, Task, runner
 
 STUDY = """
 folds = 2
@@ -78,6 +80,7 @@ def test_finished_cells_are_skipped_and_changed_ones_are_not_replaced_unasked(fo
         panelzoo.study(copy / "grid.toml", workers=0)
 
 
+@pytest.mark.validation
 def test_a_study_survives_a_killed_worker_and_equals_the_serial_one(folder, serial, tmp_path):
     settings = {
         "host": "127.0.0.1",
@@ -143,3 +146,41 @@ def test_a_bad_study_is_refused_before_any_sampling(folder, old, new, message):
     with pytest.raises(panelzoo.InputError, match=message):
         panelzoo.study(folder / "bad.toml")
     assert not (folder / "bad").exists()
+
+
+def test_a_study_whose_workers_never_arrive_or_all_die_ends(folder, tmp_path):
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with LocalCluster(n_workers=0, protocol="tcp://", **settings) as cluster:
+        with pytest.raises(panelzoo.InputError, match=r"No worker .* for 0\.5 seconds"):
+            panelzoo.study(
+                folder / "grid.toml", out=tmp_path, scheduler=cluster.scheduler_address, patience=0.5
+            )
+        command = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            cluster.scheduler_address,
+            "--no-nanny",
+        ]
+        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        with subprocess.Popen(command, cwd=tmp_path), runner(cluster.scheduler_address, None, 0.5) as run:
+            cluster.wait_for_workers(1, timeout=120)
+            with pytest.raises(NoWorkers):
+                list(run([Task("fatal", os._exit, (1,))]))
+
+
+def test_a_script_without_a_main_guard_runs_once(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "from panelzoo.workflows.studies.runners import Task, runner\n"
+        "print('started')\n"
+        "with runner(None, 1, 60) as run:\n"
+        "    print(*run([Task('sum', sum, ([1, 2],))]))\n"
+    )
+    result = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=120
+    )
+    assert result.stdout == "started\n('sum', 3)\n", result.stderr

@@ -1,21 +1,38 @@
-"""Long and wide choice tables, each seen as a grid of occasions by brands."""
+"""What long and wide choice tables share: occasions, sorted by household and time."""
 
-from collections import defaultdict
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from panelzoo.data_loaders.files.cells import natural_key
 from panelzoo.data_loaders.files.table import Table, plain_name
+from panelzoo.data_loaders.files.times import join_year, label_places, starts_again, stated_places, unit_of
+from panelzoo.data_loaders.ids import facts_of, id_columns, spelt_as_fitted
 from panelzoo.data_loaders.panels import positions
-from panelzoo.errors import InputError, listing, unknown
+from panelzoo.errors import InputError
 
 NO_PURCHASE = "no purchase"
 UNKNOWN = -1  # the choice on an occasion that is to be predicted
 NOTHING = -2  # nothing was bought; the panel gives it the last position among the brands
 ROLES = ("household", "occasion", "brand", "chosen", "choice", "available", "date", "member")
-_NOTHING_WORDS = ("", "none", "no_purchase", "outside")
+AVAILABILITY = ("available", "availability", "avail", "av")
+_NOTHING_WORDS = (
+    "",
+    "none",
+    "no_purchase",
+    "outside",
+    "outside_good",
+    "no_choice",
+    "opt_out",
+    "optout",
+    "neither",
+)
+_EXACT_FLOATS = 2.0**53
+_PERSON = r"(?:hh|household|hhold|individual|indiv|person|respondent|resp|panell?ist|panel|customer|cust|subject|user)"
+NAMES_A_HOUSEHOLD = re.compile(rf"(?:.+\.)?(?:[ph]?id|{_PERSON}[._]?(?:id|no|nr|num|number|key|code)?)")
 
 
 def ordered(labels: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -24,36 +41,58 @@ def ordered(labels: np.ndarray) -> tuple[np.ndarray, list[str]]:
     return positions(labels, distinct), distinct
 
 
-class Layout:
-    """What both layouts share: occasions sorted by household and time.
+def means_nothing(label: str) -> bool:
+    return plain_name(label) in _NOTHING_WORDS
 
-    `occasion_of` maps table rows to occasions, and `first_row` occasions to table rows.
+
+class Layout:
+    """`occasion_of` maps table rows to occasions, and `first_row` occasions to table rows.
+
+    `like` is the fitted panel, where the table is to be predicted.
     """
 
     brands: list[str]
     available: np.ndarray  # (occasion, brand)
     choice: np.ndarray  # (occasion,): a position in `brands`, UNKNOWN or NOTHING
+    brand_column: str | None = None
+    outside_label: str | None = None  # of the alternative that stands for buying nothing
 
-    def __init__(self, table: Table, columns: Mapping[str, str], needs_occasion: bool) -> None:
-        self.table, self.columns = table, columns
-        household = table.labels(self.required("household"))
-        self.occasion_column = self.optional("occasion") or self.optional("date")
-        if self.occasion_column or needs_occasion:
+    def __init__(
+        self, table: Table, columns: Mapping[str, str], needs_occasion: bool, like: xr.Dataset | None = None
+    ) -> None:
+        self.table, self.columns, self.like = table, columns, like
+        self.occasion_column = self.optional("occasion") or self.optional("date") or self._week()
+        if needs_occasion:
             self.occasion_column = self.occasion_column or self.required("occasion")
+        self.household_column = self._household_column()
+        household = np.full(len(table), "", object)
+        if self.household_column:
+            household = spelt_as_fitted(table.labels(self.household_column), like, "household")
+        if self.occasion_column:
+            join_year(table, self.occasion_column, facts_of(like))
+            self._doubt_new_year(self.occasion_column, household)
+        if self.occasion_column:
             occasion = table.labels(self.occasion_column)
             order, self.order_kind = self._order(self.occasion_column)
+            rank = self._ranks(self.occasion_column, order, household)
         else:
-            table.notes.append("No occasion column: each household's rows are taken to be in time order.")
-            order = pd.Series(household).groupby(household).cumcount().to_numpy() + 1
+            order = rank = self._count_occasions(household)
             occasion, self.order_kind = order.astype(str), "label"
-        rank = np.unique(order, return_inverse=True)[1]
+        if not self.household_column:
+            table.notes.append("No household column: each occasion is taken to be another household's.")
+            household = self._own_households(occasion)
         key = ordered(household)[0] * (rank.max() + 1) + rank
         _, self.first_row, self.occasion_of = np.unique(key, return_index=True, return_inverse=True)
         self.household, self.occasion = household[self.first_row], occasion[self.first_row]
         self.order = order[self.first_row].astype(float)
+        self._doubt_years()
 
     def optional(self, role: str) -> str | None:
-        return self.required(role) if role in self.columns else self.table.find(role)
+        """Mapping a role to nothing says that no column plays it."""
+        if role in self.columns:
+            return self.required(role) if self.columns[role] else None
+        column = self.table.find(role)
+        return None if column in map(self.table.find, self.columns.values()) and role != "date" else column
 
     def required(self, role: str) -> str:
         return self.table.require(self.columns.get(role, role), role)
@@ -62,17 +101,99 @@ class Layout:
         """The column of choices, which data to predict on may lack."""
         return self.table.find(self.columns.get(role, role)) if fitted_brands else self.required(role)
 
+    def _week(self) -> str | None:
+        unused = self.like is not None and id_columns(self.like).get("occasion") is None
+        return None if unused or "occasion" in self.columns else self.table.find("week")
+
+    def _household_column(self) -> str | None:
+        if (column := self.optional("household")) or "household" in self.columns:
+            return column
+        if self.like is not None:
+            return None if id_columns(self.like).get("household", "") is None else self.required("household")
+        taken = {self.table.find(name) for name in self.columns.values()}
+        for column in self.table.columns:
+            if column not in taken and NAMES_A_HOUSEHOLD.fullmatch(plain_name(column)):
+                raise InputError(
+                    f"{self.table.name}: there is no column 'household'. If {column!r} or another one says who chose, "
+                    "pass --column household=NAME. If nobody chose twice, pass --column household= with no name."
+                )
+        return None
+
+    def _doubt_new_year(self, column: str, household: np.ndarray) -> None:
+        """Weeks that start again cannot order the rows, and do so only if they were named as the occasions."""
+        if self.household_column and starts_again(self.table, column, household):
+            named = "occasion" in self.columns
+            self.occasion_column = column if named else None
+            self.table.notes.append(
+                f"WARNING: {column!r} seems to start again at a new year, and occasions follow "
+                f"{'it all the same' if named else 'the order of the rows'}. Add a column `year`, or give dates."
+            )
+
+    def _doubt_years(self) -> None:
+        """A column `year` that was not joined to the occasions should at least agree with their order."""
+        year = self.table.find("year")
+        if year in self.table.unused() and self.occasion_column:
+            years = pd.Series(self.table.peek_numbers(str(year))[self.first_row])
+            if (years.groupby(self.household).diff() < 0).any():
+                self.table.notes.append(
+                    f"WARNING: in the order of {self.occasion_column!r}, some households go back a {year!r}. If the "
+                    "occasions start again each year, number them throughout."
+                )
+
+    def _count_occasions(self, household: np.ndarray) -> np.ndarray:
+        """Each row's occasion, from 1, in a table that does not name them."""
+        if self.household_column:
+            self.table.notes.append(
+                "No occasion column: each household's rows are taken to be in time order."
+            )
+        return pd.Series(household).groupby(household).cumcount().to_numpy() + 1
+
+    def _own_households(self, occasion: np.ndarray) -> np.ndarray:
+        """Labels that no new row can share with a fitted one by accident."""
+        return ("row " if self.like is None else "new row ") + self.table.frame.index.astype(str).to_numpy(
+            object
+        )
+
     def _order(self, column: str) -> tuple[np.ndarray, str]:
         table = self.table
-        if table.holds_dates(column):
-            return table.dates(column).astype("int64"), "date"
-        if table.holds_numbers(column):
-            return table.numbers(column), "number"
-        order, labels = ordered(table.labels(column))
-        table.notes.append(
-            f"Column {column!r} is text; occasions are taken in the order {listing(labels, 4)}."
-        )
-        return order, "label"
+        if (places := stated_places(table, column)) is not None:
+            return places, "label"
+        if self._is_dated(column):
+            return table.dates(column, unit_of(column)).astype("int64"), "date"
+        if table.holds_numbers(column) and np.abs(numbers := table.numbers(column)).max() < _EXACT_FLOATS:
+            return numbers, "number"
+        return label_places(table, column), "label"
+
+    def _is_dated(self, column: str) -> bool:
+        """Numbers are dates only under a header that says so: elsewhere 202301 may be a receipt's number."""
+        table, numeric = self.table, self.table.holds_numbers(column)
+        if numeric and self.like is not None and self.like.attrs.get("order_kind") == "number":
+            return False
+        if table.holds_dates(column) or column == self.optional("date"):
+            return True
+        periods = table.periods(column) if unit_of(column) or not numeric else None
+        return periods is not None and not np.isnat(periods[0]).any()
+
+    def _ranks(self, column: str, order: np.ndarray, household: np.ndarray) -> np.ndarray:
+        """Rows of one household and one rank are one occasion."""
+        if self.order_kind == "date":
+            order = order - self.table.offsets(column).astype("timedelta64[us]").astype("int64")
+        rank = np.unique(order, return_inverse=True)[1]
+        if column == self.optional("occasion") or not self.household_column:
+            return rank
+        # A date or a week may hold several occasions, which then keep the order of their rows.
+        earlier = self._earlier_on_the_day(household, rank)
+        if earlier.any():
+            if column == self.optional("date"):
+                twins = self.table.frame.astype(str).duplicated().to_numpy()
+                self.table.refuse(column, twins, "{} is listed twice for this household, in identical rows.")
+            self.table.notes.append(
+                f"{(earlier > 0).sum():,} row(s) share their {column!r}, and keep their order."
+            )
+        return np.unique(rank * (earlier.max() + 1) + earlier, return_inverse=True)[1]
+
+    def _earlier_on_the_day(self, household: np.ndarray, rank: np.ndarray) -> np.ndarray:
+        return pd.Series(rank).groupby([household, rank]).cumcount().to_numpy()
 
     def per_occasion(self, column: str, values: np.ndarray) -> np.ndarray:
         """One value per occasion, from a column that must not vary within occasions."""
@@ -81,13 +202,50 @@ class Layout:
         self.table.refuse(column, differs, "{} differs from the other rows of the same occasion.")
         return first
 
+    def dates(self) -> np.ndarray | None:
+        """Of the occasions, if the table has them."""
+        column = self.optional("date") or (self.occasion_column if self.order_kind == "date" else None)
+        return self.per_occasion(column, self.table.dates(column, unit_of(column))) if column else None
+
     def covariate_names(self, others: Sequence[str]) -> list[str]:
         """The numeric columns, apart from `others`, that vary over brands."""
         raise NotImplementedError
 
-    def covariate(self, name: str, unpriced: str | None = None) -> np.ndarray:
-        """(occasion, brand); zero where a brand is unavailable, and for the `unpriced` brand."""
+    def cells_of(self, name: str, unpriced: str | None) -> list[tuple[str, np.ndarray]]:
+        """The columns that hold a covariate, each with the rows in which it is needed."""
         raise NotImplementedError
+
+    def covariate(self, name: str, unpriced: str | None = None, level: str | None = None) -> np.ndarray:
+        """(occasion, brand); zero where a brand is unavailable, and for the `unpriced` brand.
+
+        With a `level`, it is one where the cell holds that.
+        """
+        raise NotImplementedError
+
+    def _values(self, column: str, needed: np.ndarray, level: str | None) -> np.ndarray:
+        values = (
+            self.table.numbers(column, needed=needed) if level is None else self.table.ids(column) == level
+        )
+        return np.where(needed, values, 0.0)
+
+    def _refuse_outside_values(self, column: str, rows: np.ndarray | bool) -> None:
+        numbers = self.table.numbers(column, needed=False)
+        self.table.refuse(
+            column,
+            rows & np.isfinite(numbers) & (numbers != 0),
+            f"{{}} is given for {self.outside_label!r}, but the outside good has no covariates. Empty those cells, "
+            "or drop --outside-good to fit it as a brand.",
+        )
+
+    def id_columns(self) -> dict[str, str | None]:
+        year = self.table.find("year") if self.occasion_column and unit_of(self.occasion_column) else None
+        return {"household": self.household_column, "occasion": self.occasion_column} | (
+            {"year": year} if year else {}
+        )
+
+    def source_rows(self, width: int) -> np.ndarray:
+        """(occasion, `width` alternatives): the number of each one's row in the table, or 0."""
+        return np.repeat(self.table.frame.index.to_numpy()[self.first_row, None], width, axis=1)
 
     def quantity(self, column: str) -> np.ndarray:
         """The amount bought on each occasion, read from the row of the purchase."""
@@ -98,166 +256,3 @@ class Layout:
 
     def purchase_rows(self) -> np.ndarray:
         return self.choice[self.occasion_of] >= 0
-
-
-class LongLayout(Layout):
-    """One row per occasion and brand."""
-
-    def __init__(
-        self, table: Table, columns: Mapping[str, str], brands: Sequence[str] | None, outside_good: bool
-    ) -> None:
-        super().__init__(table, columns, needs_occasion=True)
-        column = self.required("brand")
-        labels = table.names(column)
-        self.brands = list(brands or ordered(labels)[1])
-        self.brand_of = positions(labels, self.brands)
-        table.refuse(column, self.brand_of < 0, f"{{}} is not a fitted brand ({listing(self.brands, 15)}).")
-        repeated = pd.Series(self.occasion_of * len(self.brands) + self.brand_of).duplicated().to_numpy()
-        table.refuse(column, repeated, "{} is listed twice for this household and occasion.")
-
-        flag = self.optional("available")
-        self.on_shelf = table.flags(flag) if flag else np.ones(len(table), bool)
-        self.available = self._grid(self.on_shelf)
-        if absent := self.available.size - len(table):
-            table.notes.append(
-                f"{absent:,} brand row(s) are absent from their occasion: taken as unavailable."
-            )
-        chosen = self.outcome("chosen", brands)
-        self.choice = np.full(len(self.first_row), UNKNOWN)
-        if chosen:
-            self._read_choices(chosen, outside_good, may_be_blank=brands is not None)
-
-    def purchase_rows(self) -> np.ndarray:
-        return self.choice[self.occasion_of] == self.brand_of
-
-    def _grid(self, values: np.ndarray) -> np.ndarray:
-        grid = np.zeros((len(self.first_row), len(self.brands)), values.dtype)
-        grid[self.occasion_of, self.brand_of] = values
-        return grid
-
-    def _read_choices(self, column: str, outside_good: bool, may_be_blank: bool) -> None:
-        table = self.table
-        stated = self._grid(~table.blanks(column)).any(axis=1) | (not may_be_blank)
-        chosen = table.flags(column, needed=stated[self.occasion_of] & self.on_shelf)
-        count = self._grid(chosen).sum(axis=1)
-        several = chosen & (count > 1)[self.occasion_of]
-        table.refuse(column, several, "more than one brand is chosen. Split the occasion or keep one.")
-        table.refuse(column, chosen & ~self.on_shelf, "the chosen brand is marked unavailable.")
-        nothing = stated & (count == 0)
-        if not outside_good:
-            problem = "no brand is chosen on this occasion. If it is a no-purchase, pass --outside-good."
-            table.refuse(column, nothing[self.occasion_of], problem)
-        self.choice[nothing] = NOTHING
-        self.choice[self.occasion_of[chosen]] = self.brand_of[chosen]
-
-    def covariate_names(self, others: Sequence[str]) -> list[str]:
-        table, names = self.table, []
-        for column in table.unused():
-            if column not in others and table.holds_numbers(column):
-                texts = table.peek(column)
-                if (texts != texts[self.first_row][self.occasion_of]).any():
-                    names.append(column)
-        return names
-
-    def covariate(self, name: str, unpriced: str | None = None) -> np.ndarray:
-        needed = self.on_shelf & (np.array(self.brands) != unpriced)[self.brand_of]
-        return self._grid(np.where(needed, self.table.numbers(self.table.require(name), needed=needed), 0.0))
-
-
-def _split_header(header: str, brands: Sequence[str]) -> tuple[str, str] | None:
-    """'Price.Store Brand' as ('price', 'store brand'), for the longest brand that ends it."""
-    plain = plain_name(header)
-    matches = [b for b in brands if plain.endswith(("." + plain_name(b), "_" + plain_name(b)))]
-    if not matches:
-        return None
-    brand = max(matches, key=lambda b: (len(b), header.endswith(b)))
-    return plain[: -len(plain_name(brand)) - 1].rstrip("._"), brand
-
-
-class WideLayout(Layout):
-    """One row per occasion, with columns such as `price.nabisco` or `price_nabisco`."""
-
-    def __init__(
-        self,
-        table: Table,
-        columns: Mapping[str, str],
-        brands: Sequence[str] | None,
-        outside_good: bool,
-        others: Sequence[str],
-        unpriced: str | None = None,
-    ) -> None:
-        super().__init__(table, columns, needs_occasion=False)
-        if self.occasion_column:
-            repeated = pd.Series(self.occasion_of).duplicated().to_numpy()
-            table.refuse(self.occasion_column, repeated, "{} is listed twice for this household.")
-        column = self.outcome("choice", brands)
-        labels = table.texts(column) if column else np.full(len(table), "", object)
-        distinct = [label for label in pd.unique(labels) if label]
-        self.stems = self._stems(brands or distinct, others)
-        with_columns = {brand for stem in self.stems.values() for brand in stem} | {
-            label for label in distinct if label == unpriced
-        }
-        extra = self._unchosen_brands(others)
-        if brands and extra:
-            raise InputError(f"{table.name}: {unknown('brand', extra[0], brands)}")
-        self.brands = list(brands or sorted([*with_columns, *extra], key=natural_key))
-        if not self.brands:
-            raise InputError(
-                f"{table.name}: no column is named after a brand in {column!r}, as in 'price.BRAND', and there "
-                "is no 'brand' column. For a long table, pass --column brand=NAME."
-            )
-        self.stems = self._stems(self.brands, others)
-
-        position = {brand: k for k, brand in enumerate(self.brands)}
-        for label in {*distinct, ""} - set(self.brands):
-            if brands and not label:
-                position[label] = UNKNOWN
-            elif outside_good and plain_name(label) in _NOTHING_WORDS:
-                position[label] = NOTHING
-        choice = pd.Series(labels, dtype=object).map(position).to_numpy(float)
-        self.on_shelf = np.ones((len(table), len(self.brands)), bool)
-        for brand, flag in self.stems.pop(plain_name(columns.get("available", "available")), {}).items():
-            self.on_shelf[:, position[brand]] = table.flags(flag)
-        if column:
-            problem = f"{{}} is not one of the brands that have columns ({listing(self.brands, 15)})."
-            table.refuse(column, np.isnan(choice), problem + " For no-purchases, pass --outside-good.")
-            offered = self.on_shelf[np.arange(len(table)), np.maximum(choice, 0).astype(int)]
-            table.refuse(column, (choice >= 0) & ~offered, "the chosen brand, {}, is marked unavailable.")
-        self.choice, self.available = choice.astype(int)[self.first_row], self.on_shelf[self.first_row]
-
-    def _stems(self, brands: Sequence[str], others: Sequence[str]) -> dict[str, dict[str, str]]:
-        """{covariate: {brand: column}}."""
-        stems: dict[str, dict[str, str]] = defaultdict(dict)
-        for column in self.table.unused():
-            if column not in others and (parts := _split_header(column, brands)):
-                stem, brand = parts
-                if (twin := stems[stem].setdefault(brand, column)) != column:
-                    raise InputError(f"{self.table.name}: {twin!r} and {column!r} mean the same. Remove one.")
-        return dict(stems)
-
-    def _unchosen_brands(self, others: Sequence[str]) -> list[str]:
-        """Endings that every covariate has a column for, but that no row chooses."""
-        taken = {column for stem in self.stems.values() for column in stem.values()} | set(others)
-        free = [column for column in self.table.unused() if column not in taken]
-        widest = max(map(len, self.stems.values()), default=0)
-        endings = [
-            {c[len(stem) + 1 :].strip() for c in free if plain_name(c).startswith((stem + ".", stem + "_"))}
-            for stem, columns in self.stems.items()
-            if len(columns) == widest
-        ]
-        return sorted(set.intersection(*endings)) if endings else []
-
-    def covariate_names(self, others: Sequence[str]) -> list[str]:
-        return [stem for stem, columns in self.stems.items() if len(columns) > 1]
-
-    def covariate(self, name: str, unpriced: str | None = None) -> np.ndarray:
-        if (columns := self.stems.get(plain_name(name))) is None:
-            if (shared := self.table.find(name)) is None:
-                raise InputError(f"{self.table.name}: {unknown('covariate', name, self.stems)}")
-            columns = dict.fromkeys(self.brands, shared)
-        values = np.zeros(self.on_shelf.shape)
-        for k, brand in enumerate(self.brands):
-            if self.on_shelf[:, k].any() and brand != unpriced:
-                column = columns.get(brand) or self.table.require(f"{name}.{brand}")
-                values[:, k] = self.table.numbers(column, needed=self.on_shelf[:, k])
-        return np.where(self.on_shelf, values, 0.0)[self.first_row]

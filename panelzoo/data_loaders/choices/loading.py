@@ -16,19 +16,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices.layouts import (
-    NO_PURCHASE,
-    NOTHING,
-    ROLES,
-    UNKNOWN,
-    Layout,
-    LongLayout,
-    WideLayout,
-)
+from panelzoo import limits
+from panelzoo.data_loaders.choices.codes import plain_codes
+from panelzoo.data_loaders.choices.layouts import NO_PURCHASE, NOTHING, ROLES, UNKNOWN, Layout
+from panelzoo.data_loaders.choices.levels import terms_of
+from panelzoo.data_loaders.choices.long import LongLayout
+from panelzoo.data_loaders.choices.wide import WideLayout
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
+from panelzoo.data_loaders.files.traits import join_traits
+from panelzoo.data_loaders.ids import facts_of, spelt_as_fitted, with_facts, with_id_columns
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import InputError, listing, unknown
+from panelzoo.settings import Names, listed
 
 
 def last_bought(choice: np.ndarray, group: np.ndarray, nothing: int | None) -> np.ndarray:
@@ -63,19 +63,73 @@ def several_so_far(panel: xr.Dataset, known: Sequence[xr.Dataset]) -> np.ndarray
     return count[len(count) - panel.sizes["obs"] :] > 1
 
 
+def _is_long(table: Table, columns: Mapping[str, str]) -> bool:
+    """It names a brand or marks the chosen row, or else most of its rows share their occasion with another."""
+    found = {role: columns.get(role, table.find(role)) for role in ROLES}
+    if "choice" in columns and "brand" not in columns and found["brand"]:
+        return False
+    if found["brand"] or (found["chosen"] and ("chosen" in columns or not found["choice"])):
+        return True
+    if not found["occasion"]:
+        return False
+    keys = [
+        table.peek(table.require(own, role)) for role in ("household", "occasion") if (own := found[role])
+    ]
+    choice = table.find(found["choice"] or "choice")
+    # Without households, the occasions of a wide table may repeat too.
+    unambiguous = found["household"] or not choice or table.holds_flags(choice)
+    return bool(unambiguous and pd.MultiIndex.from_arrays(keys).duplicated(keep=False).mean() > 0.9)
+
+
+def _with_members(panel: xr.Dataset) -> xr.Dataset:
+    shoppers = pd.Series(member_labels(panel))
+    previous = last_bought(panel["choice"].values, shoppers.to_numpy(), no_purchase_position(panel))
+    several = shoppers.groupby(panel["household"].values).transform("nunique").to_numpy() > 1
+    return panel.assign(member_previous=("obs", previous), several_members=("obs", several))
+
+
+def _covariates(
+    layout: Layout, x: list[str], w: list[str], unpriced: str | None, to_predict: bool
+) -> xr.Dataset:
+    """`marketing` and `traits`, with the levels of those that have them."""
+    table, everywhere = layout.table, np.ones(len(layout.table), bool)
+    levels = table.facts.setdefault("levels", {})
+    fitted = (facts_of(layout.like) or {}).get("levels", {}) if to_predict else None
+    x_terms = terms_of(table, x, lambda name: layout.cells_of(name, unpriced), levels, fitted)
+    w_terms = terms_of(table, w, lambda name: [(table.require(name), everywhere)], levels, fitted)
+    place = f"{table.name}, as occasions by brands by covariates"
+    limits.CELLS.check(layout.available.size * len(x_terms), place, "Use fewer households or covariates.")
+    marketing = np.zeros((*layout.available.shape, len(x_terms)))
+    for k, term in enumerate(x_terms):
+        marketing[:, :, k] = layout.covariate(term.name, unpriced, term.level)
+    traits = np.zeros((len(marketing), len(w_terms)))
+    for k, term in enumerate(w_terms):
+        column = table.require(term.name)
+        values = table.numbers(column) if term.level is None else table.ids(column) == term.level
+        traits[:, k] = layout.per_occasion(column, values)
+    return xr.Dataset(
+        {"marketing": (("obs", "brand", "x"), marketing), "traits": (("obs", "w"), traits)},
+        {"x": np.array(list(map(str, x_terms)), str), "w": np.array(list(map(str, w_terms)), str)},
+    )
+
+
 def load_choices(
     source: Source,
     *,
-    x: Sequence[str] | None = None,
-    w: Sequence[str] = (),
+    x: Names | None = None,
+    w: Names = (),
     columns: Mapping[str, str] | None = None,
     outside_good: bool = False,
     spelling: Spelling | None = None,
-    brands: Sequence[str] | None = None,
+    brands: Names | None = None,
     name: str | None = None,
-    instruments: Sequence[str] = (),
+    instruments: Names = (),
     quantity: str | None = None,
     unpriced: str | None = None,
+    choice_codes: Mapping[str, str] | Mapping[int, str] | None = None,
+    traits: Source | None = None,
+    sheet: str | None = None,
+    like: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Read a long or wide choice table from a file or DataFrame.
 
@@ -83,30 +137,41 @@ def load_choices(
     household. `columns` maps a role, such as "household", to the column that plays it. Giving `brands`
     reads data to predict on: other brands are refused, and choices may be absent. `instruments` are read
     after `x`, like it; `quantity` names the amount bought. A brand called `unpriced` needs no covariates.
+    `choice_codes` says what the values of the choices stand for, and `traits` is a table of the households.
+    `like` is the fitted panel, whose ids and levels new data share.
     """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):
         raise unknown("column role", role, ROLES)
-    table = Table(source, spelling, name)
-    w = [trait for trait in w if trait != "intercept"]
-    trait_columns = [table.require(trait) for trait in w]
-    has = {role for role in ROLES if role in columns or table.find(role)}
+    table, codes = Table(source, spelling, name, sheet=sheet), plain_codes(choice_codes)
+    x, instruments = None if x is None else listed(x), listed(instruments)
+    brands, w = (
+        None if brands is None else listed(brands),
+        [trait for trait in listed(w) if trait != "intercept"],
+    )
+    fitted_levels = (facts_of(like) or {}).get("levels", {})
+    sources = [next((own for own in fitted_levels if trait.startswith(own + "[")), trait) for trait in w]
+    key = {"household": table.find(columns.get("household", "household"))}
+    sources = join_traits(table, traits, key, list(dict.fromkeys(sources)), to_predict=brands is not None)
+    w, trait_columns = w or sources, [table.require(trait) for trait in sources]
+    asked: dict[str, Any] = {"x": [*(x or ()), *instruments, *sources], "codes": codes, "like": like}
     layout: Layout
-    if "brand" in has and "choice" not in columns:
-        layout = LongLayout(table, columns, brands, outside_good)
+    if _is_long(table, columns):
+        layout = LongLayout(table, columns, brands, outside_good, unpriced=unpriced, **asked)
     else:
-        layout = WideLayout(table, columns, brands, outside_good, trait_columns, unpriced)
+        layout = WideLayout(table, columns, brands, outside_good, trait_columns, unpriced, **asked)
 
-    labels: dict[str, Any] = {
-        "household": ("obs", layout.household.astype(str)),
-        "occasion": ("obs", layout.occasion.astype(str)),
-        "order": ("obs", layout.order),
+    labels = {
+        "household": layout.household.astype(str),
+        "occasion": layout.occasion.astype(str),
+        "order": layout.order,
     }
-    if date := layout.optional("date") or (layout.occasion_column if layout.order_kind == "date" else None):
-        labels["date"] = ("obs", layout.per_occasion(date, table.dates(date)))
+    if (dates := layout.dates()) is not None:
+        labels["date"] = dates
     if member := layout.optional("member"):
-        labels["member"] = ("obs", layout.per_occasion(member, table.labels(member)).astype(str))
-    amounts = {}
+        members = spelt_as_fitted(table.labels(member), like, "member")
+        labels["member"] = layout.per_occasion(member, members).astype(str)
+    amounts: dict[str, Any] = {}
     if quantity:
         known = (layout.choice >= 0).any()
         amounts["quantity"] = "obs", layout.quantity(table.require(quantity)) if known else 0.0 * layout.order
@@ -119,18 +184,13 @@ def load_choices(
         if len({plain_name(column) for column in given}) < len(given):
             raise InputError(f"{argument} names a column twice: {listing(given, 30)}.")
 
-    marketing = np.zeros((*layout.available.shape, len(x)))
-    for k, covariate in enumerate(x):
-        marketing[:, :, k] = layout.covariate(covariate, unpriced)
-    traits = np.zeros((len(marketing), len(w)))
-    for k, column in enumerate(trait_columns):
-        traits[:, k] = layout.per_occasion(column, table.numbers(column))
+    panel = _covariates(layout, x, w, unpriced, to_predict=brands is not None)
     available, choice, brand_labels = layout.available, layout.choice, layout.brands
     if outside_good:
         if NO_PURCHASE in brand_labels:
             raise InputError(f"{table.name}: a brand is called {NO_PURCHASE!r}. Leave those rows out.")
         choice = np.where(choice == NOTHING, len(brand_labels), choice)
-        marketing = np.pad(marketing, [(0, 0), (0, 1), (0, 0)])
+        panel = panel.pad(brand=(0, 1), constant_values=0.0, keep_attrs=True)
         available = np.pad(available, [(0, 0), (0, 1)], constant_values=True)
         brand_labels = [*brand_labels, NO_PURCHASE]
     if (bare := ~available.any(axis=1)).any():
@@ -139,26 +199,17 @@ def load_choices(
         table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
 
     previous = last_bought(choice, layout.household, len(brand_labels) - 1 if outside_good else None)
-    panel = xr.Dataset(
-        {
-            "marketing": (("obs", "brand", "x"), marketing),
-            "available": (("obs", "brand"), available),
-            "traits": (("obs", "w"), traits),
-            "choice": ("obs", choice),
-            "previous": ("obs", previous),
-            **amounts,
-        },
-        coords={**labels, "brand": np.array(brand_labels, str), "x": np.array(x, str), "w": np.array(w, str)},
-        attrs={"source": table.name, "order_kind": layout.order_kind, "outside_good": int(outside_good)},
+    panel = panel.assign(
+        available=(("obs", "brand"), np.ascontiguousarray(available)),
+        choice=("obs", choice),
+        previous=("obs", previous),
+        **amounts,
+    ).assign_coords(
+        {label: ("obs", own) for label, own in labels.items()} | {"brand": np.array(brand_labels, str)}
     )
-    if member:
-        shoppers = pd.Series(member_labels(panel))
-        panel["member_previous"] = (
-            "obs",
-            last_bought(choice, shoppers.to_numpy(), no_purchase_position(panel)),
-        )
-        panel["several_members"] = (
-            "obs",
-            shoppers.groupby(layout.household).transform("nunique").to_numpy() > 1,
-        )
-    return with_notes(panel, *table.notes)
+    panel.attrs |= {"source": table.name, "order_kind": layout.order_kind, "outside_good": int(outside_good)}
+    panel.attrs |= {"outside_label": layout.outside_label} if layout.outside_label else {}
+    if like is not None:
+        panel["source_row"] = ("obs", "brand"), layout.source_rows(len(brand_labels))
+    panel = with_facts(with_id_columns(panel, **layout.id_columns(), member=member), table)
+    return with_notes(_with_members(panel) if member else panel, *table.notes)

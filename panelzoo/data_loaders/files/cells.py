@@ -1,6 +1,9 @@
 """Numbers and dates from the text of cells. What cannot be read comes back missing."""
 
 import re
+import unicodedata
+from datetime import datetime
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +15,33 @@ MISSING_WORDS = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", ".", 
 _DECORATION = r"(?i)^(?:us\$|r\$|usd|eur|gbp|chf)|(?:usd|eur|gbp|chf|kr\.?)$|[$€£¥₹¢'\u2019\s\u00a0\u202f]"
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?!\d)")
 _NAMES_A_DAY = re.compile(r"(?i)^\d{4}[/.-]\d{1,2}[/.-]\d{1,2}|(?=.*\d+\D+\d{2})(?=.*[a-z]{3})")
+_ZONE = re.compile(
+    r"(?i)(\d:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]m)?) ?(?:z|utc|gmt|(?:utc|gmt)?([+-])(\d\d?):?(\d\d)?)$"
+)
+_AS_A_FLOAT = r"-?(?:(?:0|[1-9]\d*)[.,]00?|\d(?:\.\d+)?[eE]\+(?:0\d|10))"
+ROUNDED_ID = r"\d(?:[.,]\d+)?[eE]\+(?:1[1-9]|[2-9]\d)"  # as a spreadsheet shows 12 digits or more
+_EXACT_FLOATS = 2.0**53
+
+
+def as_text(value: object) -> str:
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        # An id column with a gap arrives as floats.
+        return str(int(value)) if abs(float(value)) < _EXACT_FLOATS else f"{value:.16e}"
+    if isinstance(value, datetime):
+        stamp = pd.Timestamp(value)
+        return str(stamp.date() if stamp.time() == datetime.min.time() else stamp)
+    return " ".join(unicodedata.normalize("NFC", str(value)).split())
+
+
+def plain_ids(texts: pd.Series) -> pd.Series:
+    """Whole numbers that were written as floats, `1.0` or `1e+05`, without that."""
+
+    def whole(text: str) -> str:
+        number = Decimal(text.replace(",", "."))
+        return str(int(number)) if number == int(number) else text
+
+    floats = texts.str.fullmatch(_AS_A_FLOAT)
+    return texts.mask(floats, texts[floats].map(whole)) if floats.any() else texts
 
 
 def bare_numbers(texts: pd.Series) -> pd.Series:
@@ -34,7 +64,7 @@ def read_numbers(texts: pd.Series, decimal: str) -> np.ndarray:
 
 
 def read_dates(texts: pd.Series, day_first: bool) -> np.ndarray:
-    """Dates as datetime64. Times with an offset are moved to UTC."""
+    """Dates as datetime64, with the time on the clock where it was written."""
 
     def year_first(match: re.Match[str]) -> str:
         first, second, year = map(int, match.groups())
@@ -42,13 +72,24 @@ def read_dates(texts: pd.Series, day_first: bool) -> np.ndarray:
         day, month = (first, second) if day_first else (second, first)
         return f"{year}-{month:02}-{day:02}" if month <= 12 else "?"
 
-    texts = texts.map(lambda text: _DAY_AND_MONTH.sub(year_first, text))
+    texts = texts.map(lambda text: _DAY_AND_MONTH.sub(year_first, _ZONE.sub(r"\1", text)))
     texts = texts.map(lambda text: re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text))
     texts = texts.where(texts.map(lambda text: bool(_NAMES_A_DAY.match(text)) and "?" not in text))
     dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).dt.as_unit("us")
     if (others := dates.isna() & texts.notna()).any():
         dates[others] = pd.to_datetime(texts[others], format="mixed", errors="coerce", utc=True)
     return dates.dt.tz_localize(None).to_numpy("datetime64[us]")
+
+
+def has_zone(text: str) -> bool:
+    return bool(_ZONE.search(text))
+
+
+def read_offsets(texts: pd.Series) -> np.ndarray:
+    """How far each time is ahead of UTC; zero where it does not say."""
+    parts = texts.str.extract(_ZONE)
+    minutes = 60 * parts[2].astype(float).fillna(0) + parts[3].astype(float).fillna(0)
+    return np.where(parts[1] == "-", -minutes, minutes).astype("timedelta64[m]")
 
 
 def natural_key(label: str) -> tuple[list[str | int], str]:

@@ -1,23 +1,22 @@
-"""Files as people save them, read into a grid of untouched cells."""
+"""Text as people save it, read into a grid of untouched cells under their header."""
 
 import codecs
 import csv
-import gzip
 import io
 import re
-import zlib
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
-from pathlib import Path
 from typing import Literal
 
 import pandas as pd
 from charset_normalizer import from_bytes
 
+from panelzoo import limits
 from panelzoo.errors import InputError
 
 _DELIMITERS = ",;\t|"
+_SPACES = " "
 _HEAD_ROWS = 200
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,35 +34,23 @@ class Spelling:
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
+    sheet: str | None = field(default=None, kw_only=True)  # of a workbook, or the file within a zip file
 
 
-def read_file(path: Path, encoding: str | None, notes: list[str]) -> tuple[pd.DataFrame, str | None]:
-    """The file's cells under its header, indexed by row number, and its delimiter if it is text."""
-    try:
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}.") from error
-    if not content.strip():
-        raise InputError(f"{path}: the file is empty.")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: this is an old-style or encrypted Excel file. Save it as .xlsx or CSV.")
-    try:
-        if content.startswith(b"PAR1"):
-            return numbered(pd.read_parquet(io.BytesIO(content))), None
-        if content.startswith(b"<stata_dta>") or ".dta" in path.suffixes:
-            return numbered(pd.read_stata(io.BytesIO(content))), None
-        if content.startswith(b"PK\x03\x04"):
-            return _under_header(_first_sheet(content, notes), path, notes), None
-        text = _decode(content, encoding, path, notes)
-        del content
-        grid, delimiter = _split(text)
-        return _under_header(grid, path, notes), delimiter
-    except InputError:
-        raise
-    except Exception as error:  # each format's library has its own errors for a damaged file
-        raise InputError(f"{path}: cannot be read as a table: {str(error).strip()}") from error
+@dataclass(frozen=True)
+class Grid:
+    """What a file states."""
+
+    cells: pd.DataFrame  # indexed by row number
+    delimiter: str | None = None
+    codes: pd.DataFrame = field(default_factory=pd.DataFrame)  # behind the columns whose values have labels
+    epoch: str = "1899-12-30"  # day zero of a date that is stored as a plain number
+
+
+def check_size(rows: int, columns: int, name: str) -> None:
+    remedy = "Export only the households, categories and columns that you need."
+    for limit, count in ((limits.ROWS, rows), (limits.COLUMNS, columns), (limits.CELLS, rows * columns)):
+        limit.check(count, name, remedy)
 
 
 def numbered(frame: pd.DataFrame) -> pd.DataFrame:
@@ -73,15 +60,8 @@ def numbered(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
-def _first_sheet(content: bytes, notes: list[str]) -> pd.DataFrame:
-    with pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
-        if len(book.sheet_names) > 1:
-            notes.append(f"Read only the first of {len(book.sheet_names)} sheets, {book.sheet_names[0]!r}.")
-        return pd.read_excel(book, 0, header=None, dtype=object, keep_default_na=False)
-
-
-def _decode(content: bytes, encoding: str | None, path: Path, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+def decode(content: bytes, encoding: str | None, name: str, notes: list[str]) -> str:
+    encoding = encoding or next((own for mark, own in _MARKS if content.startswith(mark)), None)
     head = content[:4000]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -89,24 +69,24 @@ def _decode(content: bytes, encoding: str | None, path: Path, notes: list[str]) 
         return content.decode(encoding or "utf-8").lstrip("\ufeff")
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
-            raise InputError(f"{path}: not {encoding} text ({error}). Name it with --encoding.") from error
+            raise InputError(f"{name}: not {encoding} text ({error}). Name it with --encoding.") from error
     # Western text has its accents singly among plain letters. Anything else is too uncertain to guess.
     lenient = content.decode("utf-8", "replace")
     has_utf8 = re.search(r"[^\x00-\x7f\ufffd]", lenient)
     if not has_utf8 and not re.search(rb"[\x80-\xff]{3}", content):
         notes.append("The file is not UTF-8; read it as cp1252. If labels look wrong, pass --encoding.")
-        return _decode(content, "cp1252", path, notes)
+        return decode(content, "cp1252", name, notes)
     row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
     guess = from_bytes(
         b"\n".join(islice((line for line in content.splitlines() if not line.isascii()), _HEAD_ROWS))
     ).best()
     hint = f" (it may be {guess.encoding})" if guess else ""
     raise InputError(
-        f"{path}, row {row}: not UTF-8. Correct that row, or name the file's encoding with --encoding{hint}."
+        f"{name}, row {row}: not UTF-8. Correct that row, or name the file's encoding with --encoding{hint}."
     )
 
 
-def _split(text: str) -> tuple[pd.DataFrame, str]:
+def read_text(text: str, name: str, notes: list[str]) -> Grid:
     text = (
         text.rstrip("\x1a")
         .replace("\x00", "")
@@ -117,7 +97,8 @@ def _split(text: str) -> tuple[pd.DataFrame, str]:
     head = text[:1_000_000].split("\n")[:_HEAD_ROWS]
 
     def widths(delimiter: str) -> list[int]:
-        return [len(row) for row in csv.reader(head, delimiter=delimiter, skipinitialspace=True)]
+        lines = [line.strip() for line in head] if delimiter == _SPACES else head
+        return [len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
 
     def agreement(delimiter: str) -> tuple[int, int]:
         """The real delimiter cuts the most rows, the header among them, to one width."""
@@ -125,36 +106,44 @@ def _split(text: str) -> tuple[pd.DataFrame, str]:
         return max(((rows, width) for width, rows in counts.items()), default=(0, 0))
 
     delimiter = max(_DELIMITERS, key=agreement)
+    if agreement(_SPACES)[0] > 2 * agreement(delimiter)[0]:  # columns that are lined up
+        delimiter = _SPACES
+    width = max(widths(delimiter), default=1)
+    check_size(text.count("\n"), width, name)
     grid = pd.read_csv(
         io.BytesIO(text.encode()),
-        sep=delimiter,
+        sep=r"\s+" if delimiter == _SPACES else delimiter,
         header=None,
-        names=range(max(widths(delimiter), default=1) + 1),
+        names=range(width + 1),
         dtype=str,
         na_filter=False,
         skip_blank_lines=False,
         skipinitialspace=True,
     )
-    return grid, delimiter
+    return Grid(under_header(numbered(grid), name, notes), delimiter)
 
 
-def _under_header(grid: pd.DataFrame, path: Path, notes: list[str]) -> pd.DataFrame:
+def under_header(grid: pd.DataFrame, name: str, notes: list[str]) -> pd.DataFrame:
     """Find the header, the first row about as full as the data, and drop what holds no data."""
-    grid = numbered(grid)
     filled = grid.apply(lambda column: column.notna() & (column.astype(str).str.strip() != ""))
     counts = filled.sum(axis=1)
     if not counts.any():
-        raise InputError(f"{path}: the file is empty.")
+        raise InputError(f"{name}: the file is empty.")
     head = counts[counts > 0].head(_HEAD_ROWS)
     top = head.index[head >= 0.7 * head.quantile(0.75)][0]
     if titles := int((head.index < top).sum()):
         notes.append(f"Skipped {titles} title row(s) above the header in row {top}.")
     header = grid.loc[top].where(filled.loc[top], "").astype(str).str.strip()
-    below = grid.index > top
-    keep = below & (counts > 0)
-    if empty := int((below & ~keep).sum()):
+    if header[filled.loc[top]].str.fullmatch(r"[-+]?[\d.,]+").all():
+        notes.append("There is no header: the columns are called 1, 2, 3 and so on.")
+        used = filled.columns[filled.any()]
+        return grid.loc[(grid.index >= top) & (counts > 0), used].set_axis([str(k + 1) for k in used], axis=1)
+    keep = (grid.index > top) & (counts > 0)
+    if empty := int(grid.index[-1] - top - keep.sum()):
         notes.append(f"Skipped {empty:,} empty row(s).")
-    repeats = keep & (grid.astype(str) == grid.loc[top].astype(str)).all(axis=1)
+    first = filled.loc[top].idxmax()
+    alike = grid[keep & (grid[first] == grid.loc[top, first])].fillna("").astype(str)
+    repeats = grid.index.isin(alike.index[(alike == grid.loc[top].fillna("").astype(str)).all(axis=1)])
     if repeats.any():
         notes.append(f"Skipped {int(repeats.sum()):,} repeat(s) of the header.")
     keep &= ~repeats
@@ -162,7 +151,7 @@ def _under_header(grid: pd.DataFrame, path: Path, notes: list[str]) -> pd.DataFr
     overflow = filled.loc[keep, last_named + 1 :].any(axis=1)
     if overflow.any():
         raise InputError(
-            f"{path}, row {overflow.idxmax()}: more cells than the header in row {top} has names. "
+            f"{name}, row {overflow.idxmax()}: more cells than the header in row {top} has names. "
             "Quote any value that holds the delimiter, and give every column a name."
         )
     if unnamed := int((filled[keep].any() & (header == "")).sum()):

@@ -19,8 +19,11 @@ import xarray as xr
 from panelzoo.data_loaders.choices.layouts import UNKNOWN, Layout
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
+from panelzoo.data_loaders.files.traits import join_traits
+from panelzoo.data_loaders.ids import with_facts, with_id_columns
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.errors import InputError, listing, unknown
+from panelzoo.settings import Names, listed
 
 ROLES = ("household", "occasion", "date", "response")
 _ALIKE = 0.15  # the distance between two references, relative to their distance from the offers
@@ -71,24 +74,30 @@ def _imputed(table: Table, layout: Layout, column: str, response: np.ndarray) ->
 def load_offers(
     source: Source,
     *,
-    x: Sequence[str] | None = None,
-    rules: Sequence[str] | None = None,
-    w: Sequence[str] = (),
+    x: Names | None = None,
+    rules: Names | None = None,
+    w: Names = (),
     columns: Mapping[str, str] | None = None,
     impute_offers: bool = False,
     to_predict: bool = False,
     spelling: Spelling | None = None,
     name: str | None = None,
+    traits: Source | None = None,
+    sheet: str | None = None,
+    like: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """Read one row per decision. With `to_predict`, responses may be empty or absent."""
+    """Read one row per decision. With `to_predict`, responses may be empty or absent.
+
+    `traits` is a table of the households, and `like` the fitted panel, whose ids new data share.
+    """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):
         raise unknown("column role", role, ROLES)
-    table = Table(source, spelling, name)
-    layout, w = (
-        Layout(table, columns, needs_occasion=impute_offers),
-        [trait for trait in w if trait != "intercept"],
-    )
+    table = Table(source, spelling, name, sheet=sheet)
+    x, rules = (None if own is None else listed(own) for own in (x, rules))
+    layout = Layout(table, columns, needs_occasion=impute_offers, like=like)
+    w = [trait for trait in listed(w) if trait != "intercept"]
+    w = join_traits(table, traits, {"household": layout.household_column}, w, to_predict)
     if layout.occasion_column:
         repeated = pd.Series(layout.occasion_of).duplicated().to_numpy()
         table.refuse(layout.occasion_column, repeated, "{} is listed twice for this household.")
@@ -109,17 +118,17 @@ def load_offers(
         imputed[:, k] = unseen = table.blanks(column) & (response == 0)
         if not impute_offers:
             table.refuse(column, unseen, "the declined offer is empty. Fill it in, or see --impute-offers.")
-        offer[:, k] = _imputed(table, layout, column, response) if impute_offers else table.numbers(column)
+        offer[:, k] = _imputed(table, layout, column, response) if impute_offers else table.amounts(column)
         for position in np.flatnonzero(has_reference):
             reference[:, position, k] = table.numbers(table.require(f"{covariate}_{rules[position]}"))
-    traits = np.reshape([table.numbers(table.require(trait)) for trait in w], (len(w), len(table))).T
+    by_row = np.reshape([table.amounts(table.require(trait)) for trait in w], (len(w), len(table))).T
     labels = {
         "household": layout.household.astype(str),
         "occasion": layout.occasion.astype(str),
         "order": layout.order,
     }
-    if date := layout.optional("date") or (layout.occasion_column if layout.order_kind == "date" else None):
-        labels["date"] = table.dates(date)[layout.first_row]
+    if (dates := layout.dates()) is not None:
+        labels["date"] = dates
     if ignored := table.unused():
         table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
     rows = layout.first_row
@@ -128,7 +137,7 @@ def load_offers(
             "offer": (("obs", "x"), offer[rows]),
             "reference": (("obs", "rule", "x"), reference[rows]),
             "has_reference": ("rule", has_reference),
-            "traits": (("obs", "w"), traits[rows]),
+            "traits": (("obs", "w"), by_row[rows]),
             "choice": ("obs", response[rows]),
             "available": (("obs", "brand"), np.ones((len(rows), 2), bool)),
         },
@@ -137,10 +146,13 @@ def load_offers(
             dim: np.array(own, str)
             for dim, own in {"brand": ["no", "yes"], "x": x, "rule": rules, "w": w}.items()
         },
-        attrs={"source": table.name},
+        attrs={"source": table.name, "order_kind": layout.order_kind},
     )
     if imputed.any():
         panel["imputed"] = ("obs", "x"), imputed[rows]
+    if like is not None:
+        panel["source_row"] = "obs", layout.source_rows(1)[:, 0]
+    panel = with_facts(with_id_columns(panel, **layout.id_columns()), table)
     return with_notes(panel, *table.notes)
 
 

@@ -1,6 +1,6 @@
 """Reference points for offers, from what households hold and from what they have seen in the shop."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from panelzoo.data_loaders.choices.loading import load_choices
 from panelzoo.data_loaders.files.table import Source, Table
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.errors import InputError, unknown
+from panelzoo.settings import Names
 
 
 def _with_notes(table: pd.DataFrame, *notes: str) -> pd.DataFrame:
@@ -72,7 +73,7 @@ def holding_references(
 
 
 def price_references(
-    choices: Source, brand: str, x: Sequence[str] = ("price",), memory: float = 0.0, **reading: Any
+    choices: Source, brand: str, x: Names = ("price",), memory: float = 0.0, **reading: Any
 ) -> pd.DataFrame:
     """A choice table as decisions on `brand`, with the columns `<x>_remembered` and `<x>_shelf`.
 

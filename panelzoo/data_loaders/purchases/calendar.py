@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo import limits
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.table import Table, plain_name
-from panelzoo.data_loaders.panels import positions
+from panelzoo.data_loaders.files.times import join_year, unit_of
+from panelzoo.data_loaders.files.totals import drop_totals
+from panelzoo.data_loaders.ids import among, check_alternatives
 from panelzoo.errors import InputError, listing
 
 WEEK, DAY = np.timedelta64(7, "D"), np.timedelta64(1, "D")
@@ -24,6 +27,21 @@ def role_column(table: Table, columns: Mapping[str, str], role: str) -> str | No
     """Two tables share one mapping of roles, so either may use the role's own name instead."""
     found = table.find(columns.get(role, role)) or table.find(role)
     return found or (table.find("timestamp") if role == "date" else None)
+
+
+def _periods_column(table: Table, columns: Mapping[str, str]) -> str:
+    """A calendar may name its weeks or months instead of their first days."""
+    for column in filter(
+        None, [role_column(table, columns, "date"), *map(table.find, ("week", "month", "quarter"))]
+    ):
+        join_year(table, column)
+        if (
+            column == role_column(table, columns, "date")
+            or table.holds_dates(column)
+            or table.periods(column)
+        ):
+            return column
+    return required_column(table, columns, "date")
 
 
 def required_column(table: Table, columns: Mapping[str, str], role: str) -> str:
@@ -70,21 +88,26 @@ def read_calendar(
     brands: Sequence[str] | None = None,
     unpriced: str | None = None,
 ) -> xr.Dataset:
-    """`x` defaults to every other numeric column. Giving `brands` refuses any other set of brands.
+    """`x` defaults to every other numeric column. Giving `brands` refuses others, and those without rows are off sale.
 
     The covariates of a brand called `unpriced` are zero, and its cells may be empty. Two variables are for the
     reader of the purchases alone: each brand's `last_listed` period, and the brands' `precedence` in a tie.
     """
-    date_column, brand_column = (required_column(table, columns, role) for role in ("date", "brand"))
-    dates, period = np.unique(table.dates(date_column), return_inverse=True)
+    date_column, brand_column = _periods_column(table, columns), required_column(table, columns, "brand")
+    check_alternatives(table, brand_column, "brand")
+    for column in filter(None, (brand_column, role_column(table, columns, "store"))):
+        drop_totals(table, column, kept=brands or ())
+    dates, period = np.unique(table.dates(date_column, unit_of(date_column)), return_inverse=True)
     if len(dates) < 2:
         raise table.error(date_column, np.arange(len(table)), "a calendar needs at least two dates.")
     labels = table.names(brand_column)
     brands = list(brands or ordered(labels)[1])
-    brand = positions(labels, brands)
+    brand = among(labels, brands)
     table.refuse(brand_column, brand < 0, f"{{}} is not a fitted brand ({listing(brands, 15)}).")
-    if absent := [label for label in brands if label not in set(labels)]:
-        raise InputError(f"{table.name}, column {brand_column!r}: there is no row for {listing(absent)}.")
+    if len(absent := np.setdiff1d(np.arange(len(brands)), brand)):
+        table.notes.append(
+            f"The calendar has no row for {listing(brands[k] for k in absent)}: taken as off sale."
+        )
     store_column = role_column(table, columns, "store")
     store, stores = ordered(table.names(store_column) if store_column else np.full(len(table), ALL_STORES))
     repeated = pd.DataFrame({"period": period, "store": store, "brand": brand}).duplicated().to_numpy()
@@ -93,13 +116,21 @@ def read_calendar(
     )
 
     shape, selling = (len(dates), len(stores), len(brands)), np.ones(len(table), bool)
+    place = f"{table.name}, as dates by stores by brands by columns"
+    remedy = f"It has {len(dates):,} dates and {len(stores):,} stores: are those the right columns?"
+    limits.CELLS.check(np.prod(shape, dtype=float) * len(x or table.unused()), place, remedy)
     flag = (required_column if "available" in columns else role_column)(table, columns, "available")
     if flag and plain_name(flag) not in map(plain_name, x or ()):
         selling = table.flags(flag)
     precedence = _precedence(table, (period, store, brand), shape)
 
     if x is None:
-        x = [plain_name(c) for c in table.unused() if table.holds_numbers(c) and plain_name(c) != "week"]
+        numeric = [
+            column
+            for column in table.unused()
+            if table.holds_numbers(column) and not table.counts_rows(column)
+        ]
+        x = [name for name in map(plain_name, numeric) if name != "week"]
         table.notes.append(f"Took every numeric column of the calendar as x: {listing(x, 30) or 'none'}.")
     if len({plain_name(name) for name in x}) < len(x):
         raise InputError(f"x names a column twice: {listing(x, 30)}.")
@@ -107,8 +138,9 @@ def read_calendar(
         raise InputError(f"{table.name}: the calendar has no covariate. Name one with --x.")
     marketing = np.full((*shape, len(x) + 1), np.nan)  # the last column says whether it is on sale
     priced = (labels != unpriced) & selling
-    values = np.column_stack([table.numbers(table.require(name), needed=priced) for name in x])
+    values = np.column_stack([table.amounts(table.require(name), needed=priced) for name in x])
     marketing[period, store, brand] = np.c_[np.where(priced[:, None], values, 0.0), selling]
+    marketing[:, :, absent] = 0.0
     listed = ~np.isnan(marketing[..., 0])
     for later in range(1, len(dates)):
         marketing[later] = np.where(np.isnan(marketing[later]), marketing[later - 1], marketing[later])
@@ -141,10 +173,13 @@ def read_calendar(
     if ignored := table.unused():
         table.notes.append(f"Calendar columns not used: {listing(ignored, 12)}.")
     usual = np.sort(np.diff(dates))[(len(dates) - 1) // 2]
+    end, months = dates[-1] + usual, dates.astype("datetime64[M]")
+    if (months == dates).all() and len(dates) > 2:
+        end = months[-1] + np.diff(months).min()
     return xr.Dataset(
         {
             "marketing": (("period", "store", "brand", "x"), marketing),
-            "end": ("period", (np.r_[dates[first + 1 :], dates[-1] + usual] - dates[first]) / WEEK),
+            "end": ("period", (np.r_[dates[first + 1 :], end] - dates[first]) / WEEK),
             "last_listed": ("brand", len(dates) - 1 - listed.any(axis=1)[::-1].argmax(axis=0) - first),
             "precedence": ("brand", precedence),
             **({} if sold.all() else {"on_sale": (("period", "store", "brand"), sold)}),

@@ -51,7 +51,10 @@ def check_spells(panel: xr.Dataset, with_brands: bool) -> list[str]:
     if not with_brands:
         return warnings
     if len(brands) < 2:
-        raise InputError(f"{source}, column 'brand': only {brands[0]!r} occurs, and a choice needs two.")
+        raise InputError(
+            f"{source}, column 'brand': only {brands[0]!r} occurs, and a choice needs two. If the brands are in "
+            "another column, pass --column brand=NAME. `duration` needs none."
+        )
     warnings += never_chosen(panel)
     bought = pieces.choice != CENSORED
     marketing = seen_marketing(panel, buyer[bought], pieces.period[bought])

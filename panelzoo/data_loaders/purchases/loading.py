@@ -25,7 +25,11 @@ import xarray as xr
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
-from panelzoo.data_loaders.panels import names, positions, with_notes
+from panelzoo.data_loaders.files.totals import drop_totals
+from panelzoo.data_loaders.files.traits import join_traits
+from panelzoo.data_loaders.ids import among, check_alternatives, spelt_as_fitted, with_id_columns
+from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.purchases.bare_logs import ANY_BRAND, as_one_brand, blank_calendar, give_brands
 from panelzoo.data_loaders.purchases.calendar import (
     ALL_STORES,
     DAY,
@@ -38,6 +42,7 @@ from panelzoo.data_loaders.purchases.calendar import (
     weeks_since_origin,
 )
 from panelzoo.errors import InputError, listing, unknown
+from panelzoo.settings import Names, listed
 
 ROLES = ("household", "date", "brand", "store", "volume", "available")
 CENSORED = -1
@@ -68,13 +73,72 @@ def read_day(text: str, setting: str) -> np.datetime64:
     return day
 
 
-def _lines(table: Table, calendar: xr.Dataset, columns: Mapping[str, str]) -> pd.DataFrame:
+def _doubt_zones(table: Table, calendar: Table, columns: Mapping[str, str]) -> None:
+    ours, theirs = (
+        own.zones(date) if (date := role_column(own, columns, "date")) else set() for own in (table, calendar)
+    )
+    if ours and theirs and not ours & theirs:
+        table.notes.append(
+            "WARNING: the purchases and the calendar state different time zones, and each is read by its own clock. "
+            "Convert both to the shops' zone."
+        )
+
+
+def _periods(
+    table: Table,
+    calendar: Table | None,
+    columns: Mapping[str, str],
+    x: Sequence[str] | None,
+    brands: list[str] | None,
+    unpriced: str | None,
+    like: xr.Dataset | None,
+) -> xr.Dataset:
+    """The calendar, in the brands of the purchases. Either table may have none."""
+    column = role_column(table, columns, "brand")
+    listed_there = calendar is not None and role_column(calendar, columns, "brand")
+    if "brand" in columns and not (column or listed_there):
+        required_column(table, columns, "brand")
+    if column:
+        check_alternatives(table, column, "brand")
+        drop_totals(table, column, kept=brands or ())
+    elif brands and brands[1:]:
+        required_column(table, columns, "brand")
+    bought = brands or (ordered(table.names(column))[1] if column else [ANY_BRAND])
+    if calendar is None and x:
+        raise InputError(
+            f"{table.name}: {listing(x)} must come from a marketing calendar. Pass --calendar FILE."
+        )
+    if calendar is None:
+        periods = blank_calendar(table, columns, bought, like)
+    else:
+        if not listed_there:
+            give_brands(calendar, "brand", bought)
+        else:
+            drop_totals(calendar, str(listed_there), confirmed=bool(column), kept=bought)
+        _doubt_zones(table, calendar, columns)
+        periods = read_calendar(calendar, columns, x, brands if column else None, unpriced)
+    if not column:
+        for other in table.columns if listed_there else ():
+            if (among(table.peek(other), names(periods, "brand")) >= 0).all() and plain_name(
+                other
+            ) not in ROLES:
+                raise InputError(
+                    f"{table.name}: there is no column 'brand'. Pass --column brand={other}, or remove it."
+                )
+        periods = as_one_brand(periods, table.notes)
+        table.put("brand", pd.Series(names(periods, "brand") * len(table), dtype=object))
+    return periods
+
+
+def _lines(
+    table: Table, calendar: xr.Dataset, columns: Mapping[str, str], like: xr.Dataset | None
+) -> pd.DataFrame:
     """The table's rows in the calendar's terms."""
-    household = table.labels(required_column(table, columns, "household"))
+    household = spelt_as_fitted(table.labels(required_column(table, columns, "household")), like, "household")
     dates = table.dates(required_column(table, columns, "date"))
     day = dates.astype("datetime64[D]")
     column, brands = required_column(table, columns, "brand"), names(calendar, "brand")
-    brand = positions(table.names(column), brands)
+    brand = among(table.names(column), brands)
     problem = f"{{}} is not a brand of the calendar ({listing(brands, 15)}). Add it there or remove the row."
     table.refuse(column, brand < 0, problem)
     for role in {"store", "volume"} & columns.keys():
@@ -83,7 +147,7 @@ def _lines(table: Table, calendar: xr.Dataset, columns: Mapping[str, str]) -> pd
     store, stores = np.full(len(table), -1), names(calendar, "store")
     if stores != [ALL_STORES]:
         if store_column := role_column(table, columns, "store"):
-            store = positions(table.texts(store_column), stores)
+            store = among(table.texts(store_column), stores)
         if strange := int((store < 0).sum()):
             table.notes.append(
                 f"{strange:,} purchase row(s) name no store of the calendar: all stores count."
@@ -178,58 +242,68 @@ def _as_spells(purchases: xr.Dataset, end: float) -> xr.Dataset:
 
 def load_purchases(
     purchases: Source,
-    calendar: Source,
+    calendar: Source | None = None,
     *,
-    x: Sequence[str] | None = None,
-    w: Sequence[str] = (),
+    x: Names | None = None,
+    w: Names = (),
     columns: Mapping[str, str] | None = None,
     censor_date: str | None = None,
     same_day: SameDay = "merge",
     volume: bool = True,
     discrete: bool = False,
     spelling: Spelling | None = None,
-    brands: Sequence[str] | None = None,
+    brands: Names | None = None,
     name: str | None = None,
     unpriced: str | None = None,
     lot_by_name: bool = False,
+    traits: Source | None = None,
+    sheet: str | None = None,
+    like: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """Read purchases and their marketing calendar, each from a file or DataFrame.
+    """Read purchases and their marketing calendar, if they have one, each from a file or DataFrame.
 
     `x` names the calendar's covariates (default: all), `w` those of the household or purchase; `volume`
     adds the volume bought to them. Observation ends with the calendar, or with the day `censor_date`.
     `discrete` moves each purchase to the end of its period, and merges those that share one.
     `lot_by_name` lets the names of households and brands decide ties, as in the runs of the first release.
+    `traits` is a table of the households, and `like` the fitted panel, whose ids new data share.
     """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):
         raise unknown("column role", role, ROLES)
-    table = Table(purchases, spelling, name)
-    unnamed = f"{name or 'the DataFrame'}'s calendar" if isinstance(calendar, pd.DataFrame) else None
-    calendar_table = Table(calendar, spelling, unnamed)
-    periods = read_calendar(calendar_table, columns, x, brands, unpriced)
-    notes, lines = table.notes, _lines(table, periods, columns)
+    table = Table(purchases, spelling, name, sheet=sheet)
+    calendar_table = None if calendar is None else table.beside(calendar, "calendar")
+    calendar_name = (table if calendar_table is None else calendar_table).name
+    x, brands = (None if own is None else listed(own) for own in (x, brands))
+    key = {"household": required_column(table, columns, "household")}
+    periods = _periods(table, calendar_table, columns, x, brands, unpriced, like)
+    own_traits = [trait for trait in listed(w) if plain_name(trait) not in ("intercept", "volume")]
+    w = list(dict.fromkeys([*listed(w), *join_traits(table, traits, key, own_traits, brands is not None)]))
+    notes, lines = table.notes, _lines(table, periods, columns, like)
     volume = volume or "volume" in map(plain_name, w)
     w = [trait for trait in w if plain_name(trait) not in ("intercept", "volume")]
     if len({*map(plain_name, [*w, *names(periods, "x")])}) < len(w) + periods.sizes["x"]:
         raise InputError(f"x and w name a column twice: {listing([*names(periods, 'x'), *w], 30)}.")
     for k, trait in enumerate(w):
-        lines[f"trait{k}"] = table.numbers(table.require(trait))
+        lines[f"trait{k}"] = table.amounts(table.require(trait))
     if ignored := table.unused():
         notes.append(f"Columns not used: {listing(ignored, 12)}.")
 
     end = float(periods["end"][-1])
     if censor_date:
         asked = float(weeks_since_origin(periods, read_day(censor_date, "--censor-date") + DAY))
-        if not 0 < asked <= end:
+        if calendar_table is None and asked > end:
+            periods = periods.assign(end=periods["end"].where(periods["end"] < end, asked))
+        elif not 0 < asked <= end:
             span = f"{dates_at(periods, 0.0)!s:.10} to {dates_at(periods, end - 1e-3)!s:.10}"
-            raise InputError(f"--censor-date {censor_date} is outside {calendar_table.name}, {span}.")
+            raise InputError(f"--censor-date {censor_date} is outside {calendar_name}, {span}.")
         end = asked
     if discrete:
         end = float(np.max(periods["end"].values, where=periods["end"].values <= end, initial=0.0))
     early, late = (lines["time"] <= 0).to_numpy(), (lines["time"] >= end).to_numpy()
     date_column = required_column(table, columns, "date")
     if (early | late).all():
-        raise table.error(date_column, early | late, f"no purchase falls within {calendar_table.name}.")
+        raise table.error(date_column, early | late, f"no purchase falls within {calendar_name}.")
     if (early | late).any():
         notes.append(
             f"Dropped {early.sum():,} purchase row(s) before the calendar and {late.sum():,} after the end of "
@@ -264,4 +338,5 @@ def load_purchases(
     if lone := int((np.isnan(panel["lag"]) & (panel["choice"] == CENSORED)).sum()):
         notes.append(f"{lone:,} household(s) bought once, and add one censored spell each.")
     panel.attrs = periods.attrs | {"source": table.name, "observed_until": end, "discrete": int(discrete)}
-    return with_notes(panel, *calendar_table.notes, *notes)
+    panel = with_id_columns(panel, household=required_column(table, columns, "household"))
+    return with_notes(panel, *([] if calendar_table is None else calendar_table.notes), *notes)

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.shares.presence import entries_and_exits
+from panelzoo.data_loaders.shares.weeks import time_of
 from panelzoo.errors import InputError, listing
 
 # The attribute of a panel whose likelihood integrates absent brands out. Runs saved without it were
@@ -52,13 +53,8 @@ def last_periods(panel: xr.Dataset) -> np.ndarray:
 
 def period_of(panel: xr.Dataset, week: str) -> float:
     """A week number or a date, on the panel's count of periods."""
-    origin, length, dated = panel.attrs["clock"]
-    try:
-        return float(((np.datetime64(week, "D").astype(float) if dated else float(week)) - origin) / length)
-    except ValueError:
-        raise InputError(
-            f"Cannot read the week {week!r}: give {'a date as YYYY-MM-DD' if dated else 'a number'}."
-        ) from None
+    origin, length, unit = panel.attrs["clock"]
+    return float((time_of(week, unit) - origin) / length)
 
 
 def split_weeks(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:

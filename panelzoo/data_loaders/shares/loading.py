@@ -18,47 +18,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo import limits
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
+from panelzoo.data_loaders.files.times import join_year
+from panelzoo.data_loaders.files.traits import join_traits
+from panelzoo.data_loaders.ids import check_alternatives, facts_of, with_facts, with_id_columns
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.shares.history import last_periods
+from panelzoo.data_loaders.shares.layouts import LARGEST_LOG, drop_total_rows, gather_own_columns, stack_wide
 from panelzoo.data_loaders.shares.presence import LONGEST_STOCK_OUT
+from panelzoo.data_loaders.shares.weeks import read_weeks
 from panelzoo.errors import InputError, listing, unknown
+from panelzoo.settings import Names, listed
 
 Zeros = Literal["error", "drop-week", "absent", "floor"]
-ROLES = ("market", "week", "brand", "sales", "share")
+ROLES = ("market", "week", "brand", "sales", "share", "log_sales")
+_OUTCOMES = ("sales", "share", "log_sales")
 ONE_MARKET = "market"
 _REMEDIES = (
     "A share of zero has no log. Pass --zeros drop-week (leave those weeks out), --zeros absent (the brand was not "
     "on sale) or --zeros floor (half its lowest sales so far), or merge small brands. Before a launch, leave "
     "the cell empty."
 )
-
-
-def _read_weeks(
-    table: Table, column: str, market: np.ndarray, clock: Sequence[float] | None
-) -> tuple[np.ndarray, list[float]]:
-    """Each row's period, and the clock (origin, length of a period, whether in days) that gives it."""
-    dated = table.holds_dates(column)
-    time = table.dates(column).astype("datetime64[D]").astype(float) if dated else table.numbers(column)
-    if clock is None:
-        distinct = (
-            pd.DataFrame({"market": market, "time": time}).drop_duplicates().sort_values(["market", "time"])
-        )
-        gaps = distinct.groupby("market")["time"].diff().dropna()
-        clock = [float(time.min()), float(gaps.min()) if len(gaps) else 1.0, float(dated)]
-    if dated != bool(clock[2]):
-        raise table.error(
-            column, np.array([0]), f"the fitted weeks were {'dates' if clock[2] else 'numbers'}."
-        )
-    periods = (time - clock[0]) / clock[1]
-    first = pd.Series(periods).groupby(market).transform("min").to_numpy()
-    uneven = np.abs(periods - first - np.round(periods - first)) > 1e-6
-    table.refuse(
-        column, uneven, f"{{}} is not a whole number of periods of {clock[1]:g} from the market's first week."
-    )
-    return (np.floor(first + 0.5) + np.round(periods - first)).astype(int), list(clock)
 
 
 def _apply_zeros(table: Table, column: str, rows: pd.DataFrame, zeros: Zeros) -> pd.DataFrame:
@@ -136,36 +119,72 @@ def _slots(rows: pd.DataFrame) -> tuple[list[str], list[str], np.ndarray]:
     return markets, list(brands.index[order]), brand_of
 
 
+def _long_table(
+    table: Table,
+    columns: Mapping[str, str],
+    x: Sequence[str] | None,
+    w: Sequence[str],
+    like: xr.Dataset | None,
+) -> tuple[dict[str, str | None], str | None]:
+    """Brings the table to one row per brand, without totals. Returns each role's column, and the outcome's role."""
+
+    def find(role: str) -> str | None:
+        strict = role in columns and like is None
+        return table.require(columns[role], role) if strict else table.find(columns.get(role, role))
+
+    others = (table.find(own) for own in ("date", "month", "quarter", "period"))
+    week = (
+        find("week") or next(filter(None, others), None) or table.require(columns.get("week", "week"), "week")
+    )
+    found, roles = (
+        {"week": week, "market": find("market")},
+        [role for role in _OUTCOMES if role in columns] or _OUTCOMES,
+    )
+    join_year(table, week, facts_of(like))
+    apart, stems = [*found.values(), *map(table.find, w)], [columns.get(role, role) for role in roles]
+    if find("brand") is None and stack_wide(table, stems, apart, like):
+        found["brand"] = "brand"
+    else:
+        found["brand"] = brand = find("brand") or table.require(columns.get("brand", "brand"), "brand")
+        check_alternatives(table, brand, "brand", table.peek(found["market"]) if found["market"] else None)
+        gather_own_columns(table, brand, apart, x)
+    found |= {role: find(role) for role in _OUTCOMES}
+    outcome = next((role for role in roles if found[role]), None)
+    drop_total_rows(table, found, outcome, like)
+    return found, outcome
+
+
 def load_shares(
     source: Source,
     *,
-    x: Sequence[str] | None = None,
-    w: Sequence[str] = (),
-    log: Sequence[str] | None = None,
+    x: Names | None = None,
+    w: Names = (),
+    log: Names | None = None,
     zeros: Zeros = "error",
-    markets: Sequence[str] = (),
+    markets: Names = (),
     columns: Mapping[str, str] | None = None,
     spelling: Spelling | None = None,
     like: xr.Dataset | None = None,
     name: str | None = None,
+    traits: Source | None = None,
+    sheet: str | None = None,
 ) -> xr.Dataset:
     """Read one row per [market,] week and brand, with `sales` or `share` and the instruments `x`.
 
     Those in `log` (default: price) enter in logs. `w` names traits of the brands, and `markets` picks some
     markets. With `like`, a fitted panel, the rows are future marketing for its brands and need no sales.
+    A table without a column of brands is read as wide. `traits` is a table of the markets or brands.
     """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):
         raise unknown("column role", role, ROLES)
-    table = Table(source, spelling, name)
-    found = {
-        role: table.require(columns[role], role)
-        if role in columns and like is None
-        else table.find(columns.get(role, role))
-        for role in ROLES
-    }
-    week, brand = (found[role] or table.require(columns.get(role, role), role) for role in ("week", "brand"))
-    outcome = found["share"] if "share" in columns else found["sales"] or found["share"]
+    table = Table(source, spelling, name, sheet=sheet)
+    x, log = (None if own is None else listed(own) for own in (x, log))
+    w, markets = listed(w), listed(markets)
+    found, outcome_role = _long_table(table, columns, x, w, like)
+    week, brand = str(found["week"]), str(found["brand"])
+    keys = {role: found[role] for role in ("market", "brand")}
+    w = join_traits(table, traits, keys, w, to_predict=like is not None)
     market = table.names(found["market"]) if found["market"] else np.full(len(table), ONE_MARKET, object)
     if like is not None and not found["market"] and like.sizes["market"] == 1:
         market[:] = like["market"].item()
@@ -176,7 +195,9 @@ def load_shares(
         table.notes.append(f"Left out {(~wanted).sum():,} row(s) of other markets.")
     several = (len(set(market[wanted])) if like is None else like.sizes["market"]) > 1
     label = pd.Series(table.names(brand), dtype=str)
-    period, clock = _read_weeks(table, week, market, None if like is None else like.attrs["clock"])
+    period, clock = read_weeks(
+        table, week, market, market + label.to_numpy(object), None if like is None else like.attrs["clock"]
+    )
     rows = pd.DataFrame({"market": market, "week": table.labels(week), "period": period})
     rows["brand"] = rows["market"].str.replace("/", "\u2215") + "/" + label if several else label
     table.refuse(
@@ -191,7 +212,10 @@ def load_shares(
         x = [
             plain_name(column)
             for column in table.unused()
-            if column not in others and table.holds_numbers(column)
+            if column not in others
+            and table.holds_numbers(column)
+            and not table.counts_rows(column)
+            and len(set(table.peek(column))) > 1
         ]
         table.notes.append(f"Took every other numeric column as x: {listing(x, 30) or 'none'}.")
     if not x or len(set(map(plain_name, x))) < len(x):
@@ -202,8 +226,11 @@ def load_shares(
     instruments = [table.require(instrument) for instrument in x]
 
     if like is None:
-        outcome = outcome or table.require("sales", "sales")
+        outcome = found[outcome_role or "sales"] or table.require("sales", "sales")
         sales = table.numbers(outcome, needed=wanted & ~table.blanks(outcome))
+        if outcome_role == "log_sales":
+            table.refuse(outcome, wanted & (sales > LARGEST_LOG), "{} is too large to be the log of sales.")
+            sales = np.exp(np.minimum(sales, LARGEST_LOG))
         table.refuse(outcome, wanted & (sales < 0), "{} is negative.")
         rows = rows.assign(
             sales=sales, unpriced=np.any([table.blanks(column) for column in instruments], axis=0)
@@ -235,22 +262,24 @@ def load_shares(
     weeks, first, obs = np.unique(
         np.c_[market_of, rows["period"]], axis=0, return_index=True, return_inverse=True
     )
+    place = f"{table.name}, as weeks by brands by instruments"
+    limits.CELLS.check(len(weeks) * brand_of.shape[1] * len(x), place, "Pick some markets with --market.")
     share = np.full((len(weeks), brand_of.shape[1]), np.nan)
     share[obs, slot] = rows["sales"]
     totals = np.nansum(np.sort(share), axis=1, keepdims=True)  # rounded alike in any order of the brands
     marketing = np.full((*share.shape, len(x)), np.nan)
     for k, column in enumerate(instruments):
-        values = table.numbers(column, needed=kept)
+        values = table.amounts(column, needed=kept)
         if x[k] in log:
             table.refuse(
                 column, kept & (values <= 0), "{} has no log. Correct it, or take the column out of --log."
             )
         marketing[obs, slot, k] = np.log(values[kept]) if x[k] in log else values[kept]
-    traits = pd.DataFrame(
-        {column: table.numbers(column, needed=kept)[kept] for column in trait_columns}, index=position
+    by_row = pd.DataFrame(
+        {column: table.amounts(column, needed=kept)[kept] for column in trait_columns}, index=position
     )
     if changing := [
-        column for column in trait_columns if (traits.groupby(level=0)[column].nunique() > 1).any()
+        column for column in trait_columns if (by_row.groupby(level=0)[column].nunique() > 1).any()
     ]:
         table.notes.append(f"Averaged over each brand's fitted weeks: {listing(changing)}.")
     if ignored := table.unused():
@@ -263,7 +292,7 @@ def load_shares(
             "brand_of": (("market", "slot"), brand_of),
             "traits": (
                 ("brand", "w"),
-                traits.groupby(level=0).mean().reindex(range(len(brand_labels))).to_numpy(float),
+                by_row.groupby(level=0).mean().reindex(range(len(brand_labels))).to_numpy(float),
             ),
         },
         coords={
@@ -279,8 +308,13 @@ def load_shares(
     )
     if changing:
         weekly = np.full((*share.shape, len(w)), np.nan)
-        weekly[obs, slot] = traits.to_numpy(float)
+        weekly[obs, slot] = by_row.to_numpy(float)
         panel["weekly_traits"] = ("obs", "slot", "w"), weekly
     if like is None and (dropped := ends[market_labels].to_numpy() - last_periods(panel)).any():
         panel["dropped_at_end"] = "market", dropped
+    if like is not None:
+        panel["source_row"] = ("obs", "slot"), np.zeros(share.shape, int)
+        panel["source_row"].values[obs, slot] = table.frame.index[kept]
+    panel = with_id_columns(panel, week=week, market=found["market"], brand=brand, year=table.find("year"))
+    panel = with_facts(panel, table)
     return with_notes(panel, *table.notes)

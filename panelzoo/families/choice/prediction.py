@@ -15,7 +15,7 @@ from panelzoo.data_loaders.choices.loading import last_bought, no_purchase_posit
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.history import continuing
-from panelzoo.families.choice.reading import Prices, has_lag, read_new
+from panelzoo.families.choice.reading import Prices, has_lag, in_terms_of, read_new
 from panelzoo.families.common.household_graph import in_chunks
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.family import Tables
@@ -161,4 +161,7 @@ def predict(
     run: Run, source: Tables, draws: int = 500, seed: int = 0, prices: Prices = "planned", **settings: Any
 ) -> pd.DataFrame:
     """`prices` matters with instruments: an observed price reveals a demand shock, and a planned one does not."""
-    return predict_choices(run, read_new(run, source, prices, **settings), draws, np.random.default_rng(seed))
+    panel = read_new(run, source, prices, **settings)
+    return in_terms_of(
+        predict_choices(run, panel, draws, np.random.default_rng(seed)), run, source, panel, **settings
+    )

@@ -1,20 +1,22 @@
 """From a table of choices to the panel that is fitted, and from new data to one like it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from panelzoo.blocks.choice_data import Design
 from panelzoo.data_loaders.choices.checks import check_identified
+from panelzoo.data_loaders.choices.codes import plain_codes
 from panelzoo.data_loaders.choices.derived import with_control_function, with_inventory, with_planned_prices
 from panelzoo.data_loaders.choices.first_purchases import describe_starts, with_later_members, with_starts
 from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
 from panelzoo.data_loaders.choices.loading import load_choices, several_so_far
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names, notes_of, with_notes
+from panelzoo.data_loaders.ids import id_columns, with_id_columns
+from panelzoo.data_loaders.panels import names, notes_of, position_in, with_notes
 from panelzoo.data_loaders.published.london import london_trips
 from panelzoo.data_loaders.purchases.weekly_choices import period_choices
 from panelzoo.data_loaders.splits import some_households, split
@@ -26,13 +28,14 @@ from panelzoo.families.choice.scenarios import (
 from panelzoo.families.common.reading import (
     CalendarReading,
     column_hashes,
+    for_new_data,
     read_purchases,
     refuse_settings_for_a_panel,
+    with_own_ids,
 )
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
 from panelzoo.runs.storage import digest
-from panelzoo.settings import make
 
 _LONDON = "london:"
 Prices = Literal["planned", "observed"]
@@ -45,6 +48,7 @@ class Reading(CalendarReading):
     price: str = "price"  # which covariate is the price
     instruments: list[str] = field(default_factory=list)  # for a control function for price
     inventory: str | None = None  # the column with the quantity bought
+    choice_codes: dict[str, str] = field(default_factory=dict, kw_only=True)
 
     @property
     def unpriced(self) -> str | None:
@@ -52,16 +56,25 @@ class Reading(CalendarReading):
         return None
 
 
-def _read(source: Tables, reading: Reading, brands: Sequence[str] | None = None) -> xr.Dataset:
+def _read(source: Tables, reading: Reading, like: xr.Dataset | None = None) -> xr.Dataset:
+    """`like` is the fitted panel, for data to predict on."""
+    brands, ids = None if like is None else sold_brands(like), None
     kind = DATASETS[str(source)].kind if is_built_in(source) else None
     name: str | None
     x: list[str] | None
     if kind == "purchases" or isinstance(source, tuple) or reading.calendar is not None:
-        purchases = read_purchases(source, reading, True, brands, volume=False, unpriced=reading.unpriced)
+        purchases = read_purchases(
+            source, reading, True, brands, volume=False, unpriced=reading.unpriced, like=like
+        )
         source, name, x = period_choices(purchases), purchases.attrs["source"], names(purchases, "x")
-        notes, reading = notes_of(purchases), replace(reading, columns={}, outside_good=True)
+        notes, ids, w = notes_of(purchases), id_columns(purchases), names(purchases, "w")
+        reading = replace(reading, w=w, columns={}, outside_good=True, traits=None, sheet=None)
+    elif reading.censor_date:
+        raise InputError(
+            "--censor-date is for purchases with a --calendar. To end a choice table early, use --holdout."
+        )
     elif isinstance(source, str) and source.startswith(_LONDON):
-        notes, name = [], source.removeprefix(_LONDON)
+        notes, name, ids = [], source.removeprefix(_LONDON), {}
         x = ["time", "cost"] if reading.x is None else reading.x
         source = london_trips(name, reading.w, notes)
     else:
@@ -81,8 +94,14 @@ def _read(source: Tables, reading: Reading, brands: Sequence[str] | None = None)
         instruments=reading.instruments,
         quantity=reading.inventory,
         unpriced=reading.unpriced,
+        choice_codes=reading.choice_codes,
+        traits=reading.traits,
+        like=like,
     )
-    return with_notes(panel, *notes)
+    return with_notes(
+        panel if ids is None else with_id_columns(panel.drop_vars("source_row", errors="ignore"), **ids),
+        *notes,
+    )
 
 
 def read_sample(source: Source | xr.Dataset, reading: Reading) -> xr.Dataset:
@@ -95,8 +114,13 @@ def read_sample(source: Source | xr.Dataset, reading: Reading) -> xr.Dataset:
         reading.outside_good,
         reading.instruments,
         reading.inventory,
+        reading.traits,
+        reading.sheet,
+        reading.choice_codes,
     )
     panel = source if isinstance(source, xr.Dataset) else _read(source, reading)
+    if reading.price != Reading.price:
+        position_in(names(panel, "x"), reading.price, "covariate in --price")
     if reading.max_households is not None:
         panel = some_households(panel, reading.max_households)
     panel = split(panel, reading.holdout)
@@ -176,6 +200,11 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
             "starts the lag. Pass --no-state-dependence, or hold out less."
         )
     notes = check_identified(sample)
+    if has_lag(options) and id_columns(panel).get("brand", "") is None:
+        notes.append(
+            "WARNING: the alternatives have no labels, so state dependence is a liking for the position chosen last, "
+            "and each household's first choice is not fitted. Pass --no-state-dependence."
+        )
     if (
         getattr(options, "member_effects", None)
         and "member" in panel.coords
@@ -222,5 +251,16 @@ def read_new(run: Run, source: Tables, prices: Prices = "observed", **settings: 
     fixed = {"x": x, "w": names(run.panel, "w"), "outside_good": bool(run.panel.attrs["outside_good"])}
     planned = prices == "planned" and bool(reading.instruments)
     reading = replace(reading, instruments=[]) if planned else reading
-    panel = _read(source, make(type(reading), vars(reading) | settings | fixed), sold_brands(run.panel))
+    panel = _read(source, for_new_data(reading, settings, **fixed), run.panel)
     return _with_derived(with_planned_prices(panel, reading.price) if planned else panel, reading, run.panel)
+
+
+def in_terms_of(
+    result: pd.DataFrame, run: Run, source: Tables, panel: xr.Dataset, **settings: Any
+) -> pd.DataFrame:
+    """Predictions for `panel`, with the ids and the names of the brands as `source` has them."""
+    reading = for_new_data(run.specification.reading, settings)
+    codes = {name: code for code, name in plain_codes(reading.choice_codes).items()}
+    if outside := panel.attrs.get("outside_label"):
+        codes[NO_PURCHASE] = codes.get(outside, outside)
+    return with_own_ids(result, source, reading, panel, codes)

@@ -1,7 +1,8 @@
 """The settings and steps of reading data that families share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.files.grids import Spelling
+from panelzoo.data_loaders.files.table import Table
+from panelzoo.data_loaders.ids import id_columns, in_own_ids
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.data_loaders.purchases.loading import SameDay, calendar_beside, load_purchases
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.errors import InputError
 from panelzoo.runs.storage import digest
+from panelzoo.settings import make
+from panelzoo.writing import as_path
 
 
 @dataclass(frozen=True)
@@ -23,11 +28,12 @@ class CommonReading(Spelling):
     base: str | None = None
     holdout: str | None = None
     columns: dict[str, str] = field(default_factory=dict)
+    traits: str | Any = field(default=None, kw_only=True)  # a file or a table
 
 
 @dataclass(frozen=True, kw_only=True)
 class CalendarReading(CommonReading):
-    calendar: str | pd.DataFrame | None = None
+    calendar: str | Any = None  # a file or a table
     censor_date: str | None = None  # the last day observed
     same_day: SameDay = "merge"
 
@@ -35,6 +41,32 @@ class CalendarReading(CommonReading):
 def as_purchases(source: Any) -> Any:
     """To a model of purchases, `yogurt` and `soda` mean their dated purchases."""
     return f"{source}-purchases" if is_built_in(source) and f"{source}-purchases" in DATASETS else source
+
+
+def calendar_of(source: object) -> Path | None:
+    """The calendar that lies beside a file of purchases."""
+    if isinstance(source, str | PathLike) and (beside := calendar_beside(as_path(source))).is_file():
+        return beside
+    return None
+
+
+def for_new_data[R: CommonReading](reading: R, settings: Mapping[str, Any], **fixed: Any) -> R:
+    """A run's settings, without the sheet of its own file."""
+    return make(type(reading), vars(reading) | {"sheet": None} | dict(settings) | fixed)
+
+
+def with_own_ids(
+    result: pd.DataFrame,
+    source: Any,
+    reading: Spelling,
+    panel: xr.Dataset,
+    renamed: Mapping[str, str] | None = None,
+) -> pd.DataFrame:
+    """Predictions that merge with `source`, from which `panel` was read."""
+    source = source[0] if isinstance(source, tuple) else source
+    if is_built_in(source) or not id_columns(panel):
+        return result
+    return in_own_ids(result, Table(source, reading), panel, renamed)
 
 
 def read_purchases(
@@ -51,11 +83,7 @@ def read_purchases(
         source, name, x, notes = resolve_source(source, x, reading.w, "purchases")
     if isinstance(source, tuple):
         source, calendar = source[0], source[1] if calendar is None else calendar
-    elif calendar is None:
-        if isinstance(source, pd.DataFrame) or not (calendar := calendar_beside(Path(source))).is_file():
-            raise InputError(
-                "This model needs a marketing calendar (date, brand, covariates). Pass --calendar FILE."
-            )
+    elif calendar is None and (calendar := calendar_of(source)):
         notes.append(f"Took {calendar} as the calendar.")
     panel = load_purchases(
         source,
@@ -69,13 +97,17 @@ def read_purchases(
         spelling=reading,
         brands=brands,
         name=name,
+        traits=reading.traits,
         **settings,
     )
     return with_notes(panel, *notes)
 
 
 def refuse_settings_for_a_panel(source: object, *settings: object) -> None:
-    if isinstance(source, xr.Dataset) and any(settings):
+    given = (own for own in settings if own is not None)
+    if isinstance(source, xr.Dataset) and any(
+        not isinstance(own, bool | str | list | dict) or own for own in given
+    ):
         raise InputError(
             "A panel is already read. Give the table itself, or leave out the settings on its columns."
         )

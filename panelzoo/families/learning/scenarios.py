@@ -18,7 +18,8 @@ from panelzoo.runs.run import Run
 
 def predict(run: Run, source: Tables, draws: int = 200, seed: int = 0, **settings: Any) -> pd.DataFrame:
     new = choice.read_new(run, source, **settings)
-    return prediction.predict_choices(run, new, draws, np.random.default_rng(seed))
+    table = prediction.predict_choices(run, new, draws, np.random.default_rng(seed))
+    return choice.in_terms_of(table, run, source, new, **settings)
 
 
 def _from(run: Run, panel: xr.Dataset, period: float | str | None) -> np.ndarray:

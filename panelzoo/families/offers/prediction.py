@@ -13,10 +13,10 @@ from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.errors import InputError, unknown
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.household_graph import in_chunks
-from panelzoo.families.offers.reading import Reading, read_table
+from panelzoo.families.common.reading import for_new_data, with_own_ids
+from panelzoo.families.offers.reading import read_table
 from panelzoo.likelihoods.rules import mixture_parts
 from panelzoo.runs.run import Run
-from panelzoo.settings import make
 
 _MOST_ROWS = 2000
 
@@ -113,9 +113,8 @@ def rule_response(run: Run, w: str, draws: int = 200, points: int = 9) -> xr.Dat
 
 def predict(run: Run, source: Source, draws: int = 500, seed: int = 0, **settings: Any) -> pd.DataFrame:
     fixed = {name: names(run.panel, dim) for name, dim in (("x", "x"), ("w", "w"), ("rules", "rule"))}
-    panel = read_table(
-        source, make(Reading, vars(run.specification.reading) | settings | fixed), to_predict=True
-    )
+    reading = for_new_data(run.specification.reading, settings, **fixed)
+    panel = read_table(source, reading, to_predict=True, like=run.panel)
     for rule in panel["rule"].values[panel["has_reference"].values < run.panel["has_reference"].values]:
         raise InputError(f"{panel.attrs['source']}: there is no column '{fixed['x'][0]}_{rule}'.")
-    return acceptance(run, panel, draws, np.random.default_rng(seed))
+    return with_own_ids(acceptance(run, panel, draws, np.random.default_rng(seed)), source, reading, panel)

@@ -29,13 +29,16 @@ class Reading(CommonReading):
     max_households: int | None = None
 
 
-def read_table(source: Source, reading: Reading, to_predict: bool = False) -> xr.Dataset:
+def read_table(
+    source: Source, reading: Reading, to_predict: bool = False, like: xr.Dataset | None = None
+) -> xr.Dataset:
     table, name, x, notes = resolve_source(source, reading.x, reading.w, "offers")
     settings: dict[str, Any] = {
-        name: getattr(reading, name) for name in ("rules", "w", "columns", "impute_offers")
+        name: getattr(reading, name) for name in ("rules", "w", "columns", "impute_offers", "traits")
     }
     return with_notes(
-        load_offers(table, x=x, to_predict=to_predict, spelling=reading, name=name, **settings), *notes
+        load_offers(table, x=x, to_predict=to_predict, spelling=reading, name=name, like=like, **settings),
+        *notes,
     )
 
 
@@ -46,7 +49,9 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
 def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, OfferDesign]:
     if reading.base:
         raise InputError("Offers have no brands, so no --base. The last of --rules is the base rule.")
-    refuse_settings_for_a_panel(source, reading.x, reading.w, reading.columns, reading.rules)
+    refuse_settings_for_a_panel(
+        source, reading.x, reading.w, reading.columns, reading.traits, reading.sheet, reading.rules
+    )
     panel = source if isinstance(source, xr.Dataset) else read_table(source, reading)
     if reading.max_households is not None:
         panel = some_households(panel, reading.max_households)

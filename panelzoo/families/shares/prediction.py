@@ -12,10 +12,10 @@ from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.data_loaders.shares.history import last_periods
 from panelzoo.data_loaders.shares.presence import LONGEST_STOCK_OUT, still_on_market
 from panelzoo.errors import InputError, listing
+from panelzoo.families.common.reading import for_new_data, with_own_ids
 from panelzoo.families.shares import dynamics, forecasts
-from panelzoo.families.shares.reading import Reading, read_table
+from panelzoo.families.shares.reading import read_table
 from panelzoo.runs.run import Run
-from panelzoo.settings import make
 
 
 def _bridged(panel: xr.Dataset, future: xr.Dataset) -> list[str]:
@@ -56,7 +56,8 @@ def predict(run: Run, source: Source, draws: int = 1000, seed: int = 0, **settin
         "w": [],
         "log": [str(x) for x in panel["x"].values[panel["logged"].values]],
     }
-    future = read_table(source, make(Reading, vars(run.specification.reading) | settings | fixed), like=panel)
+    reading = for_new_data(run.specification.reading, settings, **fixed)
+    future = read_table(source, reading, like=panel)
     starts = future["period"].to_series().groupby(future["market_of"].values).min()
     earlier = ~(panel["period"].values >= starts.reindex(panel["market_of"].values).to_numpy())
     if len(set(panel["market_of"].values[earlier])) < panel.sizes["market"]:
@@ -67,7 +68,7 @@ def predict(run: Run, source: Source, draws: int = 1000, seed: int = 0, **settin
     paths = forecasts.simulate_paths(run, panel.isel(obs=earlier), future, draws, rng)
     table = forecasts.forecast_table(future, paths)
     table.attrs["notes"] = notes
-    return table
+    return with_own_ids(table, source, reading, future)
 
 
 def forecast(run: Run, weeks: int, draws: int = 1000, seed: int = 0) -> pd.DataFrame:

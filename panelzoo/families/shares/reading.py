@@ -44,6 +44,7 @@ def read_table(source: Source, reading: Reading, like: xr.Dataset | None = None)
         "markets": reading.market,
         "columns": reading.columns,
         "spelling": reading,
+        "traits": reading.traits,
     }
     return with_notes(load_shares(table, x=x, w=reading.w, log=log, like=like, name=name, **settings), *notes)  # type: ignore[arg-type]
 
@@ -136,7 +137,16 @@ def _sample_notes(panel: xr.Dataset, sample: xr.Dataset, options: Any) -> list[s
 
 
 def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, ShareDesign]:
-    refuse_settings_for_a_panel(source, reading.x, reading.w, reading.columns, reading.log, reading.market)
+    refuse_settings_for_a_panel(
+        source,
+        reading.x,
+        reading.w,
+        reading.columns,
+        reading.traits,
+        reading.sheet,
+        reading.log,
+        reading.market,
+    )
     panel = split_weeks(
         source if isinstance(source, xr.Dataset) else read_table(source, reading), reading.holdout
     )

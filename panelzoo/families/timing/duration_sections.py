@@ -97,6 +97,8 @@ def _response_figure(paths: xr.Dataset) -> Figure:
 
 def _promotion_blocks(run: Run) -> list[FigureBlock | TableBlock]:
     instruments = [x for x in names(run.posterior, "x") if x in names(run.panel, "x")]
+    if not instruments:
+        return []
     (figure, axes), columns = panels(len(instruments), height=2.3), {}
     for ax, x in zip(axes, instruments, strict=True):
         rates = promotion(run, x, draws=30, seed=run.sampling.seed)
@@ -117,7 +119,9 @@ def _promotion_blocks(run: Run) -> list[FigureBlock | TableBlock]:
     ]
 
 
-def dynamics_section(run: Run) -> Section:
+def dynamics_section(run: Run) -> Section | None:
+    if "x" not in run.posterior.dims:
+        return None
     try:
         paths = responses(run)
     except InputError as error:

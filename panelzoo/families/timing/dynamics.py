@@ -54,6 +54,10 @@ def responses(run: Run, spells: int = 5) -> xr.Dataset:
     `temporary` changes it for one spell and `permanent` for good; `shock` follows an unexplained unit.
     """
     _require_the_thesis_equation(run)
+    if "long_run" not in run.posterior:
+        raise InputError(
+            f"This run of {run.name} has no covariate that changes over time, so nothing to respond to."
+        )
     short, long, rho = (run.posterior[name] for name in ("short_run", "long_run", "carryover"))
     ahead = xr.DataArray(np.arange(spells + 1), {"spell": np.arange(spells + 1)})
     permanent = long + rho**ahead * (short - long)

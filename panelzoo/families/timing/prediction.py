@@ -6,8 +6,6 @@ not seen comes in through importance weights on the draws.
 """
 
 from collections.abc import Callable
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,19 +15,18 @@ from scipy.special import softmax
 
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.data_loaders.purchases.calendar import dates_at, extended, weeks_since_origin
-from panelzoo.data_loaders.purchases.loading import CENSORED, calendar_beside
+from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import held_out_spells, unbroken
 from panelzoo.data_loaders.purchases.weights import with_population_weights_of
 from panelzoo.data_loaders.splits import some_households
 from panelzoo.datasets import is_built_in
 from panelzoo.errors import InputError
 from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
-from panelzoo.families.common.reading import read_purchases
-from panelzoo.families.timing.reading import Reading, check_graph, of_first_release, with_derived
+from panelzoo.families.common.reading import calendar_of, for_new_data, read_purchases, with_own_ids
+from panelzoo.families.timing.reading import check_graph, of_first_release, with_derived
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.segments import LABELS
 from panelzoo.runs.run import Run
-from panelzoo.settings import make
 
 _HORIZONS = np.array([1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0])
 _CALIBRATION_DRAWS, _CALIBRATION_HOUSEHOLDS = 400, 300
@@ -188,12 +185,13 @@ def predict(
     """The same for the households of other purchases, given all their purchases there."""
     old, options = run.panel, run.specification.options
     fixed = {"x": names(old, "x"), "w": names(old, "w")}
-    own = isinstance(source, tuple) or is_built_in(source)
-    own |= isinstance(source, str | PathLike) and calendar_beside(Path(source)).is_file()
-    defaults = vars(run.specification.reading) | {"censor_date": None} | ({"calendar": None} if own else {})
-    reading = make(Reading, defaults | settings | fixed)
+    own = isinstance(source, tuple) or is_built_in(source) or calendar_of(source)
+    defaults = {"censor_date": None} | ({"calendar": None} if own else {})
+    reading = for_new_data(run.specification.reading, defaults | settings, **fixed)
     discrete, by_name = bool(old.attrs["discrete"]), of_first_release(options)
-    panel = read_purchases(source, reading, discrete, names(old, "brand"), volume=False, lot_by_name=by_name)
+    panel = read_purchases(
+        source, reading, discrete, names(old, "brand"), volume=False, lot_by_name=by_name, like=old
+    )
     if names(panel, "w") != names(old, "w"):
         raise InputError(
             f"{panel.attrs['source']}: the run was fitted with a 'volume' column, which is missing."
@@ -207,4 +205,6 @@ def predict(
     panel = with_derived(panel, options, np.ones(panel.sizes["obs"], bool))
     if "on_sale" in panel:
         check_graph(*run.graph(panel))
-    return next_purchase(run, panel, weeks, draws, np.random.default_rng(seed))
+    return with_own_ids(
+        next_purchase(run, panel, weeks, draws, np.random.default_rng(seed)), source, reading, panel
+    )

@@ -56,7 +56,14 @@ def with_derived(panel: xr.Dataset, options: Any, counted: np.ndarray) -> xr.Dat
 def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, TimingDesign]:
     discrete, with_brands = getattr(options, "time", None) == "discrete", hasattr(options, "mix")
     refuse_settings_for_a_panel(
-        source, reading.x, reading.w, reading.columns, reading.censor_date, reading.calendar is not None
+        source,
+        reading.x,
+        reading.w,
+        reading.columns,
+        reading.traits,
+        reading.sheet,
+        reading.censor_date,
+        reading.calendar is not None,
     )
     if not isinstance(source, xr.Dataset):
         by_name = of_first_release(options)
@@ -83,7 +90,7 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Timin
         )
     base = reading.base or (DATASETS[as_purchases(source)].base if is_built_in(source) else None)
     design = TimingDesign.of(sample, base)
-    if not with_brands and all(design.steady[: panel.sizes["x"]]):
+    if not with_brands and panel.sizes["x"] and all(design.steady[: panel.sizes["x"]]):
         raise InputError(
             f"{panel.attrs['source']}: no covariate of its calendar changes over time. Check --x."
         )

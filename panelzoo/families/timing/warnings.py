@@ -19,7 +19,7 @@ def _clearly_positive(draws: xr.DataArray) -> bool:
 
 
 def _tastes(posterior: xr.Dataset) -> list[str]:
-    if "history_effect" in posterior:
+    if "history_effect" in posterior and "beta" in posterior:
         beta, history = posterior["beta"], posterior["history_effect"]
         lost = _WEAKENING * history.mean() * abs(beta.mean(("chain", "draw")))
         if _clearly_positive(history) and (lost > beta.std(("chain", "draw")) / 2).any():
@@ -27,7 +27,7 @@ def _tastes(posterior: xr.Dataset) -> list[str]:
                 f"Households differ in their tastes (history_effect is {float(history.mean()):.2f}), so beta is "
                 "an average over tastes, and weaker than one household's response. Fit --tastes normal for that."
             ]
-    elif "taste_sd" not in posterior and _clearly_positive(
+    elif not {"taste_sd", "history_effect"} & set(posterior) and _clearly_positive(
         posterior.get("state_dependence", xr.DataArray(0))
     ):
         return [

@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from panelzoo import limits
 from panelzoo.catalogue import MODELS
 from panelzoo.datasets import DATASETS
 from panelzoo.errors import InputError, unknown
@@ -18,6 +19,7 @@ from panelzoo.runs.specification import Specification
 from panelzoo.settings import read_toml
 from panelzoo.workflows.comparison import refuse_different_data
 from panelzoo.workflows.fitting import prepare
+from panelzoo.writing import as_path
 
 _KEYS = ("out", "folds", "reports", "settings", "models", "data")
 _DRAWS = 1000
@@ -51,6 +53,7 @@ class Plan:
 def _entries(file: Path, content: dict[str, Any], kind: str, role: str) -> dict[str, dict[str, Any]]:
     """From a list of names, or from tables with settings, in which `role` defaults to the table's name."""
     given = content.get(kind)
+    given = [given] if isinstance(given, str) else given
     if isinstance(given, list) and all(isinstance(name, str) for name in given):
         entries = {Path(name).stem: {role: name} for name in given}
         if len(entries) < len(given):
@@ -72,7 +75,9 @@ def _entries(file: Path, content: dict[str, Any], kind: str, role: str) -> dict[
 
 
 def _folds(file: Path, folds: Any) -> list[str]:
+    folds = [folds] if isinstance(folds, str) else folds
     if isinstance(folds, int) and folds >= 2:
+        limits.STUDY_CELLS.check(folds, str(file), "Use fewer folds.")
         return [f"fold:{k}/{folds}" for k in range(1, folds + 1)]
     if not (isinstance(folds, list) and folds and all(isinstance(fold, str) for fold in folds)):
         raise InputError(
@@ -89,13 +94,15 @@ def _cell(file: Path, labels: tuple[str, str, str], settings: dict[str, Any]) ->
             if name.startswith("london:")
             else name
             if name in built_in
-            else str(file.parent / name)
+            else str(file.parent / as_path(name))
         )
 
     for name in {"holdout", "until_converged", "out"} & settings.keys():
         raise InputError(f"A study's cells take no {name!r}. Set `folds` and `draws` instead.")
     model, source = located(settings.pop("model"), MODELS), located(settings.pop("source"), DATASETS)
-    settings |= {name: located(settings[name]) for name in ("calendar", "config") if name in settings}
+    settings |= {
+        name: located(settings[name]) for name in ("calendar", "traits", "config") if name in settings
+    }
     settings.setdefault("draws", _DRAWS)
     job = Job(*prepare(model, source, **settings, holdout=labels[1]))
     job.estimate.require(job.settings, None)
@@ -115,15 +122,16 @@ def _cell(file: Path, labels: tuple[str, str, str], settings: dict[str, Any]) ->
 
 def read_plan(path: str | Path) -> Plan:
     """Loads and checks every cell. Paths in the file are relative to it."""
-    file, content = Path(path), read_toml(path)
+    file, content = as_path(path), read_toml(path)
     for key in content.keys() - set(_KEYS):
         raise InputError(f"{file}: {unknown('key', key, _KEYS)}")
     if not isinstance(common := content.get("settings", {}), dict):
         raise InputError(f"{file}: 'settings' must be a table, written [settings].")
     common = {name.replace("-", "_"): value for name, value in common.items()}
     models, data = _entries(file, content, "models", "model"), _entries(file, content, "data", "source")
-    cells = []
-    for name, fold in product(data, _folds(file, content.get("folds", ["last"]))):
+    cells, folds = [], _folds(file, content.get("folds", ["last"]))
+    limits.STUDY_CELLS.check(len(models) * len(data) * len(folds), str(file), "Split it into several.")
+    for name, fold in product(data, folds):
         hashes = {}
         for label, own in models.items():
             try:
@@ -132,4 +140,6 @@ def read_plan(path: str | Path) -> Plan:
                 raise InputError(f"{file}, {label} on {name}: {error}") from error
             cells.append(cell)
         refuse_different_data(hashes)
-    return Plan(file.parent / str(content.get("out", file.stem)), bool(content.get("reports", False)), cells)
+    return Plan(
+        file.parent / as_path(str(content.get("out", file.stem))), bool(content.get("reports", False)), cells
+    )

@@ -108,6 +108,7 @@ def test_elasticities_match_a_small_price_change(saved_run):
     assert elasticity.sel(brand="brand2") < 0 < elasticity.sel(brand="brand1")
 
 
+@pytest.mark.validation
 def test_importance_sampling_matches_a_grid_over_the_household_effects():
     table, _ = panelzoo.simulate("probit", households=12, purchases=700, intercept=[0.3], beta=[-0.8])
     run = one_draw(

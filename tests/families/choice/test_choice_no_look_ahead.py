@@ -106,8 +106,7 @@ def test_later_rows_change_no_earlier_prediction(model):
     new = table.query(f"occasion >= {CUT - 2}")
     other = with_other_rows(table, table["occasion"] >= CUT, 1).query(f"occasion >= {CUT - 2}")
     one, two = (
-        repeated(run, 40).predict(own).query(f"occasion in {[str(CUT - 2), str(CUT - 1)]}")
-        for own in (new, other)
+        repeated(run, 40).predict(own).query(f"occasion in {[CUT - 2, CUT - 1]}") for own in (new, other)
     )
     error = np.hypot(one["probability_sd"], two["probability_sd"]) / np.sqrt(40)
     assert (abs(one["probability"] - two["probability"]) < 1e-6 + z_limit(len(one)) * error).all()

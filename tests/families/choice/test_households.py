@@ -146,6 +146,7 @@ def test_coupon_revenue_follows_from_predictions(run):
     assert response["cost"].item() == pytest.approx(offered * price * 0.2, abs=1e-6)
 
 
+@pytest.mark.validation
 def test_members_unknown_choices_are_simulated_forward(run):
     households = np.unique(run.panel["household"].values[run.panel["several_members"].values])
     chances = one_draw(run).predict(pd.concat(next_shelf(run, household, 1) for household in households))
@@ -194,10 +195,12 @@ def test_a_budget_is_spent_when_households_tie():
     assert (float(coupons["cost"].sum()), float(coupons["revenue"][0].sum())) == (60, 110)
 
 
+@pytest.mark.validation
 def test_the_shopper_model_keeps_to_the_runs_cores(run):
     assert fit_shopper_model(replace(run, sampling=replace(run.sampling, cores=1))).sampling.cores == 1
 
 
+@pytest.mark.validation
 def test_who_shops_weights_add_up_in_each_household(run):
     response, shopper = coupon_response(run, Coupon("brand1", draws=4)), fit_shopper_model(run)
     for who_shops in ("equal", "shopper-model", "highest-utility"):
@@ -211,6 +214,7 @@ def test_who_shops_weights_add_up_in_each_household(run):
     assert float(repeats) == pytest.approx(float((shopper.fitted_panel["previous"][primary] == 0).mean()))
 
 
+@pytest.mark.validation
 def test_target_respects_the_budget(run):
     def target(flags=""):
         return pd.read_csv(

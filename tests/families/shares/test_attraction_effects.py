@@ -76,9 +76,7 @@ def test_elasticities_follow_equations_2_16_and_4_9(run, markets_table):
 def test_a_three_step_forecast_matches_its_closed_form(run, markets_table):
     table, brands = markets_table.query("market == 'market11'"), ["brand1", "brand2", "brand3"]
     forecast = (
-        one_draw(run)
-        .predict(table.query("week > 37").drop(columns="share"), draws=1500)
-        .query("week == '40'")
+        one_draw(run).predict(table.query("week > 37").drop(columns="share"), draws=1500).query("week == 40")
     )
     draw, labels = run.posterior.isel(chain=0, draw=0), [f"market11/{brand}" for brand in brands]
     own, (log_share, x) = draw.sel(market="market11", brand=labels), weekly(table, brands)
@@ -105,6 +103,7 @@ def test_forecasts_under_simulated_marketing_add_up(run):
     assert (table["lower_95"] < table["share"]).all() and (table["share"] < table["upper_95"]).all()
 
 
+@pytest.mark.validation
 def test_a_backtest_refits_at_each_origin(markets_table):
     table = markets_table.query("market == 'market11'")
     result = panelzoo.backtest("attraction-ecm", table, origins=2, horizon=2, **SHORT)
@@ -182,6 +181,7 @@ def test_search_writes_settings_that_fit_accepts(tmp_path):
     )
 
 
+@pytest.mark.validation
 def test_entry_report(tmp_path):
     table, _ = panelzoo.simulate("brand-entry", brands=3, weeks_before=20, weeks_after=25)
     settings = QUICK | {"chains": 1, "draws": 30, "tune": 10}

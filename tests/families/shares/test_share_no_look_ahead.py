@@ -78,7 +78,8 @@ def test_held_out_weeks_change_no_fitted_density_and_no_earlier_prediction(model
     plans = [
         own.query(f"week > {LAST_FITTED}") for own in (table, changed_after(table, LAST_FITTED + 1, seed=1))
     ]
-    first = [run.predict(plan, draws=3).query("week == '25'") for run, plan in zip(runs, plans, strict=True)]
+    first = [run.predict(plan, draws=3).query("week == 25") for run, plan in zip(runs, plans, strict=True)]
+    assert len(first[0])
     pd.testing.assert_frame_equal(*first)
 
 

@@ -259,6 +259,7 @@ def test_duration_saves_and_reports(data, tmp_path):
     assert (run.folder / "tables" / "segments.csv").exists()
 
 
+@pytest.mark.validation
 def test_variants_are_compared_in_and_out_of_sample(tmp_path):
     data, _ = panelzoo.simulate(
         "purchase-timing", households=20, weeks=16, time="discrete", timing_intercept=-1.5

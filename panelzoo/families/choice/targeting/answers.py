@@ -1,7 +1,6 @@
 """Targeting from plain settings."""
 
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,11 +10,12 @@ from panelzoo.families.choice.targeting.coupons import Coupon, coupon_response
 from panelzoo.runs.reopening import read_run
 from panelzoo.runs.run import Folder, Run
 from panelzoo.settings import make, share_out
+from panelzoo.writing import as_path
 
 
 def _shopper_run(run: Run, shopper: Run | Folder | None) -> Run | None:
     if isinstance(shopper, str | PathLike):
-        return read_run(Path(shopper), run.specification.model.other)
+        return read_run(as_path(shopper), run.specification.model.other)
     return shopper
 
 

@@ -1,0 +1,265 @@
+"""A choice table with one row per occasion and brand."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo import limits
+from panelzoo.data_loaders.choices.codes import SKIP, decoded
+from panelzoo.data_loaders.choices.layouts import (
+    AVAILABILITY,
+    NOTHING,
+    UNKNOWN,
+    Layout,
+    means_nothing,
+    ordered,
+)
+from panelzoo.data_loaders.files.table import Table, plain_name
+from panelzoo.data_loaders.files.totals import drop_totals
+from panelzoo.data_loaders.ids import among, check_alternatives, note_lacking
+from panelzoo.errors import InputError, listing, unknown
+
+
+class LongLayout(Layout):
+    """Without a column of brands, an occasion's rows are the alternatives 1, 2, 3 and so on."""
+
+    def __init__(
+        self,
+        table: Table,
+        columns: Mapping[str, str],
+        brands: Sequence[str] | None,
+        outside_good: bool,
+        *,
+        x: Sequence[str] = (),
+        codes: Mapping[str, str] | None = None,
+        unpriced: str | None = None,
+        like: xr.Dataset | None = None,
+    ) -> None:
+        self.table, self.columns = table, columns
+        self.brand_column, outcome = self.optional("brand"), self._outcome_column(brands)
+        if self.brand_column:
+            drop_totals(
+                table,
+                self.brand_column,
+                bool(outcome) and self._never_stated_alone(str(outcome)),
+                brands or (),
+            )
+        super().__init__(table, columns, needs_occasion=not self.brand_column, like=like)
+        listed = self._listed()
+        labels = self._named(listed, codes or {}, strict=brands is None)
+        picked, stated = self._picks(outcome, listed, labels, may_be_blank=brands is not None)
+        if outside_good:
+            self.outside_label = self._outside(labels, picked, brands, unpriced)
+        self.outside = labels == self.outside_label
+        self.brands = list(brands or ordered(labels[~self.outside])[1])
+        self.brand_of = np.where(self.outside, len(self.brands), among(labels, self.brands))
+
+        column = self.brand_column or str(self.occasion_column)
+        table.refuse(column, self.brand_of < 0, f"{{}} is not a fitted brand ({listing(self.brands, 15)}).")
+        repeated = (
+            pd.Series(self.occasion_of * (len(self.brands) + 1) + self.brand_of).duplicated().to_numpy()
+        )
+        hint = "" if self.household_column else " If a column says who chose, pass --column household=NAME."
+        table.refuse(column, repeated, "{} is listed twice for this household and occasion." + hint)
+        remedy = "Use fewer households, or merge the rare brands."
+        limits.CELLS.check(
+            len(self.first_row) * len(self.brands), f"{table.name}, as occasions by brands", remedy
+        )
+        self.on_shelf = self._on_shelf(x, lenient=brands is not None) & ~self.outside
+        self.available = self._grid(self.on_shelf)
+        if absent := self.available.size - int((~self.outside).sum()):
+            table.notes.append(
+                f"{absent:,} brand row(s) are absent from their occasion: taken as unavailable."
+            )
+        self.choice = np.full(len(self.first_row), UNKNOWN)
+        if outcome:
+            self._read_choices(outcome, picked, stated, outside_good)
+
+    def _outcome_column(self, brands: Sequence[str] | None) -> str | None:
+        by_choice = "choice" in self.columns or (not self.table.find("chosen") and self.table.find("choice"))
+        return self.outcome("choice" if by_choice and "chosen" not in self.columns else "chosen", brands)
+
+    def _never_stated_alone(self, outcome: str) -> np.ndarray:
+        """The rows of labels that are always marked, as a sum of the marks would be, or never filled in."""
+        marks = pd.Series(self.table.numbers(outcome, needed=False)).groupby(
+            self.table.peek(str(self.brand_column))
+        )
+        return ~(marks.transform("min") == 0).to_numpy() & self.table.holds_flags(outcome)
+
+    def _count_occasions(self, household: np.ndarray) -> np.ndarray:
+        """An occasion ends where the household's brands start again."""
+        column = str(self.brand_column)
+        count = pd.Series(household).groupby([household, self.table.names(column)]).cumcount() + 1
+        times = count.groupby([household, self.table.peek(column)]).transform("max")
+        unclear = (count.groupby(household).diff() < 0) | (times != times.groupby(household).transform("max"))
+        problem = "the rows do not show which occasion {} belongs to. Pass --column occasion=NAME."
+        self.table.refuse(column, unclear.to_numpy(), problem)
+        self.table.notes.append(
+            "No occasion column: a new occasion starts where a household's brands repeat."
+        )
+        return count.to_numpy()
+
+    def _earlier_on_the_day(self, household: np.ndarray, rank: np.ndarray) -> np.ndarray:
+        """Nothing says which rows of a day would belong together."""
+        return np.zeros(len(rank), int)
+
+    def _own_households(self, occasion: np.ndarray) -> np.ndarray:
+        return occasion if self.like is None else "new " + occasion.astype(object)
+
+    def _listed(self) -> np.ndarray:
+        """Each row's alternative, as the table has it."""
+        if column := self.brand_column:
+            check_alternatives(self.table, column, "brand")
+            return self.table.names(column)
+        place = pd.Series(self.occasion_of).groupby(self.occasion_of).cumcount() + 1
+        where = f"{self.table.name}, column {self.occasion_column!r}"
+        limits.ALTERNATIVES.check(place.max(), where, "Name the right columns with --column occasion=NAME.")
+        self.table.notes.append("No brand column: an occasion's rows are the alternatives 1, 2, 3 and so on.")
+        return place.astype(str).to_numpy(object)
+
+    def _named(self, listed: np.ndarray, codes: Mapping[str, str], strict: bool) -> np.ndarray:
+        present = pd.unique(listed)
+        if SKIP in codes.values():
+            raise InputError(
+                f"{self.table.name}: --choice-codes CODE={SKIP} is for wide tables. Remove those rows."
+            )
+        for code in codes.keys() - set(present) if strict else ():
+            raise InputError(f"{self.table.name}, --choice-codes: {unknown('alternative', code, present)}")
+        return decoded(listed, codes) if codes else listed
+
+    def _picks(
+        self, column: str | None, listed: np.ndarray, labels: np.ndarray, may_be_blank: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that are chosen, and the occasions whose choice is given."""
+        table = self.table
+        if column is None:
+            return np.zeros(len(table), bool), np.zeros(len(self.first_row), bool)
+        blank, texts = table.blanks(column), table.ids(column)
+        stated = (np.bincount(self.occasion_of, ~blank) > 0) | (not may_be_blank)
+        repeats = (texts == texts[self.first_row][self.occasion_of]).all() and len(table) > len(
+            self.first_row
+        )
+        named = (texts == listed) | (texts == labels)
+        self.by_name = bool(
+            repeats and named.any() and column != table.find(self.columns.get("chosen", "chosen"))
+        )
+        if not self.by_name:
+            return table.numbers(column, needed=False) == 1, stated
+        nothing = blank | pd.Series(texts, dtype=object).map(means_nothing).to_numpy(bool)
+        strange = ~nothing & (np.bincount(self.occasion_of, named) == 0)[self.occasion_of]
+        table.refuse(column, strange, "{} is not one of this occasion's alternatives.")
+        return named, stated
+
+    def _outside(
+        self, labels: np.ndarray, picked: np.ndarray, brands: Sequence[str] | None, unpriced: str | None
+    ) -> str | None:
+        """By its name, or else as the one alternative without attributes where every occasion has a choice."""
+        table, candidates = self.table, [label for label in pd.unique(labels) if label not in (brands or ())]
+        fitted = None if self.like is None else self.like.attrs.get("outside_label")
+        found = [label for label in candidates if means_nothing(label) or label == fitted]
+        if not found and brands is None and np.bincount(self.occasion_of, picked).all():
+            filled = np.zeros(len(table), bool)
+            for column in self._varying(np.ones(len(table), bool), ()):
+                if plain_name(column) not in (*AVAILABILITY, plain_name(self.columns.get("available", ""))):
+                    filled |= np.nan_to_num(table.peek_numbers(column)) != 0
+            found = [label for label in candidates if label != unpriced and not filled[labels == label].any()]
+        if len(found) != 1:
+            return None
+        table.notes.append(f"The rows of alternative {found[0]!r} are the outside good.")
+        return str(found[0])
+
+    def _on_shelf(self, x: Sequence[str], lenient: bool) -> np.ndarray:
+        table = self.table
+        if "available" in self.columns and not (lenient and not table.find(self.columns["available"])):
+            column = self.optional("available")
+        else:
+            usual = [
+                own for own in map(table.find, AVAILABILITY[1:]) if own not in (None, *map(table.find, x))
+            ]
+            column = table.find("available") or next(
+                (own for own in usual if table.holds_flags(str(own), 0.5)), None
+            )
+            if column and column != table.find("available"):
+                table.notes.append(f"Took {column!r} as availability.")
+        if column is None:
+            return np.ones(len(table), bool)
+        flags = table.flags(column, needed=~self.outside)
+        table.refuse(
+            column, self.outside & ~flags & ~table.blanks(column), "the outside good is always available."
+        )
+        return flags
+
+    def id_columns(self) -> dict[str, str | None]:
+        return super().id_columns() | {"brand": self.brand_column}
+
+    def source_rows(self, width: int) -> np.ndarray:
+        rows = np.zeros((len(self.first_row), len(self.brands) + 1), int)
+        rows[self.occasion_of, self.brand_of] = self.table.frame.index
+        return rows[:, :width]
+
+    def purchase_rows(self) -> np.ndarray:
+        return self.choice[self.occasion_of] == self.brand_of
+
+    def _grid(self, values: np.ndarray) -> np.ndarray:
+        grid = np.zeros((len(self.first_row), len(self.brands) + 1), values.dtype)
+        grid[self.occasion_of, self.brand_of] = values
+        return grid[:, :-1]
+
+    def _read_choices(self, column: str, chosen: np.ndarray, stated: np.ndarray, outside_good: bool) -> None:
+        table = self.table
+        if not self.by_name:
+            table.flags(column, needed=stated[self.occasion_of] & self.on_shelf)
+        count = np.bincount(self.occasion_of, chosen)
+        several = chosen & (count > 1)[self.occasion_of]
+        table.refuse(column, several, "more than one brand is chosen. Split the occasion or keep one.")
+        bought = chosen & ~self.outside
+        table.refuse(column, bought & ~self.on_shelf, "the chosen brand is marked unavailable.")
+        if not outside_good:
+            problem = "no brand is chosen on this occasion. If it is a no-purchase, pass --outside-good."
+            table.refuse(column, (stated & (count == 0))[self.occasion_of], problem)
+        self.choice[stated] = NOTHING
+        self.choice[self.occasion_of[bought]] = self.brand_of[bought]
+
+    def _varying(self, rows: np.ndarray, others: Sequence[str]) -> list[str]:
+        table, occasion = self.table, self.occasion_of[rows]
+        _, first, group = np.unique(occasion, return_index=True, return_inverse=True)
+        names = []
+        for column in table.unused():
+            if column not in others and table.holds_numbers(column) and not table.counts_rows(column):
+                texts = table.peek(column)[rows]
+                if (texts != texts[first][group]).any():
+                    names.append(column)
+        return names
+
+    def covariate_names(self, others: Sequence[str]) -> list[str]:
+        # With a single brand, what varies is what differs from the outside good.
+        return self._varying(~self.outside | (len(self.brands) == 1), others)
+
+    def _lacking(self, column: str, needed: np.ndarray) -> np.ndarray:
+        """(brand,): those whose cells are all empty, while others' are not."""
+        given, wanted = (
+            self._grid(needed & ~self.table.empties(column)).any(axis=0),
+            self._grid(needed).any(axis=0),
+        )
+        return wanted & ~given & (given.any() and plain_name(column) != "price")
+
+    def _priced(self, unpriced: str | None) -> np.ndarray:
+        return self.on_shelf & (np.array([*self.brands, ""]) != unpriced)[self.brand_of]
+
+    def cells_of(self, name: str, unpriced: str | None) -> list[tuple[str, np.ndarray]]:
+        column, needed = self.table.require(name), self._priced(unpriced)
+        return [(column, needed & ~np.r_[self._lacking(column, needed), False][self.brand_of])]
+
+    def covariate(self, name: str, unpriced: str | None = None, level: str | None = None) -> np.ndarray:
+        ((column, needed),) = self.cells_of(name, unpriced)
+        lacking = np.array(self.brands)[self._lacking(column, self._priced(unpriced))]
+        note_lacking(self.table, name, lacking.tolist(), self.like)
+        if level is None and self.outside_label:
+            self._refuse_outside_values(column, self.outside)
+        for brand in filter(means_nothing, self.brands):
+            problem = f"{brand!r} has an empty cell. If it means buying nothing, pass --outside-good."
+            own = self.brand_of == self.brands.index(brand)
+            self.table.refuse(column, needed & own & self.table.empties(column), problem)
+        return self._grid(self._values(column, needed, level))

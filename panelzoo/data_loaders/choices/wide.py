@@ -1,0 +1,308 @@
+"""A choice table with one row per occasion, and columns such as `price.acme`, `TRAIN_TT` or `price1`."""
+
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo import limits
+from panelzoo.data_loaders.choices.codes import SKIP, decoded, numbering_codes, skip_coded
+from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout, means_nothing
+from panelzoo.data_loaders.files.cells import MISSING_WORDS, natural_key
+from panelzoo.data_loaders.files.headers import Attribute, Style, attributes_of, brands_beside
+from panelzoo.data_loaders.files.table import Table, plain_name
+from panelzoo.data_loaders.files.totals import may_be_total
+from panelzoo.data_loaders.ids import check_alternatives, note_lacking
+from panelzoo.errors import InputError, listing, unknown
+
+_MISSPELT = 0.8  # the likeness of two headers from which one may be a slip for the other
+_MOSTLY = 0.9
+
+
+def _is_no_brand(label: str) -> bool:
+    return means_nothing(label) or label.casefold() in MISSING_WORDS
+
+
+class WideLayout(Layout):
+    """`others` are columns that say nothing about a brand, and `x` the covariates that were asked for."""
+
+    def __init__(
+        self,
+        table: Table,
+        columns: Mapping[str, str],
+        brands: Sequence[str] | None,
+        outside_good: bool,
+        others: Sequence[str],
+        unpriced: str | None = None,
+        *,
+        x: Sequence[str] = (),
+        codes: Mapping[str, str] | None = None,
+        like: xr.Dataset | None = None,
+    ) -> None:
+        self.table, self.columns, self.unpriced, codes = table, columns, unpriced, dict(codes or {})
+        column = self.outcome("choice", brands)
+        skip_coded(table, column, codes)
+        super().__init__(table, columns, needs_occasion=False, like=like)
+        if self.occasion_column:
+            repeated = pd.Series(self.occasion_of).duplicated().to_numpy()
+            table.refuse(self.occasion_column, repeated, "{} is listed twice for this household.")
+        if column:
+            check_alternatives(table, column, "choice")
+            table.use(column)
+        self.free = [own for own in table.unused() if own not in others]
+        labels = self._labels(column, codes, brands) if column else np.full(len(table), "", object)
+        named = [
+            name for name in dict.fromkeys([*pd.unique(labels), *codes.values()]) if name not in ("", SKIP)
+        ]
+        self._find_brands(column, labels, named, brands, outside_good)
+        if brands is None:
+            self._check_codes(codes, outside_good)
+        self.on_shelf = self._on_shelf(x, to_predict=brands is not None)
+        choice = self._positions(labels, outside_good, to_predict=brands is not None)
+        if column:
+            problem = f"{{}} is not one of the brands that have columns ({listing(self.brands, 15)})."
+            if not outside_good:
+                problem += " For no-purchases, pass --outside-good."
+            problem += " --choice-codes CODE=NAME says what a value is: a brand, none (no purchase) or skip."
+            table.refuse(column, np.isnan(choice), problem)
+            offered = self.on_shelf[np.arange(len(table)), np.maximum(choice, 0).astype(int)]
+            table.refuse(column, (choice >= 0) & ~offered, "the chosen brand, {}, is marked unavailable.")
+        self.choice, self.available = choice.astype(int)[self.first_row], self.on_shelf[self.first_row]
+        if brands is None:
+            self._doubt_unread_flags(choice.astype(int))
+
+    def _attributes(self, brands: Sequence[str]) -> dict[str, Attribute]:
+        return attributes_of(self.table, self.free, brands, alone="price")
+
+    def _labels(self, column: str, codes: Mapping[str, str], brands: Sequence[str] | None) -> np.ndarray:
+        """The choices, as the headers call them."""
+        table, typed = self.table, self.table.peek(column)
+        distinct = [label for label in pd.unique(typed) if not _is_no_brand(label)]
+        if codes:
+            return decoded(table.ids(column), codes)
+        if set(distinct) & set(brands) if brands else self._attributes(distinct):
+            return typed
+        if numbers := numbering_codes(distinct):
+            table.notes.append(
+                f"Took the choices {listing(numbers, 3)} as the alternatives {listing(numbers.values(), 3)}."
+            )
+        return decoded(table.ids(column), numbers)
+
+    def _find_brands(
+        self,
+        column: str | None,
+        labels: np.ndarray,
+        named: list[str],
+        brands: Sequence[str] | None,
+        outside_good: bool,
+    ) -> None:
+        self.attributes = self._attributes([*(brands or named)])
+        found = {brand for own in self.attributes.values() for brand in own.columns}
+        found |= {*self._unchosen_brands(labels), *({self.unpriced} & set(named) if self.unpriced else ())}
+        if outside_good:
+            self.outside_label = min(filter(means_nothing, found - set(brands or ())), default=None)
+        found -= {self.outside_label}
+        for extra in sorted(found - set(brands)) if brands else ():
+            raise InputError(f"{self.table.name}: {unknown('brand', extra, brands or ())}")
+        if not found:
+            raise InputError(
+                f"{self.table.name}: no column is named after a brand in {column or 'the run'!r} "
+                f"({listing(brands or named)}), as in 'price.BRAND', and there is no 'brand' column. If the choices "
+                "are codes, pass --choice-codes 1=NAME,2=NAME. For a long table, pass --column brand=NAME."
+            )
+        self.brands = list(brands or sorted(found, key=natural_key))
+        limits.ALTERNATIVES.check(len(self.brands), self.table.name, "Merge the rare ones.")
+        self.attributes = self._attributes([*self.brands, *filter(None, [self.outside_label])])
+
+    def _leading(self) -> dict[str, Attribute]:
+        """The attributes of several brands; if some are written `price_acme`, then only those."""
+        several = {name: own for name, own in self.attributes.items() if len(own.columns) > 1}
+        after = {name: own for name, own in several.items() if own.style is Style.AFTER}
+        return (
+            after
+            if after.keys() - {*AVAILABILITY, plain_name(self.columns.get("available", ""))}
+            else several
+        )
+
+    def _unchosen_brands(self, labels: np.ndarray) -> set[str]:
+        """Those that each of the widest attributes has a column for, but that no row chooses."""
+        attributes = self._leading() or self.attributes
+        taken = {column for own in attributes.values() for column in own.columns.values()}
+        free = [
+            column
+            for column in self.free
+            if column not in taken and not self._is_chosen_value(column, labels)
+        ]
+        found = {
+            name: {label for label in brands_beside(name, own.style, free) if not may_be_total(label)}
+            for name, own in attributes.items()
+        }
+        widest = max((len(own.columns) for own in attributes.values()), default=0)
+        whole = [found[name] for name, own in attributes.items() if len(own.columns) == widest]
+        unchosen = set.intersection(*whole) if whole else set()
+        if partial := sorted(set().union(*found.values()) - unchosen):
+            self.table.notes.append(
+                f"WARNING: {listing(partial)} has columns for only some attributes, and no row chooses it, so it is "
+                f"left out. If it is an alternative, say so with --choice-codes {partial[0]}={partial[0]}."
+            )
+        return unchosen
+
+    def _is_chosen_value(self, column: str, labels: np.ndarray) -> bool:
+        """As `price_paid` is: it repeats the column of whichever brand was chosen."""
+        for name, own in self._leading().items():
+            if brands_beside(name, own.style, [column]) and len(set(labels) & own.columns.keys()) > 1:
+                values = self.table.peek_numbers(column)
+                same = (
+                    values[labels == b] == self.table.peek_numbers(c)[labels == b]
+                    for b, c in own.columns.items()
+                )
+                if np.concatenate(list(same)).mean() > _MOSTLY and np.ptp(values) != 0:
+                    return True
+        return False
+
+    def _check_codes(self, codes: Mapping[str, str], outside_good: bool) -> None:
+        for code, name in codes.items():
+            if name not in (*self.brands, SKIP) and not (means_nothing(name) and outside_good):
+                hint = unknown("alternative", name, self.brands)
+                remedy = (
+                    "Pass --outside-good." if means_nothing(name) else f"No column is named after it. {hint}"
+                )
+                raise InputError(f"{self.table.name}, --choice-codes {code}={name}: {remedy}")
+
+    def _availability(self, x: Sequence[str], to_predict: bool) -> dict[str, str]:
+        """Its columns by brand, which then are no covariate."""
+        table = self.table
+        flags = [
+            name
+            for name, own in self.attributes.items()
+            if all(table.holds_flags(column, 0.5) for column in own.columns.values())
+        ]
+        if (stem := self.columns.get("available")) == "":
+            return {}
+        if stem and plain_name(stem) in self.attributes:
+            return self.attributes.pop(plain_name(stem)).columns
+        if stem and not to_predict:
+            usual = [name for name in flags if name in AVAILABILITY]
+            hint = f"Did you mean {usual[0]!r}?" if usual else unknown("stem", stem, flags or self.attributes)
+            raise InputError(
+                f"{table.name}, --column available={stem}: there is no column such as '{stem}_{self.brands[0]}'. {hint}"
+            )
+        for name in AVAILABILITY:
+            if name == "available" and name in self.attributes:
+                return self.attributes.pop(name).columns
+            if name in flags and name not in map(plain_name, x):
+                table.notes.append(
+                    f"Took the columns {listing(self.attributes[name].columns.values(), 3)} as availability."
+                )
+                return self.attributes.pop(name).columns
+        if stem:
+            table.notes.append(f"There are no {stem!r} columns: every brand is taken to be available.")
+        return {}
+
+    def _on_shelf(self, x: Sequence[str], to_predict: bool) -> np.ndarray:
+        described = {brand for own in self.attributes.values() for brand in own.columns} | {self.unpriced}
+        on_shelf, flags = (
+            np.ones((len(self.table), len(self.brands)), bool),
+            self._availability(x, to_predict),
+        )
+        for k, brand in enumerate(self.brands):
+            on_shelf[:, k] = self.table.flags(flags[brand]) if brand in flags else brand in described
+        if absent := [brand for brand in self.brands if brand not in described]:
+            self.table.notes.append(f"There are no columns for {listing(absent)}: taken as unavailable.")
+        if flags and (always := [brand for brand in self.brands if brand not in (*flags, *absent)]):
+            for brand in always:
+                self._refuse_slip(next(iter(flags.items())), brand)
+            self.table.notes.append(
+                f"No column gives the availability of {listing(always)}: taken as always there."
+            )
+        return on_shelf
+
+    def _positions(self, labels: np.ndarray, outside_good: bool, to_predict: bool) -> np.ndarray:
+        """NaN for a label that means nothing here."""
+        position = {brand: k for k, brand in enumerate(self.brands)}
+        for label in set(pd.unique(labels)) - set(self.brands):
+            if to_predict and label.casefold() in MISSING_WORDS - {"none"}:
+                position[label] = UNKNOWN
+            elif outside_good and _is_no_brand(label):
+                position[label] = NOTHING
+        return pd.Series(labels, dtype=object).map(position).to_numpy(float)
+
+    def _doubt_unread_flags(self, choice: np.ndarray) -> None:
+        """Warn of 1/0 columns under which a brand with a 0 is never chosen, where chance would have it often."""
+        shares = np.bincount(choice[choice >= 0], minlength=len(self.brands)) / len(choice)
+        for name, own in self.attributes.items():
+            columns = {self.brands.index(b): column for b, column in own.columns.items() if b in self.brands}
+            if all(map(self.table.holds_flags, columns.values())):
+                off = {
+                    k: (self.table.peek_numbers(column) == 0) & self.on_shelf[:, k]
+                    for k, column in columns.items()
+                }
+                expected = sum(rows.sum() * shares[k] for k, rows in off.items())
+                if expected > 10 and not any((choice[rows] == k).any() for k, rows in off.items()):
+                    self.table.notes.append(
+                        f"WARNING: no brand is ever chosen where its {name!r} is 0. If that means unavailable, pass "
+                        f"--column available={name}."
+                    )
+
+    def _refuse_slip(self, example: tuple[str, str], brand: str) -> None:
+        """A column that a brand lacks must not be there under a misspelt header."""
+        expected = plain_name(example[1]).replace(plain_name(example[0]), plain_name(brand))
+        shared = {c for own in self.attributes.values() if len(own.columns) > 1 for c in own.columns.values()}
+        spare = {plain_name(c): c for c in self.table.unused() if c in self.free and c not in shared}
+        spare.pop(plain_name(example[1]), None)
+        for near in get_close_matches(expected, spare, 1, _MISSPELT):
+            raise InputError(
+                f"{self.table.name}: there is no column {expected!r}, but there is {spare[near]!r}. Correct that "
+                "header, or add the missing column."
+            )
+
+    def covariate_names(self, others: Sequence[str]) -> list[str]:
+        holds_numbers = self.table.holds_numbers
+        return [
+            name for name, own in self._leading().items() if any(map(holds_numbers, own.columns.values()))
+        ]
+
+    def _columns(self, name: str) -> dict[str, str]:
+        """By brand. A single brand's column is that brand's alone, and any other column is the same for all."""
+        if own := self.attributes.get(plain_name(name)):
+            return own.columns
+        if (column := self.table.find(name)) is None:
+            raise InputError(f"{self.table.name}: {unknown('covariate', name, self.attributes)}")
+        owners = [
+            b for own in self.attributes.values() for b, header in own.columns.items() if header == column
+        ]
+        return dict.fromkeys(owners or self.brands, column)
+
+    def _filled(self, name: str, unpriced: str | None) -> dict[int, str]:
+        """By position, the columns of the brands that are ever available and have the covariate."""
+        columns = self._columns(name)
+        own = {k: columns[b] for k, b in enumerate(self.brands) if b in columns and b != unpriced}
+        own = {k: column for k, column in own.items() if self.on_shelf[:, k].any()}
+        return {k: column for k, column in own.items() if not self.table.empties(column).all()} or own
+
+    def cells_of(self, name: str, unpriced: str | None) -> list[tuple[str, np.ndarray]]:
+        return [(column, self.on_shelf[:, k]) for k, column in self._filled(name, unpriced).items()]
+
+    def covariate(self, name: str, unpriced: str | None = None, level: str | None = None) -> np.ndarray:
+        columns, filled, values = (
+            self._columns(name),
+            self._filled(name, unpriced),
+            np.zeros(self.on_shelf.shape),
+        )
+        self.table.use(*columns.values())
+        for k, column in filled.items():
+            values[:, k] = self._values(column, self.on_shelf[:, k], level)
+        if level is None and self.outside_label in columns:
+            self._refuse_outside_values(columns[str(self.outside_label)], True)
+        lacking = [
+            brand
+            for k, brand in enumerate(self.brands)
+            if k not in filled and brand != unpriced and self.on_shelf[:, k].any()
+        ]
+        for brand in lacking if len(columns) > 1 else ():
+            if brand not in columns:
+                self._refuse_slip(next(iter(columns.items())), brand)
+        note_lacking(self.table, name, lacking, self.like)
+        return values[self.first_row]

@@ -1,0 +1,135 @@
+"""Ids: when two are one, and giving results the ids of the table that they are about."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo import limits
+from panelzoo.data_loaders.files.cells import as_text, plain_ids
+from panelzoo.data_loaders.files.table import Table, plain_name
+from panelzoo.data_loaders.panels import positions
+from panelzoo.errors import InputError, listing
+
+
+def _plain(labels: Any) -> np.ndarray:
+    codes, distinct = pd.factorize(np.asarray(labels, object))
+    return plain_ids(pd.Series(distinct, dtype=str)).to_numpy(object)[codes]
+
+
+def plain_id(value: object) -> str:
+    return str(_plain([as_text(value)])[0])
+
+
+def among(labels: np.ndarray, known: Sequence[str]) -> np.ndarray:
+    """Each label's position among the known ones, or -1. Where neither is typed alike, `1` matches `1.0`."""
+    found = positions(labels, known)
+    if (found < 0).any():
+        plain, first = np.unique(_plain(known), return_index=True)
+        found = np.where(found < 0, np.r_[first, -1][positions(_plain(labels), plain)], found)
+    return found
+
+
+def spelt_as_fitted(labels: np.ndarray, like: xr.Dataset | None, coord: str) -> np.ndarray:
+    """A run of format 1 or 2 may have kept `1.0` as an id."""
+    if like is None or coord not in like.coords:
+        return labels
+    known = pd.unique(like[coord].values.astype(object))
+    found = among(labels, list(known))
+    return np.where(found >= 0, known[found], labels)
+
+
+def check_alternatives(table: Table, column: str, role: str, within: np.ndarray | None = None) -> None:
+    """Refuse a column with too many labels, in all or `within` any one group of rows."""
+    values = pd.Series(pd.factorize(table.frame[column])[0])
+    count = values.nunique() if within is None else values.groupby(within).nunique().max()
+    remedy = (
+        f"If these are ids, name the right column with --column {role}=NAME. Otherwise merge the rare ones."
+    )
+    limits.ALTERNATIVES.check(count, f"{table.name}, column {column!r}", remedy)
+
+
+def with_id_columns(panel: xr.Dataset, **columns: str | None) -> xr.Dataset:
+    """Record which column each kind of id came from, or None if the reader made them up."""
+    return panel.assign_attrs(id_columns=json.dumps(columns))
+
+
+def id_columns(panel: xr.Dataset) -> dict[str, str | None]:
+    return dict(json.loads(panel.attrs.get("id_columns", "{}")))
+
+
+def with_facts(panel: xr.Dataset, table: Table) -> xr.Dataset:
+    return panel.assign_attrs(facts=json.dumps(table.facts))
+
+
+def facts_of(panel: xr.Dataset | None) -> dict[str, Any] | None:
+    """How the fitted table was read: its `levels`, the attributes that brands were `lacking`, its `year` and so on."""
+    return None if panel is None else dict(json.loads(panel.attrs.get("facts", "{}")))
+
+
+def note_lacking(
+    table: Table, name: str, brands: Sequence[str], like: xr.Dataset | None, mark: str = ""
+) -> None:
+    """Brands without an attribute, such as a car without a waiting time, have zero for it; in new data, only those."""
+    if brands and plain_name(name) == "price":
+        raise InputError(
+            f"{table.name}: there is no {name!r} for {listing(brands)}. If it is free, give it zeros."
+        )
+    if (fitted := facts_of(like)) is not None:
+        for brand in set(brands) - set(fitted.get("lacking", {}).get(plain_name(name), ())):
+            raise InputError(f"{table.name}: {name!r} is missing for {brand!r}, and the fitted data had it.")
+    if brands:
+        table.facts.setdefault("lacking", {})[plain_name(name)] = list(brands)
+        table.notes.append(f"{mark}There is no {name!r} for {listing(brands)}: taken as zero.")
+
+
+def _renamed_cells(table: Table, column: str, wanted: pd.Series) -> pd.Series:
+    """The table's own cell for each label; a label that it lacks, as the outside good, stays."""
+    labels, first = np.unique(table.peek(column), return_index=True)
+    found = among(wanted.to_numpy(object), list(labels))
+    own = table.frame[column].iloc[first[found]].set_axis(wanted.index)
+    return (
+        own
+        if (found >= 0).all()
+        else own.astype(object).where(found >= 0, wanted.astype(object)).infer_objects()
+    )
+
+
+def in_own_ids(
+    result: pd.DataFrame, table: Table, panel: xr.Dataset, renamed: Mapping[str, str] | None = None
+) -> pd.DataFrame:
+    """`result` with the values and types of `table`'s ids, also under its names, so that the two merge.
+
+    `renamed` has the brands that the table calls otherwise. The panel's `source_row` has the table's row for
+    each row of `result`, or 0. Where the table's ids do not tell its rows apart, the result gets a column `row`.
+    """
+    result, keys = result.copy(), list[str]()
+    own_rows = occasions = None
+    if "source_row" in panel:
+        grid = panel["source_row"].values.reshape(panel.sizes["obs"], -1)
+        shown = grid > 0 if "share" in panel else np.ones(grid.shape, bool)
+        own_rows = table.frame.index.get_indexer(grid[shown])
+        occasions = table.frame.index.get_indexer(
+            np.broadcast_to(grid.max(axis=1, keepdims=True), grid.shape)[shown]
+        )
+    for role, column in id_columns(panel).items():
+        if column is None or column not in table.columns:
+            continue
+        if occasions is not None and role != "brand":
+            own = table.frame[column].iloc[occasions].set_axis(result.index)
+        else:
+            own = _renamed_cells(
+                table, column, result[role].replace(dict(renamed or {}) if role == "brand" else {})
+            )
+        place = result.columns.get_loc(role) + 1 if role in result else len(keys)
+        if role in result:
+            result[role] = own
+        if column not in result:
+            result.insert(place, column, own)
+        keys.append(column)
+    if own_rows is not None and len(table) > 1 and (not keys or table.frame.duplicated(keys).any()):
+        result.insert(0, "row", pd.arrays.IntegerArray(own_rows, own_rows < 0))
+    return result
