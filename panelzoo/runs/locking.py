@@ -17,7 +17,7 @@ def _lock_file(folder: Path) -> Path:
     """Beside the folder, which a save replaces; inside it only where nothing can be put beside it."""
     if folder.is_dir() and not os.access(folder.parent, os.W_OK):
         return folder / ".lock"
-    return folder.with_name(f".{folder.name}.lock")
+    return folder.parent / f".{folder.name}.lock"
 
 
 @contextmanager

@@ -40,6 +40,7 @@ class LongLayout(Layout):
         self.table, self.columns = table, columns
         self.brand_column, outcome = self.optional("brand"), self._outcome_column(brands)
         if self.brand_column:
+            check_alternatives(table, self.brand_column, "brand")
             drop_totals(
                 table,
                 self.brand_column,
@@ -84,7 +85,7 @@ class LongLayout(Layout):
     def _never_stated_alone(self, outcome: str) -> np.ndarray:
         """The rows of labels that are always marked, as a sum of the marks would be, or never filled in."""
         marks = pd.Series(self.table.numbers(outcome, needed=False)).groupby(
-            self.table.peek(str(self.brand_column))
+            self.table.groups(str(self.brand_column))
         )
         return ~(marks.transform("min") == 0).to_numpy() & self.table.holds_flags(outcome)
 
@@ -111,7 +112,6 @@ class LongLayout(Layout):
     def _listed(self) -> np.ndarray:
         """Each row's alternative, as the table has it."""
         if column := self.brand_column:
-            check_alternatives(self.table, column, "brand")
             return self.table.names(column)
         place = pd.Series(self.occasion_of).groupby(self.occasion_of).cumcount() + 1
         where = f"{self.table.name}, column {self.occasion_column!r}"

@@ -15,6 +15,7 @@ from panelzoo.data_loaders.files.text_table import plain_name as plain_name
 from panelzoo.errors import InputError, listing
 
 _SERIAL_YEARS = np.array(["1970", "2100"], "datetime64[us]")  # within which a plain number may be a date
+_SAMPLE = 500
 _BAND = r"\d+ ?\+|[<>]=? ?\d+|\d+ or more"
 
 
@@ -156,6 +157,12 @@ class Table(TextTable):
         values = self.frame[column]
         if is_numeric_dtype(values):
             return False
+        texts = self._distinct(column).texts
+        if (
+            len(texts) > _SAMPLE
+            and np.isnat(cells.read_dates(cells.plain_ids(texts[:: len(texts) // _SAMPLE]), True)).all()
+        ):
+            return False  # which spares reading a long column of ids as dates
         day_first, month_first = self._date_readings(column)
         return bool((~np.isnat(day_first) | ~np.isnat(month_first)).mean() > 0.5)
 

@@ -198,6 +198,10 @@ class TextTable:
         """The cells as text, without counting the column as used."""
         return self._parsed(column, lambda texts: texts.to_numpy(object))
 
+    def groups(self, column: str) -> np.ndarray:
+        """A number for each row, which rows with the same text share."""
+        return self._parsed(column, lambda texts: pd.factorize(texts)[0])
+
     def texts(self, column: str) -> np.ndarray:
         self._used.add(column)
         return self.peek(column)

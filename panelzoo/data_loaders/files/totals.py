@@ -35,9 +35,13 @@ def drop_totals(
 
     The `kept` ones, such as fitted brands, stay.
     """
-    labels = pd.Series(table.peek(column), dtype=object)
-    agreed = pd.Series(np.broadcast_to(confirmed, len(labels))).groupby(labels).all()
+    labels, groups = table.peek(column), table.groups(column)
+    doubted = np.bincount(groups, ~np.broadcast_to(confirmed, len(labels))) > 0
+    agreed = {
+        labels[row]: not doubted[group]
+        for group, row in zip(*np.unique(groups, return_index=True), strict=True)
+    }
     totals = [label for label, sure in agreed.items() if is_total(label) or (sure and may_be_total(label))]
     totals = [label for label in totals if label not in kept]
     if len(totals) < len(agreed):  # a table of nothing but totals is about them
-        table.drop(labels.isin(totals).to_numpy(), f"that are totals: {listing(totals)}")
+        table.drop(pd.Index(labels, dtype=object).isin(totals), f"that are totals: {listing(totals)}")

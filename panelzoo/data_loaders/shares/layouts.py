@@ -138,8 +138,8 @@ def drop_total_rows(
                 table, column, kept=_fitted_brands(like) + ([] if like is None else names(like, "market"))
             )
             continue
-        week = [table.peek(own) for own in (found["week"], found[across]) if own]
-        series = [table.peek(own) for own in (column, found[across]) if own]
+        week = [table.groups(own) for own in (found["week"], found[across]) if own]
+        series = [table.groups(own) for own in (column, found[across]) if own]
         values = table.numbers(str(found[outcome]), needed=False)
         sales = pd.Series(np.exp(np.minimum(values, LARGEST_LOG)) if outcome == "log_sales" else values)
         rest = sales.groupby(week).transform("sum") - sales
@@ -154,6 +154,6 @@ def drop_total_rows(
         covers = ((often > 0) & ~(sales < (1 - _ROUNDING) * rest)).to_numpy()
         table.drop(
             sums,
-            f"that equal the sum of the other brands in every week: {listing(pd.unique(series[0][sums]))}",
+            f"that equal the sum of the other brands in every week: {listing(pd.unique(table.peek(column)[sums]))}",
         )
         drop_totals(table, column, covers[~sums])

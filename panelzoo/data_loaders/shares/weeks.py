@@ -64,9 +64,10 @@ def _is_monthly(days: np.ndarray, market: np.ndarray) -> bool:
 
 def _numbers(table: Table, column: str) -> np.ndarray:
     """Plain counts, also as in `Week 9`. A code with the year in it would leave a false gap."""
-    parts = pd.Series(table.texts(column), dtype=str).str.extract(r"^([^\W\d]+)[ _.]*(\d+)$")
+    codes, texts = pd.factorize(table.texts(column))
+    parts = pd.Series(texts, dtype=str).str.extract(r"^([^\W\d]+)[ _.]*(\d+)$")
     if parts[0].nunique(dropna=False) == 1 and parts[0].notna().all():
-        return parts[1].to_numpy(float)
+        return parts[1].to_numpy(float)[codes]
     numbers = table.numbers(column)
     distinct = np.unique(numbers)
     before, after = distinct[:-1], distinct[1:]
