@@ -12,7 +12,8 @@ TRUE_WORDS = frozenset({"true", "t", "yes", "y"})
 FALSE_WORDS = frozenset({"false", "f", "no", "n"})
 MISSING_WORDS = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", ".", "-"})
 
-_DECORATION = r"(?i)^(?:us\$|r\$|usd|eur|gbp|chf)|(?:usd|eur|gbp|chf|kr\.?)$|[$€£¥₹¢'\u2019\s\u00a0\u202f]"
+_SIGNS = "$€£¥₹¢'\u2019\u00a0\u202f"  # as characters, since Arrow's patterns have no such escapes
+_DECORATION = rf"(?i)^(?:us\$|r\$|usd|eur|gbp|chf)|(?:usd|eur|gbp|chf|kr\.?)$|[{_SIGNS}\s]"
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?!\d)")
 _NAMES_A_DAY = re.compile(r"(?i)^\d{4}[/.-]\d{1,2}[/.-]\d{1,2}|(?=.*\d+\D+\d{2})(?=.*[a-z]{3})")
 _ZONE = re.compile(
