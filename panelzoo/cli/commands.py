@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         os.environ.setdefault("MPLBACKEND", "agg")
-        warnings.simplefilter("ignore", FailedWrite)  # it ends the command as an error instead
+        warnings.simplefilter("ignore", FailedWrite)  # the commands print it themselves
         gc.set_threshold(50_000)  # importing and compiling make millions of objects that are no garbage
         try:
             return super().invoke(context)

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Final, Literal, TypedDict, Unpack, cast
+from typing import TYPE_CHECKING, Any, Final, Literal, TypedDict, Unpack
 
 import pandas as pd
 import pymc as pm
@@ -14,7 +14,7 @@ import xarray as xr
 
 from panelzoo import writing
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, population, summarise
+from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, summarise
 from panelzoo.diagnostics.scores import unreproduced
 from panelzoo.errors import InputError
 from panelzoo.inference.draw_sets import whole_draws
@@ -23,7 +23,6 @@ from panelzoo.inference.prior_check import PriorCheck
 from panelzoo.inference.prior_conflict import spreads_held_up
 from panelzoo.inference.sampling import Sampling, draws_wanted
 from panelzoo.machine import machine_memory
-from panelzoo.reports import page, run_sections
 from panelzoo.reports.tables import to_csv
 from panelzoo.runs import storage
 from panelzoo.runs.family import Family
@@ -31,6 +30,7 @@ from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.model_file import Unexecuted
 from panelzoo.runs.questions import FORWARDS, ListsOwnQuestions, offered, question
 from panelzoo.runs.record import Record
+from panelzoo.runs.reporting import write_report, write_summary_page
 from panelzoo.runs.specification import Specification
 from panelzoo.settings import names_of, watched
 
@@ -280,7 +280,7 @@ class Run(metaclass=ListsOwnQuestions):
             raise InputError("This run has not been saved. Give the report a folder.")
         with sole_writer(destination := writing.as_path(destination)):
             if not self.is_trusted:
-                return _write_summary_page(self, destination)
+                return write_summary_page(self, destination)
             if folder is None and not (destination / "scores.nc").exists():
                 self._require_own(destination)
                 storage.write_netcdf(destination / "scores.nc", self.scores)
@@ -290,45 +290,3 @@ class Run(metaclass=ListsOwnQuestions):
 # Set here, so that a type checker allows them on the right kinds only.
 for _name, _forward in FORWARDS.items():
     setattr(Run, _name, _forward)
-
-
-def _settings_of(run: Run) -> dict[str, Mapping[str, Any]]:
-    specification, record = run.specification, run.record
-    return {
-        "Options": asdict(specification.options),
-        "Priors": asdict(specification.priors),
-        "Data": asdict(specification.reading),
-        "Sampling": asdict(run.sampling) | {"sampler": record["sampler"]},
-        "Seconds": {name: round(cast(float, seconds), 1) for name, seconds in record["seconds"].items()},
-        "Versions": record["versions"],
-    }
-
-
-def _write_summary_page(run: Run, folder: Path) -> Path:
-    """What needs no graph. It does not take the place of a full report."""
-    with page.style():
-        sections = [run_sections.scores(run.scores)] if run.is_scored else []
-        sections.append(
-            run_sections.posterior(run.tree, run.chains, population(run.posterior), run.summary())
-        )
-        sections.append(run_sections.settings(_settings_of(run), run.warnings[-1]))
-        return page.write_page(
-            folder / "summary.html", run.name, str(run.verdict), run.verdict.converged, sections
-        )
-
-
-def write_report(run: Run, folder: Path) -> Path:
-    with page.style():
-        makers = [*run.family.SECTIONS, *run.specification.model.sections]
-        sections = [section for make in makers if (section := make(run))]
-        sections.append(run_sections.scores(run.scores))
-        sections += [run_sections.sensitivity(run.sensitivity())] if run.prior_check.labels else []
-        summary, variables = run.summary(), population(run.posterior)
-        sections.append(run_sections.posterior(run.tree, run.chains, variables, summary))
-        sections.append(run_sections.settings(_settings_of(run), run.record.get("notice")))
-        if doubts := [warning for warning in run.warnings if warning != str(run.verdict)]:
-            sections.insert(0, page.Section("Warnings", [], doubts))
-        title = f"{run.name} on {Path(run.panel.attrs['source']).name}"
-        return page.write_page(
-            folder / "report.html", title, str(run.verdict), run.verdict.converged, sections
-        )

@@ -75,6 +75,7 @@ def compare(
         if not run.verdict.converged
     ]
     converged = not notes
+    notes += [f"{label}: {run.failed_write}" for label, run in named.items() if run.failed_write]
     warned: dict[str, list[str]] = {}
     for label, run in named.items():
         for warning in score_warnings(run.scores):

@@ -14,7 +14,7 @@ since the calendar's origin.
     household (obs)
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -25,22 +25,20 @@ import xarray as xr
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
-from panelzoo.data_loaders.files.totals import drop_totals
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import among, check_alternatives, spelt_as_fitted, with_id_columns
+from panelzoo.data_loaders.ids import among, spelt_as_fitted, with_id_columns
 from panelzoo.data_loaders.panels import names, with_notes
-from panelzoo.data_loaders.purchases.bare_logs import ANY_BRAND, as_one_brand, blank_calendar, give_brands
 from panelzoo.data_loaders.purchases.calendar import (
     ALL_STORES,
     DAY,
     dates_at,
     on_sale,
     period_at,
-    read_calendar,
     required_column,
     role_column,
     weeks_since_origin,
 )
+from panelzoo.data_loaders.purchases.pairing import paired_calendar
 from panelzoo.errors import InputError, listing, unknown
 from panelzoo.settings import Names, listed
 
@@ -71,63 +69,6 @@ def read_day(text: str, setting: str) -> np.datetime64:
     if np.isnat(day) or day.dtype != "datetime64[D]":
         raise InputError(f"Cannot read {setting} {text!r}. Write the date as YYYY-MM-DD.")
     return day
-
-
-def _doubt_zones(table: Table, calendar: Table, columns: Mapping[str, str]) -> None:
-    ours, theirs = (
-        own.zones(date) if (date := role_column(own, columns, "date")) else set() for own in (table, calendar)
-    )
-    if ours and theirs and not ours & theirs:
-        table.notes.append(
-            "WARNING: the purchases and the calendar state different time zones, and each is read by its own clock. "
-            "Convert both to the shops' zone."
-        )
-
-
-def _periods(
-    table: Table,
-    calendar: Table | None,
-    columns: Mapping[str, str],
-    x: Sequence[str] | None,
-    brands: list[str] | None,
-    unpriced: str | None,
-    like: xr.Dataset | None,
-) -> xr.Dataset:
-    """The calendar, in the brands of the purchases. Either table may have none."""
-    column = role_column(table, columns, "brand")
-    listed_there = calendar is not None and role_column(calendar, columns, "brand")
-    if "brand" in columns and not (column or listed_there):
-        required_column(table, columns, "brand")
-    if column:
-        check_alternatives(table, column, "brand")
-        drop_totals(table, column, kept=brands or ())
-    elif brands and brands[1:]:
-        required_column(table, columns, "brand")
-    bought = brands or (ordered(table.names(column))[1] if column else [ANY_BRAND])
-    if calendar is None and x:
-        raise InputError(
-            f"{table.name}: {listing(x)} must come from a marketing calendar. Pass --calendar FILE."
-        )
-    if calendar is None:
-        periods = blank_calendar(table, columns, bought, like)
-    else:
-        if not listed_there:
-            give_brands(calendar, "brand", bought)
-        else:
-            drop_totals(calendar, str(listed_there), confirmed=bool(column), kept=bought)
-        _doubt_zones(table, calendar, columns)
-        periods = read_calendar(calendar, columns, x, brands if column else None, unpriced)
-    if not column:
-        for other in table.columns if listed_there else ():
-            if (among(table.peek(other), names(periods, "brand")) >= 0).all() and plain_name(
-                other
-            ) not in ROLES:
-                raise InputError(
-                    f"{table.name}: there is no column 'brand'. Pass --column brand={other}, or remove it."
-                )
-        periods = as_one_brand(periods, table.notes)
-        table.put("brand", pd.Series(names(periods, "brand") * len(table), dtype=object))
-    return periods
 
 
 def _lines(
@@ -276,7 +217,7 @@ def load_purchases(
     calendar_name = (table if calendar_table is None else calendar_table).name
     x, brands = (None if own is None else listed(own) for own in (x, brands))
     key = {"household": required_column(table, columns, "household")}
-    periods = _periods(table, calendar_table, columns, x, brands, unpriced, like)
+    periods = paired_calendar(table, calendar_table, columns, x, brands, unpriced, like)
     own_traits = [trait for trait in listed(w) if plain_name(trait) not in ("intercept", "volume")]
     w = list(dict.fromkeys([*listed(w), *join_traits(table, traits, key, own_traits, brands is not None)]))
     notes, lines = table.notes, _lines(table, periods, columns, like)

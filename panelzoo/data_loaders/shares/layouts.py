@@ -11,11 +11,13 @@ from panelzoo.data_loaders.files.cells import natural_key
 from panelzoo.data_loaders.files.headers import Style, attributes_of, brands_beside
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.text_table import Origin
+from panelzoo.data_loaders.files.times import join_year
 from panelzoo.data_loaders.files.totals import drop_totals, may_be_total
-from panelzoo.data_loaders.ids import note_lacking
+from panelzoo.data_loaders.ids import check_alternatives, facts_of, note_lacking
 from panelzoo.data_loaders.panels import names, positions
 from panelzoo.errors import listing
 
+OUTCOMES = ("sales", "share", "log_sales")
 LARGEST_LOG = 50  # of sales
 _ROUNDING = 0.01  # how far a total may be from the sum of its parts
 _FEWEST_WEEKS = 4  # in which a brand must equal the others' sum before that is no chance
@@ -57,7 +59,7 @@ def _fitted_brands(like: xr.Dataset | None) -> list[str]:
     )
 
 
-def stack_wide(
+def _stack_wide(
     table: Table, stems: Sequence[str], others: Sequence[str | None], like: xr.Dataset | None
 ) -> bool:
     """Turn columns such as `sales_acme` or `MOVE1` into rows, if there are such. `stems` may name the sales.
@@ -110,7 +112,7 @@ def stack_wide(
     return True
 
 
-def gather_own_columns(
+def _gather_own_columns(
     table: Table, brand: str, others: Sequence[str | None], x: Sequence[str] | None
 ) -> None:
     """Where every row lists all the brands' prices, as `price1`, `price2` and so on, keep the row's own."""
@@ -126,7 +128,7 @@ def gather_own_columns(
             )
 
 
-def drop_total_rows(
+def _drop_total_rows(
     table: Table, found: Mapping[str, str | None], outcome: str | None, like: xr.Dataset | None
 ) -> None:
     """Leave out the brands and markets that sum the others. `outcome` is the role of the column of sales."""
@@ -157,3 +159,38 @@ def drop_total_rows(
             f"that equal the sum of the other brands in every week: {listing(pd.unique(table.peek(column)[sums]))}",
         )
         drop_totals(table, column, covers[~sums])
+
+
+def as_long_table(
+    table: Table,
+    columns: Mapping[str, str],
+    x: Sequence[str] | None,
+    w: Sequence[str],
+    like: xr.Dataset | None,
+) -> tuple[dict[str, str | None], str | None]:
+    """Brings the table to one row per brand, without totals. Returns each role's column, and the outcome's role."""
+
+    def find(role: str) -> str | None:
+        strict = role in columns and like is None
+        return table.require(columns[role], role) if strict else table.find(columns.get(role, role))
+
+    others = (table.find(own) for own in ("date", "month", "quarter", "period"))
+    week = (
+        find("week") or next(filter(None, others), None) or table.require(columns.get("week", "week"), "week")
+    )
+    found, roles = (
+        {"week": week, "market": find("market")},
+        [role for role in OUTCOMES if role in columns] or OUTCOMES,
+    )
+    join_year(table, week, facts_of(like))
+    apart, stems = [*found.values(), *map(table.find, w)], [columns.get(role, role) for role in roles]
+    if find("brand") is None and _stack_wide(table, stems, apart, like):
+        found["brand"] = "brand"
+    else:
+        found["brand"] = brand = find("brand") or table.require(columns.get("brand", "brand"), "brand")
+        check_alternatives(table, brand, "brand", table.peek(found["market"]) if found["market"] else None)
+        _gather_own_columns(table, brand, apart, x)
+    found |= {role: find(role) for role in OUTCOMES}
+    outcome = next((role for role in roles if found[role]), None)
+    _drop_total_rows(table, found, outcome, like)
+    return found, outcome

@@ -11,7 +11,7 @@ their brands, so each puts its own into `slot`s:
     market_of, week, period (obs)   position in `market`; the week as typed; its number in a gapless count
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -22,20 +22,18 @@ from panelzoo import limits
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
-from panelzoo.data_loaders.files.times import join_year
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import check_alternatives, facts_of, with_facts, with_id_columns
+from panelzoo.data_loaders.ids import with_facts, with_id_columns
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.shares.history import last_periods
-from panelzoo.data_loaders.shares.layouts import LARGEST_LOG, drop_total_rows, gather_own_columns, stack_wide
+from panelzoo.data_loaders.shares.layouts import LARGEST_LOG, OUTCOMES, as_long_table
 from panelzoo.data_loaders.shares.presence import LONGEST_STOCK_OUT
 from panelzoo.data_loaders.shares.weeks import read_weeks
 from panelzoo.errors import InputError, listing, unknown
 from panelzoo.settings import Names, listed
 
 Zeros = Literal["error", "drop-week", "absent", "floor"]
-ROLES = ("market", "week", "brand", "sales", "share", "log_sales")
-_OUTCOMES = ("sales", "share", "log_sales")
+ROLES = ("market", "week", "brand", *OUTCOMES)
 ONE_MARKET = "market"
 _REMEDIES = (
     "A share of zero has no log. Pass --zeros drop-week (leave those weeks out), --zeros absent (the brand was not "
@@ -119,41 +117,6 @@ def _slots(rows: pd.DataFrame) -> tuple[list[str], list[str], np.ndarray]:
     return markets, list(brands.index[order]), brand_of
 
 
-def _long_table(
-    table: Table,
-    columns: Mapping[str, str],
-    x: Sequence[str] | None,
-    w: Sequence[str],
-    like: xr.Dataset | None,
-) -> tuple[dict[str, str | None], str | None]:
-    """Brings the table to one row per brand, without totals. Returns each role's column, and the outcome's role."""
-
-    def find(role: str) -> str | None:
-        strict = role in columns and like is None
-        return table.require(columns[role], role) if strict else table.find(columns.get(role, role))
-
-    others = (table.find(own) for own in ("date", "month", "quarter", "period"))
-    week = (
-        find("week") or next(filter(None, others), None) or table.require(columns.get("week", "week"), "week")
-    )
-    found, roles = (
-        {"week": week, "market": find("market")},
-        [role for role in _OUTCOMES if role in columns] or _OUTCOMES,
-    )
-    join_year(table, week, facts_of(like))
-    apart, stems = [*found.values(), *map(table.find, w)], [columns.get(role, role) for role in roles]
-    if find("brand") is None and stack_wide(table, stems, apart, like):
-        found["brand"] = "brand"
-    else:
-        found["brand"] = brand = find("brand") or table.require(columns.get("brand", "brand"), "brand")
-        check_alternatives(table, brand, "brand", table.peek(found["market"]) if found["market"] else None)
-        gather_own_columns(table, brand, apart, x)
-    found |= {role: find(role) for role in _OUTCOMES}
-    outcome = next((role for role in roles if found[role]), None)
-    drop_total_rows(table, found, outcome, like)
-    return found, outcome
-
-
 def load_shares(
     source: Source,
     *,
@@ -181,7 +144,7 @@ def load_shares(
     table = Table(source, spelling, name, sheet=sheet)
     x, log = (None if own is None else listed(own) for own in (x, log))
     w, markets = listed(w), listed(markets)
-    found, outcome_role = _long_table(table, columns, x, w, like)
+    found, outcome_role = as_long_table(table, columns, x, w, like)
     week, brand = str(found["week"]), str(found["brand"])
     keys = {role: found[role] for role in ("market", "brand")}
     w = join_traits(table, traits, keys, w, to_predict=like is not None)

@@ -1,0 +1,143 @@
+"""The calendar that goes with a log of purchases, also where one names no brands or there is no calendar."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.choices.layouts import ordered
+from panelzoo.data_loaders.files.table import Table, plain_name
+from panelzoo.data_loaders.files.totals import drop_totals
+from panelzoo.data_loaders.ids import among, check_alternatives
+from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.purchases.calendar import (
+    ALL_STORES,
+    DAY,
+    WEEK,
+    dates_at,
+    on_sale,
+    read_calendar,
+    required_column,
+    role_column,
+)
+from panelzoo.errors import InputError, listing
+
+ANY_BRAND = "(any)"
+_FEW_DAYS = 20
+
+
+def _blank_calendar(
+    table: Table, columns: Mapping[str, str], brands: list[str], like: xr.Dataset | None
+) -> xr.Dataset:
+    """Weeks without marketing, from the day of the first purchase to that of the last, or to the fitted panel's end."""
+    days = table.dates(required_column(table, columns, "date")).astype("datetime64[D]")
+    last, distinct = days.max(), np.unique(days)
+    if like is not None:
+        last = max(last, dates_at(like, like.attrs["observed_until"] - 1e-3).astype("datetime64[D]"))
+    elif len(distinct) > _FEW_DAYS and last - distinct[-2] > (last - distinct[0]) / 4:
+        table.notes.append(
+            f"WARNING: nobody buys between {distinct[-2]} and {last}. Is the last date mistyped?"
+        )
+    span = (last + DAY - days.min()) / WEEK
+    ends = np.r_[np.arange(1.0, span), span]
+    table.notes.append(
+        f"There is no calendar, so no marketing. All households are observed until {last}; --censor-date "
+        "changes that."
+    )
+    return xr.Dataset(
+        {
+            "marketing": (("period", "store", "brand", "x"), np.zeros((len(ends), 1, len(brands), 0))),
+            "end": ("period", ends),
+            "last_listed": ("brand", np.full(len(brands), len(ends) - 1)),
+            "precedence": ("brand", np.arange(len(brands))),
+        },
+        coords={"store": np.array([ALL_STORES]), "brand": np.array(brands, str), "x": np.array([], str)},
+        attrs={"origin": str(days.min().astype("datetime64[s]")), "period_weeks": 1.0},
+    )
+
+
+def _give_brands(calendar: Table, column: str, brands: list[str]) -> None:
+    """A calendar without brands holds for each of them."""
+    count = len(calendar)
+    calendar.repeat(len(brands), without=[])
+    calendar.put(column, pd.Series(brands * count, dtype=object))
+
+
+def _as_one_brand(calendar: xr.Dataset, notes: list[str]) -> xr.Dataset:
+    """The marketing of the category, as the mean over the brands on sale."""
+    if calendar.sizes["brand"] == 1:
+        return calendar
+    notes.append(
+        f"The purchases name no brand, so marketing is the mean over the {calendar.sizes['brand']} brands."
+    )
+    selling = on_sale(calendar).sum(axis=2, keepdims=True)
+    mean = calendar["marketing"].values.sum(axis=2, keepdims=True) / np.maximum(selling, 1)[..., None]
+    variables: dict[str, Any] = {
+        "marketing": (calendar["marketing"].dims, mean),
+        "last_listed": ("brand", calendar["last_listed"].values.max(keepdims=True)),
+        "precedence": ("brand", [0]),
+    }
+    if not selling.all():
+        variables["on_sale"] = ("period", "store", "brand"), selling > 0
+    return calendar.drop_dims("brand").assign(variables).assign_coords(brand=np.array([ANY_BRAND]))
+
+
+def _doubt_zones(table: Table, calendar: Table, columns: Mapping[str, str]) -> None:
+    ours, theirs = (
+        own.zones(date) if (date := role_column(own, columns, "date")) else set() for own in (table, calendar)
+    )
+    if ours and theirs and not ours & theirs:
+        table.notes.append(
+            "WARNING: the purchases and the calendar state different time zones, and each is read by its own clock. "
+            "Convert both to the shops' zone."
+        )
+
+
+def paired_calendar(
+    table: Table,
+    calendar: Table | None,
+    columns: Mapping[str, str],
+    x: Sequence[str] | None,
+    brands: list[str] | None,
+    unpriced: str | None,
+    like: xr.Dataset | None,
+) -> xr.Dataset:
+    """The calendar, in the brands of the purchases. Either table may have none."""
+    column = role_column(table, columns, "brand")
+    listed_there = calendar is not None and role_column(calendar, columns, "brand")
+    if "brand" in columns and not (column or listed_there):
+        required_column(table, columns, "brand")
+    if column:
+        check_alternatives(table, column, "brand")
+        drop_totals(table, column, kept=brands or ())
+    elif brands and brands[1:]:
+        required_column(table, columns, "brand")
+    bought = brands or (ordered(table.names(column))[1] if column else [ANY_BRAND])
+    if calendar is None and x:
+        raise InputError(
+            f"{table.name}: {listing(x)} must come from a marketing calendar. Pass --calendar FILE."
+        )
+    if calendar is None:
+        periods = _blank_calendar(table, columns, bought, like)
+    else:
+        if not listed_there:
+            _give_brands(calendar, "brand", bought)
+        else:
+            drop_totals(calendar, str(listed_there), confirmed=bool(column), kept=bought)
+        _doubt_zones(table, calendar, columns)
+        periods = read_calendar(calendar, columns, x, brands if column else None, unpriced)
+    if not column:
+        for other in table.columns if listed_there else ():
+            if (among(table.peek(other), names(periods, "brand")) >= 0).all() and plain_name(other) not in (
+                "household",
+                "store",
+                "volume",
+            ):
+                raise InputError(
+                    f"{table.name}: there is no column 'brand'. Pass --column brand={other}, or remove it."
+                )
+        periods = _as_one_brand(periods, table.notes)
+        table.put("brand", pd.Series(names(periods, "brand") * len(table), dtype=object))
+    return periods
