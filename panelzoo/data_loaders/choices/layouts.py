@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.files.cells import natural_key
+from panelzoo.data_loaders.files.cells import EXACT_FLOATS, natural_key
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.times import join_year, label_places, starts_again, stated_places, unit_of
 from panelzoo.data_loaders.ids import facts_of, id_columns, spelt_as_fitted
@@ -30,7 +30,6 @@ _NOTHING_WORDS = (
     "optout",
     "neither",
 )
-_EXACT_FLOATS = 2.0**53
 _PERSON = r"(?:hh|household|hhold|individual|indiv|person|respondent|resp|panell?ist|panel|customer|cust|subject|user)"
 NAMES_A_HOUSEHOLD = re.compile(rf"(?:.+\.)?(?:[ph]?id|{_PERSON}[._]?(?:id|no|nr|num|number|key|code)?)")
 
@@ -160,7 +159,7 @@ class Layout:
             return places, "label"
         if self._is_dated(column):
             return table.dates(column, unit_of(column)).astype("int64"), "date"
-        if table.holds_numbers(column) and np.abs(numbers := table.numbers(column)).max() < _EXACT_FLOATS:
+        if table.holds_numbers(column) and np.abs(numbers := table.numbers(column)).max() < EXACT_FLOATS:
             return numbers, "number"
         return label_places(table, column), "label"
 
@@ -206,6 +205,15 @@ class Layout:
         """Of the occasions, if the table has them."""
         column = self.optional("date") or (self.occasion_column if self.order_kind == "date" else None)
         return self.per_occasion(column, self.table.dates(column, unit_of(column))) if column else None
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """The panel's coordinates along its occasions."""
+        labels = {
+            "household": self.household.astype(str),
+            "occasion": self.occasion.astype(str),
+            "order": self.order,
+        }
+        return labels if (dates := self.dates()) is None else labels | {"date": dates}
 
     def covariate_names(self, others: Sequence[str]) -> list[str]:
         """The numeric columns, apart from `others`, that vary over brands."""

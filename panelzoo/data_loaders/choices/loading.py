@@ -161,13 +161,7 @@ def load_choices(
     else:
         layout = WideLayout(table, columns, brands, outside_good, trait_columns, unpriced, **asked)
 
-    labels = {
-        "household": layout.household.astype(str),
-        "occasion": layout.occasion.astype(str),
-        "order": layout.order,
-    }
-    if (dates := layout.dates()) is not None:
-        labels["date"] = dates
+    labels = layout.labels()
     if member := layout.optional("member"):
         members = spelt_as_fitted(table.labels(member), like, "member")
         labels["member"] = layout.per_occasion(member, members).astype(str)

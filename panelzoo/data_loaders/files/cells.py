@@ -21,13 +21,13 @@ _ZONE = re.compile(
 )
 _AS_A_FLOAT = r"-?(?:(?:0|[1-9]\d*)[.,]00?|\d(?:\.\d+)?[eE]\+(?:0\d|10))"
 ROUNDED_ID = r"\d(?:[.,]\d+)?[eE]\+(?:1[1-9]|[2-9]\d)"  # as a spreadsheet shows 12 digits or more
-_EXACT_FLOATS = 2.0**53
+EXACT_FLOATS = 2.0**53
 
 
 def as_text(value: object) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         # An id column with a gap arrives as floats.
-        return str(int(value)) if abs(float(value)) < _EXACT_FLOATS else f"{value:.16e}"
+        return str(int(value)) if abs(float(value)) < EXACT_FLOATS else f"{value:.16e}"
     if isinstance(value, datetime):
         stamp = pd.Timestamp(value)
         return str(stamp.date() if stamp.time() == datetime.min.time() else stamp)

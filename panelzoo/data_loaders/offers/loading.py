@@ -122,13 +122,7 @@ def load_offers(
         for position in np.flatnonzero(has_reference):
             reference[:, position, k] = table.numbers(table.require(f"{covariate}_{rules[position]}"))
     by_row = np.reshape([table.amounts(table.require(trait)) for trait in w], (len(w), len(table))).T
-    labels = {
-        "household": layout.household.astype(str),
-        "occasion": layout.occasion.astype(str),
-        "order": layout.order,
-    }
-    if (dates := layout.dates()) is not None:
-        labels["date"] = dates
+    labels = layout.labels()
     if ignored := table.unused():
         table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
     rows = layout.first_row

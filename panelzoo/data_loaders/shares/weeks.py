@@ -10,6 +10,7 @@ import pandas as pd
 
 from panelzoo import limits
 from panelzoo.data_loaders.files import cells
+from panelzoo.data_loaders.files.grids import Grid
 from panelzoo.data_loaders.files.periods import read_periods
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.times import starts_again, stated_places, unit_of
@@ -18,7 +19,7 @@ from panelzoo.errors import InputError
 NUMBERS, DAYS, MONTHS = 0, 1, 2
 _UNITS = {NUMBERS: "", DAYS: " days", MONTHS: " month(s)"}
 _SHORTEST_MONTH = 25  # days between the first working days of two months
-_DAY_ZERO = np.datetime64("1899-12-30")  # of a spreadsheet
+_DAY_ZERO = np.datetime64(Grid.epoch)  # of a spreadsheet
 
 
 def _gaps(time: np.ndarray, market: np.ndarray) -> pd.Series:
