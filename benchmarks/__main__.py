@@ -14,6 +14,7 @@ BENCHMARKS = (
     "duration",
     "learning",
     "observation_heterogeneity",
+    "edits",
     "commands",
     "scaling",
 )

@@ -23,6 +23,7 @@ _PUBLIC = {
     "compare": "workflows.comparison",
     "compare_variants": "workflows.variants",
     "load_run": "workflows.loading",
+    "new": "workflows.editing",
     "backtest": "workflows.backtest",
     "search": "workflows.search",
     "simulate": "workflows.simulation",
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from panelzoo.workflows.calibration import calibrate as calibrate
     from panelzoo.workflows.checking import check as check
     from panelzoo.workflows.comparison import compare as compare
+    from panelzoo.workflows.editing import new as new
     from panelzoo.workflows.fitting import build_model as build_model
     from panelzoo.workflows.fitting import extend as extend
     from panelzoo.workflows.fitting import fit as fit

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Bad data or settings. The command line prints the message and exits with status 2."""
 
 
+class Refused(InputError):
+    """An answer that cannot be computed from this graph. The message names the variable in the way."""
+
+
 class FailedWrite(UserWarning):
     """A finished run could not be written where it was meant to go. The message says where it is."""
 

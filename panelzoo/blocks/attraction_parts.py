@@ -111,8 +111,13 @@ def record_errors(data: ShareData, whitener: Tensor, name: str = "error") -> Non
         pm.Deterministic(f"{name}_correlation", correlation, dims="brand_pair")
 
 
-def observe_shares(data: ShareData, attraction: Tensor, errors: Errors, group: Tensor) -> None:
-    """`attraction` (obs, slot) is the mean log attraction less the brand's mean log share."""
+def observe_shares(
+    data: ShareData, attraction: Tensor, errors: Errors, group: Tensor, dof: Tensor | None = None
+) -> None:
+    """`attraction` (obs, slot) is the mean log attraction less the brand's mean log share.
+
+    With `dof`, a number or a variable, the errors are Student-t.
+    """
     whitener, log_diagonal = errors.whitener[group], errors.log_diagonal[group]
     attraction = attraction + data.typical
     LogShares(
@@ -122,6 +127,7 @@ def observe_shares(data: ShareData, attraction: Tensor, errors: Errors, group: T
         log_diagonal,
         data.reach,
         data.holes,
+        dof,
         observed=data.log_share,
         dims=("obs", "slot"),
     )

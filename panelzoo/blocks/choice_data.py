@@ -278,6 +278,24 @@ class ChoiceData:
             raise unknown("covariate", name, self.coords["x"])
         return self.marketing[:, :, self.coords["x"].index(name)]
 
+    def earlier(self, values: Tensor) -> Tensor:
+        """`values` (obs, ...) on the household's occasion before; on its first, as they are."""
+        rows = self.coords["obs"]
+        return pt.as_tensor(values)[
+            data_tensor("row_before", rows - (np.diff(self.unit_of_row, prepend=-1) == 0))
+        ]
+
+    def smoothed(self, values: Tensor, carry: Tensor, memory: int = 20) -> Tensor:
+        """A mean of `values` (obs, ...) over the household's last `memory` occasions, this one included.
+
+        Each weighs `carry` times as much as the next. The first occasion stands in for those before it.
+        """
+        first = np.unique(self.unit_of_row, return_index=True)[1][self.unit_of_row]
+        rows = np.maximum(self.coords["obs"][:, None] - np.arange(memory), first[:, None])
+        weights = pt.as_tensor(carry) ** np.arange(memory, dtype=float)
+        past = pt.as_tensor(values)[data_tensor("rows_before", rows)]
+        return (past * pt.shape_padright(weights / weights.sum(), past.ndim - 2)).sum(axis=1)
+
     def with_base(self, values: Tensor) -> Tensor:
         """(..., nonbase_brand) to (..., brand), with zero for the base brand."""
         return pt.dot(values, self._to_all_brands)

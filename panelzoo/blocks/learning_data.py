@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
 
 from panelzoo.blocks.choice_data import data_tensor
 from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, listing
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.learning import Dynamics
 
 TREND, ELAPSED = "trend", "elapsed"
 
@@ -135,3 +137,13 @@ class LearningData:
             units = np.block([[np.eye(brands), shift], [np.zeros((len(scale), brands)), units]])
         elapsed = (np.arange(1, np.diff(self.first.get_value()).max() + 1) - centre[-1]) / scale[-1]
         return data_tensor("terms", terms), data_tensor("elapsed", elapsed), units
+
+    def with_passing(self, dynamics: Dynamics, passing: Tensor) -> Dynamics:
+        """Dynamics whose utilities gain `passing` (obs, brand) for that period only.
+
+        The state is then the valuation plus the term, so each period takes out what the last one carried over.
+        """
+        passing = passing + pt.zeros_like(dynamics.drift)
+        continues = data_tensor("continues", (np.diff(self.unit_of_row, prepend=-1) == 0)[:, None] * 1.0)
+        carried = dynamics.carry[self.household] * continues * pt.concatenate([passing[:1], passing[:-1]])
+        return dynamics._replace(drift=dynamics.drift + passing - carried)

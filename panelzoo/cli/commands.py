@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import shlex
 import sys
 import warnings
 from dataclasses import asdict
@@ -131,9 +132,22 @@ def study(file: str, **flags: Any) -> None:
 @click.argument("options", nargs=-1, type=click.UNPROCESSED)
 @data_flags
 def check(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
-    """Read DATA and the settings as `fit` would, and describe them without fitting."""
+    """Read DATA and the settings as `fit` would, and describe them without fitting.
+
+    For a model file, also its variables, what differs from the built-in model, and which answers it will give.
+    """
     for line in panelzoo.check(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options)):
         click.echo(line)
+
+
+@main.command()
+@click.argument("model")
+@click.argument("file", metavar="FILE.py")
+@click.option("--overwrite", is_flag=True, help="Replace a file of that name.")
+def new(model: str, file: str, overwrite: bool) -> None:
+    """Write a copy of MODEL's file to edit."""
+    path = panelzoo.new(model, file, overwrite)
+    click.echo(f"Wrote {path}. Edit `build` there, then run: panelzoo check {shlex.quote(str(path))} DATA")
 
 
 @main.command()

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 RELIABLE_PARETO_K = 0.7
+REFUSED = "refused"  # an attribute with one reason per line
 SUMMED = ("log_score", "elpd_loo", "p_loo", "waic", "dic")  # every other score is averaged
 _NOT_SCORES = ("pareto_k", "log_score_mcse", "importance_ess")
 
@@ -71,8 +72,14 @@ def score_table(scores: xr.DataTree) -> pd.DataFrame:
     )
 
 
+def refusals(scores: xr.DataTree) -> list[str]:
+    """Why some scores are missing."""
+    reasons = (str(node.attrs.get(REFUSED, "")) for node in scores.subtree)
+    return list(dict.fromkeys(line for text in reasons for line in text.splitlines()))
+
+
 def score_warnings(scores: xr.DataTree) -> list[str]:
-    found = []
+    found = refusals(scores)
     if "loo" in scores and (bad := int((~(scores["loo"]["pareto_k"] <= RELIABLE_PARETO_K)).sum())):
         found.append(
             f"{bad:,} of {scores['loo'].sizes['point']:,} Pareto k values exceed {RELIABLE_PARETO_K}: LOO is "

@@ -15,9 +15,9 @@ from pytensor.graph import rewrite_graph
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.linker import NumbaLinker
 
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, listing
 from panelzoo.inference.draws import DrawStore, Expansion
-from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_dim
+from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_axis, unit_dim
 from panelzoo.inference.interpreter import INTERPRETED
 from panelzoo.inference.paths import is_path
 from panelzoo.inference.segments import LABELS, sum_out_segments
@@ -49,10 +49,14 @@ class _ThreadedLinker(NumbaLinker):
         return numba_njit(function.py_func, final_function=True, nogil=True, cache=key is not None)
 
 
+def pytensor_function(inputs: list[Tensor], outputs: list[Tensor], with_numba: bool) -> Any:
+    mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer) if with_numba else INTERPRETED
+    return pm.compile(inputs, outputs, mode=mode, trust_input=True, on_unused_input="ignore")
+
+
 def threadsafe_function(inputs: list[Tensor], outputs: list[Tensor], with_numba: bool) -> Callable[..., Any]:
     """Compiled to run without the GIL, or else interpreted by one thread at a time."""
-    mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer) if with_numba else INTERPRETED
-    function = pm.compile(inputs, outputs, mode=mode, trust_input=True, on_unused_input="ignore")
+    function = pytensor_function(inputs, outputs, with_numba)
     if with_numba:
         data = [shared.get_value(borrow=True) for shared in function.get_shared()]
         return lambda *values: function.vm.jit_fn(*values, *data)
@@ -87,8 +91,8 @@ class Layout:
         population, household = [np.zeros(0, int)], [np.zeros((households, 0), int)]
         for variable, positions in zip(self.variables, self.positions.values(), strict=True):
             dim = unit_dim(self.model, variable)
-            if dim == "household" and len(positions) == households:
-                household.append(positions.reshape(households, -1))
+            if dim == "household" and positions.shape[axis := unit_axis(self.model, variable)] == households:
+                household.append(np.moveaxis(positions, axis, 0).reshape(households, -1))
             elif dim is None and not is_path(variable):
                 population.append(positions.ravel())
         return np.concatenate(population), np.hstack(household)
@@ -112,6 +116,21 @@ class Layout:
     def unflatten(self, position: np.ndarray) -> Point:
         return {name: position[positions] for name, positions in self.positions.items()}
 
+    def with_gradient(self, logp: Tensor, with_numba: bool) -> LogpAndGradient:
+        logp = rewrite_graph(logp, include=("canonicalize", "stabilize"))
+        slopes = pt.grad(logp, self.values, disconnected_inputs="ignore")
+        gradient = pt.concatenate([slope.ravel() for slope in slopes])
+        outputs, vector = join_nonshared_inputs(self.start, [logp, gradient], self.values)
+        call = threadsafe_function([vector], outputs, with_numba)
+
+        @rejecting_overflow
+        def logp_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = call(position)
+            return float(value), slope
+
+        logp_and_gradient(self.flatten(self.start))  # numba compiles on the first call
+        return logp_and_gradient
+
 
 class Density(Layout):
     """`unit_of_row` gives the household of each observation, for models with latent segments."""
@@ -128,21 +147,20 @@ class Density(Layout):
                 "Does each list of priors have one value per covariate, brand or state?"
             ) from error
         if not np.isfinite(logp):
-            raise InputError("The model's log density is not finite at its starting point. Check the priors.")
+            terms = listing(self.not_finite_terms(self.start))
+            raise InputError(
+                f"The model's log density is not finite at its starting point, in {terms}. Check the priors, and "
+                "any log, root or ratio that this is computed from."
+            )
+
+    def not_finite_terms(self, point: Point) -> list[str]:
+        model = self.model
+        terms = model.basic_RVs + model.potentials
+        values = interpreted(model.value_vars, model.logp(terms, sum=False))(self.start | point)
+        return [term.name for term, own in zip(terms, values, strict=True) if not np.isfinite(own).all()]
 
     def compile(self, with_numba: bool = True) -> LogpAndGradient:
-        logp = rewrite_graph(self.logp, include=("canonicalize", "stabilize"))
-        slopes = pt.grad(logp, self.values, disconnected_inputs="ignore")
-        gradient = pt.concatenate([slope.ravel() for slope in slopes])
-        outputs, vector = join_nonshared_inputs(self.start, [logp, gradient], self.values)
-        call = threadsafe_function([vector], outputs, with_numba)
-
-        @rejecting_overflow
-        def logp_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = call(position)
-            return float(value), slope
-
-        logp_and_gradient(self.flatten(self.start))  # numba compiles on the first call
+        logp_and_gradient = self.with_gradient(self.logp, with_numba)
         if with_numba and self.has_segments:  # drawing the segments costs a likelihood per draw
             self.expansion.segment_weights = self._weights_function(with_numba)
         return logp_and_gradient

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph import ancestors
 
 from panelzoo.inference.interpreter import INTERPRETED
 from panelzoo.inference.paths import is_path
@@ -23,9 +24,32 @@ def dims_of(model: pm.Model, variable: Tensor) -> tuple[str, ...]:
 
 
 def unit_dim(model: pm.Model, variable: Tensor) -> str | None:
-    """'household' or 'member' if the variable has one row for each."""
-    dims = dims_of(model, variable)
-    return dims[0] if dims and dims[0] in UNIT_DIMS else None
+    """'household' or 'member' if the variable has a value for each."""
+    return next((dim for dim in dims_of(model, variable) if dim in UNIT_DIMS), None)
+
+
+def unit_axis(model: pm.Model, variable: Tensor) -> int:
+    return dims_of(model, variable).index(str(unit_dim(model, variable)))
+
+
+def free_behind(model: pm.Model, *tensors: Tensor) -> list[Tensor]:
+    """The free variables that the tensors are computed from, without those variables' own parents."""
+    behind = set(ancestors(tensors, blockers=model.basic_RVs))
+    return [variable for variable in model.free_RVs if variable in behind]
+
+
+def parents_of(model: pm.Model, term: Tensor) -> list[Tensor]:
+    """The free variables that a random variable's distribution, or a potential, is computed from."""
+    return free_behind(model, *(term.owner.inputs if term in model.basic_RVs else [term]))
+
+
+def parameters_of(variable: Tensor) -> list[Tensor]:
+    return list(variable.owner.op.dist_params(variable.owner))
+
+
+def family_of(variable: Tensor) -> str:
+    """The name of a random variable's distribution, such as 'Normal'."""
+    return type(variable.owner.op).__name__.removesuffix("RV")
 
 
 def interpreted(

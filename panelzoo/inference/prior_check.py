@@ -13,9 +13,16 @@ from pytensor.graph import ancestors
 from panelzoo.diagnostics.convergence import population, scalar_draws
 from panelzoo.diagnostics.sensitivity import FEWEST_DRAWS, PULLED, distance_moved, prior_influence
 from panelzoo.errors import InputError, listing
-from panelzoo.inference.graphs import interpreted, observed_density, own_density, spread_draws, unit_dim
+from panelzoo.inference.graphs import (
+    free_behind,
+    interpreted,
+    observed_density,
+    own_density,
+    spread_draws,
+    unit_dim,
+)
 from panelzoo.inference.paths import is_path
-from panelzoo.inference.steps.guard import prior_parameters
+from panelzoo.inference.steps.guard import data_of, prior_parameters
 from panelzoo.likelihoods.covariance import unpack
 from panelzoo.likelihoods.fused import Tensor
 
@@ -35,6 +42,16 @@ def _is_prior(model: pm.Model, variable: Tensor) -> bool:
         mean, sd = prior_parameters(model, variable.name)
         return bool(np.any(mean != 0) or np.any(sd != 1))
     return True
+
+
+def _is_belief(model: pm.Model, potential: Tensor) -> bool:
+    """A potential on population parameters that reads no data."""
+    variables = free_behind(model, potential)
+    return (
+        bool(variables)
+        and not data_of(potential)
+        and not any(unit_dim(model, v) or is_path(v) for v in variables)
+    )
 
 
 def _log_prior(model: pm.Model, variable: Tensor) -> Tensor:
@@ -78,16 +95,17 @@ class PriorCheck:
     def __init__(self, model: pm.Model, posterior: xr.Dataset, whole: xr.Dataset) -> None:
         self.model, self.whole = model, whole
         priors = [variable for variable in model.free_RVs if _is_prior(model, variable)]
-        shown = population(posterior)
-        posterior = _thinned(posterior[list({*shown, *(variable.name for variable in priors)})], _DRAWS)
+        potentials = [potential for potential in model.potentials if _is_belief(model, potential)]
+        inputs, shown = list({*priors, *free_behind(model, *potentials)}), population(posterior)
+        posterior = _thinned(posterior[list({*shown, *(variable.name for variable in inputs)})], _DRAWS)
         self.labels: list[str] = []
         if not (priors and shown) or posterior.sizes["chain"] * posterior.sizes["draw"] < FEWEST_DRAWS:
             return
         labels, draws = scalar_draws(posterior, shown)
         self._usable = np.isfinite(draws).all(axis=(0, 1)) & (np.ptp(draws, axis=(0, 1)) > 0)
         self.labels, self.draws = np.array(labels)[self._usable].tolist(), draws[:, :, self._usable]
-        densities = _evaluated(priors, [_log_prior(model, variable) for variable in priors], posterior)
-        self.log_priors = {variable.name: own for variable, own in zip(priors, densities, strict=True)}
+        terms = {v.name: _log_prior(model, v) for v in priors} | {p.name: p.sum() for p in potentials}
+        self.log_priors = dict(zip(terms, _evaluated(inputs, list(terms.values()), posterior), strict=True))
 
     @cached_property
     def influence(self) -> pd.DataFrame:

@@ -68,6 +68,27 @@ def _inverse_root(curvature: np.ndarray, flattest: float) -> np.ndarray:
     return (vectors / np.sqrt(np.maximum(np.abs(values), flattest))[..., None, :]) @ vectors.mT
 
 
+def _hessian_rows(
+    states: list[tuple[LogpAndGradient, np.ndarray]], population: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """Minus the mean Hessian along each population coordinate, then along each coordinate of all units at once."""
+    directions = [*population, *units.T]
+    rows = np.zeros((len(directions), len(states[0][1])))
+    for density, point in states:
+        gradient = density(point)[1]
+        for row, direction in zip(rows, directions, strict=True):
+            moved = point.copy()
+            moved[direction] += _STEP
+            row += (gradient - density(moved)[1]) / (_STEP * len(states))
+    return rows
+
+
+def _leading(root: np.ndarray, count: int) -> np.ndarray:
+    """The columns that whiten the first `count` coordinates' margin, with the others at their mean given those."""
+    covariance = root @ root[..., :count, :].mT
+    return covariance @ _inverse_root(covariance[..., :count, :], 1e-300)
+
+
 @dataclass(frozen=True)
 class Whitening:
     centre: np.ndarray
@@ -100,14 +121,7 @@ class Whitening:
         """The same where each point has a density of its own. No curvature counts as less than `flattest`."""
         points = np.array([point for _, point in states])
         population = population if len(population) <= _MOST_POPULATION else population[:0]
-        directions = [*population, *units.T]
-        rows = np.zeros((len(directions), points.shape[1]))
-        for density, point in states:
-            gradient = density(point)[1]
-            for row, direction in zip(rows, directions, strict=True):
-                moved = point.copy()
-                moved[direction] += _STEP
-                row += (gradient - density(moved)[1]) / (_STEP * len(points))
+        rows = _hessian_rows(states, population, units)
         if not np.isfinite(rows).all():
             return cls.identity(points.shape[1])
 
@@ -120,6 +134,18 @@ class Whitening:
         loadings[:, population] = root
         loadings[:, units] = (follow @ root).transpose(2, 0, 1)
         return cls(points.mean(axis=0), population, loadings, np.ascontiguousarray(units), roots)
+
+    def led_by(self, population: int, units: int) -> "Whitening":
+        """Only so many leading coordinates of the population and of each unit are free. The others follow them."""
+        root, roots = self.loadings[:, self.population].T, np.zeros_like(self.roots)
+        loadings = np.linalg.solve(root, _leading(root, population)).T @ self.loadings
+        roots[:, :, :units] = _leading(self.roots, units)
+        return replace(
+            self,
+            population=self.population[:population],
+            loadings=np.ascontiguousarray(loadings),
+            roots=roots,
+        )
 
     def stretched(self, y: np.ndarray) -> "Whitening":
         """With longer strides for the population, and `y` still at the same point.

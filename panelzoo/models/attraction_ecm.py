@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt  # noqa: F401 (for edits)
 
 from panelzoo.blocks.attraction_parts import (
     brand_intercepts,

@@ -12,7 +12,9 @@ With `unit = "member"`, i is a shopper, y is that shopper's own last brand, and 
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np  # noqa: F401 (for edits)
 import pymc as pm
+import pytensor.tensor as pt  # noqa: F401 (for edits)
 
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.blocks.first_purchases import FirstPurchase, first_purchase_effect

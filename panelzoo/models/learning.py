@@ -145,11 +145,16 @@ def build(data: LearningData, priors: Priors, options: Options) -> pm.Model:
             first=data.first,
             available=data.available,
         )
+        passing = None  # (obs, brand): a term of this period's utilities that the valuations do not keep
+        if passing is not None:
+            dynamics = data.with_passing(dynamics, passing)
         # Variables that end in _path are summarised as sampling goes, and not stored for every draw.
         utility = LearnedUtility("utility_path", dynamics, data.choice, dims=("obs", "brand"))
         BestOrNothing("choice", utility, data.available, observed=data.choice, dims="obs")
         valuation, variance = filtered(utility, dynamics)[-2:]
-        pm.Deterministic("valuation_path", valuation, dims=("obs", "brand"))
+        pm.Deterministic(
+            "valuation_path", valuation if passing is None else valuation - passing, dims=("obs", "brand")
+        )
         pm.Deterministic("valuation_variance_path", variance, dims=("obs", "brand"))
 
         # The same parameters in the units of the data.

@@ -11,7 +11,9 @@ normal (probit) or extreme-value (logit). omega_i and beta_i depend on the house
 
 from dataclasses import KW_ONLY, dataclass
 
+import numpy as np  # noqa: F401 (for edits)
 import pymc as pm
+import pytensor.tensor as pt  # noqa: F401 (for edits)
 
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.blocks.first_purchases import FirstPurchase

@@ -27,6 +27,7 @@ Segments differ in alpha and c. A positive effect raises the hazard, and so shor
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np  # noqa: F401 (for edits)
 import pymc as pm
 import pytensor.tensor as pt
 

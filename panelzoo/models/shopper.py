@@ -9,6 +9,7 @@ Each coefficient is normal over households, independently of the others.
 
 from dataclasses import dataclass
 
+import numpy as np  # noqa: F401 (for edits)
 import pymc as pm
 import pytensor.tensor as pt
 

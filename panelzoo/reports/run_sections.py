@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from panelzoo.diagnostics.scores import score_table, score_warnings
+from panelzoo.diagnostics.scores import REFUSED, score_table, score_warnings
 from panelzoo.reports import plots
 from panelzoo.reports.page import FigureBlock, Section, TableBlock
 
@@ -55,7 +55,7 @@ def posterior(
 
 def scores(tree: xr.DataTree) -> Section:
     blocks: list[str | TableBlock | FigureBlock] = [TableBlock("scores", SCORES_EXPLAINED, score_table(tree))]
-    if "holdout" not in tree:
+    if "holdout" not in tree and not tree.attrs.get(REFUSED):
         blocks.append("No held-out data were scored. Fit with --holdout to get hold-out scores.")
     if "checks" in tree:
         checks = tree["checks"].to_dataset()

@@ -13,6 +13,7 @@ from panelzoo.reports.page import Section
 type Tables = Source | tuple[Source, Source]  # a pair is purchases and their calendar
 type Data = Tables | xr.Dataset
 type SectionMaker[R] = Callable[[R], Section | None]  # None leaves the section out
+type Answers[R] = Mapping[str, Sequence[Callable[[R], object]]]
 
 
 class GraphData(Protocol):
@@ -44,6 +45,10 @@ class Family[R](Protocol):
     @property
     def MODEL_SECTIONS(self) -> Mapping[str, Sequence[SectionMaker[R]]]:
         """The further parts, by the name of the model's file."""
+
+    @property
+    def ANSWERS(self) -> Answers[R]:
+        """What can be asked, each with the checks that raise `Refused` where the graph does not support it."""
 
     @property
     def graph_data(self) -> Callable[[xr.Dataset, Any], GraphData]:

@@ -7,12 +7,13 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
+import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.panels import with_notes
-from panelzoo.errors import FailedWrite, InputError
+from panelzoo.errors import FailedWrite, InputError, listing
 from panelzoo.inference import paths
 from panelzoo.inference.density import Density
 from panelzoo.inference.draw_sets import whole_draws
@@ -23,7 +24,7 @@ from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling, sample
 from panelzoo.inference.steps.gibbs import Gibbs
 from panelzoo.inference.steps.guard import GraphMismatch, Guard, NoSteps, data_of, value_of
-from panelzoo.inference.steps.targets import resolve_steps
+from panelzoo.inference.steps.targets import steps_with_the_rest
 from panelzoo.runs import storage
 from panelzoo.runs.record import Record, Seconds, total
 from panelzoo.runs.run import FIRST_DENSITY, Run
@@ -42,12 +43,22 @@ class Job:
         file, self.specification, self.earlier = specification.model, specification, earlier
         if settings.sampler == "gibbs" and not file.entry.steps:
             raise InputError(f"{file.name} has no Gibbs steps. Use --sampler auto or nuts.")
-        tensors, self.graph = specification.graph(file.family.fitted(panel, specification.options))
-        file.family.check_graph(tensors, self.graph)
+        sample = file.family.fitted(panel, specification.options)
+        tensors, self.graph = specification.fitted_graph(sample)
+        if not isinstance(self.graph, pm.Model) or not self.graph.free_RVs:
+            raise InputError(
+                f"{file.module.__file__}: `build` must return a pm.Model with a variable to estimate."
+            )
         used = {name for observed in self.graph.observed_RVs for name in data_of(observed)}
         if panel.sizes["w"] and not used & {"traits", "household_traits"}:
             panel = with_notes(panel, f"{file.name} does not use --w.")
-        self.panel, self.density = panel, Density(self.graph, tensors.unit_of_row)
+        try:
+            self.panel, self.density = panel, Density(self.graph, tensors.unit_of_row)
+        except InputError as error:
+            if specification.is_edited and isinstance(error.__cause__, Exception):
+                raise specification.explained(error.__cause__, sample) from error
+            raise
+        file.family.check_graph(tensors, self.graph)
         self.record: Record = {
             "data_hash": file.family.fingerprint(panel),
             "versions": storage.package_versions(),
@@ -57,6 +68,8 @@ class Job:
                 settings, household_thin=settings.household_thin or earlier.sampling.household_thin or 1
             )
             self._require_the_same(earlier, settings)
+            if "notice" in earlier.record:
+                self.record["notice"] = earlier.record["notice"]
         self.settings = with_household_thinning(settings, self.density)
         self.estimate = Estimate.of(panel, self.density, self.settings)
         self._first_density: dict[int, float] = {}
@@ -145,14 +158,28 @@ class Job:
             reporter.say(self.record["notice"])
         self._wanted = "nuts"
 
+    def _note_samplers(self, rest: list[str], reporter: Reporter) -> None:
+        kept = [variable.name for variable in self.graph.free_RVs if variable.name not in rest]
+        self.record["samplers"] = {"custom steps": kept} | ({"general step": rest} if rest else {})
+        if rest:
+            self.record["notice"] = (
+                f"A general gradient step takes {listing(rest, 30)}, which the custom steps were not written for. "
+                f"They keep {listing(kept, 30)}, whose density they still match."
+            )
+            reporter.say(self.record["notice"])
+
     def best_sampler(self, reporter: Reporter) -> Nuts | Gibbs:
         """The model's custom steps where they provably fit its graph, and otherwise NUTS."""
         if (steps := self.specification.model.entry.steps) and self._wanted != "nuts":
             try:
-                guard = Guard(self.graph, resolve_steps(steps), self.density.logp)
+                guard = Guard(self.graph, steps_with_the_rest(steps), self.density.logp)
+                self._note_samplers(
+                    [variable.name for variable in getattr(guard.target, "rest", [])], reporter
+                )
                 return Gibbs(self.density, guard, self.settings, reporter)
             except GraphMismatch as mismatch:
                 self._give_up_steps(mismatch, reporter)
+        self.record["samplers"] = {"nuts": [variable.name for variable in self.graph.free_RVs]}
         return Nuts(self.density, self.settings, reporter)
 
     def _with_best_sampler(self, reporter: Reporter, saver: Saver | None) -> Run:

@@ -14,7 +14,8 @@ class Record(TypedDict, total=False):
     versions: dict[str, str]
     sampler: str
     seconds: Seconds  # summed over all the times that it was extended
-    notice: str  # why the custom steps were given up
+    samplers: dict[str, list[str]]  # the free variables that each took
+    notice: str  # why the custom steps gave up some or all of them
     cell: str  # in a study, a hash of all that its draws depend on
     log_density_of_first_draw: float  # in format 1; later ones keep it with the draws
 

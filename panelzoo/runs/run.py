@@ -15,7 +15,7 @@ import xarray as xr
 from panelzoo import writing
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, summarise
-from panelzoo.diagnostics.scores import unreproduced
+from panelzoo.diagnostics.scores import REFUSED, unreproduced
 from panelzoo.errors import InputError
 from panelzoo.inference.draw_sets import whole_draws
 from panelzoo.inference.graphs import log_density
@@ -128,7 +128,7 @@ class Run(metaclass=ListsOwnQuestions):
     def model(self) -> pm.Model:
         """The graph that was sampled. Refused if the code that it is built from has since changed it."""
         priors = watched(self.specification.priors, self._priors_read)
-        model = replace(self.specification, priors=priors).graph(self.fitted_panel)[1]
+        model = replace(self.specification, priors=priors).fitted_graph(self.fitted_panel)[1]
         if not self.has_density_of(model):
             raise InputError(
                 f"{self.folder or 'This run'} was fitted with another graph than its model file builds now: "
@@ -138,8 +138,14 @@ class Run(metaclass=ListsOwnQuestions):
 
     def graph(self, panel: xr.Dataset) -> tuple[Any, pm.Model]:
         """The tensors of another panel, and the sampled model built on them."""
-        _ = self.model
-        return self.specification.graph(panel)
+        dims, (data, model) = self.model.named_vars_to_dims, self.specification.graph(panel)
+        model.named_vars_to_dims.update({name: dims[name] for name in dims.keys() & model.named_vars.keys()})
+        return data, model
+
+    @cached_property
+    def _probed(self) -> dict[Any, Any]:
+        """What `edits.once_per_run` has found out about the graph."""
+        return {}
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -182,7 +188,11 @@ class Run(metaclass=ListsOwnQuestions):
         used = [name for name in names_of(self.specification.priors) if name in self._priors_read]
         found += self.specification.unused_priors(used) + self.prior_check.warnings(self.name, used)
         # Scoring is costly, so the predictive checks count only once it has been done.
-        return found + (unreproduced(self.scores) if self.is_scored else [])
+        return found + (
+            self.scores.attrs.get(REFUSED, "").splitlines() + unreproduced(self.scores)
+            if self.is_scored
+            else []
+        )
 
     @cached_property
     def scores(self) -> xr.DataTree:

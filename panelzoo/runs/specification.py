@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import pymc as pm
 import xarray as xr
 
+from panelzoo.catalogue import MODELS
 from panelzoo.errors import InputError, listing
 from panelzoo.inference.sampling import Sampling
+from panelzoo.runs.dimensions import name_axes
 from panelzoo.runs.family import Data
-from panelzoo.runs.model_file import LoadedModel, file_error
+from panelzoo.runs.file_errors import explain
+from panelzoo.runs.model_file import LoadedModel
 from panelzoo.settings import make, names_of, share_out
 
 
@@ -67,7 +71,36 @@ class Specification:
         except InputError:
             raise
         except Exception as error:
-            raise file_error(error, self.model.module.__file__) from error
+            raise self.explained(error, panel) from error
+
+    def explained(self, error: Exception, panel: xr.Dataset) -> InputError:
+        """An error from building or evaluating the graph, at its line of the model file."""
+        data, module = self.model.family.graph_data(panel, self.design), self.model.module
+        return explain(
+            error,
+            self.model.source,
+            module.__file__,
+            lambda: module.build(data, self.priors, self.options),
+            data,
+        )
+
+    def fitted_graph(self, panel: xr.Dataset) -> tuple[Any, pm.Model]:
+        """The same for the observations in the likelihood, with every axis over households or rows named so."""
+        data, model = self.graph(panel)
+        if self.is_edited and isinstance(model, pm.Model):
+            name_axes(model, panel, lambda other: self.graph(other)[1])
+        return data, model
+
+    @property
+    def original(self) -> LoadedModel | None:
+        """The built-in model that the file is, or is a copy of."""
+        names = [name for name, entry in MODELS.items() if entry == self.model.entry]
+        return self.model.other(names[0]) if names else None
+
+    @cached_property
+    def is_edited(self) -> bool:
+        """Whether the file is other than a built-in one, whose shortcuts the package's tests have proved."""
+        return (original := self.original) is None or original.source != self.model.source
 
 
 def specify(

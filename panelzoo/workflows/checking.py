@@ -19,6 +19,7 @@ from panelzoo.runs import storage
 from panelzoo.runs.family import Data
 from panelzoo.runs.job import Job
 from panelzoo.settings import make, names_of
+from panelzoo.workflows.editing import describe_edit
 from panelzoo.workflows.fitting import Model, prepare
 
 # The flags that an error may ask for, and that leave nothing to choose.
@@ -97,7 +98,7 @@ def _advice(model: Model, data: Data, settings: Mapping[str, Any], problem: str)
 
 
 def check(model: Model, data: Data, **settings: Any) -> list[str]:
-    """Raise what `fit` would raise before sampling; otherwise describe the data as read.
+    """Raise what `fit` would raise before sampling; otherwise describe the data as read, and any edited graph.
 
     An error about the data has notes on what the table holds, and on the flags that would probably read it.
     """
@@ -114,6 +115,7 @@ def check(model: Model, data: Data, **settings: Any) -> list[str]:
         *(f"Note: {note}" for note in notes_of(job.panel)),
         "The first rows, as understood:",
         *(f"  {line}" for line in first_rows(job.panel).to_string(index=False).splitlines()),
+        *(describe_edit(job) if job.specification.is_edited else ()),
         str(job.estimate),
         f"Ready to fit {job.specification.model.name}: {dims}; {job.density.size:,} parameters.",
         f"Data hash: {storage.digest(list(job.record['data_hash'].values()))[:16]}",

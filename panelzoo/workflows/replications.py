@@ -15,6 +15,7 @@ from panelzoo.errors import InputError
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.graphs import UNIT_DIMS, Point, dims_of, interpreted, observed_density, spread_draws
 from panelzoo.inference.paths import is_path
+from panelzoo.inference.priors import require_plain_prior
 from panelzoo.inference.progress import Reporter
 from panelzoo.runs.job import Job
 
@@ -50,6 +51,7 @@ class Replications:
 
     def __init__(self, job: Job, reporter: Reporter) -> None:
         model, self.settings = job.graph, job.settings
+        require_plain_prior(model, model.basic_RVs, "No calibration")
         self.model, self.outcomes = model, [_own_outcome(model, observed) for observed in model.observed_RVs]
         self.sampler = job.best_sampler(reporter)
         self.sampler.reporter = Reporter(False)

@@ -159,3 +159,16 @@ def time_of(week: str, unit: float) -> float:
             f"Cannot read the week {week!r}: give {'a date as YYYY-MM-DD' if unit else 'a number'}."
         )
     return float(time)
+
+
+def week_labels(clock: Sequence[float], periods: np.ndarray) -> np.ndarray:
+    """Periods as numbers, or as YYYY-MM-DD."""
+    time = clock[0] + clock[1] * periods
+    if clock[2] == NUMBERS:
+        return np.array([f"{number:.12g}" for number in time])
+    return (
+        time.astype(int)
+        .astype(f"datetime64[{'M' if clock[2] == MONTHS else 'D'}]")
+        .astype("datetime64[D]")
+        .astype(str)
+    )

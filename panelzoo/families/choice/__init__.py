@@ -2,6 +2,7 @@
 
 from panelzoo.blocks.choice_data import ChoiceData, Design
 from panelzoo.families.choice import intra_household, responsiveness, sections
+from panelzoo.families.choice.answers import ANSWERS
 from panelzoo.families.choice.reading import Reading, fingerprint, fitted, load
 from panelzoo.families.choice.run import ChoiceRun
 from panelzoo.families.choice.scores import log_likelihood, score
@@ -10,8 +11,8 @@ from panelzoo.families.choice.warnings import choice_doubts
 from panelzoo.families.common.reading import any_graph
 
 __all__ = [
-    "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts", "fingerprint",
-    "fitted", "graph_data", "load", "log_likelihood", "score",
+    "ANSWERS", "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts",
+    "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
 FamilyRun, graph_data, check_graph, doubts = ChoiceRun, ChoiceData, any_graph, choice_doubts

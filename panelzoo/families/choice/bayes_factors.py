@@ -2,16 +2,16 @@
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph import ancestors
 from scipy.stats import gaussian_kde, norm
 
-from panelzoo.errors import InputError
-from panelzoo.inference.graphs import interpreted
+from panelzoo.errors import Refused
+from panelzoo.inference.graphs import dims_of
+from panelzoo.inference.priors import log_prior_at_zero, require_density_at_zero
+from panelzoo.likelihoods.fused import Tensor
 from panelzoo.runs.run import Run
 
 _FEWEST_BEYOND_ZERO = 40
+_NO_FACTORS = "No Bayes factors"
 
 
 def log_density_at_zero(draws: np.ndarray) -> tuple[float, str]:
@@ -24,19 +24,26 @@ def log_density_at_zero(draws: np.ndarray) -> tuple[float, str]:
     return float(gaussian_kde(shrunk, factor).logpdf(0)[0]), "kernel density"
 
 
+def tested_effects(run: Run) -> Tensor:
+    model = run.model
+    beta = model.named_vars.get("beta_standardised")
+    if beta not in model.free_RVs or beta.owner.op.ndim_supp or dims_of(model, beta) != ("x",):
+        raise Refused(
+            f"{_NO_FACTORS}: they need a free variable beta_standardised with an independent prior per x."
+        )
+    require_density_at_zero(model, beta, _NO_FACTORS)
+    return beta
+
+
 def savage_dickey(run: Run) -> pd.DataFrame:
     """Posterior over prior density of each population mean effect at zero. Above 1 favours zero."""
-    beta = run.model.named_vars.get("beta_standardised")
-    if (
-        beta not in run.model.free_RVs
-        or beta.owner.op.ndim_supp
-        or set(run.model.free_RVs) & set(ancestors(beta.owner.inputs))
-    ):
-        raise InputError("Bayes factors need `beta_standardised` to have independent, fixed priors.")
-    draws = run.posterior["beta_standardised"]
-    (prior,) = interpreted([], [pm.logp(beta, pt.zeros(draws.sizes["x"]))])({})
-    if not np.isfinite(prior).all():
-        raise InputError("Bayes factors need a prior on `beta_standardised` that has a density at zero.")
+    beta, draws = tested_effects(run), run.posterior["beta_standardised"]
+    prior = log_prior_at_zero(run.model, beta, np.eye(draws.sizes["x"], dtype=bool), _NO_FACTORS)
+    bounded = getattr(run.model.rvs_to_transforms[beta], "name", None) is not None
+    if bounded or not np.isfinite(prior).all():
+        raise Refused(
+            f"{_NO_FACTORS}: they need a prior on beta_standardised with a density on both sides of zero."
+        )
     posterior, methods = zip(
         *(log_density_at_zero(draws.sel(x=x).values.ravel()) for x in draws["x"]), strict=True
     )

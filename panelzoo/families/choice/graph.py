@@ -1,7 +1,7 @@
 """A fitted choice model's graph: its likelihoods and probabilities."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 
 import numpy as np
@@ -14,9 +14,11 @@ from scipy.special import softmax
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.data_loaders.choices.derived import UNKNOWN_COVARIATE
 from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of
-from panelzoo.families.common.household_graph import Evaluate, HouseholdGraph
+from panelzoo.families.choice.inputs import Inputs, probe_inputs
+from panelzoo.families.common.household_graph import PROBE, Evaluate, HouseholdGraph
 from panelzoo.inference.graphs import Point, interpreted
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.runs.edits import remembered
 from panelzoo.runs.run import Run
 
 _GOLDEN = (5**0.5 - 1) / 2  # steps of this size spread evenly over the unit interval
@@ -37,6 +39,19 @@ class ChoiceGraph(HouseholdGraph):
                 first, wait = self.data.own_starts(level)
                 self._open_starts |= {level: (first, wait)} if (first < 0).any() else {}
                 self._shelves[level] = self.data.own_shelves(level)
+        if (self._open_starts or self._covariate) and not panel.attrs.get(PROBE):
+            self.reads(run).require_settable("a household's unknown first purchase or stock")
+
+    @classmethod
+    def reads(cls, run: Run) -> Inputs:
+        def probe(run: Run) -> Inputs:
+            return probe_inputs(run, partial(cls.probing, run), whole=bool(cls.reach(run).others))
+
+        return (
+            remembered(run, Inputs, probe)
+            if run.specification.is_edited and "previous" in run.panel
+            else Inputs()
+        )
 
     def set_lags(self, lags: dict[str, np.ndarray]) -> None:
         self.lags = lags

@@ -14,6 +14,8 @@ from panelzoo.data_loaders.choices.first_purchases import (
 )
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import no_purchase_position, several_so_far
+from panelzoo.families.choice.reading import modelled_rows
+from panelzoo.families.common.household_graph import WITH_HISTORY
 from panelzoo.runs.run import Run
 
 
@@ -55,3 +57,25 @@ def continuing(run: Run, panel: xr.Dataset) -> xr.Dataset:
         panel = panel.assign(several_members=("obs", several_so_far(panel, known)))
     lags = {f"{PREFIXES[level]}previous": _last_brands(past, panel, level) for level in levels}
     return panel.assign({lag: panel[lag].where(panel[lag] >= 0, last) for lag, last in lags.items()})
+
+
+def after_history(past: xr.Dataset, panel: xr.Dataset) -> xr.Dataset:
+    """The panel with each household's rows of `past` before its own. Those are `given`."""
+    households = pd.Index(pd.unique(panel["household"].values))
+    past = past.isel(obs=households.get_indexer(past["household"].values) >= 0)
+    shared = {name for name in panel.variables if name in past.variables and name != "position"}
+    parts = [
+        part.drop_vars(set(part.variables) - shared).assign(
+            given=("obs", np.full(part.sizes["obs"], part is past))
+        )
+        for part in (past, panel)
+    ]
+    whole = xr.concat(parts, "obs", data_vars="minimal", coords="minimal", compat="override", join="override")
+    order = np.argsort(households.get_indexer(whole["household"].values), kind="stable")
+    return whole.isel(obs=order).assign_attrs(panel.attrs | {WITH_HISTORY: 1})
+
+
+def modelled_before(run: Run, panel: xr.Dataset | None = None) -> xr.Dataset:
+    """The run's rows before the panel's, or all of them, but for those that only start a lag."""
+    past = run.panel if panel is None else _before(run.panel, panel)
+    return past.isel(obs=modelled_rows(past, run.specification.options))

@@ -6,7 +6,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
-from panelzoo.inference.graphs import interpreted
+from panelzoo.errors import Refused
+from panelzoo.inference.priors import prior_sampler
 from panelzoo.reports.page import FigureBlock, Section, TableBlock
 from panelzoo.reports.plots import BLUE, RED, panels
 from panelzoo.runs.run import Run
@@ -65,10 +66,10 @@ def spreads(posterior: xr.Dataset) -> pd.DataFrame:
 
 
 def rho_beside_its_prior(run: Run) -> pd.DataFrame:
-    from_prior = interpreted([], [run.model["rho"]], np.random.default_rng(0))
+    from_prior = prior_sampler(run.model, [run.model["rho"]], np.random.default_rng(0), "No prior of rho")
     draws = {
         "posterior": run.posterior["rho"].values.reshape(-1, run.posterior.sizes["term"]),
-        "prior": np.array([from_prior({})[0] for _ in range(_PRIOR_DRAWS)]),
+        "prior": np.array([from_prior()[0] for _ in range(_PRIOR_DRAWS)]),
     }
     limits = {"median": 0.5, "lower_95": 0.025, "upper_95": 0.975}
     columns = {
@@ -77,6 +78,14 @@ def rho_beside_its_prior(run: Run) -> pd.DataFrame:
         for name, at in limits.items()
     }
     return pd.DataFrame(columns, run.posterior.indexes["term"])
+
+
+def _rho_block(run: Run) -> TableBlock | str:
+    caption = "rho beside its prior. An interval that reaches almost to zero fits members who do not differ."
+    try:
+        return TableBlock("rho", caption, rho_beside_its_prior(run))
+    except Refused as refusal:
+        return str(refusal)
 
 
 def correlations(posterior: xr.Dataset) -> pd.DataFrame:
@@ -121,11 +130,7 @@ def section(run: Run) -> Section | None:
             TableBlock(
                 "spreads", f"{rho}; over the intercepts it averages {mean_rho:.2f}.", spreads(posterior)
             ),
-            TableBlock(
-                "rho",
-                "rho beside its prior. An interval that reaches almost to zero fits members who do not differ.",
-                rho_beside_its_prior(run),
-            ),
+            _rho_block(run),
             FigureBlock(
                 "Standard deviations between and within households, ± one posterior sd.",
                 spread_figure(posterior),

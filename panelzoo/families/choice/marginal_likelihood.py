@@ -10,6 +10,7 @@ from scipy.stats import chi2
 
 from panelzoo.inference.density import Density
 from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.priors import require_plain_prior
 from panelzoo.runs.run import Run
 
 _DRAWS = 1000
@@ -38,6 +39,7 @@ def gelfand_dey(run: Run, model: pm.Model, unit_of_row: np.ndarray) -> dict[str,
     g is a truncated normal with one block for the population and one per household or member, fitted to
     half of the draws and averaged over the other half. Empty where it cannot be computed.
     """
+    require_plain_prior(model, model.basic_RVs, "No marginal likelihood")
     density = Density(model, unit_of_row)
     if len(density.variables) < len(model.free_RVs) or density.size * _DRAWS > _MOST_NUMBERS:
         return {}

@@ -5,10 +5,47 @@ import pandas as pd
 
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.diagnostics.convergence import scalar_draws
-from panelzoo.errors import InputError
+from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.mean_effects import mean_effects
+from panelzoo.runs.edits import once_per_run
 from panelzoo.runs.run import Run
 
 _VALUED = ("intercept", "beta", "state_dependence", "member_state_dependence")
+_DRAWS, _CHECKED = 400, 3
+
+
+def _as_recorded(run: Run) -> pd.DataFrame:
+    """The built-in models' variables for the mean effects, with a row per draw."""
+    posterior = run.posterior
+    if "state" in posterior.dims:  # only responsive households weigh price
+        posterior = posterior.isel(state=-1)
+    if not (valued := [name for name in _VALUED if name in posterior]):
+        return pd.DataFrame()
+    labels, draws = scalar_draws(posterior, valued)
+    return pd.DataFrame(draws.reshape(-1, len(labels)), columns=labels)
+
+
+@once_per_run
+def unlike_the_graph(run: Run) -> list[str]:
+    """The mean effects that those variables do not give, or give otherwise than the graph's derivatives."""
+    if not run.specification.is_edited:
+        return []
+    recorded, derived = _as_recorded(run), mean_effects(run, _CHECKED)
+    rows = np.arange(len(derived)) * len(recorded) // len(derived)
+    return [
+        name
+        for name in dict.fromkeys([*derived, *recorded])
+        if not (
+            name in recorded
+            and name in derived
+            and np.allclose(derived[name], recorded[name].iloc[rows], 1e-4, 1e-5)
+        )
+    ]
+
+
+def require_mean_effects(run: Run) -> None:
+    ChoiceGraph.reach(run).require_new_marketing()
+    ChoiceGraph.require_unseen(run)
 
 
 def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
@@ -18,18 +55,23 @@ def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
     """
     price = price or run.specification.reading.price
     position_in(names(run.panel, "x"), price, "price covariate")
-    posterior = run.posterior
-    if "beta" not in posterior:
-        raise InputError(f"{run.name}: willingness to pay needs a variable called 'beta'.")
-    if "state" in posterior.dims:  # only responsive households weigh price
-        posterior = posterior.sel(state="responsive")
-    labels, draws = scalar_draws(posterior, [name for name in _VALUED if name in posterior])
-    slope = posterior["beta"].sel(x=price).values
-    quantiles = np.quantile(-draws / slope[:, :, None], [0.5, 0.025, 0.975], axis=(0, 1)).T
-    table = pd.DataFrame(quantiles, pd.Index(labels, name="term"), ["median", "lower_95", "upper_95"])
-    table = table.drop(f"beta[{price}]")
-    wrong = float((slope >= 0).mean())
-    table.attrs["notes"] = [
-        f"The effect of {price} is not negative in {wrong:.0%} of draws: these ratios mean little."
-    ] * (wrong > 0.01)
+    effects = mean_effects(run, _DRAWS) if unlike_the_graph(run) else _as_recorded(run)
+    slope = effects.pop(f"beta[{price}]").to_numpy()
+    quantiles = np.quantile(-effects.to_numpy() / slope[:, None], [0.5, 0.025, 0.975], axis=0).T
+    table = pd.DataFrame(
+        quantiles, pd.Index(effects.columns, name="term"), ["median", "lower_95", "upper_95"]
+    )
+    wrong, reads = float((slope >= 0).mean()), ChoiceGraph.reads(run)
+    notes = [f"The effect of {price} is not negative in {wrong:.0%} of draws: these ratios mean little."] * (
+        wrong > 0.01
+    )
+    if unlike_the_graph(run):
+        notes.append(
+            "From the graph's derivatives where all brands have the mean marketing, averaged over households."
+        )
+    if term := reads.lag_from_panel or reads.choices_from_panel:
+        notes.append(
+            f"{term} reads earlier choices from `data.panel`, so the brands and the last brand are not valued."
+        )
+    table.attrs["notes"] = notes
     return table

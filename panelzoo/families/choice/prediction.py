@@ -14,18 +14,27 @@ from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import last_bought, no_purchase_position
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.history import continuing
-from panelzoo.families.choice.reading import Prices, has_lag, in_terms_of, read_new
+from panelzoo.families.choice.history import after_history, continuing, modelled_before
+from panelzoo.families.choice.reading import Prices, has_lag, in_terms_of, modelled_rows, read_new
 from panelzoo.families.common.household_graph import in_chunks
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
 
 
+def _has_lag(run: Run) -> bool:
+    return (
+        bool(ChoiceGraph.reads(run).lag)
+        if run.specification.is_edited
+        else has_lag(run.specification.options)
+    )
+
+
 def _simulating(graph: ChoiceGraph, rng: np.random.Generator) -> Callable[[Point], np.ndarray]:
     """Probabilities along one simulated run of the unknown choices, where the states are too many to sum over."""
     run, panel, household = graph.run, graph.panel, graph.data.unit_of_row
-    nothing, step = no_purchase_position(panel), pd.Series(household).groupby(household).cumcount().to_numpy()
+    asked = ~panel["given"].values if "given" in panel else np.ones(len(household), bool)
+    nothing, step = no_purchase_position(panel), pd.Series(asked).groupby(household).cumsum().to_numpy() - 1
     units = {level: pd.factorize(units_of(panel, level))[0] for level in levels_of(panel)}
     known, larder = dict(graph.lags), Larder(panel, run.panel) if "quantity" in panel else None
 
@@ -80,8 +89,14 @@ def _moments(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) 
     """The probabilities' mean and sd, as (2, obs, brand)."""
     graph = ChoiceGraph(run, panel)
     gaps = (panel["choice"].values[:-1][np.diff(graph.data.unit_of_row) == 0] == UNKNOWN).any()
-    dynamic = has_lag(run.specification.options)
-    if gaps and ("quantity" in panel or (dynamic and graph.data.member_of_row is not None)):
+    dynamic, reach, reads = _has_lag(run), ChoiceGraph.reach(run), ChoiceGraph.reads(run)
+    if gaps and "quantity" in panel:
+        reach.require_single_rows()
+    long_memory = reads.choices_from_panel or (
+        dynamic and (reach.earlier or graph.data.member_of_row is not None)
+    )
+    if gaps and ("quantity" in panel or long_memory):
+        reads.require_settable("choices that are not given")
         probabilities = _simulating(graph, rng)
     elif gaps and dynamic:
         probabilities = _summing_over_lags(run, panel)
@@ -114,13 +129,32 @@ def _before_and_after_first_purchases(
     return moments
 
 
+def _in_context(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """A graph that reads earlier rows gets those that it would have had in the fit."""
+    if not ChoiceGraph.reach(run).earlier:
+        return _before_and_after_first_purchases(run, panel, draws, rng)
+    starts = ~modelled_rows(panel, run.specification.options) & (panel["choice"].values != UNKNOWN)
+    moments = np.empty((2, *panel["available"].shape))
+    for rows in filter(np.any, (starts, ~starts)):
+        whole = after_history(modelled_before(run, panel), panel.isel(obs=rows))
+        moments[:, rows] = _before_and_after_first_purchases(run, whole, draws, rng)[
+            :, ~whole["given"].values
+        ]
+    return moments
+
+
+def require_predictions(run: Run) -> None:
+    ChoiceGraph.reach(run).require_new_rows()
+    ChoiceGraph.reads(run).require_no_peeking()
+
+
 def _notes(run: Run, panel: xr.Dataset, known: np.ndarray) -> list[str]:
     notes, household = notes_of(panel), panel["household"].values
     if strangers := len(set(household[~known])):
         notes.append(f"{strangers:,} household(s) were not fitted: drawn from the population.")
     fresh = np.zeros(len(household), bool)
     fresh[np.unique(household, return_index=True)[1]] = True
-    fresh &= (panel["previous"].values == UNKNOWN) & has_lag(run.specification.options)
+    fresh &= (panel["previous"].values == UNKNOWN) & _has_lag(run)
     mixed = fresh & (panel["first_brand"].values < 0 if run.specification.design.first_purchases else False)
     for rows, start in (
         (mixed, "are a mixture over first brands"),
@@ -137,10 +171,9 @@ def _notes(run: Run, panel: xr.Dataset, known: np.ndarray) -> list[str]:
 
 def predict_choices(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     """One row per occasion and brand. Where an earlier choice is not given, it is summed over."""
+    require_predictions(run)
     panel = continuing(run, panel)
-    mean, sd = np.concatenate(
-        [_before_and_after_first_purchases(run, chunk, draws, rng) for chunk in in_chunks(panel)], axis=1
-    )
+    mean, sd = np.concatenate([_in_context(run, chunk, draws, rng) for chunk in in_chunks(panel)], axis=1)
     rows, brands = mean.shape
     known = pd.Index(panel["household"].values).isin(run.fitted_panel["household"].values)
     labels = [name for name in ("household", "member", "occasion") if name in panel.coords]

@@ -15,6 +15,7 @@ from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.errors import InputError
 from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.common.household_graph import WITH_HISTORY
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.run import Run
 
@@ -35,11 +36,15 @@ def market_of(run: Run) -> xr.Dataset:
     fitted = run.fitted_panel
     if no_purchase_position(fitted) is None or not run.specification.design.first_purchases:
         return fitted
+    reach, reads = ChoiceGraph.reach(run), ChoiceGraph.reads(run)
+    if reach.others or reach.later or reads.lag_from_panel or reads.choices_from_panel:
+        return fitted
     early = np.setdiff1d(np.flatnonzero(~run.panel["held_out"].values), fitted["position"].values)
     strangers = [
         f"{label} before occasion {k}" for k, label in enumerate(run.panel["household"].values[early])
     ]
-    panel = run.panel.isel(obs=np.r_[fitted["position"].values, early])
+    rows = np.r_[fitted["position"].values, early]
+    panel = run.panel.isel(obs=rows).assign_coords(position=("obs", rows)).assign_attrs({WITH_HISTORY: 1})
     return panel.assign_coords(household=("obs", np.array([*fitted["household"].values, *strangers], str)))
 
 
@@ -148,7 +153,8 @@ def what_if(
     left_out = int((~run.panel["held_out"]).sum()) - panel.sizes["obs"]
     table.attrs["notes"] = [
         f"The shares leave out {left_out:,} occasion(s) up to a first purchase, so they overstate buying. "
-        "Fit with --first-purchase conditioned to include them."
+        + "Fit with --first-purchase conditioned to include them."
+        * (not run.specification.design.first_purchases)
     ] * bool(left_out and no_purchase_position(panel) is not None)
     return table
 

@@ -15,8 +15,8 @@ from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.marginal_likelihood import gelfand_dey
 from panelzoo.families.choice.reading import modelled_rows, rows_of, scored_rows
-from panelzoo.families.common.checks import replicated_statistics
-from panelzoo.families.common.household_graph import in_chunks
+from panelzoo.families.common.checks import Groups, replicated_statistics
+from panelzoo.families.common.household_graph import WITH_HISTORY, in_chunks
 from panelzoo.families.common.unseen_households import given_the_others, integrate_households
 from panelzoo.inference.segments import LABELS
 from panelzoo.runs.run import Run
@@ -27,7 +27,7 @@ _MOST_CHECKED = 50_000
 
 def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     parts = []
-    for chunk in in_chunks(panel):
+    for chunk in ChoiceGraph.chunks(run, panel):
         graph = ChoiceGraph(run, chunk)
         log_likelihood, at_mean = graph.log_likelihoods(graph.draws(_DRAWS, rng))
         criteria = {"waic": waic(log_likelihood), "dic": 2 * at_mean - 4 * log_likelihood.mean(axis=0)}
@@ -66,13 +66,14 @@ def _given_the_unscored(graph: ChoiceGraph, scored: np.ndarray, rng: np.random.G
         return total - total[first_row]
 
     total, count = np.zeros(graph.panel["available"].shape), 0
+    unfitted = graph.panel["held_out"].values | scored  # the posterior knows the other rows already
     before, after, square = np.full((3, len(choice)), -np.inf)
     for point in graph.draws(_DRAWS, rng):
         probability, count = graph.probabilities(point), count + 1
-        if scored.all():
+        if scored[unfitted].all():
             total += probability
             continue
-        own = np.log(np.maximum(probability[rows, choice], np.finfo(float).tiny))
+        own = np.log(np.maximum(probability[rows, choice], np.finfo(float).tiny)) * unfitted
         total += probability * np.exp(np.maximum(earlier(own * ~scored), -700))[:, None]
         history = earlier(own)
         before, after = np.logaddexp(before, history), np.logaddexp(after, history + own)
@@ -88,6 +89,7 @@ def holdout_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.
 
     A household that is held out whole has a joint log score, shared equally among its occasions.
     """
+    ChoiceGraph.reads(run).require_no_peeking()
     parts, known = [], run.panel["household"].values[~run.panel["held_out"].values]
     for chunk in in_chunks(panel):
         scored = chunk["scored"].values if "scored" in chunk else np.ones(chunk.sizes["obs"], bool)
@@ -106,6 +108,15 @@ def holdout_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.
             values["importance_ess"][unseen] = integrated.effective_samples[own]
         parts.append(scored_points(chunk, values).isel(point=scored))
     return xr.concat(parts, "point")
+
+
+def held_out_rows(run: Run, scored: np.ndarray, modelled: np.ndarray) -> xr.Dataset:
+    """The rows to score, the other held-out ones to learn from, and any fitted ones that the graph reads."""
+    panel, household = run.panel.assign(scored=("obs", scored)), run.panel["household"].values
+    rows = scored | (modelled & panel["held_out"].values)
+    if ChoiceGraph.reach(run).earlier:
+        rows |= modelled & np.isin(household, household[scored])
+    return rows_of(panel, rows).assign_attrs({WITH_HISTORY: 1})
 
 
 def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
@@ -136,21 +147,16 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
 
 
 def score(run: Run) -> xr.DataTree:
-    rng, sample = np.random.default_rng(run.sampling.seed), run.fitted_panel
-    groups = {
-        "loo": loo_scores(run, sample, rng),
-        "checks": predictive_checks(run, sample, rng),
-    }
+    rng, sample, scores = np.random.default_rng(run.sampling.seed), run.fitted_panel, Groups()
+    scores.add("loo", lambda: loo_scores(run, sample, rng))
+    scores.add("checks", lambda: predictive_checks(run, sample, rng))
     if run.specification.model.entry.marginal_likelihood:
-        groups["marginal"] = xr.Dataset(
-            gelfand_dey(run, run.model, pd.factorize(sample["household"].values)[0])
-        )
+        household = pd.factorize(sample["household"].values)[0]
+        scores.add("marginal", lambda: xr.Dataset(gelfand_dey(run, run.model, household)))
     if (scored := scored_rows(run.panel)).any():
-        # A model that could have predicted the other held-out occasions learns from them instead.
-        seen = run.panel["held_out"].values & modelled_rows(run.panel, run.specification.options)
-        rows = rows_of(run.panel.assign(scored=("obs", scored)), scored | seen)
-        groups["holdout"] = holdout_scores(run, rows, rng)
-    return xr.DataTree.from_dict(groups)
+        modelled = modelled_rows(run.panel, run.specification.options)
+        scores.add("holdout", lambda: holdout_scores(run, held_out_rows(run, scored, modelled), rng))
+    return scores.tree()
 
 
 def log_likelihood(run: Run) -> xr.DataArray:

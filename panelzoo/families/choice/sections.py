@@ -7,9 +7,10 @@ import pandas as pd
 
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.splits import at_most
 from panelzoo.diagnostics.convergence import means_and_spreads, population
-from panelzoo.errors import InputError
 from panelzoo.families.choice.bayes_factors import savage_dickey
+from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.money import willingness_to_pay
 from panelzoo.families.choice.scenarios import (
     market_of,
@@ -18,6 +19,7 @@ from panelzoo.families.choice.scenarios import (
     share_elasticities,
     sold_brands,
 )
+from panelzoo.families.choice.warnings import partial_effects
 from panelzoo.families.common.tables import brand_table, segment_membership
 from panelzoo.inference.segments import LABELS
 from panelzoo.reports.page import Section, TableBlock
@@ -77,15 +79,14 @@ def parameter_section(run: Run) -> Section:
 
 
 def bayes_factors(run: Run) -> Section:
-    try:
-        table = savage_dickey(run)
-    except InputError as error:
-        return Section("Dropping an instrument", [str(error)])
+    table = savage_dickey(run)
     caption = (
         "Savage-Dickey Bayes factors for a mean effect of zero; above 1 favours zero. Households would still vary "
         "around that mean, and a wider prior favours zero more."
     )
-    return Section("Dropping an instrument", [TableBlock("bayes_factors", caption, table)])
+    return Section(
+        "Dropping an instrument", [TableBlock("bayes_factors", caption, table)], partial_effects(run)
+    )
 
 
 def elasticities(run: Run) -> Section:
@@ -94,9 +95,13 @@ def elasticities(run: Run) -> Section:
     blocks: list[str | TableBlock] = [
         "Short-run effects on expected shares, with each occasion's last brand as it was."
     ]
-    if panel.sizes["obs"] > (rows := max(1000, _EFFECT_WORK // panel.sizes["brand"] ** 2)):
-        panel = panel.isel(obs=np.sort(rng.choice(panel.sizes["obs"], rows, replace=False)))
-        blocks.append(f"Computed on a random {rows:,} occasions.")
+    reach, rows = ChoiceGraph.reach(run), max(1000, _EFFECT_WORK // panel.sizes["brand"] ** 2)
+    if panel.sizes["obs"] > rows and not reach.others:
+        if reach.earlier or reach.later:
+            panel = at_most(panel, rows)
+        else:
+            panel = panel.isel(obs=np.sort(rng.choice(panel.sizes["obs"], rows, replace=False)))
+        blocks.append(f"Computed on a random {panel.sizes['obs']:,} occasions.")
     brands = sold_brands(panel)
     for k, name in enumerate(names(panel, "x")):
         values, stem = panel["marketing"].values[:, : len(brands), k], quote(name, safe="")
@@ -126,10 +131,9 @@ def elasticities(run: Run) -> Section:
 
 
 def money(run: Run) -> Section | None:
-    try:
-        table = willingness_to_pay(run)
-    except InputError:  # no price among the covariates
+    if run.specification.reading.price not in names(run.panel, "x"):
         return None
+    table = willingness_to_pay(run)
     caption = f"In units of {run.specification.reading.price}, for a household with the mean coefficients."
     return Section(
         "Willingness to pay", [TableBlock("willingness_to_pay", caption, table)], table.attrs["notes"]

@@ -13,6 +13,7 @@ from panelzoo.data_loaders.files.table import Source
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import InputError
 from panelzoo.families.choice import sections
+from panelzoo.families.choice.answers import SHOPPER_ANSWERS as ANSWERS
 from panelzoo.families.choice.reading import Reading, fingerprint, fitted, read_sample, with_first_purchases
 from panelzoo.families.choice.run import ShopperRun
 from panelzoo.families.choice.scores import log_likelihood, score
@@ -21,8 +22,8 @@ from panelzoo.runs.family import SectionMaker
 from panelzoo.runs.run import Run
 
 __all__ = [
-    "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts", "fingerprint",
-    "fitted", "graph_data", "load", "log_likelihood", "score",
+    "ANSWERS", "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts",
+    "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
 FamilyRun, graph_data, check_graph = ShopperRun, ChoiceData, any_graph

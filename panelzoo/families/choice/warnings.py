@@ -6,7 +6,9 @@ import pandas as pd
 from panelzoo.data_loaders.choices.checks import suspect_columns
 from panelzoo.data_loaders.choices.derived import WEAK_INSTRUMENTS
 from panelzoo.data_loaders.panels import notes_of
-from panelzoo.errors import listing
+from panelzoo.errors import Refused, listing
+from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.money import unlike_the_graph
 from panelzoo.inference.graphs import unit_dim
 from panelzoo.inference.steps.guard import data_of
 from panelzoo.runs.run import Run
@@ -72,6 +74,37 @@ def _members_alike(run: Run) -> list[str]:
     ] * bool(len(terms))
 
 
+def partial_effects(run: Run) -> list[str]:
+    try:
+        parts = (
+            [name for name in unlike_the_graph(run) if name.startswith("beta[")]
+            if "beta" in run.posterior
+            else []
+        )
+    except Refused:
+        return []
+    return [
+        f"{listing(parts)} is not the covariate's whole mean effect, since {run.name} lets it act in other ways too. "
+        "Its estimate and Bayes factor are of that one term: report elasticities or willingness to pay."
+    ] * bool(parts)
+
+
+def _of_an_edit(run: Run) -> list[str]:
+    if not run.specification.is_edited or "choice" not in run.model.named_vars:
+        return []
+    own = ChoiceGraph.reads(run).own_choice
+    peeks = [
+        f"{own} reads the very choice that it is to explain, so the estimates mean nothing. Use earlier rows only."
+    ]
+    return [*peeks * bool(own), *ChoiceGraph.reach(run).doubts, *partial_effects(run)]
+
+
 def choice_doubts(run: Run) -> list[str]:
     weak = [note for note in notes_of(run.panel) if WEAK_INSTRUMENTS in note]
-    return [*suspect_columns(run.fitted_panel), *weak, *_state_dependence(run), *_members_alike(run)]
+    return [
+        *suspect_columns(run.fitted_panel),
+        *weak,
+        *_state_dependence(run),
+        *_members_alike(run),
+        *_of_an_edit(run),
+    ]

@@ -4,23 +4,29 @@ Every prediction and score comes through here, so an edit to a model file reache
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count as counting
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import ancestors
 
-from panelzoo.errors import InputError
-from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_dim
+from panelzoo.errors import Refused
+from panelzoo.families.common.alignment import Alignment, fitted_rows, for_newcomers
+from panelzoo.families.common.reach import Reach, reach_of_households
+from panelzoo.families.common.tilting import Tilt, by_household, require_a_population
+from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_axis, unit_dim
 from panelzoo.inference.paths import is_path
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.runs.edits import remembered
 from panelzoo.runs.run import Run
 
 Evaluate = Callable[[Point], list[np.ndarray]]
+# A panel's attributes: each household's earlier rows are in it; its effects are to be drawn anew; it is a probe.
+WITH_HISTORY, ANEW, PROBE = "with_history", "effects_anew", "probe"
 _ROWS_AT_ONCE = 10_000
 _HOUSEHOLDS_AT_ONCE = 1000
 
@@ -35,17 +41,76 @@ def in_chunks(panel: xr.Dataset) -> Iterator[xr.Dataset]:
 
 
 class HouseholdGraph:
-    """`observed` lists the names that the likelihood may have."""
+    """`observed` lists the names that the likelihood may have. Refused where the graph has no meaning on `panel`."""
+
+    has_histories = False  # whether the family's panels always start at each household's first row
 
     def __init__(self, run: Run, panel: xr.Dataset, *observed: str) -> None:
         self.run, self.panel = run, panel
+        if run.specification.is_edited and not panel.attrs.get(PROBE):
+            self._require_meaning()
         self.data, self.model = run.graph(panel)
         if not (found := [name for name in observed if name in self.model.named_vars]):
             wanted = " or ".join(map(repr, observed))
-            raise InputError(f"{run.name}: scores and predictions need an observed variable called {wanted}.")
+            raise Refused(f"{run.name}: scores and predictions need an observed variable called {wanted}.")
         self.observed = self.model[found[0]]
         self.inputs = [variable for variable in self.model.free_RVs if not is_path(variable)]
         self.unit_variables = [variable for variable in self.model.free_RVs if unit_dim(self.model, variable)]
+
+    @classmethod
+    def probing(cls, run: Run, panel: xr.Dataset) -> Self:
+        """A family's graph takes a run and a panel. This one is never refused."""
+        return cls(run, panel.assign_attrs({PROBE: 1}))
+
+    @classmethod
+    def reach(cls, run: Run) -> Reach:
+        def probe(run: Run) -> Reach:
+            return reach_of_households(run, partial(cls.probing, run), in_time=not cls.has_histories)
+
+        return remembered(run, Reach, probe) if run.specification.is_edited else Reach()
+
+    @classmethod
+    def chunks(cls, run: Run, panel: xr.Dataset) -> Iterator[xr.Dataset]:
+        return iter([panel]) if cls.reach(run).others else in_chunks(panel)
+
+    @classmethod
+    def require_unseen(cls, run: Run) -> None:
+        """Refuses a graph that has no population to draw a household from."""
+        require_a_population(run)
+        for variable in run.model.free_RVs:
+            if unit_dim(run.model, variable):
+                for_newcomers(variable, unit_axis(run.model, variable))
+
+    def _require_meaning(self) -> None:
+        if (reach := self.reach(self.run)) == Reach():
+            return
+        fitted, rows = self.run.fitted_panel, fitted_rows(self.run, self.panel)
+        present = np.isin(fitted["household"].values, self.panel["household"].values) | bool(reach.others)
+        if np.array_equal(rows, np.flatnonzero(present)):
+            if reach.others_marketing and not np.array_equal(
+                fitted["marketing"].values, self.panel["marketing"].values
+            ):
+                reach.require_new_marketing()
+        elif self.panel.attrs.get(WITH_HISTORY) or not present.any():
+            reach.require_new_rows()
+        else:
+            reach.require_single_rows()
+
+    @cached_property
+    def alignment(self) -> Alignment:
+        return Alignment(self.run, self.model, self._fitted_obs, anew=bool(self.panel.attrs.get(ANEW)))
+
+    def _fitted_obs(self) -> np.ndarray:
+        return fitted_rows(self.run, self.panel)
+
+    def row_values(self) -> Callable[[Point], np.ndarray]:
+        """All that the answers take from the graph, by row of the panel."""
+        return self.by_row()
+
+    def by_panel_row(self) -> Callable[[Point], np.ndarray]:
+        evaluate, fill = self.row_values(), self.alignment.drawing(rng := np.random.default_rng(0))
+        unknown = next(self.unknowns(rng))
+        return lambda point: evaluate(fill(point | unknown))
 
     def function(self, outputs: list[Tensor], rng: np.random.Generator | None = None) -> Evaluate:
         return interpreted(self.inputs, outputs, rng)
@@ -64,29 +129,25 @@ class HouseholdGraph:
             .get_indexer(pd.Index(self.model.coords[dim], dtype=object))
         )
 
-    def draws(self, count: int, rng: np.random.Generator, repeat: bool = False) -> Iterator[Point]:
-        """Posterior draws for this panel. In each, an unseen household is one draw from the population."""
-        names = [variable.name for variable in self.inputs]
-        lookups = []
-        for variable in self.unit_variables:
-            position = self.fitted_position(str(unit_dim(self.model, variable)))
-            parents = [
-                other for other in self.model.free_RVs if other in set(ancestors(variable.owner.inputs))
-            ]
-            lookups.append(
-                (
-                    variable.name,
-                    position,
-                    interpreted(parents, [variable], rng) if min(position) < 0 else None,
-                )
-            )
-        points = spread_draws(self.run.posterior, count, names, repeat)
+    @cached_property
+    def tilt(self) -> Tensor | None:
+        """By household, the potentials on the effects, if some are to be drawn."""
+        if not self.model.potentials or not set(self.alignment.unseen) & set(self.unit_variables):
+            return None
+        require_a_population(self.run)
+        return by_household(self.model)
+
+    def draws(
+        self, count: int, rng: np.random.Generator, repeat: bool = False, typical: bool = False
+    ) -> Iterator[Point]:
+        """Posterior draws for this panel. In each, an unseen household is one draw from the population, or typical."""
+        fill = self.alignment.centring() if typical else self.alignment.drawing(rng)
+        tilt = None if self.tilt is None else Tilt(self.alignment, rng)
+        points = spread_draws(self.run.posterior, count, [variable.name for variable in self.inputs], repeat)
         for point, unknown in zip(points, self.unknowns(rng), strict=False):
-            point.update(unknown)
-            for name, position, from_population in lookups:
-                point[name] = point[name][position]
-                if from_population:
-                    point[name][position < 0] = from_population(point)[0][position < 0]
+            point = fill(point | unknown)
+            if tilt:
+                tilt.redraw(point, typical)
             yield point
 
     @cached_property

@@ -10,12 +10,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
+from panelzoo.families.common.alignment import distribution_of
 from panelzoo.families.common.household_graph import HouseholdGraph
-from panelzoo.inference.graphs import Point, own_density, unit_dim
+from panelzoo.families.common.tilting import NORMALISER
+from panelzoo.inference.graphs import Point, interpreted, own_density, parents_of, unit_axis, unit_dim
 from panelzoo.inference.segments import LABELS
 from panelzoo.likelihoods.fused import Tensor
 
@@ -110,19 +113,40 @@ def given_the_others(
     return evaluate
 
 
+class _Effect:
+    """A household's or member's variable on a scale without constraints, where a Student-t can propose it."""
+
+    def __init__(self, graph: HouseholdGraph, variable: Tensor, example: Point) -> None:
+        model, self.name = graph.model, variable.name
+        population, axis = graph.alignment.population.get(variable, variable), unit_axis(model, variable)
+        density = pm.logp(distribution_of(population), variable, warn_rvs=False)
+        self.forward: Callable[[Point], np.ndarray] = lambda point: point[self.name]
+        self.backward = self.forward
+        if (transform := model.rvs_to_transforms[variable]) and population is variable:
+            free = transform.forward(variable, *variable.owner.inputs)
+            jacobian = transform.log_jac_det(free, *variable.owner.inputs)
+            density = density + jacobian.sum(axis=tuple(range(density.ndim, jacobian.ndim)))
+            given, parents = free.type(self.name), parents_of(model, variable)
+            forward = interpreted([variable, *parents], [free])
+            backward = interpreted([given, *parents], [transform.backward(given, *variable.owner.inputs)])
+            self.forward, self.backward = lambda point: forward(point)[0], lambda point: backward(point)[0]
+        self.shape, self.unit = self.forward(example).shape, np.arange(len(model.coords["household"]))
+        if unit_dim(model, variable) == "member":
+            self.unit = graph.data.household_of_member().get_value()
+        self.density = density.sum(axis=tuple(k for k in range(density.ndim) if k != axis))
+        self.owner = self.unit[np.indices(self.shape)[axis]].ravel()  # of each number
+
+
 def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, samples: int = 2000) -> Integrated:
     """log p(all of a household's rows in the graph's panel | the fitted data)."""
-    households = len(graph.model.coords["household"])
-    adapted = [variable for variable in graph.unit_variables if variable.dtype == "float64"]
-    first = next(graph.draws(1, rng))
-    prior = pt.zeros(households)
-    owners = []  # of each number in the effects, flattened
-    for variable in adapted:
-        of_members = unit_dim(graph.model, variable) == "member"
-        owner = graph.data.household_of_member().get_value() if of_members else np.arange(households)
-        density = own_density(variable)
-        prior = prior[owner].inc(density.sum(axis=tuple(range(1, density.ndim))))
-        owners.append(np.repeat(owner, first[variable.name][0].size))
+    households, first = len(graph.model.coords["household"]), next(graph.draws(1, rng))
+    adapted = [
+        _Effect(graph, variable, first) for variable in graph.unit_variables if variable.dtype == "float64"
+    ]
+    prior = pt.zeros(households) if graph.tilt is None else graph.tilt
+    for effect in adapted:
+        prior = prior[effect.unit].inc(effect.density)
+    owners = [effect.owner for effect in adapted]
     prior_and_joint = over_segments(graph, pt.stack([prior, prior + graph.by_household(graph.observed_logp)]))
     ends = np.cumsum([len(owner) for owner in owners], dtype=int)
     owner = np.concatenate([np.zeros(0, int), *owners])
@@ -130,7 +154,7 @@ def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, sample
 
     def drawn(count: int) -> tuple[list[Point], np.ndarray]:
         points = list(graph.draws(count, rng, repeat=bool(adapted)))
-        flat = [np.concatenate([[], *(point[v.name].ravel() for v in adapted)]) for point in points]
+        flat = [np.concatenate([[], *(v.forward(point).ravel() for v in adapted)]) for point in points]
         return points, np.array(flat)
 
     pilot = int(np.clip(60 * widths.max(), 300, samples))
@@ -146,9 +170,9 @@ def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, sample
         for proposal in proposals:
             proposed[:, proposal.households] = proposal.propose(effects, kept, rng)
         for point, values in zip(points, effects, strict=True):
-            parts = zip(adapted, np.split(values, ends), strict=False)
-            point.update({v.name: part.reshape(first[v.name].shape) for v, part in parts})
-        log_prior, log_joint = np.stack(list(map(prior_and_joint, points)), axis=1)
+            for effect, part in zip(adapted, np.split(values, ends), strict=False):
+                point[effect.name] = effect.backward(point | {effect.name: part.reshape(effect.shape)})
+        log_prior, log_joint = np.stack([prior_and_joint(p) - p.get(NORMALISER, 0.0) for p in points], axis=1)
         mixture = np.logaddexp(log_prior + np.log(_FROM_POPULATION), proposed + np.log1p(-_FROM_POPULATION))
         log_weights = log_joint - mixture
         return np.where(np.isnan(log_weights), -np.inf, log_weights)

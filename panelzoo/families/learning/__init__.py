@@ -1,19 +1,20 @@
 """Period-by-period choices with a no-purchase option, for `learning`. It meets `runs.family.Family`."""
 
 from panelzoo.blocks.learning_data import LearningData, LearningDesign
-from panelzoo.families.common.reading import any_graph
 from panelzoo.families.learning import sections
+from panelzoo.families.learning.answers import ANSWERS
+from panelzoo.families.learning.prediction import check_graph
 from panelzoo.families.learning.reading import Reading, fingerprint, fitted, load
 from panelzoo.families.learning.run import LearningRun
 from panelzoo.families.learning.scores import log_likelihood, score
 from panelzoo.families.learning.warnings import doubts
 
 __all__ = [
-    "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts", "fingerprint",
-    "fitted", "graph_data", "load", "log_likelihood", "score",
+    "ANSWERS", "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts",
+    "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
-FamilyRun, Design, graph_data, check_graph = LearningRun, LearningDesign, LearningData, any_graph
+FamilyRun, Design, graph_data = LearningRun, LearningDesign, LearningData
 SECTIONS = (sections.data_section, sections.estimate_section)
 MODEL_SECTIONS = {
     "learning": (sections.valuation_section, sections.scenario_section, sections.covariance_section)

@@ -1,18 +1,21 @@
 """Forecasts, scenarios and valuations from a fitted learning model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import batched
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from panelzoo.data_loaders.panels import names, notes_of
-from panelzoo.errors import InputError, unknown
+from panelzoo.errors import Refused, listing, unknown
 from panelzoo.families.choice.scenarios import share_changes
 from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
 from panelzoo.families.learning.particle_filter import one_step_ahead
+from panelzoo.inference.graphs import Point, family_of, free_behind, parameters_of
 from panelzoo.inference.paths import GROUP
 from panelzoo.likelihoods.learning import Dynamics, choices_from, dynamics_of, simulate_utilities
 from panelzoo.runs.run import Run
@@ -21,14 +24,44 @@ PARTICLES = 64
 _SIMULATED_HOUSEHOLDS = 2000
 
 
+def check_graph(data: Any, model: pm.Model) -> None:
+    """The path's density and its sampler take a purchase to be where its own utilities are highest and positive."""
+    path, choice = (model.named_vars.get(name) for name in ("utility_path", "choice"))
+    if path is None or choice is None or not family_of(path).endswith("LearnedUtility"):
+        return
+    if not family_of(choice).endswith("BestOrNothing") or parameters_of(choice)[0] is not path:
+        added = [
+            variable.name for variable in free_behind(model, *choice.owner.inputs) if variable is not path
+        ]
+        raise Refused(
+            f"The choice is made by other utilities than utility_path{f' (with {listing(added)})' * bool(added)}, "
+            "so households would learn from purchases that they did not make. Leave `BestOrNothing` as it was, and "
+            "give a term of the utilities alone to `passing`."
+        )
+    if potentials := [
+        potential.name for potential in model.potentials if path in free_behind(model, potential)
+    ]:
+        raise Refused(
+            f"The potential {listing(potentials)} acts on utility_path, which the filters cannot follow."
+        )
+
+
 class LearningDraws(HouseholdGraph):
+    has_histories = True
+
     def __init__(self, run: Run, panel: xr.Dataset) -> None:
         super().__init__(run, panel, "choice")
-        if "utility_path" not in self.model.named_vars:
-            raise InputError(
-                f"{run.name}: scores and predictions need a LearnedUtility called 'utility_path'."
-            )
+        check_graph(self.data, self.model)
+        if not family_of(self.model.named_vars.get("utility_path", self.observed)).endswith("LearnedUtility"):
+            raise Refused(f"{run.name}: scores and predictions need a LearnedUtility called 'utility_path'.")
         self.evaluate = self.function([tensor.copy() for tensor in dynamics_of(self.model["utility_path"])])
+
+    def row_values(self) -> Callable[[Point], np.ndarray]:
+        def by_row(point: Point) -> np.ndarray:
+            own, household = Dynamics(*self.evaluate(point)), self.data.unit_of_row
+            return np.c_[own.drift, own.carry[household], own.initial[household], own.waiting[household, 0]]
+
+        return by_row
 
     def dynamics(self, draws: int, rng: np.random.Generator, repeat: bool = False) -> Iterator[Dynamics]:
         return (Dynamics(*self.evaluate(point)) for point in self.draws(draws, rng, repeat))

@@ -10,8 +10,7 @@ from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.scores import accuracy
-from panelzoo.families.common.checks import replicated_statistics
-from panelzoo.families.common.household_graph import in_chunks
+from panelzoo.families.common.checks import Groups, replicated_statistics
 from panelzoo.families.learning.prediction import LearningDraws, predictive
 from panelzoo.runs.run import Run
 
@@ -31,7 +30,7 @@ def log_likelihood(run: Run, particles: int = 64) -> xr.DataArray:
 def fitted_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """The groups `loo` and `totals`, which holds the paper's sum of squared errors."""
     parts, squares = [], 0.0
-    for chunk in in_chunks(panel):
+    for chunk in LearningDraws.chunks(run, panel):
         rows, total = [], np.zeros(())
         for likelihood, frequency in LearningDraws(run, chunk).filtered(_DRAWS, rng):
             rows.append(np.log(likelihood))
@@ -86,9 +85,10 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
 
 def score(run: Run) -> xr.DataTree:
     rng, sample = np.random.default_rng(run.sampling.seed), run.fitted_panel
-    groups = fitted_scores(run, sample, rng)
-    groups["checks"] = predictive_checks(run, sample, rng)
+    scores = Groups()
+    scores.groups |= fitted_scores(run, sample, rng)
+    scores.add("checks", lambda: predictive_checks(run, sample, rng))
     # The same periods as the other choice models score.
     if (scored := run.panel["held_out"].values & (run.panel["previous"].values >= 0)).any():
-        groups["holdout"] = holdout_scores(run, scored, rng)
-    return xr.DataTree.from_dict(groups)
+        scores.add("holdout", lambda: holdout_scores(run, scored, rng))
+    return scores.tree()

@@ -9,7 +9,8 @@ from panelzoo.diagnostics.convergence import population, scalar_draws
 from panelzoo.families.common.tables import brand_table
 from panelzoo.families.learning.prediction import discounting, valuations
 from panelzoo.families.learning.scenarios import what_if
-from panelzoo.inference.graphs import dims_of, interpreted
+from panelzoo.inference.graphs import dims_of
+from panelzoo.inference.priors import prior_sampler
 from panelzoo.reports.page import FigureBlock, Section, TableBlock
 from panelzoo.reports.plots import BLUE, GREY, RED, panels
 from panelzoo.reports.tables import estimates
@@ -68,8 +69,9 @@ def covariance_section(run: Run) -> Section:
     """Prior beside posterior, since the choices say little about most of them."""
     posterior, model = run.posterior, run.model
     variables = [name for name in population(posterior) if _is_covariance(name) and name != "beta_sd"]
-    draw = interpreted([], [model[name] for name in variables], np.random.default_rng(run.sampling.seed))
-    columns = zip(*(draw({}) for _ in range(_PRIOR_DRAWS)), strict=True)
+    rng = np.random.default_rng(run.sampling.seed)
+    draw = prior_sampler(model, [model[name] for name in variables], rng, "No priors beside the covariances")
+    columns = zip(*(draw() for _ in range(_PRIOR_DRAWS)), strict=True)
     prior = xr.Dataset(
         {
             n: (("chain", "draw", *dims_of(model, model[n])), np.array([c]))

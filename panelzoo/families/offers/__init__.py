@@ -3,14 +3,15 @@
 from panelzoo.blocks.offer_data import OfferData, OfferDesign
 from panelzoo.families.choice.scores import log_likelihood
 from panelzoo.families.offers import sections
+from panelzoo.families.offers.answers import ANSWERS
 from panelzoo.families.offers.reading import Reading, check_graph, fingerprint, fitted, load
 from panelzoo.families.offers.run import OfferRun
 from panelzoo.families.offers.scores import score
 from panelzoo.families.offers.warnings import doubts
 
 __all__ = [
-    "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts", "fingerprint",
-    "fitted", "graph_data", "load", "log_likelihood", "score",
+    "ANSWERS", "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts",
+    "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
 FamilyRun, Design, graph_data = OfferRun, OfferDesign, OfferData

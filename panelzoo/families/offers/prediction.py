@@ -10,19 +10,25 @@ from scipy.special import softmax
 
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.data_loaders.panels import names, notes_of
-from panelzoo.errors import InputError, unknown
+from panelzoo.errors import InputError, Refused, unknown
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.household_graph import in_chunks
 from panelzoo.families.common.reading import for_new_data, with_own_ids
 from panelzoo.families.offers.reading import read_table
+from panelzoo.inference.graphs import family_of
 from panelzoo.likelihoods.rules import mixture_parts
 from panelzoo.runs.run import Run
 
 _MOST_ROWS = 2000
 
 
+def require_offers(run: Run) -> None:
+    ChoiceGraph.reach(run).require_single_rows()
+
+
 def acceptance(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     """One row per offer. An unseen household is drawn from the population."""
+    require_offers(run)
     parts = []
     for chunk in in_chunks(panel):
         graph = ChoiceGraph(run, chunk)
@@ -62,6 +68,10 @@ def rank(run: Run, offer: Mapping[str, float], draws: int = 1000, seed: int = 0)
 
 def _require_a_mixture(run: Run) -> list[str]:
     rules = names(run.panel, "rule")
+    if not family_of(run.model["response"]).endswith("RuleMixture"):
+        raise Refused(
+            f"The variable response of {run.name} is no RuleMixture, so it has no rules to tell apart."
+        )
     if mixture_parts(run.model["response"])[0].type.shape[1] != len(rules) or len(rules) < 2:
         raise InputError("This run does not switch between rules. Fit --structure observation or household.")
     return rules
@@ -73,7 +83,7 @@ def rule_probabilities(run: Run, draws: int = 500) -> xr.Dataset:
     With one rule per household, both are the household's posterior.
     """
     rules, parts = _require_a_mixture(run), []
-    for chunk in in_chunks(run.fitted_panel):
+    for chunk in ChoiceGraph.chunks(run, run.fitted_panel):
         graph = ChoiceGraph(run, chunk)
         evaluate = graph.function(list(mixture_parts(graph.observed)))
         pairs = (evaluate(point) for point in graph.draws(draws, np.random.default_rng(0)))
@@ -91,6 +101,7 @@ def rule_response(run: Run, w: str, draws: int = 200, points: int = 9) -> xr.Dat
     rules, panel, rng = _require_a_mixture(run), run.fitted_panel, np.random.default_rng(0)
     if w not in names(panel, "w"):
         raise unknown("covariate", w, names(panel, "w"))
+    require_offers(run)
     seen = panel["traits"].sel(w=w).values
     grid = (
         np.unique(seen)

@@ -5,10 +5,9 @@ import xarray as xr
 
 from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.criteria import newton_raftery
-from panelzoo.families.choice import reading as choice
 from panelzoo.families.choice import scores
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.common.checks import replicated_statistics
+from panelzoo.families.common.checks import Groups, replicated_statistics
 from panelzoo.runs.run import Run
 
 
@@ -28,24 +27,25 @@ def _checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset
     )
 
 
-def score(run: Run) -> xr.DataTree:
-    rng, sample = np.random.default_rng(run.sampling.seed), run.fitted_panel
-    graph = ChoiceGraph(run, sample)
+def _totals(run: Run, rng: np.random.Generator) -> xr.Dataset:
+    graph = ChoiceGraph(run, run.fitted_panel)
     total = graph.function([graph.observed_logp.sum()])
-    groups = {
-        # A mixture has no mean utilities for DIC to plug in.
-        "loo": scores.loo_scores(run, sample, rng).drop_vars("dic"),
-        "checks": _checks(run, sample, rng),
-        "totals": xr.Dataset(
-            {
-                "newton_raftery_unstable": newton_raftery(
-                    np.array([total(p)[0] for p in graph.draws(2000, rng)])
-                )
-            }
-        ),
-    }
-    if run.panel["held_out"].any():
-        groups["holdout"] = scores.holdout_scores(
-            run, choice.rows_of(run.panel, run.panel["held_out"].values), rng
+    return xr.Dataset(
+        {"newton_raftery_unstable": newton_raftery(np.array([total(p)[0] for p in graph.draws(2000, rng)]))}
+    )
+
+
+def score(run: Run) -> xr.DataTree:
+    rng, sample, groups = np.random.default_rng(run.sampling.seed), run.fitted_panel, Groups()
+    # A mixture has no mean utilities for DIC to plug in.
+    groups.add("loo", lambda: scores.loo_scores(run, sample, rng).drop_vars("dic"))
+    groups.add("checks", lambda: _checks(run, sample, rng))
+    groups.add("totals", lambda: _totals(run, rng))
+    if (held_out := run.panel["held_out"].values).any():
+        groups.add(
+            "holdout",
+            lambda: scores.holdout_scores(
+                run, scores.held_out_rows(run, held_out, np.ones_like(held_out)), rng
+            ),
         )
-    return xr.DataTree.from_dict(groups)
+    return groups.tree()

@@ -5,7 +5,7 @@ import pandas as pd
 
 from panelzoo.data_loaders.panels import names, plain_notes
 from panelzoo.diagnostics.convergence import means_and_spreads
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, Refused
 from panelzoo.families.offers.prediction import rank, rule_probabilities, rule_response
 from panelzoo.reports.page import FigureBlock, Section, TableBlock
 from panelzoo.reports.plots import BLUE, GREY, band, panels
@@ -63,6 +63,8 @@ def estimate_section(run: Run) -> Section:
 def rule_section(run: Run) -> Section | None:
     try:
         chances = rule_probabilities(run)
+    except Refused:
+        raise
     except InputError:  # a single probit
         return None
     rules = names(chances, "rule")[: 1 if chances.sizes["rule"] == 2 else None]

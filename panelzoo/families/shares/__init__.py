@@ -3,14 +3,15 @@
 from panelzoo.blocks.share_data import ShareData, ShareDesign
 from panelzoo.families.common.reading import any_graph
 from panelzoo.families.shares import entry_shifts, error_correction, sections
+from panelzoo.families.shares.answers import ANSWERS
 from panelzoo.families.shares.reading import Reading, fingerprint, fitted, load
 from panelzoo.families.shares.run import ShareRun
 from panelzoo.families.shares.scores import log_likelihood, score
 from panelzoo.families.shares.warnings import doubts
 
 __all__ = [
-    "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts", "fingerprint",
-    "fitted", "graph_data", "load", "log_likelihood", "score",
+    "ANSWERS", "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts",
+    "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
 FamilyRun, Design, graph_data, check_graph = ShareRun, ShareDesign, ShareData, any_graph

@@ -9,7 +9,8 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.history import with_lags
 from panelzoo.data_loaders.shares.presence import average_week
 from panelzoo.diagnostics.stability import never_settles
-from panelzoo.families.shares.forecasts import ShareGraph, lag_order, last_rows
+from panelzoo.families.shares.forecasts import lag_order, last_rows
+from panelzoo.families.shares.graph import ShareGraph, require_location, require_other_weeks, with_recent
 from panelzoo.runs.run import Run
 
 _STEP = 1e-5
@@ -28,14 +29,19 @@ class Slopes:
 
     @classmethod
     def of(cls, run: Run, draws: int) -> "Slopes":
+        require_other_weeks(run)
+        require_location(run)
         history, lags = run.panel.isel(obs=~run.panel["held_out"].values), lag_order(run)
         last, (shares, x_mean) = history.isel(obs=last_rows(history)), average_week(history)
         centre = np.dstack([x_mean, np.log(shares)])
         shape = (lags + 1, *centre.shape[1:])  # lag, source, and x followed by the log share
         moves = np.vstack([np.zeros(np.prod(shape)), _STEP * np.eye(np.prod(shape))]).reshape(-1, *shape)
         moved = (centre[:, None, None] + moves).reshape(-1, *shape)
-        graph = ShareGraph(run, with_lags(last, lags).isel(obs=np.repeat(np.arange(len(centre)), len(moves))))
-        graph.data.set_recent(moved[..., :-1], moved[..., -1])
+        weeks = with_lags(last.assign(share=last["share"].copy(data=shares)), lags)
+        weeks = with_recent(
+            weeks.isel(obs=np.repeat(np.arange(len(centre)), len(moves))), moved[..., :-1], moved[..., -1]
+        )
+        graph = ShareGraph(run, weeks, rows=np.zeros(len(moved), int))  # any variable by row stays as it is
         values = np.array([graph.attraction_and_whitener(point)[0] for point in graph.draws(draws)])
         values = values.reshape(len(values), len(centre), len(moves), -1)
         slopes = ((values[:, :, 1:] - values[:, :, :1]) / _STEP).reshape(*values.shape[:2], *shape, -1)

@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 from scipy import linalg, stats
 
 from panelzoo.blocks.share_data import ShareData
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.history import with_lags
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, Refused
 from panelzoo.families.shares.instrument_breaks import break_test
 from panelzoo.families.shares.sur import System, from_basis, iterated_sur, likelihood_ratio, system_of
-from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.priors import log_prior_at_zero
 from panelzoo.models.brand_entry import shift_basis
 from panelzoo.reports.page import Section, TableBlock
+from panelzoo.runs.edits import require_built_in_likelihood
 from panelzoo.runs.run import Run
 
 
@@ -56,8 +55,12 @@ def bayes_factors(run: Run) -> pd.Series:
     factors = {}
     for part, stem in variables.items():
         if (name := f"{stem}_shift_raw") in run.posterior:
+            if (variable := run.model[name]) not in run.model.free_RVs or variable.owner.op.ndim_supp:
+                raise Refused(f"No Bayes factors: they need {name} to be free, with independent priors.")
             draws = run.posterior[name].values.reshape(-1, run.posterior[name].shape[-1])
-            (prior,) = interpreted([], [pm.logp(run.model[name], pt.zeros(draws.shape[1])).sum()])({})
+            (prior,) = log_prior_at_zero(
+                run.model, variable, np.ones((1, draws.shape[1]), bool), "No Bayes factors"
+            )
             posterior = stats.multivariate_normal(draws.mean(axis=0), np.cov(draws.T), allow_singular=True)
             factors[part] = float(prior - posterior.logpdf(np.zeros(draws.shape[1]))) / np.log(10)
     return pd.Series(factors, name="log10_bayes_factor", dtype=float).rename_axis("shift")
@@ -79,6 +82,7 @@ def instrument_tests(run: Run) -> pd.DataFrame:
 def section(run: Run) -> Section:
     design, table, warnings = run.specification.design, bayes_factors(run).to_frame(), []
     try:
+        require_built_in_likelihood(run, "and they are of that equation")
         table = likelihood_ratio_tests(ShareData(run.fitted_panel, design), run.specification.options).join(
             table
         )
@@ -86,8 +90,8 @@ def section(run: Run) -> Section:
         warnings.append(f"No likelihood ratio tests: {error}")
     week = run.panel["week"].values[run.panel["period"].values >= design.break_period][0]
     caption = (
-        "A small p-value, or a Bayes factor above 0 on this scale, favours a shift. The tests are of the built-in "
-        "likelihood; the Bayes factors come from the fitted graph and its priors."
+        "A small p-value, or a Bayes factor above 0 on this scale, favours a shift. The Bayes factors come from "
+        "the fitted graph and its priors."
     )
     return Section(
         "What shifted",

@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 
 from panelzoo.blocks.restrictions import Restrictions
 from panelzoo.blocks.share_data import ShareData
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, Refused
 from panelzoo.families.shares.sur import iterated_sur, system_of
+from panelzoo.families.shares.warnings import partial_effects
 from panelzoo.reports.page import FigureBlock, Section, TableBlock
 from panelzoo.reports.plots import BLUE, GREY, panels
 from panelzoo.reports.tables import estimates
+from panelzoo.runs.edits import require_built_in_likelihood
 from panelzoo.runs.run import Run
 
 RUNS = ("short_run", "long_run")
@@ -103,7 +105,12 @@ def section(run: Run) -> Section | None:
         .to_dataframe()
         .assign(p_long_exceeds_short=long_exceeds_short(posterior).mean("brand"))
     )
-    table = estimates(posterior, by_trait)[["mean", "sd", "stars"]].join(two_step(run).astype(object))
+    table, warnings = estimates(posterior, by_trait)[["mean", "sd", "stars"]], partial_effects(run)
+    try:
+        require_built_in_likelihood(run, "so the two-step estimate, which is of that equation, is left out")
+        table = table.join(two_step(run).astype(object))
+    except Refused as refusal:
+        warnings.append(str(refusal))
     caption = (
         "How traits shift the effects, beside the two-step estimate: SUR per market, then least squares "
         "over the brands whose instrument varies by at least a quarter of its pooled sd."
@@ -136,4 +143,4 @@ def section(run: Run) -> Section | None:
                 "One instrument's effect against another's, by brand.", scatters(between, diagonal=False)
             )
         )
-    return Section("Short run and long run", blocks)
+    return Section("Short run and long run", blocks, warnings)

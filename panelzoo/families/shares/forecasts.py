@@ -1,40 +1,24 @@
 """Share forecasts by simulation (Fok, 2003, section 2.6), through the fitted model's own graph."""
 
 from collections.abc import Iterator
+from itertools import batched
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.linalg import helmert
 from scipy.special import softmax
 
 from panelzoo.data_loaders.shares.brand_traits import brand_index
 from panelzoo.data_loaders.shares.history import earlier_rows, last_periods, take_rows, with_lags
 from panelzoo.data_loaders.shares.presence import market_rows, still_on_market
-from panelzoo.errors import InputError
-from panelzoo.inference.graphs import Point, interpreted, spread_draws
-from panelzoo.likelihoods.shares import draw_errors
+from panelzoo.data_loaders.shares.weeks import week_labels
+from panelzoo.errors import Refused
+from panelzoo.families.shares.graph import ShareGraph, reads_of, require_other_weeks, with_recent
+from panelzoo.families.shares.next_week import NextWeek
 from panelzoo.runs.run import Run
 
+_PATHS_AT_ONCE = 250
 _LONGEST_RECALL = 8  # weeks; a brand that has been away for longer starts from its usual share then
-
-
-class ShareGraph:
-    """A fitted attraction model's graph on any panel with lags."""
-
-    def __init__(self, run: Run, panel: xr.Dataset) -> None:
-        self.run = run
-        self.data, self.model = run.graph(panel)
-        if "log_share" not in self.model.named_vars:
-            raise InputError(f"{run.name}: scores and forecasts need the model to call `observe_shares`.")
-        self.observed = self.model["log_share"]
-        parameters = self.observed.owner.op.dist_params(self.observed.owner)
-        self.attraction_and_whitener = interpreted(self.model.free_RVs, parameters[:2])
-
-    def draws(self, count: int, repeat: bool = False) -> Iterator[Point]:
-        return spread_draws(
-            self.run.posterior, count, [variable.name for variable in self.model.free_RVs], repeat
-        )
 
 
 def lag_order(run: Run) -> int:
@@ -102,11 +86,34 @@ def _rows_in(panel: xr.Dataset, weeks: xr.Dataset) -> np.ndarray:
     return keys[0].get_indexer(keys[1])
 
 
-def _errors_given(errors: np.ndarray, observed: np.ndarray, whitener: np.ndarray) -> np.ndarray:
-    """Turn a draw of `errors` (obs, slot) into one given the `observed` errors, which are NaN where unknown."""
-    unknown, loadings = np.isnan(observed), whitener @ helmert(errors.shape[1])
-    precision = np.where(unknown[:, :, None], loadings.mT @ loadings, np.eye(errors.shape[1]))
-    return errors + np.linalg.solve(precision, np.nan_to_num(observed - errors)[:, :, None])[:, :, 0]
+def require_week_labels(run: Run) -> None:
+    """Weeks that no table names get labels from the clock, which must then be like the fitted ones."""
+    panel, term = run.panel, reads_of(run).week_labels
+    if term and not np.array_equal(
+        week_labels(panel.attrs["clock"], panel["period"].values), panel["week"].values
+    ):
+        raise Refused(
+            f"{term} reads the labels in `week`, and those of later weeks are unknown. Read `period` instead."
+        )
+
+
+def _labels(
+    run: Run,
+    history: xr.Dataset,
+    future: xr.Dataset,
+    weeks: xr.Dataset,
+    past: np.ndarray,
+    planned: np.ndarray,
+) -> np.ndarray:
+    labels = week_labels(history.attrs["clock"], weeks["period"].values).astype(object)
+    named = (planned >= 0) & ~np.char.startswith(future["week"].values.astype(str), "+")[planned]
+    labels[past >= 0], labels[named] = (
+        history["week"].values[past[past >= 0]],
+        future["week"].values[planned[named]],
+    )
+    if not (named | (past >= 0)).all():
+        require_week_labels(run)
+    return labels.astype(str)
 
 
 def simulate_paths(
@@ -122,6 +129,7 @@ def simulate_paths(
     The paths run through holes. A missing week is simulated under replayed marketing. A brand that is out of
     stock carries on unseen at its mean marketing, with errors drawn given those of its rivals.
     """
+    require_other_weeks(run)
     lags, on_sale = lag_order(run), np.isfinite(future["share"].values)
     wanted = np.zeros(history["brand_of"].shape, bool)
     np.logical_or.at(wanted, future["market_of"].values, on_sale)
@@ -146,26 +154,50 @@ def simulate_paths(
         share=(("obs", "slot"), np.where(present, 1.0, np.nan)),
         marketing=(("obs", "slot", "x"), marketing[start:]),
     )
-    graph, replays = ShareGraph(run, with_lags(weeks, lags)), _replays(history, market, step, wanted, rng)
-    paths, asked = [], start + _rows_in(weeks, future)
-    for point in graph.draws(draws, repeat=True):
-        if replayed.any():
-            marketing[start:][replayed] = np.where(present[:, :, None], next(replays), np.nan)[replayed]
-        recent_marketing = take_rows(marketing, recent)
-        for now in (np.flatnonzero(step == k) for k in range(step.max() + 1)):
-            lagged = take_rows(log_share, recent)
-            graph.data.set_recent(recent_marketing, lagged)
-            attraction, whitener = (values[now] for values in graph.attraction_and_whitener(point))
-            errors = draw_errors(whitener, rng)
-            if (past[now] >= 0).any():
-                observed = np.where(np.isfinite(lagged[now, 1:]).all(axis=1), seen[now] - attraction, np.nan)
-                told = np.isfinite(observed).any(axis=1)
-                errors[told] = _errors_given(errors[told], observed[told], whitener[told])
-            noisy = attraction + errors
-            noisy -= np.logaddexp.reduce(np.where(present[now], noisy, -np.inf), axis=1, keepdims=True)
-            noisy[~(present[now] | wanted[market[now]])] = np.nan
-            log_share[start + now] = np.where(np.isfinite(seen[now]), seen[now], noisy)
-        paths.append(np.where(on_sale, log_share[asked], -np.inf))
+    labels = _labels(run, history, future, weeks, past, planned)
+    weeks = with_lags(weeks.assign_coords(week=("obs", labels)), lags)
+    replays, steps = (
+        _replays(history, market, step, wanted, rng),
+        [np.flatnonzero(step == k) for k in range(step.max() + 1)],
+    )
+    asked, unfitted = start + _rows_in(weeks, future), np.full(len(step), -1)
+
+    def graph_on(rows: np.ndarray, recent_marketing: np.ndarray, lagged: np.ndarray) -> NextWeek:
+        panel = with_recent(weeks.isel(obs=rows), recent_marketing, lagged)
+        return NextWeek(ShareGraph(run, panel, unfitted[rows]), rng)
+
+    # What a graph read from the panel is fixed in it, so it is built again for each week of many paths at once.
+    week, rebuilt = (
+        graph_on(np.arange(len(step)), take_rows(marketing, recent), take_rows(log_share, recent)),
+        reads_of(run).from_panel,
+    )
+    paths = []
+    for points in batched(week.graph.as_saved(draws, repeat=True), _PATHS_AT_ONCE if rebuilt else 1):
+        plans, shares = [], [log_share.copy() for _ in points]
+        for _ in points:
+            if replayed.any():
+                marketing[start:][replayed] = np.where(present[:, :, None], next(replays), np.nan)[replayed]
+            plans.append(take_rows(marketing, recent))
+        point = {} if rebuilt else week.lay_out(points[0])
+        for now in steps:
+            lagged = [take_rows(own, recent) for own in shares]
+            if rebuilt:
+                week = graph_on(
+                    np.tile(now, len(points)),
+                    *(np.concatenate([own[now] for own in each]) for each in (plans, lagged)),
+                )
+            else:
+                week.graph.data.set_recent(plans[0], lagged[0])
+            for k, own in enumerate(shares):
+                told = np.where(np.isfinite(lagged[k][now, 1:]).all(axis=1), seen[now], np.nan)
+                if rebuilt:
+                    noisy = week.draw(week.lay_out(dict(points[k])), k * len(now) + np.arange(len(now)), told)
+                else:
+                    noisy = week.draw(point, now, told)
+                noisy -= np.logaddexp.reduce(np.where(present[now], noisy, -np.inf), axis=1, keepdims=True)
+                noisy[~(present[now] | wanted[market[now]])] = np.nan
+                own[start + now] = np.where(np.isfinite(seen[now]), seen[now], noisy)
+        paths += [np.where(on_sale, own[asked], -np.inf) for own in shares]
     return np.array(paths)
 
 

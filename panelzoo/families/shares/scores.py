@@ -1,29 +1,30 @@
 """Hold-out forecasts, leave-one-out scores and predictive checks for attraction models."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp
 
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.psis import psis_loo
-from panelzoo.families.shares.forecasts import ShareGraph, simulate_paths, unbiased_and_naive, weeks_ahead
+from panelzoo.errors import Refused
+from panelzoo.families.common.checks import REPLICATES, Groups, checks_of
+from panelzoo.families.shares.forecasts import simulate_paths, unbiased_and_naive, weeks_ahead
+from panelzoo.families.shares.graph import ShareGraph
 from panelzoo.families.shares.reading import modelled
 from panelzoo.inference.graphs import interpreted
 from panelzoo.runs.run import Run
 
 METHODS = ("unbiased", "naive transform", "last week")
-_DRAWS, _PATHS, _REPLICATES = 2000, 500, 200
+_DRAWS, _PATHS = 2000, 500
 _FEWEST_CLUSTERS = 10
 
 
 def log_likelihoods(run: Run, panel: xr.Dataset, draws: int = _DRAWS) -> np.ndarray:
     graph = ShareGraph(run, panel)
-    evaluate = interpreted(
-        graph.model.free_RVs, [pm.logp(graph.observed, graph.data.log_share, warn_rvs=False)]
-    )
-    return np.array([evaluate(point)[0] for point in graph.draws(draws)])
+    return np.array(list(map(graph.log_likelihood(), graph.draws(draws))))
 
 
 def _points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
@@ -85,15 +86,14 @@ def error_table(errors: xr.Dataset) -> pd.DataFrame:
     return table.rename(columns={"covered": "in 95% interval"}).rename_axis("weeks ahead")
 
 
-def holdout_scores(run: Run, panel: xr.Dataset, errors: xr.Dataset) -> xr.Dataset:
+def holdout_scores(run: Run, panel: xr.Dataset, errors: xr.Dataset | None) -> xr.Dataset:
     """`log_score` is one step ahead, given the real past; the errors are those of the multi-step forecasts."""
     values = log_likelihoods(run, panel)
-    own = errors.sel(forecast="unbiased", row=panel["position"].values)
-    return _points(
-        panel,
-        {"log_score": logsumexp(values, axis=0) - np.log(len(values))}
-        | {n: own[n].values for n in ("mspe", "mad")},
-    )
+    scores = {"log_score": logsumexp(values, axis=0) - np.log(len(values))}
+    if errors is not None:
+        own = errors.sel(forecast="unbiased", row=panel["position"].values)
+        scores |= {name: own[name].values for name in ("mspe", "mad")}
+    return _points(panel, scores)
 
 
 def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
@@ -102,45 +102,37 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
     counted = panel["counted"].values
     typical = graph.data.typical.get_value()
 
-    def statistics(log_share: np.ndarray) -> list[float]:
+    def statistics(log_share: np.ndarray) -> dict[str, float]:
+        if log_share.shape != counted.shape:
+            raise Refused("No predictive checks: log_share does not hold log shares as (obs, slot).")
         log_share = np.where(counted, log_share, np.nan)
         moves = log_share - typical - np.nanmean(log_share - typical, axis=1, keepdims=True)
-        return [
-            (np.nanmax(np.exp(log_share), axis=1) / np.nansum(np.exp(log_share), axis=1)).mean(),
-            np.nanstd(moves),
-            np.nanquantile(np.abs(moves), 0.99),
-        ]
+        largest = np.nanmax(np.exp(log_share), axis=1) / np.nansum(np.exp(log_share), axis=1)
+        return {
+            "mean of the largest share": largest.mean(),
+            "sd of log-centred shares": np.nanstd(moves),
+            "99th percentile of their swings": np.nanquantile(np.abs(moves), 0.99),
+        }
 
-    from_prior = interpreted([], [graph.observed], rng)
-    from_posterior = interpreted(graph.model.free_RVs, [graph.observed], rng)
-    posterior = [statistics(from_posterior(point)[0]) for point in graph.draws(_REPLICATES)]
-    return xr.Dataset(
-        {
-            "observed": ("statistic", statistics(graph.data.log_share.get_value())),
-            "prior": (("replicate", "statistic"), [statistics(from_prior({})[0]) for _ in posterior]),
-            "posterior": (("replicate", "statistic"), posterior),
-        },
-        coords={
-            "statistic": [
-                "mean of the largest share",
-                "sd of log-centred shares",
-                "99th percentile of their swings",
-            ]
-        },
-    )
+    def redraws() -> Iterable[np.ndarray]:
+        redraw = interpreted(graph.model.free_RVs, [graph.observed], rng)
+        return (redraw(point)[0] for point in graph.draws(REPLICATES))
+
+    return checks_of(graph.model, graph.observed, redraws, statistics, rng)
 
 
 def score(run: Run) -> xr.DataTree:
-    rng, sample = np.random.default_rng(run.sampling.seed), run.fitted_panel
-    groups = {
-        "loo": loo_scores(run, sample),
-        "checks": predictive_checks(run, sample, rng),
-    }
-    if errors := forecast_errors(run, rng):
-        groups["forecasts"], weeks = errors, modelled(run.panel, run.specification.options)
-        if (scored := np.isin(weeks["position"], errors["row"])).any():
-            groups["holdout"] = holdout_scores(run, weeks.isel(obs=scored), errors)
-    return xr.DataTree.from_dict(groups)
+    rng, sample, scores = np.random.default_rng(run.sampling.seed), run.fitted_panel, Groups()
+    scores.add("loo", lambda: loo_scores(run, sample))
+    scores.add("checks", lambda: predictive_checks(run, sample, rng))
+    if run.panel["held_out"].any():
+        scores.add("forecasts", lambda: forecast_errors(run, rng))
+        weeks = modelled(run.panel, run.specification.options)
+        if (scored := weeks["held_out"].values).any():
+            scores.add(
+                "holdout", lambda: holdout_scores(run, weeks.isel(obs=scored), scores.groups.get("forecasts"))
+            )
+    return scores.tree()
 
 
 def log_likelihood(run: Run) -> xr.DataArray:

@@ -9,12 +9,14 @@ from panelzoo.blocks.share_data import ShareData
 from panelzoo.data_loaders.panels import warnings_in
 from panelzoo.data_loaders.shares.history import earlier_rows, take_rows
 from panelzoo.diagnostics.stability import unstable_draws
-from panelzoo.errors import InputError, listing
+from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.shares.dynamics import Slopes
 from panelzoo.families.shares.entry_shifts import with_shifts
-from panelzoo.families.shares.forecasts import ShareGraph, lag_order
+from panelzoo.families.shares.forecasts import lag_order
+from panelzoo.families.shares.graph import ShareGraph, require_location
 from panelzoo.families.shares.sur import system_of
 from panelzoo.models.brand_entry import shift_basis
+from panelzoo.runs.edits import as_built_in, has_built_in_likelihood
 from panelzoo.runs.run import Run
 
 _MOST_UNSTABLE = 0.025  # as much as one tail of an interval
@@ -136,8 +138,14 @@ def check_identified(data: ShareData, options: Any) -> list[str]:
 
 
 def _unstable_share(run: Run) -> float:
-    if getattr(run.specification.options, "dynamics", "CD") in ("NR", "RD"):  # these depend on the shares
-        return float(Slopes.of(run, 200).unstable().any(axis=1).mean())
+    # These depend on the shares.
+    if getattr(run.specification.options, "dynamics", "CD") in ("NR", "RD") or not has_built_in_likelihood(
+        run
+    ):
+        try:
+            return float(Slopes.of(run, 200).unstable().any(axis=1).mean())
+        except Refused:
+            return 0.0
     return (
         float(unstable_draws(run.posterior).mean(axis=(0, 1)).max()) if "brand" in run.posterior.dims else 0.0
     )
@@ -158,7 +166,9 @@ def _drifting(run: Run) -> list[str]:
 
 def _serially_correlated(run: Run) -> list[str]:
     """Weeks then count as more evidence than they are, and a slow swing passes for a shift."""
-    if "log_share" not in run.model.named_vars:
+    try:
+        require_location(run)
+    except Refused:
         return []
     graph = ShareGraph(run, panel := run.fitted_panel)
     attraction = np.mean([graph.attraction_and_whitener(point)[0] for point in graph.draws(20)], axis=0)
@@ -180,6 +190,26 @@ def _serially_correlated(run: Run) -> list[str]:
     ]
 
 
+def partial_effects(run: Run) -> list[str]:
+    """Where the recorded effects are no longer the graph's: its slopes differ from the built-in's at the same draws."""
+    if has_built_in_likelihood(run) or (original := as_built_in(run)) is None:
+        return []
+    try:
+        ours, theirs = Slopes.of(run, 2), Slopes.of(original, 2)
+    except InputError:
+        return []
+    gaps = np.abs(ours.to_log_shares[:, :, None] @ (ours.marketing - theirs.marketing)).max(
+        axis=(0, 1, 2, 4, 5)
+    )
+    moved = list(run.panel["x"].values[gaps > 1e-4]) + ["last week's shares"] * (
+        not np.allclose(ours.past, theirs.past, atol=1e-4)
+    )
+    return [
+        f"{run.name} lets {listing(moved)} act in other ways too, so `short_run`, `long_run` and `carryover` are of "
+        "the built-in terms only. Report `elasticities` and `responses`, which are of the whole graph."
+    ] * bool(moved)
+
+
 def doubts(run: Run) -> list[str]:
     sentences = unidentified(ShareData(run.fitted_panel, run.specification.design), run.specification.options)
     if (unstable := _unstable_share(run)) > _MOST_UNSTABLE:
@@ -188,4 +218,10 @@ def doubts(run: Run) -> list[str]:
             "and the long-run elasticities, are of the other draws. Report `responses` over a fixed number of "
             "weeks instead, or add what makes the shares drift to --x."
         )
-    return [*warnings_in(run.panel), *sentences, *_drifting(run), *_serially_correlated(run)]
+    return [
+        *warnings_in(run.panel),
+        *sentences,
+        *_drifting(run),
+        *_serially_correlated(run),
+        *partial_effects(run),
+    ]

@@ -2,14 +2,15 @@
 
 from panelzoo.blocks.timing_data import TimingData, TimingDesign
 from panelzoo.families.timing import duration_sections, sections
+from panelzoo.families.timing.answers import ANSWERS
 from panelzoo.families.timing.reading import Reading, check_graph, fingerprint, fitted, load
 from panelzoo.families.timing.run import TimingRun
 from panelzoo.families.timing.scores import log_likelihood, score
 from panelzoo.families.timing.warnings import doubts
 
 __all__ = [
-    "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts", "fingerprint",
-    "fitted", "graph_data", "load", "log_likelihood", "score",
+    "ANSWERS", "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts",
+    "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
 FamilyRun, Design, graph_data = TimingRun, TimingDesign, TimingData

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population, scalar_draws
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, Refused
 from panelzoo.families.timing.dynamics import promotion, responses
 from panelzoo.reports.page import FigureBlock, Section, TableBlock
 from panelzoo.reports.plots import BLUE, GREY, RED, band, panels
@@ -124,6 +124,8 @@ def dynamics_section(run: Run) -> Section | None:
         return None
     try:
         paths = responses(run)
+    except Refused:
+        raise
     except InputError as error:
         return Section("Dynamics", [str(error)])
     whose = "the typical household"

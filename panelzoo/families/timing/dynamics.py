@@ -10,42 +10,19 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.calendar import on_sale, period_at
 from panelzoo.data_loaders.purchases.spells import mean_mix
 from panelzoo.errors import InputError, unknown
-from panelzoo.inference.graphs import interpreted, observed_density, spread_draws
-from panelzoo.models import duration
+from panelzoo.inference.graphs import spread_draws
+from panelzoo.runs.edits import require_built_in_likelihood
 from panelzoo.runs.run import Run
 from panelzoo.simulators.durations import Households, purchase_times
 
 _LEAD_IN, _BEFORE = 8, 3  # typical spells to reach a steady state; weeks shown before the promotion
 
 
-def _require_the_thesis_equation(run: Run) -> None:
+def require_the_thesis_equation(run: Run) -> None:
     """These results follow from the equation, not from the graph, so an edit of it must not go unnoticed."""
     if run.panel.attrs["outcome"] != "time":
         raise InputError(f"{run.name} has no dynamics between spells. Fit duration.")
-    original = run.specification.model.other("duration")
-    if run.specification.model.source == original.source:
-        return
-    try:
-        # A file from before an option existed means the thesis's value of it.
-        options = replace(
-            duration.PAPER_OPTIONS,
-            **{
-                name: value
-                for name, value in vars(run.specification.options).items()
-                if hasattr(duration.PAPER_OPTIONS, name)
-            },
-        )
-        same_data = replace(run.specification, model=original, priors=duration.Priors(), options=options)
-        own = same_data.graph(run.fitted_panel)[1]
-        draw = run.posterior.isel(chain=0, draw=0)
-        edited, thesis = (interpreted(m.free_RVs, [observed_density(m)])(draw)[0] for m in (run.model, own))
-        same = np.allclose(edited, thesis, rtol=1e-10)
-    except (InputError, KeyError, ValueError):
-        same = False
-    if not same:
-        raise InputError(
-            f"{run.name} changes the equation of `duration`, from which these responses are derived."
-        )
+    require_built_in_likelihood(run, "from which these responses are derived")
 
 
 def responses(run: Run, spells: int = 5) -> xr.Dataset:
@@ -53,7 +30,7 @@ def responses(run: Run, spells: int = 5) -> xr.Dataset:
 
     `temporary` changes it for one spell and `permanent` for good; `shock` follows an unexplained unit.
     """
-    _require_the_thesis_equation(run)
+    require_the_thesis_equation(run)
     if "long_run" not in run.posterior:
         raise InputError(
             f"This run of {run.name} has no covariate that changes over time, so nothing to respond to."
@@ -122,7 +99,7 @@ def promotion(
     Marketing otherwise stays at the mean mix that the households met. `size` defaults to one standard
     deviation of a brand's `x` over time, downwards for a price. Both scenarios of a draw use the same random numbers.
     """
-    _require_the_thesis_equation(run)
+    require_the_thesis_equation(run)
     panel, changing = run.fitted_panel, names(run.posterior, "x")
     in_calendar = [name for name in changing if name in names(panel, "x")]
     if x not in in_calendar:

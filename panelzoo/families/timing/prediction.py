@@ -20,11 +20,11 @@ from panelzoo.data_loaders.purchases.spells import held_out_spells, unbroken
 from panelzoo.data_loaders.purchases.weights import with_population_weights_of
 from panelzoo.data_loaders.splits import some_households
 from panelzoo.datasets import is_built_in
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
 from panelzoo.families.common.reading import calendar_of, for_new_data, read_purchases, with_own_ids
 from panelzoo.families.timing.reading import check_graph, of_first_release, with_derived
-from panelzoo.inference.graphs import Point
+from panelzoo.inference.graphs import Point, dims_of
 from panelzoo.inference.segments import LABELS
 from panelzoo.runs.run import Run
 
@@ -42,13 +42,34 @@ class SpellGraph(HouseholdGraph):
         evaluate, spells = self.by_row(), self.panel.sizes["obs"]
         return lambda point: np.bincount(self.data.spell_of_row, evaluate(point), spells)
 
+    def row_values(self) -> Callable[[Point], np.ndarray]:
+        return self.by_spell()
+
+    def _fitted_obs(self) -> np.ndarray:
+        """A variable by row would have to learn from the time already waited, so it is for fitted spells only."""
+        spells = super()._fitted_obs()
+        if (spells < 0).any():
+            require_made_up_spells(self.run)
+        fitted = self.run.graph(self.run.fitted_panel)[0].spell_of_row
+        own = self.data.spell_of_row
+        return np.searchsorted(fitted, spells[own]) + np.arange(len(own)) - np.searchsorted(own, own)
+
     def log_likelihoods(self, draws: int, rng: np.random.Generator, repeat: bool = False) -> np.ndarray:
         """(draw, spell)"""
         return np.array(list(map(self.by_spell(), self.draws(draws, rng, repeat))))
 
 
+def require_made_up_spells(run: Run) -> None:
+    SpellGraph.reach(run).require_single_rows()
+    if by_row := [v.name for v in run.model.free_RVs if "obs" in dims_of(run.model, v)]:
+        raise Refused(
+            f"{listing(by_row)} has a value for each fitted row, and none for other spells. Integrate it out."
+        )
+
+
 def _together(run: Run, parts: list[xr.Dataset], draws: int, rng: np.random.Generator) -> list[np.ndarray]:
     """The (draw, spell) log likelihoods of each part, under the same draws of the households."""
+    require_made_up_spells(run)
     joined = xr.concat(
         parts, "obs", data_vars="minimal", coords="minimal", compat="override", join="override"
     )
@@ -135,6 +156,7 @@ def calibration(run: Run, rng: np.random.Generator) -> xr.Dataset:
 
 def curves(run: Run, weeks: float | None = None, draws: int = 200) -> xr.Dataset:
     """Draws of the survival and the hazard per week of a typical spell under average marketing, by segment."""
+    require_made_up_spells(run)
     panel = run.fitted_panel
     lengths = (panel["stop"] - panel["start"]).values[panel["choice"].values != CENSORED]
     weeks = weeks or max(float(np.ceil(np.quantile(lengths, 0.9))), 4.0)
@@ -161,9 +183,8 @@ def curves(run: Run, weeks: float | None = None, draws: int = 200) -> xr.Dataset
     )
     graph = SpellGraph(run, unbroken(typical, start, start + np.tile(times, segments)))
     evaluate, rows = graph.by_spell(), []
-    for point in graph.draws(draws, np.random.default_rng(0)):
-        centre = {variable.name: np.zeros_like(point[variable.name]) for variable in graph.unit_variables}
-        rows.append(evaluate(point | centre | {LABELS: np.arange(segments)}).reshape(segments, -1))
+    for point in graph.draws(draws, np.random.default_rng(0), typical=True):
+        rows.append(evaluate(point | {LABELS: np.arange(segments)}).reshape(segments, -1))
     drop = -np.diff(rows, prepend=0, axis=2)
     hazard = (-np.expm1(-drop) if panel.attrs["discrete"] else drop) / step
     dims = ("draw", "segment", "weeks")

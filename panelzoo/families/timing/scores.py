@@ -9,11 +9,12 @@ from panelzoo.data_loaders.purchases.spells import held_out_spells
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import scored_points
-from panelzoo.families.common.checks import replicated_statistics
+from panelzoo.families.common.checks import Groups, replicated_statistics
 from panelzoo.families.common.household_graph import in_chunks
 from panelzoo.families.common.unseen_households import given_the_others, integrate_households, over_segments
 from panelzoo.families.timing import prediction
 from panelzoo.families.timing.prediction import SpellGraph
+from panelzoo.inference.graphs import dims_of
 from panelzoo.inference.segments import LABELS
 from panelzoo.runs.run import Run
 
@@ -29,7 +30,7 @@ def log_likelihood(run: Run) -> xr.DataArray:
 
 def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     parts = []
-    for chunk in in_chunks(panel):
+    for chunk in SpellGraph.chunks(run, panel):
         graph = SpellGraph(run, chunk)
         evaluate = given_the_others(graph, graph.by_spell(), graph.data.unit_of_spell)
         values = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
@@ -40,7 +41,8 @@ def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Data
 def information_criteria(run: Run, panel: xr.Dataset) -> xr.Dataset:
     """The log likelihood at the posterior mean, with AIC and BIC. Empty with normal household effects."""
     graph = SpellGraph(run, panel)
-    if any(variable.name != LABELS for variable in graph.unit_variables):
+    by_row = [variable for variable in graph.inputs if "obs" in dims_of(graph.model, variable)]
+    if any(variable.name != LABELS for variable in graph.unit_variables + by_row):
         return xr.Dataset()
     mean = {v.name: run.posterior[v.name].mean(("chain", "draw")).values for v in graph.model.free_RVs}
     total = float(over_segments(graph, graph.by_household(graph.observed_logp))(mean).sum())
@@ -109,12 +111,11 @@ def score(run: Run) -> xr.DataTree:
         run.fitted_panel,
         held_out_spells(run.panel),
     )
-    groups = {
-        "loo": loo_scores(run, sample, rng),
-        "checks": predictive_checks(run, sample, rng),
-        "totals": information_criteria(run, sample),
-        "calibration": prediction.calibration(run, rng),
-    }
+    scores = Groups()
+    scores.add("loo", lambda: loo_scores(run, sample, rng))
+    scores.add("checks", lambda: predictive_checks(run, sample, rng))
+    scores.add("totals", lambda: information_criteria(run, sample))
+    scores.add("calibration", lambda: prediction.calibration(run, rng))
     if held_out.sizes["obs"]:
-        groups["holdout"] = holdout_scores(run, held_out, rng)
-    return xr.DataTree.from_dict(groups)
+        scores.add("holdout", lambda: holdout_scores(run, held_out, rng))
+    return scores.tree()

@@ -103,6 +103,8 @@ def agreement_by_horizon(spells: xr.Dataset) -> pd.DataFrame:
 
 
 def calibration_section(run: Run) -> Section | None:
+    if "calibration" not in run.scores:  # the scores say why
+        return None
     spells = run.scores["calibration"].to_dataset().dropna("weeks", how="all")
     if not spells.sizes["weeks"]:
         return None

@@ -85,6 +85,10 @@ class Hamiltonian:
         gain = float(energy + logp - momentum @ momentum / 2 - companion.kinetic_energy())
         return position, 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
 
+    def _whitening_at(self, states: list[tuple[LogpAndGradient, np.ndarray]]) -> Whitening:
+        # The priors alone give a curvature of about one, whatever a few points suggest.
+        return Whitening.averaged(states, *self.blocks, flattest=1.0)
+
     def tune(self, acceptance: float, state: Callable[[], tuple[LogpAndGradient, np.ndarray]]) -> None:
         """`state` gives the present position with its density, which later steps must leave alone."""
         self.tuned, self._since_whitening = self.tuned + 1, self._since_whitening + 1
@@ -95,7 +99,6 @@ class Hamiltonian:
             self._recent.append(state())
         if self.tuned == self._next_whitening:
             states = list(self._recent)[-max(1, self.tuned // 12) :]
-            # The priors alone give a curvature of about one, whatever a few points suggest.
-            self.whitening = Whitening.averaged(states, *self.blocks, flattest=1.0)
+            self.whitening = self._whitening_at(states)
             self.step_size = max(self.step_size, 0.05)
             self._next_whitening, self._since_whitening = 2 * self.tuned, 0

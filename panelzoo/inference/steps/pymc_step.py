@@ -10,7 +10,7 @@ from pymc.util import get_random_generator
 from panelzoo.catalogue import MODELS
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.guard import GraphMismatch, Guard
-from panelzoo.inference.steps.targets import resolve_steps
+from panelzoo.inference.steps.targets import steps_with_the_rest
 
 
 class GuardedStep(BlockedStep):
@@ -38,7 +38,7 @@ def steps_for(model: pm.Model) -> list[BlockedStep]:
     reasons = []
     for name in dict.fromkeys(entry.steps for entry in MODELS.values() if entry.steps):
         try:
-            guard = Guard(model, resolve_steps(name))
+            guard = Guard(model, steps_with_the_rest(name))
             guard.compile()
             return [GuardedStep(model.value_vars, guard=guard, model=model)]
         except GraphMismatch as mismatch:

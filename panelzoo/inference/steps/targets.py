@@ -4,7 +4,14 @@ from typing import get_args
 
 from panelzoo.catalogue import Steps
 from panelzoo.errors import unknown
+from panelzoo.inference.steps.compound import with_general_step
 from panelzoo.inference.steps.guard import TargetType
+
+
+def steps_with_the_rest(name: str) -> TargetType:
+    """Those steps, with a general one for any variables that they leave."""
+    steps = resolve_steps(name)
+    return lambda model: with_general_step(model, steps(model))
 
 
 def resolve_steps(name: str) -> TargetType:

@@ -10,11 +10,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import expit
 
 from panelzoo.data_loaders.choices.loading import member_labels
 from panelzoo.data_loaders.choices.shoppers import primary_shoppers
 from panelzoo.errors import InputError
+from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.targeting.coupons import Coupon, coupon_response
 from panelzoo.inference.progress import Reporter
 from panelzoo.runs.job import Job
@@ -23,6 +23,7 @@ from panelzoo.runs.specification import specify
 
 WhoShops = Literal["equal", "shopper-model", "highest-utility"]
 BLANKETS = (0.1, 0.3)
+_SHOPPER_DRAWS = 4000
 
 
 @dataclass(frozen=True)
@@ -39,18 +40,25 @@ def fit_shopper_model(run: Run) -> Run:
     return Job(*specify(shopper, run.panel.isel(w=[]), settings, {})).run(Reporter(False))
 
 
+def _primary_chances(run: Run) -> pd.Series:
+    """By household, from the shopper model's graph at the mean covariates."""
+    panel, reach = run.fitted_panel, ChoiceGraph.reach(run)
+    last = ~panel["household"].to_series().duplicated(keep="last").to_numpy()
+    if not (reach.earlier or reach.later):
+        panel, last = panel.isel(obs=last), last[last]
+    marketing = panel["marketing"].copy()
+    marketing.values[last, 0] = run.specification.design.x_mean
+    graph = ChoiceGraph(run, panel.assign(marketing=marketing))
+    primary = graph.probability_of(0)
+    chances = [primary(point)[last] for point in graph.draws(_SHOPPER_DRAWS, np.random.default_rng(0))]
+    return pd.Series(np.mean(chances, axis=0), panel["household"].values[last])
+
+
 def _shopper_model_weights(run: Run, response: xr.Dataset, shopper_run: Run) -> np.ndarray:
     """The primary shopper's chance at the mean covariates; the others share the rest by their trips."""
     if shopper_run.specification.model.entry.family != "shopper":
         raise InputError(f"--shopper needs a run of the shopper model, not of {shopper_run.name}.")
-    at_mean = np.r_[1.0, shopper_run.specification.design.x_mean]
-    coefficients = shopper_run.posterior["household_coefficients"]
-    chance = (
-        coefficients.isel(term=0)
-        .copy(data=expit(coefficients.values @ at_mean))
-        .mean(("chain", "draw"))
-        .to_series()
-    )
+    chance = _primary_chances(shopper_run)
     household = response["household"].values
     if not chance.index.isin(run.panel["household"].values).all():
         raise InputError("The shopper run was fitted to other households than this run.")

@@ -19,6 +19,8 @@ from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_pos
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.errors import InputError
 from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.history import after_history, modelled_before
+from panelzoo.families.choice.prediction import require_predictions
 from panelzoo.families.choice.scenarios import scenario, sold_brands
 from panelzoo.runs.run import Run
 
@@ -57,7 +59,7 @@ def next_trips(panel: xr.Dataset) -> xr.Dataset:
     choice = panel["choice"].values
     rows["bought"] = np.where(choice == no_purchase_position(panel), np.nan, choice)
     last = rows.groupby("shopper", sort=False).last()
-    trips = panel.isel(obs=last["row"].to_numpy())
+    trips = panel.isel(obs=last["row"].to_numpy()).drop_vars("position", errors="ignore")
 
     on_shelf = panel["marketing"].where(panel["available"])
     promotion = (on_shelf.isin([0, 1]) | on_shelf.isnull()).all(("obs", "brand"))
@@ -82,6 +84,27 @@ def next_trips(panel: xr.Dataset) -> xr.Dataset:
     return with_starts(trips, {level: starts_after(panel, level) for level in levels_of(panel)})
 
 
+def _chances(run: Run, offers: list[xr.Dataset], brand: int, coupon: Coupon) -> np.ndarray:
+    """(draw, shopper, offer). A graph that reads earlier rows gets each household's, before one member at a time."""
+    require_predictions(run)
+    household, remembers = offers[0]["household"].values, ChoiceGraph.reach(run).earlier
+    turn, parts = pd.Series(household).groupby(household).cumcount().to_numpy() * bool(remembers), []
+    for now in range(turn.max() + 1):
+        panels = [trips.isel(obs=turn == now) for trips in offers]
+        panels = [after_history(modelled_before(run), own) for own in panels] if remembers else panels
+        graphs, asked = (
+            [ChoiceGraph(run, own) for own in panels],
+            ~panels[0]["given"].values if remembers else ...,
+        )
+        target = pt.as_tensor(np.full(panels[0].sizes["obs"], brand))
+        functions = [graph.function([pm.logp(graph.choice, target, warn_rvs=False)]) for graph in graphs]
+        points = graphs[0].draws(coupon.draws, np.random.default_rng(coupon.seed))
+        parts.append(
+            [np.exp([own(point)[0][asked] for own in functions], dtype=np.float32).T for point in points]
+        )
+    return np.concatenate(parts, axis=1)[:, np.argsort(np.argsort(turn, kind="stable"))]
+
+
 def coupon_response(run: Run, coupon: Coupon, several_only: bool = False) -> xr.Dataset:
     """`revenue`, `cost` (the expected payout) and `probability`, each as (draw, shopper, discount)."""
     trips = next_trips(run.panel)
@@ -99,13 +122,7 @@ def coupon_response(run: Run, coupon: Coupon, several_only: bool = False) -> xr.
     offers = [
         scenario(trips, promoted, {price: {coupon.brand: 1 - discount}}) for discount in coupon.discounts
     ]
-    graphs = [ChoiceGraph(run, panel) for panel in (trips, *offers)]
-    target = pt.as_tensor(np.full(trips.sizes["obs"], brand))
-    functions = [graph.function([pm.logp(graph.choice, target, warn_rvs=False)]) for graph in graphs]
-    points = graphs[0].draws(coupon.draws, np.random.default_rng(coupon.seed))
-    chances = np.array(
-        [np.exp([function(point)[0] for function in functions], dtype=np.float32).T for point in points]
-    )
+    chances = _chances(run, [trips, *offers], brand, coupon)
 
     regular, offered = chances[:, :, :1], chances[:, :, 1:]
     cost = offered * (shelf_price * np.array(coupon.discounts)).astype(np.float32)

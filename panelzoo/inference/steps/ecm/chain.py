@@ -2,73 +2,63 @@
 
 import numpy as np
 import pymc as pm
-from scipy.linalg import helmert
 from scipy.special import expit, log_expit, logit
 
-from panelzoo.inference.graphs import Point
+from panelzoo.inference.graphs import Point, family_of, parameters_of, parents_of
+from panelzoo.inference.steps.added_terms import AddedTerms, owners_along
 from panelzoo.inference.steps.ecm.kernels import Markets, State, log_density, sweeps
-from panelzoo.inference.steps.guard import data_of, prior_parameters, value_of
+from panelzoo.inference.steps.ecm.student import Weights, student_errors
+from panelzoo.inference.steps.ecm.weeks import Weeks
+from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
 from panelzoo.likelihoods.covariance import pack
+from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.half_t_covariance import pack_relative
 
 SWEEPS = 3  # per draw
 _RUNS = ("short_run", "long_run")
-
-
-def _strangers(market: np.ndarray, counted: np.ndarray, with_holes: np.ndarray) -> np.ndarray:
-    """(pair, 3): a market and two slots, where the first is absent in most weeks of the second."""
-    pairs = []
-    for m in with_holes:
-        together = counted[market == m].T @ counted[market == m].astype(int)
-        pairs += [(m, *pair) for pair in np.argwhere(np.triu(2 * together < np.diag(together)))]
-    return np.array(pairs, np.int64).reshape(-1, 3)
+_FAMILIES = {
+    **{f"{run}_{part}": "Normal" for run in _RUNS for part in ("trait_effect_standardised", "raw")},
+    **{f"{run}_covariance_packed": "Cholesky" for run in _RUNS},
+    **dict.fromkeys(("level_raw", "intercept_raw", "error_below_raw"), "Normal"),
+    "carryover": "Uniform",
+    "error_diagonal_raw": "Gamma",
+}
 
 
 def cross_products(
     data: dict[str, np.ndarray], log_share: np.ndarray, brand_count: int
 ) -> tuple[np.ndarray, ...]:
     """The first fields of `Markets`."""
-    marketing, past, market = (data[name] for name in ("marketing", "past", "market_of_obs"))
-    used = data["reach" if "holes" in data else "used"]
-    holes = data["holes"].any(axis=1) if "holes" in data else np.zeros(log_share.shape, bool)
-    share = log_share - data["typical_log_share"]
-    last = past[:, 0]
-    features = np.dstack(
-        [marketing[:, 0] - marketing[:, 1], marketing[:, 1], np.ones_like(last), last, share - last]
-    )
-    patterns, pattern_of, weeks = np.unique(
-        np.c_[market, used, holes], axis=0, return_inverse=True, return_counts=True
-    )
-    rows_by_pattern = np.split(np.argsort(pattern_of, kind="stable"), np.cumsum(weeks)[:-1])
-    products = []
-    for rows, brands in zip(rows_by_pattern, patterns[:, 1], strict=True):
-        flat = features[rows, :brands].reshape(len(rows), -1)
-        products.append((flat.T @ flat).ravel())
-    starts = np.unique(market, return_index=True)[1]
-    has_holes, in_order = patterns[:, 2:].any(axis=1), np.concatenate(rows_by_pattern)
-    counted = (np.arange(holes.shape[1]) < used[:, None]) & ~holes
-    return (
-        np.r_[data["brand_of_obs"][starts, 0], brand_count],
-        np.searchsorted(patterns[:, 0], np.arange(len(starts) + 1)),
-        patterns[:, 1].copy(),
-        weeks.astype(float),
-        np.cumsum([0, *map(len, products)]),
-        np.concatenate(products),
-        helmert(marketing.shape[2]),
-        np.ascontiguousarray(data["traits"].T),
-        np.ascontiguousarray(patterns[:, 2:], bool),
-        np.cumsum([0, *weeks * has_holes]),
-        np.ascontiguousarray(features.reshape(len(used), -1)[in_order[holes[in_order].any(axis=1)]]),
-        _strangers(market, counted, np.unique(patterns[has_holes, 0])),
-    )
+    return Weeks(data, log_share).fields(brand_count)
 
 
 class EcmTarget:
+    """It meets `compound.Partial`: the variables of an added term, and any degrees of freedom, are the rest."""
+
     def __init__(self, model: pm.Model) -> None:
-        observed = model["log_share"]
-        data = cross_products(
-            data_of(observed), value_of(model.rvs_to_values[observed]), len(model.coords["brand"])
-        )
+        self.model, self.observed = model, [model["log_share"]]
+        own = [variable for variable in model.free_RVs if variable.name in _FAMILIES]
+        self.rest = [variable for variable in model.free_RVs if variable not in own]
+        for variable in own:
+            if not family_of(variable).endswith(_FAMILIES[variable.name]) or parents_of(model, variable):
+                raise GraphMismatch(f"the edit changes the prior of {variable.name}")
+        self._data = data_of(model["log_share"])
+        slots = np.arange(len(model.coords["slot"]))
+        if (
+            "used" not in self._data and "reach" not in self._data
+        ):  # a hand-written distribution models every slot
+            self._data["used"] = np.full(len(model.coords["obs"]), len(slots))
+        self.student = student_errors(model, slots < self._data.get("used", self._data.get("reach"))[:, None])
+        tensors = [parameters_of(model["log_share"])[0] - self._data["typical_log_share"]]
+        added = AddedTerms(model, own, tensors + ([self.student.dof] if self.student else []))
+        self.added = added if added.vary or self.student or added.at({})[0].any() else None
+        self.reread()
+
+    def reread(self) -> None:
+        model, by_contrast = self.model, bool(self.student and self.student.by_contrast)
+        self.weeks = Weeks(self._data, value_of(model.rvs_to_values[model["log_share"]]), by_contrast)
+        self.weights = Weights(self.weeks, by_contrast) if self.student else None
+        data = self.weeks.fields(len(model.coords["brand"]))
         brands, self.size = np.diff(data[0]), len(model.coords["x"])
         self.exists = np.arange(1, brands.max()) < brands[:, None]
         self.below = self.exists[:, :, None] & np.tri(brands.max() - 1, k=-1, dtype=bool)
@@ -97,6 +87,17 @@ class EcmTarget:
         error_scale = 2 / gamma_scale[last]
         priors = centre, sd**-2, dof, scale, half_t, bounds, intercept, on_levels, error_dof, error_scale
         self.markets = Markets._make((*data, *priors))
+
+    def owners(self, variable: Tensor) -> np.ndarray | None:
+        markets = np.arange(len(self.exists))
+        if variable.name in (self.intercept_name, "error_diagonal_raw", "error_below_raw"):
+            return np.nonzero(self.below if variable.name == "error_below_raw" else self.exists)[0]
+        by_dim = {"market": markets, "brand": np.repeat(markets, np.diff(self.markets.first_brand))}
+        return owners_along(self.model, variable, by_dim)
+
+    def compile(self) -> None:
+        if self.added:
+            self.added.compile()
 
     def state_at(self, point: Point) -> State:
         size, markets = self.size, self.markets
@@ -147,8 +148,9 @@ class EcmTarget:
         return point | ({"error_below_raw": state.whiteners[self.below]} if self.below.any() else {})
 
     def log_density(self, point: Point) -> float:
-        markets, state, size = self.markets, self.state_at(point), self.size
-        total = log_density(markets, state)
+        chain, size = self.new_chain(), self.size
+        chain.set_point(point)
+        markets, state, total = self.markets, chain.state, chain.log_density()
         total -= (
             0.5 * markets.intercept_precision[np.nonzero(self.exists)[0]] @ point[self.intercept_name] ** 2
         )
@@ -171,10 +173,35 @@ class EcmChain:
         self.target = target
 
     def set_point(self, point: Point) -> None:
-        self.state = self.target.state_at(point)
+        target = self.target
+        self.state, self._markets = target.state_at(point), None
+        if target.added:
+            added, *dof = target.added.at(point)
+            self._features, self._dof = target.weeks.less(added), dof[0].item() if dof else np.inf
+            if not target.weights:
+                self._markets = target.markets._replace(**target.weeks.products(self._features))
 
     def point(self) -> Point:
         return self.target.point_at(self.state)
 
+    def _weighted(self, weights: np.ndarray) -> Markets:
+        return self.target.markets._replace(**self.target.weeks.products(self._features, weights))
+
+    def log_density(self) -> float:
+        """As the kernels' `log_density`. For Student-t errors, that at the mean weights is corrected to theirs."""
+        target = self.target
+        if not target.weights:
+            return log_density(self._markets or target.markets, self.state)
+        squares = target.weeks.squares(target.markets, self.state, self._features)
+        weights = target.weights.given(squares, self._dof)
+        correction = 0.5 * weights @ squares + target.weights.log_kernel(squares, self._dof)
+        return log_density(self._weighted(weights), self.state) + correction
+
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
-        sweeps(SWEEPS, self.target.markets, self.state, rng)
+        target = self.target
+        if not target.weights:
+            sweeps(SWEEPS, self._markets or target.markets, self.state, rng)
+            return
+        for _ in range(SWEEPS):
+            squares = target.weeks.squares(target.markets, self.state, self._features)
+            sweeps(1, self._weighted(target.weights.given(squares, self._dof, rng)), self.state, rng)

@@ -67,7 +67,7 @@ def _products_of(markets: Markets, pattern: int, features: int) -> np.ndarray:
 
 
 @routine
-def _error_precision(markets: Markets, loadings: np.ndarray, pattern: int) -> np.ndarray:
+def error_precision(markets: Markets, loadings: np.ndarray, pattern: int) -> np.ndarray:
     """The precision of a pattern's errors, with its holes integrated out one by one.
 
     A hole's own row is left as it was at its turn, which gives its distribution given all that remained.
@@ -96,7 +96,7 @@ def _weighted_products(markets: Markets, state: State, m: int) -> np.ndarray:
     loadings = product(state.whiteners[m], markets.helmert)
     for pattern in range(markets.first_pattern[m], markets.first_pattern[m + 1]):
         used, products = markets.used[pattern], _products_of(markets, pattern, features)
-        precisions = _error_precision(markets, loadings, pattern)
+        precisions = error_precision(markets, loadings, pattern)
         for i in range(used):
             for j in range(0 if markets.holes[pattern, i] else used):
                 precision = precisions[i, j]
@@ -107,7 +107,7 @@ def _weighted_products(markets: Markets, state: State, m: int) -> np.ndarray:
 
 
 @routine
-def _weights(markets: Markets, state: State, m: int, rho: float, long_run_factor: float) -> np.ndarray:
+def feature_weights(markets: Markets, state: State, m: int, rho: float, long_run_factor: float) -> np.ndarray:
     """The feature weights as one row, at carry-over `rho` and with gamma weighted by `long_run_factor`."""
     size, first = len(state.effects), markets.first_brand[m]
     brands = markets.first_brand[m + 1] - first
@@ -237,7 +237,10 @@ def _draw_carryover(
 ) -> None:
     """Given gamma and the levels, and again given their products with 1 - rho, which the data pin down."""
     lower, upper, old = markets.bounds[m, 0], markets.bounds[m, 1], state.carryover[m]
-    at_zero, at_one = _weights(markets, state, m, 0.0, -1.0), _weights(markets, state, m, 1.0, 0.0)
+    at_zero, at_one = (
+        feature_weights(markets, state, m, 0.0, -1.0),
+        feature_weights(markets, state, m, 1.0, 0.0),
+    )
     size, contrasts = (
         len(prior),
         (markets.first_brand[m + 1] - markets.first_brand[m] - 1) * markets.on_levels,
@@ -252,7 +255,9 @@ def _draw_carryover(
         d -= 0.5 * markets.intercept_precision[m] * state.intercepts[m, k] ** 2
 
     a, b = _quadratic(
-        weighted, _weights(markets, state, m, 0.0, rho - 1), _weights(markets, state, m, 1.0, rho - 1)
+        weighted,
+        feature_weights(markets, state, m, 0.0, rho - 1),
+        feature_weights(markets, state, m, 1.0, rho - 1),
     )
     for i in range(markets.first_brand[m], markets.first_brand[m + 1]):
         for e in range(size // 2, size):
@@ -286,7 +291,7 @@ def _completed_scatter(
     used, first = markets.used[pattern], markets.first_row[pattern]
     features, precision = (
         markets.rows.shape[1] // loadings.shape[1],
-        _error_precision(markets, loadings, pattern),
+        error_precision(markets, loadings, pattern),
     )
     errors = np.zeros((used, markets.first_row[pattern + 1] - first))
     for t in range(errors.shape[1]):
@@ -307,7 +312,7 @@ def _draw_whitener(markets: Markets, state: State, m: int, rng: np.random.Genera
     """Row by row: each is a regression of one contrast on the earlier ones, over the weeks that have it."""
     features, rho = len(state.effects) + 3, state.carryover[m]
     weights, brands = (
-        _weights(markets, state, m, rho, rho - 1),
+        feature_weights(markets, state, m, rho, rho - 1),
         markets.first_brand[m + 1] - markets.first_brand[m],
     )
     loadings = product(state.whiteners[m], markets.helmert)
@@ -341,7 +346,7 @@ def _draw_whitener(markets: Markets, state: State, m: int, rng: np.random.Genera
 def _pattern_log_likelihood(
     markets: Markets, whitener: np.ndarray, pattern: int, scatter: np.ndarray
 ) -> float:
-    precision = _error_precision(markets, product(whitener, markets.helmert), pattern)
+    precision = error_precision(markets, product(whitener, markets.helmert), pattern)
     total, weeks = 0.0, markets.weeks[pattern]
     for i in range(len(precision)):
         if i:
@@ -362,7 +367,7 @@ def _draw_stranger_covariance(markets: Markets, state: State, pair: int, rng: np
     """
     m, one, other = markets.strangers[pair, 0], markets.strangers[pair, 1], markets.strangers[pair, 2]
     size, rho = markets.first_brand[m + 1] - markets.first_brand[m] - 1, state.carryover[m]
-    weights, whitener = _weights(markets, state, m, rho, rho - 1), state.whiteners[m]
+    weights, whitener = feature_weights(markets, state, m, rho, rho - 1), state.whiteners[m]
     loadings, own = product(whitener, markets.helmert), np.empty((size, size))
     first, second, both = 0.0, 0.0, 0.0
     for c in range(size):
@@ -454,7 +459,7 @@ def _interweave(markets: Markets, state: State, weighted: list, rng: np.random.G
     deviations = add_product(state.effects.copy(), -1.0, state.by_trait, markets.traits)
     standard, prior = product(lower_inverse(root), deviations), _root_log_prior(markets, root)
     pulled = [
-        product(_weights(markets, state, m, state.carryover[m], state.carryover[m] - 1), weighted[m])
+        product(feature_weights(markets, state, m, state.carryover[m], state.carryover[m] - 1), weighted[m])
         for m in range(len(weighted))
     ]
     for e in range(size):
@@ -510,7 +515,7 @@ def sweeps(count: int, markets: Markets, state: State, rng: np.random.Generator)
 def log_likelihood(markets: Markets, state: State) -> float:
     total = 0.0
     for m in range(len(state.carryover)):
-        weights = _weights(markets, state, m, state.carryover[m], state.carryover[m] - 1)
+        weights = feature_weights(markets, state, m, state.carryover[m], state.carryover[m] - 1)
         total -= 0.5 * cross(product(weights, _weighted_products(markets, state, m)), weights)[0, 0]
         for pattern in range(markets.first_pattern[m], markets.first_pattern[m + 1]):
             no_errors = np.zeros((markets.used[pattern], markets.used[pattern]))

@@ -3,19 +3,44 @@
 import numpy as np
 import pymc as pm
 
-from panelzoo.inference.graphs import Point
-from panelzoo.inference.steps.logit.graph import LogitGraph
-from panelzoo.inference.steps.logit.interweaving import MEAN, SD, SLANT, Block, interweave
-from panelzoo.inference.steps.logit.levels import Level, Levels, population_prior, refresh
-from panelzoo.inference.steps.logit.likelihood import Trips
+from panelzoo.inference.graphs import Point, parameters_of
+from panelzoo.inference.steps.added_terms import AddedTerms, owners_along
+from panelzoo.inference.steps.logit.graph import NO_PRIOR, LogitGraph, variables_of_steps
+from panelzoo.inference.steps.logit.interweaving import Block, interweave
+from panelzoo.inference.steps.logit.levels import MEAN, SD, SLANT, Level, Levels, population_prior, refresh
+from panelzoo.inference.steps.logit.likelihood import Trips, shelf_positions
 from panelzoo.inference.steps.logit.population import draw_covariance, draw_mean
+from panelzoo.inference.steps.logit.priors import EditedPriors, prior_correction
 from panelzoo.inference.steps.logit.starts import attach, detach, draw_feature_mean, effect_prior
 from panelzoo.inference.steps.logit.units import move_units, share_with_members
-from panelzoo.likelihoods.kernels.jit import kernel
+from panelzoo.inference.steps.small_matrices import assign
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.kernels.jit import kernel, routine
 
 SWEEPS = 10  # per draw: one sweep costs less than recording a draw, and moves far less than a draw should
 _STARTS_EVERY = 2  # sweeps
 _DIFFERENCE = 1e-4
+
+
+@routine
+def _draw_population(level: Level, levels: Levels, rng: np.random.Generator) -> None:
+    """Both draws are reversible under the level's own priors, so under the graph's they serve as proposals."""
+    edited = len(level.graph_prior.entries) > 0
+    before, mean, sd, slants = (
+        prior_correction(levels),
+        level.mean.copy(),
+        level.sd.copy(),
+        level.slants.copy(),
+    )
+    draw_mean(level, rng)
+    if edited and not prior_correction(levels) - before > -rng.standard_exponential():
+        assign(level.mean, mean)
+    before = prior_correction(levels)
+    draw_covariance(level, rng)
+    if edited and not prior_correction(levels) - before > -rng.standard_exponential():
+        assign(level.slants, slants)
+        for k in range(len(sd)):
+            level.sd[k] = sd[k]
 
 
 @kernel
@@ -34,8 +59,7 @@ def _sweeps(
         move_units(trips, levels, logp, steps[0], unit_accepted, rng)
         share_with_members(levels, rng)
         for level in levels:
-            draw_mean(level, rng)
-            draw_covariance(level, rng)
+            _draw_population(level, levels, rng)
         effects = detach(levels[0]), detach(levels[1])
         for b in range(3):
             every = _STARTS_EVERY if blocks[b].of_starts else 1
@@ -50,7 +74,7 @@ def _sweeps(
 @kernel
 def _log_density(trips: Trips, levels: Levels) -> tuple[np.ndarray, float]:
     """The log likelihood by household and the population's log prior. Also refreshes the gradients."""
-    prior = 0.0
+    prior = prior_correction(levels)
     for level in levels:
         prior += population_prior(level, np.zeros(level.slants.shape))[0]
         prior += effect_prior(level, np.zeros(level.mean.shape))
@@ -102,27 +126,53 @@ def _block_curvature(level: Level, entries: np.ndarray) -> tuple[np.ndarray, np.
 
 
 class LogitChain:
-    def __init__(self, graph: LogitGraph) -> None:
-        self.graph, self.levels = graph, graph.new_levels()
+    def __init__(
+        self, graph: LogitGraph, added: AddedTerms | None = None, priors: EditedPriors | None = None
+    ) -> None:
+        self.graph, self.added, self.priors, self.trips = graph, added, priors, graph.trips
+        self.levels = graph.new_levels(priors.new_state() if priors else NO_PRIOR)
+        if added:
+            self.trips = self.trips._replace(covariates=self.trips.covariates.copy())
+            self._shelves = shelf_positions(self.trips, graph.shopper, graph.base)[graph.available]
         self.steps = np.full(len(self.levels[0].owner), 0.5), np.full(3, 0.3)
         self.blocks, self.tuned = _blocks(self.levels), 0
 
     def set_point(self, point: Point) -> None:
+        self._constant = 0.0  # the part of the log density that no sweep changes
+        if self.priors:
+            point, self._constant = self.priors.as_built_in(point, self.levels[0].graph_prior)
+        if self.added:
+            utility = np.broadcast_to(self.added.at(point)[0], self.graph.available.shape)
+            self.trips.covariates.reshape(-1)[self._shelves] = utility[self.graph.available]
+            self._constant += np.take_along_axis(utility, self.graph.choice[:, None], axis=1).sum()
         self.graph.read(point, self.levels)
+        self._read = point
 
     def point(self) -> Point:
-        return self.graph.write(self.levels)
+        point = self.graph.write(self.levels)
+        return self.priors.as_in_graph(point, self.levels[0].graph_prior) if self.priors else point
+
+    def log_density(self, point: Point) -> float:
+        self.set_point(point)
+        likelihood, prior = _log_density(self.trips, self.levels)
+        standardised = self.graph.standardised_density(self._read, self.levels)
+        return float(likelihood.sum() + prior + standardised + self._constant)
 
     def _learn_curvature(self, weight: float) -> None:
         """Move the mass matrices towards the curvature here. All units are differenced at once."""
+        edited = {}
+        if self.priors:
+            edited = dict(
+                zip(map(tuple, self.priors.entries), self.priors.follow(self.levels, weight), strict=True)
+            )
         for index, level in enumerate(self.levels):
             if not len(level.owner):
                 continue
-            _log_density(self.graph.trips, self.levels)
+            _log_density(self.trips, self.levels)
             gradient, hessian = level.gradient.copy(), np.empty_like(level.curvature)
             for k, row in enumerate(level.values.copy()):
                 level.values[k] += _DIFFERENCE
-                _log_density(self.graph.trips, self.levels)
+                _log_density(self.trips, self.levels)
                 hessian[k], level.values[k] = (gradient - level.gradient) / _DIFFERENCE, row
             # The ridge covers the error of the differences, which could make a flat direction negative.
             ridge = 10 * _DIFFERENCE * np.abs(hessian).max(axis=(0, 1)) * np.eye(len(hessian))[:, :, None]
@@ -130,15 +180,28 @@ class LogitChain:
             for block in self.blocks:
                 own = np.flatnonzero(block.entries[:, 0] == index)
                 curvature, prior = _block_curvature(level, block.entries[own])
+                prior = np.maximum(prior, [edited.get(tuple(entry), 0.0) for entry in block.entries[own]])
                 block.curvature[np.ix_(own, own)] += weight * (curvature - block.curvature[np.ix_(own, own)])
                 block.prior_curvature[own] += weight * (prior - block.prior_curvature[own])
+
+    def _draw_feature_mean(self, error: np.ndarray, rng: np.random.Generator) -> None:
+        level = self.levels[0]
+        if not self.priors:
+            draw_feature_mean(level, error, rng)
+            return
+        state = level.feature_mean, level.mean, level.traits
+        before, saved = prior_correction(self.levels), [array.copy() for array in state]
+        draw_feature_mean(level, error, rng)
+        if not prior_correction(self.levels) - before > -rng.standard_exponential():
+            for array, old in zip(state, saved, strict=True):
+                array[:] = old
 
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
         if self.tuned == 0 or (tune and (self.tuned < 30 or self.tuned % 4 == 0)):
             self._learn_curvature(min(1.0, (2 if self.tuned < 30 else 8) / (self.tuned + 1)))
-        accepted = _sweeps(SWEEPS, self.graph.trips, self.levels, self.blocks, self.steps, rng)
+        accepted = _sweeps(SWEEPS, self.trips, self.levels, self.blocks, self.steps, rng)
         if (error := self.graph.feature_error) is not None:
-            draw_feature_mean(self.levels[0], error, rng)
+            self._draw_feature_mean(error, rng)
         if tune or self.tuned == 0:
             self.tuned += 1
             for step, chances, target in zip(self.steps, accepted, (0.82, 0.75), strict=True):
@@ -146,14 +209,30 @@ class LogitChain:
 
 
 class LogitTarget:
+    """It meets `compound.Partial`: a term added to the utilities is an offset, and its variables are the rest."""
+
     def __init__(self, model: pm.Model) -> None:
-        self.graph = LogitGraph(model)
+        self.model, self.graph, self.observed = model, LogitGraph(model), [model["choice"]]
+        own = variables_of_steps(model)[1]
+        self.rest = [variable for variable in model.free_RVs if variable not in own]
+        added = AddedTerms(model, own, parameters_of(model["choice"])[:1])
+        self.added = added if added.vary or added.at({})[0].any() else None
+        self.priors = (
+            EditedPriors(model, self.graph.entries, self.graph.prior_terms) if self.graph.edited else None
+        )
+
+    def owners(self, variable: Tensor) -> np.ndarray | None:
+        return owners_along(self.model, variable, self.graph.owners)
+
+    def compile(self) -> None:
+        for part in filter(None, (self.added, self.priors)):
+            part.compile()
+
+    def reread(self) -> None:
+        self.graph = LogitGraph(self.model)
 
     def log_density(self, point: Point) -> float:
-        levels = self.graph.new_levels()
-        self.graph.read(point, levels)
-        likelihood, prior = _log_density(self.graph.trips, levels)
-        return float(likelihood.sum() + prior + self.graph.standardised_density(point, levels))
+        return self.new_chain().log_density(point)
 
     def new_chain(self) -> LogitChain:
-        return LogitChain(self.graph)
+        return LogitChain(self.graph, self.added, self.priors)

@@ -8,12 +8,33 @@ import pymc as pm
 from pytensor.graph import ancestors
 
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
-from panelzoo.inference.graphs import Point
+from panelzoo.inference.graphs import UNIT_DIMS, Point, family_of, parents_of
 from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
-from panelzoo.inference.steps.logit.levels import Level, Levels
+from panelzoo.inference.steps.logit.levels import MEAN, SD, GraphPrior, Level, Levels
 from panelzoo.inference.steps.logit.likelihood import Trips, pack_trips
+from panelzoo.inference.steps.logit.priors import with_other_priors
 from panelzoo.likelihoods.covariance import pack
+from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.household_dot import HouseholdDot
+
+NO_PRIOR = GraphPrior(0, np.zeros((0, 4), int), np.zeros(0), np.zeros(0))
+_MEANS = ("intercept_standardised", "beta_standardised", "state_dependence", "trait_effect_standardised")
+_FIXED_FAMILY = ("_raw", "_correlation_packed", "_covariance_packed", EFFECT_ENDING)
+
+
+def variables_of_steps(model: pm.Model) -> tuple[dict[Tensor, str], list[Tensor]]:
+    """The means and spreads with their built-in families, and all the variables that the steps update."""
+    free = {variable.name: variable for variable in model.free_RVs}
+    levels = [name for name in UNIT_DIMS if f"{name}_raw" in free]
+    names = dict.fromkeys(_MEANS + ("member_state_dependence",) * (len(levels) == 2), "Normal")
+    names |= {f"{level}_sd_standardised": "HalfCauchy" for level in levels}
+    others = [level + ending for level in levels for ending in _FIXED_FAMILY]
+    others += [f"{level}_first_mean_raw" for level in levels[:1]]
+    for variable in (free[f"{level}_raw"] for level in levels):
+        if family_of(variable) != "Normal" or parents_of(model, variable):
+            raise GraphMismatch(f"they need {variable.name} to be standard normal")
+    families = {free[name]: family for name, family in names.items() if name in free}
+    return families, [*families, *(free[name] for name in others if name in free)]
 
 
 @dataclass(frozen=True)
@@ -94,9 +115,12 @@ class LogitGraph:
                 covariates = np.concatenate([covariates, designs[1][:, :, -1:]], axis=2)
                 terms[1] = np.r_[: size - 1, size]
         available = self._data["available"]
-        self.trips, column = pack_trips(
-            covariates, available, value_of(model.rvs_to_values[model["choice"]]), shopper, base
-        )
+        self.choice = value_of(model.rvs_to_values[model["choice"]])
+        self.trips, column = pack_trips(covariates, available, self.choice, shopper, base)
+        self.shopper, self.base, self.available = shopper, base, available
+        self.edited, self.prior_terms = with_other_priors(model, *variables_of_steps(model))
+        self.entries: dict[Tensor, np.ndarray] = {}  # of the edited variables' numbers, as in `GraphPrior`
+        self.owners = {"household": np.arange(len(model.coords.get("household", ())))}
 
         self._layout: list[_LevelInGraph] = []
         self._levels: list[tuple[Any, ...]] = []
@@ -107,8 +131,11 @@ class LogitGraph:
             owner[units[depth][units[depth] >= 0]] = units[0][units[depth] >= 0]
             if units[depth].max() < 0 or (np.diff(owner) < 0).any():
                 raise GraphMismatch("no household has several members")
+            self.owners[name] = owner
             self._add_level(name, depth, terms[depth], of_shopper, owner, brands - 1)
         self.feature_error = self._layout[0].error
+        if names[0] == "member":  # households then play no part
+            del self.owners["household"]
 
     def _design_of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         (node,) = (
@@ -133,10 +160,14 @@ class LogitGraph:
         traits = np.ones((1, count))
         means: dict[str, tuple[Any, ...]] = {"member_state_dependence": (0, -1)}
         if depth == 0:
+            labels = list(model.coords["term"])
             means = {
                 "intercept_standardised": (0, slice(intercepts)),
                 "beta_standardised": (0, slice(intercepts, intercepts + len(model.coords["x"]))),
-                "state_dependence": (0, -1),
+                "state_dependence": (
+                    0,
+                    labels.index("state_dependence") if "state_dependence" in labels else -1,
+                ),
                 "trait_effect_standardised": (slice(1, 1 + len(model.coords.get("trait", ()))),),
             }
             if (given := self._data.get("household_traits")) is not None:
@@ -149,9 +180,17 @@ class LogitGraph:
             traits = np.ascontiguousarray(np.vstack([traits, features]))
             if depth == 0:
                 error = effect_sd * self._data[f"{name}_first_error"]
-        means = {variable: index for variable, index in means.items() if variable in model.named_vars}
+        means = {
+            variable: index
+            for variable, index in means.items()
+            if model.named_vars.get(variable) in model.free_RVs
+        }
         centre, precision = np.zeros((size, len(traits))), np.full((size, len(traits)), np.inf)
+        places = np.moveaxis(np.array(np.broadcast_arrays(depth, MEAN, *np.indices(centre.shape))), 0, -1)
         for variable, index in means.items():
+            if model[variable] in self.edited:
+                self.entries[model[variable]], precision.T[index] = places.swapaxes(0, 1)[index], 1.0
+                continue
             location, spread = (
                 np.squeeze(parameter).astype(float) for parameter in prior_parameters(model, variable)
             )
@@ -162,7 +201,11 @@ class LogitGraph:
         if wishart:
             _, dof, scale = prior_parameters(model, f"{name}_covariance_packed")
         else:
-            joint, sd_scale = 1, sd_scale * prior_parameters(model, f"{name}_sd_standardised")[-1]
+            joint, spread = 1, model[f"{name}_sd_standardised"]
+            if spread in self.edited:
+                self.entries[spread] = np.array([(depth, SD, k, 0) for k in range(size)])
+            else:
+                sd_scale = sd_scale * prior_parameters(model, spread.name)[-1]
             if f"{name}_correlation_packed" in model.named_vars:
                 pairs, shape = prior_parameters(model, f"{name}_correlation_packed")
                 joint = round((1 + np.sqrt(1 + 8 * len(pairs))) / 2)
@@ -170,7 +213,7 @@ class LogitGraph:
         self._layout.append(_LevelInGraph(name, means, wishart, features, effect_sd, error))
         self._levels.append((*structure, centre, precision, sd_scale, float(shape), float(dof), float(scale)))
 
-    def new_levels(self) -> Levels:
+    def new_levels(self, graph_prior: GraphPrior = NO_PRIOR) -> Levels:
         """A chain's own state, to be filled by `read`."""
         nothing, empty = np.zeros(0, int), np.zeros((0, 0))
         absent = (nothing, nothing, nothing, empty, 0, 0, empty, empty, np.zeros(0), 1.0, 0.0, 0.0)
@@ -178,8 +221,13 @@ class LogitGraph:
         for fixed in (*self._levels, absent)[:2]:
             size, (traits, count) = len(fixed[0]), fixed[3].shape
             shapes = (size, traits), (size,), (size, size), (size, count), (size, count), (size, size, count)
-            level = Level._make((*fixed, *map(np.zeros, shapes), np.zeros(traits - fixed[4])))
-            levels.append(level._replace(traits=level.traits.copy()))  # the features' mean moves them
+            level = Level._make((*fixed, *map(np.zeros, shapes), np.zeros(traits - fixed[4]), graph_prior))
+            changing = (
+                "traits",
+                "mean_centre",
+                "mean_precision",
+            )  # with the features' mean, and with an edited prior
+            levels.append(level._replace(**{name: getattr(level, name).copy() for name in changing}))
         return levels[0], levels[1]
 
     def read(self, point: Point, levels: Levels) -> None:

@@ -10,6 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from panelzoo.inference.steps.logit.levels import (
+    MEAN,
+    SD,
+    SLANT,
     Levels,
     deviations_of,
     population_prior,
@@ -18,6 +21,7 @@ from panelzoo.inference.steps.logit.levels import (
     root_of,
 )
 from panelzoo.inference.steps.logit.likelihood import Trips
+from panelzoo.inference.steps.logit.priors import prior_correction
 from panelzoo.inference.steps.logit.starts import effect_prior
 from panelzoo.inference.steps.small_matrices import (
     add_product,
@@ -31,7 +35,6 @@ from panelzoo.inference.steps.small_matrices import (
 )
 from panelzoo.likelihoods.kernels.jit import is_finite, routine
 
-MEAN, SD, SLANT = range(3)
 _MOST_BOUNCES = 50
 
 
@@ -76,7 +79,14 @@ def conditional(
     """The population's log prior, and the gradient of it plus the log likelihood in the block."""
     first = population_prior(levels[0], cross(levels[0].gradient, standard[0]))
     second = population_prior(levels[1], cross(levels[1].gradient, standard[1]))
-    logp = first[0] + second[0]
+    logp, (_, entries, _, outputs) = first[0] + second[0] + prior_correction(levels), levels[0].graph_prior
+    for p in range(len(entries)):
+        index, kind, k, j = entries[p]
+        slopes = second if index else first
+        if kind == MEAN:
+            slopes[1][k, j] += outputs[1 + p]
+        else:
+            slopes[2][k] += outputs[1 + p]
     for i in range(2):
         mean_slope, through_units = (first[1], second[1])[i], cross(levels[i].gradient, levels[i].traits)
         if block.of_starts:

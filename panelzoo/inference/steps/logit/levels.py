@@ -14,6 +14,17 @@ from panelzoo.inference.steps.logit.likelihood import Trips, logit_likelihood
 from panelzoo.inference.steps.small_matrices import add_product, cross, lower_inverse, product, transposed
 from panelzoo.likelihoods.kernels.jit import routine
 
+MEAN, SD, SLANT = range(3)
+
+
+class GraphPrior(NamedTuple):
+    """The graph's own prior for some means and standard deviations. Theirs in the levels then only propose."""
+
+    address: int  # of a C function from `inputs` to `outputs`
+    entries: np.ndarray  # (parameter, 4): level, MEAN or SD, row, column
+    inputs: np.ndarray  # those parameters, and then whatever else the prior depends on
+    outputs: np.ndarray  # the log prior, and its gradient in those parameters
+
 
 class Level(NamedTuple):
     # Structure
@@ -38,6 +49,7 @@ class Level(NamedTuple):
     gradient: np.ndarray  # of the log likelihood in `values`
     curvature: np.ndarray  # (term, term, unit): minus its Hessian, averaged over the warm-up
     feature_mean: np.ndarray  # the population's standardised mean of the traits that are not plain
+    graph_prior: GraphPrior  # the same in both levels
 
 
 Levels = tuple[Level, Level]  # the second may have no units

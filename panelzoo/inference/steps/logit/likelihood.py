@@ -25,11 +25,8 @@ class Trips(NamedTuple):
     chosen: np.ndarray  # (term, shopper): the terms of the chosen brands, summed
 
 
-def pack_trips(
-    covariates: np.ndarray, available: np.ndarray, choice: np.ndarray, shopper: np.ndarray, base: int
-) -> tuple[Trips, np.ndarray]:
-    """The packed trips, and each shopper's column. `covariates` is (trip, brand, covariate)."""
-    _, brands, width = covariates.shape
+def _places(shopper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each shopper's column, each group's first slot, and each trip's slot and lane."""
     lengths = np.bincount(shopper)
     column = np.argsort(np.argsort(-lengths, kind="stable"))
     starts = np.r_[0, np.cumsum(np.sort(lengths)[::-1][::LANES])]
@@ -38,15 +35,31 @@ def pack_trips(
         np.cumsum(lengths) - lengths, lengths
     )
     group, lane = np.divmod(column[shopper], LANES)
+    return column, starts, starts[group] + nth_trip, lane
 
+
+def shelf_positions(trips: Trips, shopper: np.ndarray, base: int) -> np.ndarray:
+    """(trip, brand): where in the flattened `covariates` the number lies that is added to each utility."""
+    *_, slot, lane = _places(shopper)
+    brands = trips.covariates.shape[1]
+    place = np.argsort([*np.delete(np.arange(brands), base), base])
+    return np.ravel_multi_index((slot[:, None], place, 0, lane[:, None]), trips.covariates.shape)
+
+
+def pack_trips(
+    covariates: np.ndarray, available: np.ndarray, choice: np.ndarray, shopper: np.ndarray, base: int
+) -> tuple[Trips, np.ndarray]:
+    """The packed trips, and each shopper's column. `covariates` is (trip, brand, covariate)."""
+    _, brands, width = covariates.shape
+    column, starts, slot, lane = _places(shopper)
     order = [*np.delete(np.arange(brands), base), base]
     packed = np.zeros((starts[-1], brands, 1 + width, LANES))
     packed[:, :-1, 0] = _OFF_SHELF  # an unused slot offers the base alone, which is chosen for certain
     chosen = np.zeros((brands - 1 + width, LANES * (len(starts) - 1)))
     for k, brand in enumerate(order):
         difference = covariates[:, brand] - covariates[:, base]
-        packed[starts[group] + nth_trip, k, 0, lane] = np.where(available[:, brand], 0.0, _OFF_SHELF)
-        packed[starts[group] + nth_trip, k, 1:, lane] = difference
+        packed[slot, k, 0, lane] = np.where(available[:, brand], 0.0, _OFF_SHELF)
+        packed[slot, k, 1:, lane] = difference
         if brand != base:
             rows = choice == brand
             chosen[k] = np.bincount(column[shopper[rows]], minlength=chosen.shape[1])

@@ -55,12 +55,21 @@ def attach(level: Level, standardised: np.ndarray) -> None:
 def draw_feature_mean(level: Level, error: np.ndarray, rng: np.random.Generator) -> None:
     """Redraw the features' standardised mean, with the coefficients' mean following so that no unit moves.
 
-    `error` (feature, feature) turns that mean into the features' units.
+    `error` (feature, feature) turns that mean into the features' units. A mean that the steps hold fixed stays, and
+    its units' deviations make up for it.
     """
-    follow, precision = level.mean[:, level.plain :] @ error.T, level.mean_precision[:, 0]
-    root = np.linalg.cholesky(np.eye(len(error)) + follow.T * precision @ follow)
+    follow, free = level.mean[:, level.plain :] @ error.T, np.isfinite(level.mean_precision[:, 0])
+    precision = np.where(free, level.mean_precision[:, 0], 0.0)
+    curvature = np.eye(len(error)) + follow.T * precision @ follow
     pull = -level.feature_mean - follow.T @ (precision * (level.mean[:, 0] - level.mean_centre[:, 0]))
+    if not free.all():
+        unscaled = level.slants + np.eye(len(level.sd))
+        inverse = np.linalg.inv(unscaled * (level.sd / np.linalg.norm(unscaled, axis=1))[:, None])
+        moves = inverse @ (follow * ~free[:, None])
+        curvature += len(level.owner) * moves.T @ moves
+        pull -= moves.T @ inverse @ (level.values - level.mean @ level.traits).sum(axis=1)
+    root = np.linalg.cholesky(curvature)
     step = np.linalg.solve(root.T, np.linalg.solve(root, pull) + rng.normal(size=len(pull)))
     level.feature_mean[:] += step
-    level.mean[:, 0] += follow @ step
+    level.mean[:, 0] += free * (follow @ step)
     level.traits[level.plain :] -= (step @ error)[:, None]

@@ -1,0 +1,47 @@
+"""What a choice model can be asked, with the checks that its graph must pass for each."""
+
+from panelzoo.families.choice.bayes_factors import tested_effects
+from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.money import require_mean_effects
+from panelzoo.families.choice.prediction import require_predictions
+from panelzoo.families.common.checks import require_prior_draws
+from panelzoo.runs.family import Answers
+from panelzoo.runs.run import Run
+
+
+def _scenarios(run: Run) -> None:
+    ChoiceGraph.reach(run).require_new_marketing()
+
+
+def _several_occasions(run: Run) -> None:
+    reads = ChoiceGraph.reads(run)
+    if (
+        reads.choices_from_panel
+        or reads.inventory_from_panel
+        or (reads.lag and ChoiceGraph.reach(run).earlier)
+    ):
+        reads.require_settable("choices that are not given")
+
+
+def _first_occasions(run: Run) -> None:
+    if run.specification.design.first_purchases:
+        ChoiceGraph.reads(run).require_settable("a household's unknown first purchase")
+
+
+SCORES: Answers[Run] = {
+    "in-sample scores": [ChoiceGraph.reach],
+    "hold-out scores": [require_predictions],
+    "held-out households": [require_predictions, ChoiceGraph.require_unseen],
+    "prior predictive checks": [require_prior_draws],
+}
+SHOPPER_ANSWERS: Answers[Run] = {**SCORES, "what_if": [_scenarios]}
+ANSWERS: Answers[Run] = {
+    **SHOPPER_ANSWERS,
+    "elasticities": [_scenarios],
+    "predict": [require_predictions],
+    "predict, several occasions ahead": [require_predictions, _several_occasions],
+    "predict, new households": [require_predictions, ChoiceGraph.require_unseen, _first_occasions],
+    "willingness_to_pay": [require_mean_effects],
+    "Bayes factors": [tested_effects],
+    "target, policies": [require_predictions],
+}

@@ -1,0 +1,168 @@
+"""The population's mean effects on utility, as derivatives of the graph at a shelf where all brands are average.
+
+Households are drawn anew, in pairs that mirror each other, so the means are exact where utility is linear in them.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.blocks.first_purchases import EFFECT_ENDING
+from panelzoo.data_loaders.choices.layouts import UNKNOWN
+from panelzoo.data_loaders.choices.loading import no_purchase_position
+from panelzoo.data_loaders.panels import names
+from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.common.alignment import centre_of
+from panelzoo.families.common.household_graph import ANEW
+from panelzoo.inference.graphs import Point, family_of, parameters_of
+from panelzoo.inference.segments import LABELS
+from panelzoo.likelihoods.fused import Tensor
+from panelzoo.runs.run import Run
+
+_HOUSEHOLDS, _MOST_ROWS, _STEP = 600, 6000, 1e-4
+_SYMMETRIC = (
+    "Normal",
+    "StudentT",
+    "Laplace",
+    "Logistic",
+    "Cauchy",
+    "Uniform",
+    "MvNormal",
+    "MvStudentT",
+    "ZeroSumNormal",
+)
+_LAGS = {"state_dependence": "previous", "member_state_dependence": "member_previous"}
+
+
+def _shelves(run: Run, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
+    """Fitted rows with the mean marketing and traits, and the one of each household that is read."""
+    panel, design, reach = run.fitted_panel, run.specification.design, ChoiceGraph.reach(run)
+    reach.require_new_marketing()
+    histories = list(
+        pd.Series(0, range(panel.sizes["obs"]))
+        .groupby(panel["household"].values, sort=False)
+        .indices.values()
+    )
+    histories.sort(key=lambda rows: rows[0])
+    if not reach.others:
+        count = (
+            _HOUSEHOLDS
+            if not (reach.earlier or reach.later)
+            else _MOST_ROWS * len(histories) // panel.sizes["obs"]
+        )
+        histories = [
+            histories[k] for k in np.resize(rng.permutation(len(histories)), min(count, _HOUSEHOLDS))
+        ]
+        histories = histories if reach.earlier or reach.later else [rng.choice(rows, 1) for rows in histories]
+    lengths = np.array([len(rows) for rows in histories])
+    read = np.cumsum(lengths) - 1 - rng.integers(np.maximum(lengths - 1, 1))
+    panel = panel.isel(obs=np.concatenate(histories))
+    if not reach.others:
+        panel = panel.assign_coords(
+            household=("obs", np.repeat(np.arange(len(lengths)), lengths).astype(str))
+        )
+    sold = np.arange(panel.sizes["brand"]) != no_purchase_position(panel)
+    values = {
+        "marketing": np.outer(sold, design.x_mean),
+        "traits": np.array(design.w_mean),
+        "available": True,
+    }
+    typical = {
+        name: panel[name].copy(data=np.broadcast_to(own, panel[name].shape).copy())
+        for name, own in values.items()
+    }
+    return panel.assign(typical).assign_attrs({ANEW: 1}), read
+
+
+def _utility(graph: ChoiceGraph) -> Callable[[Point], np.ndarray]:
+    """Of a responsive trip, where there are two states. Any other distribution's log probabilities stand for it."""
+    kind = family_of(graph.choice)
+    if not kind.endswith("Choice"):
+        return lambda point: np.log(graph.probabilities(point))
+    evaluate = graph.function([parameters_of(graph.choice)[-2].copy()])
+    return lambda point: np.broadcast_to(evaluate(point)[0], graph.panel["available"].shape)
+
+
+def _populations(
+    graph: ChoiceGraph, draws: int, rng: np.random.Generator
+) -> Iterator[list[tuple[float, Point]]]:
+    """For each posterior draw, versions of the households with their weights."""
+    model = graph.model
+    mirrored: list[Tensor] = [
+        v for v in graph.unit_variables if family_of(v) in _SYMMETRIC and graph.tilt is None
+    ]
+    centres = {v: graph.function([centre_of(graph.alignment.population[v])]) for v in mirrored}
+    summed = {LABELS, "segment_share"} <= model.named_vars.keys()
+    segments = graph.function([model["segment_share"].copy()]) if summed else None
+    for point in graph.draws(draws, rng):
+        twin = point | {name: -values for name, values in point.items() if name.endswith(EFFECT_ENDING)}
+        for variable, centre in centres.items():
+            twin[variable.name] = centre(twin)[0] + centre(point)[0] - point[variable.name]
+        versions = [(0.5, point), (0.5, twin)]
+        if segments:
+            shares = segments(point)[0]
+            labels = [np.full_like(point[LABELS], k) for k in range(len(shares))]
+            versions = [
+                (w * s, own | {LABELS: k}) for w, own in versions for s, k in zip(shares, labels, strict=True)
+            ]
+        yield versions
+
+
+def mean_effects(run: Run, draws: int) -> pd.DataFrame:
+    """A row per draw, with columns such as `intercept[b]`, `beta[price]` and `state_dependence`.
+
+    Intercepts and lags are left out where the graph reads earlier choices in a way that cannot be switched off.
+    """
+    rng, design, reads = np.random.default_rng(0), run.specification.design, ChoiceGraph.reads(run)
+    panel, read = _shelves(run, rng)
+    brands, outside = names(panel, "brand"), no_purchase_position(panel)
+    with_levels = not (reads.lag_from_panel or reads.choices_from_panel)
+    lags = {name: lag for name, lag in _LAGS.items() if lag in panel and with_levels}
+    panel = panel.assign({lag: xr.full_like(panel[lag], UNKNOWN) for lag in lags.values()})
+    own = np.arange(len(read)) % (outside or len(brands))  # the brand that changes on each row that is read
+    against = np.eye(len(brands))[own] * len(brands) / (len(brands) - 1) - 1 / (len(brands) - 1)
+    against = against if outside is None else np.eye(len(brands))[own] - np.eye(len(brands))[outside]
+
+    def with_change(name: str, index: tuple[object, ...], value: object) -> Callable[[Point], np.ndarray]:
+        changed = panel[name].copy()
+        changed.values[index] = value
+        return _utility(ChoiceGraph.probing(run, panel.assign({name: changed})))
+
+    graph, contrasts = ChoiceGraph.probing(run, panel), {}
+    level, everyone = _utility(graph), np.ones(len(read), bool)
+    for k, (x, mean, scale) in enumerate(zip(names(panel, "x"), design.x_mean, design.x_scale, strict=True)):
+        up, down = (with_change("marketing", (read, own, k), mean + side * _STEP * scale) for side in (1, -1))
+        contrasts[f"beta[{x}]"] = up, down, 2 * _STEP * scale, everyone
+    members = graph.data.member_of_row
+    for name, lag in lags.items() if reads.lag or not run.specification.is_edited else ():
+        rows = everyone if lag == "previous" else members is not None and members[read] >= 0
+        if np.any(rows):
+            contrasts[name] = with_change(lag, (read,), own), level, 1.0, rows
+
+    table = []
+    for versions in _populations(graph, draws, rng):
+        row = dict.fromkeys(contrasts, 0.0)
+        levels = sum(weight * level(point)[read].mean(axis=0) for weight, point in versions)
+        for name, (up, down, step, rows) in contrasts.items():
+            for weight, point in versions:
+                row[name] += (
+                    weight * ((up(point) - down(point))[read] * against).sum(axis=1)[rows].mean() / step
+                )
+        # Against no purchase, an intercept is the utility at zero marketing.
+        slopes = [row[f"beta[{x}]"] for x in names(panel, "x")]
+        levels = (
+            levels - levels[brands.index(design.base)] - (outside is not None) * np.dot(slopes, design.x_mean)
+        )
+        intercepts = {
+            f"intercept[{b}]": v
+            for b, v in zip(brands, levels, strict=True)
+            if b != design.base and with_levels
+        }
+        table.append(intercepts | row)
+    result = pd.DataFrame(table)
+    result = result.loc[:, [name not in _LAGS or result[name].any() for name in result]]
+    if "member_state_dependence" in result and "state_dependence" not in result:  # a model of members alone
+        result = result.rename(columns={"member_state_dependence": "state_dependence"})
+    return result

@@ -1,0 +1,152 @@
+"""Custom steps for the variables that they know, and a general gradient step for those that an edit adds.
+
+An added term is seldom independent of the built-in ones, and taking turns with them would be slow. So the general
+step moves along straight lines on which the built-in variables follow the added ones, as their mean given those does.
+The lines come from the Hessian during warm-up. They affect the speed only: the density is the graph's own.
+"""
+
+from functools import cached_property
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from panelzoo.errors import listing
+from panelzoo.inference.density import Layout, LogpAndGradient
+from panelzoo.inference.graphs import Point, interpreted, parents_of
+from panelzoo.inference.steps.guard import GraphMismatch, Target
+from panelzoo.inference.steps.hamiltonian import Hamiltonian
+from panelzoo.inference.whitening import Whitening
+from panelzoo.likelihoods.fused import Tensor
+
+_MOST_POPULATION = 300
+_SPAN, _MOST_LEAPS = 2.2, 24  # paths average a quarter of a normal's period, which forgets their start
+_HESSIAN_POINTS = 3
+
+
+@runtime_checkable
+class Partial(Target, Protocol):
+    """Steps that hold the variables in `rest` fixed. Their density leaves out the terms of those alone."""
+
+    rest: list[Tensor]
+    observed: list[Tensor]  # the likelihood that they compute
+
+    def owners(self, variable: Tensor) -> np.ndarray | None:
+        """The household or market of each of its numbers, to broadcast against it; None for the population's."""
+
+    def compile(self) -> None: ...
+
+    def reread(self) -> None: ...
+
+
+def _by_owner(positions: list[np.ndarray], owners: list[np.ndarray], count: int, spare: int) -> np.ndarray:
+    """(owner, k): each one's positions, filled up with `spare`."""
+    position, owner = (np.concatenate([np.zeros(0, int), *map(np.ravel, own)]) for own in (positions, owners))
+    order, sizes = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=count)
+    table = np.full((count, sizes.max(initial=0)), spare)
+    table[np.arange(table.shape[1]) < sizes[:, None]] = position[order]
+    return table
+
+
+class _Leading(Hamiltonian):
+    """`population` and `units` each hold the positions that lead, and then those that follow."""
+
+    def __init__(self, size: int, population: list[np.ndarray], units: list[np.ndarray]) -> None:
+        super().__init__(size + 1, population[0], units[0], _SPAN, _MOST_LEAPS)
+        self._all = np.concatenate(population), np.hstack(units)
+        self._moving[size] = False  # the spare position
+
+    def _whitening_at(self, states: list[tuple[LogpAndGradient, np.ndarray]]) -> Whitening:
+        whole = Whitening.averaged(states[-_HESSIAN_POINTS:], *self._all, flattest=1.0)
+        if not whole.population.size:  # the Hessian was not finite
+            return self.whitening
+        return whole.led_by(len(self.blocks[0]), self.blocks[1].shape[1])
+
+
+class CompoundTarget:
+    def __init__(self, model: pm.Model, steps: Partial) -> None:
+        self.model, self.steps, self.rest = model, steps, steps.rest
+        if discrete := [variable.name for variable in self.rest if variable.dtype != "float64"]:
+            raise GraphMismatch(f"{listing(discrete)} is discrete")
+        self.layout = Layout(model, model.free_RVs, model.initial_point(0))
+        self.population, self.units = self._positions()
+        if sum(map(len, self.population)) > _MOST_POPULATION:
+            raise GraphMismatch(f"{listing(v.name for v in self.rest)} adds too many population parameters")
+        apart = [
+            term
+            for term in (*self.rest, *model.potentials, *model.observed_RVs)
+            if term not in steps.observed and set(parents_of(model, term)) <= set(self.rest)
+        ]
+        self._of_the_rest = interpreted(model.value_vars, [model.logp(apart) if apart else pt.zeros(())])
+
+    def _positions(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Of the population, and by unit: first the rest's, then the steps'."""
+        population, owned = [], []
+        for of_rest in (True, False):
+            shared, positions, owners = [np.zeros(0, int)], [], []
+            for variable, own in zip(self.layout.variables, self.layout.positions.values(), strict=True):
+                if (variable in self.rest) != of_rest:
+                    continue
+                owner = self.steps.owners(variable)
+                if owner is None or any(
+                    n not in (1, m) for n, m in zip(owner.shape, own.shape, strict=False)
+                ):
+                    shared.append(own.ravel())
+                else:
+                    positions.append(own)
+                    owners.append(np.broadcast_to(owner, own.shape))
+            population.append(np.concatenate(shared))
+            owned.append((positions, owners))
+        count = 1 + max(int(owner.max()) for _, owners in owned for owner in owners)
+        return population, [_by_owner(*own, count, self.layout.size) for own in owned]
+
+    @cached_property
+    def _gradient(self) -> LogpAndGradient:
+        return self.layout.with_gradient(self.model.logp(), with_numba=False)
+
+    def compile(self) -> None:
+        self.steps.compile()
+        self._gradient = self.layout.with_gradient(self.model.logp(), with_numba=True)
+
+    def reread(self) -> None:
+        self.steps.reread()
+
+    def density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """The graph's, with a spare last position that fills up the units with fewer variables."""
+        logp, gradient = self._gradient(position[:-1])
+        return logp, np.append(gradient, 0.0)
+
+    def log_density(self, point: Point) -> float:
+        return self.steps.log_density(point) + float(self._of_the_rest(point)[0])
+
+    def new_chain(self) -> "CompoundChain":
+        return CompoundChain(self)
+
+
+class CompoundChain:
+    def __init__(self, target: CompoundTarget) -> None:
+        self.target, self.steps = target, target.steps.new_chain()
+        self.general = _Leading(target.layout.size, target.population, target.units)
+
+    def set_point(self, point: Point) -> None:
+        self._point = {name: point[name] for name in self.target.layout.positions}
+        self.steps.set_point(self._point)
+
+    def point(self) -> Point:
+        return self._point | self.steps.point()
+
+    def advance(self, rng: np.random.Generator, tune: bool) -> None:
+        self.steps.advance(rng, tune)
+        layout, density = self.target.layout, self.target.density
+        position = np.append(layout.flatten(self.point()), 0.0)
+        proposal, chance = self.general.propose(density, position, rng)
+        if rng.random() < chance:
+            position = proposal
+            self.set_point(layout.unflatten(position))
+        if tune:
+            self.general.tune(chance, lambda: (density, position))
+
+
+def with_general_step(model: pm.Model, steps: Target) -> Target:
+    return CompoundTarget(model, steps) if isinstance(steps, Partial) and steps.rest else steps

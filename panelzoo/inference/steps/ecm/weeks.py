@@ -1,0 +1,105 @@
+"""The weeks behind the cross-products, which change when an edit adds a term or weighs the weeks."""
+
+import numpy as np
+from scipy.linalg import helmert
+
+from panelzoo.inference.steps.ecm.kernels import Markets, State, error_precision, feature_weights
+from panelzoo.inference.steps.small_matrices import product
+from panelzoo.likelihoods.kernels.jit import kernel
+
+
+def _strangers(market: np.ndarray, counted: np.ndarray, with_holes: np.ndarray) -> np.ndarray:
+    """(pair, 3): a market and two slots, where the first is absent in most weeks of the second."""
+    pairs = []
+    for m in with_holes:
+        together = counted[market == m].T @ counted[market == m].astype(int)
+        pairs += [(m, *pair) for pair in np.argwhere(np.triu(2 * together < np.diag(together)))]
+    return np.array(pairs, np.int64).reshape(-1, 3)
+
+
+@kernel
+def _squares(markets: Markets, state: State, features: np.ndarray, first: np.ndarray) -> np.ndarray:
+    squares, width = np.zeros(len(features)), features.shape[2]
+    errors = np.empty(features.shape[1])
+    for m in range(len(state.carryover)):
+        weights = feature_weights(markets, state, m, state.carryover[m], state.carryover[m] - 1)
+        loadings = product(state.whiteners[m], markets.helmert)
+        for pattern in range(markets.first_pattern[m], markets.first_pattern[m + 1]):
+            used, precision = markets.used[pattern], error_precision(markets, loadings, pattern)
+            for t in range(first[pattern], first[pattern + 1]):
+                for i in range(used):
+                    errors[i] = 0.0
+                    for f in range(0 if markets.holes[pattern, i] else width):
+                        errors[i] += weights[0, i * width + f] * features[t, i, f]
+                for i in range(used):
+                    for j in range(used):
+                        squares[t] += errors[i] * precision[i, j] * errors[j]
+    return squares
+
+
+class Weeks:
+    """An entry is a week, and entries are sorted by pattern.
+
+    With `by_contrast` a week has an entry for its first two slots, one for its first three, and so on. Each holds one
+    more contrast than the last, so the differences of their weights give every contrast a weight of its own.
+    """
+
+    def __init__(self, data: dict[str, np.ndarray], log_share: np.ndarray, by_contrast: bool = False) -> None:
+        marketing, last, market = data["marketing"], data["past"][:, 0], data["market_of_obs"]
+        reach = data["reach" if "holes" in data else "used"]
+        holes = data["holes"].any(axis=1) if "holes" in data else np.zeros(log_share.shape, bool)
+        self.data, self.counted = data, (np.arange(holes.shape[1]) < reach[:, None]) & ~holes
+        change = log_share - data["typical_log_share"] - last
+        features = np.dstack(
+            [marketing[:, 0] - marketing[:, 1], marketing[:, 1], np.ones_like(last), last, change]
+        )
+        week, used = np.arange(len(reach)), reach
+        if by_contrast:
+            week, contrast = np.nonzero(np.arange(1, holes.shape[1]) < reach[:, None])
+            used = contrast + 2
+        self.patterns, pattern_of, sizes = np.unique(
+            np.c_[market[week], used, holes[week]], axis=0, return_inverse=True, return_counts=True
+        )
+        order = np.argsort(pattern_of, kind="stable")
+        self.week, self.used, self.first = week[order], used[order], np.cumsum([0, *sizes])
+        self.is_whole, self.has_holes = self.used == reach[self.week], holes[self.week].any(axis=1)
+        self.features = features[self.week]
+
+    def less(self, added: np.ndarray) -> np.ndarray:
+        """The features, with `added` (obs, slot) taken from the log shares."""
+        features = self.features.copy()
+        features[:, :, -1] -= np.where(self.counted, added, 0.0)[self.week]
+        return features
+
+    def products(self, features: np.ndarray, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The fields of `Markets` that depend on the entries' features and weights."""
+        flat = features.reshape(len(features), -1)
+        weighted, rows = flat, flat[self.has_holes]
+        if weights is not None:
+            weighted, rows = flat * weights[:, None], rows * np.sqrt(weights[self.has_holes, None])
+        spans = zip(self.first, self.first[1:], self.patterns[:, 1] * features.shape[2], strict=False)
+        products = [(weighted[a:b, :side].T @ flat[a:b, :side]).ravel() for a, b, side in spans]
+        return {"products": np.concatenate(products), "rows": rows}
+
+    def squares(self, markets: Markets, state: State, features: np.ndarray) -> np.ndarray:
+        """Each entry's sum of squared whitened errors."""
+        return _squares(markets, state, features, self.first)
+
+    def fields(self, brand_count: int) -> tuple[np.ndarray, ...]:
+        """The first fields of `Markets`."""
+        market, patterns, sums = self.data["market_of_obs"], self.patterns, self.products(self.features)
+        starts, has_holes = np.unique(market, return_index=True)[1], patterns[:, 2:].any(axis=1)
+        return (
+            np.r_[self.data["brand_of_obs"][starts, 0], brand_count],
+            np.searchsorted(patterns[:, 0], np.arange(len(starts) + 1)),
+            patterns[:, 1].copy(),
+            np.add.reduceat(self.is_whole.astype(float), self.first[:-1]),
+            np.cumsum([0, *(patterns[:, 1] * self.features.shape[2]) ** 2]),
+            sums["products"],
+            helmert(self.features.shape[1]),
+            np.ascontiguousarray(self.data["traits"].T),
+            np.ascontiguousarray(patterns[:, 2:], bool),
+            np.cumsum([0, *np.diff(self.first) * has_holes]),
+            sums["rows"],
+            _strangers(market, self.counted, np.unique(patterns[has_holes, 0])),
+        )

@@ -1,0 +1,97 @@
+"""How an edited model differs from the built-in one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+
+import numpy as np
+import pymc as pm
+
+from panelzoo.errors import InputError, Refused, listing
+from panelzoo.inference.graphs import Point, interpreted, observed_density, spread_draws
+from panelzoo.inference.paths import is_path
+from panelzoo.runs.run import Run
+from panelzoo.settings import names_of
+
+
+def remembered[T](run: Run, key: object, probe: Callable[[Run], T]) -> T:
+    if key not in run._probed:
+        run._probed[key] = probe(run)
+    return run._probed[key]
+
+
+def once_per_run[T](probe: Callable[[Run], T]) -> Callable[[Run], T]:
+    return wraps(probe)(lambda run: remembered(run, probe, probe))
+
+
+def agree(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.shape(one) == np.shape(other) and np.allclose(one, other, rtol=1e-8, atol=1e-9, equal_nan=True)
+
+
+def a_draw(run: Run) -> Point:
+    stored = [variable.name for variable in run.model.free_RVs if not is_path(variable)]
+    return next(spread_draws(run.posterior.isel(draw=[-1]), 1, stored))
+
+
+@once_per_run
+def as_built_in(run: Run) -> Run | None:
+    """The same data and draws under the original's file, with the settings that the two share."""
+    specification = run.specification
+    if (original := specification.original) is None:
+        return None
+    # A file from before an option existed means the source's value of it.
+    module = original.module
+    defaults = {"priors": module.Priors(), "options": getattr(module, "PAPER_OPTIONS", module.Options())}
+    own = specification.model.module.Priors()
+    changed = {
+        name: value for name, value in vars(specification.priors).items() if value != getattr(own, name)
+    }
+    settings = {
+        part: replace(
+            defaults[part], **{name: given[name] for name in names_of(defaults[part]) if name in given}
+        )
+        for part, given in (("priors", changed), ("options", vars(specification.options)))
+    }
+    twin = replace(run, specification=replace(specification, model=original, **settings), folder=None)
+    try:
+        vars(twin)["model"] = twin.specification.graph(run.fitted_panel)[1]  # it is not the sampled density
+    except InputError:
+        return None
+    return twin
+
+
+def built_in_graph(run: Run) -> pm.Model | None:
+    """None for a model of its own."""
+    return None if (twin := as_built_in(run)) is None else twin.model
+
+
+def added_variables(run: Run) -> list[str]:
+    original = built_in_graph(run)
+    return [v.name for v in run.model.free_RVs if original is None or v.name not in original.named_vars]
+
+
+@once_per_run
+def has_built_in_likelihood(run: Run) -> bool:
+    if not run.specification.is_edited:
+        return True
+    if (original := built_in_graph(run)) is None:
+        return False
+    draw = dict(run.posterior.isel(chain=0, draw=-1).items())
+    try:
+        ours, theirs = (
+            interpreted(m.free_RVs, [observed_density(m)])(draw)[0] for m in (run.model, original)
+        )
+    except (KeyError, ValueError, IndexError, AssertionError):
+        return False
+    return bool(np.isclose(ours, theirs, rtol=1e-10, atol=0))
+
+
+def require_built_in_likelihood(run: Run, consequence: str) -> None:
+    """For results that follow from the built-in equation. `consequence` ends the sentence."""
+    if not has_built_in_likelihood(run):
+        original, added = run.specification.original, added_variables(run)
+        observed = listing(variable.name for variable in run.model.observed_RVs)
+        raise Refused(
+            f"{run.name} changes the equation of `{original.name if original else observed}` "
+            f"{f'with {listing(added)}' if added else f'in {observed}'}, {consequence}."
+        )
