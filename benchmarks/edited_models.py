@@ -41,6 +41,15 @@ EDITS = {
             'utility += own[data.household, None] * data.instrument("price") ** 2',
         ),
     ),
+    "log-normal household effect": Edit(
+        "hierarchical-logit",
+        _above(
+            _CHOICE,
+            'own = pm.HalfNormal("curvature_sd", 0.5) * pm.Normal("curvature_raw", dims="household")',
+            'own = pt.exp(pm.Normal("curvature", -2, 1) + own)',
+            'utility -= own[data.household, None] * data.instrument("price") ** 2',
+        ),
+    ),
     "prior of a mean": Edit(
         "hierarchical-logit",
         {

@@ -5,7 +5,7 @@ import pymc as pm
 
 from panelzoo.inference.graphs import Point, parameters_of
 from panelzoo.inference.steps.added_terms import AddedTerms, owners_along
-from panelzoo.inference.steps.logit.graph import NO_PRIOR, LogitGraph, variables_of_steps
+from panelzoo.inference.steps.logit.graph import NO_PRIOR, LogitGraph
 from panelzoo.inference.steps.logit.interweaving import Block, interweave
 from panelzoo.inference.steps.logit.levels import MEAN, SD, SLANT, Level, Levels, population_prior, refresh
 from panelzoo.inference.steps.logit.likelihood import Trips, shelf_positions
@@ -90,7 +90,11 @@ def _blocks(levels: Levels) -> tuple[Block, Block, Block]:
         scales += [(index, MEAN, k, w) for k, w in np.argwhere(np.isfinite(level.mean_precision))]
         scales += [(index, SD, k, 0) for k in range(len(level.sd))]
         slants += [(index, SLANT, k, j) for k in range(level.joint) for j in range(k)]
-        starts += [(index, MEAN, k, w) for k, w in np.ndindex(level.mean.shape) if w >= level.plain]
+        starts += [
+            (index, MEAN, k, w)
+            for k, w in np.ndindex(level.mean.shape)
+            if w >= level.plain and k < level.built_in
+        ]
 
     def block(entries: list[tuple[int, ...]], leaps: int = 2, of_starts: bool = False) -> Block:
         size = len(entries)
@@ -213,7 +217,7 @@ class LogitTarget:
 
     def __init__(self, model: pm.Model) -> None:
         self.model, self.graph, self.observed = model, LogitGraph(model), [model["choice"]]
-        own = variables_of_steps(model)[1]
+        own = self.graph.own
         self.rest = [variable for variable in model.free_RVs if variable not in own]
         added = AddedTerms(model, own, parameters_of(model["choice"])[:1])
         self.added = added if added.vary or added.at({})[0].any() else None

@@ -10,6 +10,7 @@ from pytensor.graph import ancestors
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.inference.graphs import UNIT_DIMS, Point, family_of, parents_of
 from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
+from panelzoo.inference.steps.logit.added_effects import AddedEffect, added_effects
 from panelzoo.inference.steps.logit.levels import MEAN, SD, GraphPrior, Level, Levels
 from panelzoo.inference.steps.logit.likelihood import Trips, pack_trips
 from panelzoo.inference.steps.logit.priors import with_other_priors
@@ -37,6 +38,19 @@ def variables_of_steps(model: pm.Model) -> tuple[dict[Tensor, str], list[Tensor]
     return families, [*families, *(free[name] for name in others if name in free)]
 
 
+def _built_in_rows(level: Level) -> Level:
+    """A view without the added effects."""
+    size = level.built_in
+    if size == len(level.sd):
+        return level
+    return level._replace(
+        mean=level.mean[:size],
+        sd=level.sd[:size],
+        slants=level.slants[:size, :size],
+        values=level.values[:size],
+    )
+
+
 @dataclass(frozen=True)
 class _LevelInGraph:
     """Where one level's state sits among the graph's free variables."""
@@ -49,6 +63,7 @@ class _LevelInGraph:
     error: np.ndarray | None  # from the features' standardised mean to their units
 
     def read(self, point: Point, level: Level) -> None:
+        level = _built_in_rows(level)
         for name, index in self.means.items():
             level.mean.T[index] = point[name]
         size = len(level.sd)
@@ -71,6 +86,7 @@ class _LevelInGraph:
         level.values[:] = level.mean @ level.traits + root @ point[f"{self.name}_raw"].T
 
     def write(self, level: Level) -> Point:
+        level = _built_in_rows(level)
         unscaled = level.slants + np.eye(len(level.sd))
         root = unscaled * (level.sd / np.linalg.norm(unscaled, axis=1))[:, None]
         point = {name: np.array(level.mean.T[index]) for name, index in self.means.items()}
@@ -88,6 +104,7 @@ class _LevelInGraph:
 
     def log_jacobian(self, level: Level) -> float:
         """Of (sd, slants) in the graph's unconstrained variables."""
+        level = _built_in_rows(level)
         if not self.wishart:
             return float(np.log(level.sd).sum())
         diagonal = level.sd / np.sqrt(1 + (level.slants**2).sum(axis=1))
@@ -114,12 +131,25 @@ class LogitGraph:
             if "member_state_dependence" in model.named_vars:
                 covariates = np.concatenate([covariates, designs[1][:, :, -1:]], axis=2)
                 terms[1] = np.r_[: size - 1, size]
-        available = self._data["available"]
+        available, (families, self.own) = self._data["available"], variables_of_steps(model)
+        self.added: list[tuple[AddedEffect, range]] = []  # with their rows in the first level
+        if names[0] == "household" and "household_covariance_packed" not in model.named_vars:
+            for effect in added_effects(model, self.own, units[0], available):
+                new = np.arange(effect.covariates.shape[2])
+                self.added.append((effect, range(len(terms[0]), len(terms[0]) + len(new))))
+                terms[0] = np.r_[terms[0], brands - 1 + covariates.shape[2] + new]
+                covariates = np.concatenate([covariates, effect.covariates], axis=2)
+                families, self.own = (
+                    families | dict.fromkeys(effect.parameters, "any"),
+                    [*self.own, effect.effect, *effect.parameters],
+                )
         self.choice = value_of(model.rvs_to_values[model["choice"]])
         self.trips, column = pack_trips(covariates, available, self.choice, shopper, base)
         self.shopper, self.base, self.available = shopper, base, available
-        self.edited, self.prior_terms = with_other_priors(model, *variables_of_steps(model))
+        self.edited, self.prior_terms = with_other_priors(model, families, self.own)
         self.entries: dict[Tensor, np.ndarray] = {}  # of the edited variables' numbers, as in `GraphPrior`
+        for effect, rows in self.added:
+            self.entries |= effect.entries(rows)
         self.owners = {"household": np.arange(len(model.coords.get("household", ())))}
 
         self._layout: list[_LevelInGraph] = []
@@ -156,7 +186,8 @@ class LogitGraph:
         owner: np.ndarray,
         intercepts: int,
     ) -> None:
-        model, size, count = self.model, len(terms), len(owner)
+        added = self.added if depth == 0 else []
+        model, size, count = self.model, len(terms) - sum(len(rows) for _, rows in added), len(owner)
         traits = np.ones((1, count))
         means: dict[str, tuple[Any, ...]] = {"member_state_dependence": (0, -1)}
         if depth == 0:
@@ -209,14 +240,18 @@ class LogitGraph:
             if f"{name}_correlation_packed" in model.named_vars:
                 pairs, shape = prior_parameters(model, f"{name}_correlation_packed")
                 joint = round((1 + np.sqrt(1 + 8 * len(pairs))) / 2)
-        structure = terms, of_shopper, owner, traits, plain, joint
+        for effect, rows in added:
+            centre, sd_scale = np.pad(centre, [(0, len(rows)), (0, 0)]), np.r_[sd_scale, np.ones(len(rows))]
+            precision = np.pad(precision, [(0, len(rows)), (0, 0)], constant_values=np.inf)
+            precision[rows, 0] = np.inf if effect.mean is None else 1.0
+        structure = terms, of_shopper, owner, traits, plain, joint, size
         self._layout.append(_LevelInGraph(name, means, wishart, features, effect_sd, error))
         self._levels.append((*structure, centre, precision, sd_scale, float(shape), float(dof), float(scale)))
 
     def new_levels(self, graph_prior: GraphPrior = NO_PRIOR) -> Levels:
         """A chain's own state, to be filled by `read`."""
         nothing, empty = np.zeros(0, int), np.zeros((0, 0))
-        absent = (nothing, nothing, nothing, empty, 0, 0, empty, empty, np.zeros(0), 1.0, 0.0, 0.0)
+        absent = (nothing, nothing, nothing, empty, 0, 0, 0, empty, empty, np.zeros(0), 1.0, 0.0, 0.0)
         levels = []
         for fixed in (*self._levels, absent)[:2]:
             size, (traits, count) = len(fixed[0]), fixed[3].shape
@@ -233,14 +268,17 @@ class LogitGraph:
     def read(self, point: Point, levels: Levels) -> None:
         for layout, level in zip(self._layout, levels, strict=False):
             layout.read(point, level)
+        for effect, rows in self.added:
+            effect.read(point, levels[0], rows)
 
     def write(self, levels: Levels) -> Point:
-        parts = (layout.write(level) for layout, level in zip(self._layout, levels, strict=False))
+        parts = [layout.write(level) for layout, level in zip(self._layout, levels, strict=False)]
+        parts += [effect.write(levels[0], rows) for effect, rows in self.added]
         return {name: value for part in parts for name, value in part.items()}
 
     def standardised_density(self, point: Point, levels: Levels) -> float:
         """What the graph's density has beyond the likelihood and the prior of (mean, sd, slants)."""
-        return sum(
+        return sum(effect.log_density(levels[0], rows) for effect, rows in self.added) + sum(
             layout.log_jacobian(level)
             - 0.5 * ((point[f"{layout.name}_raw"] ** 2).sum() + (level.feature_mean**2).sum())
             for layout, level in zip(self._layout, levels, strict=False)

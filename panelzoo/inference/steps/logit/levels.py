@@ -34,6 +34,9 @@ class Level(NamedTuple):
     traits: np.ndarray  # (trait, unit), starting with ones
     plain: int  # the traits after this many describe first purchases
     joint: int  # the first `joint` terms are correlated, the rest independent
+    built_in: (
+        int  # the terms after this many are effects that an edit added, which first purchases do not move
+    )
     # Priors
     mean_centre: np.ndarray  # (term, trait)
     mean_precision: np.ndarray  # (term, trait); infinite where the mean is fixed or not plain

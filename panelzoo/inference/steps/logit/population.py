@@ -28,7 +28,7 @@ def draw_mean(level: Level, rng: np.random.Generator) -> None:
         (k, w)
         for k in range(mean.shape[0])
         for w in range(mean.shape[1])
-        if prior[k, w] < math.inf or w >= level.plain
+        if prior[k, w] < math.inf or (w >= level.plain and k < level.built_in)
     ]
     precision, pull = np.empty((len(free), len(free))), np.empty((len(free), 1))
     for a, (k, w) in enumerate(free):
@@ -70,7 +70,7 @@ def draw_covariance(level: Level, rng: np.random.Generator) -> None:
         size = max(level.joint - first, 1)
         block, more = deviations[first : first + size], effects[first : first + size]
         scatter = add_product(cross(block, block), 1.0, more, transposed(more))
-        dof = len(level.owner) + effects.shape[1] + level.wishart_dof
+        dof = len(level.owner) + effects.shape[1] * (first < level.built_in) + level.wishart_dof
         for k in range(size):
             scatter[k, k] += level.wishart_scale
         if dof >= size:
