@@ -8,6 +8,7 @@ from panelzoo import aliases, machine
 # Each name is imported on first use: PyMC takes seconds, which `panelzoo --help` should not pay.
 _PUBLIC = {
     "InputError": "errors",
+    "Refused": "errors",
     "Run": "runs.run",
     "ChoiceRun": "families.choice.run",
     "ShopperRun": "families.choice.run",
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from panelzoo.data_loaders.shares.loading import load_shares as load_shares
     from panelzoo.datasets import dataset_table as dataset_table
     from panelzoo.errors import InputError as InputError
+    from panelzoo.errors import Refused as Refused
     from panelzoo.families.choice.run import ChoiceRun as ChoiceRun
     from panelzoo.families.choice.run import ShopperRun as ShopperRun
     from panelzoo.families.learning.run import LearningRun as LearningRun

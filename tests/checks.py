@@ -93,7 +93,7 @@ def run_at(model, data, values, draws=4, **settings):
     """A run whose every draw is the graph's starting point, changed by `values`. Nothing is sampled."""
     specification, panel, sampling = prepare(model, data, **settings)
     family = specification.model.family
-    graph = specification.graph(family.fitted(panel, specification.options))[1]
+    graph = specification.fitted_graph(family.fitted(panel, specification.options))[1]
     start = interpreted(graph.value_vars, graph.replace_rvs_by_values(graph.free_RVs))(graph.initial_point(0))
     point = {
         v.name: np.broadcast_to(values.get(v.name, a), a.shape)

@@ -79,8 +79,9 @@ def _given_the_unscored(graph: ChoiceGraph, scored: np.ndarray, rng: np.random.G
         before, after = np.logaddexp(before, history), np.logaddexp(after, history + own)
         square = np.logaddexp(square, 2 * (history + own))
     log_seen, variance = np.zeros((2, household.max() + 1))
-    np.add.at(log_seen, household[~scored], after[~scored] - before[~scored])
-    np.maximum.at(variance, household[~scored], np.exp(square[~scored] - 2 * after[~scored]) - 1 / count)
+    seen = unfitted & ~scored
+    np.add.at(log_seen, household[seen], after[seen] - before[seen])
+    np.maximum.at(variance, household[seen], np.exp(square[seen] - 2 * after[seen]) - 1 / count)
     return _Predicted(total / total.sum(axis=1, keepdims=True), log_seen, variance)
 
 

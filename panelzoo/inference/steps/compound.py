@@ -22,7 +22,9 @@ from panelzoo.likelihoods.fused import Tensor
 
 _MOST_POPULATION = 300
 _SPAN, _MOST_LEAPS = 2.2, 24  # paths average a quarter of a normal's period, which forgets their start
-_HESSIAN_POINTS = 3
+_HESSIAN_POINTS = 2
+# Per draw. The spread of units' effects needs about as many moves as the custom steps give theirs.
+_MOVES_WITH_UNITS = 8
 
 
 @runtime_checkable
@@ -140,12 +142,13 @@ class CompoundChain:
         self.steps.advance(rng, tune)
         layout, density = self.target.layout, self.target.density
         position = np.append(layout.flatten(self.point()), 0.0)
-        proposal, chance = self.general.propose(density, position, rng)
-        if rng.random() < chance:
-            position = proposal
-            self.set_point(layout.unflatten(position))
+        chances = np.empty(_MOVES_WITH_UNITS if self.target.units[0].size else 1)
+        for move in range(len(chances)):
+            proposal, chances[move] = self.general.propose(density, position, rng)
+            position = proposal if rng.random() < chances[move] else position
+        self.set_point(layout.unflatten(position))
         if tune:
-            self.general.tune(chance, lambda: (density, position))
+            self.general.tune(float(chances.mean()), lambda: (density, position))
 
 
 def with_general_step(model: pm.Model, steps: Target) -> Target:

@@ -199,9 +199,7 @@ class EcmChain:
 
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
         target = self.target
-        if not target.weights:
-            sweeps(SWEEPS, self._markets or target.markets, self.state, rng)
-            return
-        for _ in range(SWEEPS):
+        if target.weights:
             squares = target.weeks.squares(target.markets, self.state, self._features)
-            sweeps(1, self._weighted(target.weights.given(squares, self._dof, rng)), self.state, rng)
+            self._markets = self._weighted(target.weights.given(squares, self._dof, rng))
+        sweeps(SWEEPS, self._markets or target.markets, self.state, rng)
