@@ -10,6 +10,7 @@ import pytest
 from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING
 
 import panelzoo
+from benchmarks.edited_models import EDITS
 from panelzoo.inference.steps.logit.chain import LogitChain
 from panelzoo.runs.storage import digest
 
@@ -85,10 +86,18 @@ CASES = {
     "observation-heterogeneity": ("observation-heterogeneity", OFFERS, {"w": "balance"}),
     "rule-per-household": ("observation-heterogeneity", OFFERS, {"structure": "household"}),
 }
+EDITED = {
+    "edit-" + name.replace(" ", "-"): EDITS[name]
+    for name in ("population term", "household effect", "Student-t errors")
+}
+CASES |= {case: CASES[edit.model] for case, edit in EDITED.items()}
 
 
 def calibrated(case, label):
     model, (simulator, size), settings = CASES[case]
+    if case in EDITED:
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        model = EDITED[case].write(FOLDER / f"{case}.py")
     data = panelzoo.simulate(simulator, **size)[0]
     table = panelzoo.calibrate(
         model, data, out=FOLDER / label, resume=True, tune=150, progress=False, **settings

@@ -1,24 +1,21 @@
 """The hierarchical logits' graphs, their custom steps, and the guard between the two."""
 
-from pathlib import Path
-
 import numba
 import numpy as np
 import pymc as pm
 import pytest
 import reference
 import xarray as xr
-from checks import QUICK, assert_same_posterior, z_limit
+from checks import assert_same_posterior, z_limit
 from pytensor.graph import ancestors
 from scipy import special, stats
 
 import panelzoo
 from panelzoo.inference.graphs import interpreted
-from panelzoo.inference.steps.guard import GraphMismatch, Guard
+from panelzoo.inference.steps.guard import Guard
 from panelzoo.inference.steps.logit import chain as logit
 from panelzoo.inference.steps.logit.interweaving import conditional
 from panelzoo.likelihoods.covariance import lkj_cholesky
-from panelzoo.models import hierarchical_logit
 from tests.models.test_choice_models import density_of
 
 VARIANTS = [
@@ -186,55 +183,6 @@ def test_a_changed_prior_value_is_honoured_by_the_steps(family_table):
     assert np.abs(run.posterior["beta_standardised"] - [-2, 1]).max() < 0.01 * z_limit(200) + 0.01
     assert run.posterior["member_sd_standardised"].median() < 0.01
     assert np.abs(run.posterior["household_correlation_packed"]).median() < 0.05
-
-
-EDITS = {
-    "prior family": ("pm.HalfCauchy(", "pm.HalfNormal("),
-    "heavier tails": ('pm.Normal(f"{unit}_raw",', 'pm.StudentT(f"{unit}_raw", nu=200,'),
-    "utility": (
-        'Choice("choice", utility,',
-        'Choice("choice", utility + 0.01 * data.instrument("price") ** 2,',
-    ),
-    "kernel": ('kernel="logit", observed', 'kernel="probit", observed'),
-    "new variable": ("        design =", '        pm.Normal("extra")\n        design ='),
-    "potential": (
-        "        design =",
-        '        pm.Potential("shrink", -0.001 * (mean**2).sum())\n        design =',
-    ),
-}
-
-
-def edited(tmp_path, old, new):
-    source = Path(hierarchical_logit.__file__).read_text()
-    assert old in source
-    (tmp_path / "mine.py").write_text(source.replace(old, new))
-    return tmp_path / "mine.py"
-
-
-@pytest.mark.parametrize("edit", EDITS)
-def test_the_guard_detects_an_edit(edit, table, tmp_path):
-    with pytest.raises(panelzoo.InputError, match="do not fit this graph"):
-        panelzoo.fit(edited(tmp_path, *EDITS[edit]), table, sampler="gibbs", **SHORT)
-
-
-@pytest.mark.parametrize("edit", ["prior family", "utility"])
-def test_an_edited_graph_goes_to_nuts_with_a_message(edit, table, tmp_path, capsys):
-    path, settings = (
-        edited(tmp_path, *EDITS[edit]),
-        QUICK | {"chains": 1, "draws": 5, "tune": 10, "progress": True},
-    )
-    assert panelzoo.fit(path, table, outside_good=True, **settings).record["sampler"] == "nuts"
-    assert "go to NUTS" in capsys.readouterr().err
-
-
-def test_an_edit_that_matters_only_near_the_posterior_is_caught_there(table, tmp_path):
-    path = edited(
-        tmp_path, "        design =", '        pm.Potential("cap", -1.0 * (mean[0] > 30))\n        design ='
-    )
-    settings = {"priors": {"intercept_mean": 25, "intercept_sd": 1}, "outside_good": True}
-    guard = Guard(panelzoo.build_model(path, table, **settings), logit.LogitTarget)
-    with pytest.raises(GraphMismatch):
-        guard.verify([guard.start | {"intercept_standardised": np.array([31.0, 25.0])}])
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -1,0 +1,91 @@
+"""Which sampler takes an edit, and the guard over the steps that keep it."""
+
+import numpy as np
+import pytest
+from checks import FEW
+
+import panelzoo
+from benchmarks.edited_models import EDITS, Edit
+from panelzoo.catalogue import MODELS
+from panelzoo.inference.steps.guard import GraphMismatch, Guard
+from panelzoo.inference.steps.targets import steps_with_the_rest
+from tests.edits.table import above
+
+_CHOICE = 'Choice("choice"'
+
+
+def logit(changes):
+    return Edit("hierarchical-logit", changes)
+
+
+KEPT = EDITS | {
+    "fixed term": logit(above(_CHOICE, 'utility += 0.01 * data.instrument("price") ** 2')),
+    "unused variable": logit(above(_CHOICE, 'pm.Normal("extra")')),
+    "potential": logit(above(_CHOICE, 'pm.Potential("shrink", -0.001 * (mean**2).sum())')),
+}
+LEFT_TO_THE_GENERAL_STEP = {
+    "population term": {"curvature"},
+    "log-normal household effect": {"curvature", "curvature_sd", "curvature_raw"},
+    "share term": {"curvature"},
+    "Student-t errors, free dof": {"dof"},
+    "unused variable": {"extra"},
+}
+MISFITS = {
+    "heavier tails": logit({'pm.Normal(f"{unit}_raw",': 'pm.StudentT(f"{unit}_raw", nu=200,'}),
+    "kernel": logit({'kernel="logit", observed': 'kernel="probit", observed'}),
+    "fixed scale": logit(above(_CHOICE, "utility *= 1.001")),
+    "free scale": logit(above(_CHOICE, 'utility *= pm.LogNormal("scale", 0, 0.01)')),
+    "term with a built-in variable": logit(
+        above(_CHOICE, 'utility += 0.01 * pm.Normal("extra") * mean[0] * data.instrument("price")')
+    ),
+    "potential on the households": logit(
+        above(_CHOICE, 'pm.Potential("pull", -1e-3 * (deviation**2).sum())')
+    ),
+    "another lag in shares": Edit("attraction-ecm", {"(now - before)": "(now - 0.99 * before)"}),
+}
+
+
+@pytest.fixture(scope="module")
+def tables():
+    return {
+        "hierarchical-logit": panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0],
+        "attraction-ecm": panelzoo.simulate("attraction-ecm", markets=2, weeks=20)[0],
+    }
+
+
+def guard_of(edit, tables, folder, **settings):
+    graph = panelzoo.build_model(edit.write(folder / "mine.py"), tables[edit.model], **settings)
+    return Guard(graph, steps_with_the_rest(MODELS[edit.model].steps))
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_the_steps_keep_what_they_fit(name, tables, tmp_path):
+    guard, rng = guard_of(KEPT[name], tables, tmp_path), np.random.default_rng(0)
+    assert {variable.name for variable in guard.target.rest} == LEFT_TO_THE_GENERAL_STEP.get(name, set())
+    chain = guard.target.new_chain()
+    chain.set_point(guard.start)
+    for _ in range(3):
+        chain.advance(rng, tune=False)
+    guard.verify([chain.point()])
+    assert all((chain.point()[name] != value).any() for name, value in guard.start.items() if value.size > 1)
+
+
+@pytest.mark.parametrize("name", MISFITS)
+def test_the_guard_detects_an_edit_that_the_steps_cannot_take(name, tables, tmp_path):
+    edit = MISFITS[name]
+    with pytest.raises(panelzoo.InputError, match="do not fit this graph"):
+        panelzoo.fit(edit.write(tmp_path / "mine.py"), tables[edit.model], sampler="gibbs", **FEW)
+
+
+def test_such_a_graph_goes_to_nuts_with_the_reason(tables, tmp_path, capsys):
+    file = MISFITS["heavier tails"].write(tmp_path / "mine.py")
+    run = panelzoo.fit(file, tables["hierarchical-logit"], **FEW | {"chains": 1, "progress": True})
+    assert list(run.record["samplers"]) == ["nuts"]
+    assert "household_raw to be standard normal. All variables go to NUTS" in capsys.readouterr().err
+
+
+def test_an_edit_that_matters_only_near_the_posterior_is_caught_there(tables, tmp_path):
+    edit = logit(above(_CHOICE, 'utility += (mean[0] > 30) * data.instrument("price")'))
+    guard = guard_of(edit, tables, tmp_path)
+    with pytest.raises(GraphMismatch):
+        guard.verify([guard.start | {"intercept_standardised": 31 + guard.start["intercept_standardised"]}])
