@@ -1,8 +1,8 @@
 """What a choice model can be asked, with the checks that its graph must pass for each."""
 
-from panelzoo.families.choice.bayes_factors import tested_effects
+from panelzoo.families.choice.coefficients.bayes_factors import tested_effects
+from panelzoo.families.choice.coefficients.money import require_mean_effects
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.money import require_mean_effects
 from panelzoo.families.choice.prediction import require_predictions
 from panelzoo.families.common.checks import require_prior_draws
 from panelzoo.runs.family import Answers

@@ -6,7 +6,8 @@ from typing import Literal, Unpack
 import pandas as pd
 import xarray as xr
 
-from panelzoo.families.choice import money, prediction, scenarios
+from panelzoo.families.choice import prediction, scenarios
+from panelzoo.families.choice.coefficients import money
 from panelzoo.families.choice.reading import Prices
 from panelzoo.families.choice.scenarios import Changes
 from panelzoo.families.choice.targeting import answers

@@ -9,9 +9,9 @@ from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.data_loaders.splits import at_most
 from panelzoo.diagnostics.convergence import means_and_spreads, population
-from panelzoo.families.choice.bayes_factors import savage_dickey
+from panelzoo.families.choice.coefficients.bayes_factors import savage_dickey
+from panelzoo.families.choice.coefficients.money import willingness_to_pay
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.money import willingness_to_pay
 from panelzoo.families.choice.scenarios import (
     market_of,
     scenario,

@@ -7,8 +7,8 @@ from panelzoo.data_loaders.choices.checks import suspect_columns
 from panelzoo.data_loaders.choices.derived import WEAK_INSTRUMENTS
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.errors import Refused, listing
+from panelzoo.families.choice.coefficients.money import unlike_the_graph
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.money import unlike_the_graph
 from panelzoo.inference.graphs import unit_dim
 from panelzoo.inference.steps.guard import data_of
 from panelzoo.runs.run import Run

@@ -5,8 +5,8 @@ import pandas as pd
 
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.diagnostics.convergence import scalar_draws
+from panelzoo.families.choice.coefficients.mean_effects import mean_effects
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.mean_effects import mean_effects
 from panelzoo.runs.edits import once_per_run
 from panelzoo.runs.run import Run
 
