@@ -4,9 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 FamilyName = Literal["choice", "shopper", "shares", "timing", "learning", "offers"]
-Steps = Literal["logit", "ecm", "learning", "rules"]
+Steps = Literal["logit", "ecm", "learning", "rules", "pooled"]
 # For type checkers, which learn from a model's name which kind of run `fit` returns.
-ChoiceModel = Literal["responsiveness", "probit", "probit-cross", "hierarchical-logit", "intra-household"]
+ChoiceModel = Literal[
+    "logit", "responsiveness", "probit", "probit-cross", "hierarchical-logit", "intra-household"
+]
 ShareModel = Literal["attraction-ecm", "attraction", "brand-entry"]
 TimingModel = Literal["duration", "purchase-timing"]
 
@@ -27,6 +29,12 @@ _MIXES = ("choice-shares", "inclusive-value", "weighted-mix", "weighted-hazard",
 
 
 MODELS = {
+    "logit": Entry(
+        "The plain multinomial logit: the same coefficients for everyone",
+        "logit",
+        steps="pooled",
+        marginal_likelihood=True,
+    ),
     "responsiveness": Entry(
         "Households respond to marketing on some trips only (Fok, Paap and Franses, 2008)",
         "responsiveness",

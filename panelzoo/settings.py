@@ -15,6 +15,8 @@ from panelzoo.errors import InputError, unknown
 
 _POSITIVE_ENDINGS = ("_sd", "_scale", "_dof", "_concentration", "_shape")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+# The metadata of a setting that leaves its name to a model file which has an option called so.
+YIELDS = {"yields": True}
 
 type Names = str | Sequence[str]
 
@@ -52,6 +54,8 @@ def _as(hint: Any, value: Any) -> Any:
         return origin(_converted(arguments[0], item) for item in items)
     if origin is dict:
         value = [item.split("=", 1) for item in listed(value)] if isinstance(value, str) else value
+        if not isinstance(value, Mapping) and any(isinstance(item, str) for item in value):
+            raise ValueError(value)  # or a name of two letters would be a pair
         return {str(key): _converted(arguments[1], item) for key, item in dict(value).items()}
     if origin is Literal:
         return arguments[arguments.index(value)]
@@ -118,7 +122,15 @@ def share_out(values: Mapping[str, Any], *classes: Any) -> list[Any]:
     known = [name for cls in classes for name in names_of(cls)]
     for name in values.keys() - set(known):
         raise unknown("setting", name, known)
-    return [make(cls, {name: values[name] for name in names_of(cls) if name in values}) for cls in classes]
+    taken = [
+        [
+            f.name
+            for f in fields(cls)
+            if f.name in values and not (f.metadata == YIELDS and known.count(f.name) > 1)
+        ]
+        for cls in classes
+    ]
+    return [make(cls, {name: values[name] for name in own}) for cls, own in zip(classes, taken, strict=True)]
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:

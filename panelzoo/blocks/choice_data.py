@@ -1,7 +1,8 @@
 """A choice panel as the tensors that a model's graph reads."""
 
+import json
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ import xarray as xr
 
 from panelzoo.data_loaders.choices.first_purchases import PREFIXES, Starts, later_members
 from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
+from panelzoo.data_loaders.choices.terms import Factor, Term, holders, plain_terms, sold, term_values
 from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, unknown
 from panelzoo.likelihoods.fused import Tensor
 
+SAMPLED = "sampled"  # the attribute of a panel whose graph is to be sampled, and so has the weights
 _LONG_HISTORY = 8
 _MANY_HOUSEHOLDS, _OVERDISPERSED = 50, 4.0
 
@@ -55,6 +58,11 @@ class Design:
     # From `describe_starts`. Empty takes first purchases as given.
     first_purchases: dict[str, Any] = field(default_factory=dict)
     distinct_tastes: bool = False  # whether the data rule out a spread of preferences near zero
+    # Each a `Term`. Without any, the terms are the panel's columns. `x_mean` and `x_scale` are those of the terms.
+    terms: list[dict[str, Any]] = field(default_factory=list)
+    intercepts: bool = True
+    columns: list[list[float]] = field(default_factory=list)  # their means and scales, where not the terms'
+    price: str = "price"  # which column is the price
 
     @classmethod
     def of(cls, panel: xr.Dataset, base: str | None = None) -> "Design":
@@ -74,6 +82,38 @@ class Design:
         return cls(
             base, x_mean, x_scale, w_mean, w_scale, long, distinct_tastes=_tastes_clearly_differ(panel)
         )
+
+    def with_terms(self, panel: xr.Dataset, terms: list[Term], intercepts: bool) -> "Design":
+        """A term is centred over the brands that have it, wherever that cancels or an intercept makes up for it."""
+        if intercepts and not terms:
+            return self
+        own, means, scales = terms or plain_terms(panel), [], []
+        values = term_values(own, panel)
+        applies = sold(panel)[:, :, None] & holders(own, names(panel, "brand"))
+        for k, term in enumerate(own):
+            cells = values[:, :, k][applies[:, :, k]] if applies[:, :, k].any() else np.zeros(1)
+            centred = intercepts or not (term.brands or panel.attrs["outside_good"])
+            means.append(float(cells.mean()) * centred)
+            scales.append(float(cells.std() if np.ptp(cells) else abs(cells[0]) or 1.0))
+        described = {"terms": json.loads(json.dumps(list(map(asdict, terms)))), "intercepts": intercepts}
+        return replace(self, x_mean=means, x_scale=scales, columns=[self.x_mean, self.x_scale], **described)
+
+    @property
+    def column_moments(self) -> np.ndarray:
+        """(2, x): the mean and standard deviation of the panel's own columns."""
+        return np.array(self.columns or [self.x_mean, self.x_scale])
+
+    def terms_of(self, panel: xr.Dataset) -> list[Term]:
+        stated = [Term(**own | {"factors": [Factor(*each) for each in own["factors"]]}) for own in self.terms]
+        return stated or plain_terms(panel)
+
+    def in_terms(self, panel: xr.Dataset) -> xr.Dataset:
+        """The panel with the terms in the place of its columns."""
+        if not self.terms:
+            return panel
+        terms = self.terms_of(panel)
+        values = (("obs", "brand", "x"), term_values(terms, panel))
+        return panel.drop_dims("x").assign(marketing=values).assign_coords(x=[term.label for term in terms])
 
 
 def data_tensor(name: str, values: np.ndarray) -> Tensor:
@@ -95,23 +135,24 @@ class ChoiceData:
 
     obs (obs)                    0, 1, 2, ...
     household (obs)              position in the `household` dimension
-    marketing (obs, brand, x)    standardised; zero for no purchase
+    marketing (obs, brand, x)    the utility's terms, standardised; zero for no purchase
     traits (obs, w)              a column of ones, then the standardised traits
     bought_last (obs, brand)     1 for the last brand bought
     available (obs, brand)
-    choice (obs)
+    choice (obs)                 it carries any weights to `Choice`
     """
 
     def __init__(self, panel: xr.Dataset, design: Design) -> None:
         self.panel, self.design = panel, design
         brands = names(panel, "brand")
         self.unit_of_row, households = pd.factorize(panel["household"].values)
+        self.x_terms = design.terms_of(panel)
         self.coords: dict[str, Any] = {
             "obs": np.arange(panel.sizes["obs"]),
             "household": list(households),
             "brand": brands,
-            "nonbase_brand": [brand for brand in brands if brand != design.base],
-            "x": names(panel, "x"),
+            "nonbase_brand": [brand for brand in brands if brand != design.base and design.intercepts],
+            "x": [term.label for term in self.x_terms],
             "w": ["intercept", *names(panel, "w")],
         }
         self.member_of_row: np.ndarray | None = None  # set by `members`; -1 where not included
@@ -119,18 +160,30 @@ class ChoiceData:
         self._of_starts: list[tuple[str, Tensor, Callable[[np.ndarray, np.ndarray], np.ndarray]]] = []
         self.x_scale = np.array(design.x_scale)
         self._inside = np.arange(len(brands)) != no_purchase_position(panel)
-        self._to_all_brands = np.delete(np.eye(len(brands)), brands.index(design.base), axis=0)
+        self._to_all_brands = np.eye(len(brands))[np.isin(brands, self.coords["nonbase_brand"])]
+        self._holders = holders(self.x_terms, brands) & self._inside[:, None]
+        self._columns, self._instruments = panel["marketing"].values, dict[int, Tensor]()
 
         available = panel["available"].values
-        marketing = (panel["marketing"].values - design.x_mean) / self.x_scale
         traits = (panel["traits"].values - design.w_mean) / design.w_scale
         self.obs = data_tensor("obs_position", self.coords["obs"])
         self.household = data_tensor("household_of_obs", self.unit_of_row)
-        self.marketing = data_tensor("marketing", marketing * (available & self._inside)[:, :, None])
+        self.marketing = data_tensor("marketing", self._standardised())
         self.traits = data_tensor("traits", np.column_stack([np.ones(len(traits)), traits]))
         self.bought_last = data_tensor("bought_last", self.dummies(panel["previous"].values))
         self.available = data_tensor("available", available)
         self.choice = data_tensor("chosen", panel["choice"].values)
+        if "weight" in panel and panel.attrs.get(SAMPLED):
+            self.choice.tag.weights = data_tensor("weights", panel["weight"].values)
+
+    def _standardised(self) -> np.ndarray:
+        values = term_values(self.x_terms, self.panel, self._columns) if self.design.terms else self._columns
+        applies = self.panel["available"].values[:, :, None] & self._holders
+        return (values - self.design.x_mean) / self.x_scale * applies
+
+    def _standardised_column(self, k: int) -> np.ndarray:
+        mean, scale = self.design.column_moments[:, k]
+        return (self._columns[:, :, k] - mean) / scale * sold(self.panel)
 
     def dummies(self, brand: np.ndarray) -> np.ndarray:
         """(obs, brand): 1 at each row's position, and all zero for -1."""
@@ -244,11 +297,16 @@ class ChoiceData:
 
     def set_covariate(self, name: str, values: np.ndarray) -> None:
         """`values` (obs, brand) are in the units of the data."""
-        k, sold = self.coords["x"].index(name), self.panel["available"].values & self._inside
-        standardised = (values - self.design.x_mean[k]) / self.x_scale[k] * sold
-        self.marketing.get_value(borrow=True)[:, :, k] = standardised
+        k, first = names(self.panel, "x").index(name), len(self._to_all_brands)
+        self._columns = self._columns.copy()
+        self._columns[:, :, k] = values
+        self.marketing.get_value(borrow=True)[:] = standardised = self._standardised()
         for terms, _, rows in self._terms:
-            terms.get_value(borrow=True)[:, :, len(self._to_all_brands) + k] = standardised * rows[:, None]
+            terms.get_value(borrow=True)[:, :, first : first + len(self.x_scale)] = (
+                standardised * rows[:, None, None]
+            )
+        if k in self._instruments:
+            self._instruments[k].set_value(self._standardised_column(k))
 
     def term_labels(self, *extra: str) -> list[str]:
         others = [*self.coords["x"], *extra]
@@ -258,7 +316,7 @@ class ChoiceData:
         """The matrix that turns coefficients of the standardised terms into the units of the data."""
         brands, x = len(self.coords["nonbase_brand"]), len(self.x_scale)
         conversion = np.diag(np.r_[np.ones(brands), 1 / self.x_scale, np.ones(size - brands - x)])
-        conversion[:brands, brands : brands + x] = -self.intercept_shift(np.eye(x))
+        conversion[:brands, brands : brands + x] = -self._to_all_brands @ self.centring()
         return conversion
 
     def household_traits(self) -> Tensor:
@@ -273,10 +331,13 @@ class ChoiceData:
         return data_tensor("household_traits", first)
 
     def instrument(self, name: str) -> Tensor:
-        """One standardised covariate, as (obs, brand)."""
-        if name not in self.coords["x"]:
-            raise unknown("covariate", name, self.coords["x"])
-        return self.marketing[:, :, self.coords["x"].index(name)]
+        """One standardised term, or one of the columns behind the terms, as (obs, brand)."""
+        if name in self.coords["x"]:
+            return self.marketing[:, :, self.coords["x"].index(name)]
+        if name not in (columns := names(self.panel, "x")):
+            raise unknown("covariate", name, dict.fromkeys(self.coords["x"] + columns))
+        k = columns.index(name)
+        return self._instruments.setdefault(k, data_tensor("column", self._standardised_column(k)))
 
     def earlier(self, values: Tensor) -> Tensor:
         """`values` (obs, ...) on the household's occasion before; on its first, as they are."""
@@ -301,14 +362,16 @@ class ChoiceData:
         return pt.dot(values, self._to_all_brands)
 
     def intercept_shift(self, beta: Tensor) -> Tensor:
-        """What centring x took from each brand's utility against the base: nothing without an outside good."""
-        centring = np.array(self.design.x_mean) / self.x_scale
-        return (beta * centring).sum(axis=-1) * float(not self._inside.all())
+        """What centring x took from each brand's utility against the base. One number, if it is the same for all."""
+        centring = self._to_all_brands @ self.centring()
+        if len(centring) and (centring == centring[0]).all():
+            return (beta * centring[0]).sum(axis=-1)
+        return (beta[..., None, :] * centring).sum(axis=-1)
 
     def centring(self) -> np.ndarray:
         """(brand, x): what `marketing` lacks of the uncentred covariates, where that bears on the choice."""
-        centring = np.array(self.design.x_mean) / self.x_scale
-        return np.outer(self._inside, centring) * (not self._inside.all())
+        centring = self._holders * np.array(self.design.x_mean) / self.x_scale
+        return centring - centring[self.coords["brand"].index(self.design.base)]
 
     def per_unit_of_traits(self, coefficients: Tensor) -> Tensor:
         """Coefficients (w, ...) of the standardised traits, as coefficients of the traits as given."""

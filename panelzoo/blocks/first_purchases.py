@@ -86,8 +86,10 @@ def between_and_within(
     )
 
 
-def segments_by_first_brand(data: ChoiceData, count: int, concentration: float) -> tuple[Tensor, Tensor]:
-    """As `latent_segments`, with the segments' shares free for each first brand."""
+def shares_by_first_brand(
+    data: ChoiceData, count: int, concentration: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The first brands' shares, the segments' shares given each, and the households' (household, first brand)."""
     starts, model = data.starts("household"), pm.modelcontext(None)
     assert starts is not None
     shares = np.array(starts.shares)
@@ -101,6 +103,12 @@ def segments_by_first_brand(data: ChoiceData, count: int, concentration: float) 
         dims=("first_brand", "segment"),
     )
     brands = pm.Dirichlet("first_brand_share_raw", starts.units * shares[seen], dims="first_brand")
-    share = pm.Deterministic("segment_share", brands @ given, dims="segment")
-    chances = data.first_brands("household")[:, seen] @ given
-    return share, pm.Categorical("household_segment", chances, dims="household")
+    pm.Deterministic("segment_share", brands @ given, dims="segment")
+    return brands, given, data.first_brands("household")[:, seen]
+
+
+def segments_by_first_brand(data: ChoiceData, count: int, concentration: float) -> tuple[Tensor, Tensor]:
+    """As `latent_segments`, with the segments' shares free for each first brand."""
+    _, given, first = shares_by_first_brand(data, count, concentration)
+    segment = pm.Categorical("household_segment", first @ given, dims="household")
+    return pm.modelcontext(None)["segment_share"], segment

@@ -10,6 +10,7 @@ from pymc.logprob.transforms import Transform
 
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.blocks.first_purchases import first_purchase_effect, segments_by_first_brand
+from panelzoo.blocks.tastes import Normals, Tastes, moments, spread_of
 from panelzoo.errors import InputError
 from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
 from panelzoo.likelihoods.fused import Tensor
@@ -49,11 +50,15 @@ def record_spread(
 
     The last `independent` terms have no correlations to record. Returns the standard deviations.
     """
-    model = pm.modelcontext(None)
-    labels = model.coords[dim]
     covariance = cholesky @ cholesky.T
-    sd = pt.sqrt(pt.diagonal(covariance))
-    recorded = pm.Deterministic(f"{name}_sd", sd / unit, dims=dim)
+    recorded = pm.Deterministic(f"{name}_sd", pt.sqrt(pt.diagonal(covariance)) / unit, dims=dim)
+    record_correlations(name, covariance, dim, independent)
+    return recorded
+
+
+def record_correlations(name: str, covariance: Tensor, dim: str, independent: int = 0) -> None:
+    model, sd = pm.modelcontext(None), pt.sqrt(pt.diagonal(covariance))
+    labels = model.coords[dim]
     first, second = np.triu_indices(len(labels) - independent, 1)
     if len(first):
         model.add_coord(
@@ -61,7 +66,6 @@ def record_spread(
         )
         correlation = covariance[first, second] / (sd[first] * sd[second])
         pm.Deterministic(f"{name}_correlation", correlation, dims=f"{dim}_pair")
-    return recorded
 
 
 def normal_deviations(name: str, cholesky: Tensor, dims: tuple[str, str], centred: bool) -> Tensor:
@@ -87,20 +91,32 @@ def _preference_kind(preferences: Preferences | None, segments: int | None) -> s
     return kind
 
 
-def _covariance_root(name: str, dim: str, priors: Any) -> Tensor:
+def uncorrelated(options: Any, size: int, wishart: bool = False) -> int:
+    """How many of so many terms are independent under the option `correlation`."""
+    if getattr(options, "correlation", "full") == "full":
+        return 0
+    if wishart:
+        raise InputError(
+            "An inverse Wishart prior has correlations, so it does not go with --correlation none."
+        )
+    return size
+
+
+def _covariance_root(name: str, dim: str, priors: Any, options: Any) -> Tensor:
     """Half Student-t spreads and LKJ correlations, or an inverse Wishart if its scale or dof is given.
 
     That has a scale of 10, and 10 degrees of freedom or as many as it needs to have a mean.
     """
     size = len(pm.modelcontext(None).coords[dim])
     dof, scale = getattr(priors, f"{name}_dof"), getattr(priors, f"{name}_scale")
-    if dof is not None or scale is not None:
+    independent = uncorrelated(options, size, wishart := dof is not None or scale is not None)
+    if wishart:
         return inverse_wishart_cholesky(name, size, dof or max(10, size + 2), scale or 10.0)
     unit = getattr(priors, f"{name}_spread_scale")
     sd = pm.HalfStudentT(
         f"{name}_sd_standardised", nu=_SPREAD_DOF, sigma=unit, dims=dim, default_transform=NearlyLinear(unit)
     )
-    return sd[:, None] * lkj_cholesky(f"{name}_correlation", size, priors.lkj_shape)
+    return sd[:, None] * lkj_cholesky(f"{name}_correlation", size, priors.lkj_shape, independent)
 
 
 def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
@@ -110,7 +126,7 @@ def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
     """
     dims = ("household", "nonbase_brand")
     kind = _preference_kind(options.preferences, options.segments)
-    if kind == "homogeneous":
+    if kind == "homogeneous" or not data.coords[dims[1]]:
         return pt.zeros([len(data.coords[dim]) for dim in dims])
     if kind == "segments":
         starts = data.starts("household")
@@ -125,9 +141,10 @@ def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
         deviation = position - (share[:, None] * position).sum(axis=0)
         omega = pm.Deterministic("segment_preference", deviation, dims=("segment", dims[1]))[segment]
     else:
-        cholesky = _covariance_root("preference", "nonbase_brand", priors)
+        cholesky = _covariance_root("preference", "nonbase_brand", priors, options)
         first = first_purchase_effect(data, "preference", dims, priors)
-        record_spread("preference", first.overall(cholesky), "nonbase_brand")
+        independent = uncorrelated(options, len(data.coords[dims[1]]))
+        record_spread("preference", first.overall(cholesky), "nonbase_brand", independent=independent)
         # Centred effects have a funnel where the spread may be zero, which an inverse Wishart rules out.
         wishart = priors.preference_dof is not None or priors.preference_scale is not None
         centred = data.design.long_histories and (wishart or data.design.distinct_tastes)
@@ -135,16 +152,42 @@ def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
     return pm.Deterministic("preference", omega, dims=dims)
 
 
-def household_responses(data: ChoiceData, mean: Tensor, priors: Any, options: Any) -> Tensor:
-    """beta_i (household, x) around `mean`, on the standardised scale.
+def response_prior(data: ChoiceData, priors: Any, options: Any) -> tuple[Any, Any]:
+    """The mean and sd for `beta_standardised`, which is a log where an effect has a sign."""
+    tastes = Tastes(data, options, data.coords["x"])
+    return tastes.prior(priors, "beta_mean", "log_beta_mean"), tastes.prior(priors, "beta_sd", "log_beta_sd")
 
-    Reads the option `responses` and the priors `response_*`.
+
+def responses_and_mean(data: ChoiceData, mean: Tensor, priors: Any, options: Any) -> tuple[Tensor, Tensor]:
+    """beta_i (household, x) on the standardised scale, and its mean over households. `mean` is the latent one.
+
+    Reads the option `responses`, those of `Variation`, and the priors `response_*`.
     """
-    if options.responses == "homogeneous":
-        return mean + pt.zeros((len(data.coords["household"]), 1))
-    cholesky, dims = _covariance_root("response", "x", priors), ("household", "x")
+    tastes = Tastes(data, options, data.coords["x"])
+    if options.responses == "homogeneous" or not tastes.varying:
+        return tastes.linked(mean) + pt.zeros((len(data.coords["household"]), 1)), tastes.linked(mean)
+    if (dim := "x" if tastes.varies.all() else "varying_x") != "x":
+        pm.modelcontext(None).add_coord(dim, tastes.varying)
+    cholesky, dims = _covariance_root("response", dim, priors, options), ("household", dim)
     first = first_purchase_effect(data, "response", dims, priors)
-    record_spread("beta", first.overall(cholesky), "x", unit=data.x_scale)
-    own = mean + first.added_to(normal_deviations("household_beta", cholesky, dims, centred=False), cholesky)
-    pm.Deterministic("household_beta", own / data.x_scale, dims=dims)
-    return own
+    normals = tastes.population(mean, Normals.around_zero(first.overall(cholesky)))
+    average, covariance = (
+        (mean, normals.covariances[0]) if tastes.is_plain else moments(normals, tastes.signs)
+    )
+    pm.Deterministic("beta_sd", spread_of(covariance, tastes.varies) / data.x_scale, dims="x")
+    rows = np.flatnonzero(tastes.varies)
+    record_correlations("beta", covariance[rows][:, rows], dim, uncorrelated(options, len(rows)))
+    tastes.record_logs(normals)
+    deviation = first.added_to(normal_deviations("household_beta", cholesky, dims, centred=False), cholesky)
+    own = tastes.linked(mean + tastes.widened(deviation))
+    pm.Deterministic("household_beta", own / data.x_scale, dims=("household", "x"))
+    return own, average
+
+
+def household_responses(data: ChoiceData, mean: Tensor, priors: Any, options: Any) -> Tensor:
+    """The same for a model that adds to beta_i or takes `mean` as its mean, so that no sign can be kept."""
+    if getattr(options, "negative", ()) or getattr(options, "positive", ()):
+        raise InputError(
+            "This model cannot keep an effect's sign. For --negative and --positive, fit probit."
+        )
+    return responses_and_mean(data, mean, priors, options)[0]

@@ -8,32 +8,54 @@ import pytensor.tensor as pt
 
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.blocks.heterogeneity import record_spread
+from panelzoo.blocks.tastes import Tastes
 from panelzoo.errors import InputError
 from panelzoo.likelihoods.fused import Tensor
 
 
-def mean_coefficients(data: ChoiceData, priors: Any, state_dependence: bool) -> Tensor:
-    """The population means, in the order of `data.terms`. Reads the priors `intercept_*`, `beta_*`, `state_*`."""
-    intercept = pm.Normal(
-        "intercept_standardised", priors.intercept_mean, priors.intercept_sd, dims="nonbase_brand"
-    )
-    beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
-    pm.Deterministic("beta", beta / data.x_scale, dims="x")
-    pm.Deterministic("intercept", intercept - data.intercept_shift(beta), dims="nonbase_brand")
-    if not state_dependence:
-        return pt.concatenate([intercept, beta])
-    habit = pm.Normal("state_dependence", priors.state_dependence_mean, priors.state_dependence_sd)
-    return pt.concatenate([intercept, beta, habit[None]])
+def mean_coefficients(
+    data: ChoiceData, priors: Any, state_dependence: bool, tastes: Tastes | None = None
+) -> Tensor:
+    """The latent means, in the order of `data.terms`. Reads the priors `intercept_*`, `beta_*`, `state_*`.
+
+    Where they are the mean coefficients, they are recorded too. Otherwise `record_population` does that.
+    """
+    parts, plain = [], tastes is None or tastes.is_plain
+    if data.coords["nonbase_brand"]:
+        moments = priors.intercept_mean, priors.intercept_sd
+        parts.append(pm.Normal("intercept_standardised", *moments, dims="nonbase_brand"))
+    names = ("beta_mean", "beta_sd")
+    prior = [tastes.prior(priors, name, f"log_{name}") if tastes else getattr(priors, name) for name in names]
+    parts.append(beta := pm.Normal("beta_standardised", *prior, dims="x"))
+    if plain:
+        pm.Deterministic("beta", beta / data.x_scale, dims="x")
+    if plain and data.coords["nonbase_brand"]:
+        pm.Deterministic("intercept", parts[0] - data.intercept_shift(beta), dims="nonbase_brand")
+    if state_dependence:
+        latent = tastes and (tastes.is_mixture or tastes.money is not None)
+        name = "state_dependence_standardised" if latent else "state_dependence"
+        parts.append(pm.Normal(name, priors.state_dependence_mean, priors.state_dependence_sd)[None])
+    return pt.concatenate(parts)
 
 
-def trait_shift(data: ChoiceData, prior_sd: float) -> Tensor:
-    """(household, term): how a household's traits move its mean coefficients. Zero without traits."""
+def varying_terms(tastes: Tastes) -> list[str]:
+    if not tastes.varying:
+        raise InputError("With every coefficient fixed, households do not differ. Fit the model logit.")
+    return tastes.varying
+
+
+def trait_shift(data: ChoiceData, prior_sd: float, tastes: Tastes | None = None) -> Tensor:
+    """(household, term): how a household's traits move its mean latent coefficients. Zero without traits."""
     model = pm.modelcontext(None)
     if len(data.coords["w"]) == 1:
         return pt.zeros((len(data.coords["household"]), 1))
     model.add_coord("trait", data.coords["w"][1:])
     effect = pm.Normal("trait_effect_standardised", 0.0, prior_sd, dims=("trait", "term"))
-    in_units = effect @ data.term_units(len(model.coords["term"])).T / np.array(data.design.w_scale)[:, None]
+    units = data.term_units(len(tastes.labels if tastes else model.coords["term"]))
+    if tastes:
+        units = np.diag(np.where(tastes.signed, 1.0, tastes.latent_units)) if tastes.signed.any() else units
+        units = units[np.ix_(tastes.varies, tastes.varies)]
+    in_units = effect @ units.T / np.array(data.design.w_scale)[:, None]
     pm.Deterministic("trait_effect", in_units, dims=("trait", "term"))
     return data.household_traits() @ effect
 
@@ -69,7 +91,10 @@ def nested_utility(data: ChoiceData, utility: Tensor, coefficients: Tensor, nest
     """
     if not data.panel.attrs["outside_good"]:
         raise InputError("--nested models whether to buy at all, so it needs --outside-good.")
-    brands = len(data.coords["nonbase_brand"])
+    if not (brands := len(data.coords["nonbase_brand"])):
+        raise InputError(
+            "--nested takes the propensity to buy from the intercepts. Leave out --no-intercepts."
+        )
     propensity = coefficients[:, :brands].mean(axis=1, keepdims=True)
     on_shelf = data.available[:, :brands]
     value = pt.logsumexp(pt.where(on_shelf, utility[:, :brands] - propensity, -1e10), axis=1)

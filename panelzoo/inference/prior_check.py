@@ -61,12 +61,13 @@ def _log_prior(model: pm.Model, variable: Tensor) -> Tensor:
         typical, shape = prior_parameters(model, variable.name)
         return density * 2 * (shape - 1) / (int(np.sqrt(2 * typical.size)) + 2 * shape)
     if kind.startswith(("HalfTCholesky", "InverseWishartCholesky")):
-        size = int(np.sqrt(2 * prior_parameters(model, variable.name)[0].size))
-        relative = kind.startswith("HalfTCholesky")
-        diagonal, below = pt.exp(variable[:size]), unpack(variable, size) * np.tri(size, k=-1)
-        variance = diagonal**2 + (below**2).sum(axis=1) * (diagonal**2 if relative else 1.0)
-        jacobian = (size + 1 - np.arange(size) * (not relative)) * variable[:size]
-        return density - jacobian.sum() + size / 2 * pt.log(variance).sum()
+        size = int(np.sqrt(2 * prior_parameters(model, variable.name)[0].shape[-1]))
+        relative, count = kind.startswith("HalfTCholesky"), len(model.coords.get("segment", ()))
+        for packed in [variable[k] for k in range(count)] if variable.ndim > 1 else [variable]:
+            diagonal, below = pt.exp(packed[:size]), unpack(packed, size) * np.tri(size, k=-1)
+            variance = diagonal**2 + (below**2).sum(axis=1) * (diagonal**2 if relative else 1.0)
+            jacobian = (size + 1 - np.arange(size) * (not relative)) * packed[:size]
+            density += size / 2 * pt.log(variance).sum() - jacobian.sum()
     return density
 
 

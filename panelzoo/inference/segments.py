@@ -8,6 +8,7 @@ from pytensor.graph import ancestors, graph_replace
 from scipy.optimize import linear_sum_assignment
 
 from panelzoo.blocks.choice_data import data_tensor
+from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.errors import InputError
 from panelzoo.inference.graphs import dims_of
 from panelzoo.likelihoods.fused import Tensor
@@ -56,7 +57,8 @@ def relabel(posterior: xr.Dataset) -> xr.Dataset:
 
     This is sound for priors that treat the segments alike. Chains in different modes stay different.
     """
-    if LABELS not in posterior or "segment_share" not in posterior:  # without it, the segments have names
+    # Without shares, the segments have names. A mixture of normals has a mean for each, and keeps no labels.
+    if "segment_share" not in posterior or not (LABELS in posterior or "segment_mean" in posterior):
         return posterior
     segmented = [str(name) for name, values in posterior.items() if "segment" in values.dims]
     draws = {name: posterior[name].transpose("chain", "draw", "segment", ...) for name in segmented}
@@ -65,7 +67,8 @@ def relabel(posterior: xr.Dataset) -> xr.Dataset:
         name: values.values.reshape(-1, shape[2], values.size // np.prod(shape))
         for name, values in draws.items()
     }
-    features = np.concatenate([flat[name] for name in segmented if not name.endswith("_raw")], axis=2)
+    telling = [name for name in segmented if not name.endswith(("_raw", "_packed", EFFECT_ENDING))]
+    features = np.concatenate([flat[name] for name in telling], axis=2)
     rows = np.arange(len(features))[:, None]
 
     centre, scale = features[-1], features.std(axis=(0, 1)) + 1e-12
@@ -77,11 +80,13 @@ def relabel(posterior: xr.Dataset) -> xr.Dataset:
         scale = (matched - centre).std(axis=(0, 1)) + 1e-12
     order = order[:, np.argsort(-flat["segment_share"][rows, order].mean(axis=(0, 2)))]
 
-    labels = posterior[LABELS]
     changes = {
         name: values.copy(data=flat[name][rows, order].reshape(values.shape)).transpose(*posterior[name].dims)
         for name, values in draws.items()
     }
+    if LABELS not in posterior:
+        return posterior.assign(changes)
+    labels = posterior[LABELS]
     renamed = np.argsort(order, axis=1)[rows, labels.values.reshape(len(rows), -1)]
     return posterior.assign(
         {**changes, LABELS: labels.copy(data=renamed.reshape(labels.shape).astype(labels.dtype))}

@@ -1,6 +1,7 @@
 """Distributions of a brand choice given its utilities."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -118,17 +119,31 @@ def _per_occasion(utility: Tensor, available: Tensor) -> Tensor:
     return pt.broadcast_arrays(utility, available)[0] if any(utility.broadcastable) else utility
 
 
+def weights_of(choice: Tensor) -> Tensor | None:
+    """What multiplies each occasion's log likelihood. `data.choice` has them, and so has the variable observing it."""
+    return getattr(getattr(choice, "tag", None), "weights", None)
+
+
+def _distribution(name: str, *parameters: Tensor, logp_op: Callable[[int], Any], **kwargs: Any) -> Tensor:
+    weights = weights_of(kwargs.get("observed"))
+
+    def logp(value: Tensor, *own: Tensor) -> Tensor:
+        unweighted = logp_op(own[-1].type.shape[-1])(*own, value)[0]
+        return unweighted if weights is None else weights * unweighted
+
+    choice = pm.CustomDist(name, *parameters, logp=logp, support_point=_first_available, **kwargs)
+    choice.tag.weights = weights
+    return choice
+
+
 def Choice(name: str, utility: Tensor, available: Tensor, kernel: Kernel, **kwargs: Any) -> Tensor:
     """The available brand with the highest utility (occasion, brand) plus an independent error."""
-    return pm.CustomDist(
+    return _distribution(
         name,
         _per_occasion(utility, available),
         available,
         dist=lambda utility, available, size: _best_brand(utility, available, kernel),
-        logp=lambda value, *parameters: ChoiceLogp(kernel, parameters[-1].type.shape[-1])(*parameters, value)[
-            0
-        ],
-        support_point=_first_available,
+        logp_op=partial(ChoiceLogp, kernel),
         signature="(j),(j)->()",
         class_name="Choice",
         **kwargs,
@@ -151,17 +166,14 @@ def TwoStateChoice(
         noise = (pm.Normal if _is_probit(link) else pm.Logistic).dist(0.0, 1.0, shape=index.shape)
         return _best_brand(pt.where((index + noise > 0)[:, None], on, off), available, kernel)
 
-    return pm.CustomDist(
+    return _distribution(
         name,
         index,
         _per_occasion(utility_off, available),
         _per_occasion(utility_on, available),
         available,
         dist=draw,
-        logp=lambda value, *parameters: TwoStateLogp(kernel, link, parameters[-1].type.shape[-1])(
-            *parameters, value
-        )[0],
-        support_point=_first_available,
+        logp_op=partial(TwoStateLogp, kernel, link),
         signature="(),(j),(j),(j)->()",
         class_name="TwoStateChoice",
         **kwargs,

@@ -29,8 +29,13 @@ def unpack(packed: Tensor, size: int) -> Tensor:
     return pt.exp(entries * np.eye(size)) * np.eye(size) + entries * np.tri(size, k=-1)
 
 
-def inverse_wishart_cholesky(name: str, size: int, dof: float, scale: float) -> Tensor:
-    """The Cholesky factor of Sigma ~ InverseWishart(scale * I, dof)."""
+def inverse_wishart_cholesky(
+    name: str, size: int, dof: float, scale: float, along: str | None = None, relative: bool = False
+) -> Tensor:
+    """The Cholesky factor of Sigma ~ InverseWishart(scale * I, dof), or one for each label of the dim `along`.
+
+    A `relative` one is multiplied by free scales afterwards, so its prior does not set the spreads.
+    """
     if dof <= size - 1:
         raise InputError(
             f"The inverse Wishart prior of {name!r} needs more than {size - 1} degrees of freedom for its "
@@ -39,7 +44,11 @@ def inverse_wishart_cholesky(name: str, size: int, dof: float, scale: float) -> 
     constant = 0.5 * dof * size * np.log(scale / 2) - multigammaln(dof / 2, size) + size * np.log(2)
     power = -(dof + size + 1) + (size + 1 - np.arange(size))  # the density's, then the Jacobian's
 
+    count = len(pm.modelcontext(None).coords[along]) if along else 0
+
     def logp(packed: Tensor, *_: Tensor) -> Tensor:
+        if packed.ndim > 1:
+            return pt.stack([logp(packed[k]) for k in range(count)])
         inverse = pt.linalg.solve_triangular(unpack(packed, size), np.eye(size), lower=True)
         return constant + (power * packed[:size]).sum() - 0.5 * scale * (inverse**2).sum()
 
@@ -55,11 +64,12 @@ def inverse_wishart_cholesky(name: str, size: int, dof: float, scale: float) -> 
         np.array(float(scale)),
         logp=logp,
         random=random,
-        support_point=lambda rv, size, typical, *_: typical,
+        support_point=lambda rv, size, typical, *_: pt.tile(typical, (count, 1)) if along else typical,
         signature="(p),(),()->(p)",
-        class_name="InverseWishartCholesky",
+        class_name="RelativeWishartCholesky" if relative else "InverseWishartCholesky",
+        **({"dims": (along, None), "size": (count,)} if along else {}),
     )
-    return unpack(packed, size)
+    return pt.stack([unpack(packed[k], size) for k in range(count)]) if along else unpack(packed, size)
 
 
 def lkj_cholesky(name: str, size: int, shape: float, independent: int = 0) -> Tensor:

@@ -16,17 +16,14 @@ from typing import Literal
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
+import pytensor.tensor as pt  # noqa: F401 (for edits)
 
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.blocks.first_purchases import FirstPurchase, between_and_within, first_purchase_effect
-from panelzoo.blocks.random_coefficients import (
-    mean_coefficients,
-    nested_utility,
-    record_level,
-    trait_shift,
-    x_part,
-)
+from panelzoo.blocks.heterogeneity import uncorrelated
+from panelzoo.blocks.populations import record_households_and_members
+from panelzoo.blocks.random_coefficients import mean_coefficients, nested_utility, trait_shift, varying_terms
+from panelzoo.blocks.tastes import Tastes, Variation
 from panelzoo.likelihoods.choice import Choice
 from panelzoo.likelihoods.covariance import lkj_cholesky
 from panelzoo.likelihoods.household_dot import household_dot
@@ -54,10 +51,14 @@ class Priors:
     nesting_sd: float = 0.5
     nesting_scale: float = 0.25  # of the half-normal spread over households
     first_purchase_sd: float = 1.0
+    # In the place of beta_* and both scales, for the log of an effect that keeps its sign.
+    log_beta_mean: float = 0.0
+    log_beta_sd: float = 1.5
+    log_spread_scale: float = 0.5
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(Variation):
     member_effects: Literal["several", "everyone"] = "several"
     nested: bool = False
     state_dependence: bool = True
@@ -71,27 +72,34 @@ PAPER_OPTIONS = Options(first_purchase="given")
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
     members = data.members(everyone=options.member_effects == "everyone")
     dynamic = options.state_dependence
-    terms = data.term_labels(*["state_dependence"] * dynamic)
-    size, by_household, by_member = len(terms), ("household", "term"), ("member", "term")
+    tastes = Tastes(data, options, data.term_labels(*["state_dependence"] * dynamic))
+    size, by_household, by_member = len(varying_terms(tastes)), ("household", "term"), ("member", "term")
+    independent = uncorrelated(options, size) or int(dynamic and tastes.varies[-1])
 
-    with pm.Model(coords={**data.coords, "term": terms}) as model:
-        mean = mean_coefficients(data, priors, dynamic) + trait_shift(data, priors.trait_effect_sd)
-        household_sd = pm.HalfCauchy("household_sd_standardised", priors.household_scale, dims="term")
-        household_root = household_sd[:, None] * lkj_cholesky(
-            "household_correlation", size, priors.lkj_shape, dynamic
-        )
+    with pm.Model(coords={**data.coords, "term": tastes.varying}) as model:
+        mean = mean_coefficients(data, priors, dynamic, tastes)
+        shift = trait_shift(data, priors.trait_effect_sd, tastes)
+        scale = tastes.prior(priors, "household_scale", "log_spread_scale", tastes.varies)
+        household_root = pm.HalfCauchy("household_sd_standardised", scale, dims="term")[:, None]
+        household_root *= lkj_cholesky("household_correlation", size, priors.lkj_shape, independent)
         first = first_purchase_effect(data, "household", by_household, priors, beside_traits=True)
-        household = mean + (pm.Normal("household_raw", dims=by_household) + first.shift) @ household_root.T
+        deviation = (pm.Normal("household_raw", dims=by_household) + first.shift) @ household_root.T
+        latent = mean + tastes.widened(shift + deviation)
+        household = tastes.linked(latent)
 
-        member_sd = pm.HalfCauchy("member_sd_standardised", priors.member_scale, dims="term")
-        member_root = member_sd[:, None] * lkj_cholesky("member_correlation", size, priors.lkj_shape, dynamic)
+        scale = tastes.prior(priors, "member_scale", "log_spread_scale", tastes.varies)
+        member_root = pm.HalfCauchy("member_sd_standardised", scale, dims="term")[:, None]
+        member_root *= lkj_cholesky("member_correlation", size, priors.lkj_shape, independent)
         own_first = first_purchase_effect(data, "member", by_member, priors, beside_traits=True, nested=True)
-        member = (pm.Normal("member_raw", dims=by_member) + own_first.shift) @ member_root.T
+        member = tastes.widened((pm.Normal("member_raw", dims=by_member) + own_first.shift) @ member_root.T)
         if dynamic:
             own_habit = pm.Normal(
                 "member_state_dependence", priors.state_dependence_mean, priors.state_dependence_sd
             )
-            member += own_habit * np.eye(size)[-1]
+            member += own_habit * np.eye(len(tastes.labels))[-1]
+        if tastes.signed.any():  # the two levels add up in logs
+            owner = data.household_of_member()
+            member = tastes.linked(latent[owner] + member) - household[owner]
 
         household_terms = data.terms(data.bought_last if dynamic else None)
         member_terms = data.terms(members.bought_last if dynamic else None, rows=members.included)
@@ -106,10 +114,6 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
             utility = nested_utility(data, utility, intercepts, nesting[data.household])
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
 
-        # The same parameters in the units of the data.
         roots = between_and_within(data, (household_root, first), (member_root, own_first))
-        between = record_level(data, "household_coefficients", household, roots[0], by_household, dynamic)
-        within = record_level(data, "member_deviation", member, roots[1], by_member, dynamic)
-        pm.Deterministic("beta_sd", x_part(data, between), dims="x")
-        pm.Deterministic("rho", within / pt.sqrt(between**2 + within**2), dims="term")
+        record_households_and_members(tastes, (household, member), mean, roots, members.included.mean())
     return model

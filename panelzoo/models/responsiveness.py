@@ -19,7 +19,14 @@ import pytensor.tensor as pt  # noqa: F401 (for edits)
 
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.blocks.first_purchases import FirstPurchase
-from panelzoo.blocks.heterogeneity import Preferences, Responses, brand_preferences, household_responses
+from panelzoo.blocks.heterogeneity import (
+    Preferences,
+    Responses,
+    brand_preferences,
+    response_prior,
+    responses_and_mean,
+)
+from panelzoo.blocks.tastes import Variation
 from panelzoo.likelihoods.choice import Kernel, TwoStateChoice
 from panelzoo.likelihoods.household_dot import household_dot
 from panelzoo.simulators.choices import ResponsivenessSimulation, simulate_responsiveness
@@ -57,10 +64,12 @@ class Priors:
     response_spread_scale: float | list[float] = 0.5
     lkj_shape: float = 2.0
     first_purchase_sd: float = 1.0
+    log_beta_mean: float = 0.0  # in the place of beta_*, for the log of an effect that keeps its sign
+    log_beta_sd: float = 1.5
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(Variation):
     kernel: Kernel = "probit"
     link: Kernel | None = None  # None follows the kernel
     preferences: Preferences | None = None  # None is normal, or segments if their number is given
@@ -85,7 +94,7 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
     link = options.link or options.kernel
     with pm.Model(coords={**data.coords, "state": STATES}) as model:
         gamma = pm.Normal("gamma_standardised", priors.gamma_mean, priors.gamma_sd or LINK_SD[link], dims="w")
-        beta = pm.Normal("beta_standardised", priors.beta_mean, priors.beta_sd, dims="x")
+        beta = pm.Normal("beta_standardised", *response_prior(data, priors, options), dims="x")
         intercept = pm.Normal(
             "intercept_standardised",
             priors.intercept_mean,
@@ -93,7 +102,7 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
             dims=("state", "nonbase_brand"),
         )
         preference = brand_preferences(data, priors, options)
-        household_beta = household_responses(data, beta, priors, options)
+        household_beta, beta = responses_and_mean(data, beta, priors, options)
 
         unresponsive = data.with_base(intercept[0] + preference)[data.household]
         responsive = data.with_base(intercept[1] + preference)[data.household]

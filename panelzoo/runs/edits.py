@@ -54,7 +54,7 @@ def as_built_in(run: Run) -> Run | None:
     }
     twin = replace(run, specification=replace(specification, model=original, **settings), folder=None)
     try:
-        vars(twin)["model"] = twin.specification.graph(run.fitted_panel)[1]  # it is not the sampled density
+        vars(twin)["model"] = twin.specification.fitted_graph(run.fitted_panel)[1]  # not the sampled density
     except InputError:
         return None
     return twin

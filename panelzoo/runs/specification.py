@@ -8,6 +8,7 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from panelzoo.blocks.choice_data import SAMPLED
 from panelzoo.catalogue import MODELS
 from panelzoo.errors import InputError, listing
 from panelzoo.inference.sampling import Sampling
@@ -86,7 +87,7 @@ class Specification:
 
     def fitted_graph(self, panel: xr.Dataset) -> tuple[Any, pm.Model]:
         """The same for the observations in the likelihood, with every axis over households or rows named so."""
-        data, model = self.graph(panel)
+        data, model = self.graph(panel.assign_attrs({SAMPLED: 1}))
         if self.is_edited and isinstance(model, pm.Model):
             name_axes(model, panel, lambda other: self.graph(other)[1])
         return data, model

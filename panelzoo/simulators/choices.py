@@ -125,3 +125,28 @@ def simulate_logit(settings: LogitSimulation, rng: np.random.Generator) -> Simul
     spreads = np.r_[truth.pop("preference_sd"), truth["beta_sd"], settings.state_dependence_sd]
     means = {"intercept": settings.intercept, "state_dependence": settings.state_dependence}
     return table, {**truth, **means, "household_sd": spreads}
+
+
+@dataclass(frozen=True)
+class PlainSimulation:
+    """Covariates have mean 0 and variance 1, and the last brand is the base."""
+
+    households: int = 100
+    purchases: int = 2400
+    intercept: tuple[float, ...] = (-0.5, 0.5, 1.0)
+    beta: tuple[float, ...] = (-1.0, 0.4, 0.2)
+
+
+def simulate_plain(settings: PlainSimulation, rng: np.random.Generator) -> Simulated:
+    # `simulate_choices` makes the first purchases at random, so they are left out.
+    count = settings.households
+    alike = ChoiceSimulation(
+        count, settings.purchases + count, preference_sd=0.0, beta_sd=0.0, kernel="logit"
+    )
+
+    def utility(trips: Trips) -> np.ndarray:
+        return np.r_[settings.intercept, 0] + trips.marketing_effect
+
+    table = simulate_choices(alike, len(settings.intercept) + 1, settings.beta, utility, rng)[0]
+    table = table.assign(occasion=table["occasion"] - 1).query("occasion > 0").reset_index(drop=True)
+    return table, {"intercept": settings.intercept, "beta": settings.beta}

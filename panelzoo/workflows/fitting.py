@@ -104,7 +104,7 @@ def prepare(
 def build_model(model: Model, data: Data, **settings: Any) -> pm.Model:
     """The ordinary PyMC model that `fit` would sample, for use with `pm.sample` and the like."""
     specification, panel, _ = prepare(model, data, **settings)
-    return specification.graph(specification.model.family.fitted(panel, specification.options))[1]
+    return specification.fitted_graph(specification.model.family.fitted(panel, specification.options))[1]
 
 
 def earlier_run(out: Folder | None, overwrite: bool, resume: bool, until_converged: Any) -> Run | None:

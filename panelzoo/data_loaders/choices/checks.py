@@ -4,9 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import linprog
 
 from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, listing
+
+_CONSTRAINTS, _MOST_ROUNDS = 500, 20
+_AS_A_TRAIT = " A trait of the household can enter through --by-brand or --interact."
 
 
 def _first_redundant(columns: np.ndarray, labels: Sequence[str], given: int) -> tuple[str, list[str]] | None:
@@ -36,7 +40,7 @@ def refuse_redundant(
         problem = f"is collinear with {listing(others)}" if others else constant
         raise InputError(
             f"{source}, column {column!r}, all fitted rows: it {problem}, so its effect cannot be estimated. "
-            f"Leave it out of {flag}."
+            f"Leave it out of {flag}." + _AS_A_TRAIT * (not others and "between the brands" in constant)
         )
 
 
@@ -49,7 +53,38 @@ def never_chosen(panel: xr.Dataset) -> list[str]:
     )
 
 
-def check_identified(panel: xr.Dataset) -> list[str]:
+def _unbounded_direction(differences: np.ndarray) -> np.ndarray | None:
+    """Coefficients under which no rival beats the chosen brand and some lose, from (rival - chosen, term)."""
+    rows = differences / np.maximum(np.abs(differences).max(axis=0), 1e-300)
+    held, size = rows[:: max(1, len(rows) // _CONSTRAINTS)], rows.shape[1]
+    for _ in range(_MOST_ROUNDS):
+        # The smallest such coefficients involve the fewest terms. They are split into two positive parts.
+        limits = np.vstack([held, rows.sum(axis=0)])
+        found = linprog(np.ones(2 * size), np.c_[limits, -limits], np.r_[np.zeros(len(held)), -len(rows)])
+        if found.status:
+            return None
+        direction = found.x[:size] - found.x[size:]
+        direction /= np.abs(direction).max()
+        if (leads := rows @ direction).max() < 1e-7:
+            return direction
+        held = np.vstack([held, rows[np.argsort(-leads)[:_CONSTRAINTS]]])
+    return None
+
+
+def _separation(differences: np.ndarray, labels: Sequence[str]) -> list[str]:
+    """A warning, if the likelihood keeps rising as some coefficients grow."""
+    alone = (differences.max(axis=0) <= 0) != (differences.min(axis=0) >= 0)
+    if not alone.any():
+        direction = _unbounded_direction(differences)
+        alone = alone if direction is None else np.abs(direction) > 1e-6
+    terms = listing(dict.fromkeys(labels[k] for k in np.flatnonzero(alone)[::-1]), 8)
+    return [
+        f"WARNING: some or all choices are predicted perfectly by {terms}, so only the prior limits the size of "
+        "those effects. Check that no column records the choice or availability; else drop a term or merge levels."
+    ] * bool(terms)
+
+
+def check_identified(panel: xr.Dataset, intercepts: bool = True) -> list[str]:
     """Refuse covariates without information of their own; return warnings that still allow a fit."""
     source, brands = panel.attrs["source"], names(panel, "brand")
     if len(brands) < 2:
@@ -62,29 +97,32 @@ def check_identified(panel: xr.Dataset) -> list[str]:
 
     # Only differences between the brands of one occasion bear on the choice.
     occasion, brand = np.nonzero(available)
-    dummies = np.eye(len(brands))
+    dummies = np.eye(len(brands), len(brands) * intercepts)
     differences = np.hstack(
         [
             dummies[brand] - dummies[choice[occasion]],
             marketing[occasion, brand] - marketing[occasion, choice[occasion]],
         ]
     )
-    labels = ["the brand intercepts"] * len(brands) + names(panel, "x")
-    refuse_redundant(
-        source, differences, labels, len(brands), "--x", "never differs between the brands of an occasion"
-    )
+    labels = ["the brand intercepts"] * dummies.shape[1] + names(panel, "x")
+    constant = "never differs between the brands of an occasion"
+    refuse_redundant(source, differences, labels, dummies.shape[1], "--x", constant)
     traits = panel["traits"].values - panel["traits"].values[0]
     refuse_redundant(source, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
 
-    warnings = suspect_columns(panel)
+    warnings = suspect_columns(panel, intercepts)
+    # A brand that is never chosen has a warning of its own.
+    if (rivals := (brand != choice[occasion]) & (np.isin(brand, choice) | (not intercepts))).any():
+        warnings += _separation(differences[rivals], labels)
     if alone := int((available.sum(axis=1) == 1).sum()):
         warnings.append(f"{alone:,} occasion(s) offer one brand only and say nothing about preferences.")
     return warnings
 
 
-def suspect_columns(panel: xr.Dataset) -> list[str]:
+def suspect_columns(panel: xr.Dataset, intercepts: bool = True) -> list[str]:
     """Brands and covariates whose effects the choices push without limit."""
-    available, choice, warnings = panel["available"].values, panel["choice"].values, never_chosen(panel)
+    available, choice = panel["available"].values, panel["choice"].values
+    warnings = never_chosen(panel) * intercepts
     for k, covariate in enumerate(names(panel, "x")):
         values = panel["marketing"].values[:, :, k]
         if (np.where(available, values, -np.inf).argmax(axis=1) == choice).all() and len(choice) > 20:

@@ -8,10 +8,10 @@ import pandas as pd
 
 from panelzoo import limits
 from panelzoo.data_loaders.files.cells import natural_key
-from panelzoo.data_loaders.files.table import Table
+from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.text_table import bare_label
 from panelzoo.data_loaders.ids import plain_id
-from panelzoo.errors import InputError, listing
+from panelzoo.errors import InputError, listing, unknown
 
 type Cells = list[tuple[str, np.ndarray]]  # columns, each with the rows in which it is needed
 _MOST_WITH_DIGITS = 12  # levels, past which they are amounts with a unit
@@ -25,10 +25,14 @@ class Term(NamedTuple):
         return self.name if self.level is None else f"{self.name}[{self.level}]"
 
 
-def _levels(table: Table, cells: Cells) -> list[str] | None:
-    """In the order that the file states, or else in natural order. None for amounts."""
+def _levels(table: Table, cells: Cells, base: str | None = None) -> list[str] | None:
+    """In the order that the file states, or else in natural order. None for amounts.
+
+    With a `base`, even an empty one, numbers are levels too.
+    """
     stated = [plain_id(level) for column, _ in cells for level in table.categories(column) or ()]
-    if not stated and any(table.holds_numbers(column) or table.blanks(column).all() for column, _ in cells):
+    declared = bool(stated) or base is not None
+    if not declared and any(table.holds_numbers(column) or table.blanks(column).all() for column, _ in cells):
         return None
     present = {level for column, needed in cells for level in pd.unique(table.ids(column)[needed])}
     if not present:
@@ -37,7 +41,11 @@ def _levels(table: Table, cells: Cells) -> list[str] | None:
     limits.LEVELS.check(
         len(present), place, f"If it holds amounts, write them as numbers: {min(present)!r} is none."
     )
-    if not stated and len(present) > _MOST_WITH_DIGITS and all(any(map(str.isdigit, own)) for own in present):
+    if (
+        not declared
+        and len(present) > _MOST_WITH_DIGITS
+        and all(any(map(str.isdigit, own)) for own in present)
+    ):
         raise InputError(
             f"{place}, all rows: {min(present)!r} and the like are not numbers. Remove their units."
         )
@@ -49,7 +57,9 @@ def _levels(table: Table, cells: Cells) -> list[str] | None:
         raise InputError(f"{place}: {alike[1]!r} looks like {alike[0]!r}. Spell it one way, or rename one.")
     if len(levels) < 2:
         raise InputError(f"{place}, all rows: {min(present)!r} is not a number, and no other level occurs.")
-    return levels
+    if base and plain_id(base) not in levels:
+        raise InputError(f"{place}, --categorical: {unknown('base level', base, levels)}")
+    return sorted(levels, key=lambda level: level != plain_id(base)) if base else levels
 
 
 def _check(table: Table, cells: Cells, levels: Sequence[str]) -> None:
@@ -67,8 +77,12 @@ def terms_of(
     cells_of: Callable[[str], Cells],
     levels: dict[str, list[str]],
     fitted: Mapping[str, list[str]] | None,
+    bases: Mapping[str, str] | None = None,
 ) -> list[Term]:
-    """The covariates for `names`, whose levels are added to `levels`. With `fitted` levels, `names` are terms."""
+    """The covariates for `names`, whose levels are added to `levels`. With `fitted` levels, `names` are terms.
+
+    `bases` has the columns that hold levels whatever their type, under their plain names.
+    """
     if fitted is not None:
         known = {str(term := Term(name, level)): term for name, own in fitted.items() for level in own}
         terms = [known.get(name, Term(name)) for name in names]
@@ -77,7 +91,7 @@ def terms_of(
         return terms
     terms = []
     for name in names:
-        if own := _levels(table, cells := cells_of(name)):
+        if own := _levels(table, cells := cells_of(name), (bases or {}).get(plain_name(name))):
             _check(table, cells, own)
             levels[name] = own
             table.notes.append(

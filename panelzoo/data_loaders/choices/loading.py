@@ -7,6 +7,7 @@ A choice panel is an `xarray.Dataset` with one `obs` per household and occasion,
     previous (obs)   the last brand bought before this occasion; -1 if none is known
     household, occasion, order, [date], [member] (obs)
     [member_previous], [several_members] (obs)   the shopper's own last brand; whether others shop too
+    [weight] (obs)
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import is_integer_dtype
 
 from panelzoo import limits
 from panelzoo.data_loaders.choices.codes import plain_codes
@@ -89,14 +91,14 @@ def _with_members(panel: xr.Dataset) -> xr.Dataset:
 
 
 def _covariates(
-    layout: Layout, x: list[str], w: list[str], unpriced: str | None, to_predict: bool
+    layout: Layout, x: list[str], w: list[str], unpriced: str | None, to_predict: bool, bases: dict[str, str]
 ) -> xr.Dataset:
     """`marketing` and `traits`, with the levels of those that have them."""
     table, everywhere = layout.table, np.ones(len(layout.table), bool)
     levels = table.facts.setdefault("levels", {})
     fitted = (facts_of(layout.like) or {}).get("levels", {}) if to_predict else None
-    x_terms = terms_of(table, x, lambda name: layout.cells_of(name, unpriced), levels, fitted)
-    w_terms = terms_of(table, w, lambda name: [(table.require(name), everywhere)], levels, fitted)
+    x_terms = terms_of(table, x, lambda name: layout.cells_of(name, unpriced), levels, fitted, bases)
+    w_terms = terms_of(table, w, lambda name: [(table.require(name), everywhere)], levels, fitted, bases)
     place = f"{table.name}, as occasions by brands by covariates"
     limits.CELLS.check(layout.available.size * len(x_terms), place, "Use fewer households or covariates.")
     marketing = np.zeros((*layout.available.shape, len(x_terms)))
@@ -111,6 +113,21 @@ def _covariates(
         {"marketing": (("obs", "brand", "x"), marketing), "traits": (("obs", "w"), traits)},
         {"x": np.array(list(map(str, x_terms)), str), "w": np.array(list(map(str, w_terms)), str)},
     )
+
+
+def _require_logs(layout: Layout, logged: Names, unpriced: str | None) -> None:
+    table = layout.table
+    for column, needed in (cells for name in listed(logged) for cells in layout.cells_of(name, unpriced)):
+        if table.holds_numbers(column):
+            problem = "{} has no log. Correct it, remove the occasion, or leave the column out of --log."
+            table.refuse(column, needed & (table.numbers(column, needed=False) <= 0), problem)
+
+
+def _weights(layout: Layout, name: str) -> np.ndarray:
+    column = layout.table.require(name)
+    values = layout.table.numbers(column)
+    layout.table.refuse(column, values < 0, "{} is a negative weight.")
+    return layout.per_occasion(column, values)
 
 
 def load_choices(
@@ -130,6 +147,10 @@ def load_choices(
     traits: Source | None = None,
     sheet: str | None = None,
     like: xr.Dataset | None = None,
+    categorical: Mapping[str, str] | None = None,
+    also: Names = (),
+    logged: Names = (),
+    weights: str | None = None,
 ) -> xr.Dataset:
     """Read a long or wide choice table from a file or DataFrame.
 
@@ -139,6 +160,8 @@ def load_choices(
     after `x`, like it; `quantity` names the amount bought. A brand called `unpriced` needs no covariates.
     `choice_codes` says what the values of the choices stand for, and `traits` is a table of the households.
     `like` is the fitted panel, whose ids and levels new data share.
+    `categorical` maps columns of coded levels to their base level, or to "" for the first. `also` names more columns
+    for a utility's terms, `logged` those that must be positive, and `weights` a column with a weight per occasion.
     """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):
@@ -152,9 +175,13 @@ def load_choices(
     fitted_levels = (facts_of(like) or {}).get("levels", {})
     sources = [next((own for own in fitted_levels if trait.startswith(own + "[")), trait) for trait in w]
     key = {"household": table.find(columns.get("household", "household"))}
-    sources = join_traits(table, traits, key, list(dict.fromkeys(sources)), to_predict=brands is not None)
-    w, trait_columns = w or sources, [table.require(trait) for trait in sources]
-    asked: dict[str, Any] = {"x": [*(x or ()), *instruments, *sources], "codes": codes, "like": like}
+    also, joined = listed(also), (facts_of(like) or {}).get("joined", [])
+    elsewhere = [name for name in (*also, weights) if name and not table.find(name)]
+    sources = list(dict.fromkeys([*sources, *joined]))
+    sources = join_traits(table, traits, key, sources, to_predict=brands is not None, also=elsewhere)
+    w, trait_columns = w or sources * (not joined), [table.require(trait) for trait in sources]
+    trait_columns += [table.require(name) for name in (*table.facts.get("joined", ()), weights) if name]
+    asked: dict[str, Any] = {"x": [*(x or ()), *instruments, *sources, *also], "codes": codes, "like": like}
     layout: Layout
     if _is_long(table, columns):
         layout = LongLayout(table, columns, brands, outside_good, unpriced=unpriced, **asked)
@@ -169,16 +196,24 @@ def load_choices(
     if quantity:
         known = (layout.choice >= 0).any()
         amounts["quantity"] = "obs", layout.quantity(table.require(quantity)) if known else 0.0 * layout.order
+    if weights:
+        amounts["weight"] = "obs", _weights(layout, weights)
     if x is None:
         x = [plain_name(column) for column in layout.covariate_names(trait_columns)]
         x = [column for column in x if column not in map(plain_name, instruments)]
         table.notes.append(f"Took every column that varies over brands as x: {listing(x, 30) or 'none'}.")
-    x = [*x, *instruments]
+    known = {*map(plain_name, (*x, *instruments))}
+    named = {plain_name(name): name for name in also if name not in layout.brands}
+    if added := [name for plain, name in named.items() if plain not in known]:
+        table.facts["added"] = added
+    x = [*x, *added, *instruments]
     for argument, given in (("x", x), ("w", w)):
         if len({plain_name(column) for column in given}) < len(given):
             raise InputError(f"{argument} names a column twice: {listing(given, 30)}.")
 
-    panel = _covariates(layout, x, w, unpriced, to_predict=brands is not None)
+    bases = {plain_name(column): base for column, base in (categorical or {}).items()}
+    panel = _covariates(layout, x, w, unpriced, brands is not None, bases)
+    _require_logs(layout, logged, unpriced)
     available, choice, brand_labels = layout.available, layout.choice, layout.brands
     if outside_good:
         if NO_PURCHASE in brand_labels:
@@ -202,6 +237,8 @@ def load_choices(
         {label: ("obs", own) for label, own in labels.items()} | {"brand": np.array(brand_labels, str)}
     )
     panel.attrs |= {"source": table.name, "order_kind": layout.order_kind, "outside_good": int(outside_good)}
+    if household := layout.household_column:
+        table.facts["whole_ids"] = is_integer_dtype(table.frame[household])
     panel.attrs |= {"outside_label": layout.outside_label} if layout.outside_label else {}
     if like is not None:
         panel["source_row"] = ("obs", "brand"), layout.source_rows(len(brand_labels))

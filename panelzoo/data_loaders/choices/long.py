@@ -252,11 +252,18 @@ class LongLayout(Layout):
         column, needed = self.table.require(name), self._priced(unpriced)
         return [(column, needed & ~np.r_[self._lacking(column, needed), False][self.brand_of])]
 
+    def _is_of_occasion(self, column: str) -> bool:
+        """Whether every row of an occasion repeats it, as for a trait of the household."""
+        texts = self.table.peek(column)
+        return plain_name(column) != "price" and bool(
+            (texts == texts[self.first_row][self.occasion_of]).all()
+        )
+
     def covariate(self, name: str, unpriced: str | None = None, level: str | None = None) -> np.ndarray:
         ((column, needed),) = self.cells_of(name, unpriced)
         lacking = np.array(self.brands)[self._lacking(column, self._priced(unpriced))]
         note_lacking(self.table, name, lacking.tolist(), self.like)
-        if level is None and self.outside_label:
+        if level is None and self.outside_label and not self._is_of_occasion(column):
             self._refuse_outside_values(column, self.outside)
         for brand in filter(means_nothing, self.brands):
             problem = f"{brand!r} has an empty cell. If it means buying nothing, pass --outside-good."

@@ -44,11 +44,17 @@ def _rows_in(table: Table, traits: Table, keys: list[tuple[str, str]]) -> np.nda
 
 
 def join_traits(
-    table: Table, source: Source | None, keys: Mapping[str, str | None], w: Sequence[str], to_predict: bool
+    table: Table,
+    source: Source | None,
+    keys: Mapping[str, str | None],
+    w: Sequence[str],
+    to_predict: bool,
+    also: Sequence[str] = (),
 ) -> list[str]:
     """Add the traits `w` to `table`, and return their names: without any, all the numeric ones of `source`.
 
     `keys` has the table's column for each role that the traits may be of. Data to predict on may bring their own.
+    Those of `also` that `source` has are added too, and listed in the table's facts.
     """
     lacking = [name for name in w if not table.find(name)]
     if source is None and to_predict and lacking:
@@ -61,7 +67,9 @@ def join_traits(
     traits = table.beside(source, "traits")
     rows = _rows_in(table, traits, _keys(table, traits, keys))
     table.notes += traits.notes
-    if not w:
+    if also := [name for name in also if traits.find(name)]:
+        table.facts["joined"] = also
+    elif not w:
         numeric = [
             own for own in traits.unused() if traits.holds_numbers(own) and not traits.counts_rows(own)
         ]
@@ -70,9 +78,11 @@ def join_traits(
     for name in lacking:
         if not traits.find(name):
             raise InputError(f"{traits.name}: {unknown('column', name, traits.unused())}")
-    if not (taken := [own for name in (lacking if to_predict else w) if (own := traits.find(name))]):
+    if not (
+        taken := [own for name in (lacking if to_predict else [*w, *also]) if (own := traits.find(name))]
+    ):
         raise InputError(f"{traits.name}: --w names none of its columns: {listing(traits.unused(), 12)}.")
-    for column in taken:
+    for column in dict.fromkeys(taken):
         if table.find(column):
             raise InputError(
                 f"{traits.name}: {table.name} has a column {column!r} too. Rename or remove one."

@@ -20,6 +20,7 @@ SECTIONS = (sections.data_section, sections.parameter_section)
 _EFFECTS = (sections.bayes_factors, sections.elasticities, sections.money)
 MODEL_SECTIONS = {
     "responsiveness": (responsiveness.section, *_EFFECTS),
+    "logit": _EFFECTS,
     "probit": _EFFECTS,
     "probit_cross": _EFFECTS,
     "hierarchical_logit": _EFFECTS,

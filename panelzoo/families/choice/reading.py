@@ -1,5 +1,7 @@
 """From a table of choices to the panel that is fitted, and from new data to one like it."""
 
+import json
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
@@ -14,7 +16,8 @@ from panelzoo.data_loaders.choices.derived import with_control_function, with_in
 from panelzoo.data_loaders.choices.first_purchases import describe_starts, with_later_members, with_starts
 from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
 from panelzoo.data_loaders.choices.loading import load_choices, several_so_far
-from panelzoo.data_loaders.files.table import Source
+from panelzoo.data_loaders.choices.terms import Utility, build_terms
+from panelzoo.data_loaders.files.table import Source, plain_name
 from panelzoo.data_loaders.ids import id_columns, with_id_columns
 from panelzoo.data_loaders.panels import names, notes_of, position_in, with_notes
 from panelzoo.data_loaders.published.london import london_trips
@@ -36,13 +39,14 @@ from panelzoo.families.common.reading import (
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
 from panelzoo.runs.storage import digest
+from panelzoo.settings import YIELDS
 
 _LONDON = "london:"
 Prices = Literal["planned", "observed"]
 
 
 @dataclass(frozen=True)
-class Reading(CalendarReading):
+class TableReading(CalendarReading):
     outside_good: bool = False
     max_households: int | None = None
     price: str = "price"  # which covariate is the price
@@ -55,8 +59,48 @@ class Reading(CalendarReading):
         """The brand whose covariates are not read."""
         return None
 
+    def for_terms(self, to_predict: bool) -> dict[str, Any]:
+        """What `load_choices` must know of the utility."""
+        return {}
 
-def _read(source: Tables, reading: Reading, like: xr.Dataset | None = None) -> xr.Dataset:
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(TableReading):
+    log: list[str] = field(default_factory=list, metadata=YIELDS)
+    categorical: dict[str, str] | list[str] = field(
+        default_factory=list, metadata=YIELDS
+    )  # pack, or pack=BASE
+    by_brand: list[str] = field(default_factory=list, metadata=YIELDS)
+    interact: list[str] = field(default_factory=list, metadata=YIELDS)
+    intercepts: bool = field(default=True, metadata=YIELDS)
+    weights: str | None = field(default=None, metadata=YIELDS)
+    weights_are: Literal["relative", "counts"] = "relative"
+
+    @property
+    def utility(self) -> Utility:
+        bases = self.categorical
+        if not isinstance(bases, dict):
+            bases = {
+                name.strip(): "".join(base).strip()
+                for name, *base in (re.split("[=:]", own, maxsplit=1) for own in bases)
+            }
+        return Utility(self.log, bases, self.by_brand, self.interact, self.intercepts)
+
+    def for_terms(self, to_predict: bool) -> dict[str, Any]:
+        utility = self.utility
+        if to_predict:
+            return {"logged": utility.logged}
+        of_traits = {*map(plain_name, self.w)} - {*map(plain_name, replace(utility, categorical={}).columns)}
+        also = [name for name in utility.columns if plain_name(name) not in of_traits]
+        return {
+            "logged": utility.logged,
+            "also": also,
+            "categorical": utility.categorical,
+            "weights": self.weights,
+        }
+
+
+def _read(source: Tables, reading: TableReading, like: xr.Dataset | None = None) -> xr.Dataset:
     """`like` is the fitted panel, for data to predict on."""
     brands, ids = None if like is None else sold_brands(like), None
     kind = DATASETS[str(source)].kind if is_built_in(source) else None
@@ -81,7 +125,8 @@ def _read(source: Tables, reading: Reading, like: xr.Dataset | None = None) -> x
         reading = (
             replace(reading, outside_good=True) if kind and DATASETS[str(source)].outside_good else reading
         )
-        source, name, x, notes = resolve_source(source, reading.x, reading.w, "choices")
+        traits = [*reading.w, *reading.for_terms(False).get("also", ())]
+        source, name, x, notes = resolve_source(source, reading.x, traits, "choices")
     panel = load_choices(
         source,
         x=x,
@@ -97,6 +142,7 @@ def _read(source: Tables, reading: Reading, like: xr.Dataset | None = None) -> x
         choice_codes=reading.choice_codes,
         traits=reading.traits,
         like=like,
+        **reading.for_terms(to_predict=like is not None),
     )
     return with_notes(
         panel if ids is None else with_id_columns(panel.drop_vars("source_row", errors="ignore"), **ids),
@@ -104,7 +150,7 @@ def _read(source: Tables, reading: Reading, like: xr.Dataset | None = None) -> x
     )
 
 
-def read_sample(source: Source | xr.Dataset, reading: Reading) -> xr.Dataset:
+def read_sample(source: Source | xr.Dataset, reading: TableReading) -> xr.Dataset:
     """The panel to fit, with its hold-out sample marked."""
     refuse_settings_for_a_panel(
         source,
@@ -117,6 +163,7 @@ def read_sample(source: Source | xr.Dataset, reading: Reading) -> xr.Dataset:
         reading.traits,
         reading.sheet,
         reading.choice_codes,
+        *(reading.for_terms(False).get(name) for name in ("categorical", "weights")),
     )
     panel = source if isinstance(source, xr.Dataset) else _read(source, reading)
     if reading.price != Reading.price:
@@ -130,7 +177,9 @@ def read_sample(source: Source | xr.Dataset, reading: Reading) -> xr.Dataset:
     return panel
 
 
-def _with_derived(panel: xr.Dataset, reading: Reading, fitted_panel: xr.Dataset | None = None) -> xr.Dataset:
+def _with_derived(
+    panel: xr.Dataset, reading: TableReading, fitted_panel: xr.Dataset | None = None
+) -> xr.Dataset:
     if reading.instruments:
         panel = with_control_function(panel, reading.price, reading.instruments, fitted_panel)
     return with_inventory(panel, fitted_panel) if reading.inventory else panel
@@ -167,7 +216,8 @@ def modelled_rows(panel: xr.Dataset, options: Any) -> np.ndarray:
 def scored_rows(panel: xr.Dataset) -> np.ndarray:
     """The held-out occasions that every model can predict, whichever lags it has."""
     lag = "member_previous" if "member_previous" in panel else "previous"
-    return panel["held_out"].values & (panel[lag].values >= 0)
+    begun = panel[lag].values >= 0
+    return panel["held_out"].values & (begun | ~begun.any())  # where nobody chooses twice, no model has a lag
 
 
 def with_first_purchases(design: Design, panel: xr.Dataset, options: Any) -> Design:
@@ -186,6 +236,38 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
     return rows_of(panel, modelled_rows(panel, options) & ~panel["held_out"].values)
 
 
+def _with_terms(panel: xr.Dataset, utility: Utility, base: str | None) -> tuple[xr.Dataset, Design]:
+    sample = panel.isel(obs=~panel["held_out"].values)
+    design = Design.of(sample, base)
+    terms, context, notes = build_terms(panel, utility, design.base)
+    if context or "context" in panel.attrs:  # a panel may come from another run
+        panel = panel.assign_attrs(context=json.dumps(context))
+    return with_notes(panel, *notes), design.with_terms(sample, terms, utility.intercepts)
+
+
+def _with_weights(panel: xr.Dataset, reading: Reading, sample: xr.Dataset) -> xr.Dataset:
+    if reading.weights_are == "counts" and "weight" not in panel:
+        raise InputError("--weights-are needs --weights COLUMN.")
+    if not reading.weights:
+        return panel
+    if not (mean := float(sample["weight"].mean())):
+        raise InputError(
+            f"{panel.attrs['source']}, column {reading.weights!r}, all fitted rows: the weight is zero."
+        )
+    notes = (
+        [f"{zeros:,} occasion(s) have a weight of zero."]
+        if (zeros := int((sample["weight"] == 0).sum()))
+        else []
+    )
+    if reading.weights_are == "counts":
+        return with_notes(panel, *notes, f"The weights count {sample['weight'].sum():,.0f} occasions in all.")
+    notes.append(
+        f"The weights are divided by their mean, {mean:.4g}. If they count identical occasions, pass "
+        "--weights-are counts."
+    )
+    return with_notes(panel.assign(weight=panel["weight"] / mean), *notes)
+
+
 def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, Design]:
     panel = with_starts(_with_derived(read_sample(source, reading), reading))
     panel = panel.drop_vars("later_members", errors="ignore")  # a panel may come from another run
@@ -199,7 +281,11 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
             f"{panel.attrs['source']}: no occasion is left to fit, since each household's first purchase only "
             "starts the lag. Pass --no-state-dependence, or hold out less."
         )
-    notes = check_identified(sample)
+    base = reading.base or (DATASETS[str(source)].base if is_built_in(source) else None)
+    base = reading.base if NO_PURCHASE in names(panel, "brand") else base
+    panel, design = _with_terms(_with_weights(panel, reading, sample), reading.utility, base)
+    design = replace(design, price=reading.price)
+    notes = check_identified(design.in_terms(sample), design.intercepts)
     if has_lag(options) and id_columns(panel).get("brand", "") is None:
         notes.append(
             "WARNING: the alternatives have no labels, so state dependence is a liking for the position chosen last, "
@@ -224,10 +310,6 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         unscored = int((held_out & ~scored_rows(panel)).sum())
         but = f", of which {unscored:,} have no earlier purchase and are not scored" if unscored else ""
         notes.append(f"Held out {held_out.sum():,} occasion(s){but}.")
-    base = reading.base or (DATASETS[str(source)].base if is_built_in(source) else None)
-    design = Design.of(
-        panel.isel(obs=~held_out), reading.base if NO_PURCHASE in names(panel, "brand") else base
-    )
     return with_notes(panel, *notes), with_first_purchases(design, panel, options)
 
 
@@ -237,6 +319,7 @@ def fingerprint(panel: xr.Dataset) -> dict[str, str]:
         "choices": digest(*(panel[name] for name in ("household", "brand", "choice", "available"))),
         **({"members": digest(panel["member"])} if "member" in panel.coords else {}),
         "hold-out sample": digest(panel["held_out"]),
+        **({"weights": digest(panel["weight"].round(8))} if "weight" in panel else {}),
         **column_hashes(panel["marketing"], "x"),
         **column_hashes(panel["traits"], "w"),
     }

@@ -14,7 +14,13 @@ from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import InputError
 from panelzoo.families.choice import sections
 from panelzoo.families.choice.answers import SHOPPER_ANSWERS as ANSWERS
-from panelzoo.families.choice.reading import Reading, fingerprint, fitted, read_sample, with_first_purchases
+from panelzoo.families.choice.reading import (
+    TableReading,
+    fingerprint,
+    fitted,
+    read_sample,
+    with_first_purchases,
+)
 from panelzoo.families.choice.run import ShopperRun
 from panelzoo.families.choice.scores import log_likelihood, score
 from panelzoo.families.common.reading import any_graph
@@ -26,7 +32,7 @@ __all__ = [
     "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
-FamilyRun, graph_data, check_graph = ShopperRun, ChoiceData, any_graph
+FamilyRun, Reading, graph_data, check_graph = ShopperRun, TableReading, ChoiceData, any_graph
 SECTIONS = (sections.data_section, sections.parameter_section)
 MODEL_SECTIONS: dict[str, tuple[SectionMaker[Run], ...]] = {}
 
@@ -35,7 +41,7 @@ def doubts(run: Run) -> list[str]:
     return []
 
 
-def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, Design]:
+def load(source: Source | xr.Dataset, reading: TableReading, options: Any) -> tuple[xr.Dataset, Design]:
     if reading.x or reading.base:
         raise InputError(
             "The shopper model has no brands, so no --x or --base. Name its covariates with --w."

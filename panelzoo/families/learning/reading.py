@@ -15,7 +15,7 @@ from panelzoo.families.choice import reading as choice
 
 
 @dataclass(frozen=True)
-class Reading(choice.Reading):
+class Reading(choice.TableReading):
     outside_good: bool = True
     log: list[str] | None = None  # None is the price, if there is one
     other: str | None = None  # None is a brand called "other", if there is one

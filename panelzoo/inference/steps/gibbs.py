@@ -47,6 +47,10 @@ class Gibbs:
         cores = 1 if getattr(self.guard.target, "mostly_python", False) else self.settings.workers
         done, turns = [0] * len(self.chains), Turns(cores)
 
+        heights = np.zeros(
+            (len(self.chains), draws)
+        )  # the log density, from chains that may sit in different modes
+
         def run(k: int, rng: np.random.Generator) -> None:
             chain = self.chains[k]
             turns.take(k)
@@ -59,6 +63,7 @@ class Gibbs:
                     return
                 chain.advance(rng, tune=iteration < 0)
                 if iteration >= 0 and (iteration + 1) % thin == 0:
+                    heights[k, iteration // thin] = chain.height() if hasattr(chain, "height") else 0.0
                     store.record(k, iteration // thin, chain.point(), rng)
                 done[k] += 1
             turns.leave(k)
@@ -68,8 +73,12 @@ class Gibbs:
                 return None
             # An edit may matter only where the posterior is, which the guard's random points need not have reached.
             self.guard.verify(store.latest)
-            diverging = np.zeros((len(self.chains), count), bool)
-            return DrawSet(store.dataset(count), xr.Dataset({"diverging": (("chain", "draw"), diverging)}))
+            statistics = {"diverging": np.zeros((len(self.chains), count), bool)}
+            statistics |= {"lp": heights[:, :count].copy()} if heights.any() else {}
+            return DrawSet(
+                store.dataset(count),
+                xr.Dataset({name: (("chain", "draw"), own) for name, own in statistics.items()}),
+            )
 
         total = len(self.chains) * (tune + draws * thin)
         with self.reporter.bar("Sampling", total) as show, ThreadPoolExecutor(len(self.chains)) as pool:

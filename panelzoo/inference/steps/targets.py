@@ -20,6 +20,10 @@ def resolve_steps(name: str) -> TargetType:
             from panelzoo.inference.steps.logit import LogitTarget
 
             return LogitTarget
+        case "pooled":
+            from panelzoo.inference.steps.pooled import PooledTarget
+
+            return PooledTarget
         case "ecm":
             from panelzoo.inference.steps.ecm import EcmTarget
 

@@ -5,13 +5,17 @@ import pymc as pm
 
 from panelzoo.inference.graphs import Point, parameters_of
 from panelzoo.inference.steps.added_terms import AddedTerms, owners_along
+from panelzoo.inference.steps.guard import GraphMismatch
 from panelzoo.inference.steps.logit.graph import NO_PRIOR, LogitGraph
 from panelzoo.inference.steps.logit.interweaving import Block, interweave
 from panelzoo.inference.steps.logit.levels import MEAN, SD, SLANT, Level, Levels, population_prior, refresh
-from panelzoo.inference.steps.logit.likelihood import Trips, shelf_positions
+from panelzoo.inference.steps.logit.likelihood import Trips
+from panelzoo.inference.steps.logit.mixture.chain import MixtureChain
+from panelzoo.inference.steps.logit.offsets import Offsets
 from panelzoo.inference.steps.logit.population import draw_covariance, draw_mean
 from panelzoo.inference.steps.logit.priors import EditedPriors, prior_correction
 from panelzoo.inference.steps.logit.starts import attach, detach, draw_feature_mean, effect_prior
+from panelzoo.inference.steps.logit.tuning import tune_steps, unit_curvature
 from panelzoo.inference.steps.logit.units import move_units, share_with_members
 from panelzoo.inference.steps.small_matrices import assign
 from panelzoo.likelihoods.fused import Tensor
@@ -19,7 +23,6 @@ from panelzoo.likelihoods.kernels.jit import kernel, routine
 
 SWEEPS = 10  # per draw: one sweep costs less than recording a draw, and moves far less than a draw should
 _STARTS_EVERY = 2  # sweeps
-_DIFFERENCE = 1e-4
 
 
 @routine
@@ -88,7 +91,7 @@ def _blocks(levels: Levels) -> tuple[Block, Block, Block]:
     starts: list[tuple[int, ...]] = []
     for index, level in enumerate(levels):
         scales += [(index, MEAN, k, w) for k, w in np.argwhere(np.isfinite(level.mean_precision))]
-        scales += [(index, SD, k, 0) for k in range(len(level.sd))]
+        scales += [(index, SD, k, 0) for k in range(level.moving)]
         slants += [(index, SLANT, k, j) for k in range(level.joint) for j in range(k)]
         starts += [
             (index, MEAN, k, w)
@@ -133,11 +136,11 @@ class LogitChain:
     def __init__(
         self, graph: LogitGraph, added: AddedTerms | None = None, priors: EditedPriors | None = None
     ) -> None:
-        self.graph, self.added, self.priors, self.trips = graph, added, priors, graph.trips
-        self.levels = graph.new_levels(priors.new_state() if priors else NO_PRIOR)
-        if added:
-            self.trips = self.trips._replace(covariates=self.trips.covariates.copy())
-            self._shelves = shelf_positions(self.trips, graph.shopper, graph.base)[graph.available]
+        self.graph, self.priors, self.offsets = graph, priors, Offsets(graph, added)
+        self.trips, self.levels = (
+            self.offsets.trips,
+            graph.new_levels(priors.new_state() if priors else NO_PRIOR),
+        )
         self.steps = np.full(len(self.levels[0].owner), 0.5), np.full(3, 0.3)
         self.blocks, self.tuned = _blocks(self.levels), 0
 
@@ -145,10 +148,7 @@ class LogitChain:
         self._constant = 0.0  # the part of the log density that no sweep changes
         if self.priors:
             point, self._constant = self.priors.as_built_in(point, self.levels[0].graph_prior)
-        if self.added:
-            utility = np.broadcast_to(self.added.at(point)[0], self.graph.available.shape)
-            self.trips.covariates.reshape(-1)[self._shelves] = utility[self.graph.available]
-            self._constant += np.take_along_axis(utility, self.graph.choice[:, None], axis=1).sum()
+        self._constant += self.offsets.move_to(point)
         self.graph.read(point, self.levels)
         self._read = point
 
@@ -172,15 +172,7 @@ class LogitChain:
         for index, level in enumerate(self.levels):
             if not len(level.owner):
                 continue
-            _log_density(self.trips, self.levels)
-            gradient, hessian = level.gradient.copy(), np.empty_like(level.curvature)
-            for k, row in enumerate(level.values.copy()):
-                level.values[k] += _DIFFERENCE
-                _log_density(self.trips, self.levels)
-                hessian[k], level.values[k] = (gradient - level.gradient) / _DIFFERENCE, row
-            # The ridge covers the error of the differences, which could make a flat direction negative.
-            ridge = 10 * _DIFFERENCE * np.abs(hessian).max(axis=(0, 1)) * np.eye(len(hessian))[:, :, None]
-            level.curvature[:] += weight * ((hessian + hessian.swapaxes(0, 1)) / 2 + ridge - level.curvature)
+            level.curvature[:] += weight * (unit_curvature(self.trips, self.levels, level) - level.curvature)
             for block in self.blocks:
                 own = np.flatnonzero(block.entries[:, 0] == index)
                 curvature, prior = _block_curvature(level, block.entries[own])
@@ -208,8 +200,7 @@ class LogitChain:
             self._draw_feature_mean(error, rng)
         if tune or self.tuned == 0:
             self.tuned += 1
-            for step, chances, target in zip(self.steps, accepted, (0.82, 0.75), strict=True):
-                step[:] = np.minimum(step * np.exp(2 * (chances / SWEEPS - target) / self.tuned**0.6), 0.9)
+            tune_steps(self.steps, [own / SWEEPS for own in accepted], self.tuned)
 
 
 class LogitTarget:
@@ -219,8 +210,12 @@ class LogitTarget:
         self.model, self.graph, self.observed = model, LogitGraph(model), [model["choice"]]
         own = self.graph.own
         self.rest = [variable for variable in model.free_RVs if variable not in own]
-        added = AddedTerms(model, own, parameters_of(model["choice"])[:1])
+        added = AddedTerms(model, own, parameters_of(model["choice"])[:1], self.graph.linked_parts)
         self.added = added if added.vary or added.at({})[0].any() else None
+        if self.graph.is_mixture and self.graph.edited:
+            raise GraphMismatch(
+                f"with several components they need the built-in prior of {self.graph.edited[0].name}"
+            )
         self.priors = (
             EditedPriors(model, self.graph.entries, self.graph.prior_terms) if self.graph.edited else None
         )
@@ -238,5 +233,7 @@ class LogitTarget:
     def log_density(self, point: Point) -> float:
         return self.new_chain().log_density(point)
 
-    def new_chain(self) -> LogitChain:
+    def new_chain(self) -> LogitChain | MixtureChain:
+        if self.graph.is_mixture:
+            return MixtureChain(self.graph, self.added)
         return LogitChain(self.graph, self.added, self.priors)

@@ -1,7 +1,7 @@
 """Reading a hierarchical logit's data and prior values out of its graph."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -14,12 +14,24 @@ from panelzoo.inference.steps.logit.added_effects import AddedEffect, added_effe
 from panelzoo.inference.steps.logit.levels import MEAN, SD, GraphPrior, Level, Levels
 from panelzoo.inference.steps.logit.likelihood import Trips, pack_trips
 from panelzoo.inference.steps.logit.priors import with_other_priors
+from panelzoo.likelihoods.choice import weights_of
 from panelzoo.likelihoods.covariance import pack
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.household_dot import HouseholdDot
 
 NO_PRIOR = GraphPrior(0, np.zeros((0, 4), int), np.zeros(0), np.zeros(0))
-_MEANS = ("intercept_standardised", "beta_standardised", "state_dependence", "trait_effect_standardised")
+_HABITS = ("state_dependence", "state_dependence_standardised")
+_MEANS = ("intercept_standardised", "beta_standardised", *_HABITS, "trait_effect_standardised")
+MIXED = "household_deviation_raw"  # the households' variable in a mixture
+_OF_MIXTURES = (
+    *(MIXED, "segment_share", "segment_share_given_first_raw", "first_brand_share_raw", "segment_shift_raw"),
+    *(
+        "segment_covariance_packed",
+        "segment_variance_raw",
+        "segment_scale_standardised",
+        f"household{EFFECT_ENDING}",
+    ),
+)
 _FIXED_FAMILY = ("_raw", "_correlation_packed", "_covariance_packed", EFFECT_ENDING)
 
 
@@ -31,6 +43,7 @@ def variables_of_steps(model: pm.Model) -> tuple[dict[Tensor, str], list[Tensor]
     names |= {f"{level}_sd_standardised": "HalfCauchy" for level in levels}
     others = [level + ending for level in levels for ending in _FIXED_FAMILY]
     others += [f"{level}_first_mean_raw" for level in levels[:1]]
+    others += _OF_MIXTURES * (MIXED in free)
     for variable in (free[f"{level}_raw"] for level in levels):
         if family_of(variable) != "Normal" or parents_of(model, variable):
             raise GraphMismatch(f"they need {variable.name} to be standard normal")
@@ -39,7 +52,7 @@ def variables_of_steps(model: pm.Model) -> tuple[dict[Tensor, str], list[Tensor]
 
 
 def _built_in_rows(level: Level) -> Level:
-    """A view without the added effects."""
+    """A view without the added effects and the fixed terms."""
     size = level.built_in
     if size == len(level.sd):
         return level
@@ -62,10 +75,18 @@ class _LevelInGraph:
     effect_sd: float
     error: np.ndarray | None  # from the features' standardised mean to their units
 
-    def read(self, point: Point, level: Level) -> None:
-        level = _built_in_rows(level)
+    def read_means(self, point: Point, level: Level) -> None:
+        """They are also the values of the fixed terms."""
         for name, index in self.means.items():
             level.mean.T[index] = point[name]
+        level.values[level.moving :], level.sd[level.moving :] = level.mean[level.moving :, :1], 1.0
+
+    def write_means(self, level: Level) -> Point:
+        return {name: np.array(level.mean.T[index]) for name, index in self.means.items()}
+
+    def read(self, point: Point, level: Level) -> None:
+        self.read_means(point, level)
+        level = _built_in_rows(level)
         size = len(level.sd)
         unscaled = np.eye(size)
         if self.wishart:
@@ -86,10 +107,9 @@ class _LevelInGraph:
         level.values[:] = level.mean @ level.traits + root @ point[f"{self.name}_raw"].T
 
     def write(self, level: Level) -> Point:
-        level = _built_in_rows(level)
+        point, level = self.write_means(level), _built_in_rows(level)
         unscaled = level.slants + np.eye(len(level.sd))
         root = unscaled * (level.sd / np.linalg.norm(unscaled, axis=1))[:, None]
-        point = {name: np.array(level.mean.T[index]) for name, index in self.means.items()}
         inverse = np.linalg.inv(root)
         point[f"{self.name}_raw"] = (level.values - level.mean @ level.traits).T @ inverse.T
         if len(self.features):
@@ -111,6 +131,14 @@ class _LevelInGraph:
         return float((np.log(level.sd) - np.arange(len(diagonal)) * np.log(diagonal)).sum())
 
 
+class _Rows(NamedTuple):
+    """As in `Level`."""
+
+    terms: np.ndarray
+    built_in: int
+    moving: int
+
+
 class LogitGraph:
     """Finds what it can by name and position. Whether that is the graph's density is for the guard to prove."""
 
@@ -118,26 +146,40 @@ class LogitGraph:
 
     def __init__(self, model: pm.Model) -> None:
         self.model = model
-        self._inputs, self._data = list(ancestors(model["choice"].owner.inputs)), data_of(model["choice"])
-        names = [name for name in ("household", "member") if f"{name}_raw" in model.named_vars]
-        designs, units = map(list, zip(*(self._design_of(name) for name in names), strict=True))
-        brands, size = designs[0].shape[1:]
-        base = int(np.flatnonzero(designs[0][0, :, : brands - 1].sum(axis=1) == 0)[0])
-        covariates, terms = designs[0][:, :, brands - 1 :], [np.arange(size)] * len(names)
+        self._inputs, self.data = list(ancestors(model["choice"].owner.inputs)), data_of(model["choice"])
+        if weights_of(model["choice"]) is not None:
+            raise GraphMismatch("they take no weights")
+        self.is_mixture = MIXED in model.named_vars
+        names = ["household"] if self.is_mixture else [n for n in UNIT_DIMS if f"{n}_raw" in model.named_vars]
+        nodes = [self._product_of(name) for name in names]
+        designs, units = ([value_of(node.inputs[k]) for node in nodes] for k in (0, 2))
+        (brands, size), intercepts = designs[0].shape[1:], len(model.coords["nonbase_brand"])
+        base = int(np.flatnonzero(designs[0][0, :, :intercepts].sum(axis=1) == 0)[-1])
+        # The kernel has an intercept for every brand but the base. Where the graph has none, they stay at zero.
+        skipped, covariates = brands - 1 - intercepts, designs[0][:, :, intercepts:]
+        varies = (
+            self.data["varying_terms"].any(axis=0) if "varying_terms" in self.data else np.ones(size, bool)
+        )
+        varying, fixed = ([skipped + np.flatnonzero(own)] * len(names) for own in (varies, ~varies))
         shopper = units[0]
         if len(names) == 2:
             units[1] = np.where(designs[1].any(axis=(1, 2)), units[1], -1)
             shopper = np.unique(units[0] * (units[1].max() + 2) + units[1], return_inverse=True)[1]
+            fixed[1] = fixed[1][:0]
             if "member_state_dependence" in model.named_vars:
                 covariates = np.concatenate([covariates, designs[1][:, :, -1:]], axis=2)
-                terms[1] = np.r_[: size - 1, size]
-        available, (families, self.own) = self._data["available"], variables_of_steps(model)
+                if varies[-1]:
+                    varying[1] = np.r_[varying[1][:-1], skipped + size]
+                else:
+                    fixed[1] = np.array([skipped + size])
+        available, (families, self.own) = self.data["available"], variables_of_steps(model)
+        built_in = [len(own) for own in varying]
         self.added: list[tuple[AddedEffect, range]] = []  # with their rows in the first level
-        if names[0] == "household" and "household_covariance_packed" not in model.named_vars:
+        if "household_sd_standardised" in model.named_vars and "is_price" not in self.data:
             for effect in added_effects(model, self.own, units[0], available):
                 new = np.arange(effect.covariates.shape[2])
-                self.added.append((effect, range(len(terms[0]), len(terms[0]) + len(new))))
-                terms[0] = np.r_[terms[0], brands - 1 + covariates.shape[2] + new]
+                self.added.append((effect, range(len(varying[0]), len(varying[0]) + len(new))))
+                varying[0] = np.r_[varying[0], brands - 1 + covariates.shape[2] + new]
                 covariates = np.concatenate([covariates, effect.covariates], axis=2)
                 families, self.own = (
                     families | dict.fromkeys(effect.parameters, "any"),
@@ -145,6 +187,14 @@ class LogitGraph:
                 )
         self.choice = value_of(model.rvs_to_values[model["choice"]])
         self.trips, column = pack_trips(covariates, available, self.choice, shopper, base)
+        self.linked_parts = []  # of the utility, which are not zero where the variables are
+        if (signs := self.data.get("coefficient_signs")) is not None:
+            money = skipped + int(self.data["is_price"].argmax()) if "is_price" in self.data else -1
+            signs = np.pad(signs, (skipped, len(self.trips.chosen) - skipped - size))
+            self.trips, self.linked_parts = (
+                self.trips._replace(signs=signs, money=money),
+                [n.out for n in nodes],
+            )
         self.shopper, self.base, self.available = shopper, base, available
         self.edited, self.prior_terms = with_other_priors(model, families, self.own)
         self.entries: dict[Tensor, np.ndarray] = {}  # of the edited variables' numbers, as in `GraphPrior`
@@ -152,7 +202,7 @@ class LogitGraph:
             self.entries |= effect.entries(rows)
         self.owners = {"household": np.arange(len(model.coords.get("household", ())))}
 
-        self._layout: list[_LevelInGraph] = []
+        self.layout: list[_LevelInGraph] = []
         self._levels: list[tuple[Any, ...]] = []
         for depth, name in enumerate(names):
             of_shopper = np.full(len(column), -1)
@@ -162,61 +212,69 @@ class LogitGraph:
             if units[depth].max() < 0 or (np.diff(owner) < 0).any():
                 raise GraphMismatch("no household has several members")
             self.owners[name] = owner
-            self._add_level(name, depth, terms[depth], of_shopper, owner, brands - 1)
-        self.feature_error = self._layout[0].error
+            rows = _Rows(np.r_[varying[depth], fixed[depth]], built_in[depth], len(varying[depth]))
+            self._add_level(name, depth, rows, of_shopper, owner)
+        self.feature_error = self.layout[0].error
         if names[0] == "member":  # households then play no part
             del self.owners["household"]
 
-    def _design_of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+    def _product_of(self, name: str) -> Any:
+        """The node that multiplies a level's coefficients by their terms."""
+
+        def level_of(coefficients: Tensor) -> str | None:
+            behind = {variable.name for variable in ancestors([coefficients])}
+            return (
+                "member"
+                if "member_raw" in behind
+                else "household"
+                if behind & {"household_raw", MIXED}
+                else None
+            )
+
         (node,) = (
             variable.owner
             for variable in self._inputs
-            if variable.owner
-            and isinstance(variable.owner.op, HouseholdDot)
-            and self.model[f"{name}_raw"] in ancestors([variable.owner.inputs[1]])
+            if variable.owner and isinstance(variable.owner.op, HouseholdDot)
+            if level_of(variable.owner.inputs[1]) == name
         )
-        return value_of(node.inputs[0]), value_of(node.inputs[2])
+        return node
 
     def _add_level(
-        self,
-        name: str,
-        depth: int,
-        terms: np.ndarray,
-        of_shopper: np.ndarray,
-        owner: np.ndarray,
-        intercepts: int,
+        self, name: str, depth: int, rows: _Rows, of_shopper: np.ndarray, owner: np.ndarray
     ) -> None:
         added = self.added if depth == 0 else []
-        model, size, count = self.model, len(terms) - sum(len(rows) for _, rows in added), len(owner)
+        model, size, count = self.model, rows.built_in, len(owner)
         traits = np.ones((1, count))
         means: dict[str, tuple[Any, ...]] = {"member_state_dependence": (0, -1)}
         if depth == 0:
-            labels = list(model.coords["term"])
+            row, intercepts = (
+                np.argsort(rows.terms),
+                len(model.coords["nonbase_brand"]),
+            )  # of each of the graph's terms
+            after_x = intercepts + len(model.coords["x"])
             means = {
-                "intercept_standardised": (0, slice(intercepts)),
-                "beta_standardised": (0, slice(intercepts, intercepts + len(model.coords["x"]))),
-                "state_dependence": (
-                    0,
-                    labels.index("state_dependence") if "state_dependence" in labels else -1,
-                ),
-                "trait_effect_standardised": (slice(1, 1 + len(model.coords.get("trait", ()))),),
+                "intercept_standardised": (0, row[:intercepts]),
+                "beta_standardised": (0, row[intercepts:after_x]),
+                **dict.fromkeys(_HABITS, (0, row[min(after_x, len(row) - 1)])),
+                "trait_effect_standardised": (slice(1, 1 + len(model.coords.get("trait", ()))), slice(size)),
             }
-            if (given := self._data.get("household_traits")) is not None:
-                household = slice(None) if name == "household" else self._data["household_of_member"]
+            if (given := self.data.get("household_traits")) is not None:
+                household = slice(None) if name == "household" else self.data["household_of_member"]
                 traits = np.ascontiguousarray(np.vstack([traits, given[household].T]))
         plain, features, effect_sd, error = len(traits), np.zeros((0, count)), 1.0, None
-        if name + EFFECT_ENDING in model.named_vars:
+        if name + EFFECT_ENDING in model.named_vars and not self.is_mixture:
             effect_sd = float(np.ravel(prior_parameters(model, name + EFFECT_ENDING)[1])[0])
-            features = effect_sd * self._data[f"{name}_first_purchase"].T
+            features = effect_sd * self.data[f"{name}_first_purchase"].T
             traits = np.ascontiguousarray(np.vstack([traits, features]))
             if depth == 0:
-                error = effect_sd * self._data[f"{name}_first_error"]
+                error = effect_sd * self.data[f"{name}_first_error"]
         means = {
             variable: index
             for variable, index in means.items()
             if model.named_vars.get(variable) in model.free_RVs
         }
-        centre, precision = np.zeros((size, len(traits))), np.full((size, len(traits)), np.inf)
+        centre = np.zeros((len(rows.terms), len(traits)))
+        precision = np.full(centre.shape, np.inf)
         places = np.moveaxis(np.array(np.broadcast_arrays(depth, MEAN, *np.indices(centre.shape))), 0, -1)
         for variable, index in means.items():
             if model[variable] in self.edited:
@@ -228,30 +286,28 @@ class LogitGraph:
             centre.T[index], precision.T[index] = location, spread**-2
 
         wishart = f"{name}_covariance_packed" in model.named_vars
-        joint, sd_scale, shape, dof, scale = size, np.ones(size), 1.0, 0.0, 0.0
+        joint, sd_scale, shape, dof, scale = size, np.ones(len(rows.terms)), 1.0, 0.0, 0.0
         if wishart:
             _, dof, scale = prior_parameters(model, f"{name}_covariance_packed")
-        else:
+        elif not self.is_mixture:
             joint, spread = 1, model[f"{name}_sd_standardised"]
             if spread in self.edited:
                 self.entries[spread] = np.array([(depth, SD, k, 0) for k in range(size)])
             else:
-                sd_scale = sd_scale * prior_parameters(model, spread.name)[-1]
+                sd_scale[:size] = prior_parameters(model, spread.name)[-1]
             if f"{name}_correlation_packed" in model.named_vars:
                 pairs, shape = prior_parameters(model, f"{name}_correlation_packed")
                 joint = round((1 + np.sqrt(1 + 8 * len(pairs))) / 2)
-        for effect, rows in added:
-            centre, sd_scale = np.pad(centre, [(0, len(rows)), (0, 0)]), np.r_[sd_scale, np.ones(len(rows))]
-            precision = np.pad(precision, [(0, len(rows)), (0, 0)], constant_values=np.inf)
-            precision[rows, 0] = np.inf if effect.mean is None else 1.0
-        structure = terms, of_shopper, owner, traits, plain, joint, size
-        self._layout.append(_LevelInGraph(name, means, wishart, features, effect_sd, error))
+        for effect, own in added:
+            precision[own, 0] = np.inf if effect.mean is None else 1.0
+        structure = rows.terms, of_shopper, owner, traits, plain, joint, size, rows.moving
+        self.layout.append(_LevelInGraph(name, means, wishart, features, effect_sd, error))
         self._levels.append((*structure, centre, precision, sd_scale, float(shape), float(dof), float(scale)))
 
     def new_levels(self, graph_prior: GraphPrior = NO_PRIOR) -> Levels:
         """A chain's own state, to be filled by `read`."""
         nothing, empty = np.zeros(0, int), np.zeros((0, 0))
-        absent = (nothing, nothing, nothing, empty, 0, 0, 0, empty, empty, np.zeros(0), 1.0, 0.0, 0.0)
+        absent = (nothing, nothing, nothing, empty, 0, 0, 0, 0, empty, empty, np.zeros(0), 1.0, 0.0, 0.0)
         levels = []
         for fixed in (*self._levels, absent)[:2]:
             size, (traits, count) = len(fixed[0]), fixed[3].shape
@@ -266,13 +322,13 @@ class LogitGraph:
         return levels[0], levels[1]
 
     def read(self, point: Point, levels: Levels) -> None:
-        for layout, level in zip(self._layout, levels, strict=False):
+        for layout, level in zip(self.layout, levels, strict=False):
             layout.read(point, level)
         for effect, rows in self.added:
             effect.read(point, levels[0], rows)
 
     def write(self, levels: Levels) -> Point:
-        parts = [layout.write(level) for layout, level in zip(self._layout, levels, strict=False)]
+        parts = [layout.write(level) for layout, level in zip(self.layout, levels, strict=False)]
         parts += [effect.write(levels[0], rows) for effect, rows in self.added]
         return {name: value for part in parts for name, value in part.items()}
 
@@ -281,5 +337,5 @@ class LogitGraph:
         return sum(effect.log_density(levels[0], rows) for effect, rows in self.added) + sum(
             layout.log_jacobian(level)
             - 0.5 * ((point[f"{layout.name}_raw"] ** 2).sum() + (level.feature_mean**2).sum())
-            for layout, level in zip(self._layout, levels, strict=False)
+            for layout, level in zip(self.layout, levels, strict=False)
         )

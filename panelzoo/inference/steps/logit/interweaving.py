@@ -143,7 +143,7 @@ def _drift(block: Block, position: np.ndarray, momentum: np.ndarray, spread: np.
 
 
 @routine
-def _total_and_kinetic(logp: np.ndarray, momentum: np.ndarray) -> float:
+def total_less_kinetic(logp: np.ndarray, momentum: np.ndarray) -> float:
     total = 0.0
     for n in range(len(logp)):
         total += logp[n]
@@ -170,7 +170,7 @@ def interweave(
 
     position, momentum, proposed, free = start.copy(), normals(len(start), 1, rng), logp, True
     prior, slope = conditional(block, levels, standard)
-    before = prior + _total_and_kinetic(logp, momentum)
+    before = prior + total_less_kinetic(logp, momentum)
     for _ in range(block.leaps):
         add_product(momentum, 0.5 * step, root, slope)
         free &= _drift(block, position, momentum, spread, step)
@@ -183,7 +183,7 @@ def interweave(
         prior, slope = conditional(block, levels, standard)
         add_product(momentum, 0.5 * step, root, slope)
 
-    change = prior + _total_and_kinetic(proposed, momentum) - before
+    change = prior + total_less_kinetic(proposed, momentum) - before
     chance = math.exp(min(change, 0.0)) if free and is_finite(change) else 0.0
     if rng.random() < chance:
         for n in range(len(logp)):

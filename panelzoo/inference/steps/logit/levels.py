@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.logit.likelihood import Trips, logit_likelihood
+from panelzoo.inference.steps.logit.likelihood import Trips
+from panelzoo.inference.steps.logit.links import linked_likelihood
 from panelzoo.inference.steps.small_matrices import add_product, cross, lower_inverse, product, transposed
 from panelzoo.likelihoods.kernels.jit import routine
 
@@ -34,8 +35,9 @@ class Level(NamedTuple):
     traits: np.ndarray  # (trait, unit), starting with ones
     plain: int  # the traits after this many describe first purchases
     joint: int  # the first `joint` terms are correlated, the rest independent
-    built_in: (
-        int  # the terms after this many are effects that an edit added, which first purchases do not move
+    built_in: int  # first purchases move this many terms; an edit may have added effects after them
+    moving: (
+        int  # the terms after this many are the same for all units. Their sd stays at 1, and is no variable.
     )
     # Priors
     mean_centre: np.ndarray  # (term, trait)
@@ -69,7 +71,7 @@ def refresh(trips: Trips, levels: Levels) -> np.ndarray:
             for shopper in range(len(of_shopper)):
                 if of_shopper[shopper] >= 0:
                     coefficients[term, shopper] += values[k, np.uintp(of_shopper[shopper])]
-    by_shopper, slope = logit_likelihood(trips, coefficients)
+    by_shopper, slope = linked_likelihood(trips, coefficients)
     for level in levels:
         of_shopper, gradient = level.of_shopper, level.gradient
         gradient.fill(0.0)
@@ -131,7 +133,7 @@ def population_prior(
     if wishart:
         inverse = lower_inverse(root)
         precision_root = product(transposed(inverse), cross(inverse, inverse))
-        for k in range(size):
+        for k in range(level.moving):
             for j in range(k + 1):
                 logp -= 0.5 * level.wishart_scale * inverse[k, j] ** 2
                 root_slope[k, j] += level.wishart_scale * precision_root[k, j]
@@ -141,6 +143,8 @@ def population_prior(
             if level.mean_precision[k, w] < math.inf:
                 mean_slope[k, w] = -level.mean_precision[k, w] * (mean[k, w] - level.mean_centre[k, w])
                 logp += 0.5 * mean_slope[k, w] * (mean[k, w] - level.mean_centre[k, w])
+        if k >= level.moving:
+            continue
         if wishart:
             logp -= (level.wishart_dof + 1) * math.log(sd[k])
             sd_slope[k] = -(level.wishart_dof + 1) / sd[k]

@@ -23,6 +23,8 @@ class Trips(NamedTuple):
     )  # (trip slot, brand, 1 + covariate, lane): the shelf, then differences from the base
     starts: np.ndarray  # each group's first trip slot, and the end
     chosen: np.ndarray  # (term, shopper): the terms of the chosen brands, summed
+    signs: np.ndarray = np.zeros(0)  # (term): of the coefficients that are exponentials; empty if none is
+    money: int = -1  # in WTP space, the price's term
 
 
 def _places(shopper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -117,7 +119,7 @@ def _add_group(
 def logit_likelihood(trips: Trips, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each shopper's log likelihood, and its gradient in `coefficients` (term, shopper)."""
     terms, shoppers = coefficients.shape
-    covariates, starts, chosen = trips
+    covariates, starts, chosen = trips.covariates, trips.starts, trips.chosen
     logp, gradient = np.zeros(shoppers), np.empty((terms, shoppers))
     own, expected = np.empty((terms, LANES)), np.empty((terms, LANES))
     work = np.empty((covariates.shape[1], LANES))

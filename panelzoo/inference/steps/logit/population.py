@@ -26,7 +26,7 @@ def draw_mean(level: Level, rng: np.random.Generator) -> None:
     effect_prior(level, slope)
     free = [
         (k, w)
-        for k in range(mean.shape[0])
+        for k in range(level.moving)
         for w in range(mean.shape[1])
         if prior[k, w] < math.inf or (w >= level.plain and k < level.built_in)
     ]
@@ -66,7 +66,7 @@ def draw_covariance(level: Level, rng: np.random.Generator) -> None:
     """An inverse Wishart draw for each independent block: exact under that prior, a proposal under LKJ."""
     deviations, effects, old = deviations_of(level), effects_of(level), root_of(level)
     first = 0
-    while first < len(level.sd):
+    while first < level.moving:
         size = max(level.joint - first, 1)
         block, more = deviations[first : first + size], effects[first : first + size]
         scatter = add_product(cross(block, block), 1.0, more, transposed(more))

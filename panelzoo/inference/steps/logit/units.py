@@ -31,7 +31,7 @@ def _add_energy(
 
 
 @routine
-def _advance(target: np.ndarray, factor: float, step: np.ndarray, direction: np.ndarray) -> None:
+def advance(target: np.ndarray, factor: float, step: np.ndarray, direction: np.ndarray) -> None:
     for k in range(len(target)):
         for n in range(len(step)):
             target[k, n] += factor * step[n] * direction[k, n]
@@ -75,6 +75,8 @@ def move_units(
         stacked_cholesky(second.curvature, precisions[1]),
     )
     momenta = normals(len(first.sd), len(first.owner), rng), normals(len(second.sd), len(second.owner), rng)
+    for i in range(2):  # the fixed terms come last, so without momentum they stay, and leave the others alone
+        momenta[i][levels[i].moving :].fill(0.0)
     old_values = first.values.copy(), second.values.copy()
     old_gradients = first.gradient.copy(), second.gradient.copy()
 
@@ -84,9 +86,9 @@ def move_units(
     for leap in range(_LEAPS + 1):
         for i in range(2):
             force = _force(levels[i], precisions[i], roots[i])
-            _advance(momenta[i], 1.0 if 0 < leap < _LEAPS else 0.5, steps[i], force)
+            advance(momenta[i][: levels[i].moving], 1.0 if 0 < leap < _LEAPS else 0.5, steps[i], force)
             if leap < _LEAPS:
-                _advance(levels[i].values, 1.0, steps[i], stacked_solve(roots[i], momenta[i], np.bool_(True)))
+                advance(levels[i].values, 1.0, steps[i], stacked_solve(roots[i], momenta[i], np.bool_(True)))
         if leap < _LEAPS:
             proposed = refresh(trips, levels)
     for i in range(2):
@@ -115,7 +117,9 @@ def share_with_members(levels: Levels, rng: np.random.Generator) -> None:
     Their sums stay as they are, and so does the likelihood. A household's members are adjacent.
     """
     households, members = levels
-    shared, owner = members.joint, members.owner
+    shared, owner = 0, members.owner
+    while shared < members.moving and members.terms[shared] == households.terms[shared]:
+        shared += 1
     between, within = precision_of(households), precision_of(members)
     household_pull = product(between, deviations_of(households))
     member_pull = product(within, deviations_of(members))

@@ -1,0 +1,1 @@
+"""The steps of a hierarchical logit whose households come from a mixture of normals."""
