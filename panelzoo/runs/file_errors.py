@@ -143,7 +143,7 @@ def explain(error: Exception, source: str, filename: str, build: Callable[[], An
     lines, raised, model = _traced(filename, build)
     coords = dict(getattr(data, "coords", {})) | ({} if model is None else dict(model.coords))
     sizes = {dim: len(labels) for dim, labels in coords.items() if labels is not None}
-    of_shapes = isinstance(error, (*_OF_SHAPES, TypeError))
+    of_shapes = isinstance(error, (*_OF_SHAPES, TypeError, pm.exceptions.ShapeError))
     found = (
         (line, problem)
         for line in (lines if of_shapes else ())

@@ -69,7 +69,8 @@ _NORMAL = {"heterogeneity": "normal", "varying": ["intercept"], "dynamics": "sta
 TIMING_ROWS = {
     "centred effect": Row(
         {
-            _LEVEL: 'level = pm.Normal("own", intercept.population, 0.3, shape=len(data.coords["household"]))[household] +'
+            _LEVEL: 'level = pm.Normal("own", intercept.population, 0.3, '
+            'shape=len(data.coords["household"]))[household] +'
         },
         refused=(_RESPONSES,),
         naming="own",
@@ -205,7 +206,8 @@ LEARNING_ROWS = {
     "price from the panel": Row(
         above(
             _PASSING,
-            'price = np.log(data.panel["marketing"].values[:, :-1, 0]) / np.hypot(data.design.mean, data.design.sd)[0]',
+            'price = data.panel["marketing"].values[:, :-1, 0]  # zero for the composite brand',
+            "price = np.log(np.where(price > 0, price, 1)) / np.hypot(data.design.mean, data.design.sd)[0]",
             'dynamics = dynamics._replace(drift=dynamics.drift + error * pm.Normal("extra") * price)',
         ),
         {"extra": -0.5},
@@ -249,12 +251,15 @@ def test_learning_answers_follow_the_edit_or_are_refused(name, tmp_path):
     def runs(whole):
         settings = {"holdout": "households:0.25" if whole else "last:2", "draws": 2, "x": ["price"]}
         settings["first_valuation"] = "independent"
-        beta = np.array([0.2, 0.1])
+        beta = np.array([0.2, 0.1, 0.05])  # price, trend and elapsed time
         ours = run_at(
             row.file("learning", tmp_path), WEEKS, row.values | {"beta_standardised": beta}, **settings
         )
         return ours, run_at(
-            "learning", WEEKS, {"beta_standardised": beta + [row.values.get("extra", 0), 0]}, **settings
+            "learning",
+            WEEKS,
+            {"beta_standardised": beta + np.r_[row.values.get("extra", 0), 0, 0]},
+            **settings,
         )
 
     _run_table(row, LEARNING_CELLS, runs)

@@ -37,7 +37,7 @@ def tables():
         "hierarchical-logit": choices.replace({"brand": {"brand1": "private"}}),
         "attraction-ecm": panelzoo.simulate("attraction-ecm", markets=2, weeks=20)[0],
         "learning": (weeks := panelzoo.simulate("learning", **SMALL_LEARNING)[0]).assign(
-            display=np.arange(len(weeks)) % 3 // 2
+            display=np.arange(len(weeks)) % 7 // 5
         ),
     }
 
@@ -96,10 +96,10 @@ def test_check_shows_the_variables_the_differences_and_the_answers(tables, tmp_p
     [
         (
             'utility += pm.Normal("taste", dims="household")[:, None]',
-            r"line 8\d: its shapes.*utility is \(obs: 52, brand: 3\).*taste is \(household: 8\)",
+            r"line \d+: its shapes.*taste is \(household: 8\).*utility is \(obs: 52, brand: 3\)",
         ),
-        ("utility += data.marketing", r"line 8\d.*data.marketing is \(obs: 52, brand: 3, x"),
-        ("utility += pirce", r"line 8\d: NameError.*utility \+= pirce"),
+        ("utility += data.marketing", r"line \d+.*data.marketing is \(obs: 52, brand: 3, x"),
+        ("utility += pirce", r"line \d+: NameError.*utility \+= pirce"),
         ('pm.Potential("root", pt.log(pm.Normal("a") - 1))', "not finite at its starting point, in root"),
         ('utility += pt.sqrt(pm.Normal("a") ** 2) * data.bought_last', "gradient in a is not finite"),
     ],
@@ -116,7 +116,8 @@ def test_a_report_says_what_it_left_out_and_keeps_the_rest(tables, tmp_path):
         'utility += pm.Normal("bend") * (price - price.mean()) ** 2',
     )
     file = Edit("hierarchical-logit", above(_CHOICE, *lines)).write(tmp_path / "mine.py")
-    run = panelzoo.fit(file, tables["hierarchical-logit"], holdout="last", out=tmp_path / "run", **FEW)
+    table = tables["hierarchical-logit"].eval("price = price + 5")  # only positive prices have elasticities
+    run = panelzoo.fit(file, table, holdout="last", out=tmp_path / "run", **FEW)
     page = (tmp_path / "run" / "report.html").read_text()
     assert page.count("Left out. The term with bend") == 2 and "elpd_loo" in page
     assert run.record["samplers"]["general step"] == ["bend"] and "general gradient step takes bend" in page

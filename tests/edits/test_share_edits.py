@@ -43,7 +43,8 @@ BY_HAND = {
             "log_share", attraction, errors.whitener[data.market], errors.log_diagonal[data.market], logp=logp,
             random=random, signature="(j),(c,c),(c)->(j)", observed=data.log_share, dims=("obs", "slot"),
         )""",
-    "import pymc as pm\n": "import pymc as pm\nfrom scipy.linalg import helmert\nfrom scipy.special import log_softmax\n",
+    "import pymc as pm\n": "import pymc as pm\nfrom scipy.linalg import helmert\n"
+    "from scipy.special import log_softmax\n",
 }
 
 

@@ -78,7 +78,7 @@ def partial_effects(run: Run) -> list[str]:
     try:
         parts = (
             [name for name in unlike_the_graph(run) if name.startswith("beta[")]
-            if "beta" in run.posterior
+            if "beta_standardised" in run.posterior  # else `beta` means what the file says
             else []
         )
     except Refused:

@@ -206,7 +206,9 @@ def test_responses_are_refused_for_an_edited_equation_but_not_for_an_edited_prio
         source = find_model("duration").source
         assert old in source
         file = model_from_source("mine.py", source.replace(old, new), "mine.py")
-        return replace(dynamic, specification=replace(dynamic.specification, model=file), record={})
+        run = replace(dynamic, specification=replace(dynamic.specification, model=file), record={})
+        vars(run)["model"] = run.specification.fitted_graph(run.fitted_panel)[1]  # as if it had been sampled
+        return run
 
     assert "shock" in edited("carryover_sd: float = 0.6", "carryover_sd: float = 0.3").responses()
     with pytest.raises(panelzoo.InputError, match="changes the equation"):
