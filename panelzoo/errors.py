@@ -16,6 +16,10 @@ class FailedWrite(UserWarning):
     """A finished run could not be written where it was meant to go. The message says where it is."""
 
 
+class UnreliableUpdate(UserWarning):
+    """Too few samples explain a household's new choices. The predictions' notes say so too."""
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """'a, b, c and 4 more'."""
     words = [str(item) for item in items]

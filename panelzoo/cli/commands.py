@@ -41,7 +41,7 @@ from panelzoo.cli.output import (
     trust_flag,
 )
 from panelzoo.datasets import DATASETS
-from panelzoo.errors import FailedWrite, InputError
+from panelzoo.errors import FailedWrite, InputError, UnreliableUpdate
 from panelzoo.settings import describe
 
 if TYPE_CHECKING:
@@ -51,7 +51,8 @@ if TYPE_CHECKING:
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         os.environ.setdefault("MPLBACKEND", "agg")
-        warnings.simplefilter("ignore", FailedWrite)  # the commands print it themselves
+        for kind in (FailedWrite, UnreliableUpdate):  # the commands print these themselves
+            warnings.simplefilter("ignore", kind)
         gc.set_threshold(50_000)  # importing and compiling make millions of objects that are no garbage
         try:
             return super().invoke(context)
@@ -213,6 +214,7 @@ def calibrate(model: str, data: str, options: tuple[str, ...], priors: tuple[str
 @click.option(
     "--prices", type=click.Choice(["planned", "observed"]), help="With --instruments. Default: planned."
 )
+@click.option("--update", is_flag=True, default=None, help="Choices: learn from those that DATA holds.")
 @draw_flags
 @file_flags
 @trust_flag
@@ -221,9 +223,20 @@ def predict(folder: str, trust: bool, data: str, out: Path | None, **flags: Any)
     deliver(open_run(folder, trust).predict(data, **settings_from(flags)), out)
 
 
+@main.command()
+@click.argument("folder", metavar="DIR")
+@csv_out
+@trust_flag
+def households(folder: str, trust: bool, out: Path | None) -> None:
+    """Write each household's coefficients, with their intervals."""
+    deliver(cast("ChoiceRun", open_run(folder, trust)).households(), out)
+
+
 @main.command("what-if")
 @click.argument("folder", metavar="DIR")
-@click.option("--set", multiple=True, metavar="X[:BRAND]=VALUE", help="For instance display:nabisco=1.")
+@click.option(
+    "--set", multiple=True, metavar="X[:BRAND]=VALUE", help="For instance display:nabisco=1 or pack=can."
+)
 @click.option("--scale", multiple=True, metavar="X[:BRAND]=FACTOR", help="For instance price:nabisco=0.9.")
 @click.option("--add", multiple=True, metavar="X[:BRAND]=AMOUNT")
 @click.option("--without", multiple=True, metavar="BRAND", help="Take a brand off the shelf.")

@@ -1,5 +1,6 @@
 """Turning command-line words into settings."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from panelzoo.errors import InputError
 
 # Commands with this context pass on the flags that they do not know: the model's own options.
 OPEN_ENDED = {"ignore_unknown_options": True}
+_LISTS = ("fixed", "negative", "positive")  # options that add up when they are repeated
 
 
 def pairs(words: Sequence[str], flag: str) -> dict[str, str]:
@@ -23,10 +25,12 @@ def changes(words: Sequence[str], flag: str) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for target, text in pairs(words, flag).items():
         covariate, _, brand = target.partition(":")
+        amount: float | str = text  # a level
         try:
-            amount = float(text)
+            amount = text if flag == "--set" and re.match(r"0\d", text) else float(text)
         except ValueError:
-            raise InputError(f"{flag} {target}={text}: {text!r} is not a number.") from None
+            if flag != "--set":
+                raise InputError(f"{flag} {target}={text}: {text!r} is not a number.") from None
         if covariate in result and not (brand and isinstance(result[covariate], dict)):
             raise InputError(f"{flag} names {covariate!r} for all brands and for one. Give each brand.")
         result[covariate] = result.get(covariate, {}) | {brand: amount} if brand else amount
@@ -42,10 +46,9 @@ def model_options(words: Sequence[str]) -> dict[str, Any]:
         if not flag.startswith("--"):
             raise InputError(f"Unexpected {flag!r}. A model's own flags go after the other arguments.")
         name = flag[2:].replace("-", "_")
-        if equals:
-            options[name] = value
-        elif remaining and not remaining[0].startswith("--"):
-            options[name] = remaining.pop(0)
+        if equals or (remaining and not remaining[0].startswith("--")):
+            value = value if equals else remaining.pop(0)
+            options[name] = f"{options[name]},{value}" if name in options and name in _LISTS else value
         else:
             options[name.removeprefix("no_")] = not name.startswith("no_")
     return options
@@ -55,6 +58,17 @@ def settings_from(flags: dict[str, Any], extra: Sequence[str] = ()) -> dict[str,
     """The flags that were given, under the names that the Python functions take."""
     flags = flags | {"columns": pairs(flags.get("columns", ()), "--column") or None}
     return {name: value for name, value in flags.items() if value is not None} | model_options(extra)
+
+
+def _list_flag(name: str, metavar: str, help: str) -> Callable[..., Any]:
+    """It takes commas, and may be repeated."""
+    return click.option(
+        name,
+        multiple=True,
+        metavar=metavar,
+        help=help,
+        callback=lambda _, __, words: ",".join(words) if words else None,
+    )
 
 
 def _together(*options: Callable[..., Any]) -> Callable[..., Any]:
@@ -116,7 +130,13 @@ data_flags = _together(
         "--inventory", metavar="QUANTITY", help="Add a stock covariate, from this column of amounts."
     ),
     click.option("--market", metavar="A,B", help="Shares: use these markets only."),
-    click.option("--log", metavar="A,B", help="Shares, learning: what enters in logs. Default: price."),
+    _list_flag("--log", "A,B", "What enters in logs. Default: none, or for shares and learning the price."),
+    _list_flag("--categorical", "A,B=BASE", "Choices: columns that hold levels, each with any base level."),
+    _list_flag("--by-brand", "A,B", "Choices: columns with a coefficient for each brand."),
+    _list_flag("--interact", "A:B", "Choices: the product of two columns, or a column for one brand."),
+    click.option("--intercepts/--no-intercepts", default=None, help="Whether the brands have intercepts."),
+    click.option("--weights", metavar="COLUMN", help="Choices: a weight for each occasion."),
+    click.option("--weights-are", type=click.Choice(["relative", "counts"]), help="Default: relative."),
     click.option(
         "--other", metavar="BRAND", help="Learning: the brand with a trend for covariates. Default: other."
     ),

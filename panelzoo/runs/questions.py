@@ -22,6 +22,7 @@ QUESTIONS = frozenset(
             "responses",
         ),
         *("promotion", "curves", "valuations", "discounting", "rank", "rule_probabilities", "rule_response"),
+        *("households", "part_worths", "importances", "distribution"),
     }
 )
 

@@ -11,7 +11,7 @@ from pytensor.graph import ancestors
 from panelzoo.diagnostics.calibration import RANKS
 from panelzoo.diagnostics.convergence import population, scalar_draws
 from panelzoo.diagnostics.mixing import ess_and_rhat
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, Refused
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.graphs import UNIT_DIMS, Point, dims_of, interpreted, observed_density, spread_draws
 from panelzoo.inference.paths import is_path
@@ -52,6 +52,8 @@ class Replications:
     def __init__(self, job: Job, reporter: Reporter) -> None:
         model, self.settings = job.graph, job.settings
         require_plain_prior(model, model.basic_RVs, "No calibration")
+        if "weight" in job.panel and "choice" in job.panel:
+            raise Refused("No calibration: a weighted likelihood simulates no data. Leave out --weights.")
         self.model, self.outcomes = model, [_own_outcome(model, observed) for observed in model.observed_RVs]
         self.sampler = job.best_sampler(reporter)
         self.sampler.reporter = Reporter(False)

@@ -3,21 +3,27 @@
 from panelzoo.blocks.choice_data import ChoiceData, Design
 from panelzoo.families.choice import intra_household, responsiveness, sections
 from panelzoo.families.choice.answers import ANSWERS
-from panelzoo.families.choice.reading import Reading, fingerprint, fitted, load
+from panelzoo.families.choice.coefficients import sections as tastes
+from panelzoo.families.choice.reading import Reading, check_graph, fingerprint, fitted, load
 from panelzoo.families.choice.run import ChoiceRun
 from panelzoo.families.choice.scores import log_likelihood, score
 from panelzoo.families.choice.targeting import section as targeting_section
 from panelzoo.families.choice.warnings import choice_doubts
-from panelzoo.families.common.reading import any_graph
 
 __all__ = [
     "ANSWERS", "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts",
     "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
-FamilyRun, graph_data, check_graph, doubts = ChoiceRun, ChoiceData, any_graph, choice_doubts
+FamilyRun, graph_data, doubts = ChoiceRun, ChoiceData, choice_doubts
 SECTIONS = (sections.data_section, sections.parameter_section)
-_EFFECTS = (sections.bayes_factors, sections.elasticities, sections.money)
+_EFFECTS = (
+    tastes.conjoint_section,
+    tastes.households_section,
+    sections.bayes_factors,
+    sections.elasticities,
+    sections.money,
+)
 MODEL_SECTIONS = {
     "responsiveness": (responsiveness.section, *_EFFECTS),
     "logit": _EFFECTS,

@@ -1,6 +1,8 @@
 """What a choice model can be asked, with the checks that its graph must pass for each."""
 
 from panelzoo.families.choice.coefficients.bayes_factors import tested_effects
+from panelzoo.families.choice.coefficients.conjoint import require_part_worths
+from panelzoo.families.choice.coefficients.households import require_households, require_recorded
 from panelzoo.families.choice.coefficients.money import require_mean_effects
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.prediction import require_predictions
@@ -42,6 +44,10 @@ ANSWERS: Answers[Run] = {
     "predict, several occasions ahead": [require_predictions, _several_occasions],
     "predict, new households": [require_predictions, ChoiceGraph.require_unseen, _first_occasions],
     "willingness_to_pay": [require_mean_effects],
+    "predict, update": [require_predictions, ChoiceGraph.require_unseen, _first_occasions],
+    "households": [require_households],
+    "distribution": [require_recorded],
+    "part_worths, importances": [require_part_worths],
     "Bayes factors": [tested_effects],
     "target, policies": [require_predictions],
 }

@@ -1,5 +1,6 @@
 """Choice probabilities for new occasions."""
 
+import warnings
 from collections.abc import Callable
 from itertools import product
 from typing import Any
@@ -13,11 +14,13 @@ from panelzoo.data_loaders.choices.inventory import Larder
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import last_bought, no_purchase_position
 from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.errors import UnreliableUpdate
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.history import after_history, continuing, modelled_before
 from panelzoo.families.choice.reading import Prices, has_lag, in_terms_of, modelled_rows, read_new
+from panelzoo.families.choice.updating import TELLING, unreliable, updated_moments, with_telling_choices
 from panelzoo.families.common.household_graph import in_chunks
-from panelzoo.inference.graphs import Point
+from panelzoo.inference.graphs import Point, unit_dim
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
 
@@ -86,7 +89,7 @@ def _summing_over_lags(run: Run, panel: xr.Dataset) -> Callable[[Point], np.ndar
 
 
 def _moments(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> np.ndarray:
-    """The probabilities' mean and sd, as (2, obs, brand)."""
+    """The probabilities' mean and sd, and the effective number of samples behind them, as (3, obs, brand)."""
     graph = ChoiceGraph(run, panel)
     gaps = (panel["choice"].values[:-1][np.diff(graph.data.unit_of_row) == 0] == UNKNOWN).any()
     dynamic, reach, reads = _has_lag(run), ChoiceGraph.reach(run), ChoiceGraph.reads(run)
@@ -103,12 +106,14 @@ def _moments(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) 
     else:
         probabilities = graph.probabilities
 
+    if TELLING in panel and panel[TELLING].any() and graph.unit_variables:
+        return updated_moments(graph, probabilities, draws, rng)
     (mean, square), count = np.zeros((2, *panel["available"].shape)), 0
     for count, point in enumerate(graph.draws(draws, rng), 1):
         deviation = probabilities(point) - mean
         mean += deviation / count
         square += deviation**2 * (count - 1) / count
-    return np.array([mean, np.sqrt(square / count)])
+    return np.array([mean, np.sqrt(square / count), np.full(mean.shape, count)])
 
 
 def _before_and_after_first_purchases(
@@ -117,7 +122,7 @@ def _before_and_after_first_purchases(
     """A graph has one first purchase per unit, so the rows up to it get a graph that does not know it."""
     described = run.specification.design.first_purchases
     firsts = [f"{prefix}first_brand" for level, prefix in PREFIXES.items() if level in described]
-    moments, household = np.empty((2, *panel["available"].shape)), pd.Index(panel["household"].values)
+    moments, household = np.empty((3, *panel["available"].shape)), pd.Index(panel["household"].values)
     for unknown in product((False, True), repeat=len(firsts)):
         rows, blind = np.ones(len(household), bool), panel
         for name, hidden in zip(firsts, unknown, strict=True):
@@ -134,9 +139,11 @@ def _in_context(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generato
     if not ChoiceGraph.reach(run).earlier:
         return _before_and_after_first_purchases(run, panel, draws, rng)
     starts = ~modelled_rows(panel, run.specification.options) & (panel["choice"].values != UNKNOWN)
-    moments = np.empty((2, *panel["available"].shape))
+    moments = np.empty((3, *panel["available"].shape))
     for rows in filter(np.any, (starts, ~starts)):
-        whole = after_history(modelled_before(run, panel), panel.isel(obs=rows))
+        past = modelled_before(run, panel)
+        past = past.assign({TELLING: xr.zeros_like(past["held_out"])})
+        whole = after_history(past, panel.isel(obs=rows))
         moments[:, rows] = _before_and_after_first_purchases(run, whole, draws, rng)[
             :, ~whole["given"].values
         ]
@@ -169,11 +176,21 @@ def _notes(run: Run, panel: xr.Dataset, known: np.ndarray) -> list[str]:
     return notes
 
 
-def predict_choices(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
+def predict_choices(
+    run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator, update: bool = False
+) -> pd.DataFrame:
     """One row per occasion and brand. Where an earlier choice is not given, it is summed over."""
     require_predictions(run)
-    panel = continuing(run, panel)
-    mean, sd = np.concatenate([_in_context(run, chunk, draws, rng) for chunk in in_chunks(panel)], axis=1)
+    panel, learnt = continuing(run, panel), list[str]()
+    if update and any(unit_dim(run.model, variable) for variable in run.model.free_RVs):
+        panel, learnt = with_telling_choices(run, panel)
+    elif update:
+        learnt = [
+            f"In {run.name} households do not differ, so their choices teach nothing. Fit again to use them."
+        ]
+    mean, sd, effective = np.concatenate(
+        [_in_context(run, chunk, draws, rng) for chunk in in_chunks(panel)], axis=1
+    )
     rows, brands = mean.shape
     known = pd.Index(panel["household"].values).isin(run.fitted_panel["household"].values)
     labels = [name for name in ("household", "member", "occasion") if name in panel.coords]
@@ -186,15 +203,31 @@ def predict_choices(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Gene
             "known_household": np.repeat(known, brands),
         }
     )
-    table.attrs["notes"] = _notes(run, panel, known)
+    if TELLING in panel:
+        table["effective_samples"] = effective.ravel()
+        for doubt in unreliable(table) if panel[TELLING].any() else ():
+            warnings.warn(doubt.removeprefix("WARNING: "), UnreliableUpdate, stacklevel=5)
+            learnt.append(doubt)
+    table.attrs["notes"] = _notes(run, panel, known) + learnt
     return table
 
 
 def predict(
-    run: Run, source: Tables, draws: int = 500, seed: int = 0, prices: Prices = "planned", **settings: Any
+    run: Run,
+    source: Tables,
+    draws: int = 500,
+    seed: int = 0,
+    prices: Prices = "planned",
+    *,
+    update: bool = False,
+    **settings: Any,
 ) -> pd.DataFrame:
     """`prices` matters with instruments: an observed price reveals a demand shock, and a planned one does not."""
     panel = read_new(run, source, prices, **settings)
     return in_terms_of(
-        predict_choices(run, panel, draws, np.random.default_rng(seed)), run, source, panel, **settings
+        predict_choices(run, panel, draws, np.random.default_rng(seed), update),
+        run,
+        source,
+        panel,
+        **settings,
     )

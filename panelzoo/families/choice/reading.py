@@ -7,9 +7,10 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
-from panelzoo.blocks.choice_data import Design
+from panelzoo.blocks.choice_data import ChoiceData, Design
 from panelzoo.data_loaders.choices.checks import check_identified
 from panelzoo.data_loaders.choices.codes import plain_codes
 from panelzoo.data_loaders.choices.derived import with_control_function, with_inventory, with_planned_prices
@@ -24,7 +25,7 @@ from panelzoo.data_loaders.published.london import london_trips
 from panelzoo.data_loaders.purchases.weekly_choices import period_choices
 from panelzoo.data_loaders.splits import some_households, split
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
-from panelzoo.errors import InputError, unknown
+from panelzoo.errors import InputError, Refused, unknown
 from panelzoo.families.choice.scenarios import (
     sold_brands,
 )
@@ -36,6 +37,7 @@ from panelzoo.families.common.reading import (
     refuse_settings_for_a_panel,
     with_own_ids,
 )
+from panelzoo.likelihoods.choice import weights_of
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
 from panelzoo.runs.storage import digest
@@ -311,6 +313,14 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         but = f", of which {unscored:,} have no earlier purchase and are not scored" if unscored else ""
         notes.append(f"Held out {held_out.sum():,} occasion(s){but}.")
     return with_notes(panel, *notes), with_first_purchases(design, panel, options)
+
+
+def check_graph(data: ChoiceData, model: pm.Model) -> None:
+    """A model file may ignore a setting on the utility, and its results would then look as if it had not."""
+    if "weight" in data.panel and all(weights_of(observed) is None for observed in model.observed_RVs):
+        raise Refused(
+            "This model file does not use --weights. They need a `Choice` that observes `data.choice`."
+        )
 
 
 def fingerprint(panel: xr.Dataset) -> dict[str, str]:

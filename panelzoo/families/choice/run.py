@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.families.choice import prediction, scenarios
-from panelzoo.families.choice.coefficients import money
+from panelzoo.families.choice.coefficients import conjoint, households, money
 from panelzoo.families.choice.reading import Prices
 from panelzoo.families.choice.scenarios import Changes
 from panelzoo.families.choice.targeting import answers
@@ -34,6 +34,7 @@ class _ScenarioRun(Run):
 
         Covariates are `set`, then multiplied by `scale`, then added to: for all brands, as in
         `{"display": 1}`, or for some, as in `{"price": {"nabisco": 0.9}}`. `without` takes brands off the shelf.
+        Name the data's columns; logs and interactions follow. A column of levels is set to one: `{"pack": "can"}`.
         """
         return scenarios.what_if(self, set=set, scale=scale, add=add, without=without, draws=draws, seed=seed)
 
@@ -53,13 +54,35 @@ class ChoiceRun(_ScenarioRun):
         draws: int = 500,
         seed: int = 0,
         prices: Prices = "planned",
+        update: bool = False,
         **reading: Unpack[FileSettings],
     ) -> pd.DataFrame:
         """Each brand's probability on new occasions, for known and unseen households alike.
 
         `prices` matters with instruments: an observed price reveals a demand shock, and a planned one does not.
+        With `update`, each household's choices in `data` tell about its tastes on its later occasions there.
         """
-        return prediction.predict(self, data, draws, seed, prices, **reading)
+        return prediction.predict(self, data, draws, seed, prices, update=update, **reading)
+
+    @question
+    def households(self, draws: int = 4000) -> pd.DataFrame:
+        """A row per fitted household and term: its coefficient's mean, sd and 95% interval, in the data's units."""
+        return households.households(self, draws)
+
+    @question
+    def distribution(self, draws: int = 200, seed: int = 0) -> pd.DataFrame:
+        """The density over the population of each coefficient that varies, on a grid of values, with a 95% band."""
+        return households.distribution(self, draws, seed)
+
+    @question
+    def part_worths(self) -> pd.DataFrame:
+        """By attribute and level: the mean utility against the attribute's first level, with its interval."""
+        return conjoint.part_worths(self)
+
+    @question
+    def importances(self) -> pd.DataFrame:
+        """By attribute: its range of utility as a share of all the ranges, averaged over households."""
+        return conjoint.importances(self)
 
     @question
     def elasticities(

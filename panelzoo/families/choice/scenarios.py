@@ -12,14 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices.loading import no_purchase_position
+from panelzoo.data_loaders.choices.terms import amounts_of, attributes, context_of, levels_in
+from panelzoo.data_loaders.ids import plain_id
 from panelzoo.data_loaders.panels import names, position_in
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, listing
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.household_graph import WITH_HISTORY
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.run import Run
 
-Changes = Mapping[str, float | Mapping[str, float]]  # by covariate: one number, or one per brand
+Changes = Mapping[
+    str, float | str | Mapping[str, float | str]
+]  # by column: a number or level, or one per brand
 _RELATIVE_STEP = 1e-4
 
 
@@ -48,6 +52,19 @@ def market_of(run: Run) -> xr.Dataset:
     return panel.assign_coords(household=("obs", np.array([*fitted["household"].values, *strangers], str)))
 
 
+def _new_values(panel: xr.Dataset, column: str, amount: float | str, setting: bool) -> np.ndarray:
+    """One for each of the column's labels in the panel."""
+    if levels := levels_in(panel).get(column):
+        if not setting:
+            raise InputError(
+                f"{column!r} holds levels, so a scenario can only set it: to one of {listing(levels, 15)}."
+            )
+        return np.eye(len(levels))[position_in(levels, plain_id(amount), f"level of {column}"), 1:]
+    if isinstance(amount, str) or not np.isfinite(amount):
+        raise InputError(f"The change to {column!r} must be a finite number, not {amount!r}.")
+    return np.array([amount], float)
+
+
 def scenario(
     panel: xr.Dataset,
     set: Changes | None = None,
@@ -55,22 +72,29 @@ def scenario(
     add: Changes | None = None,
     without: str | Sequence[str] = (),
 ) -> xr.Dataset:
-    """The panel with covariates set, then scaled, then added to, and with some brands off the shelf."""
+    """The panel with columns set, then scaled, then added to, and with some brands off the shelf."""
     marketing, available, brands = (
         panel["marketing"].values.copy(),
         panel["available"].values.copy(),
         sold_brands(panel),
     )
-    for changes, operation in ((set, lambda _, new: new), (scale, np.multiply), (add, np.add)):
-        for covariate, amounts in (changes or {}).items():
-            k = position_in(names(panel, "x"), covariate, "covariate")
+    columns = attributes(panel)
+    for changes, operation in ((set, None), (scale, np.multiply), (add, np.add)):
+        for column, amounts in (changes or {}).items():
+            position_in(list(columns), column, "covariate")
+            k = np.isin(names(panel, "x"), columns[column])
+            if isinstance(amounts, Mapping) and columns[column][0] in context_of(panel):
+                raise InputError(
+                    f"{column!r} is the same for all brands, so a scenario cannot change it for one."
+                )
             for brand, amount in (
                 amounts if isinstance(amounts, Mapping) else dict.fromkeys(brands, amounts)
             ).items():
-                if not np.isfinite(amount):
-                    raise InputError(f"The change to {covariate!r} must be a finite number, not {amount}.")
-                j = position_in(brands, brand, "brand")
-                marketing[:, j, k] = operation(marketing[:, j, k], amount)
+                j, new = (
+                    position_in(brands, brand, "brand"),
+                    _new_values(panel, column, amount, not operation),
+                )
+                marketing[:, j, k] = operation(marketing[:, j, k], new) if operation else new
     for brand in [without] if isinstance(without, str) else without:
         available[:, position_in(brands, brand, "brand")] = False
     if bare := int((~available.any(axis=1)).sum()):
@@ -80,8 +104,14 @@ def scenario(
     )
 
 
-def _shares(probabilities: Callable[[Point], np.ndarray], point: Point) -> np.ndarray:
-    return probabilities(point).mean(axis=0)
+def occasion_weights(panel: xr.Dataset) -> np.ndarray | None:
+    return panel["weight"].values if "weight" in panel else None
+
+
+def _shares(
+    probabilities: Callable[[Point], np.ndarray], point: Point, weights: np.ndarray | None
+) -> np.ndarray:
+    return np.average(probabilities(point), axis=0, weights=weights)
 
 
 def share_draws(
@@ -97,7 +127,8 @@ def share_draws(
         graph.probability_of(brands[k]) if brands else graph.probabilities for k, graph in enumerate(graphs)
     ]
     with ThreadPoolExecutor(run.sampling.workers) as pool:
-        shares = [list(pool.map(_shares, functions, repeat(point))) for point in graphs[0].draws(draws, rng)]
+        weights, points = repeat(occasion_weights(panels[0])), graphs[0].draws(draws, rng)
+        shares = [list(pool.map(_shares, functions, repeat(point), weights)) for point in points]
     return np.swapaxes(shares, 0, 1)
 
 
@@ -162,5 +193,5 @@ def what_if(
 def elasticities(
     run: Run, x: str | Sequence[str] | None = None, draws: int = 200, seed: int = 0
 ) -> xr.DataArray:
-    covariates = names(run.panel, "x") if x is None else [x] if isinstance(x, str) else x
+    covariates = amounts_of(run.panel) if x is None else [x] if isinstance(x, str) else x
     return share_elasticities(run, market_of(run), covariates, draws, np.random.default_rng(seed))

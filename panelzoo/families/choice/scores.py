@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices.loading import no_purchase_position
+from panelzoo.data_loaders.choices.terms import context_of
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.splits import at_most
 from panelzoo.diagnostics.criteria import waic
@@ -15,6 +16,7 @@ from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.marginal_likelihood import gelfand_dey
 from panelzoo.families.choice.reading import modelled_rows, rows_of, scored_rows
+from panelzoo.families.choice.scenarios import occasion_weights
 from panelzoo.families.common.checks import Groups, replicated_statistics
 from panelzoo.families.common.household_graph import WITH_HISTORY, in_chunks
 from panelzoo.families.common.unseen_households import given_the_others, integrate_households
@@ -34,7 +36,7 @@ def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Data
         if LABELS in graph.model.named_vars:
             evaluate = given_the_others(graph, graph.by_row(), graph.data.unit_of_row)
             log_likelihood = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
-        parts.append(scored_points(chunk, psis_loo(log_likelihood) | criteria))
+        parts.append(scored_points(chunk, psis_loo(log_likelihood, occasion_weights(chunk)) | criteria))
     return xr.concat(parts, "point")
 
 
@@ -128,19 +130,23 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
     panel = at_most(panel, _MOST_CHECKED)
     graph = ChoiceGraph(run, panel)
     brands, marketing, previous = names(panel, "brand"), panel["marketing"].values, panel["previous"].values
-    rows = np.arange(panel.sizes["obs"])
+    rows, weights = (
+        np.arange(panel.sizes["obs"]),
+        panel.get("weight", xr.ones_like(panel["choice"], float)).values,
+    )
+    shown = ~np.isin(names(panel, "x"), context_of(panel))
 
     def statistics(choice: np.ndarray) -> dict[str, float]:
-        shares = np.bincount(choice, minlength=len(brands)) / len(choice)
+        shares = np.bincount(choice, weights, len(brands)) / weights.sum()
         bought = choice != no_purchase_position(panel)
-        purchases = max(bought.sum(), 1)
-        chosen = marketing[rows, choice].sum(axis=0) / purchases
+        purchases = weights @ bought or 1
+        chosen = weights @ marketing[rows, choice][:, shown] / purchases
         return {
             **{f"share of {brand}": share for brand, share in zip(brands, shares, strict=True)},
-            "repeat purchases": (bought & (choice == previous)).sum() / purchases,
+            "repeat purchases": weights @ (bought & (choice == previous)) / purchases,
             **{
                 f"mean {name} of the choice": mean
-                for name, mean in zip(names(panel, "x"), chosen, strict=True)
+                for name, mean in zip(panel["x"].values[shown], chosen, strict=True)
             },
         }
 
@@ -151,7 +157,10 @@ def score(run: Run) -> xr.DataTree:
     rng, sample, scores = np.random.default_rng(run.sampling.seed), run.fitted_panel, Groups()
     scores.add("loo", lambda: loo_scores(run, sample, rng))
     scores.add("checks", lambda: predictive_checks(run, sample, rng))
-    if run.specification.model.entry.marginal_likelihood:
+    # The estimate has no meaning under weights, and would miss a mixture's other labellings.
+    if run.specification.model.entry.marginal_likelihood and not (
+        "weight" in sample or "segment" in run.posterior.dims
+    ):
         household = pd.factorize(sample["household"].values)[0]
         scores.add("marginal", lambda: xr.Dataset(gelfand_dey(run, run.model, household)))
     if (scored := scored_rows(run.panel)).any():

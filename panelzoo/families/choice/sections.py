@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
+from panelzoo.data_loaders.choices.terms import amounts_of
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.data_loaders.splits import at_most
 from panelzoo.diagnostics.convergence import means_and_spreads, population
 from panelzoo.families.choice.coefficients.bayes_factors import savage_dickey
 from panelzoo.families.choice.coefficients.money import willingness_to_pay
+from panelzoo.families.choice.coefficients.recorded import is_plain
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.scenarios import (
     market_of,
@@ -34,11 +36,12 @@ def data_section(run: Run) -> Section:
     panel, design = run.panel, run.specification.design
     scales = pd.DataFrame(
         {"mean": design.x_mean + design.w_mean, "sd": design.x_scale + design.w_scale},
-        index=pd.Index(names(panel, "x") + names(panel, "w"), name="covariate"),
+        index=pd.Index([term.label for term in design.terms_of(panel)] + names(panel, "w"), name="covariate"),
     )
     size = (
         f"{len(set(panel['household'].values)):,} households and {panel.sizes['obs']:,} occasions, of which "
-        f"{run.fitted_panel.sizes['obs']:,} are in the likelihood. The base brand is {design.base}."
+        f"{run.fitted_panel.sizes['obs']:,} are in the likelihood. "
+        + (f"The base brand is {design.base}." if design.intercepts else "The brands have no intercepts.")
     )
     tables = [
         TableBlock("brands", "Brands.", brand_table(panel)),
@@ -55,14 +58,16 @@ def parameter_section(run: Run) -> Section:
         "*, **, ***: the 90, 95, 99% highest-density interval excludes zero."
     )
     blocks = [TableBlock("estimates", caption, estimates(posterior, means))] if means else []
-    if scaled := [
-        name
-        for name in population(posterior, True)
-        if name.endswith("_standardised")
-        and not name.startswith("intercept")
-        and "_sd_" not in name
-        and not name.endswith(EFFECT_ENDING)
-    ]:
+    if is_plain(run) and (
+        scaled := [
+            name
+            for name in population(posterior, True)
+            if name.endswith("_standardised")
+            and not name.startswith("intercept")
+            and "_sd_" not in name
+            and not name.endswith(EFFECT_ENDING)
+        ]
+    ):
         caption = "Per standard deviation of each covariate, and at the mean of the traits."
         blocks.append(TableBlock("estimates_standardised", caption, estimates(posterior, scaled)))
     if spread:
@@ -78,7 +83,9 @@ def parameter_section(run: Run) -> Section:
     return Section("Estimates", blocks)
 
 
-def bayes_factors(run: Run) -> Section:
+def bayes_factors(run: Run) -> Section | None:
+    if not is_plain(run):
+        return None
     table = savage_dickey(run)
     caption = (
         "Savage-Dickey Bayes factors for a mean effect of zero; above 1 favours zero. Households would still vary "
@@ -103,8 +110,8 @@ def elasticities(run: Run) -> Section:
             panel = panel.isel(obs=np.sort(rng.choice(panel.sizes["obs"], rows, replace=False)))
         blocks.append(f"Computed on a random {panel.sizes['obs']:,} occasions.")
     brands = sold_brands(panel)
-    for k, name in enumerate(names(panel, "x")):
-        values, stem = panel["marketing"].values[:, : len(brands), k], quote(name, safe="")
+    for name in amounts_of(panel):
+        values, stem = panel["marketing"].sel(x=name).values[:, : len(brands)], quote(name, safe="")
         if name in ("inventory", f"{run.specification.reading.price}_residual"):
             continue
         if np.isin(values, (0, 1)).all():
@@ -131,7 +138,7 @@ def elasticities(run: Run) -> Section:
 
 
 def money(run: Run) -> Section | None:
-    if run.specification.reading.price not in names(run.panel, "x"):
+    if run.specification.reading.price not in amounts_of(run.panel):
         return None
     table = willingness_to_pay(run)
     caption = f"In units of {run.specification.reading.price}, for a household with the mean coefficients."

@@ -5,14 +5,16 @@ import pandas as pd
 
 from panelzoo.data_loaders.choices.checks import suspect_columns
 from panelzoo.data_loaders.choices.derived import WEAK_INSTRUMENTS
-from panelzoo.data_loaders.panels import notes_of
+from panelzoo.data_loaders.panels import notes_of, warnings_in
 from panelzoo.errors import Refused, listing
 from panelzoo.families.choice.coefficients.money import unlike_the_graph
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.inference.graphs import unit_dim
 from panelzoo.inference.steps.guard import data_of
+from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 
+_UNEVEN = 0.05  # the sd of households' weights over their mean
 _NEAR_ZERO = 0.15  # a spread's 2.5% quantile over its median, when the two are about two sd apart
 
 
@@ -74,7 +76,24 @@ def _members_alike(run: Run) -> list[str]:
     ] * bool(len(terms))
 
 
+def _weighted_households(run: Run) -> list[str]:
+    panel = run.fitted_panel
+    if "weight" not in panel or not any(unit_dim(run.model, variable) for variable in run.model.free_RVs):
+        return []
+    by_household = pd.Series(panel["weight"].values).groupby(panel["household"].values).mean()
+    return [
+        "The weights differ between households. They make a household's choices count for more, but not the "
+        "household: the population's means and spreads still count each about once. For survey weights, fit logit, "
+        "or put the strata in --w and read shares from what_if, which is weighted."
+    ] * bool(
+        by_household.std() > _UNEVEN * by_household.mean()
+        and run.specification.reading.weights_are != "counts"
+    )
+
+
 def partial_effects(run: Run) -> list[str]:
+    if has_built_in_likelihood(run):
+        return []
     try:
         parts = (
             [name for name in unlike_the_graph(run) if name.startswith("beta[")]
@@ -102,7 +121,9 @@ def _of_an_edit(run: Run) -> list[str]:
 def choice_doubts(run: Run) -> list[str]:
     weak = [note for note in notes_of(run.panel) if WEAK_INSTRUMENTS in note]
     return [
-        *suspect_columns(run.fitted_panel),
+        *suspect_columns(run.fitted_panel, run.specification.design.intercepts),
+        *warnings_in(run.panel),
+        *_weighted_households(run),
         *weak,
         *_state_dependence(run),
         *_members_alike(run),

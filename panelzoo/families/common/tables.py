@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.choices.terms import context_of
 from panelzoo.data_loaders.panels import names
 from panelzoo.inference.segments import LABELS
 from panelzoo.runs.run import Run
@@ -15,7 +16,7 @@ def brand_table(panel: xr.Dataset) -> pd.DataFrame:
     brands["choices"] = np.bincount(panel["choice"].values, minlength=len(brands))
     brands["share"] = brands["choices"] / panel.sizes["obs"]
     brands["available"] = available.mean("obs").values
-    for name in names(panel, "x"):
+    for name in (name for name in names(panel, "x") if name not in context_of(panel)):
         brands[f"mean {name}"] = panel["marketing"].sel(x=name).where(available).mean("obs").values
     return brands
 

@@ -8,6 +8,7 @@ instead, which bounds the weights where a spread near zero makes it far narrower
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -35,6 +36,12 @@ class Integrated:
     log_likelihood: np.ndarray
     standard_error: np.ndarray
     effective_samples: np.ndarray
+
+
+class Weighted(NamedTuple):
+    points: list[Point]
+    log_ratios: np.ndarray  # (sample, household): of the population's density to the proposal's
+    log_weights: np.ndarray  # the same with the likelihood
 
 
 def _effective_samples(log_weights: np.ndarray) -> np.ndarray:
@@ -137,57 +144,82 @@ class _Effect:
         self.owner = self.unit[np.indices(self.shape)[axis]].ravel()  # of each number
 
 
-def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, samples: int = 2000) -> Integrated:
-    """log p(all of a household's rows in the graph's panel | the fitted data)."""
-    households, first = len(graph.model.coords["household"]), next(graph.draws(1, rng))
-    adapted = [
-        _Effect(graph, variable, first) for variable in graph.unit_variables if variable.dtype == "float64"
-    ]
-    prior = pt.zeros(households) if graph.tilt is None else graph.tilt
-    for effect in adapted:
-        prior = prior[effect.unit].inc(effect.density)
-    owners = [effect.owner for effect in adapted]
-    prior_and_joint = over_segments(graph, pt.stack([prior, prior + graph.by_household(graph.observed_logp)]))
-    ends = np.cumsum([len(owner) for owner in owners], dtype=int)
-    owner = np.concatenate([np.zeros(0, int), *owners])
-    widths = np.bincount(owner, minlength=households)
+class Importance:
+    """Samples of the effects of the households marked `proposed`, near their posterior given `log_likelihood`.
 
-    def drawn(count: int) -> tuple[list[Point], np.ndarray]:
-        points = list(graph.draws(count, rng, repeat=bool(adapted)))
-        flat = [np.concatenate([[], *(v.forward(point).ravel() for v in adapted)]) for point in points]
+    That has a value per row. The other households keep the draws that the graph gives them.
+    """
+
+    def __init__(
+        self,
+        graph: HouseholdGraph,
+        log_likelihood: Tensor,
+        rng: np.random.Generator,
+        samples: int,
+        proposed: np.ndarray | bool = True,
+    ) -> None:
+        self.graph, self.rng, self.households = graph, rng, len(graph.model.coords["household"])
+        first = next(graph.draws(1, rng))
+        self.adapted = [_Effect(graph, v, first) for v in graph.unit_variables if v.dtype == "float64"]
+        prior = pt.zeros(self.households) if graph.tilt is None else graph.tilt
+        for effect in self.adapted:
+            prior = prior[effect.unit].inc(effect.density)
+        self._prior_and_joint = over_segments(
+            graph, pt.stack([prior, prior + graph.by_household(log_likelihood)])
+        )
+        self._ends = np.cumsum([len(effect.owner) for effect in self.adapted], dtype=int)
+        owner = np.concatenate([np.zeros(0, int), *(effect.owner for effect in self.adapted)])
+        widths = np.bincount(owner, minlength=self.households) * proposed
+        self._proposed = widths > 0
+
+        pilot = int(np.clip(60 * widths.max(), 300, samples))
+        population = self._drawn(pilot)[1]
+        by_household, self.proposals = np.argsort(owner, kind="stable"), []
+        for width in np.unique(widths[widths > 0]):
+            positions = by_household[widths[owner[by_household]] == width].reshape(-1, width)
+            self.proposals.append(_Proposal(np.flatnonzero(widths == width), positions, population))
+        for done in range(_MOST_ROUNDS if self.proposals else 0):
+            log_weights = self.sample(pilot).log_weights
+            for proposal in self.proposals:
+                proposal.adapt(log_weights, min(1, 3 / (done + 1)))  # later rounds average out their noise
+            if np.quantile(_effective_samples(log_weights[:, self._proposed]), 0.05) > 0.1 * pilot:
+                break
+
+    def _drawn(self, count: int) -> tuple[list[Point], np.ndarray]:
+        points = list(self.graph.draws(count, self.rng, repeat=bool(self.adapted)))
+        flat = [np.concatenate([[], *(v.forward(point).ravel() for v in self.adapted)]) for point in points]
         return points, np.array(flat)
 
-    pilot = int(np.clip(60 * widths.max(), 300, samples))
-    population = drawn(pilot)[1]
-    by_household, proposals = np.argsort(owner, kind="stable"), []
-    for width in np.unique(widths[widths > 0]):
-        positions = by_household[widths[owner[by_household]] == width].reshape(-1, width)
-        proposals.append(_Proposal(np.flatnonzero(widths == width), positions, population))
-
-    def weigh(count: int) -> np.ndarray:
-        points, effects = drawn(count)
-        kept, proposed = rng.random(len(points)) < _FROM_POPULATION, np.zeros((len(points), households))
-        for proposal in proposals:
-            proposed[:, proposal.households] = proposal.propose(effects, kept, rng)
+    def sample(self, count: int) -> Weighted:
+        points, effects = self._drawn(count)
+        kept, proposed = (
+            self.rng.random(len(points)) < _FROM_POPULATION,
+            np.zeros((len(points), self.households)),
+        )
+        for proposal in self.proposals:
+            proposed[:, proposal.households] = proposal.propose(effects, kept, self.rng)
         for point, values in zip(points, effects, strict=True):
-            for effect, part in zip(adapted, np.split(values, ends), strict=False):
+            for effect, part in zip(self.adapted, np.split(values, self._ends), strict=False):
                 point[effect.name] = effect.backward(point | {effect.name: part.reshape(effect.shape)})
-        log_prior, log_joint = np.stack([prior_and_joint(p) - p.get(NORMALISER, 0.0) for p in points], axis=1)
+        log_prior, log_joint = np.stack(
+            [self._prior_and_joint(p) - p.get(NORMALISER, 0.0) for p in points], axis=1
+        )
         mixture = np.logaddexp(log_prior + np.log(_FROM_POPULATION), proposed + np.log1p(-_FROM_POPULATION))
-        log_weights = log_joint - mixture
-        return np.where(np.isnan(log_weights), -np.inf, log_weights)
+        mixture = np.where(self._proposed, mixture, log_prior)
+        return Weighted(
+            points,
+            *(np.nan_to_num(own - mixture, nan=-np.inf, neginf=-np.inf) for own in (log_prior, log_joint)),
+        )
 
-    for done in range(_MOST_ROUNDS if proposals else 0):
-        log_weights = weigh(pilot)
-        for proposal in proposals:
-            proposal.adapt(log_weights, min(1, 3 / (done + 1)))  # later rounds average out their noise
-        if np.quantile(_effective_samples(log_weights), 0.05) > 0.1 * pilot:
-            break
-    log_weights = weigh(samples)
+
+def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, samples: int = 2000) -> Integrated:
+    """log p(all of a household's rows in the graph's panel | the fitted data)."""
+    importance = Importance(graph, graph.observed_logp, rng, samples)
+    log_weights = importance.sample(samples).log_weights
     # With nothing to propose, a repeated draw adds nothing.
-    most = _MOST_BATCHES * samples if proposals else 0
+    most = _MOST_BATCHES * samples if importance.proposals else 0
     while _effective_samples(log_weights).min() < _ENOUGH and len(log_weights) < most:
-        log_weights = np.vstack([log_weights, weigh(samples)])
+        log_weights = np.vstack([log_weights, importance.sample(samples).log_weights])
     effective, samples = _effective_samples(log_weights), len(log_weights)
     error = np.sqrt(np.maximum(1 / effective - 1 / samples, 0.0))
     return Integrated(logsumexp(log_weights, axis=0) - np.log(samples), error, effective)

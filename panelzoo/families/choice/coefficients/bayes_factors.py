@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gaussian_kde, norm
 
-from panelzoo.errors import Refused
+from panelzoo.errors import InputError, Refused
+from panelzoo.families.choice.coefficients.recorded import is_plain
 from panelzoo.inference.graphs import dims_of
 from panelzoo.inference.priors import log_prior_at_zero, require_density_at_zero
 from panelzoo.likelihoods.fused import Tensor
@@ -30,6 +31,10 @@ def tested_effects(run: Run) -> Tensor:
     if beta not in model.free_RVs or beta.owner.op.ndim_supp or dims_of(model, beta) != ("x",):
         raise Refused(
             f"{_NO_FACTORS}: they need a free variable beta_standardised with an independent prior per x."
+        )
+    if not is_plain(run):
+        raise InputError(
+            f"{_NO_FACTORS}: with a sign or a mixture, beta_standardised is not the mean effect."
         )
     require_density_at_zero(model, beta, _NO_FACTORS)
     return beta

@@ -3,6 +3,7 @@
 Households are drawn anew, in pairs that mirror each other, so the means are exact where utility is linear in them.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -12,7 +13,9 @@ import xarray as xr
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import no_purchase_position
+from panelzoo.data_loaders.choices.terms import context_of
 from panelzoo.data_loaders.panels import names
+from panelzoo.families.choice.coefficients.recorded import average_shelf
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.alignment import centre_of
 from panelzoo.families.common.household_graph import ANEW
@@ -21,7 +24,7 @@ from panelzoo.inference.segments import LABELS
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.runs.run import Run
 
-_HOUSEHOLDS, _MOST_ROWS, _STEP = 600, 6000, 1e-4
+_HOUSEHOLDS, _MOST_ROWS, STEP = 600, 6000, 1e-4
 _SYMMETRIC = (
     "Normal",
     "StudentT",
@@ -52,9 +55,9 @@ def _shelves(run: Run, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray
             if not (reach.earlier or reach.later)
             else _MOST_ROWS * len(histories) // panel.sizes["obs"]
         )
-        histories = [
-            histories[k] for k in np.resize(rng.permutation(len(histories)), min(count, _HOUSEHOLDS))
-        ]
+        brands = no_purchase_position(panel) or panel.sizes["brand"]  # each is changed on as many rows
+        count = brands * max(1, min(count, _HOUSEHOLDS) // brands)
+        histories = [histories[k] for k in np.resize(rng.permutation(len(histories)), count)]
         histories = histories if reach.earlier or reach.later else [rng.choice(rows, 1) for rows in histories]
     lengths = np.array([len(rows) for rows in histories])
     read = np.cumsum(lengths) - 1 - rng.integers(np.maximum(lengths - 1, 1))
@@ -63,9 +66,8 @@ def _shelves(run: Run, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray
         panel = panel.assign_coords(
             household=("obs", np.repeat(np.arange(len(lengths)), lengths).astype(str))
         )
-    sold = np.arange(panel.sizes["brand"]) != no_purchase_position(panel)
     values = {
-        "marketing": np.outer(sold, design.x_mean),
+        "marketing": average_shelf(run),
         "traits": np.array(design.w_mean),
         "available": True,
     }
@@ -110,57 +112,80 @@ def _populations(
         yield versions
 
 
-def mean_effects(run: Run, draws: int) -> pd.DataFrame:
-    """A row per draw, with columns such as `intercept[b]`, `beta[price]` and `state_dependence`.
+class ShelfEffects:
+    """On the rows `read` of a panel of average shelves: the brands' levels, and the effects of columns and lags.
 
     Intercepts and lags are left out where the graph reads earlier choices in a way that cannot be switched off.
     """
-    rng, design, reads = np.random.default_rng(0), run.specification.design, ChoiceGraph.reads(run)
-    panel, read = _shelves(run, rng)
-    brands, outside = names(panel, "brand"), no_purchase_position(panel)
-    with_levels = not (reads.lag_from_panel or reads.choices_from_panel)
-    lags = {name: lag for name, lag in _LAGS.items() if lag in panel and with_levels}
-    panel = panel.assign({lag: xr.full_like(panel[lag], UNKNOWN) for lag in lags.values()})
-    own = np.arange(len(read)) % (outside or len(brands))  # the brand that changes on each row that is read
-    against = np.eye(len(brands))[own] * len(brands) / (len(brands) - 1) - 1 / (len(brands) - 1)
-    against = against if outside is None else np.eye(len(brands))[own] - np.eye(len(brands))[outside]
 
-    def with_change(name: str, index: tuple[object, ...], value: object) -> Callable[[Point], np.ndarray]:
-        changed = panel[name].copy()
-        changed.values[index] = value
-        return _utility(ChoiceGraph.probing(run, panel.assign({name: changed})))
+    def __init__(self, run: Run, panel: xr.Dataset, read: np.ndarray) -> None:
+        self.design, reads, self.read = run.specification.design, ChoiceGraph.reads(run), read
+        self.brands, self.outside = names(panel, "brand"), no_purchase_position(panel)
+        self.with_levels = not (reads.lag_from_panel or reads.choices_from_panel)
+        lags = {name: lag for name, lag in _LAGS.items() if lag in panel and self.with_levels}
+        panel = panel.assign({lag: xr.full_like(panel[lag], UNKNOWN) for lag in lags.values()})
+        count = len(self.brands)
+        own = np.arange(len(read)) % (
+            self.outside or count
+        )  # the brand that changes on each row that is read
+        self.against = np.eye(count)[own] - np.eye(count)[-1]
+        if self.outside is None:
+            self.against = (np.eye(count)[own] * count - 1) / (count - 1)
 
-    graph, contrasts = ChoiceGraph.probing(run, panel), {}
-    level, everyone = _utility(graph), np.ones(len(read), bool)
-    for k, (x, mean, scale) in enumerate(zip(names(panel, "x"), design.x_mean, design.x_scale, strict=True)):
-        up, down = (with_change("marketing", (read, own, k), mean + side * _STEP * scale) for side in (1, -1))
-        contrasts[f"beta[{x}]"] = up, down, 2 * _STEP * scale, everyone
-    members = graph.data.member_of_row
-    for name, lag in lags.items() if reads.lag or not run.specification.is_edited else ():
-        rows = everyone if lag == "previous" else members is not None and members[read] >= 0
-        if np.any(rows):
-            contrasts[name] = with_change(lag, (read,), own), level, 1.0, rows
+        def with_change(name: str, index: tuple[object, ...], value: object) -> Callable[[Point], np.ndarray]:
+            changed = panel[name].copy()
+            changed.values[index] = value
+            return _utility(ChoiceGraph.probing(run, panel.assign({name: changed})))
 
-    table = []
-    for versions in _populations(graph, draws, rng):
-        row = dict.fromkeys(contrasts, 0.0)
-        levels = sum(weight * level(point)[read].mean(axis=0) for weight, point in versions)
-        for name, (up, down, step, rows) in contrasts.items():
-            for weight, point in versions:
-                row[name] += (
-                    weight * ((up(point) - down(point))[read] * against).sum(axis=1)[rows].mean() / step
+        self.graph, self.contrasts, self.means = ChoiceGraph.probing(run, panel), {}, {}
+        self.level, everyone = _utility(self.graph), np.ones(len(read), bool)
+        for k, (x, mean, scale) in enumerate(
+            zip(names(panel, "x"), *self.design.column_moments, strict=True)
+        ):
+            if x not in context_of(panel):
+                up, down = (
+                    with_change("marketing", (read, own, k), mean + s * STEP * scale) for s in (1, -1)
                 )
-        # Against no purchase, an intercept is the utility at zero marketing.
-        slopes = [row[f"beta[{x}]"] for x in names(panel, "x")]
-        levels = (
-            levels - levels[brands.index(design.base)] - (outside is not None) * np.dot(slopes, design.x_mean)
-        )
-        intercepts = {
-            f"intercept[{b}]": v
-            for b, v in zip(brands, levels, strict=True)
-            if b != design.base and with_levels
+                self.contrasts[f"beta[{x}]"], self.means[f"beta[{x}]"] = (
+                    (up, down, 2 * STEP * scale, everyone),
+                    mean,
+                )
+        members = self.graph.data.member_of_row
+        for name, lag in lags.items() if reads.lag or not run.specification.is_edited else ():
+            rows = everyone if lag == "previous" else members is not None and members[read] >= 0
+            if np.any(rows):
+                self.contrasts[name] = with_change(lag, (read,), own), self.level, 1.0, rows
+
+    def at(self, point: Point) -> dict[str, np.ndarray]:
+        """Under names such as `intercept[b]`, `beta[price]` and `state_dependence`; NaN on rows without that lag."""
+        effects = {
+            name: np.where(
+                rows, ((up(point) - down(point))[self.read] * self.against).sum(axis=1) / step, np.nan
+            )
+            for name, (up, down, step, rows) in self.contrasts.items()
         }
-        table.append(intercepts | row)
+        if not (self.with_levels and self.design.intercepts):
+            return effects
+        levels = self.level(point)[self.read].T
+        levels = levels - levels[self.brands.index(self.design.base)]
+        if self.outside is not None:  # against no purchase, an intercept is the utility at zero marketing
+            levels -= sum(mean * effects[name] for name, mean in self.means.items())
+        intercepts = zip(self.brands, levels, strict=True)
+        return {
+            f"intercept[{brand}]": own for brand, own in intercepts if brand != self.design.base
+        } | effects
+
+
+def mean_effects(run: Run, draws: int) -> pd.DataFrame:
+    """A row per draw, with the columns of `ShelfEffects.at`."""
+    rng = np.random.default_rng(0)
+    shelves, table = ShelfEffects(run, *_shelves(run, rng)), []
+    for versions in _populations(shelves.graph, draws, rng):
+        row: dict[str, float] = defaultdict(float)
+        for weight, point in versions:
+            for name, values in shelves.at(point).items():
+                row[name] += weight * np.nanmean(values)
+        table.append(row)
     result = pd.DataFrame(table)
     result = result.loc[:, [name not in _LAGS or result[name].any() for name in result]]
     if "member_state_dependence" in result and "state_dependence" not in result:  # a model of members alone

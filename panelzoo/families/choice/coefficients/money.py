@@ -3,32 +3,61 @@
 import numpy as np
 import pandas as pd
 
+from panelzoo.data_loaders.choices.loading import no_purchase_position
+from panelzoo.data_loaders.choices.terms import amounts_of, context_of
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.diagnostics.convergence import scalar_draws
-from panelzoo.families.choice.coefficients.mean_effects import mean_effects
+from panelzoo.families.choice.coefficients.mean_effects import STEP, mean_effects
+from panelzoo.families.choice.coefficients.recorded import average_shelf, terms_on
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.runs.edits import once_per_run
+from panelzoo.runs.edits import has_built_in_likelihood, once_per_run
 from panelzoo.runs.run import Run
 
 _VALUED = ("intercept", "beta", "state_dependence", "member_state_dependence")
 _DRAWS, _CHECKED = 400, 3
 
 
+def _of_columns(run: Run, recorded: pd.DataFrame) -> pd.DataFrame:
+    """From the terms' coefficients to the columns' effects on an average shelf, by the chain rule."""
+    panel, design, shelf = run.panel, run.specification.design, average_shelf(run)
+    of_terms = [f"beta[{term.label}]" for term in design.terms_of(panel)]
+    beta, effects, sold = recorded[of_terms].to_numpy(), {}, slice(no_purchase_position(panel))
+    at_zero = np.zeros(len(beta))
+    for k, (x, mean, scale) in enumerate(zip(names(panel, "x"), *design.column_moments, strict=True)):
+        if x not in context_of(panel):
+            step = STEP * scale * np.eye(shelf.shape[1])[k]
+            up, down = terms_on(run, np.array([shelf + step, shelf - step]))[:, sold].mean(axis=1)
+            effects[f"beta[{x}]"] = slope = beta @ (up - down) / (2 * STEP * scale)
+            at_zero += slope * mean * panel.attrs["outside_good"]
+    levels = dict(zip(names(panel, "brand"), terms_on(run, shelf[None])[0] @ beta.T, strict=True))
+    rest = recorded.drop(columns=of_terms)
+    for brand in (brand for brand in levels if f"intercept[{brand}]" in rest):
+        rest[f"intercept[{brand}]"] += levels[brand] - levels[design.base] - at_zero
+    return pd.concat(
+        [rest.filter(like="intercept["), pd.DataFrame(effects), rest.filter(like="dependence")], axis=1
+    )
+
+
 def _as_recorded(run: Run) -> pd.DataFrame:
-    """The built-in models' variables for the mean effects, with a row per draw."""
-    posterior = run.posterior
+    """The built-in models' variables for the mean effects, with a row per draw. In WTP space, they are in money."""
+    posterior, design = run.posterior, run.specification.design
     if "state" in posterior.dims:  # only responsive households weigh price
         posterior = posterior.isel(state=-1)
     if not (valued := [name for name in _VALUED if name in posterior]):
         return pd.DataFrame()
     labels, draws = scalar_draws(posterior, valued)
-    return pd.DataFrame(draws.reshape(-1, len(labels)), columns=labels)
+    recorded = pd.DataFrame(draws.reshape(-1, len(labels)), columns=labels)
+    if "wtp" in posterior:
+        worth = posterior["wtp"].values.reshape(len(recorded), -1)
+        recorded[:] = np.insert(worth, labels.index(f"beta[{design.price}]"), -1.0, axis=1)
+    has_terms = design.terms and all(f"beta[{term['label']}]" in recorded for term in design.terms)
+    return _of_columns(run, recorded) if has_terms else recorded
 
 
 @once_per_run
 def unlike_the_graph(run: Run) -> list[str]:
     """The mean effects that those variables do not give, or give otherwise than the graph's derivatives."""
-    if not run.specification.is_edited:
+    if not run.specification.is_edited or ("wtp" in run.posterior and has_built_in_likelihood(run)):
         return []
     recorded, derived = _as_recorded(run), mean_effects(run, _CHECKED)
     rows = np.arange(len(derived)) * len(recorded) // len(derived)
@@ -54,7 +83,7 @@ def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
     A ratio of normals has no mean, so this gives the median and the central 95% interval.
     """
     price = price or run.specification.reading.price
-    position_in(names(run.panel, "x"), price, "price covariate")
+    position_in(amounts_of(run.panel), price, "price covariate")
     effects = mean_effects(run, _DRAWS) if unlike_the_graph(run) else _as_recorded(run)
     slope = effects.pop(f"beta[{price}]").to_numpy()
     quantiles = np.quantile(-effects.to_numpy() / slope[:, None], [0.5, 0.025, 0.975], axis=0).T
@@ -69,6 +98,8 @@ def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
         notes.append(
             "From the graph's derivatives where all brands have the mean marketing, averaged over households."
         )
+    elif run.specification.design.terms:
+        notes.append("For small changes from the mean of every column, averaged over the brands.")
     if term := reads.lag_from_panel or reads.choices_from_panel:
         notes.append(
             f"{term} reads earlier choices from `data.panel`, so the brands and the last brand are not valued."
