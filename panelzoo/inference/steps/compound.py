@@ -22,9 +22,8 @@ from panelzoo.likelihoods.fused import Tensor
 
 _MOST_POPULATION = 300
 _SPAN, _MOST_LEAPS = 2.2, 24  # paths average a quarter of a normal's period, which forgets their start
-_HESSIAN_POINTS = 2
-# Per draw. The spread of units' effects needs about as many moves as the custom steps give theirs.
-_MOVES_WITH_UNITS = 8
+_HESSIAN_POINTS = 4
+_MOVES_WITH_UNITS = 3  # per draw: the spread of units' effects mixes slowly
 
 
 @runtime_checkable
@@ -36,6 +35,9 @@ class Partial(Target, Protocol):
 
     def owners(self, variable: Tensor) -> np.ndarray | None:
         """The household or market of each of its numbers, to broadcast against it; None for the population's."""
+
+    def follows(self, variable: Tensor) -> bool:
+        """Whether one of the steps' own variables is to move along with the added ones."""
 
     def compile(self) -> None: ...
 
@@ -88,7 +90,7 @@ class CompoundTarget:
         for of_rest in (True, False):
             shared, positions, owners = [np.zeros(0, int)], [], []
             for variable, own in zip(self.layout.variables, self.layout.positions.values(), strict=True):
-                if (variable in self.rest) != of_rest:
+                if (variable in self.rest) != of_rest or not (of_rest or self.steps.follows(variable)):
                     continue
                 owner = self.steps.owners(variable)
                 if owner is None or any(
@@ -100,7 +102,7 @@ class CompoundTarget:
                     owners.append(np.broadcast_to(owner, own.shape))
             population.append(np.concatenate(shared))
             owned.append((positions, owners))
-        count = 1 + max(int(owner.max()) for _, owners in owned for owner in owners)
+        count = 1 + max((int(owner.max()) for _, owners in owned for owner in owners), default=0)
         return population, [_by_owner(*own, count, self.layout.size) for own in owned]
 
     @cached_property

@@ -60,6 +60,7 @@ class EcmTarget:
         self.weights = Weights(self.weeks, by_contrast) if self.student else None
         data = self.weeks.fields(len(model.coords["brand"]))
         brands, self.size = np.diff(data[0]), len(model.coords["x"])
+        self._lower = np.tril_indices(self.size, -1)
         self.exists = np.arange(1, brands.max()) < brands[:, None]
         self.below = self.exists[:, :, None] & np.tri(brands.max() - 1, k=-1, dtype=bool)
 
@@ -95,6 +96,9 @@ class EcmTarget:
         by_dim = {"market": markets, "brand": np.repeat(markets, np.diff(self.markets.first_brand))}
         return owners_along(self.model, variable, by_dim)
 
+    def follows(self, variable: Tensor) -> bool:
+        return not variable.name.endswith("_covariance_packed")
+
     def compile(self) -> None:
         if self.added:
             self.added.compile()
@@ -107,12 +111,12 @@ class EcmTarget:
                 root[k * size : (k + 1) * size, k * size : (k + 1) * size],
                 point[f"{run}_covariance_packed"],
             )
-            block[np.diag_indices(size)], block[np.tril_indices(size, -1)] = (
+            block[np.diag_indices(size)], block[self._lower] = (
                 np.exp(packed[:size]),
                 packed[size:],
             )
             if markets.half_t[k]:
-                block[np.tril_indices(size, -1)] *= np.exp(packed[np.tril_indices(size, -1)[0]])
+                block[self._lower] *= np.exp(packed[self._lower[0]])
         by_trait = np.hstack([point[f"{run}_trait_effect_standardised"] for run in _RUNS]).T.copy()
         effects = by_trait @ markets.traits + root @ np.hstack([point[f"{run}_raw"] for run in _RUNS]).T
         carryover = markets.bounds[:, 0] + np.diff(markets.bounds)[:, 0] * expit(

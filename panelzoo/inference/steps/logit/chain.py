@@ -5,7 +5,7 @@ import pymc as pm
 
 from panelzoo.inference.graphs import Point, parameters_of
 from panelzoo.inference.steps.added_terms import AddedTerms, owners_along
-from panelzoo.inference.steps.logit.graph import NO_PRIOR, LogitGraph
+from panelzoo.inference.steps.logit.graph import MEANS, NO_PRIOR, LogitGraph
 from panelzoo.inference.steps.logit.interweaving import Block, interweave
 from panelzoo.inference.steps.logit.levels import MEAN, SD, SLANT, Level, Levels, population_prior, refresh
 from panelzoo.inference.steps.logit.likelihood import Trips, shelf_positions
@@ -227,6 +227,12 @@ class LogitTarget:
 
     def owners(self, variable: Tensor) -> np.ndarray | None:
         return owners_along(self.model, variable, self.graph.owners)
+
+    def follows(self, variable: Tensor) -> bool:
+        """Only what the utilities are linear in: with the spreads, the Hessian at a few points is mostly noise."""
+        if self.owners(variable) is not None:
+            return all(self.owners(added) is None for added in self.rest)
+        return variable.name in MEANS
 
     def compile(self) -> None:
         for part in filter(None, (self.added, self.priors)):

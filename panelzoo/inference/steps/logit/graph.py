@@ -19,7 +19,7 @@ from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.household_dot import HouseholdDot
 
 NO_PRIOR = GraphPrior(0, np.zeros((0, 4), int), np.zeros(0), np.zeros(0))
-_MEANS = ("intercept_standardised", "beta_standardised", "state_dependence", "trait_effect_standardised")
+MEANS = ("intercept_standardised", "beta_standardised", "state_dependence", "trait_effect_standardised")
 _FIXED_FAMILY = ("_raw", "_correlation_packed", "_covariance_packed", EFFECT_ENDING)
 
 
@@ -27,7 +27,7 @@ def variables_of_steps(model: pm.Model) -> tuple[dict[Tensor, str], list[Tensor]
     """The means and spreads with their built-in families, and all the variables that the steps update."""
     free = {variable.name: variable for variable in model.free_RVs}
     levels = [name for name in UNIT_DIMS if f"{name}_raw" in free]
-    names = dict.fromkeys(_MEANS + ("member_state_dependence",) * (len(levels) == 2), "Normal")
+    names = dict.fromkeys(MEANS + ("member_state_dependence",) * (len(levels) == 2), "Normal")
     names |= {f"{level}_sd_standardised": "HalfCauchy" for level in levels}
     others = [level + ending for level in levels for ending in _FIXED_FAMILY]
     others += [f"{level}_first_mean_raw" for level in levels[:1]]
