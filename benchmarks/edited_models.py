@@ -25,12 +25,19 @@ def _above(line: str, *added: str) -> dict[str, str]:
 
 
 _CHOICE, _SHARES = 'Choice("choice"', "observe_shares(data, last"
-_MEAN = "mean = mean_coefficients(data, priors, options.state_dependence)"
+_MEAN = "mean = mean_coefficients(data, priors, options.state_dependence, tastes)"
 _ERRORS = "errors, data.market)"
 EDITS = {
     "population term": Edit(
         "hierarchical-logit",
         _above(_CHOICE, 'utility += pm.Normal("curvature", 0, 1) * data.instrument("price") ** 2'),
+    ),
+    "smoothed loyalty": Edit(
+        "hierarchical-logit",
+        _above(
+            _CHOICE,
+            'utility += pm.Normal("loyalty") * data.smoothed(data.bought_last, pm.Beta("memory", 2, 2))',
+        ),
     ),
     "household effect": Edit(
         "hierarchical-logit",

@@ -57,6 +57,8 @@ def inverse_wishart_cholesky(
         return pack(np.linalg.cholesky(np.reshape(draws, (*(size or ()), *identity.shape))))
 
     identity = np.eye(size)
+    if along:
+        pm.modelcontext(None).add_coord(f"{name}_entry", range(size * (size + 1) // 2))
     packed = pm.CustomDist(
         f"{name}_packed",
         pack(np.sqrt(scale / dof) * identity),
@@ -67,7 +69,7 @@ def inverse_wishart_cholesky(
         support_point=lambda rv, size, typical, *_: pt.tile(typical, (count, 1)) if along else typical,
         signature="(p),(),()->(p)",
         class_name="RelativeWishartCholesky" if relative else "InverseWishartCholesky",
-        **({"dims": (along, None), "size": (count,)} if along else {}),
+        **({"dims": (along, f"{name}_entry"), "size": (count,)} if along else {}),
     )
     return pt.stack([unpack(packed[k], size) for k in range(count)]) if along else unpack(packed, size)
 

@@ -24,7 +24,7 @@ KEPT = EDITS | {
     "potential": logit(above(_CHOICE, 'pm.Potential("shrink", -0.001 * (mean**2).sum())')),
 }
 LEFT_TO_THE_GENERAL_STEP = {
-    "population term": {"curvature"},
+    "smoothed loyalty": {"loyalty", "memory"},
     "log-normal household effect": {"curvature", "curvature_sd", "curvature_raw"},
     "share term": {"curvature"},
     "Student-t errors, free dof": {"dof"},

@@ -1,7 +1,7 @@
-"""Normal household effects that an edit adds to the utilities, which the steps take as further coefficients.
+"""Linear terms that an edit adds to the utilities, which the steps take as further coefficients.
 
-They are found by what they do, not by their names: a term z (mean + sd raw[household]), or z own[household] with
-own ~ N(mean, sd), where z is data and mean and sd are free variables with any prior.
+They are found by what they do, not by their names: a term z mean, z (mean + sd raw[household]), or z own[household]
+with own ~ N(mean, sd), where z is data and mean and sd are free variables with any prior.
 """
 
 from collections.abc import Callable
@@ -69,6 +69,47 @@ class AddedEffect:
         )
 
 
+@dataclass(frozen=True)
+class AddedCoefficient:
+    """One that all households share."""
+
+    mean: Tensor
+    covariates: np.ndarray
+    shape: tuple[int, ...]
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return [self.mean]
+
+    def entries(self, rows: range) -> dict[Tensor, np.ndarray]:
+        return {self.mean: np.array([(0, MEAN, k, 0) for k in rows])}
+
+    def read(self, point: Point, level: Level, rows: range) -> None:
+        level.mean[rows, 0] = np.ravel(point[self.mean.name])
+        level.values[rows] = level.mean[rows, :1]
+
+    def write(self, level: Level, rows: range) -> Point:
+        return {self.mean.name: level.mean[rows, 0].reshape(self.shape)}
+
+    def log_density(self, level: Level, rows: range) -> float:
+        return 0.0
+
+
+def _linear(
+    variable: Tensor, point: Point, utility: Callable[[Point], np.ndarray]
+) -> AddedCoefficient | None:
+    name, shape = variable.name, point[variable.name].shape
+    rest = utility(point | {name: np.zeros(shape)})
+    units = np.eye(point[name].size).reshape(-1, *shape)
+    covariates = np.stack([utility(point | {name: unit}) - rest for unit in units], axis=2)
+    elsewhere = {other: 1.1 * values for other, values in point.items()}
+    for own in (3 * point[name], -point[name]):
+        term = utility(elsewhere | {name: own}) - utility(elsewhere | {name: np.zeros(shape)})
+        if not np.allclose(term, covariates @ np.ravel(own), rtol=1e-9, atol=1e-9):
+            return None
+    return AddedCoefficient(variable, covariates, shape) if covariates.any() else None
+
+
 def _match(
     model: pm.Model,
     effect: Tensor,
@@ -112,7 +153,7 @@ def _match(
 
 def added_effects(
     model: pm.Model, own: list[Tensor], household: np.ndarray, available: np.ndarray
-) -> list[AddedEffect]:
+) -> tuple[list[AddedEffect], list[AddedCoefficient]]:
     rest = [variable for variable in model.free_RVs if variable not in own]
     involved = {parent for term in model.free_RVs + model.potentials for parent in parents_of(model, term)}
     effects = [
@@ -123,8 +164,8 @@ def added_effects(
         and not model.rvs_to_transforms[variable]
         and variable not in involved
     ]
-    if not effects:
-        return []
+    if not rest:
+        return [], []
     rng, variables = np.random.default_rng(0), model.free_RVs
     free = {
         name: value + rng.uniform(0.1, 0.5, value.shape) for name, value in model.initial_point(0).items()
@@ -133,12 +174,17 @@ def added_effects(
     point = {variable.name: value for variable, value in zip(variables, values, strict=True)}
     evaluate = interpreted(variables, [parameters_of(model["choice"])[0].copy()])
     others = [v for v in rest if not unit_dim(model, v) and point[v.name].size <= _MOST_NUMBERS]
+
+    def utility(own: Point) -> np.ndarray:
+        return np.where(available, evaluate(own)[0], 0.0)
+
     found = []
-    for effect in effects:
-        match = _match(
-            model, effect, others, point, lambda own: np.where(available, evaluate(own)[0], 0.0), household
-        )
+    for effect in effects if "household_sd_standardised" in model.named_vars else ():
+        match = _match(model, effect, others, point, utility, household)
         if match and getattr(model.rvs_to_transforms[match.sd], "name", None):  # the sd must be kept positive
             found.append(match)
             others = [variable for variable in others if variable not in match.parameters]
-    return found
+    free_standing = [
+        v for v in others if v not in involved and not model.rvs_to_transforms[v] and v.dtype == "float64"
+    ]
+    return found, [match for variable in free_standing if (match := _linear(variable, point, utility))]

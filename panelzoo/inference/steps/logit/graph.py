@@ -10,7 +10,7 @@ from pytensor.graph import ancestors
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.inference.graphs import UNIT_DIMS, Point, family_of, parents_of
 from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
-from panelzoo.inference.steps.logit.added_effects import AddedEffect, added_effects
+from panelzoo.inference.steps.logit.added_effects import AddedCoefficient, AddedEffect, added_effects
 from panelzoo.inference.steps.logit.levels import MEAN, SD, GraphPrior, Level, Levels
 from panelzoo.inference.steps.logit.likelihood import Trips, pack_trips
 from panelzoo.inference.steps.logit.priors import with_other_priors
@@ -21,17 +21,11 @@ from panelzoo.likelihoods.household_dot import HouseholdDot
 
 NO_PRIOR = GraphPrior(0, np.zeros((0, 4), int), np.zeros(0), np.zeros(0))
 _HABITS = ("state_dependence", "state_dependence_standardised")
-_MEANS = ("intercept_standardised", "beta_standardised", *_HABITS, "trait_effect_standardised")
+MEANS = ("intercept_standardised", "beta_standardised", *_HABITS, "trait_effect_standardised")
 MIXED = "household_deviation_raw"  # the households' variable in a mixture
-_OF_MIXTURES = (
-    *(MIXED, "segment_share", "segment_share_given_first_raw", "first_brand_share_raw", "segment_shift_raw"),
-    *(
-        "segment_covariance_packed",
-        "segment_variance_raw",
-        "segment_scale_standardised",
-        f"household{EFFECT_ENDING}",
-    ),
-)
+_OF_MIXTURES = [MIXED, "segment_share", "segment_share_given_first_raw", "first_brand_share_raw"]
+_OF_MIXTURES += ["segment_shift_raw", "segment_covariance_packed", "segment_variance_raw"]
+_OF_MIXTURES += ["segment_scale_standardised", f"household{EFFECT_ENDING}"]
 _FIXED_FAMILY = ("_raw", "_correlation_packed", "_covariance_packed", EFFECT_ENDING)
 
 
@@ -39,7 +33,7 @@ def variables_of_steps(model: pm.Model) -> tuple[dict[Tensor, str], list[Tensor]
     """The means and spreads with their built-in families, and all the variables that the steps update."""
     free = {variable.name: variable for variable in model.free_RVs}
     levels = [name for name in UNIT_DIMS if f"{name}_raw" in free]
-    names = dict.fromkeys(_MEANS + ("member_state_dependence",) * (len(levels) == 2), "Normal")
+    names = dict.fromkeys(MEANS + ("member_state_dependence",) * (len(levels) == 2), "Normal")
     names |= {f"{level}_sd_standardised": "HalfCauchy" for level in levels}
     others = [level + ending for level in levels for ending in _FIXED_FAMILY]
     others += [f"{level}_first_mean_raw" for level in levels[:1]]
@@ -174,17 +168,30 @@ class LogitGraph:
                     fixed[1] = np.array([skipped + size])
         available, (families, self.own) = self.data["available"], variables_of_steps(model)
         built_in = [len(own) for own in varying]
-        self.added: list[tuple[AddedEffect, range]] = []  # with their rows in the first level
-        if "household_sd_standardised" in model.named_vars and "is_price" not in self.data:
-            for effect in added_effects(model, self.own, units[0], available):
-                new = np.arange(effect.covariates.shape[2])
-                self.added.append((effect, range(len(varying[0]), len(varying[0]) + len(new))))
-                varying[0] = np.r_[varying[0], brands - 1 + covariates.shape[2] + new]
-                covariates = np.concatenate([covariates, effect.covariates], axis=2)
-                families, self.own = (
-                    families | dict.fromkeys(effect.parameters, "any"),
-                    [*self.own, effect.effect, *effect.parameters],
+        self.added: list[
+            tuple[AddedEffect | AddedCoefficient, range]
+        ] = []  # with their rows in the first level
+        by_household, shared = (
+            ([], [])
+            if self.is_mixture or "is_price" in self.data
+            else added_effects(model, self.own, units[0], available)
+        )
+        for effect in (*by_household, *shared):
+            new = brands - 1 + covariates.shape[2] + np.arange(effect.covariates.shape[2])
+            if isinstance(effect, AddedEffect):
+                first, varying[0], self.own = (
+                    len(varying[0]),
+                    np.r_[varying[0], new],
+                    [*self.own, effect.effect],
                 )
+            else:
+                first, fixed[0] = len(varying[0]) + len(fixed[0]), np.r_[fixed[0], new]
+            self.added.append((effect, range(first, first + len(new))))
+            covariates = np.concatenate([covariates, effect.covariates], axis=2)
+            families, self.own = (
+                families | dict.fromkeys(effect.parameters, "any"),
+                self.own + effect.parameters,
+            )
         self.choice = value_of(model.rvs_to_values[model["choice"]])
         self.trips, column = pack_trips(covariates, available, self.choice, shopper, base)
         self.linked_parts = []  # of the utility, which are not zero where the variables are
