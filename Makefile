@@ -6,7 +6,7 @@ DATA ?= cracker
 OUT ?= runs/$(basename $(notdir $(MODEL)))-$(basename $(notdir $(DATA)))
 RUNS ?= $(patsubst %/run.json,%,$(wildcard runs/*/run.json))
 
-.PHONY: help setup demo fit compare test lint floors validate bench bias notebooks
+.PHONY: help setup demo fit compare test lint floors validate bench bias replicate notebooks
 
 help:
 	@echo "make demo       fit two models to the Cracker data and compare them"
@@ -18,6 +18,7 @@ help:
 	@echo "make validate   long statistical checks [ARGS='-k cracker']"
 	@echo "make bench      speed against baselines [ARGS=name]; run it on an idle machine"
 	@echo "make bias       bias and coverage on simulated data, in about two hours [ARGS=name]; it resumes"
+	@echo "make replicate  our estimates beside published ones [ARGS=name]; it downloads their data"
 
 setup: $(READY)
 
@@ -54,6 +55,9 @@ bench: $(READY)
 
 bias: $(READY)
 	$(BIN)/python -m bias $(ARGS)
+
+replicate: $(READY)
+	$(BIN)/python -m replications $(ARGS)
 
 notebooks: $(READY)
 	$(BIN)/python scripts/run_notebooks.py $(ARGS)

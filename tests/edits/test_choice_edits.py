@@ -1,7 +1,8 @@
 """Edits of a logit, against the edited equations in NumPy. Every draw of a run is the same known point."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -59,7 +60,7 @@ def _edit(*lines):
 
 _ON_C = "utility += taste[data.household][:, None] * np.array([0, 0, 1.0])"
 _NEW_ROWS = ("hold-out scores", "held-out households", "predict", "predict, several occasions ahead")
-_NEW_ROWS += ("predict, new households", "target, policies")
+_NEW_ROWS += ("predict, new households", "predict, update", "target, policies")
 _PRIOR = "prior predictive checks"
 
 
@@ -99,7 +100,7 @@ ROWS = {
             'taste = pm.Normal("taste", dims="household")', 'pm.Potential("tie", -taste.sum() ** 2)', _ON_C
         ),
         {"taste": OWN},
-        (_PRIOR, "held-out households", "predict, new households", "willingness_to_pay"),
+        (_PRIOR, "held-out households", "predict, new households", "predict, update", "willingness_to_pay"),
         "tie",
         _on_c(None),
     ),
@@ -280,6 +281,41 @@ class Cells:
         expected = softmax(self.utility(self.newcomers, X[5, :1], [])[:, 0], axis=1).mean(axis=0)
         close(table["probability"], expected, table["probability_sd"] * np.sqrt(0.1 / DRAWS + 1 / SAMPLES))
 
+    def update(self):
+        history = frame([5], range(3), names="new")
+        table = self.run.predict(history, update=True)[2 * J :]
+        each = softmax(self.utility(self.newcomers, X[5, :3], CHOICES[5]), axis=2)
+        weights = each[:, 0, CHOICES[5, 0]] * each[:, 1, CHOICES[5, 1]]
+        error = table["probability_sd"] * np.sqrt(1 / table["effective_samples"] + 4 / SAMPLES)
+        close(table["probability"], weights @ each[:, 2] / weights.sum(), error)
+
+    def households(self):
+        if self.truth.fitted is None:
+            with pytest.raises(panelzoo.InputError, match="same coefficients"):
+                self.run.households()
+            return
+        table = self.run.households(draws=2).set_index(["term", "household"])["mean"]
+        shelf = np.tile(self.run.specification.design.x_mean, (1, J, 1))
+        at, up, down = (
+            self.utility(self.truth.fitted, shelf + np.r_[step, 0], [])[:, 0] for step in (0, 1e-4, -1e-4)
+        )
+        close(table["c"], at[:, 2] - at[:, 0])
+        close(table["price"], (up - down)[:, 0] / 2e-4)
+
+    def distribution(self):
+        with (
+            pytest.raises(panelzoo.InputError, match="same coefficients")
+            if self.truth.fitted is None
+            else nullcontext()
+        ):
+            self.run.distribution()
+
+    def part_worths(self):
+        scale = self.run.specification.design.x_scale
+        close(self.run.part_worths()["mean"]["display"], [0, BETA[1] / scale[1]])
+        ranges = np.r_[np.ptp(INTERCEPT), np.abs(BETA) / scale * np.ptp(X[:, : T - 1], axis=(0, 1, 2))]
+        close(self.run.importances()["mean"], ranges / ranges.sum())
+
     def willingness_to_pay(self):
         table = self.run.willingness_to_pay()["median"]
         shelf = np.tile(self.run.specification.design.x_mean, (2, J, 1))
@@ -334,6 +370,10 @@ CELLS = {
     "predict": Cells.predict,
     "predict, several occasions ahead": Cells.predict_ahead,
     "predict, new households": Cells.predict_strangers,
+    "predict, update": Cells.update,
+    "households": Cells.households,
+    "distribution": Cells.distribution,
+    "part_worths, importances": Cells.part_worths,
     "willingness_to_pay": Cells.willingness_to_pay,
     "Bayes factors": Cells.bayes_factors,
     "target, policies": Cells.target,
@@ -346,5 +386,28 @@ def test_every_answer_has_a_cell():
 
 @pytest.mark.parametrize("name", ROWS)
 def test_each_answer_follows_the_edit_or_is_refused(name, tmp_path):
-    cells = Cells(ROWS[name], tmp_path)
-    check_cells(ROWS[name], cells.run, {answer: [cell.__get__(cells)] for answer, cell in CELLS.items()})
+    row = ROWS[name]
+    cells = Cells(row, tmp_path)
+    # These two read the recorded coefficients, so any other utility is refused.
+    recorded = ("part_worths, importances", "distribution")[
+        : bool(row.values) + (row.truth.fitted is not None)
+    ]
+    row = replace(
+        row, refused=(*row.refused, *recorded), naming="|".join([row.naming, *row.values]).strip("|")
+    )
+    check_cells(row, cells.run, {answer: [cell.__get__(cells)] for answer, cell in CELLS.items()})
+
+
+def test_an_edit_sees_the_columns_behind_the_terms(tmp_path):
+    row = Row(_edit('utility += pm.Normal("extra") * data.instrument("price")'))
+    values = {"beta_standardised": BETA, "intercept_standardised": INTERCEPT[1:], "extra": 0.5}
+    run = run_at(row.file("probit", tmp_path), frame(range(H), range(T)), values, log="price", **SETTINGS)
+    beta, x = run.posterior["beta"][0, 0].values, X[:, :T] * np.c_[[1, 0.8, 1], np.ones(J)]
+    slope = 0.5 / X[:, :T, :, 0].std()
+    utility = INTERCEPT + beta[0] * np.log(x[..., 0]) + beta[1] * x[..., 1] + slope * x[..., 0]
+    close(
+        run.what_if(scale={"price": {"b": 0.8}}, draws=2)["scenario"],
+        softmax(utility, axis=2).mean(axis=(0, 1)),
+    )
+    worth = -beta[1] / (beta[0] / X[:, :T, :, 0].mean() + slope)
+    close(run.willingness_to_pay()["median"]["beta[display]"], worth)

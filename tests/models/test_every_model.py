@@ -17,6 +17,7 @@ _CHOICES = {"households": 8, "purchases": 60}
 _MEMBERS = ("intra-household", SMALL_HOUSEHOLDS, {"outside_good": True})
 # The simulator, its settings, and the model's.
 EXAMPLES = {
+    "logit": ("logit", _CHOICES, {"by_brand": "income"}),
     "responsiveness": ("responsiveness", _CHOICES, {"w": "income"}),
     "probit": ("probit", _CHOICES, {}),
     "probit-cross": ("responsiveness", _CHOICES, {"w": "income"}),

@@ -42,7 +42,34 @@ LOGIT = {"intercept_sd": 1.0, "beta_sd": 1.0, "state_dependence_sd": 1.0, "trait
 PROBIT = {"intercept_sd": 1.0, "beta_sd": 1.0, "state_dependence_sd": 1.0, "preference_spread_scale": 1.0}
 SHARES = {"error_dof": 8.0, "error_scale": 0.5}
 # The model, the simulator of its covariates, and its settings.
+VARYING = LOGIT | {"spread_scale": 0.4, "log_beta_sd": 0.5, "log_spread_scale": 0.1}
+MIXED = VARYING | {"component_sd": 2.0, "first_purchase_sd": 0.5}
 CASES = {
+    "logit": ("logit", CHOICES, {"by_brand": "income", "priors": {"intercept_sd": 1.0, "beta_sd": 1.0}}),
+    "fixed": (
+        "hierarchical-logit",
+        CHOICES,
+        {"priors": VARYING, "fixed": "feature,state_dependence", "w": "income"},
+    ),
+    "signs": ("hierarchical-logit", CHOICES, {"priors": VARYING, "negative": "price", "positive": "feature"}),
+    "wtp-space": ("hierarchical-logit", CHOICES, {"priors": VARYING, "wtp_space": True}),
+    "uncorrelated": ("hierarchical-logit", CHOICES, {"priors": VARYING, "correlation": "none"}),
+    "components": (
+        "hierarchical-logit",
+        ("hierarchical-logit", CHOICES[1] | {"households": 30, "purchases": 300, "beta": (-1.0, 0.4)}),
+        {"priors": MIXED, "components": 2, "w": "income", "fixed": "feature"},
+    ),
+    "members-signs": (
+        "intra-household",
+        MEMBERS,
+        {
+            "outside_good": True,
+            "negative": "price",
+            "fixed": "state_dependence",
+            "priors": LOGIT
+            | {"household_scale": 0.4, "member_scale": 0.4, "log_beta_sd": 0.5, "log_spread_scale": 0.1},
+        },
+    ),
     "responsiveness": ("responsiveness", TRIPS, {"w": "income", "priors": PROBIT}),
     "probit": ("probit", TRIPS, {"priors": PROBIT}),
     "probit-cross": ("probit-cross", TRIPS, {"w": "income", "priors": PROBIT}),

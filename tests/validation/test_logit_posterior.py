@@ -3,6 +3,7 @@ import resource
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 from checks import SMALL_HOUSEHOLDS, assert_recovered, assert_same_posterior
 
@@ -84,3 +85,64 @@ def test_london_converges(tmp_path):
     print(run, run.summary().to_string(), run.record["seconds"], sep="\n")
     assert run.posterior.sizes["household"] >= 2000
     assert run.verdict.converged and (run.summary().loc[["beta[time]", "beta[cost]"], "upper_95"] < 0).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        ("logit", {"interact": "price:income"}),
+        ("hierarchical-logit", {"wtp_space": True, "fixed": "feature", "priors": {"spread_scale": 0.7}}),
+        ("hierarchical-logit", {"components": 2, "fixed": "feature", "covariance_prior": "inverse-wishart"}),
+    ],
+    ids=["plain", "wtp-space", "components"],
+)
+def test_the_everyday_models_steps_agree_with_nuts(model, settings):
+    size = {"households": 30, "purchases": 600, "intercept": (0.0, 0.5), "beta": (-1.0, 0.4)}
+    table, settings = (
+        panelzoo.simulate("hierarchical-logit", **size)[0],
+        settings | {"state_dependence": False},
+    )
+    steps, nuts = (
+        panelzoo.fit(model, table, sampler=sampler, target_accept=0.95, progress=False, **settings)
+        for sampler in ("gibbs", "nuts")
+    )
+    print(steps.verdict, nuts.verdict, sep="\n")
+    assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
+    assert steps.verdict.converged and nuts.verdict.converged
+
+
+def two_kinds(households, trips, rng):
+    """Simulated bargain hunters and brand lovers, who began to shop before the panel did."""
+    kind = rng.random(households) < 0.35
+    means = np.where(kind[:, None], [0.0, 2.0, -1.0, -0.3], [0.0, -1.0, 0.5, -3.0])
+    tastes, last, rows = means + 0.3 * rng.normal(size=means.shape), np.zeros((households, 3)), []
+    for trip in range(-10, trips):
+        price = rng.uniform(1, 3, (households, 3))
+        utility = tastes[:, :3] + tastes[:, 3:] * price + 0.5 * last + rng.gumbel(size=price.shape)
+        last = np.eye(3)[utility.argmax(axis=1)]
+        ids = {
+            "household": np.repeat(np.arange(households), 3),
+            "occasion": trip,
+            "brand": list("abc") * households,
+        }
+        rows.append(pd.DataFrame(ids | {"chosen": last.ravel(), "price": price.ravel()}))
+    return pd.concat(rows[10:]), kind
+
+
+def test_two_components_find_two_kinds_and_beat_one_on_held_out_households():
+    table, kind = two_kinds(400, 15, np.random.default_rng(0))
+    runs = {
+        str(count): panelzoo.fit(
+            "hierarchical-logit", table, components=count, base="a", holdout="households:0.3", progress=False
+        )
+        for count in (1, 2)
+    }
+    print(runs["2"].verdict, scores := panelzoo.compare(runs).loc["log_score"], sep="\n")
+    fitted = kind[runs["2"].posterior["household"].values.astype(int)].mean()
+    truth = {
+        "segment_share": [1 - fitted, fitted],
+        "segment_mean": [[-1.0, 0.5, -3.0, 0.5], [2.0, -1.0, -0.3, 0.5]],
+    }
+    assert_recovered(runs["2"], truth)
+    assert runs["2"].verdict.converged
+    assert scores.loc["1", "difference"] < -2 * scores.loc["1", "difference_se"]

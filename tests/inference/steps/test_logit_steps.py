@@ -25,6 +25,22 @@ VARIANTS = [
     ("intra-household", {"w": ["income"]}),
     ("intra-household", {"member_effects": "everyone", "state_dependence": False}),
 ]
+SIGNED = [
+    (
+        "hierarchical-logit",
+        {"wtp_space": True, "fixed": "state_dependence", "positive": "feature", "w": "income"},
+    ),
+    ("hierarchical-logit", {"fixed": "price", "intercepts": False, "covariance_prior": "inverse-wishart"}),
+    ("intra-household", {"fixed": "state_dependence,brand1", "negative": "price", "correlation": "none"}),
+]
+MIXTURES = [
+    ("hierarchical-logit", {"components": 2, "fixed": "feature", "w": "income"}),
+    (
+        "hierarchical-logit",
+        {"components": 3, "covariance_prior": "inverse-wishart", "state_dependence": False},
+    ),
+    ("hierarchical-logit", {"components": 2, "correlation": "none", "negative": "price"}),
+]
 SHORT = {"chains": 2, "draws": 50, "tune": 30, "progress": False, "outside_good": True}
 
 
@@ -107,7 +123,7 @@ def test_lkj_matches_its_density_and_its_beta_marginals():
         assert stats.kstest(column, stats.beta(2.5, 2.5, loc=-1, scale=2).cdf).pvalue > 0.002 / 6
 
 
-@pytest.mark.parametrize(("model", "options"), VARIANTS)
+@pytest.mark.parametrize(("model", "options"), VARIANTS + SIGNED)
 def test_the_guard_passes_and_the_steps_gradients_match_differences(model, options, table):
     guard, rng = (
         Guard(panelzoo.build_model(model, table, outside_good=True, **options), logit.LogitTarget),
@@ -140,13 +156,31 @@ def test_the_guard_passes_and_the_steps_gradients_match_differences(model, optio
         np.testing.assert_allclose(block_slope(block, levels, standard), numeric, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize(("model", "options"), MIXTURES)
+def test_a_mixtures_steps_pass_the_guard_and_keep_a_household_that_never_varies(model, options, table):
+    table = table.assign(chosen=table["chosen"].where(table["household"] != "h1", 0))
+    table.loc[(table["household"] == "h1") & (table["brand"] == "brand1"), "chosen"] = 1
+    guard = Guard(panelzoo.build_model(model, table, outside_good=True, **options), logit.LogitTarget)
+    chain, rng, points = guard.target.new_chain(), np.random.default_rng(0), []
+    chain.set_point(guard.start)
+    for _ in range(20):
+        chain.advance(rng, tune=True)
+        points.append(chain.point())
+    guard.verify(points[-2:])
+    assert np.diff([point["household_deviation_raw"] for point in points[5:]], axis=0).all()
+
+
 @numba.njit
 def block_slope(block, levels, standard):
     return conditional(block, levels, standard)[1][:, 0]
 
 
 @pytest.mark.parametrize(
-    ("model", "options"), [VARIANTS[1], pytest.param(*VARIANTS[3], marks=pytest.mark.validation)]
+    ("model", "options"),
+    [
+        VARIANTS[1],
+        *(pytest.param(*own, marks=pytest.mark.validation) for own in (VARIANTS[3], *SIGNED, *MIXTURES)),
+    ],
 )
 def test_without_information_the_steps_sample_the_prior(model, options, table):
     graph = panelzoo.build_model(

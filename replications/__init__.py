@@ -1,0 +1,1 @@
+"""Other people's published estimates, fitted again from the files as they published them."""
