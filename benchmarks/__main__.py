@@ -9,6 +9,7 @@ BENCHMARKS = (
     "compilation",
     "responsiveness",
     "hierarchical_logit",
+    "camera",
     "intra_household",
     "attraction_ecm",
     "duration",

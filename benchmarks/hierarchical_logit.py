@@ -3,20 +3,16 @@
 Both baselines take first purchases as given, as `--paper` does.
 """
 
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from benchmarks import bayesm
 from benchmarks.measure import Measurement, compare, cost_of_defaults, ours, plain_pymc
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.workflows.fitting import prepare
+from replications.files import Unavailable, require_bayesm
 
 VARIABLES = ["intercept", "beta", "state_dependence", "household_sd", "household_correlation"]
 CHAINS = 4
@@ -28,28 +24,20 @@ def _cracker() -> tuple[ChoiceData, np.ndarray]:
     return data, data.terms(data.bought_last).get_value()
 
 
-def bayesm() -> Measurement | None:
-    probe = ["Rscript", "-e", "library(bayesm)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True, check=False).returncode:
-        print("Skipped bayesm: it needs R and the package (on Debian, apt install r-cran-bayesm).")
+def with_bayesm() -> Measurement | None:
+    try:
+        require_bayesm()
+    except Unavailable as reason:
+        print(f"Skipped bayesm: {reason}.")
         return None
     data, terms = _cracker()
-    trips = pd.DataFrame(terms.reshape(-1, 7))
-    trips.insert(0, "choice", np.repeat(data.choice.get_value() + 1, 4))
-    trips.insert(0, "household", np.repeat(data.unit_of_row, 4))
-    with tempfile.TemporaryDirectory() as folder:
-        trips.to_csv(Path(folder, "trips.csv"), index=False)
-        script = str(Path(__file__).with_name("bayesm_logit.R"))
-        output = subprocess.check_output(
-            ["Rscript", script, folder, str(CHAINS), "30000", "4000", "10"], text=True
-        )
-        draws = pd.read_csv(Path(folder, "draws.csv")).to_numpy().reshape(CHAINS, -1, 35)
+    draws, _, seconds = bayesm.sample(data, terms)
     units = np.diag(data.term_units(7))
     parts = np.split(draws * np.r_[units, units, np.ones(21)], [3, 6, 7, 14], axis=2)
     posterior = xr.Dataset(
         {name: (("chain", "draw", f"{name}_k"), part) for name, part in zip(VARIABLES, parts, strict=True)}
     )
-    result = Measurement("bayesm", posterior, VARIABLES, float(output))
+    result = Measurement("bayesm", posterior, VARIABLES, seconds)
     print(result, flush=True)
     return result
 
@@ -85,7 +73,7 @@ def main() -> None:
         paper=True,
         draws=1000,
     )
-    if rival := bayesm():
+    if rival := with_bayesm():
         compare(fast, rival, target=10)
     print("LKJ and half-Cauchy priors:")
     fast = ours("hierarchical-logit", "cracker", VARIABLES, draws=1000, paper=True)

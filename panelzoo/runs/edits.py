@@ -86,6 +86,21 @@ def has_built_in_likelihood(run: Run) -> bool:
     return bool(np.isclose(ours, theirs, rtol=1e-10, atol=0))
 
 
+def require_zero_at_zero(run: Run, variable: str, effect: str, each: bool = False) -> None:
+    """A Bayes factor tests whether a free variable is zero, as a whole or in `each` number. So must its effect be."""
+    if not run.specification.is_edited or effect not in run.model.named_vars:
+        return
+    evaluate, point = interpreted(run.model.free_RVs, [run.model[effect].copy()]), a_draw(run)
+    for k in range(point[variable].size) if each else [...]:
+        zeroed = point[variable].copy()
+        zeroed[k] = 0.0
+        values = evaluate(point | {variable: zeroed})[0]
+        if (each and values.shape != zeroed.shape) or not np.allclose(values[k], 0.0):
+            raise Refused(
+                f"No Bayes factors: they test whether {variable} is zero, and in {run.name} {effect} is then not zero."
+            )
+
+
 def require_built_in_likelihood(run: Run, consequence: str) -> None:
     """For results that follow from the built-in equation. `consequence` ends the sentence."""
     if not has_built_in_likelihood(run):

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph import ancestors
 
 from panelzoo.catalogue import MODELS
 from panelzoo.errors import InputError, Refused, listing, unknown
@@ -43,10 +44,13 @@ def _variables(model: pm.Model) -> list[str]:
         return f"  {variable.name}{f' ({dims})' * bool(dims)}: {kind}{', observed' * (variable in model.observed_RVs)}"
 
     recorded = f"  Also recorded: {listing((v.name for v in model.deterministics), 40)}"
+    used = set(ancestors(model.observed_RVs + model.potentials))
+    idle = [v.name for v in model.free_RVs if v not in used and v.name != "first_brand_share_raw"]
     return [
         "Variables:",
         *map(line, model.basic_RVs + model.potentials),
         *[recorded] * bool(model.deterministics),
+        *[f"WARNING: {listing(idle)} never reaches the likelihood, so it would keep its prior."] * bool(idle),
     ]
 
 
@@ -100,7 +104,8 @@ def _require_finite(job: Job, position: np.ndarray) -> None:
         if np.isnan(logp) or logp == np.inf:
             terms = listing(density.not_finite_terms(density.unflatten(own)))
             raise InputError(
-                f"{file}: the log density of {terms} is {logp} {where}. Look for a log or root of a negative number."
+                f"{file}: the log density of {terms} is {logp} {where}. Look for a log or root of a "
+                "negative number: the tensors of `data` are centred."
             )
         slopes = zip(density.variables, density.positions.values(), strict=True)
         if np.isfinite(logp) and (bad := [v.name for v, at in slopes if not np.isfinite(gradient[at]).all()]):

@@ -14,7 +14,8 @@ from scipy.special import softmax
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.data_loaders.choices.derived import UNKNOWN_COVARIATE
 from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of
-from panelzoo.families.choice.inputs import Inputs, probe_inputs
+from panelzoo.errors import Refused
+from panelzoo.families.choice.inputs import IGNORES_SHELF, Inputs, probe_inputs
 from panelzoo.families.common.household_graph import PROBE, Evaluate, HouseholdGraph
 from panelzoo.inference.graphs import Point, interpreted
 from panelzoo.likelihoods.fused import Tensor
@@ -41,6 +42,12 @@ class ChoiceGraph(HouseholdGraph):
                 self._shelves[level] = self.data.own_shelves(level)
         if (self._open_starts or self._covariate) and not panel.attrs.get(PROBE):
             self.reads(run).require_settable("a household's unknown first purchase or stock")
+        if not panel.attrs.get(PROBE) and self.reads(run).ignores_shelf and not panel["available"].all():
+            rows = self._fitted_obs()
+            if (rows < 0).any() or (
+                run.fitted_panel["available"].values[rows] != panel["available"].values
+            ).any():
+                raise Refused(IGNORES_SHELF)
 
     @classmethod
     def reads(cls, run: Run) -> Inputs:

@@ -24,6 +24,10 @@ if TYPE_CHECKING:
     from panelzoo.families.choice.graph import ChoiceGraph
 
 _LAGS = ("previous", "member_previous")
+IGNORES_SHELF = (
+    "The distribution of choice ignores `data.available`, so a brand that is not on the shelf can still be chosen. "
+    "Use `Choice`, or give such brands a utility of -1e10."
+)
 _USE_TENSORS = "Compute it from `data.bought_last`, `data.earlier` or `data.instrument`"
 
 
@@ -36,6 +40,7 @@ class Inputs:
     choices_from_panel: str | None = None  # of earlier rows
     own_choice: str | None = None
     inventory_from_panel: str | None = None
+    ignores_shelf: bool = False
 
     def require_no_peeking(self) -> None:
         if self.own_choice:
@@ -86,4 +91,10 @@ def probe_inputs(run: Run, graph_on: Callable[[xr.Dataset], "ChoiceGraph"], whol
         stock += 1.0
         changed.data.set_covariate("inventory", stock.max(axis=1, keepdims=True))
         inventory = compared(graph_on(panel.assign(marketing=marketing)), changed)
-    return Inputs(lag, lag_from_panel, choices, own, inventory)
+    shelf = xr.ones_like(panel["available"])
+    shelf[:, 0] = False
+    bare = graph_on(panel.assign(available=shelf))
+    ignores_shelf = bool(
+        np.nanmax(bare.probabilities(next(bare.draws(1, np.random.default_rng(0))))[:, 0], initial=0) > 1e-6
+    )
+    return Inputs(lag, lag_from_panel, choices, own, inventory, ignores_shelf)

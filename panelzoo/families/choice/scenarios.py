@@ -19,12 +19,13 @@ from panelzoo.errors import InputError, listing
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.household_graph import WITH_HISTORY
 from panelzoo.inference.graphs import Point
+from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 
 Changes = Mapping[
     str, float | str | Mapping[str, float | str]
 ]  # by column: a number or level, or one per brand
-_RELATIVE_STEP = 1e-4
+_RELATIVE_STEP, _PERCENT = 1e-4, 0.01
 
 
 def sold_brands(panel: xr.Dataset) -> list[str]:
@@ -152,20 +153,44 @@ def share_changes(baseline: np.ndarray, changed: np.ndarray, index: pd.Index) ->
     return pd.DataFrame(columns, index)
 
 
+def _arcs(
+    run: Run, panel: xr.Dataset, x: Sequence[str], step: float, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(x and changed brand, draw, brand), for a rise by this fraction."""
+    moved = [scenario(panel, scale={name: {brand: 1 + step}}) for name in x for brand in sold_brands(panel)]
+    shares = share_draws(run, [panel, *moved], draws, rng)
+    with np.errstate(
+        invalid="ignore", divide="ignore"
+    ):  # a brand that is never on the shelf has no elasticity
+        return np.log(shares[1:] / shares[0]) / np.log1p(step)
+
+
+def _is_smooth(run: Run, panel: xr.Dataset, x: Sequence[str]) -> bool:
+    """Whether the slope is what two finite rises lead to. A threshold or a rank of prices makes the shares jump."""
+    if has_built_in_likelihood(run):
+        return True
+    tiny, half, whole = (
+        _arcs(run, panel, x, step, 1, np.random.default_rng(0))
+        for step in (_RELATIVE_STEP, _PERCENT / 2, _PERCENT)
+    )
+    return np.allclose(tiny, 2 * half - whole, rtol=0.01, atol=0.002, equal_nan=True)
+
+
 def share_elasticities(
     run: Run, panel: xr.Dataset, x: Sequence[str], draws: int, rng: np.random.Generator
 ) -> xr.DataArray:
-    """(draw, x, brand, changed_brand): d log share of `brand` / d log x of `changed_brand`."""
-    brands = sold_brands(panel)
-    moved = [scenario(panel, scale={name: {brand: 1 + _RELATIVE_STEP}}) for name in x for brand in brands]
-    shares = share_draws(run, [panel, *moved], draws, rng)
-    with np.errstate(invalid="ignore"):  # a brand that is never on the shelf has no elasticity
-        slopes = np.log(shares[1:] / shares[0]) / np.log1p(_RELATIVE_STEP)
+    """(draw, x, brand, changed_brand): d log share of `brand` / d log x of `changed_brand`, or else over a 1% rise."""
+    brands, smooth = sold_brands(panel), _is_smooth(run, panel, x)
+    slopes = _arcs(run, panel, x, _RELATIVE_STEP if smooth else _PERCENT, draws, rng)
+    note = (
+        "The shares do not move smoothly, so these hold for a rise of just 1%. For other sizes, use what_if."
+    )
     return xr.DataArray(
-        slopes.reshape(len(x), len(brands), *shares.shape[1:]).transpose(2, 0, 3, 1),
+        slopes.reshape(len(x), len(brands), *slopes.shape[1:]).transpose(2, 0, 3, 1),
         dims=("draw", "x", "brand", "changed_brand"),
         coords={"x": list(x), "brand": names(panel, "brand"), "changed_brand": brands},
         name="elasticity",
+        attrs={} if smooth else {"notes": [note]},
     )
 
 

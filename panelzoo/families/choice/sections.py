@@ -131,7 +131,7 @@ def elasticities(run: Run) -> Section:
             table = draws.mean("draw").to_pandas().rename_axis(columns=None)
             table["sd of own"] = pd.Series(np.diag(draws.std("draw")), brands)
             caption = f"Percent change in the row's share when the column's {name} rises by 1%."
-            blocks.append(TableBlock(f"elasticities_{stem}", caption, table))
+            blocks += [TableBlock(f"elasticities_{stem}", caption, table), *draws.attrs.get("notes", [])]
         else:
             blocks.append(f"{name} has negative values, so it has no elasticity; use a what-if scenario.")
     return Section("Elasticities", blocks)

@@ -7,8 +7,10 @@ from panelzoo.data_loaders.choices.checks import suspect_columns
 from panelzoo.data_loaders.choices.derived import WEAK_INSTRUMENTS
 from panelzoo.data_loaders.panels import notes_of, warnings_in
 from panelzoo.errors import Refused, listing
+from panelzoo.families.choice.coefficients.mean_effects import acting_otherwise
 from panelzoo.families.choice.coefficients.money import unlike_the_graph
 from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.inputs import IGNORES_SHELF
 from panelzoo.inference.graphs import unit_dim
 from panelzoo.inference.steps.guard import data_of
 from panelzoo.runs.edits import has_built_in_likelihood
@@ -92,16 +94,17 @@ def _weighted_households(run: Run) -> list[str]:
 
 
 def partial_effects(run: Run) -> list[str]:
-    if has_built_in_likelihood(run):
+    if (
+        has_built_in_likelihood(run) or "beta_standardised" not in run.posterior
+    ):  # `beta` is then the file's own
         return []
-    try:
-        parts = (
-            [name for name in unlike_the_graph(run) if name.startswith("beta[")]
-            if "beta_standardised" in run.posterior  # else `beta` means what the file says
-            else []
-        )
-    except Refused:
-        return []
+    if (columns := acting_otherwise(run)) is not None:
+        parts = [f"beta[{column}]" for column in columns]
+    else:
+        try:
+            parts = [name for name in unlike_the_graph(run) if name.startswith("beta[")]
+        except Refused:
+            return []
     return [
         f"{listing(parts)} is not the covariate's whole mean effect, since {run.name} lets it act in other ways too. "
         "Its estimate and Bayes factor are of that one term: report elasticities or willingness to pay."
@@ -115,7 +118,13 @@ def _of_an_edit(run: Run) -> list[str]:
     peeks = [
         f"{own} reads the very choice that it is to explain, so the estimates mean nothing. Use earlier rows only."
     ]
-    return [*peeks * bool(own), *ChoiceGraph.reach(run).doubts, *partial_effects(run)]
+    blind = ChoiceGraph.reads(run).ignores_shelf and not run.fitted_panel["available"].all()
+    return [
+        *peeks * bool(own),
+        *[IGNORES_SHELF] * blind,
+        *ChoiceGraph.reach(run).doubts,
+        *partial_effects(run),
+    ]
 
 
 def choice_doubts(run: Run) -> list[str]:

@@ -30,6 +30,14 @@ from panelzoo.runs.run import Run
 _IDENTITY = ("household", "market_of", "period", "enter", "stop")
 
 
+class Unlabelled(Refused):
+    def __init__(self, name: str) -> None:
+        self.term = f"{name}, which needs `dims` with its labels as coords,"
+        super().__init__(
+            f"The length of {name} depends on the data. Give it `dims`, with the labels as coords."
+        )
+
+
 def fitted_rows(run: Run, panel: xr.Dataset) -> np.ndarray:
     """Where each row is in the fitted panel, or -1."""
     fitted = run.fitted_panel
@@ -90,6 +98,8 @@ class Alignment:
                     own = rows()
                 elif anew and dim == unit_dim(model, variable):
                     own = np.full(len(ours), -1)
+                elif ours is None and variable.type.shape[len(positions)] not in (None, length):
+                    raise Unlabelled(variable.name)
                 elif ours is None or theirs is None or ours == theirs:
                     own = np.arange(length)
                 else:

@@ -14,6 +14,7 @@ import pymc as pm
 import xarray as xr
 
 from panelzoo.errors import InputError, Refused, listing
+from panelzoo.families.common.alignment import Unlabelled
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.edits import a_draw, added_variables, agree
 from panelzoo.runs.run import Run
@@ -108,6 +109,8 @@ def differs(
     """Whether the `shown` rows of `part` give what the `rows` of the whole do."""
     try:
         ours, theirs = graph_on(part).by_panel_row(), whole.by_panel_row()
+    except Unlabelled:
+        raise
     except InputError:
         return blame(run, lambda point: False)
 
@@ -126,6 +129,13 @@ def some_histories(panel: xr.Dataset) -> np.ndarray:
 
 
 def reach_of_households(run: Run, graph_on: Callable[[xr.Dataset], Rows], in_time: bool = True) -> Reach:
+    try:
+        return _reach_of_households(run, graph_on, in_time)
+    except Unlabelled as error:
+        return Reach(others=error.term, earlier=error.term)
+
+
+def _reach_of_households(run: Run, graph_on: Callable[[xr.Dataset], Rows], in_time: bool) -> Reach:
     panel = run.fitted_panel
     whole, rows = graph_on(panel), some_histories(panel)
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from panelzoo.families.common.checks import require_prior_draws
+from panelzoo.families.shares.dynamics import require_slopes
 from panelzoo.families.shares.forecasts import next_weeks, require_week_labels, simulate_paths
-from panelzoo.families.shares.graph import reach_of, require_location, require_other_weeks
+from panelzoo.families.shares.graph import reach_of, require_other_weeks
 from panelzoo.runs.family import Answers
 from panelzoo.runs.run import Run
 
@@ -18,5 +19,5 @@ ANSWERS: Answers[Run] = {
     "hold-out scores": [require_other_weeks],
     "prior predictive checks": [require_prior_draws],
     "forecast, predict": [require_other_weeks, require_week_labels, _one_path],
-    "elasticities, responses": [require_other_weeks, require_location],
+    "elasticities, responses": [require_slopes],
 }

@@ -16,7 +16,7 @@ from panelzoo.families.shares.sur import System, from_basis, iterated_sur, likel
 from panelzoo.inference.priors import log_prior_at_zero
 from panelzoo.models.brand_entry import shift_basis
 from panelzoo.reports.page import Section, TableBlock
-from panelzoo.runs.edits import require_built_in_likelihood
+from panelzoo.runs.edits import require_built_in_likelihood, require_zero_at_zero
 from panelzoo.runs.run import Run
 
 
@@ -57,6 +57,7 @@ def bayes_factors(run: Run) -> pd.Series:
         if (name := f"{stem}_shift_raw") in run.posterior:
             if (variable := run.model[name]) not in run.model.free_RVs or variable.owner.op.ndim_supp:
                 raise Refused(f"No Bayes factors: they need {name} to be free, with independent priors.")
+            require_zero_at_zero(run, name, "intercept_shift" if part == "intercepts" else f"{stem}_shift")
             draws = run.posterior[name].values.reshape(-1, run.posterior[name].shape[-1])
             (prior,) = log_prior_at_zero(
                 run.model, variable, np.ones((1, draws.shape[1]), bool), "No Bayes factors"

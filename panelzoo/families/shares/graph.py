@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from panelzoo.errors import InputError, Refused
-from panelzoo.families.common.alignment import Alignment, fitted_rows
+from panelzoo.families.common.alignment import Alignment, Unlabelled, fitted_rows
 from panelzoo.families.common.reach import Reach, blame, differs
 from panelzoo.inference.graphs import Point, interpreted, parameters_of, spread_draws
 from panelzoo.likelihoods.shares import has_normal_errors, student_dof
@@ -86,7 +86,10 @@ def reach_of(run: Run) -> Reach:
         return Reach()
     panel, graph_on = run.fitted_panel, partial(ShareGraph, run, probing=True)
     rows = np.flatnonzero(np.random.default_rng(0).random(panel.sizes["obs"]) < 0.5)[1:-1]
-    return Reach(others=differs(run, graph_on, graph_on(panel), panel.isel(obs=rows), rows))
+    try:
+        return Reach(others=differs(run, graph_on, graph_on(panel), panel.isel(obs=rows), rows))
+    except Unlabelled as error:
+        return Reach(others=error.term)
 
 
 @dataclass(frozen=True)

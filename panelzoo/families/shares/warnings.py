@@ -13,10 +13,10 @@ from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.shares.dynamics import Slopes
 from panelzoo.families.shares.entry_shifts import with_shifts
 from panelzoo.families.shares.forecasts import lag_order
-from panelzoo.families.shares.graph import ShareGraph, require_location
+from panelzoo.families.shares.graph import ShareGraph, require_location, with_recent
 from panelzoo.families.shares.sur import system_of
 from panelzoo.models.brand_entry import shift_basis
-from panelzoo.runs.edits import as_built_in, has_built_in_likelihood
+from panelzoo.runs.edits import a_draw, as_built_in, has_built_in_likelihood
 from panelzoo.runs.run import Run
 
 _MOST_UNSTABLE = 0.025  # as much as one tail of an interval
@@ -191,19 +191,33 @@ def _serially_correlated(run: Run) -> list[str]:
 
 
 def partial_effects(run: Run) -> list[str]:
-    """Where the recorded effects are no longer the graph's: its slopes differ from the built-in's at the same draws."""
+    """Where the recorded effects are no longer the graph's: what the edit adds moves with the marketing or shares."""
     if has_built_in_likelihood(run) or (original := as_built_in(run)) is None:
         return []
+    panel, rng = run.fitted_panel, np.random.default_rng(0)
+    marketing, log_share = panel["recent_marketing"].values, np.log(panel["recent_share"].values)
+
+    def added(*recent: np.ndarray) -> np.ndarray:
+        weeks, rows = with_recent(panel, *recent), np.arange(panel.sizes["obs"])
+        graphs = (ShareGraph(own, weeks, rows, probing=True) for own in (run, original))
+        ours, theirs = (graph.attraction_and_whitener(a_draw(run))[0] for graph in graphs)
+        return np.nan_to_num(np.diff(np.where(weeks["counted"], ours - theirs, np.nan)))
+
+    def noise(values: np.ndarray) -> np.ndarray:
+        return 0.1 * rng.normal(size=values.shape)
+
+    changes = {
+        x: (marketing + noise(marketing) * own, log_share)
+        for x, own in zip(panel["x"].values, np.eye(panel.sizes["x"]), strict=True)
+    }
+    changes["last week's shares"] = marketing, log_share + noise(log_share)
     try:
-        ours, theirs = Slopes.of(run, 2), Slopes.of(original, 2)
-    except InputError:
+        before = added(marketing, log_share)
+        moved = [
+            name for name, recent in changes.items() if not np.allclose(added(*recent), before, atol=1e-7)
+        ]
+    except (KeyError, ValueError, IndexError, AssertionError):  # it lacks the built-in model's variables
         return []
-    gaps = np.abs(ours.to_log_shares[:, :, None] @ (ours.marketing - theirs.marketing)).max(
-        axis=(0, 1, 2, 4, 5)
-    )
-    moved = list(run.panel["x"].values[gaps > 1e-4]) + ["last week's shares"] * (
-        not np.allclose(ours.past, theirs.past, atol=1e-4)
-    )
     return [
         f"{run.name} lets {listing(moved)} act in other ways too, so `short_run`, `long_run` and `carryover` are of "
         "the built-in terms only. Report `elasticities` and `responses`, which are of the whole graph."

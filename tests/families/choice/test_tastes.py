@@ -175,7 +175,7 @@ def test_a_held_out_household_is_integrated_over_the_mixture():
     (own,) = newcomers(run, ["household_coefficients"], 5000)
     rows = held_out_rows(run, scored_rows(run.panel), np.ones(H * T, bool))
     scores = holdout_scores(run, rows, np.random.default_rng(0)).to_dataframe()
-    for household, ours in scores.groupby("unit"):
+    for household, ours in scores.groupby("cluster"):
         history = table[table["household"] == int(household)]
         each = of_the_choices(chances(own, history), history)
         joint, error = mean_and_error(each.prod(axis=1))

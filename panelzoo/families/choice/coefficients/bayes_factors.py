@@ -9,6 +9,7 @@ from panelzoo.families.choice.coefficients.recorded import is_plain
 from panelzoo.inference.graphs import dims_of
 from panelzoo.inference.priors import log_prior_at_zero, require_density_at_zero
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.runs.edits import require_zero_at_zero
 from panelzoo.runs.run import Run
 
 _FEWEST_BEYOND_ZERO = 40
@@ -37,6 +38,7 @@ def tested_effects(run: Run) -> Tensor:
             f"{_NO_FACTORS}: with a sign or a mixture, beta_standardised is not the mean effect."
         )
     require_density_at_zero(model, beta, _NO_FACTORS)
+    require_zero_at_zero(run, beta.name, "beta", each=True)
     return beta
 
 

@@ -12,7 +12,7 @@ from panelzoo.data_loaders.ids import facts_of
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.splits import at_most
 from panelzoo.errors import InputError, Refused
-from panelzoo.families.choice.coefficients.mean_effects import ShelfEffects
+from panelzoo.families.choice.coefficients.mean_effects import ShelfEffects, require_derivatives
 from panelzoo.families.choice.coefficients.recorded import average_shelf, own_coefficients
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.household_graph import ANEW
@@ -35,6 +35,7 @@ def require_households(run: Run) -> None:
     if not has_built_in_likelihood(run):
         ChoiceGraph.reach(run).require_new_marketing()
         ChoiceGraph.reach(run).require_new_rows()
+        require_derivatives(run)
 
 
 def _from_the_graph(run: Run, draws: int) -> xr.DataArray:

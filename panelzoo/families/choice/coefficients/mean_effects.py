@@ -13,15 +13,19 @@ import xarray as xr
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import no_purchase_position
-from panelzoo.data_loaders.choices.terms import context_of
+from panelzoo.data_loaders.choices.terms import context_of, sold
 from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.splits import at_most
+from panelzoo.errors import Refused
 from panelzoo.families.choice.coefficients.recorded import average_shelf
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.alignment import centre_of
 from panelzoo.families.common.household_graph import ANEW
+from panelzoo.families.common.reach import blame
 from panelzoo.inference.graphs import Point, family_of, parameters_of
 from panelzoo.inference.segments import LABELS
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.runs.edits import as_built_in, has_built_in_likelihood, once_per_run
 from panelzoo.runs.run import Run
 
 _HOUSEHOLDS, _MOST_ROWS, STEP = 600, 6000, 1e-4
@@ -118,7 +122,7 @@ class ShelfEffects:
     Intercepts and lags are left out where the graph reads earlier choices in a way that cannot be switched off.
     """
 
-    def __init__(self, run: Run, panel: xr.Dataset, read: np.ndarray) -> None:
+    def __init__(self, run: Run, panel: xr.Dataset, read: np.ndarray, step: float = STEP) -> None:
         self.design, reads, self.read = run.specification.design, ChoiceGraph.reads(run), read
         self.brands, self.outside = names(panel, "brand"), no_purchase_position(panel)
         self.with_levels = not (reads.lag_from_panel or reads.choices_from_panel)
@@ -144,10 +148,10 @@ class ShelfEffects:
         ):
             if x not in context_of(panel):
                 up, down = (
-                    with_change("marketing", (read, own, k), mean + s * STEP * scale) for s in (1, -1)
+                    with_change("marketing", (read, own, k), mean + s * step * scale) for s in (1, -1)
                 )
                 self.contrasts[f"beta[{x}]"], self.means[f"beta[{x}]"] = (
-                    (up, down, 2 * STEP * scale, everyone),
+                    (up, down, 2 * step * scale, everyone),
                     mean,
                 )
         members = self.graph.data.member_of_row
@@ -176,8 +180,66 @@ class ShelfEffects:
         } | effects
 
 
+@once_per_run
+def _jumping_term(run: Run) -> str | None:
+    if has_built_in_likelihood(run):
+        return None
+    shelves = _shelves(run, np.random.default_rng(0))
+    near, far = (ShelfEffects(run, *shelves, step) for step in (STEP, 4 * STEP))
+    fill, unknown = (
+        near.graph.alignment.drawing(rng := np.random.default_rng(0)),
+        next(near.graph.unknowns(rng)),
+    )
+
+    def smooth(point: Point) -> bool:
+        point = fill(point | unknown)
+        slopes, others = near.at(point), far.at(point)
+        scales = dict(zip(names(run.panel, "x"), run.specification.design.column_moments[1], strict=True))
+        return all(
+            np.allclose(slopes[name], others[name], 0.02, 0.01 / scale)
+            for x, scale in scales.items()
+            if (name := f"beta[{x}]") in slopes
+        )
+
+    return blame(run, smooth)
+
+
+def require_derivatives(run: Run) -> None:
+    if term := _jumping_term(run):
+        raise Refused(
+            f"{term} jumps where all brands have the mean marketing, so it has no slope there. Use what_if."
+        )
+
+
+@once_per_run
+def acting_otherwise(run: Run) -> list[str] | None:
+    """The columns with which an edit's addition to the utilities moves. None if it is no mere addition."""
+    if (original := as_built_in(run)) is None:
+        return None
+    panel, rng = run.fitted_panel, np.random.default_rng(0)
+    panel = panel if ChoiceGraph.reach(run).others else at_most(panel, _MOST_ROWS)
+
+    def added(marketing: np.ndarray) -> np.ndarray:
+        shelves = panel.assign(marketing=panel["marketing"].copy(data=marketing))
+        graphs = [ChoiceGraph.probing(own, shelves) for own in (run, original)]
+        point = next(graphs[0].draws(1, np.random.default_rng(0)))
+        ours, theirs = (_utility(graph)(point) for graph in graphs)
+        difference = np.where(panel["available"], ours - theirs, np.nan)
+        return np.nan_to_num(difference - np.nanmean(difference, axis=1, keepdims=True))
+
+    marketing, scales = panel["marketing"].values, np.diag(run.specification.design.column_moments[1])
+    rises = rng.random((*marketing.shape[:2], 1)) * sold(panel)[:, :, None]
+    try:
+        before = added(marketing)
+        columns = zip(names(panel, "x"), scales, strict=True)
+        return [x for x, own in columns if not np.allclose(added(marketing + rises * own), before, atol=1e-7)]
+    except (KeyError, ValueError, IndexError, AssertionError):  # it lacks the built-in model's variables
+        return None
+
+
 def mean_effects(run: Run, draws: int) -> pd.DataFrame:
     """A row per draw, with the columns of `ShelfEffects.at`."""
+    require_derivatives(run)
     rng = np.random.default_rng(0)
     shelves, table = ShelfEffects(run, *_shelves(run, rng)), []
     for versions in _populations(shelves.graph, draws, rng):

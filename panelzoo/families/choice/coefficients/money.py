@@ -7,7 +7,12 @@ from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import amounts_of, context_of
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.diagnostics.convergence import scalar_draws
-from panelzoo.families.choice.coefficients.mean_effects import STEP, mean_effects
+from panelzoo.families.choice.coefficients.mean_effects import (
+    STEP,
+    acting_otherwise,
+    mean_effects,
+    require_derivatives,
+)
 from panelzoo.families.choice.coefficients.recorded import average_shelf, terms_on
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.runs.edits import has_built_in_likelihood, once_per_run
@@ -75,6 +80,7 @@ def unlike_the_graph(run: Run) -> list[str]:
 def require_mean_effects(run: Run) -> None:
     ChoiceGraph.reach(run).require_new_marketing()
     ChoiceGraph.require_unseen(run)
+    require_derivatives(run)
 
 
 def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
@@ -94,9 +100,10 @@ def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
     notes = [f"The effect of {price} is not negative in {wrong:.0%} of draws: these ratios mean little."] * (
         wrong > 0.01
     )
-    if unlike_the_graph(run):
+    if unlike_the_graph(run) or (not has_built_in_likelihood(run) and acting_otherwise(run)):
         notes.append(
-            "From the graph's derivatives where all brands have the mean marketing, averaged over households."
+            "From the graph's derivatives on one occasion, averaged over households. All brands have the mean "
+            "marketing, then and before, and none was bought last. Elsewhere the values may differ."
         )
     elif run.specification.design.terms:
         notes.append("For small changes from the mean of every column, averaged over the brands.")

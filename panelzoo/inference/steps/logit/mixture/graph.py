@@ -1,6 +1,7 @@
 """Reading a mixture's prior values and state out of its graph, and writing the state back."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
@@ -118,5 +119,7 @@ class MixtureGraph:
         roots = mixture.roots / mixture.spread[:, None]
         powers = mixture.dof + np.arange(self.size) % mixture.block
         logp -= (powers * np.log(np.diagonal(roots, 0, 1, 2))).sum()
-        logp -= 0.5 * mixture.scale * (np.linalg.inv(roots) ** 2).sum()
-        return float(logp - 0.5 * (np.linalg.solve(mixture.roots, mixture.effects) ** 2).sum())
+        for root, effects in zip(roots, mixture.effects / mixture.spread[:, None], strict=True):
+            columns = np.c_[np.sqrt(mixture.scale) * np.eye(self.size), effects]
+            logp -= 0.5 * (solve_triangular(root, columns, lower=True, check_finite=False) ** 2).sum()
+        return float(logp)

@@ -1,0 +1,72 @@
+"""The camera conjoint against bayesm, with one and with three components and the same priors.
+
+Tasks 1 to 14 are fitted, and 15 and 16 predicted. Speed counts what does not depend on the components' labels.
+"""
+
+import numpy as np
+import xarray as xr
+from scipy.special import softmax
+
+import panelzoo
+from benchmarks import bayesm
+from benchmarks.measure import Measurement, compare
+from panelzoo.diagnostics.mixing import ess_and_rhat
+from replications.cases import CAMERA
+from replications.files import Unavailable, camera, require_bayesm
+
+VARIABLES = ["beta", "household_sd", "household_correlation"]
+# A flat mean for one component. For a mixture, bayesm's defaults: each mean is N(0, 100 Sigma).
+PRIORS = {1: {"beta_sd": 1e4}, 3: {"beta_sd": 1e-6, "component_sd": 10.0}}
+
+
+def _means_and_errors(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    flat = draws.reshape(*draws.shape[:2], -1).astype(float)
+    return flat.mean(axis=(0, 1)), flat.std(axis=(0, 1)) / np.sqrt(ess_and_rhat(flat)[0])
+
+
+def _hit_rate(run: panelzoo.Run, draws: np.ndarray) -> float:
+    held = run.panel.isel(obs=run.panel["held_out"].values)
+    household = run.posterior.indexes["household"].get_indexer(held["household"].values)
+    utilities = (
+        np.einsum("njk,nk->nj", held["marketing"].values, own[household]) for own in np.vstack(draws)
+    )
+    chances = sum(softmax(utility, axis=1) for utility in utilities)
+    return float((np.argmax(chances, axis=1) == held["choice"].values).mean())
+
+
+def _against_bayesm(components: int) -> None:
+    settings = {"covariance_prior": "inverse-wishart", "components": components, "priors": PRIORS[components]}
+    run = panelzoo.fit("hierarchical-logit", camera(), draws=2000, progress=False, **CAMERA | settings)
+    ours = Measurement("panelzoo", run.posterior, VARIABLES, run.record["seconds"]["sampling_cpu"])
+    print(ours, run.verdict, sep="\n", flush=True)
+    data = run.graph(run.fitted_panel)[0]
+    rival, size = bayesm.sample(data, data.terms(None).get_value(), components, keep=20), len(data.x_scale)
+    means, sds, correlations = np.split(rival.population, [size, 2 * size], axis=2)
+    parts = zip(VARIABLES, (means / data.x_scale, sds / data.x_scale, correlations), strict=True)
+    posterior = xr.Dataset({name: (("chain", "draw", f"{name}_k"), part) for name, part in parts})
+    print(theirs := Measurement("bayesm", posterior, VARIABLES, rival.cpu_seconds))
+    compare(ours, theirs, target=10)
+
+    households = run.posterior["household_coefficients"].values, rival.households / data.x_scale
+    (one, one_error), (other, other_error) = map(_means_and_errors, households)
+    z = (one - other) / np.hypot(one_error, other_error)
+    print(
+        f"The households' {len(z):,} means correlate {np.corrcoef(one, other)[0, 1]:.4f}. In Monte Carlo standard "
+        f"errors, they differ by {np.sqrt((z**2).mean()):.2f} as a root mean square, and by at most {abs(z).max():.1f}."
+    )
+    print(
+        "Hold-out hit rate {:.4f}, against bayesm's {:.4f}.".format(
+            *(_hit_rate(run, own) for own in households)
+        )
+    )
+
+
+def main() -> None:
+    try:
+        require_bayesm()
+    except Unavailable as reason:
+        print(f"Skipped: {reason}.")
+        return
+    for components in PRIORS:
+        print(f"{components} component(s):", flush=True)
+        _against_bayesm(components)
