@@ -17,7 +17,7 @@ from panelzoo.inference.steps.logit.mixture.population import (
     draw_spread,
 )
 from panelzoo.inference.steps.logit.mixture.state import Mixture, unit_weights
-from panelzoo.inference.steps.logit.mixture.units import draw_labels, jump, move_given_labels
+from panelzoo.inference.steps.logit.mixture.units import draw_labels, jump, log_volume, move_given_labels
 from panelzoo.inference.steps.logit.offsets import Offsets
 from panelzoo.inference.steps.logit.tuning import log_likelihood, tune_steps, unit_curvature
 from panelzoo.likelihoods.kernels.jit import kernel
@@ -67,14 +67,17 @@ class MixtureChain:
         return self.graph.write(self.levels[0], self.mixture) | self._brands
 
     def height(self) -> float:
-        """The log density where the chain is, by which modes are ranked."""
+        """By which modes are ranked. The density alone would favour any component that is narrow."""
+        return self._log_density() + log_volume(self.levels[0], self.mixture)
+
+    def _log_density(self) -> float:
         level = self.levels[0]
         units = log_likelihood(self.trips, self.levels) + logsumexp(unit_weights(level, self.mixture), axis=0)
         return float(units.sum() + self.graph.log_prior(level, self.mixture, self._brands) + self._constant)
 
     def log_density(self, point: Point) -> float:
         self.set_point(point)
-        return self.height()
+        return self._log_density()
 
     def _learn_curvature(self, weight: float) -> None:
         level, size = self.levels[0], self.graph.size

@@ -15,7 +15,7 @@ from panelzoo.inference.steps.logit.mixture.state import (
 )
 from panelzoo.inference.steps.logit.units import advance
 from panelzoo.inference.steps.small_matrices import assign, normals, stacked_cholesky, stacked_solve
-from panelzoo.likelihoods.kernels.jit import is_finite, routine
+from panelzoo.likelihoods.kernels.jit import is_finite, kernel, routine
 
 _LEAPS = 3
 
@@ -45,6 +45,16 @@ def _precisions(level: Level, mixture: Mixture, label: np.ndarray) -> tuple[np.n
                 prior[k, j, n] = own[np.uintp(label[n]), k, j]
                 mass[k, j, n] = prior[k, j, n] + level.curvature[k, j, n]
     return prior, stacked_cholesky(mass, np.zeros((size, size)))
+
+
+@kernel
+def log_volume(level: Level, mixture: Mixture) -> float:
+    """The room that the households' values have given their labels, by a normal approximation."""
+    root, total = _precisions(level, mixture, mixture.label)[1], 0.0
+    for k in range(len(root)):
+        for n in range(root.shape[2]):
+            total += math.log(root[k, k, n])
+    return total
 
 
 @routine
