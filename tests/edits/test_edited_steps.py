@@ -63,11 +63,12 @@ def test_the_steps_keep_what_they_fit(name, tables, tmp_path):
     guard, rng = guard_of(KEPT[name], tables, tmp_path), np.random.default_rng(0)
     assert {variable.name for variable in guard.target.rest} == LEFT_TO_THE_GENERAL_STEP.get(name, set())
     chain = guard.target.new_chain()
-    chain.set_point(guard.start)
+    start = {name: value + rng.uniform(-1, 1, value.shape) for name, value in guard.start.items()}
+    chain.set_point(start)
     for _ in range(3):
         chain.advance(rng, tune=False)
     guard.verify([chain.point()])
-    assert all((chain.point()[name] != value).any() for name, value in guard.start.items() if value.size > 1)
+    assert all((chain.point()[name] != value).any() for name, value in start.items() if value.size > 1)
 
 
 @pytest.mark.parametrize("name", MISFITS)

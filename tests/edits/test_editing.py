@@ -98,7 +98,7 @@ def test_check_shows_the_variables_the_differences_and_the_answers(tables, tmp_p
             'utility += pm.Normal("taste", dims="household")[:, None]',
             r"line \d+: its shapes.*taste is \(household: 8\).*utility is \(obs: 52, brand: 3\)",
         ),
-        ("utility += data.marketing", r"line \d+.*data.marketing is \(obs: 52, brand: 3, x"),
+        ("utility += data.marketing", r"line \d+.*data.marketing is \(obs: 52, brand: 3, 1\)"),
         ("utility += pirce", r"line \d+: NameError.*utility \+= pirce"),
         ('pm.Potential("root", pt.log(pm.Normal("a") - 1))', "not finite at its starting point, in root"),
         ('utility += pt.sqrt(pm.Normal("a") ** 2) * data.bought_last', "gradient in a is not finite"),
@@ -119,7 +119,7 @@ def test_a_report_says_what_it_left_out_and_keeps_the_rest(tables, tmp_path):
     table = tables["hierarchical-logit"].eval("price = price + 5")  # only positive prices have elasticities
     run = panelzoo.fit(file, table, holdout="last", out=tmp_path / "run", **FEW)
     page = (tmp_path / "run" / "report.html").read_text()
-    assert page.count("Left out. The term with bend") == 2 and "elpd_loo" in page
+    assert page.count("Left out. The term with bend") == 3 and "elpd_loo" in page
     assert run.record["samplers"]["general step"] == ["bend"] and "general gradient step takes bend" in page
     assert any(
         "holdout" in warning and "bend" in warning for warning in panelzoo.load_run(run.folder).warnings

@@ -35,7 +35,7 @@ def share_run(term, folder):
 def test_a_response_to_rises_alone_leaves_the_long_run_as_it_is(tmp_path):
     ours, built_in = share_run("pt.maximum(now - before, 0)", tmp_path)
     close(*(run.elasticities(draws=2).sel(horizon="long run").values for run in (ours, built_in)))
-    gap = (ours.responses(4, draws=2) - built_in.responses(4, draws=2))["log_ratio"][0].sel(
+    gap = (ours.responses(weeks=4, draws=2) - built_in.responses(weeks=4, draws=2))["log_ratio"][0].sel(
         change="permanent"
     )
     close(gap[:, 0, 0], -0.3 / ours.specification.design.x_scale[0] * 0.5 ** np.arange(4))
