@@ -3,6 +3,8 @@
 Tasks 1 to 14 are fitted, and 15 and 16 predicted. Speed counts what does not depend on the components' labels.
 """
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy.special import softmax
@@ -28,14 +30,18 @@ def _hit_rate(run: panelzoo.Run, draws: np.ndarray) -> float:
     held = run.panel.isel(obs=run.panel["held_out"].values)
     household = run.posterior.indexes["household"].get_indexer(held["household"].values)
     utilities = (
-        np.einsum("njk,nk->nj", held["marketing"].values, own[household]) for own in np.vstack(draws)
+        np.einsum("njk,nk->nj", held["marketing"].values, own[household]) for own in np.concatenate(draws)
     )
     chances = sum(softmax(utility, axis=1) for utility in utilities)
     return float((np.argmax(chances, axis=1) == held["choice"].values).mean())
 
 
 def _against_bayesm(components: int) -> None:
-    settings = {"covariance_prior": "inverse-wishart", "components": components, "priors": PRIORS[components]}
+    settings: dict[str, Any] = {
+        "covariance_prior": "inverse-wishart",
+        "components": components,
+        "priors": PRIORS[components],
+    }
     run = panelzoo.fit("hierarchical-logit", camera(), draws=2000, progress=False, **CAMERA | settings)
     ours = Measurement("panelzoo", run.posterior, VARIABLES, run.record["seconds"]["sampling_cpu"])
     print(ours, run.verdict, sep="\n", flush=True)

@@ -10,7 +10,7 @@ from replications import files
 
 PLAIN, SIMULATED = 0.25, 2.0  # posterior sd from a maximum of the likelihood, and of a simulated one
 CAMERA_X = ["canon", "sony", "nikon", "panasonic", "pixels", "zoom", "video", "swivel", "wifi", "price"]
-CAMERA = {
+CAMERA: dict[str, Any] = {
     "columns": {"household": "id", "occasion": "task", "choice": "y"},
     "x": CAMERA_X,
     "outside_good": True,

@@ -104,7 +104,9 @@ class Design:
         return np.array(self.columns or [self.x_mean, self.x_scale])
 
     def terms_of(self, panel: xr.Dataset) -> list[Term]:
-        stated = [Term(**own | {"factors": [Factor(*each) for each in own["factors"]]}) for own in self.terms]
+        stated = [
+            replace(Term(**own), factors=[Factor(*each) for each in own["factors"]]) for own in self.terms
+        ]
         return stated or plain_terms(panel)
 
     def in_terms(self, panel: xr.Dataset) -> xr.Dataset:

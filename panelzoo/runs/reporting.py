@@ -51,7 +51,7 @@ def _subject(make: Callable[..., Any]) -> str:
 
 def _sections(run: "Run", makers: Sequence[SectionMaker[Any]]) -> list[page.Section]:
     """One that the graph does not support gives its reason, and costs no other."""
-    sections = []
+    sections: list[page.Section] = []
     for make in makers:
         try:
             sections += filter(None, [make(run)])

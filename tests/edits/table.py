@@ -23,6 +23,12 @@ class Row:
         return Edit(model, self.changes).write(folder / "mine.py")
 
 
+def rows_of(table, *quick):
+    """`make test` runs the `quick` rows, and `make validate` the others."""
+    assert set(quick) <= set(table)
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.validation) for name in table]
+
+
 def above(line, *added):
     return {line: "\n        ".join([*added, line])}
 

@@ -18,7 +18,7 @@ from panelzoo.families import choice as family
 from panelzoo.families.choice.coefficients.bayes_factors import log_density_at_zero, savage_dickey
 from panelzoo.families.choice.reading import scored_rows
 from panelzoo.families.choice.scores import held_out_rows, holdout_scores, predictive_checks
-from tests.edits.table import Row, above, assert_complete, check_cells, close
+from tests.edits.table import Row, above, assert_complete, check_cells, close, rows_of
 
 H, T, J, SAMPLES, DRAWS = 8, 5, 3, 20_000, 200
 RNG = np.random.default_rng(0)
@@ -384,7 +384,16 @@ def test_every_answer_has_a_cell():
     assert_complete(panelzoo.ChoiceRun, family, CELLS)
 
 
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize(
+    "name",
+    rows_of(
+        ROWS,
+        "shape without dims",
+        "potential on households",
+        "smoothed loyalty",
+        "centred on the panel's mean",
+    ),
+)
 def test_each_answer_follows_the_edit_or_is_refused(name, tmp_path):
     row = ROWS[name]
     cells = Cells(row, tmp_path)

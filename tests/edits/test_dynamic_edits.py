@@ -15,7 +15,7 @@ from panelzoo.families.learning.prediction import LearningDraws
 from panelzoo.families.timing import scores as timing_scores
 from panelzoo.inference.paths import GROUP
 from panelzoo.likelihoods.learning import simulate_utilities
-from tests.edits.table import Row, above, assert_complete, check_cells, close, group
+from tests.edits.table import Row, above, assert_complete, check_cells, close, group, rows_of
 
 DRAWS, _PRIOR = 200, "prior predictive checks"
 
@@ -129,7 +129,7 @@ TIMING_CELLS = {
 }
 
 
-@pytest.mark.parametrize("name", TIMING_ROWS)
+@pytest.mark.parametrize("name", rows_of(TIMING_ROWS, "centred effect"))
 def test_timing_answers_follow_the_edit_or_are_refused(name, tmp_path):
     row = TIMING_ROWS[name]
 
@@ -182,7 +182,7 @@ OFFER_CELLS = {
 }
 
 
-@pytest.mark.parametrize("name", OFFER_ROWS)
+@pytest.mark.parametrize("name", rows_of(OFFER_ROWS, "households in a random walk"))
 def test_offer_answers_follow_the_edit_or_are_refused(name, tmp_path):
     row, model = OFFER_ROWS[name], "observation-heterogeneity"
 
@@ -244,7 +244,7 @@ LEARNING_CELLS = {
 }
 
 
-@pytest.mark.parametrize("name", LEARNING_ROWS)
+@pytest.mark.parametrize("name", rows_of(LEARNING_ROWS, "price from the panel"))
 def test_learning_answers_follow_the_edit_or_are_refused(name, tmp_path):
     row = LEARNING_ROWS[name]
 

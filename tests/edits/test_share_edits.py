@@ -16,7 +16,7 @@ from panelzoo.families import shares as family
 from panelzoo.families.shares import scores
 from panelzoo.families.shares.next_week import _errors_given, _weights_given
 from panelzoo.families.shares.reading import modelled
-from tests.edits.table import Row, above, assert_complete, check_cells, close
+from tests.edits.table import Row, above, assert_complete, check_cells, close, rows_of
 
 WEEKS, HELD, J, SD, DRAWS, SAMPLES = 24, 2, 3, 0.1, 500, 40_000
 RNG, BASIS = np.random.default_rng(0), helmert(J)
@@ -199,7 +199,7 @@ def test_every_answer_has_a_cell():
     assert_complete(panelzoo.ShareRun, family, CELLS)
 
 
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("name", rows_of(ROWS, "Student-t errors", "trend by row"))
 def test_each_answer_follows_the_edit_or_is_refused(name, tmp_path):
     cells = Cells(ROWS[name], tmp_path)
     check_cells(

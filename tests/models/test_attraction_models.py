@@ -203,6 +203,7 @@ def test_the_example_of_equation_2_46():
     )
 
 
+@pytest.mark.validation
 def test_the_posterior_does_not_depend_on_the_order_of_the_brands(markets_table):
     table = markets_table.query("market != 'market1'")
     reversed_labels = {"brand1": "z", "brand2": "y", "brand3": "x"}

@@ -202,9 +202,9 @@ def load_choices(
         x = [plain_name(column) for column in layout.covariate_names(trait_columns)]
         x = [column for column in x if column not in map(plain_name, instruments)]
         table.notes.append(f"Took every column that varies over brands as x: {listing(x, 30) or 'none'}.")
-    known = {*map(plain_name, (*x, *instruments))}
+    taken = {*map(plain_name, (*x, *instruments))}
     named = {plain_name(name): name for name in also if name not in layout.brands}
-    if added := [name for plain, name in named.items() if plain not in known]:
+    if added := [name for plain, name in named.items() if plain not in taken]:
         table.facts["added"] = added
     x = [*x, *added, *instruments]
     for argument, given in (("x", x), ("w", w)):

@@ -102,6 +102,16 @@ def sold(panel: xr.Dataset) -> np.ndarray:
     return panel["available"].values & (np.arange(panel.sizes["brand"]) != no_purchase_position(panel))
 
 
+def with_context(
+    panel: xr.Dataset, shelves: np.ndarray, rows: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """Other shelves (row, brand, x) for these rows, on which each keeps what describes its household or trip."""
+    own, shelves = np.isin(names(panel, "x"), context_of(panel)), shelves.copy()
+    values = panel["marketing"].values[np.arange(panel.sizes["obs"]), sold(panel).argmax(axis=1)]
+    shelves[:, : no_purchase_position(panel), own] = values[rows][:, None, own]
+    return shelves
+
+
 def plain_terms(panel: xr.Dataset) -> list[Term]:
     return [
         Term(label, name, [Factor("plain", [label])])
@@ -147,7 +157,13 @@ class _Builder:
         values = panel["marketing"].where(on_sale)[on_sale.any("brand").values]
         highest = values.max("brand")
         self.alike = set(panel["x"].values[(highest == values.min("brand")).all("obs").values])
-        steady = highest.to_pandas().groupby(values["household"].values).nunique().max() == 1
+        steady = (
+            pd.DataFrame(highest.values, columns=names(panel, "x"))
+            .groupby(values["household"].values)
+            .nunique()
+            .max()
+            == 1
+        )
         self.traits = self.alike & set(steady.index[steady])
 
     def named(self, name: str, flag: str) -> str:

@@ -110,7 +110,9 @@ class Alignment:
             for axis, own in enumerate(positions):
                 if (own < 0).any():
                     self.population[variable] = for_newcomers(variable, axis)
-                    self.unseen[variable] = sum(np.ix_(*(1 * (each < 0) for each in positions))) > 0
+                    self.unseen[variable] = (
+                        np.asarray(sum(np.ix_(*(1 * (each < 0) for each in positions)))) > 0
+                    )
 
     def _filling(
         self, sources: dict[Tensor, Tensor], rng: np.random.Generator | None

@@ -125,7 +125,10 @@ class _Effect:
 
     def __init__(self, graph: HouseholdGraph, variable: Tensor, example: Point) -> None:
         model, self.name = graph.model, variable.name
-        population, axis = graph.alignment.population.get(variable, variable), unit_axis(model, variable)
+        population, axis = (
+            {variable: variable, **graph.alignment.population}[variable],
+            unit_axis(model, variable),
+        )
         density = pm.logp(distribution_of(population), variable, warn_rvs=False)
         self.forward: Callable[[Point], np.ndarray] = lambda point: point[self.name]
         self.backward = self.forward

@@ -93,9 +93,7 @@ class CompoundTarget:
                 if (variable in self.rest) != of_rest or not (of_rest or self.steps.follows(variable)):
                     continue
                 owner = self.steps.owners(variable)
-                if owner is None or any(
-                    n not in (1, m) for n, m in zip(owner.shape, own.shape, strict=False)
-                ):
+                if owner is None or not set(owner.shape) <= {1, *own.shape}:
                     shared.append(own.ravel())
                 else:
                     positions.append(own)

@@ -70,6 +70,7 @@ def test_filter_and_smoother_match_a_dense_normal(singular):
     assert logp == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.validation
 def test_filter_gradient_matches_differences_and_the_twin():
     rng = np.random.default_rng(1)
     inputs = filter_inputs(rng, households=4)

@@ -84,7 +84,10 @@ def table(family_table):
     return table[(table["chosen"] == 1) | (np.arange(len(table)) % 9 > 0)]
 
 
-@pytest.mark.parametrize(("model", "options"), [*VARIANTS, ("intra-household", {"nested": True})])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [*VARIANTS, pytest.param("intra-household", {"nested": True}, marks=pytest.mark.validation)],
+)
 def test_graph_matches_the_equations_and_differences(model, options, table):
     density, rng = density_of(model, table, outside_good=True, **options), np.random.default_rng(0)
     position = rng.normal(size=density.size) / 2

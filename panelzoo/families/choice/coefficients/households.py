@@ -6,10 +6,8 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax
 
-from panelzoo.data_loaders.choices.loading import no_purchase_position
-from panelzoo.data_loaders.choices.terms import context_of, sold
+from panelzoo.data_loaders.choices.terms import with_context
 from panelzoo.data_loaders.ids import facts_of
-from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.splits import at_most
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.coefficients.mean_effects import ShelfEffects, require_derivatives
@@ -42,12 +40,7 @@ def _from_the_graph(run: Run, draws: int) -> xr.DataArray:
     """Derivatives on each household's last fitted occasion, with average shelves throughout."""
     panel, shelf = run.fitted_panel, average_shelf(run)
     last = ~pd.Series(panel["household"].values).duplicated(keep="last").to_numpy()
-    own = np.isin(names(panel, "x"), context_of(panel))
-    marketing = np.broadcast_to(shelf, panel["marketing"].shape).copy()
-    traits = np.where(sold(panel)[:, :, None], panel["marketing"].values, -np.inf).max(axis=1, keepdims=True)
-    marketing[:, : no_purchase_position(panel), own] = np.where(np.isfinite(traits), traits, shelf[0])[
-        :, :, own
-    ]
+    marketing = with_context(panel, np.broadcast_to(shelf, panel["marketing"].shape))
     panel = panel.assign(
         marketing=panel["marketing"].copy(data=marketing), available=xr.ones_like(panel["available"])
     )

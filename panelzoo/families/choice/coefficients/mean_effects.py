@@ -5,6 +5,7 @@ Households are drawn anew, in pairs that mirror each other, so the means are exa
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,7 @@ def _shelves(run: Run, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray
         panel = panel.assign_coords(
             household=("obs", np.repeat(np.arange(len(lengths)), lengths).astype(str))
         )
-    values = {
+    values: dict[str, Any] = {
         "marketing": average_shelf(run),
         "traits": np.array(design.w_mean),
         "available": True,
@@ -136,7 +137,7 @@ class ShelfEffects:
         if self.outside is None:
             self.against = (np.eye(count)[own] * count - 1) / (count - 1)
 
-        def with_change(name: str, index: tuple[object, ...], value: object) -> Callable[[Point], np.ndarray]:
+        def with_change(name: str, index: Any, value: object) -> Callable[[Point], np.ndarray]:
             changed = panel[name].copy()
             changed.values[index] = value
             return _utility(ChoiceGraph.probing(run, panel.assign({name: changed})))
@@ -156,7 +157,7 @@ class ShelfEffects:
                 )
         members = self.graph.data.member_of_row
         for name, lag in lags.items() if reads.lag or not run.specification.is_edited else ():
-            rows = everyone if lag == "previous" else members is not None and members[read] >= 0
+            rows = everyone if lag == "previous" else ~everyone if members is None else members[read] >= 0
             if np.any(rows):
                 self.contrasts[name] = with_change(lag, (read,), own), self.level, 1.0, rows
 

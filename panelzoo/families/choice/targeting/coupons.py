@@ -16,7 +16,7 @@ import xarray as xr
 from panelzoo.data_loaders.choices.first_purchases import levels_of, starts_after, with_starts
 from panelzoo.data_loaders.choices.inventory import stock_on_next_trip
 from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
-from panelzoo.data_loaders.choices.terms import attributes, context_of, levels_in, sold
+from panelzoo.data_loaders.choices.terms import attributes, levels_in, with_context
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.errors import InputError
 from panelzoo.families.choice.graph import ChoiceGraph
@@ -67,16 +67,11 @@ def next_trips(panel: xr.Dataset) -> xr.Dataset:
     shelf = on_shelf.mean("obs").fillna(0.0).where(~promotion, 0.0)
     household_last = rows.groupby("household")["bought"].last().loc[last["household"]]
     marketing = shelf.expand_dims(obs=len(last)).copy()
-    levelled = [label for name in levels_in(panel) for label in attributes(panel)[name]]
-    own = np.isin(names(panel, "x"), context_of(panel))
-    usual = np.isin(names(panel, "x"), levelled) & ~own
-    marketing.values[:, :, usual] = on_shelf.mean("obs").fillna(0.0).values[:, usual]
-    traits = (
-        panel["marketing"].where(sold(panel)[:, :, None]).max("brand").to_pandas().groupby(household).last()
+    levelled = np.isin(
+        names(panel, "x"), [label for name in levels_in(panel) for label in attributes(panel)[name]]
     )
-    marketing.values[:, : no_purchase_position(panel), own] = traits.loc[last["household"]].to_numpy()[
-        :, None, own
-    ]
+    marketing.values[:, :, levelled] = on_shelf.mean("obs").fillna(0.0).values[:, levelled]
+    marketing.values = with_context(panel, marketing.values, last["row"].to_numpy())
     if "consumption" in panel:
         stock = stock_on_next_trip(panel).loc[last["household"]].to_numpy()
         marketing.values[:, :-1, names(panel, "x").index("inventory")] = stock[:, None]

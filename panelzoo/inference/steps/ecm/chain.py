@@ -44,11 +44,11 @@ class EcmTarget:
                 raise GraphMismatch(f"the edit changes the prior of {variable.name}")
         self._data = data_of(model["log_share"])
         slots = np.arange(len(model.coords["slot"]))
-        if (
-            "used" not in self._data and "reach" not in self._data
-        ):  # a hand-written distribution models every slot
+        if not {"used", "reach"} & self._data.keys():  # a hand-written distribution models every slot
             self._data["used"] = np.full(len(model.coords["obs"]), len(slots))
-        self.student = student_errors(model, slots < self._data.get("used", self._data.get("reach"))[:, None])
+        self.student = student_errors(
+            model, slots < self._data["used" if "used" in self._data else "reach"][:, None]
+        )
         tensors = [parameters_of(model["log_share"])[0] - self._data["typical_log_share"]]
         added = AddedTerms(model, own, tensors + ([self.student.dof] if self.student else []))
         self.added = added if added.vary or self.student or added.at({})[0].any() else None

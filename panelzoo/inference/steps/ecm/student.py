@@ -51,7 +51,10 @@ def student_errors(model: pm.Model, counted: np.ndarray) -> Student | None:
     modelled = counted[:, 1:]
     squares = modelled * (whitener @ (errors @ helmert(errors.shape[1]).T)[:, :, None])[:, :, 0] ** 2
     kernel = total - (modelled * (log_diagonal - 0.5 * np.log(2 * np.pi))).sum()
-    groups = {False: (squares.sum(axis=1), modelled.sum(axis=1)), True: (squares[modelled], 1)}
+    groups: dict[bool, tuple[np.ndarray, np.ndarray | int]] = {
+        False: (squares.sum(axis=1), modelled.sum(axis=1)),
+        True: (squares[modelled], 1),
+    }
     for number, own in zip(numbers, values, strict=True):
         for by_contrast, group in groups.items():
             if 0 < own.item() < np.inf and np.isclose(_log_kernel(*group, own.item()), kernel, rtol=1e-6):

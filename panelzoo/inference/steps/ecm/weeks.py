@@ -1,5 +1,7 @@
 """The weeks behind the cross-products, which change when an edit adds a term or weighs the weeks."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import helmert
 
@@ -71,7 +73,7 @@ class Weeks:
         features[:, :, -1] -= np.where(self.counted, added, 0.0)[self.week]
         return features
 
-    def products(self, features: np.ndarray, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    def products(self, features: np.ndarray, weights: np.ndarray | None = None) -> dict[str, Any]:
         """The fields of `Markets` that depend on the entries' features and weights."""
         flat = features.reshape(len(features), -1)
         weighted, rows = flat, flat[self.has_holes]

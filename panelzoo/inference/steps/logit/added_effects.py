@@ -95,6 +95,9 @@ class AddedCoefficient:
         return 0.0
 
 
+type Added = AddedEffect | AddedCoefficient
+
+
 def _linear(
     variable: Tensor, point: Point, utility: Callable[[Point], np.ndarray]
 ) -> AddedCoefficient | None:
@@ -153,7 +156,8 @@ def _match(
 
 def added_effects(
     model: pm.Model, own: list[Tensor], household: np.ndarray, available: np.ndarray
-) -> tuple[list[AddedEffect], list[AddedCoefficient]]:
+) -> list[Added]:
+    """Those that vary come first."""
     rest = [variable for variable in model.free_RVs if variable not in own]
     involved = {parent for term in model.free_RVs + model.potentials for parent in parents_of(model, term)}
     effects = [
@@ -165,7 +169,7 @@ def added_effects(
         and variable not in involved
     ]
     if not rest:
-        return [], []
+        return []
     rng, variables = np.random.default_rng(0), model.free_RVs
     free = {
         name: value + rng.uniform(0.1, 0.5, value.shape) for name, value in model.initial_point(0).items()
@@ -178,7 +182,7 @@ def added_effects(
     def utility(own: Point) -> np.ndarray:
         return np.where(available, evaluate(own)[0], 0.0)
 
-    found = []
+    found: list[Added] = []
     for effect in effects if "household_sd_standardised" in model.named_vars else ():
         match = _match(model, effect, others, point, utility, household)
         if match and getattr(model.rvs_to_transforms[match.sd], "name", None):  # the sd must be kept positive
@@ -187,4 +191,4 @@ def added_effects(
     free_standing = [
         v for v in others if v not in involved and not model.rvs_to_transforms[v] and v.dtype == "float64"
     ]
-    return found, [match for variable in free_standing if (match := _linear(variable, point, utility))]
+    return found + [own for variable in free_standing if (own := _linear(variable, point, utility))]

@@ -230,8 +230,9 @@ class LogitTarget:
         return variable.name in MEANS
 
     def compile(self) -> None:
-        for part in filter(None, (self.added, self.priors)):
-            part.compile()
+        for part in (self.added, self.priors):
+            if part:
+                part.compile()
 
     def reread(self) -> None:
         self.graph = LogitGraph(self.model)

@@ -1,28 +1,25 @@
 """Reading a hierarchical logit's data and prior values out of its graph."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph import ancestors
 
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.inference.graphs import UNIT_DIMS, Point, family_of, parents_of
 from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
-from panelzoo.inference.steps.logit.added_effects import AddedCoefficient, AddedEffect, added_effects
+from panelzoo.inference.steps.logit.added_effects import Added, AddedEffect, added_effects
 from panelzoo.inference.steps.logit.levels import MEAN, SD, GraphPrior, Level, Levels
-from panelzoo.inference.steps.logit.likelihood import Trips, pack_trips
+from panelzoo.inference.steps.logit.likelihood import Trips
+from panelzoo.inference.steps.logit.placement import LevelInGraph
 from panelzoo.inference.steps.logit.priors import with_other_priors
+from panelzoo.inference.steps.logit.terms import MIXED, Rows, ShopperTerms
 from panelzoo.likelihoods.choice import weights_of
-from panelzoo.likelihoods.covariance import pack
 from panelzoo.likelihoods.fused import Tensor
-from panelzoo.likelihoods.household_dot import HouseholdDot
 
 NO_PRIOR = GraphPrior(0, np.zeros((0, 4), int), np.zeros(0), np.zeros(0))
 _HABITS = ("state_dependence", "state_dependence_standardised")
 MEANS = ("intercept_standardised", "beta_standardised", *_HABITS, "trait_effect_standardised")
-MIXED = "household_deviation_raw"  # the households' variable in a mixture
 _OF_MIXTURES = [MIXED, "segment_share", "segment_share_given_first_raw", "first_brand_share_raw"]
 _OF_MIXTURES += ["segment_shift_raw", "segment_covariance_packed", "segment_variance_raw"]
 _OF_MIXTURES += ["segment_scale_standardised", f"household{EFFECT_ENDING}"]
@@ -45,171 +42,42 @@ def variables_of_steps(model: pm.Model) -> tuple[dict[Tensor, str], list[Tensor]
     return families, [*families, *(free[name] for name in others if name in free)]
 
 
-def _built_in_rows(level: Level) -> Level:
-    """A view without the added effects and the fixed terms."""
-    size = level.built_in
-    if size == len(level.sd):
-        return level
-    return level._replace(
-        mean=level.mean[:size],
-        sd=level.sd[:size],
-        slants=level.slants[:size, :size],
-        values=level.values[:size],
-    )
-
-
-@dataclass(frozen=True)
-class _LevelInGraph:
-    """Where one level's state sits among the graph's free variables."""
-
-    name: str
-    means: dict[str, tuple[Any, ...]]  # by variable: its index in the transposed mean
-    wishart: bool
-    features: np.ndarray  # (feature, unit) of the first purchases, times the prior sd of their effects
-    effect_sd: float
-    error: np.ndarray | None  # from the features' standardised mean to their units
-
-    def read_means(self, point: Point, level: Level) -> None:
-        """They are also the values of the fixed terms."""
-        for name, index in self.means.items():
-            level.mean.T[index] = point[name]
-        level.values[level.moving :], level.sd[level.moving :] = level.mean[level.moving :, :1], 1.0
-
-    def write_means(self, level: Level) -> Point:
-        return {name: np.array(level.mean.T[index]) for name, index in self.means.items()}
-
-    def read(self, point: Point, level: Level) -> None:
-        self.read_means(point, level)
-        level = _built_in_rows(level)
-        size = len(level.sd)
-        unscaled = np.eye(size)
-        if self.wishart:
-            packed = point[f"{self.name}_covariance_packed"]
-            root = np.diag(np.exp(packed[:size]))
-            root[np.tril_indices(size, -1)] = packed[size:]
-        else:
-            unscaled[np.tril_indices(level.joint, -1)] = point.get(f"{self.name}_correlation_packed", ())
-            sd = np.exp(point[f"{self.name}_sd_standardised_log__"])
-            root = unscaled * (sd / np.linalg.norm(unscaled, axis=1))[:, None]
-        level.sd[:] = np.linalg.norm(root, axis=1)
-        level.slants[:] = np.tril(root / np.diag(root)[:, None], -1)
-        if len(self.features):
-            level.mean[:, level.plain :] = root @ point[self.name + EFFECT_ENDING].T / self.effect_sd
-        if self.error is not None:
-            level.feature_mean[:] = point[f"{self.name}_first_mean_raw"]
-            level.traits[level.plain :] = self.features - (level.feature_mean @ self.error)[:, None]
-        level.values[:] = level.mean @ level.traits + root @ point[f"{self.name}_raw"].T
-
-    def write(self, level: Level) -> Point:
-        point, level = self.write_means(level), _built_in_rows(level)
-        unscaled = level.slants + np.eye(len(level.sd))
-        root = unscaled * (level.sd / np.linalg.norm(unscaled, axis=1))[:, None]
-        inverse = np.linalg.inv(root)
-        point[f"{self.name}_raw"] = (level.values - level.mean @ level.traits).T @ inverse.T
-        if len(self.features):
-            point[self.name + EFFECT_ENDING] = self.effect_sd * level.mean[:, level.plain :].T @ inverse.T
-        if self.error is not None:
-            point[f"{self.name}_first_mean_raw"] = level.feature_mean.copy()
-        if self.wishart:
-            return point | {f"{self.name}_covariance_packed": pack(root)}
-        if level.joint > 1:
-            point[f"{self.name}_correlation_packed"] = level.slants[np.tril_indices(level.joint, -1)]
-        return point | {f"{self.name}_sd_standardised_log__": np.log(level.sd)}
-
-    def log_jacobian(self, level: Level) -> float:
-        """Of (sd, slants) in the graph's unconstrained variables."""
-        level = _built_in_rows(level)
-        if not self.wishart:
-            return float(np.log(level.sd).sum())
-        diagonal = level.sd / np.sqrt(1 + (level.slants**2).sum(axis=1))
-        return float((np.log(level.sd) - np.arange(len(diagonal)) * np.log(diagonal)).sum())
-
-
-class _Rows(NamedTuple):
-    """As in `Level`."""
-
-    terms: np.ndarray
-    built_in: int
-    moving: int
-
-
 class LogitGraph:
     """Finds what it can by name and position. Whether that is the graph's density is for the guard to prove."""
 
     trips: Trips
 
     def __init__(self, model: pm.Model) -> None:
-        self.model = model
-        self._inputs, self.data = list(ancestors(model["choice"].owner.inputs)), data_of(model["choice"])
         if weights_of(model["choice"]) is not None:
             raise GraphMismatch("they take no weights")
-        self.is_mixture = MIXED in model.named_vars
+        self.model, self.data, self.is_mixture = model, data_of(model["choice"]), MIXED in model.named_vars
         names = ["household"] if self.is_mixture else [n for n in UNIT_DIMS if f"{n}_raw" in model.named_vars]
-        nodes = [self._product_of(name) for name in names]
-        designs, units = ([value_of(node.inputs[k]) for node in nodes] for k in (0, 2))
-        (brands, size), intercepts = designs[0].shape[1:], len(model.coords["nonbase_brand"])
-        base = int(np.flatnonzero(designs[0][0, :, :intercepts].sum(axis=1) == 0)[-1])
-        # The kernel has an intercept for every brand but the base. Where the graph has none, they stay at zero.
-        skipped, covariates = brands - 1 - intercepts, designs[0][:, :, intercepts:]
-        varies = (
-            self.data["varying_terms"].any(axis=0) if "varying_terms" in self.data else np.ones(size, bool)
-        )
-        varying, fixed = ([skipped + np.flatnonzero(own)] * len(names) for own in (varies, ~varies))
-        shopper = units[0]
-        if len(names) == 2:
-            units[1] = np.where(designs[1].any(axis=(1, 2)), units[1], -1)
-            shopper = np.unique(units[0] * (units[1].max() + 2) + units[1], return_inverse=True)[1]
-            fixed[1] = fixed[1][:0]
-            if "member_state_dependence" in model.named_vars:
-                covariates = np.concatenate([covariates, designs[1][:, :, -1:]], axis=2)
-                if varies[-1]:
-                    varying[1] = np.r_[varying[1][:-1], skipped + size]
-                else:
-                    fixed[1] = np.array([skipped + size])
-        available, (families, self.own) = self.data["available"], variables_of_steps(model)
-        built_in = [len(own) for own in varying]
-        self.added: list[
-            tuple[AddedEffect | AddedCoefficient, range]
-        ] = []  # with their rows in the first level
-        by_household, shared = (
-            ([], [])
-            if self.is_mixture or "is_price" in self.data
-            else added_effects(model, self.own, units[0], available)
-        )
-        for effect in (*by_household, *shared):
-            new = brands - 1 + covariates.shape[2] + np.arange(effect.covariates.shape[2])
-            if isinstance(effect, AddedEffect):
-                first, varying[0], self.own = (
-                    len(varying[0]),
-                    np.r_[varying[0], new],
-                    [*self.own, effect.effect],
-                )
-            else:
-                first, fixed[0] = len(varying[0]) + len(fixed[0]), np.r_[fixed[0], new]
-            self.added.append((effect, range(first, first + len(new))))
-            covariates = np.concatenate([covariates, effect.covariates], axis=2)
-            families, self.own = (
-                families | dict.fromkeys(effect.parameters, "any"),
-                self.own + effect.parameters,
+        terms, (families, self.own) = ShopperTerms(model, names), variables_of_steps(model)
+        units, shopper, self.available = terms.units, terms.shopper, self.data["available"]
+        self.added: list[tuple[Added, range]] = []  # with their rows in the first level
+        if not (self.is_mixture or "is_price" in self.data):
+            effects = added_effects(model, self.own, units[0], self.available)
+            self.added = [(own, terms.add(own.covariates, isinstance(own, AddedEffect))) for own in effects]
+        for effect, _ in self.added:
+            families |= dict.fromkeys(effect.parameters, "any")
+            self.own += (
+                [effect.effect, *effect.parameters] if isinstance(effect, AddedEffect) else effect.parameters
             )
-        self.choice = value_of(model.rvs_to_values[model["choice"]])
-        self.trips, column = pack_trips(covariates, available, self.choice, shopper, base)
-        self.linked_parts = []  # of the utility, which are not zero where the variables are
-        if (signs := self.data.get("coefficient_signs")) is not None:
-            money = skipped + int(self.data["is_price"].argmax()) if "is_price" in self.data else -1
-            signs = np.pad(signs, (skipped, len(self.trips.chosen) - skipped - size))
-            self.trips, self.linked_parts = (
-                self.trips._replace(signs=signs, money=money),
-                [n.out for n in nodes],
-            )
-        self.shopper, self.base, self.available = shopper, base, available
+        self.choice, self.shopper, self.base = (
+            value_of(model.rvs_to_values[model["choice"]]),
+            shopper,
+            terms.base,
+        )
+        self.trips, column = terms.packed(self.choice)
+        # Parts of the utility that are not zero where the variables are.
+        self.linked_parts = terms.products if len(self.trips.signs) else []
         self.edited, self.prior_terms = with_other_priors(model, families, self.own)
         self.entries: dict[Tensor, np.ndarray] = {}  # of the edited variables' numbers, as in `GraphPrior`
         for effect, rows in self.added:
             self.entries |= effect.entries(rows)
         self.owners = {"household": np.arange(len(model.coords.get("household", ())))}
 
-        self.layout: list[_LevelInGraph] = []
+        self.layout: list[LevelInGraph] = []
         self._levels: list[tuple[Any, ...]] = []
         for depth, name in enumerate(names):
             of_shopper = np.full(len(column), -1)
@@ -219,35 +87,13 @@ class LogitGraph:
             if units[depth].max() < 0 or (np.diff(owner) < 0).any():
                 raise GraphMismatch("no household has several members")
             self.owners[name] = owner
-            rows = _Rows(np.r_[varying[depth], fixed[depth]], built_in[depth], len(varying[depth]))
-            self._add_level(name, depth, rows, of_shopper, owner)
+            self._add_level(name, depth, terms.rows(depth), of_shopper, owner)
         self.feature_error = self.layout[0].error
         if names[0] == "member":  # households then play no part
             del self.owners["household"]
 
-    def _product_of(self, name: str) -> Any:
-        """The node that multiplies a level's coefficients by their terms."""
-
-        def level_of(coefficients: Tensor) -> str | None:
-            behind = {variable.name for variable in ancestors([coefficients])}
-            return (
-                "member"
-                if "member_raw" in behind
-                else "household"
-                if behind & {"household_raw", MIXED}
-                else None
-            )
-
-        (node,) = (
-            variable.owner
-            for variable in self._inputs
-            if variable.owner and isinstance(variable.owner.op, HouseholdDot)
-            if level_of(variable.owner.inputs[1]) == name
-        )
-        return node
-
     def _add_level(
-        self, name: str, depth: int, rows: _Rows, of_shopper: np.ndarray, owner: np.ndarray
+        self, name: str, depth: int, rows: Rows, of_shopper: np.ndarray, owner: np.ndarray
     ) -> None:
         added = self.added if depth == 0 else []
         model, size, count = self.model, rows.built_in, len(owner)
@@ -308,7 +154,7 @@ class LogitGraph:
         for effect, own in added:
             precision[own, 0] = np.inf if effect.mean is None else 1.0
         structure = rows.terms, of_shopper, owner, traits, plain, joint, size, rows.moving
-        self.layout.append(_LevelInGraph(name, means, wishart, features, effect_sd, error))
+        self.layout.append(LevelInGraph(name, means, wishart, features, effect_sd, error))
         self._levels.append((*structure, centre, precision, sd_scale, float(shape), float(dof), float(scale)))
 
     def new_levels(self, graph_prior: GraphPrior = NO_PRIOR) -> Levels:

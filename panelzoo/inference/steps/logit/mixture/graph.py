@@ -7,9 +7,10 @@ from scipy.special import softmax
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.guard import data_of, prior_parameters
-from panelzoo.inference.steps.logit.graph import MIXED, LogitGraph
+from panelzoo.inference.steps.logit.graph import LogitGraph
 from panelzoo.inference.steps.logit.levels import Level
 from panelzoo.inference.steps.logit.mixture.state import Mixture
+from panelzoo.inference.steps.logit.terms import MIXED
 from panelzoo.likelihoods.covariance import pack
 
 _EFFECTS, _SHIFT, _PACKED = f"household{EFFECT_ENDING}", "segment_shift_raw", "segment_covariance_packed"
