@@ -191,4 +191,4 @@ def added_effects(
     free_standing = [
         v for v in others if v not in involved and not model.rvs_to_transforms[v] and v.dtype == "float64"
     ]
-    return found + [own for variable in free_standing if (own := _linear(variable, point, utility))]
+    return found + [term for variable in free_standing if (term := _linear(variable, point, utility))]
