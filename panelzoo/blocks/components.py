@@ -1,4 +1,4 @@
-"""Household coefficients from a mixture of normals (Rossi, Allenby and McCulloch, 2005, section 5.5).
+"""Household coefficients from a mixture of normals, as in bayesm's `rhierMnlRwMixture`.
 
     deviation_i ~ sum_c share_c N(L_c (component_sd u_c + G_c' r_i), L_c L_c'),   u_c ~ N(0, I)
 

@@ -1,7 +1,5 @@
 """The plain multinomial logit: everyone has the same coefficients.
 
-McFadden (1974).
-
     U_ijt = alpha_j + X_ijt' beta + e_ijt,   e extreme-value
     P(i chooses j at t) = exp(alpha_j + X_ijt' beta) / the sum of that over the available brands
 
