@@ -1,5 +1,7 @@
 """The hierarchical logits' graphs, their custom steps, and the guard between the two."""
 
+from functools import partial
+
 import numba
 import numpy as np
 import pymc as pm
@@ -15,6 +17,9 @@ from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.steps.guard import Guard
 from panelzoo.inference.steps.logit import chain as logit
 from panelzoo.inference.steps.logit.interweaving import conditional
+from panelzoo.inference.steps.logit.levels import refresh
+from panelzoo.inference.steps.logit.mixture import interweaving as weaving
+from panelzoo.inference.steps.pooled import PooledTarget
 from panelzoo.likelihoods.covariance import lkj_cholesky
 from tests.models.test_choice_models import density_of
 
@@ -159,8 +164,8 @@ def test_the_guard_passes_and_the_steps_gradients_match_differences(model, optio
         np.testing.assert_allclose(block_slope(block, levels, standard), numeric, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize(("model", "options"), MIXTURES)
-def test_a_mixtures_steps_pass_the_guard_and_keep_a_household_that_never_varies(model, options, table):
+@pytest.mark.parametrize(("model", "options"), MIXTURES + SIGNED[:1])
+def test_the_steps_pass_the_guard_and_keep_a_household_that_never_varies(model, options, table):
     table = table.assign(chosen=table["chosen"].where(table["household"] != "h1", 0))
     table.loc[(table["household"] == "h1") & (table["brand"] == "brand1"), "chosen"] = 1
     guard = Guard(panelzoo.build_model(model, table, outside_good=True, **options), logit.LogitTarget)
@@ -170,7 +175,47 @@ def test_a_mixtures_steps_pass_the_guard_and_keep_a_household_that_never_varies(
         chain.advance(rng, tune=True)
         points.append(chain.point())
     guard.verify(points[-2:])
-    assert np.diff([point["household_deviation_raw"] for point in points[5:]], axis=0).all()
+    name = "household_deviation_raw" if "components" in options else "household_raw"
+    assert np.diff([point[name] for point in points[5:]], axis=0).all()
+
+
+@numba.njit
+def mixture_density(trips, levels, mixture, change):
+    level, (sd, inverse) = levels[0], weaving._standardised(mixture)
+    entries = weaving._entries(level, mixture)
+    moves, values = weaving._moves(level, mixture, entries, sd), level.values.copy()
+    position = np.empty((len(entries), 1))
+    for p, (_, _, k) in enumerate(entries):
+        position[p, 0] = 1.0 + 0.1 * (p % 3) + change[p]
+        level.values[k] += change[p] * moves[p]
+    likelihood = refresh(trips, levels).sum()
+    prior, slope = weaving.conditional(level, mixture, entries, position, moves, inverse)
+    level.values[:] = values
+    return likelihood + prior, slope[:, 0].copy()
+
+
+@pytest.mark.validation
+def test_the_gradient_of_a_mixtures_interweaving_matches_differences(family_table):
+    graph = panelzoo.build_model("hierarchical-logit", family_table, outside_good=True, **MIXTURES[0][1])
+    guard, rng = Guard(graph, logit.LogitTarget), np.random.default_rng(0)
+    chain = guard.target.new_chain()
+    chain.set_point({name: value + rng.normal(size=value.shape) / 4 for name, value in guard.start.items()})
+    chain.mixture.label[:] = np.arange(len(chain.mixture.label)) % 2
+    density, zeros = (
+        partial(mixture_density, chain.trips, chain.levels, chain.mixture),
+        np.zeros(1 + 2 * 2 * 4),
+    )
+    np.testing.assert_allclose(
+        density(zeros)[1], reference.differences(lambda p: density(p)[0], zeros), atol=1e-4
+    )
+
+
+def test_the_plain_logits_gradient_matches_differences(table):
+    graph = panelzoo.build_model("logit", table, outside_good=True, weights="income", state_dependence=True)
+    target = Guard(graph, PooledTarget).target
+    position = np.random.default_rng(0).normal(size=target.layout.size)
+    numeric = reference.differences(lambda p: target.density(p)[0], position)
+    np.testing.assert_allclose(target.density(position)[1], numeric, atol=1e-5)
 
 
 @numba.njit
