@@ -63,6 +63,7 @@ class Design:
     intercepts: bool = True
     columns: list[list[float]] = field(default_factory=list)  # their means and scales, where not the terms'
     price: str = "price"  # which column is the price
+    uncentred: list[float] = field(default_factory=list)  # the means that `x_mean` lacks, if `at_zero`
 
     @classmethod
     def of(cls, panel: xr.Dataset, base: str | None = None) -> "Design":
@@ -83,19 +84,29 @@ class Design:
             base, x_mean, x_scale, w_mean, w_scale, long, distinct_tastes=_tastes_clearly_differ(panel)
         )
 
-    def with_terms(self, panel: xr.Dataset, terms: list[Term], intercepts: bool) -> "Design":
-        """A term is centred over the brands that have it, wherever that cancels or an intercept makes up for it."""
-        if intercepts and not terms:
+    def with_terms(
+        self, panel: xr.Dataset, terms: list[Term], intercepts: bool, at_zero: bool = False
+    ) -> "Design":
+        """A term is centred over the brands that have it, wherever that cancels or an intercept makes up for it.
+
+        `at_zero` says that a household's intercept could not, as where it is fixed while the slopes vary.
+        """
+        own, means, scales, lacking = terms or plain_terms(panel), [], [], []
+        matters = [bool(term.brands or panel.attrs["outside_good"]) for term in own]
+        if intercepts and not terms and not (at_zero and any(matters)):
             return self
-        own, means, scales = terms or plain_terms(panel), [], []
         values = term_values(own, panel)
         applies = sold(panel)[:, :, None] & holders(own, names(panel, "brand"))
-        for k, term in enumerate(own):
+        for k in range(len(own)):
             cells = values[:, :, k][applies[:, :, k]] if applies[:, :, k].any() else np.zeros(1)
-            centred = intercepts or not (term.brands or panel.attrs["outside_good"])
-            means.append(float(cells.mean()) * centred)
+            means.append(float(cells.mean()) * ((intercepts and not at_zero) or not matters[k]))
+            lacking.append(float(cells.mean()) - means[-1])
             scales.append(float(cells.std() if np.ptp(cells) else abs(cells[0]) or 1.0))
-        described = {"terms": json.loads(json.dumps(list(map(asdict, terms)))), "intercepts": intercepts}
+        described: dict[str, Any] = {
+            "terms": json.loads(json.dumps(list(map(asdict, terms)))),
+            "intercepts": intercepts,
+        }
+        described["uncentred"] = lacking * (intercepts and any(lacking))
         return replace(self, x_mean=means, x_scale=scales, columns=[self.x_mean, self.x_scale], **described)
 
     @property

@@ -22,8 +22,12 @@ def mean_coefficients(
     """
     parts, plain = [], tastes is None or tastes.is_plain
     if data.coords["nonbase_brand"]:
-        moments = priors.intercept_mean, priors.intercept_sd
-        parts.append(pm.Normal("intercept_standardised", *moments, dims="nonbase_brand"))
+        sd = priors.intercept_sd
+        if (
+            data.design.uncentred
+        ):  # the prior is meant for the mean covariates, and the intercepts are at zero
+            sd = np.hypot(sd, np.linalg.norm(data.design.uncentred / data.x_scale * priors.beta_sd))
+        parts.append(pm.Normal("intercept_standardised", priors.intercept_mean, sd, dims="nonbase_brand"))
     names = ("beta_mean", "beta_sd")
     prior = [tastes.prior(priors, name, f"log_{name}") if tastes else getattr(priors, name) for name in names]
     parts.append(beta := pm.Normal("beta_standardised", *prior, dims="x"))

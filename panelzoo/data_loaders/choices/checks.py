@@ -27,6 +27,15 @@ def _first_redundant(columns: np.ndarray, labels: Sequence[str], given: int) -> 
     return None
 
 
+def _remedy(column: str, flag: str, alike: bool) -> str:
+    if alike and column.endswith("]"):
+        return (
+            "If that level is not among the fitted rows, hold out less or merge it with another."
+            + _AS_A_TRAIT
+        )
+    return f"Leave it out of {flag}." + _AS_A_TRAIT * alike
+
+
 def refuse_redundant(
     source: str,
     columns: np.ndarray,
@@ -40,7 +49,7 @@ def refuse_redundant(
         problem = f"is collinear with {listing(others)}" if others else constant
         raise InputError(
             f"{source}, column {column!r}, all fitted rows: it {problem}, so its effect cannot be estimated. "
-            f"Leave it out of {flag}." + _AS_A_TRAIT * (not others and "between the brands" in constant)
+            + _remedy(column, flag, not others and "between the brands" in constant)
         )
 
 

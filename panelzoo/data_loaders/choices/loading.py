@@ -97,6 +97,7 @@ def _covariates(
     table, everywhere = layout.table, np.ones(len(layout.table), bool)
     levels = table.facts.setdefault("levels", {})
     fitted = (facts_of(layout.like) or {}).get("levels", {}) if to_predict else None
+    levels |= fitted or {}
     x_terms = terms_of(table, x, lambda name: layout.cells_of(name, unpriced), levels, fitted, bases)
     w_terms = terms_of(table, w, lambda name: [(table.require(name), everywhere)], levels, fitted, bases)
     place = f"{table.name}, as occasions by brands by covariates"
@@ -202,8 +203,11 @@ def load_choices(
         x = [plain_name(column) for column in layout.covariate_names(trait_columns)]
         x = [column for column in x if column not in map(plain_name, instruments)]
         table.notes.append(f"Took every column that varies over brands as x: {listing(x, 30) or 'none'}.")
+    # In an interaction, the column of brands stands for each of them.
+    by_role = [n for n in also if plain_name(n) in ("brand", plain_name(layout.brand_column or "brand"))]
+    by_role = [name for name in by_role if name not in (categorical or {})]
     taken = {*map(plain_name, (*x, *instruments))}
-    named = {plain_name(name): name for name in also if name not in layout.brands}
+    named = {plain_name(name): name for name in also if name not in layout.brands and name not in by_role}
     if added := [name for plain, name in named.items() if plain not in taken]:
         table.facts["added"] = added
     x = [*x, *added, *instruments]

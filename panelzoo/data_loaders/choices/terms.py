@@ -18,7 +18,7 @@ import xarray as xr
 from panelzoo.data_loaders.choices.levels import Term as Dummy
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.files.table import plain_name
-from panelzoo.data_loaders.ids import facts_of
+from panelzoo.data_loaders.ids import facts_of, id_columns
 from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, listing, unknown
 
@@ -112,6 +112,22 @@ def with_context(
     return shelves
 
 
+def having(panel: xr.Dataset, name: str) -> list[str]:
+    """The brands that have one of the user's columns."""
+    lacking = (facts_of(panel) or {}).get("lacking", {}).get(plain_name(name), ())
+    return [brand for brand in names(panel, "brand")[: no_purchase_position(panel)] if brand not in lacking]
+
+
+def acted_on(terms: Sequence[Term], panel: xr.Dataset, label: str) -> np.ndarray:
+    """The positions of the brands whose utility a label of the panel's `x` is part of."""
+    name, brands = (
+        next(name for name, own in attributes(panel).items() if label in own),
+        names(panel, "brand"),
+    )
+    users = [term for term in terms if any(label in factor.columns for factor in term.factors)]
+    return np.flatnonzero(np.isin(brands, having(panel, name)) & holders(users, brands).any(axis=1))
+
+
 def plain_terms(panel: xr.Dataset) -> list[Term]:
     return [
         Term(label, name, [Factor("plain", [label])])
@@ -187,8 +203,7 @@ class _Builder:
         return [replace(terms[0], label=f"log({name})", factors=[Factor("log", [name])], brands=brands)]
 
     def _having(self, name: str) -> list[str]:
-        lacking = self.facts.get("lacking", {}).get(plain_name(name), ())
-        return [brand for brand in self.brands if brand not in lacking]
+        return having(self.panel, name)
 
     def of_brand(self, term: Term, brand: str) -> Term:
         if brand not in self._having(term.attribute):
@@ -206,9 +221,13 @@ class _Builder:
         return self.effects(self.named(logged[1] if logged else text, "--interact"), bool(logged))
 
     def interaction(self, pair: list[str]) -> list[Term]:
-        first, second = sorted(pair, key=lambda side: side in self.brands)
+        every = ("brand", plain_name(id_columns(self.panel).get("brand") or "brand"))
+        first, second = sorted(pair, key=lambda side: side in self.brands or plain_name(side) in every)
         if second in self.brands:
             return [self.of_brand(term, second) for term in self._side(first)]
+        if plain_name(second) in every:
+            others = [brand for brand in self.brands if brand != self.base]
+            return [self.of_brand(term, brand) for term in self._side(first) for brand in others]
         return [
             Term(
                 f"{one.label}:{other.label}",

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
@@ -11,7 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from panelzoo.blocks.choice_data import ChoiceData, Design
-from panelzoo.data_loaders.choices.checks import check_identified
+from panelzoo.data_loaders.choices.checks import check_identified, refuse_redundant
 from panelzoo.data_loaders.choices.codes import plain_codes
 from panelzoo.data_loaders.choices.derived import with_control_function, with_inventory, with_planned_prices
 from panelzoo.data_loaders.choices.first_purchases import describe_starts, with_later_members, with_starts
@@ -43,7 +44,7 @@ from panelzoo.runs.run import Run
 from panelzoo.runs.storage import digest
 from panelzoo.settings import YIELDS
 
-_LONDON = "london:"
+_LONDON, _MOST_CHECKED = "london:", 50_000
 Prices = Literal["planned", "observed"]
 
 
@@ -92,6 +93,10 @@ class Reading(TableReading):
         utility = self.utility
         if to_predict:
             return {"logged": utility.logged}
+        for name in {*map(plain_name, self.w)} & {*map(plain_name, self.log)}:
+            raise InputError(
+                f"--log is for the brands' columns. For the trait {name!r}, add a column with its log."
+            )
         of_traits = {*map(plain_name, self.w)} - {*map(plain_name, replace(utility, categorical={}).columns)}
         also = [name for name in utility.columns if plain_name(name) not in of_traits]
         return {
@@ -238,13 +243,27 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
     return rows_of(panel, modelled_rows(panel, options) & ~panel["held_out"].values)
 
 
-def _with_terms(panel: xr.Dataset, utility: Utility, base: str | None) -> tuple[xr.Dataset, Design]:
+def _at_zero(panel: xr.Dataset, options: Any) -> bool:
+    """Whether centring the covariates would change a logit's population. The probits' preferences are at the mean."""
+    if not hasattr(options, "correlation") or hasattr(options, "preferences"):
+        return False
+    intercepts = {"intercept", "intercepts", *map(plain_name, names(panel, "brand"))}
+    signed = any(getattr(options, name, ()) for name in ("negative", "positive", "wtp_space"))
+    fixed = intercepts & set(map(plain_name, getattr(options, "fixed", ())))
+    return bool(signed or fixed or options.correlation == "none")
+
+
+def _with_terms(
+    panel: xr.Dataset, utility: Utility, base: str | None, options: Any
+) -> tuple[xr.Dataset, Design]:
     sample = panel.isel(obs=~panel["held_out"].values)
     design = Design.of(sample, base)
     terms, context, notes = build_terms(panel, utility, design.base)
     if context or "context" in panel.attrs:  # a panel may come from another run
         panel = panel.assign_attrs(context=json.dumps(context))
-    return with_notes(panel, *notes), design.with_terms(sample, terms, utility.intercepts)
+    return with_notes(panel, *notes), design.with_terms(
+        sample, terms, utility.intercepts, _at_zero(panel, options)
+    )
 
 
 def _with_weights(panel: xr.Dataset, reading: Reading, sample: xr.Dataset) -> xr.Dataset:
@@ -285,9 +304,10 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         )
     base = reading.base or (DATASETS[str(source)].base if is_built_in(source) else None)
     base = reading.base if NO_PURCHASE in names(panel, "brand") else base
-    panel, design = _with_terms(_with_weights(panel, reading, sample), reading.utility, base)
+    panel, design = _with_terms(_with_weights(panel, reading, sample), reading.utility, base, options)
     design = replace(design, price=reading.price)
-    notes = check_identified(design.in_terms(sample), design.intercepts)
+    counted = sample.isel(obs=sample["weight"].values > 0) if "weight" in sample else sample
+    notes = check_identified(design.in_terms(counted), design.intercepts)
     if has_lag(options) and id_columns(panel).get("brand", "") is None:
         notes.append(
             "WARNING: the alternatives have no labels, so state dependence is a liking for the position chosen last, "
@@ -315,8 +335,30 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     return with_notes(panel, *notes), with_first_purchases(design, panel, options)
 
 
+def _refuse_traits_twice(data: ChoiceData, shifted: Sequence[str]) -> None:
+    """`shifted` are the terms whose coefficients the traits in --w move."""
+    terms, labels = data.terms(None).get_value(), data.term_labels()
+    step = 1 + len(terms) // _MOST_CHECKED
+    occasion, brand = np.nonzero(data.panel["available"].values & (data.coords["obs"] % step == 0)[:, None])
+    gaps = terms[occasion, brand] - terms[occasion, data.panel["choice"].values[occasion]]
+    moved, traits = gaps[:, np.isin(labels, shifted)], data.traits.get_value()[occasion, 1:]
+    by_traits = (moved[:, :, None] * traits[:, None]).reshape(len(gaps), -1)
+    of_traits = np.r_[
+        [False] * len(data.coords["nonbase_brand"]), [term.of_household for term in data.x_terms]
+    ]
+    order = np.argsort(of_traits, kind="stable")
+    named = ["the effects of --w"] * by_traits.shape[1] + [labels[k] for k in order]
+    given = len(named) - int(of_traits.sum())
+    refuse_redundant(data.panel.attrs["source"], np.c_[by_traits, gaps[:, order]], named, given, "the terms")
+
+
 def check_graph(data: ChoiceData, model: pm.Model) -> None:
-    """A model file may ignore a setting on the utility, and its results would then look as if it had not."""
+    """Refuses a setting on the utility that the model file ignores, or that repeats a part of the model."""
+    if any(term.of_household for term in data.x_terms):
+        if "trait_effect_standardised" in model.named_vars:
+            _refuse_traits_twice(data, model.coords.get("term", ()))
+        elif "cross_effect_standardised" in model.named_vars:
+            _refuse_traits_twice(data, data.coords["x"])
     if "weight" in data.panel and all(weights_of(observed) is None for observed in model.observed_RVs):
         raise Refused(
             "This model file does not use --weights. They need a `Choice` that observes `data.choice`."

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices.loading import no_purchase_position
-from panelzoo.data_loaders.choices.terms import amounts_of, attributes, context_of, levels_in
+from panelzoo.data_loaders.choices.terms import amounts_of, attributes, context_of, having, levels_in
 from panelzoo.data_loaders.ids import plain_id
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.errors import InputError, listing
@@ -89,7 +89,7 @@ def scenario(
                     f"{column!r} is the same for all brands, so a scenario cannot change it for one."
                 )
             for brand, amount in (
-                amounts if isinstance(amounts, Mapping) else dict.fromkeys(brands, amounts)
+                amounts if isinstance(amounts, Mapping) else dict.fromkeys(having(panel, column), amounts)
             ).items():
                 j, new = (
                     position_in(brands, brand, "brand"),

@@ -33,10 +33,15 @@ def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Data
         graph = ChoiceGraph(run, chunk)
         log_likelihood, at_mean = graph.log_likelihoods(graph.draws(_DRAWS, rng))
         criteria = {"waic": waic(log_likelihood), "dic": 2 * at_mean - 4 * log_likelihood.mean(axis=0)}
+        if (
+            weights := occasion_weights(chunk)
+        ) is not None:  # a point flatters the fit in proportion to its weight
+            criteria["waic"] += 2 * (weights - 1) * log_likelihood.var(axis=0)
+            criteria["dic"] += 4 * (weights - 1) * (at_mean - log_likelihood.mean(axis=0))
         if LABELS in graph.model.named_vars:
             evaluate = given_the_others(graph, graph.by_row(), graph.data.unit_of_row)
             log_likelihood = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
-        parts.append(scored_points(chunk, psis_loo(log_likelihood, occasion_weights(chunk)) | criteria))
+        parts.append(scored_points(chunk, psis_loo(log_likelihood, weights) | criteria))
     return xr.concat(parts, "point")
 
 

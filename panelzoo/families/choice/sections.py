@@ -53,6 +53,8 @@ def data_section(run: Run) -> Section:
 def parameter_section(run: Run) -> Section:
     posterior = run.posterior
     means, spread = means_and_spreads(posterior)
+    if "log_beta" in means:  # stars would only say whether the median size is one
+        spread.insert(0, means.pop(means.index("log_beta")))
     caption = (
         "Per unit of each covariate as given; intercepts are against the base brand. "
         "*, **, ***: the 90, 95, 99% highest-density interval excludes zero."

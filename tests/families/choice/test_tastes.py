@@ -261,3 +261,41 @@ def test_a_conjoint_study_is_reported_with_its_households(tmp_path):
     assert all(
         part in page for part in ("Part-worths", "distributed over households", "segment_mean", "hit_rate")
     )
+
+
+@pytest.mark.parametrize("options", [{"outside_good": True, "base": None}, {"by_brand": "price"}])
+def test_fixed_intercepts_are_the_same_for_all_households_whatever_their_slopes(options):
+    table = with_none(survey()) if options.get("outside_good") else survey()
+    run = scattered("hierarchical-logit", table, fixed="intercepts", **STATIC | options)
+    spread = run.households().groupby("term")["mean"].std()
+    assert spread[["b", "c"]].max() < 1e-6 < spread["size"]
+
+
+def test_with_a_sign_a_traits_effect_on_an_intercept_is_at_zero_too():
+    settings = STATIC | {"base": None, "outside_good": True, "negative": "price", "w": "income"}
+    table = with_none(survey())
+    run = run_at("hierarchical-logit", table, {"trait_effect_standardised": 0.2}, **settings)
+    slope = np.polyfit(table["income"][:: 3 * T], run.households().query("term == 'a'")["mean"], 1)[0]
+    close(run.posterior["trait_effect"][0, 0].sel(term="a"), slope)
+
+
+def test_a_column_of_levels_can_be_fixed_in_new_data_too():
+    run = scattered("hierarchical-logit", survey(), categorical="pack", fixed="pack", **STATIC)
+    chosen = run.predict(survey(), draws=2)["probability"][survey()["chosen"] == 1]
+    close(np.log(chosen), run.log_likelihood()[0, 0].values)
+
+
+@pytest.mark.parametrize(
+    ("model", "terms"),
+    [
+        ("hierarchical-logit", {"interact": "price:income"}),
+        ("hierarchical-logit", {"by_brand": "income"}),
+        ("probit-cross", {"interact": "price:income"}),
+    ],
+)
+def test_a_trait_that_would_enter_twice_is_named(model, terms):
+    with pytest.raises(panelzoo.InputError, match=r"income.*collinear with the effects of --w"):
+        panelzoo.check(model, survey(), w="income", **STATIC | terms)
+    assert panelzoo.check(
+        "hierarchical-logit", survey(), w="income", fixed="price,intercepts", **STATIC | terms
+    )

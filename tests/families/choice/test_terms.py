@@ -299,3 +299,23 @@ def test_people_who_chose_once_can_be_held_out():
     held = run.panel["held_out"].values
     expected = np.log(by_hand(run, table)[np.arange(H * T), run.panel["choice"].values])[held]
     np.testing.assert_allclose(run.scores["holdout"]["log_score"], expected, rtol=1e-6)
+
+
+def test_the_column_of_brands_in_an_interaction_stands_for_each_brand():
+    run = at_random("logit", survey(), x="price", interact="price:brand", base="a")
+    draw = run.posterior.isel(chain=0, draw=0)
+    assert draw["x"].values.tolist() == ["price", "price:b", "price:c"]
+    expected = draw["intercept"].values + draw["beta"].values[1:] * survey()["price"].mean()
+    np.testing.assert_allclose(run.part_worths()["mean"]["brand"][["b", "c"]], expected)
+
+
+def test_an_attribute_is_valued_and_changed_for_the_brands_that_have_it():
+    table = survey().assign(size=lambda own: own["size"].where(own["brand"] == "b"))
+    for settings in ({"x": "price,size"}, {"x": "price", "by_brand": "size"}):
+        run = at_random("logit", table, **settings)
+        price, size = run.posterior["beta"].values[0, 0]
+        assert run.willingness_to_pay()["median"]["beta[size]"] == pytest.approx(-size / price)
+        assert run.part_worths()["mean"]["size"].iloc[-1] == pytest.approx(
+            size * np.ptp(table["size"].dropna())
+        )
+        assert run.what_if(add={"size": 1}, draws=2).equals(run.what_if(add={"size": {"b": 1}}, draws=2))

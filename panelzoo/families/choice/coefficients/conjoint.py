@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from panelzoo.data_loaders.choices.loading import no_purchase_position
-from panelzoo.data_loaders.choices.terms import attributes, context_of, levels_in, sold
+from panelzoo.data_loaders.choices.terms import acted_on, attributes, context_of, levels_in, sold
 from panelzoo.data_loaders.ids import id_columns
 from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import moments
@@ -35,17 +35,20 @@ def _levels(run: Run) -> dict[str, pd.DataFrame]:
     for name, labels in attributes(panel).items():
         if labels[0] in context_of(panel) or name in derived:
             continue
-        columns = np.isin(names(panel, "x"), labels)
+        columns, brands_of = (
+            np.isin(names(panel, "x"), labels),
+            acted_on(design.terms_of(panel), panel, labels[0]),
+        )
         if levels := levels_in(panel).get(name):
             values = np.eye(len(levels))[:, 1:]
         else:
-            seen = np.unique(panel["marketing"].values[sold(panel)][:, columns])
+            seen = np.unique(panel["marketing"].values[:, brands_of][sold(panel)[:, brands_of]][:, columns])
             seen = seen[seen > 0] if name in reading.utility.logged else seen
             values = (seen if len(seen) <= _MOST_VALUES else seen[[0, -1]])[:, None]
             levels = [f"{value:g}" for value in values[:, 0]]
         shelves = np.tile(average_shelf(run), (len(values), 1, 1))
         shelves[:, :, columns] = values[:, None]
-        terms = terms_on(run, shelves)[:, : len(brands)].mean(axis=1)
+        terms = terms_on(run, shelves)[:, brands_of].mean(axis=1)
         found[name] = pd.DataFrame(np.pad(terms, [(0, 0), (len(intercepts), 0)]), levels)
     return {name: own - own.iloc[0] for name, own in found.items()}
 

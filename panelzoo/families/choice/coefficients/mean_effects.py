@@ -14,7 +14,7 @@ import xarray as xr
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import no_purchase_position
-from panelzoo.data_loaders.choices.terms import context_of, sold
+from panelzoo.data_loaders.choices.terms import acted_on, context_of, sold
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.splits import at_most
 from panelzoo.errors import Refused
@@ -130,12 +130,13 @@ class ShelfEffects:
         lags = {name: lag for name, lag in _LAGS.items() if lag in panel and self.with_levels}
         panel = panel.assign({lag: xr.full_like(panel[lag], UNKNOWN) for lag in lags.values()})
         count = len(self.brands)
-        own = np.arange(len(read)) % (
-            self.outside or count
-        )  # the brand that changes on each row that is read
-        self.against = np.eye(count)[own] - np.eye(count)[-1]
-        if self.outside is None:
-            self.against = (np.eye(count)[own] * count - 1) / (count - 1)
+        sold_brands = np.arange(self.outside or count)
+
+        def changing(brands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The brand that changes on each row that is read, and the weights that set it against the others."""
+            own = np.resize(brands, len(read))
+            against = np.eye(count)[own] - np.eye(count)[-1]
+            return own, (np.eye(count)[own] * count - 1) / (count - 1) if self.outside is None else against
 
         def with_change(name: str, index: Any, value: object) -> Callable[[Point], np.ndarray]:
             changed = panel[name].copy()
@@ -148,26 +149,25 @@ class ShelfEffects:
             zip(names(panel, "x"), *self.design.column_moments, strict=True)
         ):
             if x not in context_of(panel):
+                own, against = changing(acted_on(self.design.terms_of(panel), panel, x))
                 up, down = (
                     with_change("marketing", (read, own, k), mean + s * step * scale) for s in (1, -1)
                 )
                 self.contrasts[f"beta[{x}]"], self.means[f"beta[{x}]"] = (
-                    (up, down, 2 * step * scale, everyone),
+                    (up, down, against / (2 * step * scale), everyone),
                     mean,
                 )
-        members = self.graph.data.member_of_row
+        members, (own, against) = self.graph.data.member_of_row, changing(sold_brands)
         for name, lag in lags.items() if reads.lag or not run.specification.is_edited else ():
             rows = everyone if lag == "previous" else ~everyone if members is None else members[read] >= 0
             if np.any(rows):
-                self.contrasts[name] = with_change(lag, (read,), own), self.level, 1.0, rows
+                self.contrasts[name] = with_change(lag, (read,), own), self.level, against, rows
 
     def at(self, point: Point) -> dict[str, np.ndarray]:
         """Under names such as `intercept[b]`, `beta[price]` and `state_dependence`; NaN on rows without that lag."""
         effects = {
-            name: np.where(
-                rows, ((up(point) - down(point))[self.read] * self.against).sum(axis=1) / step, np.nan
-            )
-            for name, (up, down, step, rows) in self.contrasts.items()
+            name: np.where(rows, ((up(point) - down(point))[self.read] * against).sum(axis=1), np.nan)
+            for name, (up, down, against, rows) in self.contrasts.items()
         }
         if not (self.with_levels and self.design.intercepts):
             return effects

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from panelzoo.data_loaders.choices.loading import no_purchase_position
-from panelzoo.data_loaders.choices.terms import amounts_of, context_of
+from panelzoo.data_loaders.choices.terms import acted_on, amounts_of, context_of, levels_in
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.diagnostics.convergence import scalar_draws
+from panelzoo.errors import InputError
 from panelzoo.families.choice.coefficients.mean_effects import (
     STEP,
     acting_otherwise,
@@ -25,13 +25,16 @@ _DRAWS, _CHECKED = 400, 3
 def _of_columns(run: Run, recorded: pd.DataFrame) -> pd.DataFrame:
     """From the terms' coefficients to the columns' effects on an average shelf, by the chain rule."""
     panel, design, shelf = run.panel, run.specification.design, average_shelf(run)
-    of_terms = [f"beta[{term.label}]" for term in design.terms_of(panel)]
-    beta, effects, sold = recorded[of_terms].to_numpy(), {}, slice(no_purchase_position(panel))
+    terms = design.terms_of(panel)
+    of_terms = [f"beta[{term.label}]" for term in terms]
+    beta, effects = recorded[of_terms].to_numpy(), {}
     at_zero = np.zeros(len(beta))
     for k, (x, mean, scale) in enumerate(zip(names(panel, "x"), *design.column_moments, strict=True)):
         if x not in context_of(panel):
             step = STEP * scale * np.eye(shelf.shape[1])[k]
-            up, down = terms_on(run, np.array([shelf + step, shelf - step]))[:, sold].mean(axis=1)
+            up, down = terms_on(run, np.array([shelf + step, shelf - step]))[
+                :, acted_on(terms, panel, x)
+            ].mean(axis=1)
             effects[f"beta[{x}]"] = slope = beta @ (up - down) / (2 * STEP * scale)
             at_zero += slope * mean * panel.attrs["outside_good"]
     levels = dict(zip(names(panel, "brand"), terms_on(run, shelf[None])[0] @ beta.T, strict=True))
@@ -89,6 +92,10 @@ def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
     A ratio of normals has no mean, so this gives the median and the central 95% interval.
     """
     price = price or run.specification.reading.price
+    if price in levels_in(run.panel):
+        raise InputError(
+            f"{price!r} holds levels, so it has no effect per unit. Read the part-worths instead."
+        )
     position_in(amounts_of(run.panel), price, "price covariate")
     effects = mean_effects(run, _DRAWS) if unlike_the_graph(run) else _as_recorded(run)
     slope = effects.pop(f"beta[{price}]").to_numpy()
@@ -106,7 +113,9 @@ def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
             "marketing, then and before, and none was bought last. Elsewhere the values may differ."
         )
     elif run.specification.design.terms:
-        notes.append("For small changes from the mean of every column, averaged over the brands.")
+        notes.append(
+            "For small changes from the mean of every column, averaged over the brands that have it."
+        )
     if term := reads.lag_from_panel or reads.choices_from_panel:
         notes.append(
             f"{term} reads earlier choices from `data.panel`, so the brands and the last brand are not valued."
