@@ -203,9 +203,9 @@ def predict_choices(
             "known_household": np.repeat(known, brands),
         }
     )
-    if TELLING in panel:
+    if update:
         table["effective_samples"] = effective.ravel()
-        for doubt in unreliable(table) if panel[TELLING].any() else ():
+        for doubt in unreliable(table) if TELLING in panel and panel[TELLING].any() else ():
             warnings.warn(doubt.removeprefix("WARNING: "), UnreliableUpdate, stacklevel=5)
             learnt.append(doubt)
     table.attrs["notes"] = _notes(run, panel, known) + learnt

@@ -13,6 +13,7 @@ from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.coefficients.mean_effects import ShelfEffects, require_derivatives
 from panelzoo.families.choice.coefficients.recorded import average_shelf, own_coefficients
 from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.scenarios import sold_brands
 from panelzoo.families.common.household_graph import ANEW
 from panelzoo.inference.graphs import family_of, parameters_of, unit_dim
 from panelzoo.likelihoods.mixtures import log_components
@@ -20,7 +21,7 @@ from panelzoo.runs.edits import has_built_in_likelihood, require_built_in_likeli
 from panelzoo.runs.run import Run
 
 _MOST_NUMBERS = 50_000_000  # of draws held at once
-_GRAPH_DRAWS, _POINTS, _SAMPLES, _MOST_TIMES = 400, 121, 2000, 10
+_GRAPH_DRAWS, _POINTS, _SAMPLES, _MOST_TIMES = 200, 121, 2000, 10
 
 
 def differ(run: Run) -> bool:
@@ -37,7 +38,7 @@ def require_households(run: Run) -> None:
 
 
 def _from_the_graph(run: Run, draws: int) -> xr.DataArray:
-    """Derivatives on each household's last fitted occasion, with average shelves throughout."""
+    """Derivatives on each household's last fitted occasion, with average shelves throughout, averaged over the brands."""
     panel, shelf = run.fitted_panel, average_shelf(run)
     last = ~pd.Series(panel["household"].values).duplicated(keep="last").to_numpy()
     marketing = with_context(panel, np.broadcast_to(shelf, panel["marketing"].shape))
@@ -46,10 +47,12 @@ def _from_the_graph(run: Run, draws: int) -> xr.DataArray:
     )
     if not ChoiceGraph.reach(run).earlier:
         panel, last = panel.isel(obs=last), last[last]
-    shelves = ShelfEffects(run, panel, np.flatnonzero(last))
-    effects = [shelves.at(point) for point in shelves.graph.draws(draws, np.random.default_rng(0))]
-    terms = [name.partition("[")[2][:-1] or name for name in effects[0]]
-    values = np.array([list(draw.values()) for draw in effects]).swapaxes(1, 2)
+    turns = [ShelfEffects(run, panel, np.flatnonzero(last), turn=k) for k in range(len(sold_brands(panel)))]
+    points = list(turns[0].graph.draws(draws, np.random.default_rng(0)))
+    terms = [name.partition("[")[2][:-1] or name for name in turns[0].at(points[0])]
+    values = np.array(
+        [np.mean([list(own.at(point).values()) for own in turns], axis=0).T for point in points]
+    )
     coords = {"household": panel["household"].values[last], "term": terms}
     return xr.DataArray(values, coords, ("sample", "household", "term"))
 

@@ -121,9 +121,12 @@ class ShelfEffects:
     """On the rows `read` of a panel of average shelves: the brands' levels, and the effects of columns and lags.
 
     Intercepts and lags are left out where the graph reads earlier choices in a way that cannot be switched off.
+    The rows take turns in which brand changes, and `turn` moves that on.
     """
 
-    def __init__(self, run: Run, panel: xr.Dataset, read: np.ndarray, step: float = STEP) -> None:
+    def __init__(
+        self, run: Run, panel: xr.Dataset, read: np.ndarray, step: float = STEP, turn: int = 0
+    ) -> None:
         self.design, reads, self.read = run.specification.design, ChoiceGraph.reads(run), read
         self.brands, self.outside = names(panel, "brand"), no_purchase_position(panel)
         self.with_levels = not (reads.lag_from_panel or reads.choices_from_panel)
@@ -134,7 +137,7 @@ class ShelfEffects:
 
         def changing(brands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """The brand that changes on each row that is read, and the weights that set it against the others."""
-            own = np.resize(brands, len(read))
+            own = np.resize(np.roll(brands, turn), len(read))
             against = np.eye(count)[own] - np.eye(count)[-1]
             return own, (np.eye(count)[own] * count - 1) / (count - 1) if self.outside is None else against
 
