@@ -11,6 +11,8 @@ import panelzoo
 from panelzoo.diagnostics.convergence import population
 
 pytestmark = pytest.mark.validation
+# Under vague priors a mixture has funnels, in which NUTS diverges and so is no reference.
+ROUND = {"wishart_dof": 15, "wishart_scale": 8, "component_sd": 1.5, "beta_sd": 2, "intercept_sd": 2}
 
 
 @pytest.mark.parametrize(
@@ -92,7 +94,10 @@ def test_london_converges(tmp_path):
     [
         ("logit", {"interact": "price:income"}),
         ("hierarchical-logit", {"wtp_space": True, "fixed": "feature", "priors": {"spread_scale": 0.7}}),
-        ("hierarchical-logit", {"components": 2, "fixed": "feature", "covariance_prior": "inverse-wishart"}),
+        (
+            "hierarchical-logit",
+            {"components": 2, "fixed": "feature", "covariance_prior": "inverse-wishart", "priors": ROUND},
+        ),
     ],
     ids=["plain", "wtp-space", "components"],
 )

@@ -38,7 +38,7 @@ def require_households(run: Run) -> None:
 
 
 def _from_the_graph(run: Run, draws: int) -> xr.DataArray:
-    """Derivatives on each household's last fitted occasion, with average shelves throughout, averaged over the brands."""
+    """Derivatives on each household's last fitted occasion, on average shelves and averaged over the brands."""
     panel, shelf = run.fitted_panel, average_shelf(run)
     last = ~pd.Series(panel["household"].values).duplicated(keep="last").to_numpy()
     marketing = with_context(panel, np.broadcast_to(shelf, panel["marketing"].shape))
