@@ -20,12 +20,18 @@ def logit(changes):
 
 KEPT = EDITS | {
     "fixed term": logit(above(_CHOICE, 'utility += 0.01 * data.instrument("price") ** 2')),
+    "heavy-tailed household effect": logit(
+        above(
+            _CHOICE,
+            'utility += pm.Laplace("own", 0, 1, dims="household")[data.household, None] * data.bought_last',
+        )
+    ),
     "unused variable": logit(above(_CHOICE, 'pm.Normal("extra")')),
     "potential": logit(above(_CHOICE, 'pm.Potential("shrink", -0.001 * (mean**2).sum())')),
 }
 LEFT_TO_THE_GENERAL_STEP = {
     "smoothed loyalty": {"loyalty", "memory"},
-    "log-normal household effect": {"curvature", "curvature_sd", "curvature_raw"},
+    "heavy-tailed household effect": {"own"},
     "share term": {"curvature"},
     "Student-t errors, free dof": {"dof"},
     "unused variable": {"extra"},

@@ -1,7 +1,8 @@
 """Linear terms that an edit adds to the utilities, which the steps take as further coefficients.
 
 They are found by what they do, not by their names: a term z mean, z (mean + sd raw[household]), or z own[household]
-with own ~ N(mean, sd), where z is data and mean and sd are free variables with any prior.
+with own ~ N(mean, sd), where z is data and mean and sd are free variables with any prior. A household's effect may
+also be the exponential of such a normal.
 """
 
 from collections.abc import Callable
@@ -33,6 +34,7 @@ class AddedEffect:
     sd: Tensor  # with a number for each column
     mean: Tensor | None
     shapes: dict[Tensor, tuple[int, ...]]
+    exponential: bool
 
     @property
     def parameters(self) -> list[Tensor]:
@@ -147,10 +149,12 @@ def _match(
             v.name: point[v.name] for v in (effect, sd, mean) if v is not None
         }
         without = elsewhere | {v.name: blank[v.name] for v in (effect, sd, mean) if v is not None}
-        term = (covariates * (own if parents else centre + scale * own)[household, None]).sum(axis=2)
-        if np.allclose(utility(elsewhere) - utility(without), term, rtol=1e-9, atol=1e-9):
-            shapes = {v: point[v.name].shape for v in (effect, sd, mean) if v is not None}
-            return AddedEffect(effect, bool(parents), covariates, sd, mean, shapes)
+        normal, gain = own if parents else centre + scale * own, utility(elsewhere) - utility(without)
+        for exponential, link in ((False, np.positive), (True, np.expm1)):
+            slopes = covariates / link(1.0)
+            if np.allclose(gain, (slopes * link(normal)[household, None]).sum(axis=2), rtol=1e-9, atol=1e-9):
+                shapes = {v: point[v.name].shape for v in (effect, sd, mean) if v is not None}
+                return AddedEffect(effect, bool(parents), slopes, sd, mean, shapes, exponential)
     return None
 
 

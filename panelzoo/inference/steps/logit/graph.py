@@ -57,7 +57,12 @@ class LogitGraph:
         self.added: list[tuple[Added, range]] = []  # with their rows in the first level
         if not (self.is_mixture or "is_price" in self.data):
             effects = added_effects(model, self.own, units[0], self.available)
-            self.added = [(own, terms.add(own.covariates, isinstance(own, AddedEffect))) for own in effects]
+            for own in effects:
+                varies, exponential = (
+                    isinstance(own, AddedEffect),
+                    isinstance(own, AddedEffect) and own.exponential,
+                )
+                self.added.append((own, terms.add(own.covariates, varies, exponential=exponential)))
         for effect, _ in self.added:
             families |= dict.fromkeys(effect.parameters, "any")
             self.own += (
@@ -69,8 +74,7 @@ class LogitGraph:
             terms.base,
         )
         self.trips, column = terms.packed(self.choice)
-        # Parts of the utility that are not zero where the variables are.
-        self.linked_parts = terms.products if len(self.trips.signs) else []
+        self.linked_parts = terms.linked_parts
         self.edited, self.prior_terms = with_other_priors(model, families, self.own)
         self.entries: dict[Tensor, np.ndarray] = {}  # of the edited variables' numbers, as in `GraphPrior`
         for effect, rows in self.added:

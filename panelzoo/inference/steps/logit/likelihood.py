@@ -25,6 +25,7 @@ class Trips(NamedTuple):
     chosen: np.ndarray  # (term, shopper): the terms of the chosen brands, summed
     signs: np.ndarray = np.zeros(0)  # (term): of the coefficients that are exponentials; empty if none is
     money: int = -1  # in WTP space, the price's term
+    largest: np.ndarray = np.zeros(0)  # (term): the log at which an exponential stops growing
 
 
 def _places(shopper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

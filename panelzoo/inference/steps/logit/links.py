@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from panelzoo.blocks.tastes import LARGEST_LOG
 from panelzoo.inference.steps.logit.likelihood import Trips, logit_likelihood
 from panelzoo.likelihoods.kernels.jit import routine
 
@@ -18,7 +17,7 @@ def linked_likelihood(trips: Trips, latent: np.ndarray) -> tuple[np.ndarray, np.
     own = latent.copy()
     for k in range(terms):
         for n in range(shoppers if signs[k] else 0):
-            own[k, n] = signs[k] * math.exp(min(latent[k, n], LARGEST_LOG))
+            own[k, n] = signs[k] * math.exp(min(latent[k, n], trips.largest[k]))
     for k in range(terms):
         for n in range(shoppers if 0 <= money != k else 0):
             own[k, n] *= -own[money, n]
@@ -29,9 +28,9 @@ def linked_likelihood(trips: Trips, latent: np.ndarray) -> tuple[np.ndarray, np.
             in_logs = slope[k, n] * own[k, n]
             through_scale[n] += in_logs
             if signs[k]:
-                slope[k, n] = in_logs * (latent[k, n] < LARGEST_LOG)
+                slope[k, n] = in_logs * (latent[k, n] < trips.largest[k])
             elif money >= 0:
                 slope[k, n] *= -own[money, n]
     for n in range(shoppers if money >= 0 else 0):
-        slope[money, n] = through_scale[n] * (latent[money, n] < LARGEST_LOG)
+        slope[money, n] = through_scale[n] * (latent[money, n] < trips.largest[money])
     return logp, slope

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import ancestors
 
+from panelzoo.blocks.tastes import LARGEST_LOG
 from panelzoo.inference.steps.guard import data_of, value_of
 from panelzoo.inference.steps.logit.likelihood import Trips, pack_trips
 from panelzoo.likelihoods.fused import Tensor
@@ -39,7 +40,9 @@ class ShopperTerms:
 
     def __init__(self, model: pm.Model, levels: list[str]) -> None:
         self.data, nodes = data_of(model["choice"]), [_product_of(model, level) for level in levels]
-        self.products = [node.out for node in nodes]
+        # Parts of the utility that the kernel computes, and that are not zero where the variables are.
+        self.linked_parts = [node.out for node in nodes if "coefficient_signs" in self.data]
+        self.exponentials: list[int] = []  # the added terms whose coefficients are
         designs, self.units = ([value_of(node.inputs[k]) for node in nodes] for k in (0, 2))
         (self.brands, size), intercepts = designs[0].shape[1:], len(model.coords["nonbase_brand"])
         self.base = int(np.flatnonzero(designs[0][0, :, :intercepts].sum(axis=1) == 0)[-1])
@@ -59,11 +62,14 @@ class ShopperTerms:
                 self.add(designs[1][:, :, -1:], varies[-1], depth=1)
         self.built_in = [len(own) for own in self.varying]
 
-    def add(self, covariates: np.ndarray, varies: bool, depth: int = 0) -> range:
+    def add(self, covariates: np.ndarray, varies: bool, depth: int = 0, exponential: bool = False) -> range:
         """Returns their rows in the level, which hold as long as no varying terms follow fixed ones."""
         first, count = self.brands - 1 + self.covariates.shape[2], covariates.shape[2]
         self.covariates = np.concatenate([self.covariates, covariates], axis=2)
         (self.varying if varies else self.fixed)[depth].extend(range(first, first + count))
+        if exponential:
+            self.exponentials += range(first, first + count)
+            self.linked_parts.append(covariates.sum(axis=2))
         end = len(self.varying[depth]) + len(self.fixed[depth]) * (not varies)
         return range(end - count, end)
 
@@ -74,8 +80,9 @@ class ShopperTerms:
     def packed(self, choice: np.ndarray) -> tuple[Trips, np.ndarray]:
         """As `pack_trips`, with any signs."""
         trips, column = pack_trips(self.covariates, self.data["available"], choice, self.shopper, self.base)
-        if (signs := self.data.get("coefficient_signs")) is not None:
-            money = self.skipped + int(self.data["is_price"].argmax()) if "is_price" in self.data else -1
-            signs = np.pad(signs, (self.skipped, len(trips.chosen) - self.skipped - len(signs)))
-            trips = trips._replace(signs=signs, money=money)
-        return trips, column
+        signs, largest = np.zeros(len(trips.chosen)), np.full(len(trips.chosen), LARGEST_LOG)
+        stated = self.data.get("coefficient_signs", ())
+        signs[self.skipped : self.skipped + len(stated)] = stated
+        signs[self.exponentials], largest[self.exponentials] = 1.0, np.inf
+        money = self.skipped + int(self.data["is_price"].argmax()) if "is_price" in self.data else -1
+        return (trips._replace(signs=signs, money=money, largest=largest) if signs.any() else trips), column
