@@ -19,18 +19,26 @@ class Draws(NamedTuple):
     cpu_seconds: float
 
 
-def sample(data: ChoiceData, terms: np.ndarray, components: int = 1, keep: int = 10) -> Draws:
+class Mixture(NamedTuple):
+    """The defaults are bayesm's. With one component, the mean's prior is flat instead."""
+
+    components: int = 1
+    component_sd: float = 10.0
+    component_concentration: float = 5.0
+
+
+def sample(data: ChoiceData, terms: np.ndarray, mixture: Mixture, keep: int = 10) -> Draws:
     _, brands, size = terms.shape
     trips = pd.DataFrame(terms.reshape(-1, size))
     trips.insert(0, "choice", np.repeat(data.choice.get_value() + 1, brands))
     trips.insert(0, "household", np.repeat(data.unit_of_row, brands))
     with tempfile.TemporaryDirectory() as folder:
         trips.to_csv(Path(folder, "trips.csv"), index=False)
-        script, numbers = (
-            Path(__file__).with_name("bayesm_logit.R"),
-            (CHAINS, _SWEEPS, _BURN_IN, keep, components),
+        script, numbers = Path(__file__).with_name("bayesm_logit.R"), [CHAINS, _SWEEPS, _BURN_IN, keep]
+        prior = mixture.components, mixture.component_sd**-2, mixture.component_concentration
+        seconds = subprocess.check_output(
+            ["Rscript", str(script), folder, *map(str, [*numbers, *prior])], text=True
         )
-        seconds = subprocess.check_output(["Rscript", str(script), folder, *map(str, numbers)], text=True)
         population = pd.read_csv(Path(folder, "draws.csv")).to_numpy()
         own = np.fromfile(Path(folder, "households.bin"), np.float32)
     shape = CHAINS, len(population) // CHAINS

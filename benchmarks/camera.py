@@ -17,8 +17,11 @@ from replications.cases import CAMERA
 from replications.files import Unavailable, camera, require_bayesm
 
 VARIABLES = ["beta", "household_sd", "household_correlation"]
-# A flat mean for one component. For a mixture, bayesm's defaults: each mean is N(0, 100 Sigma).
-PRIORS = {1: {"beta_sd": 1e4}, 3: {"beta_sd": 1e-6, "component_sd": 10.0}}
+CASES = {
+    "One component": bayesm.Mixture(),
+    "Three components, with priors that keep each large": bayesm.Mixture(3, 2.0, 50.0),
+    "Three components, with bayesm's default priors": bayesm.Mixture(3),
+}
 
 
 def _means_and_errors(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,17 +39,15 @@ def _hit_rate(run: panelzoo.Run, draws: np.ndarray) -> float:
     return float((np.argmax(chances, axis=1) == held["choice"].values).mean())
 
 
-def _against_bayesm(components: int) -> None:
-    settings: dict[str, Any] = {
-        "covariance_prior": "inverse-wishart",
-        "components": components,
-        "priors": PRIORS[components],
-    }
+def against_bayesm(mixture: bayesm.Mixture) -> None:
+    priors: dict[str, float] = mixture._asdict() | {"beta_sd": 1e-6}  # bayesm centres the components on zero
+    settings: dict[str, Any] = {"covariance_prior": "inverse-wishart", "components": priors.pop("components")}
+    settings["priors"] = priors if mixture.components > 1 else {"beta_sd": 1e4}
     run = panelzoo.fit("hierarchical-logit", camera(), draws=2000, progress=False, **CAMERA | settings)
     ours = Measurement("panelzoo", run.posterior, VARIABLES, run.record["seconds"]["sampling_cpu"])
     print(ours, run.verdict, sep="\n", flush=True)
     data = run.graph(run.fitted_panel)[0]
-    rival, size = bayesm.sample(data, data.terms(None).get_value(), components, keep=20), len(data.x_scale)
+    rival, size = bayesm.sample(data, data.terms(None).get_value(), mixture, keep=20), len(data.x_scale)
     means, sds, correlations = np.split(rival.population, [size, 2 * size], axis=2)
     parts = zip(VARIABLES, (means / data.x_scale, sds / data.x_scale, correlations), strict=True)
     posterior = xr.Dataset({name: (("chain", "draw", f"{name}_k"), part) for name, part in parts})
@@ -73,6 +74,6 @@ def main() -> None:
     except Unavailable as reason:
         print(f"Skipped: {reason}.")
         return
-    for components in PRIORS:
-        print(f"{components} component(s):", flush=True)
-        _against_bayesm(components)
+    for name, mixture in CASES.items():
+        print(f"{name}:", flush=True)
+        against_bayesm(mixture)

@@ -31,7 +31,7 @@ def with_bayesm() -> Measurement | None:
         print(f"Skipped bayesm: {reason}.")
         return None
     data, terms = _cracker()
-    draws, _, seconds = bayesm.sample(data, terms)
+    draws, _, seconds = bayesm.sample(data, terms, bayesm.Mixture())
     units = np.diag(data.term_units(7))
     parts = np.split(draws * np.r_[units, units, np.ones(21)], [3, 6, 7, 14], axis=2)
     posterior = xr.Dataset(
