@@ -25,6 +25,7 @@ class Mixture(NamedTuple):
     components: int = 1
     component_sd: float = 10.0
     component_concentration: float = 5.0
+    spare_dof: float = 3.0  # of the inverse Wishart, beyond the number of terms
 
 
 def sample(data: ChoiceData, terms: np.ndarray, mixture: Mixture, keep: int = 10) -> Draws:
@@ -35,7 +36,12 @@ def sample(data: ChoiceData, terms: np.ndarray, mixture: Mixture, keep: int = 10
     with tempfile.TemporaryDirectory() as folder:
         trips.to_csv(Path(folder, "trips.csv"), index=False)
         script, numbers = Path(__file__).with_name("bayesm_logit.R"), [CHAINS, _SWEEPS, _BURN_IN, keep]
-        prior = mixture.components, mixture.component_sd**-2, mixture.component_concentration
+        prior = (
+            mixture.components,
+            mixture.component_sd**-2,
+            mixture.component_concentration,
+            mixture.spare_dof,
+        )
         seconds = subprocess.check_output(
             ["Rscript", str(script), folder, *map(str, [*numbers, *prior])], text=True
         )

@@ -1,4 +1,4 @@
-# Usage: Rscript bayesm_logit.R FOLDER CHAINS SWEEPS BURN_IN KEEP COMPONENTS AMU CONCENTRATION
+# Usage: Rscript bayesm_logit.R FOLDER CHAINS SWEEPS BURN_IN KEEP COMPONENTS AMU CONCENTRATION SPARE_DOF
 # Reads FOLDER/trips.csv (household, choice, then the terms; one row per brand). Writes the population's draws to
 # FOLDER/draws.csv, and the households' to FOLDER/households.bin as (chain, draw, term, household).
 suppressMessages(library(bayesm))
@@ -13,9 +13,12 @@ households <- lapply(split(trips, trips$household), function(own) {
 })
 # bayesm's prior on the mean is N(0, Sigma / Amu). Making it flat leaves a factor |Sigma|^(-1/2), which
 # one degree of freedom fewer takes back: the posterior is then that of IW((k + 3) I, k + 3) and a flat mean.
-# A mixture keeps bayesm's default covariance prior.
+# A mixture's covariances are IW(nu I, nu).
 prior <- list(ncomp = 1, nu = terms + 2, V = (terms + 3) * diag(terms), Amu = matrix(1e-8))
-if (numbers[5] > 1) prior <- list(ncomp = numbers[5], Amu = matrix(numbers[6]), a = rep(numbers[7], numbers[5]))
+if (numbers[5] > 1) {
+  nu <- terms + numbers[8]
+  prior <- list(ncomp = numbers[5], Amu = matrix(numbers[6]), a = rep(numbers[7], numbers[5]), nu = nu, V = nu * diag(terms))
+}
 
 moments <- function(shares, components) {
   mean <- Reduce(`+`, Map(function(share, own) share * own$mu, shares, components))

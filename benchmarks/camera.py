@@ -13,12 +13,15 @@ import panelzoo
 from benchmarks import bayesm
 from benchmarks.measure import Measurement, compare
 from panelzoo.diagnostics.mixing import ess_and_rhat
-from replications.cases import CAMERA
+from replications.cases import CAMERA, CAMERA_X
 from replications.files import Unavailable, camera, require_bayesm
 
 VARIABLES = ["beta", "household_sd", "household_correlation"]
 CASES = {
     "One component": bayesm.Mixture(),
+    "Three components, with priors that keep each large and its spreads near one": bayesm.Mixture(
+        3, 1.0, 50.0, 90.0
+    ),
     "Three components, with priors that keep each large": bayesm.Mixture(3, 2.0, 50.0),
     "Three components, with bayesm's default priors": bayesm.Mixture(3),
 }
@@ -41,6 +44,7 @@ def _hit_rate(run: panelzoo.Run, draws: np.ndarray) -> float:
 
 def against_bayesm(mixture: bayesm.Mixture) -> None:
     priors: dict[str, float] = mixture._asdict() | {"beta_sd": 1e-6}  # bayesm centres the components on zero
+    priors["wishart_dof"] = len(CAMERA_X) + priors.pop("spare_dof")
     settings: dict[str, Any] = {"covariance_prior": "inverse-wishart", "components": priors.pop("components")}
     settings["priors"] = priors if mixture.components > 1 else {"beta_sd": 1e4}
     run = panelzoo.fit("hierarchical-logit", camera(), draws=2000, progress=False, **CAMERA | settings)
