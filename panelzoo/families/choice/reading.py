@@ -71,7 +71,7 @@ class TableReading(CalendarReading):
 class Reading(TableReading):
     log: list[str] = field(default_factory=list, metadata=YIELDS)
     categorical: dict[str, str] | list[str] = field(
-        default_factory=list, metadata=YIELDS
+        default_factory=dict, metadata=YIELDS
     )  # pack, or pack=BASE
     by_brand: list[str] = field(default_factory=list, metadata=YIELDS)
     interact: list[str] = field(default_factory=list, metadata=YIELDS)
