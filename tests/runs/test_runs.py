@@ -179,4 +179,4 @@ def test_a_run_resumes_after_a_release_has_reworded_its_model_file(saved_run, sm
 
     assert resume("in the units of the data", "unscaled").posterior.sizes["draw"] == QUICK["draws"]
     with pytest.raises(InputError, match="another graph"):
-        resume("priors.beta_sd,", "9.0,")
+        resume("priors.gamma_mean,", "9.0,")
