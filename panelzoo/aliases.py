@@ -82,7 +82,7 @@ _MOVED = {
     "effects.timing_sections": "families.timing.sections",
     "effects.unseen_households": "families.common.unseen_households",
     "effects.willingness_to_pay": "families.choice.coefficients.money",
-    "families.choice": ".reading .scores .prediction .scenarios .targeting.answers .money",
+    "families.choice": ".reading .scores .prediction .scenarios .targeting.answers .coefficients.money",
     "families.learning": ".reading .scores .warnings .scenarios .prediction",
     "families.offers": ".reading .scores .prediction",
     "families.reading": "families.common.reading",

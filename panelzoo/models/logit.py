@@ -46,6 +46,9 @@ class Options:
     wtp_space: bool = False
 
 
+PAPER_PRIORS = Priors()
+
+
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
     tastes = Tastes(data, options, data.term_labels(*["state_dependence"] * options.state_dependence))
     with pm.Model(coords=data.coords) as model:

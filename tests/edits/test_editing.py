@@ -113,7 +113,7 @@ def test_a_mistake_is_shown_at_its_line_or_variable(line, message, tables, tmp_p
 def test_a_report_says_what_it_left_out_and_keeps_the_rest(tables, tmp_path):
     lines = (
         'price = data.panel["marketing"].values[:, :, 0]',
-        'utility += pm.Normal("bend") * (price - price.mean()) ** 2',
+        'utility += pm.HalfNormal("bend") * (price - price.mean()) ** 2',
     )
     file = Edit("hierarchical-logit", above(_CHOICE, *lines)).write(tmp_path / "mine.py")
     table = tables["hierarchical-logit"].eval("price = price + 5")  # only positive prices have elasticities

@@ -14,6 +14,7 @@ _STRONG = {"choice": 3.0, "shares": 1.0, "timing": 1.0}
 _LOGIT = "choice", "beta_standardised"
 # The kind of scale, the mean effect, its spread, and an index of a probability.
 CHECKED = {
+    "logit": (*_LOGIT, None, None),
     "responsiveness": (*_LOGIT, "response_sd_standardised", "gamma_standardised"),
     "probit": (*_LOGIT, "response_sd_standardised", None),
     "probit-cross": (*_LOGIT, "response_sd_standardised", None),
