@@ -308,18 +308,26 @@ class ChoiceData:
             if bought_last is not None:
                 terms.get_value(borrow=True)[:, :, -1] = bought_last.get_value(borrow=True)
 
+    def column(self, name: str) -> np.ndarray:
+        """(obs, brand): one of the panel's columns as it now stands."""
+        return self._columns[:, :, names(self.panel, "x").index(name)]
+
     def set_covariate(self, name: str, values: np.ndarray) -> None:
         """`values` (obs, brand) are in the units of the data."""
-        k, first = names(self.panel, "x").index(name), len(self._to_all_brands)
-        self._columns = self._columns.copy()
-        self._columns[:, :, k] = values
+        columns = self._columns.copy()
+        columns[:, :, names(self.panel, "x").index(name)] = values
+        self.set_marketing(columns)
+
+    def set_marketing(self, columns: np.ndarray) -> None:
+        """All the panel's columns (obs, brand, x)."""
+        self._columns, first = columns, len(self._to_all_brands)
         self.marketing.get_value(borrow=True)[:] = standardised = self._standardised()
         for terms, _, rows in self._terms:
             terms.get_value(borrow=True)[:, :, first : first + len(self.x_scale)] = (
                 standardised * rows[:, None, None]
             )
-        if k in self._instruments:
-            self._instruments[k].set_value(self._standardised_column(k))
+        for k, instrument in self._instruments.items():
+            instrument.set_value(self._standardised_column(k))
 
     def term_labels(self, *extra: str) -> list[str]:
         others = [*self.coords["x"], *extra]

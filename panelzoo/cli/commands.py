@@ -14,10 +14,10 @@ import click
 
 import panelzoo
 from panelzoo.catalogue import MODELS
-from panelzoo.cli import share_commands
+from panelzoo.cli import decision_commands, share_commands
+from panelzoo.cli.decision_commands import what_if as what_if  # released under this module
 from panelzoo.cli.flags import (
     OPEN_ENDED,
-    changes,
     data_flags,
     draw_flags,
     file_flags,
@@ -35,7 +35,6 @@ from panelzoo.cli.output import (
     csv_out,
     deliver,
     describe_run,
-    notes,
     open_run,
     show,
     trust_flag,
@@ -232,28 +231,6 @@ def households(folder: str, trust: bool, out: Path | None) -> None:
     deliver(cast("ChoiceRun", open_run(folder, trust)).households(), out)
 
 
-@main.command("what-if")
-@click.argument("folder", metavar="DIR")
-@click.option(
-    "--set", multiple=True, metavar="X[:BRAND]=VALUE", help="For instance display:nabisco=1 or pack=can."
-)
-@click.option("--scale", multiple=True, metavar="X[:BRAND]=FACTOR", help="For instance price:nabisco=0.9.")
-@click.option("--add", multiple=True, metavar="X[:BRAND]=AMOUNT")
-@click.option("--without", multiple=True, metavar="BRAND", help="Take a brand off the shelf.")
-@click.option("--from-period", type=int, help="Learning: when the change starts. Default: 1.")
-@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Also save the table as CSV.")
-@draw_flags
-@trust_flag
-def what_if(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
-    """Shares under other prices or promotions, or without a brand."""
-    scenario = {name: changes(flags[name], f"--{name}") for name in ("set", "scale", "add")}
-    show(table := cast("ChoiceRun", open_run(folder, trust)).what_if(**settings_from(flags | scenario)))
-    if out:
-        deliver(table.reset_index(), out)
-    else:
-        notes(table.attrs.get("notes", []))
-
-
 @main.command()
 @click.argument("folder", metavar="DIR")
 @click.option("--brand", required=True, help="The brand that the coupons are for.")
@@ -390,5 +367,10 @@ def datasets() -> None:
     click.echo(f"{'london:FILE':<18}Your copy of the London Passenger Mode Choice trips: members; time, cost")
 
 
-for command in (share_commands.search, share_commands.forecast, share_commands.backtest):
+for command in (
+    share_commands.search,
+    share_commands.forecast,
+    share_commands.backtest,
+    *decision_commands.COMMANDS,
+):
     main.add_command(command)

@@ -71,7 +71,7 @@ def _list_flag(name: str, metavar: str, help: str) -> Callable[..., Any]:
     )
 
 
-def _together(*options: Callable[..., Any]) -> Callable[..., Any]:
+def together(*options: Callable[..., Any]) -> Callable[..., Any]:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):
             command = option(command)
@@ -80,16 +80,16 @@ def _together(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
-draw_flags = _together(
+draw_flags = together(
     click.option("--draws", type=click.IntRange(1), help="How many posterior draws to use."),
     click.option("--seed", type=click.IntRange(0), help="Default: 0."),
 )
-run_flags = _together(
+run_flags = together(
     click.option("--overwrite", is_flag=True, help="Replace a run in that folder."),
     click.option("--resume", is_flag=True, help="Go on with the run in that folder, to --draws in all."),
     click.option("--report/--no-report", default=True, help="Score the run and write report.html."),
 )
-file_flags = _together(
+file_flags = together(
     click.option(
         "--column", "columns", multiple=True, metavar="ROLE=NAME", help="Map a column: household=id."
     ),
@@ -109,7 +109,7 @@ file_flags = _together(
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if ambiguous."),
     click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 03/04/2021."),
 )
-data_flags = _together(
+data_flags = together(
     click.option("--x", metavar="A,B", help="Covariates of the brands. Default: all that vary over brands."),
     click.option("--w", metavar="A,B", help="Covariates of the trip or household."),
     click.option(
@@ -158,7 +158,7 @@ data_flags = _together(
     ),
     click.option("--config", metavar="FILE.toml", help="Priors and settings; flags override it."),
 )
-sampling_flags = _together(
+sampling_flags = together(
     click.option(
         "--sampler", type=click.Choice(["auto", "nuts", "gibbs"]), help="Default: auto, the fastest."
     ),

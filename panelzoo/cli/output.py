@@ -56,6 +56,8 @@ def describe_run(run: "panelzoo.Run") -> None:
 
 def conclude(run: "panelzoo.Run", reported: bool) -> None:
     describe_run(run)
+    if reported:
+        click.echo("\n".join(["", *(f"* {sentence}" for sentence in run.findings()["sentence"]), ""]))
     click.echo(f"Report: {Path(run.folder or '', 'report.html')}" if reported else f"Saved in {run.folder}")
     sys.exit(0 if run.verdict.converged else NOT_CONVERGED)
 

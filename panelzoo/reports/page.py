@@ -2,10 +2,11 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 import pandas as pd
@@ -48,6 +49,7 @@ class TableBlock:
 class FigureBlock:
     caption: str
     figure: Figure
+    name: str = ""  # for `run.plot`
 
     @property
     def png(self) -> str:
@@ -57,9 +59,27 @@ class FigureBlock:
 
 
 @dataclass(frozen=True)
+class ListBlock:
+    items: Sequence[str]
+
+
+@dataclass(frozen=True)
+class GlossaryBlock:
+    meanings: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class SimulatorBlock:
+    simulator: Mapping[str, Any]  # what `simulator_shares.js` reads
+
+
+type Block = str | TableBlock | FigureBlock | ListBlock | GlossaryBlock | SimulatorBlock
+
+
+@dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[str | TableBlock | FigureBlock]
+    blocks: Sequence[Block]
     warnings: Sequence[str] = field(default_factory=list)
 
 
@@ -68,14 +88,19 @@ def style() -> AbstractContextManager[None]:
     return mpl.rc_context(STYLE)  # type: ignore[arg-type]
 
 
-def write_page(path: Path, title: str, banner: str, good: bool, sections: Sequence[Section]) -> Path:
-    """One self-contained HTML file, with its tables beside it as CSV and LaTeX."""
+def render(template: str, **values: Any) -> str:
+    environment = Environment(loader=PackageLoader("panelzoo.reports", ""), autoescape=True)
+    return environment.get_template(template).render(**values)
+
+
+def write_page(
+    path: Path, title: str, banner: str, good: bool, sections: Sequence[Section], doubtful: bool = False
+) -> Path:
+    """One self-contained HTML file, with its tables beside it as CSV and LaTeX. `doubtful` tempers a good banner."""
     for block in (block for section in sections for block in section.blocks if isinstance(block, TableBlock)):
         write_text(path.parent / "tables" / f"{block.name}.csv", to_csv(block.table))
         if block.shown:
             write_text(path.parent / "tables" / f"{block.name}.tex", to_latex(block.table))
-    template = Environment(loader=PackageLoader("panelzoo.reports", ""), autoescape=True).get_template(
-        "report.html"
-    )
-    write_text(path, template.render(title=title, banner=banner, good=good, sections=sections))
+    tone = "bad" if not good else "warning" if doubtful else "good"
+    write_text(path, render("report.html", title=title, banner=banner, tone=tone, sections=sections))
     return path

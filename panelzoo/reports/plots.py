@@ -1,5 +1,6 @@
 """The figures that every report has."""
 
+import io
 import math
 from textwrap import fill
 from typing import Any
@@ -15,11 +16,19 @@ from panelzoo.diagnostics.convergence import scalar_draws
 BLUE, GREY, RED = "#2f6db3", "#aab2bb", "#c0362c"
 
 
+class Plot(Figure):
+    """A notebook shows it even if pyplot was never used."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        return buffer.getvalue()
+
+
 def panels(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, list[Any]]:
     """A figure as wide as the page, with `count` axes."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(min(9.0, 1.5 + 4.5 * columns), height * rows + 0.3), layout="constrained")
+    figure = Plot(figsize=(min(9.0, 1.5 + 4.5 * columns), height * rows + 0.3), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 

@@ -16,6 +16,11 @@ SCORES_EXPLAINED = (
     "(higher is better); mspe, mad, sse, waic, dic, aic and bic are losses (lower is better). "
     "Standard errors are clustered."
 )
+DIAGNOSTICS_EXPLAINED = (
+    "The sampler runs several chains of draws. R-hat compares them, and is 1 when they agree. ESS is the number of "
+    "independent draws that they are worth, and mcse_mean the error that this leaves in a mean. A divergence is a step "
+    "at which the sampler lost its way."
+)
 _SENSITIVITY_EXPLAINED = (
     "prior, likelihood: how far the posterior moves when each is raised to a power. For the most influential "
     "prior, shift is how far it moves the estimate, in posterior sd, and prior_share its share of the precision."
@@ -39,9 +44,12 @@ def posterior(
             FigureBlock(
                 "Posterior densities, with mean and 95% interval.",
                 plots.posterior_densities(tree.isel(chain=chains), variables, headline),
+                "densities",
             ),
             FigureBlock(
-                "Traces of the parameters that mix most slowly.", plots.traces(tree, variables, slowest)
+                "Traces of the parameters that mix most slowly.",
+                plots.traces(tree, variables, slowest),
+                "traces",
             ),
         ]
     counts = {
@@ -49,7 +57,8 @@ def posterior(
         for name in ("ess_bulk", "ess_tail")
     }
     return Section(
-        "Posterior", [*blocks, TableBlock("summary", "All population parameters.", summary.assign(**counts))]
+        "Posterior and diagnostics",
+        [*blocks, TableBlock("summary", "All population parameters.", summary.assign(**counts))],
     )
 
 
@@ -66,7 +75,7 @@ def scores(tree: xr.DataTree) -> Section:
             )
         caption = "Predictive checks: 95% of the replicated data sets (bars) and the real data (line)."
         blocks += [
-            FigureBlock(caption, plots.predictive_checks(checks)),
+            FigureBlock(caption, plots.predictive_checks(checks), "predictive_checks"),
             TableBlock("predictive_checks", "The same in numbers.", table),
         ]
     return Section("Predictive performance", blocks, score_warnings(tree))

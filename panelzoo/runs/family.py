@@ -1,6 +1,6 @@
 """What a kind of data supplies to a run. Each package in `families/` meets this protocol."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,11 +8,13 @@ import pymc as pm
 import xarray as xr
 
 from panelzoo.data_loaders.files.table import Source
+from panelzoo.reports.findings import Finding
 from panelzoo.reports.page import Section
 
 type Tables = Source | tuple[Source, Source]  # a pair is purchases and their calendar
 type Data = Tables | xr.Dataset
 type SectionMaker[R] = Callable[[R], Section | None]  # None leaves the section out
+type FindingMaker[R] = Callable[[R], Iterable[Finding]]
 type Answers[R] = Mapping[str, Sequence[Callable[[R], object]]]
 
 
@@ -45,6 +47,18 @@ class Family[R](Protocol):
     @property
     def MODEL_SECTIONS(self) -> Mapping[str, Sequence[SectionMaker[R]]]:
         """The further parts, by the name of the model's file."""
+
+    @property
+    def FINDINGS(self) -> Sequence[FindingMaker[R]]:
+        """What a fit found, the most important first."""
+
+    @property
+    def PLAIN_FACTS(self) -> Sequence[FindingMaker[R]]:
+        """What to state where there are too few of those."""
+
+    @property
+    def MEANINGS(self) -> Mapping[str, str]:
+        """Its models' parameters in plain words."""
 
     @property
     def ANSWERS(self) -> Answers[R]:

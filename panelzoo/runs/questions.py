@@ -22,7 +22,8 @@ QUESTIONS = frozenset(
             "responses",
         ),
         *("promotion", "curves", "valuations", "discounting", "rank", "rule_probabilities", "rule_response"),
-        *("households", "part_worths", "importances", "distribution"),
+        *("households", "part_worths", "importances", "distribution", "long_run"),
+        *("best_prices", "equilibrium", "implied_costs", "diversion_ratios"),
     }
 )
 

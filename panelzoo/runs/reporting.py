@@ -1,17 +1,21 @@
 """The page that a run writes about itself."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+from matplotlib.figure import Figure
+
 from panelzoo.diagnostics.convergence import population
-from panelzoo.errors import Refused
 from panelzoo.reports import page, run_sections
 from panelzoo.runs.family import SectionMaker
+from panelzoo.runs.findings import doubts_of, noting_refusals, trust_in
 
 if TYPE_CHECKING:
     from panelzoo.runs.run import Run
+
+_SIMULATOR = "Simulator"
 
 
 def _settings_of(run: "Run") -> dict[str, Mapping[str, Any]]:
@@ -26,17 +30,55 @@ def _settings_of(run: "Run") -> dict[str, Mapping[str, Any]]:
     }
 
 
+def _title(run: "Run") -> str:
+    return f"{run.name} on {Path(run.panel.attrs['source']).name}"
+
+
+def _with_meanings(run: "Run", section: page.Section) -> page.Section:
+    """After each table of parameters, what those that the section has not yet explained mean."""
+    blocks, explained = list[page.Block](), set[str]()
+    for block in section.blocks:
+        blocks.append(block)
+        if isinstance(block, page.TableBlock) and block.shown and block.table.index.names == ["parameter"]:
+            stems = dict.fromkeys(
+                label.partition("[")[0].removesuffix("_standardised") for label in block.table.index
+            )
+            meanings = {stem: meaning_of(run, stem) for stem in stems if stem not in explained}
+            blocks += [page.GlossaryBlock(meanings)] * bool(meanings)
+            explained |= set(meanings)
+    return replace(section, blocks=blocks)
+
+
+def meaning_of(run: "Run", name: str) -> str:
+    """A name in an edited file need not mean what it does in the built-in one."""
+    meaning, specification = run.family.MEANINGS.get(name), run.specification
+    if meaning is None or (specification.is_edited and specification.original is None):
+        return f"Defined in {run.name}."
+    return meaning
+
+
+def _posterior_section(run: "Run") -> page.Section:
+    section = run_sections.posterior(run.tree, run.chains, population(run.posterior), run.summary())
+    return replace(section, blocks=[str(run.verdict), run_sections.DIAGNOSTICS_EXPLAINED, *section.blocks])
+
+
 def write_summary_page(run: "Run", folder: Path) -> Path:
     """What needs no graph. It does not take the place of a full report."""
     with page.style():
         sections = [run_sections.scores(run.scores)] if run.is_scored else []
-        sections.append(
-            run_sections.posterior(run.tree, run.chains, population(run.posterior), run.summary())
-        )
-        sections.append(run_sections.settings(_settings_of(run), run.warnings[-1]))
+        sections += [run_sections.settings(_settings_of(run), run.warnings[-1]), _posterior_section(run)]
         return page.write_page(
             folder / "summary.html", run.name, str(run.verdict), run.verdict.converged, sections
         )
+
+
+def _findings_section(run: "Run") -> page.Section:
+    stated, refusals = run._findings
+    figures = [draw() for draw in [own.figure for own in stated if own.figure][:1]]
+    sentences = page.ListBlock([own.sentence for own in stated])
+    return page.Section(
+        "Findings", [sentences, *figures, *(f"A finding was left out. {own}" for own in refusals)]
+    )
 
 
 def _scores_section(run: "Run") -> page.Section:
@@ -49,35 +91,53 @@ def _subject(make: Callable[..., Any]) -> str:
     return next(word for word in reversed(words) if word != "section").replace("_", " ").strip().capitalize()
 
 
-def _sections(run: "Run", makers: Sequence[SectionMaker[Any]]) -> list[page.Section]:
-    """One that the graph does not support gives its reason, and costs no other."""
-    sections: list[page.Section] = []
+def _sections(run: "Run", makers: Sequence[SectionMaker[Any]]) -> Iterator[page.Section]:
     for make in makers:
-        try:
-            sections += filter(None, [make(run)])
-        except Refused as refusal:
-            sections.append(page.Section(_subject(make), [], [f"Left out. {refusal}"]))
-        except (LookupError, ValueError, AttributeError, TypeError) as error:
-            if not run.specification.is_edited:
-                raise
-            reason = (
-                f"Left out. It needs something that {run.name} has changed ({type(error).__name__}: {error})."
-            )
-            sections.append(page.Section(_subject(make), [], [reason.splitlines()[0]]))
-    return sections
+        section, reasons = None, list[str]()
+        with noting_refusals(run, reasons), page.style():
+            section = make(run)
+        if reasons:
+            section = page.Section(_subject(make), [], [f"Left out. {reasons[0]}"])
+        if section:
+            yield section
+
+
+def figures_of(run: "Run") -> Iterator[tuple[str, Figure]]:
+    """The report's, by name. Each section is made when its turn comes."""
+    makers = [_findings_section, *run.specification.model.sections, *run.family.SECTIONS, _scores_section]
+    makers = [make for make in makers if _subject(make) != _SIMULATOR] if run.is_trusted else []
+    for section in _sections(run, [*makers, _posterior_section]):
+        figures = [block for block in section.blocks if isinstance(block, page.FigureBlock)]
+        for number, block in enumerate(figures, 1):
+            yield block.name or f"{section.title.lower().replace(' ', '_')}_{number}", block.figure
+
+
+def notebook_summary(run: "Run") -> str:
+    doubts = doubts_of(run)
+    return page.render(
+        "summary.html",
+        title=_title(run),
+        banner=trust_in(run, len(doubts)),
+        colour="#c0362c" if not run.verdict.converged else "#c58a00" if doubts else "#2b8048",
+        findings=[own.sentence for own in run._findings.stated] if run.is_trusted else [],
+        warnings=doubts,
+    )
 
 
 def write_report(run: "Run", folder: Path) -> Path:
+    """Findings, what to try, the detail behind them, and last the diagnostics."""
+    made = list(
+        _sections(run, [*run.specification.model.sections, *reversed(run.family.SECTIONS), _scores_section])
+    )
+    made.sort(key=lambda section: section.title != _SIMULATOR)
+    sections, doubts = list(_sections(run, [_findings_section])), doubts_of(run)
+    sections += [page.Section("Warnings", [], doubts)] * bool(doubts)
+    sections += [_with_meanings(run, section) for section in made]
+    sections.append(run_sections.settings(_settings_of(run), run.record.get("notice")))
+    sections += [run_sections.sensitivity(run.sensitivity())] if run.prior_check.labels else []
+    sections += _sections(run, [_posterior_section])
     with page.style():
-        makers = [*run.family.SECTIONS, *run.specification.model.sections]
-        sections = _sections(run, [*makers, _scores_section])
-        sections += [run_sections.sensitivity(run.sensitivity())] if run.prior_check.labels else []
-        summary, variables = run.summary(), population(run.posterior)
-        sections.append(run_sections.posterior(run.tree, run.chains, variables, summary))
-        sections.append(run_sections.settings(_settings_of(run), run.record.get("notice")))
-        if doubts := [warning for warning in run.warnings if warning != str(run.verdict)]:
-            sections.insert(0, page.Section("Warnings", [], doubts))
-        title = f"{run.name} on {Path(run.panel.attrs['source']).name}"
+        banner = trust_in(run, len(doubts))
         return page.write_page(
-            folder / "report.html", title, str(run.verdict), run.verdict.converged, sections
+            folder / "report.html", _title(run), banner, run.verdict.converged, sections, bool(doubts)
         )

@@ -1,5 +1,6 @@
 """A fitted model: its draws, its data and settings, and what can be asked of it."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -11,26 +12,29 @@ from typing import TYPE_CHECKING, Any, Final, Literal, TypedDict, Unpack
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from matplotlib.figure import Figure
 
 from panelzoo import writing
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, summarise
 from panelzoo.diagnostics.scores import REFUSED, unreproduced
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, unknown
 from panelzoo.inference.draw_sets import whole_draws
 from panelzoo.inference.graphs import log_density
 from panelzoo.inference.prior_check import PriorCheck
 from panelzoo.inference.prior_conflict import spreads_held_up
 from panelzoo.inference.sampling import Sampling, draws_wanted
 from panelzoo.machine import machine_memory
+from panelzoo.reports.page import style
 from panelzoo.reports.tables import to_csv
 from panelzoo.runs import storage
 from panelzoo.runs.family import Family
+from panelzoo.runs.findings import Findings
 from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.model_file import Unexecuted
 from panelzoo.runs.questions import FORWARDS, ListsOwnQuestions, offered, question
 from panelzoo.runs.record import Record
-from panelzoo.runs.reporting import write_report, write_summary_page
+from panelzoo.runs.reporting import figures_of, notebook_summary, write_report, write_summary_page
 from panelzoo.runs.specification import Specification
 from panelzoo.settings import names_of, watched
 
@@ -86,6 +90,9 @@ class Run(metaclass=ListsOwnQuestions):
 
     def __repr__(self) -> str:
         return f"<Run of {self.name} on {self.panel.attrs['source']}. {self.verdict}>"
+
+    def _repr_html_(self) -> str:
+        return notebook_summary(self)
 
     @property
     def name(self) -> str:
@@ -213,6 +220,35 @@ class Run(metaclass=ListsOwnQuestions):
     def summary(self) -> pd.DataFrame:
         """The population parameters, in the units of the data; by mode, if the chains sit in several."""
         return self._summary.copy()
+
+    @cached_property
+    def _findings(self) -> Findings:
+        return Findings.of(self)
+
+    def findings(self) -> pd.DataFrame:
+        """The report's opening sentences by topic, with the estimate, its 95% interval and whether it is uncertain."""
+        _ = self.model  # refused if the model file was not executed
+        return self._findings.table()
+
+    @cached_property
+    def _figures(self) -> dict[str, Figure]:
+        return dict(figures_of(self))
+
+    @property
+    def plots(self) -> list[str]:
+        """The names of the report's figures, the main one first. Listing them draws them all, once."""
+        return list(self._figures)
+
+    def plot(self, name: str) -> Figure:
+        """One of `plots`, as a matplotlib figure that is yours to change and save."""
+        seen = []
+        for own, figure in self._figures.items() if "_figures" in vars(self) else figures_of(self):
+            if own == name:
+                with style():
+                    figure.draw_without_rendering()  # makes the ticks now, so that their labels stay plain text
+                return copy.deepcopy(figure)
+            seen.append(own)
+        raise unknown("plot", name, seen)
 
     if TYPE_CHECKING:
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from panelzoo.diagnostics.scores import SUMMED, clustered_total, pointwise, score_warnings, totals
 from panelzoo.errors import InputError, listing
-from panelzoo.reports.page import Section, TableBlock, write_page
+from panelzoo.reports.page import Block, FigureBlock, Section, TableBlock, style, write_page
+from panelzoo.reports.plots import BLUE, GREY, panels
 from panelzoo.reports.run_sections import SCORES_EXPLAINED
 from panelzoo.runs.run import Run
 from panelzoo.workflows.loading import load_run
@@ -45,12 +46,45 @@ def refuse_different_data(hashes: Mapping[str, dict[str, str]]) -> None:
             )
 
 
+def _is_clear(ranked: pd.DataFrame) -> pd.Series:
+    """For each run but the first, whether it is behind by more than noise."""
+    return (ranked["difference"].abs() > 2 * ranked["difference_se"]).iloc[1:]
+
+
 def margin(ranked: pd.DataFrame) -> str:
     """How clearly the first row beats the second, to end a sentence."""
     if len(ranked) < 2:
         return ""
-    clear = abs(ranked["difference"].iloc[1]) > 2 * ranked["difference_se"].iloc[1]
-    return f", by {'more' if clear else 'less'} than two standard errors"
+    return f", by {'more' if _is_clear(ranked).iloc[0] else 'less'} than two standard errors"
+
+
+def conclusion_of(ranked: pd.DataFrame, what: str, score: str) -> str:
+    """Which run predicts best, and whether that is more than noise. `ranked` is one score by run, the best first."""
+    best = f"{ranked.index[0]} predicts {what} best{margin(ranked)}."
+    if len(ranked) < 2:
+        return best
+    close = ranked.index[1:][~_is_clear(ranked)]
+    rival = ranked.loc[close[0] if len(close) else ranked.index[1]]
+    lead = (
+        f"Its lead over {rival.name} is {abs(rival['difference']):,.1f} in {score}, with a standard error "
+        f"of {rival['difference_se']:,.1f}"
+    )
+    if not len(close):
+        return f"{best} {lead}: more than noise."
+    return f"{best} {lead}: that could be noise, so these data do not decide between it and {listing(close)}."
+
+
+def _lead_figure(ranked: pd.DataFrame, score: str) -> FigureBlock:
+    figure, (ax,) = panels(1, height=0.9 + 0.3 * len(ranked))
+    ax.axvline(0, color=GREY, linewidth=1)
+    ax.errorbar(
+        ranked["difference"], range(len(ranked)), xerr=2 * ranked["difference_se"], fmt="o", color=BLUE
+    )
+    ax.set_yticks(range(len(ranked)), list(ranked.index))
+    ax.set(xlabel=f"{score} against the best", ylim=(len(ranked) - 0.4, -0.6))
+    return FigureBlock(
+        "Bars are two standard errors. A run whose bar reaches zero may predict as well as the best.", figure
+    )
 
 
 def compare(
@@ -113,7 +147,9 @@ def compare(
                 ]
     columns = ["score", "run", "value", "se", "difference", "difference_se"]
     table = pd.DataFrame(rows, columns=columns).set_index(["score", "run"])
-    conclusion = f"{ranking[0]} has the best {rows[0][0]}{margin(table)}."
+    score = rows[0][0]
+    ranked, what = table.xs(score), "the held-out data" if score == "log_score" else "left-out observations"
+    conclusion = conclusion_of(ranked, what, score)
     table.attrs |= {"notes": [conclusion, *notes], "converged": converged}
     if out is not None:
         values = (
@@ -122,12 +158,12 @@ def compare(
             .loc[ranking, table.index.unique("score")]
             .rename_axis(columns=None)
         )
-        blocks = [
-            TableBlock("overview", SCORES_EXPLAINED, values),
-            TableBlock("comparison", "With standard errors, and differences from the best run.", table),
-        ]
-        section = Section("Scores", blocks, notes)
-        table.attrs["report"] = write_page(
-            as_path(out) / "comparison.html", "Model comparison", conclusion, converged, [section]
-        )
+        with style():
+            blocks: list[Block] = [
+                _lead_figure(ranked, score),
+                TableBlock("overview", SCORES_EXPLAINED, values),
+                TableBlock("comparison", "With standard errors, and differences from the best run.", table),
+            ]
+            sections, path = [Section("Scores", blocks, notes)], as_path(out) / "comparison.html"
+            table.attrs["report"] = write_page(path, "Model comparison", conclusion, converged, sections)
     return table

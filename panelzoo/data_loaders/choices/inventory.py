@@ -96,6 +96,23 @@ class Larder:
             stock[rows] = np.maximum(stock[rows] - rate[rows] * self._gap[rows], 0.0)
         return stock, rate
 
+    def states(self, quantity: np.ndarray) -> pd.DataFrame:
+        """By trip, what `advanced` needs to go on from it."""
+        (stock, rate), gap = self.stocks(quantity), pd.Series(self._gap)
+        later = gap.where(self._opening.index.duplicated())
+        usual = later.groupby(self._opening.index).transform("mean").fillna(later.mean())
+        columns = {"stock": stock, "bought": rate * np.maximum(self._elapsed, 1e-9), "elapsed": self._elapsed}
+        return pd.DataFrame(columns | {"gap": gap, "usual_gap": usual, "usual_amount": self.typical_amount})
+
+    @staticmethod
+    def advanced(states: pd.DataFrame, quantity: np.ndarray, gap: np.ndarray) -> pd.DataFrame:
+        """The `states` on the next trips, `gap` days after buying these amounts."""
+        bought, elapsed = states["bought"].to_numpy() + quantity, states["elapsed"].to_numpy() + gap
+        stock = np.maximum(
+            states["stock"].to_numpy() + quantity - bought / np.maximum(elapsed, 1e-9) * gap, 0.0
+        )
+        return states.assign(stock=stock, bought=bought, elapsed=elapsed)
+
 
 def stock_on_next_trip(panel: xr.Dataset) -> pd.Series:
     """By household, after its average time between trips."""

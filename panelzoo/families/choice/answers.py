@@ -5,6 +5,7 @@ from panelzoo.families.choice.coefficients.conjoint import require_part_worths
 from panelzoo.families.choice.coefficients.households import require_households, require_recorded
 from panelzoo.families.choice.coefficients.money import require_mean_effects
 from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.markets.long_run import require_dynamics
 from panelzoo.families.choice.prediction import require_predictions
 from panelzoo.families.common.checks import require_prior_draws
 from panelzoo.runs.family import Answers
@@ -40,6 +41,8 @@ SHOPPER_ANSWERS: Answers[Run] = {**SCORES, "what_if": [_scenarios]}
 ANSWERS: Answers[Run] = {
     **SHOPPER_ANSWERS,
     "elasticities": [_scenarios],
+    "long_run": [require_dynamics],
+    "best_prices, equilibrium, implied_costs, diversion_ratios": [_scenarios],
     "predict": [require_predictions],
     "predict, several occasions ahead": [require_predictions, _several_occasions],
     "predict, new households": [require_predictions, ChoiceGraph.require_unseen, _first_occasions],

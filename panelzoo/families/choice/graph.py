@@ -15,9 +15,11 @@ from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.data_loaders.choices.derived import UNKNOWN_COVARIATE
 from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of
 from panelzoo.errors import Refused
-from panelzoo.families.choice.inputs import IGNORES_SHELF, Inputs, probe_inputs
+from panelzoo.families.choice.inputs import IGNORES_SHELF, Inputs, has_lag, probe_inputs
+from panelzoo.families.choice.markets.utilities import LINKS, Utilities
 from panelzoo.families.common.household_graph import PROBE, Evaluate, HouseholdGraph
 from panelzoo.inference.graphs import Point, interpreted
+from panelzoo.likelihoods.choice import ChoiceLogp, TwoStateLogp
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.runs.edits import remembered
 from panelzoo.runs.run import Run
@@ -59,6 +61,11 @@ class ChoiceGraph(HouseholdGraph):
             if run.specification.is_edited and "previous" in run.panel
             else Inputs()
         )
+
+    @classmethod
+    def has_lag(cls, run: Run) -> bool:
+        """Whether the graph reads the last brand."""
+        return bool(cls.reads(run).lag) if run.specification.is_edited else has_lag(run.specification.options)
 
     def set_lags(self, lags: dict[str, np.ndarray]) -> None:
         self.lags = lags
@@ -138,8 +145,34 @@ class ChoiceGraph(HouseholdGraph):
         return lambda point: np.exp(log_probabilities(point)[0])
 
     @cached_property
+    def utilities(self) -> Callable[[Point], Utilities] | None:
+        """From a draw to what the likelihood's kernel is given. None if the choice has another distribution."""
+        node = self.observed_logp.owner
+        if not isinstance(op := node.op, ChoiceLogp | TwoStateLogp):
+            return None
+        evaluate = self.function([tensor.copy() for tensor in node.inputs[:-1]])
+
+        def utilities(point: Point) -> Utilities:
+            *values, available = evaluate(point)
+            if isinstance(op, ChoiceLogp):
+                return Utilities(op.kernel, np.ones((1, len(available))), values[0][None], available)
+            return Utilities(
+                op.kernel, LINKS[op.link]([-values[0], values[0]]), np.array(values[1:]), available
+            )
+
+        return utilities
+
+    @cached_property
+    def quick_probabilities(self) -> Callable[[Point], np.ndarray]:
+        """As `probabilities`, for averages: a probit's tiny ones have no relative accuracy."""
+        utilities = self.utilities
+        return (lambda point: utilities(point).probabilities()) if utilities else self.probabilities
+
+    @cached_property
     def probabilities(self) -> Callable[[Point], np.ndarray]:
         """A function from a draw to the probabilities (obs, brand)."""
+        if getattr(self.observed_logp.owner.op, "kernel", None) == "logit" and self.utilities:
+            return self.quick_probabilities
         log_probabilities = self._log_probabilities(range(self.panel.sizes["brand"]))
         # Rescaling the rows to sum to one removes most of the quadrature's error.
         return lambda point: softmax(log_probabilities(point), axis=0).T

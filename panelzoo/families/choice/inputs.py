@@ -5,7 +5,7 @@ Those can be changed under a graph that is already built. What a model file took
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,17 @@ IGNORES_SHELF = (
     "Use `Choice`, or give such brands a utility of -1e10."
 )
 _USE_TENSORS = "Compute it from `data.bought_last`, `data.earlier` or `data.instrument`"
+
+
+def is_conditioned(options: Any) -> bool:
+    return getattr(options, "first_purchase", None) == "conditioned" and getattr(
+        options, "state_dependence", True
+    )
+
+
+def has_lag(options: Any) -> bool:
+    """What the options say. An edited graph is probed."""
+    return bool(getattr(options, "state_dependence", is_conditioned(options)))
 
 
 @dataclass(frozen=True)

@@ -134,6 +134,7 @@ def section(run: Run) -> Section | None:
             FigureBlock(
                 "Standard deviations between and within households, ± one posterior sd.",
                 spread_figure(posterior),
+                "member_spreads",
             ),
             TableBlock(
                 "correlations",

@@ -17,20 +17,12 @@ from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.errors import UnreliableUpdate
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.history import after_history, continuing, modelled_before
-from panelzoo.families.choice.reading import Prices, has_lag, in_terms_of, modelled_rows, read_new
+from panelzoo.families.choice.reading import Prices, in_terms_of, modelled_rows, read_new
 from panelzoo.families.choice.updating import TELLING, unreliable, updated_moments, with_telling_choices
 from panelzoo.families.common.household_graph import in_chunks
 from panelzoo.inference.graphs import Point, unit_dim
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
-
-
-def _has_lag(run: Run) -> bool:
-    return (
-        bool(ChoiceGraph.reads(run).lag)
-        if run.specification.is_edited
-        else has_lag(run.specification.options)
-    )
 
 
 def _simulating(graph: ChoiceGraph, rng: np.random.Generator) -> Callable[[Point], np.ndarray]:
@@ -92,7 +84,7 @@ def _moments(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) 
     """The probabilities' mean and sd, and the effective number of samples behind them, as (3, obs, brand)."""
     graph = ChoiceGraph(run, panel)
     gaps = (panel["choice"].values[:-1][np.diff(graph.data.unit_of_row) == 0] == UNKNOWN).any()
-    dynamic, reach, reads = _has_lag(run), ChoiceGraph.reach(run), ChoiceGraph.reads(run)
+    dynamic, reach, reads = ChoiceGraph.has_lag(run), ChoiceGraph.reach(run), ChoiceGraph.reads(run)
     if gaps and "quantity" in panel:
         reach.require_single_rows()
     long_memory = reads.choices_from_panel or (
@@ -161,7 +153,7 @@ def _notes(run: Run, panel: xr.Dataset, known: np.ndarray) -> list[str]:
         notes.append(f"{strangers:,} household(s) were not fitted: drawn from the population.")
     fresh = np.zeros(len(household), bool)
     fresh[np.unique(household, return_index=True)[1]] = True
-    fresh &= (panel["previous"].values == UNKNOWN) & _has_lag(run)
+    fresh &= (panel["previous"].values == UNKNOWN) & ChoiceGraph.has_lag(run)
     mixed = fresh & (panel["first_brand"].values < 0 if run.specification.design.first_purchases else False)
     for rows, start in (
         (mixed, "are a mixture over first brands"),

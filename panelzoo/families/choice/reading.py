@@ -27,9 +27,8 @@ from panelzoo.data_loaders.purchases.weekly_choices import period_choices
 from panelzoo.data_loaders.splits import some_households, split
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.errors import InputError, Refused, unknown
-from panelzoo.families.choice.scenarios import (
-    sold_brands,
-)
+from panelzoo.families.choice.inputs import has_lag, is_conditioned
+from panelzoo.families.choice.scenarios import sold_brands
 from panelzoo.families.common.reading import (
     CalendarReading,
     column_hashes,
@@ -192,16 +191,6 @@ def _with_derived(
     return with_inventory(panel, fitted_panel) if reading.inventory else panel
 
 
-def _conditioned(options: Any) -> bool:
-    return getattr(options, "first_purchase", None) == "conditioned" and getattr(
-        options, "state_dependence", True
-    )
-
-
-def has_lag(options: Any) -> bool:
-    return bool(getattr(options, "state_dependence", _conditioned(options)))
-
-
 def _member_rows(panel: xr.Dataset, options: Any) -> np.ndarray | None:
     """Where the shopper has effects and a last brand of its own; None in a model of households."""
     kind = (
@@ -216,7 +205,7 @@ def modelled_rows(panel: xr.Dataset, options: Any) -> np.ndarray:
     """With state dependence, a first purchase only starts the lag: the household's, and each member's."""
     if not has_lag(options):
         return np.ones(panel.sizes["obs"], bool)
-    by_member = _conditioned(options) and _member_rows(panel, options) is not None
+    by_member = is_conditioned(options) and _member_rows(panel, options) is not None
     return panel["member_previous" if by_member else "previous"].values >= 0
 
 
@@ -228,7 +217,7 @@ def scored_rows(panel: xr.Dataset) -> np.ndarray:
 
 
 def with_first_purchases(design: Design, panel: xr.Dataset, options: Any) -> Design:
-    if not _conditioned(options):
+    if not is_conditioned(options):
         return design
     sample = panel.isel(obs=~panel["held_out"].values)
     traits = (sample["traits"].values - design.w_mean) / design.w_scale
@@ -292,7 +281,7 @@ def _with_weights(panel: xr.Dataset, reading: Reading, sample: xr.Dataset) -> xr
 def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, Design]:
     panel = with_starts(_with_derived(read_sample(source, reading), reading))
     panel = panel.drop_vars("later_members", errors="ignore")  # a panel may come from another run
-    if _conditioned(options) and hasattr(options, "member_effects") and "member" in panel.coords:
+    if is_conditioned(options) and hasattr(options, "member_effects") and "member" in panel.coords:
         panel = with_later_members(panel, panel.isel(obs=~panel["held_out"].values))
     sample, held_out = fitted(panel, options), panel["held_out"].values
     if not panel.sizes["x"]:
@@ -323,7 +312,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
             "Fit hierarchical-logit."
         )
     if starters := int((~modelled_rows(panel, options) & ~held_out).sum()):
-        own = _conditioned(options) and _member_rows(panel, options) is not None
+        own = is_conditioned(options) and _member_rows(panel, options) is not None
         whose = "member" if own else "household"
         notes.append(f"{starters:,} occasion(s) up to a {whose}'s first purchase only start the lag.")
     if absent := len(set(panel["household"].values[~held_out]) - set(sample["household"].values)):

@@ -65,7 +65,11 @@ def section(run: Run) -> Section | None:
     return Section(
         "Responsiveness",
         [
-            FigureBlock("The posterior probability of being responsive on each occasion.", histogram(given)),
+            FigureBlock(
+                "The posterior probability of being responsive on each occasion.",
+                histogram(given),
+                "responsive_probability",
+            ),
             TableBlock(
                 "responsiveness",
                 "A variance ratio above 1 means that trips differ more than households do.",

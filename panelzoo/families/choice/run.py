@@ -1,18 +1,22 @@
 """What can be asked of a fitted model of brand choice."""
 
 from collections.abc import Sequence
-from typing import Literal, Unpack
+from functools import partial
+from typing import Any, Literal, Unpack
 
 import pandas as pd
 import xarray as xr
 
 from panelzoo.families.choice import prediction, scenarios
 from panelzoo.families.choice.coefficients import conjoint, households, money
+from panelzoo.families.choice.markets.demand import ChoiceDemand
+from panelzoo.families.choice.markets.long_run import long_run
 from panelzoo.families.choice.reading import Prices
 from panelzoo.families.choice.scenarios import Changes
 from panelzoo.families.choice.targeting import answers
 from panelzoo.families.choice.targeting.campaigns import WhoShops
 from panelzoo.families.choice.targeting.coupons import DISCOUNTS, Coupon
+from panelzoo.families.common.pricing.run import PricingRun
 from panelzoo.runs.family import Tables
 from panelzoo.runs.questions import question
 from panelzoo.runs.run import FileSettings, Folder, Run
@@ -43,8 +47,38 @@ class ShopperRun(_ScenarioRun):
     """A fitted `shopper` model, whose alternatives are the primary shopper and the other members."""
 
 
-class ChoiceRun(_ScenarioRun):
+class ChoiceRun(_ScenarioRun, PricingRun):
     """A fitted model of brand choice. `draws` is the number of posterior draws that an answer uses."""
+
+    _CONDITIONS = ("set", "without", "seed")
+
+    def _demand_under(self, named: Sequence[object], **conditions: Any) -> ChoiceDemand:
+        return ChoiceDemand(self, **conditions)
+
+    @question
+    def long_run(
+        self,
+        *,
+        set: Changes | None = None,
+        scale: Changes | None = None,
+        add: Changes | None = None,
+        without: str | Sequence[str] = (),
+        periods: int = 20,
+        lasting: int = 1,
+        draws: int = 100,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A scenario of `what_if`, simulated forward so that the last brand and the stock at home respond.
+
+        Args:
+            periods: How many occasions of each household to follow.
+            lasting: For how many of them the temporary change holds.
+
+        Returns:
+            The columns of `what_if`, by `kind` (temporary or permanent), `period` and `brand`.
+        """
+        change = partial(scenarios.scenario, set=set, scale=scale, add=add, without=without)
+        return long_run(self, change, periods, lasting, draws, seed)
 
     @question
     def predict(

@@ -25,6 +25,7 @@ from panelzoo.runs.run import Run
 Changes = Mapping[
     str, float | str | Mapping[str, float | str]
 ]  # by column: a number or level, or one per brand
+type Scenario = Callable[[xr.Dataset], xr.Dataset]
 _RELATIVE_STEP, _PERCENT = 1e-4, 0.01
 
 
@@ -51,6 +52,15 @@ def market_of(run: Run) -> xr.Dataset:
     rows = np.r_[fitted["position"].values, early]
     panel = run.panel.isel(obs=rows).assign_coords(position=("obs", rows)).assign_attrs({WITH_HISTORY: 1})
     return panel.assign_coords(household=("obs", np.array([*fitted["household"].values, *strangers], str)))
+
+
+def early_trips_note(run: Run, market: xr.Dataset) -> list[str]:
+    left_out = int((~run.panel["held_out"]).sum()) - market.sizes["obs"]
+    return [
+        f"The shares leave out {left_out:,} occasion(s) up to a first purchase, so they overstate buying. "
+        + "Fit with --first-purchase conditioned to include them."
+        * (not run.specification.design.first_purchases)
+    ] * bool(left_out and no_purchase_position(market) is not None)
 
 
 def _new_values(panel: xr.Dataset, column: str, amount: float | str, setting: bool) -> np.ndarray:
@@ -125,7 +135,8 @@ def share_draws(
     graphs = [ChoiceGraph(run, panel) for panel in panels]
     # Built here: building is not thread-safe.
     functions = [
-        graph.probability_of(brands[k]) if brands else graph.probabilities for k, graph in enumerate(graphs)
+        graph.probability_of(brands[k]) if brands else graph.quick_probabilities
+        for k, graph in enumerate(graphs)
     ]
     with ThreadPoolExecutor(run.sampling.workers) as pool:
         weights, points = repeat(occasion_weights(panels[0])), graphs[0].draws(draws, rng)
@@ -151,6 +162,22 @@ def share_changes(baseline: np.ndarray, changed: np.ndarray, index: pd.Index) ->
         "change_upper_95": high,
     }
     return pd.DataFrame(columns, index)
+
+
+def require_periods(periods: int, lasting: int) -> None:
+    if not 1 <= lasting <= periods:
+        raise InputError(f"`lasting` must lie between 1 and `periods`, and they are {lasting} and {periods}.")
+
+
+def over_time(shares: np.ndarray, brands: Sequence[str]) -> pd.DataFrame:
+    """From (plan, draw, period, brand), where the plans are no change, a temporary and a permanent one."""
+    labels = [["temporary", "permanent"], np.arange(1, shares.shape[2] + 1), brands]
+    baseline, changed = (
+        np.concatenate(own, axis=1).reshape(shares.shape[1], -1) for own in (shares[[0, 0]], shares[1:])
+    )
+    return share_changes(
+        baseline, changed, pd.MultiIndex.from_product(labels, names=["kind", "period", "brand"])
+    )
 
 
 def _arcs(
@@ -206,12 +233,7 @@ def what_if(
 ) -> pd.DataFrame:
     panel, rng = market_of(run), np.random.default_rng(seed)
     table = compare_shares(run, panel, scenario(panel, set, scale, add, without), draws, rng)
-    left_out = int((~run.panel["held_out"]).sum()) - panel.sizes["obs"]
-    table.attrs["notes"] = [
-        f"The shares leave out {left_out:,} occasion(s) up to a first purchase, so they overstate buying. "
-        + "Fit with --first-purchase conditioned to include them."
-        * (not run.specification.design.first_purchases)
-    ] * bool(left_out and no_purchase_position(panel) is not None)
+    table.attrs["notes"] = early_trips_note(run, panel)
     return table
 
 

@@ -8,12 +8,11 @@ import pandas as pd
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.data_loaders.choices.terms import amounts_of
 from panelzoo.data_loaders.panels import names, notes_of
-from panelzoo.data_loaders.splits import at_most
 from panelzoo.diagnostics.convergence import means_and_spreads, population
 from panelzoo.families.choice.coefficients.bayes_factors import savage_dickey
 from panelzoo.families.choice.coefficients.money import willingness_to_pay
 from panelzoo.families.choice.coefficients.recorded import is_plain
-from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.markets.market import some_occasions
 from panelzoo.families.choice.scenarios import (
     market_of,
     scenario,
@@ -104,12 +103,11 @@ def elasticities(run: Run) -> Section:
     blocks: list[str | TableBlock] = [
         "Short-run effects on expected shares, with each occasion's last brand as it was."
     ]
-    reach, rows = ChoiceGraph.reach(run), max(1000, _EFFECT_WORK // panel.sizes["brand"] ** 2)
-    if panel.sizes["obs"] > rows and not reach.others:
-        if reach.earlier or reach.later:
-            panel = at_most(panel, rows)
-        else:
-            panel = panel.isel(obs=np.sort(rng.choice(panel.sizes["obs"], rows, replace=False)))
+    whole, panel = (
+        panel,
+        some_occasions(run, panel, max(1000, _EFFECT_WORK // panel.sizes["brand"] ** 2), rng),
+    )
+    if panel is not whole:
         blocks.append(f"Computed on a random {panel.sizes['obs']:,} occasions.")
     brands = sold_brands(panel)
     for name in amounts_of(panel):

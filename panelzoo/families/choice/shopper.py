@@ -14,6 +14,7 @@ from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import InputError
 from panelzoo.families.choice import sections
 from panelzoo.families.choice.answers import SHOPPER_ANSWERS as ANSWERS
+from panelzoo.families.choice.findings import FINDINGS, PLAIN_FACTS
 from panelzoo.families.choice.reading import (
     TableReading,
     fingerprint,
@@ -23,13 +24,14 @@ from panelzoo.families.choice.reading import (
 )
 from panelzoo.families.choice.run import ShopperRun
 from panelzoo.families.choice.scores import log_likelihood, score
+from panelzoo.families.common.parameters import CHOICE as MEANINGS
 from panelzoo.families.common.reading import any_graph
 from panelzoo.runs.family import SectionMaker
 from panelzoo.runs.run import Run
 
 __all__ = [
-    "ANSWERS", "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts",
-    "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
+    "ANSWERS", "FINDINGS", "MEANINGS", "MODEL_SECTIONS", "PLAIN_FACTS", "SECTIONS", "Design", "FamilyRun", "Reading",
+    "check_graph", "doubts", "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
 FamilyRun, Reading, graph_data, check_graph = ShopperRun, TableReading, ChoiceData, any_graph

@@ -36,7 +36,7 @@ def _tastes_left_out(run: Run) -> list[str]:
     ] * bool(preferences == "segments" or segments)
 
 
-def _state_dependence(run: Run) -> list[str]:
+def state_dependence_doubts(run: Run) -> list[str]:
     model, panel = run.model, run.fitted_panel
     used = {name for observed in model.observed_RVs for name in data_of(observed)}
     if not ("state_dependence" in model.named_vars or "bought_last" in used):
@@ -134,7 +134,7 @@ def choice_doubts(run: Run) -> list[str]:
         *warnings_in(run.panel),
         *_weighted_households(run),
         *weak,
-        *_state_dependence(run),
+        *state_dependence_doubts(run),
         *_members_alike(run),
         *_of_an_edit(run),
     ]

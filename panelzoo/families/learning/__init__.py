@@ -1,8 +1,10 @@
 """Period-by-period choices with a no-purchase option, for `learning`. It meets `runs.family.Family`."""
 
 from panelzoo.blocks.learning_data import LearningData, LearningDesign
+from panelzoo.families.common.parameters import LEARNING as MEANINGS
 from panelzoo.families.learning import sections
 from panelzoo.families.learning.answers import ANSWERS
+from panelzoo.families.learning.findings import FINDINGS, PLAIN_FACTS
 from panelzoo.families.learning.prediction import check_graph
 from panelzoo.families.learning.reading import Reading, fingerprint, fitted, load
 from panelzoo.families.learning.run import LearningRun
@@ -10,8 +12,8 @@ from panelzoo.families.learning.scores import log_likelihood, score
 from panelzoo.families.learning.warnings import doubts
 
 __all__ = [
-    "ANSWERS", "MODEL_SECTIONS", "SECTIONS", "Design", "FamilyRun", "Reading", "check_graph", "doubts",
-    "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
+    "ANSWERS", "FINDINGS", "MEANINGS", "MODEL_SECTIONS", "PLAIN_FACTS", "SECTIONS", "Design", "FamilyRun", "Reading",
+    "check_graph", "doubts", "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
 ]  # fmt: skip
 
 FamilyRun, Design, graph_data = LearningRun, LearningDesign, LearningData

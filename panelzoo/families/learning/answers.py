@@ -15,5 +15,5 @@ ANSWERS: Answers[Run] = {
     "hold-out scores, predict": [_new_rows],
     "held-out and new households": [_new_rows, LearningDraws.require_unseen],
     "prior predictive checks": [require_prior_draws],
-    "what_if": [lambda run: LearningDraws.reach(run).require_new_marketing()],
+    "what_if, long_run": [lambda run: LearningDraws.reach(run).require_new_marketing()],
 }

@@ -1,6 +1,6 @@
 """Forecasts, scenarios and valuations from a fitted learning model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import batched
 from typing import Any
@@ -141,15 +141,15 @@ def predict_choices(run: Run, new: xr.Dataset, draws: int, rng: np.random.Genera
     return table
 
 
-def shares_over_time(
-    run: Run, before: xr.Dataset, after: xr.Dataset, draws: int, rng: np.random.Generator
-) -> pd.DataFrame:
-    """The share of households making each choice, by period, in histories simulated from the initial valuations.
+def simulated_shares(
+    run: Run, panels: Sequence[xr.Dataset], period: np.ndarray, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(panel, draw, period, brand): the share of households making each choice, simulated from the initial valuations.
 
-    Both panels get the same draws and random numbers.
+    `period` numbers each row's from 0. All panels get the same draws and random numbers.
     """
-    graphs, brands = [LearningDraws(run, panel) for panel in (before, after)], names(before, "brand")
-    periods, period = np.unique(run.specification.design.period_label(before), return_inverse=True)
+    graphs, brands = [LearningDraws(run, panel) for panel in panels], names(panels[0], "brand")
+    periods = np.unique(period)
     copies, shares = max(1, _SIMULATED_HOUSEHOLDS // len(graphs[0].model.coords["household"])), []
     for point in graphs[0].draws(draws, rng):
         seed = int(rng.integers(2**63))
@@ -162,7 +162,15 @@ def shares_over_time(
                 (period * len(brands) + choice).ravel(), minlength=len(periods) * len(brands)
             )
             shares.append(counts / np.repeat(copies * np.bincount(period), len(brands)))
-    baseline, changed = np.array(shares[::2]), np.array(shares[1::2])
+    return np.reshape(shares, (-1, len(panels), len(periods), len(brands))).swapaxes(0, 1)
+
+
+def shares_over_time(
+    run: Run, before: xr.Dataset, after: xr.Dataset, draws: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    periods, period = np.unique(run.specification.design.period_label(before), return_inverse=True)
+    shares, brands = simulated_shares(run, [before, after], period, draws, rng), names(before, "brand")
+    baseline, changed = shares.reshape(*shares.shape[:2], -1)
     return share_changes(
         baseline, changed, pd.MultiIndex.from_product([periods, brands], names=["period", "brand"])
     )

@@ -1,12 +1,13 @@
 """What can be asked of a fitted learning model."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Unpack
 
 import pandas as pd
 import xarray as xr
 
-from panelzoo.families.choice.scenarios import Changes
+from panelzoo.families.choice.scenarios import Changes, scenario
 from panelzoo.families.learning import prediction, scenarios, scores
 from panelzoo.runs.family import Tables
 from panelzoo.runs.questions import question
@@ -49,6 +50,23 @@ class LearningRun(Run):
             draws=draws,
             seed=seed,
         )
+
+    @question
+    def long_run(
+        self,
+        *,
+        set: Changes | None = None,
+        scale: Changes | None = None,
+        add: Changes | None = None,
+        without: str | Sequence[str] = (),
+        periods: int = 20,
+        lasting: int = 1,
+        draws: int = 100,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """As `ChoiceRun.long_run`, with the valuations responding, over each household's last fitted `periods`."""
+        change = partial(scenario, set=set, scale=scale, add=add, without=without)
+        return scenarios.long_run(self, change, periods, lasting, draws, seed)
 
     @question
     def valuations(self, household: str | None = None) -> xr.Dataset:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.loading import read_day
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice
-from panelzoo.families.choice.scenarios import Changes, scenario
+from panelzoo.families.choice.scenarios import Changes, Scenario, over_time, require_periods, scenario
 from panelzoo.families.learning import prediction
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
@@ -49,10 +50,41 @@ def what_if(
     changed, later = scenario(panel, set, scale, add, without), _from(run, panel, from_period)
     if not later.any():
         raise InputError(f"No fitted period is as late as {from_period}.")
-    changed = changed.assign(
-        {
-            name: changed[name].where(xr.DataArray(later, dims="obs"), panel[name])
-            for name in ("marketing", "available")
-        }
+    return prediction.shares_over_time(
+        run, panel, _during(panel, changed, later), draws, np.random.default_rng(seed)
     )
-    return prediction.shares_over_time(run, panel, changed, draws, np.random.default_rng(seed))
+
+
+def _during(panel: xr.Dataset, changed: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
+    during = xr.DataArray(rows, dims="obs")
+    return changed.assign(
+        {name: changed[name].where(during, panel[name]) for name in ("marketing", "available")}
+    )
+
+
+def paths_after(
+    run: Run, plans: Sequence[tuple[xr.Dataset, int]], periods: int, draws: int, seed: int
+) -> np.ndarray:
+    """(plan, draw, period, brand) over each household's last fitted `periods`. A plan is a scenario and its length."""
+    panel = run.fitted_panel
+    rows = pd.Series(panel["household"].values).groupby(panel["household"].values)
+    length = rows.transform("size").to_numpy()
+    periods = min(periods, int(length.max()))
+    period = np.where(length >= periods, periods - rows.cumcount(ascending=False).to_numpy(), 0).clip(0)
+    panels = [_during(panel, changed, (period > 0) & (period <= length)) for changed, length in plans]
+    period = np.unique(period, return_inverse=True)[1]
+    return prediction.simulated_shares(run, panels, period, draws, np.random.default_rng(seed))[
+        :, :, -periods:
+    ]
+
+
+def long_run(run: Run, change: Scenario, periods: int, lasting: int, draws: int, seed: int) -> pd.DataFrame:
+    require_periods(periods, lasting)
+    changed = change(run.fitted_panel)
+    shares = paths_after(run, [(changed, length) for length in (0, lasting, periods)], periods, draws, seed)
+    table = over_time(shares, names(run.panel, "brand"))
+    table.attrs["notes"] = [
+        f"The periods are the last {shares.shape[2]} fitted ones of each household that has as many. The choices are "
+        "simulated, so the intervals include some simulation noise."
+    ]
+    return table

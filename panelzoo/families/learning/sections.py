@@ -1,12 +1,13 @@
 """The report of the learning model."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.panels import names, plain_notes
 from panelzoo.diagnostics.convergence import population, scalar_draws
+from panelzoo.families.common.findings import CUT
 from panelzoo.families.common.tables import brand_table
+from panelzoo.families.learning.findings import leading_brand
 from panelzoo.families.learning.prediction import discounting, valuations
 from panelzoo.families.learning.scenarios import what_if
 from panelzoo.inference.graphs import dims_of
@@ -17,7 +18,6 @@ from panelzoo.reports.tables import estimates
 from panelzoo.runs.run import Run
 
 _PRIOR_DRAWS = 500
-_PRICE_CUT = 0.9
 
 
 def data_section(run: Run) -> Section:
@@ -50,7 +50,9 @@ def estimate_section(run: Run) -> Section:
             ax.hist(own.sel(brand=brand), np.linspace(-1, 1, 41), color=BLUE)
             ax.set(title=brand, xlabel="carry-over", ylabel="households")
         blocks += [
-            FigureBlock("Households' posterior mean carry-over by brand (Figure 2).", figure),
+            FigureBlock(
+                "Households' posterior mean carry-over by brand (Figure 2).", figure, "household_carryover"
+            ),
             TableBlock("household_carryover", "Each household's is in", own.to_pandas(), False),
         ]
     if (price := run.specification.reading.price) in names(posterior, "x") and "household_beta" in posterior:
@@ -96,7 +98,9 @@ def covariance_section(run: Run) -> Section:
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     blocks: list[str | TableBlock | FigureBlock] = [
         FigureBlock(
-            "95% intervals. Where the posterior repeats the prior, the data have not spoken.", figure
+            "95% intervals. Where the posterior repeats the prior, the data have not spoken.",
+            figure,
+            "covariances",
         ),
         TableBlock("spreads", "The same in numbers.", table[table.index.str.contains(r"^\w+_sd\[")]),
         TableBlock("covariances", "The correlations too are in", table, False),
@@ -144,7 +148,9 @@ def valuation_section(run: Run) -> Section:
         "Valuations",
         [
             FigureBlock(
-                f"Household {household}: mean valuations, 1.96 sd either way, and purchases in red.", figure
+                f"Household {household}: mean valuations, 1.96 sd either way, and purchases in red.",
+                figure,
+                "valuations",
             ),
             TableBlock(
                 "discounting",
@@ -160,16 +166,11 @@ def scenario_section(run: Run) -> Section | None:
     panel, price = run.fitted_panel, run.specification.reading.price
     if price not in names(panel, "x"):
         return None
-    counts = pd.Series(
-        np.bincount(panel["choice"].values, minlength=panel.sizes["brand"]), names(panel, "brand")
-    )
-    brand = str(counts.iloc[:-1].drop([run.specification.design.other], errors="ignore").idxmax())
+    brand = leading_brand(run)
     start = np.quantile(run.specification.design.period_label(panel), 0.5, method="lower").item()
-    table = what_if(
-        run, scale={price: {brand: _PRICE_CUT}}, from_period=start, draws=40, seed=run.sampling.seed
-    )
+    table = what_if(run, scale={price: {brand: CUT}}, from_period=start, draws=40, seed=run.sampling.seed)
     figure, (left, right) = panels(2, height=2.6)
-    for k, name in enumerate(counts.index[:-1]):
+    for k, name in enumerate(names(panel, "brand")[:-1]):
         own = 100 * table.xs(name, level="brand")
         left.plot(own["baseline"], color=f"C{k}", label=name)
         left.plot(own["scenario"], color=f"C{k}", linestyle="--")
@@ -185,5 +186,8 @@ def scenario_section(run: Run) -> Section | None:
     )
     return Section(
         "A price scenario",
-        [FigureBlock(caption, figure), TableBlock("scenario", "The numbers are in", table, False)],
+        [
+            FigureBlock(caption, figure, "price_scenario"),
+            TableBlock("scenario", "The numbers are in", table, False),
+        ],
     )

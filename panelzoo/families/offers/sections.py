@@ -84,7 +84,7 @@ def rule_section(run: Run) -> Section | None:
         chances.to_dataframe().reset_index().set_index(["household", "occasion", "rule"]).drop(columns="obs")
     )
     blocks = [
-        FigureBlock("Which rule each decision followed.", figure),
+        FigureBlock("Which rule each decision followed.", figure, "rule_probabilities"),
         TableBlock("rule_by_decision", "Each decision's is in", table, False),
     ]
     if "gamma_standardised" in run.posterior:
@@ -96,7 +96,11 @@ def rule_section(run: Run) -> Section | None:
             ax.set(xlabel=w, ylabel="probability", ylim=(0, 1))
         axes[0].legend(frameon=False, fontsize=8)
         blocks.append(
-            FigureBlock("The mean probability of the rule as each covariate varies, with 95% bands.", figure)
+            FigureBlock(
+                "The mean probability of the rule as each covariate varies, with 95% bands.",
+                figure,
+                "rule_response",
+            )
         )
     return Section("Rules", blocks)  # type: ignore[arg-type]
 

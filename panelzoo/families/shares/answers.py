@@ -3,6 +3,7 @@
 import numpy as np
 
 from panelzoo.families.common.checks import require_prior_draws
+from panelzoo.families.shares.average_weeks import require_average_weeks
 from panelzoo.families.shares.dynamics import require_slopes
 from panelzoo.families.shares.forecasts import next_weeks, require_week_labels, simulate_paths
 from panelzoo.families.shares.graph import reach_of, require_other_weeks
@@ -20,4 +21,5 @@ ANSWERS: Answers[Run] = {
     "prior predictive checks": [require_prior_draws],
     "forecast, predict": [require_other_weeks, require_week_labels, _one_path],
     "elasticities, responses": [require_slopes],
+    "best_prices, equilibrium, implied_costs, diversion_ratios": [require_average_weeks],
 }

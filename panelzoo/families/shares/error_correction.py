@@ -131,16 +131,19 @@ def section(run: Run) -> Section | None:
             overall,
         ),
         TableBlock("trait_effects", caption, table),
-        FigureBlock("The brands' posterior median effects.", histograms(means)),
+        FigureBlock("The brands' posterior median effects.", histograms(means), "brand_effects"),
         FigureBlock(
             "Long run against short run, by brand. On the line they are equal.",
             scatters(against, diagonal=True),
+            "long_against_short",
         ),
     ]
     if between:
         blocks.append(
             FigureBlock(
-                "One instrument's effect against another's, by brand.", scatters(between, diagonal=False)
+                "One instrument's effect against another's, by brand.",
+                scatters(between, diagonal=False),
+                "effect_pairs",
             )
         )
     return Section("Short run and long run", blocks, warnings)

@@ -1,19 +1,26 @@
 """What can be asked of a fitted model of market shares."""
 
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.files.table import Source
+from panelzoo.families.common.pricing.run import PricingRun
 from panelzoo.families.shares import dynamics, prediction
+from panelzoo.families.shares.demand import ShareDemand
 from panelzoo.runs.questions import question
-from panelzoo.runs.run import FileSettings, Run
+from panelzoo.runs.run import FileSettings
 
 
-class ShareRun(Run):
+class ShareRun(PricingRun):
     """A fitted attraction model. `draws` is the number of posterior draws that an answer uses."""
+
+    _CONDITIONS = ("market", "horizon")
+
+    def _demand_under(self, named: Sequence[object], **conditions: Any) -> ShareDemand:
+        return ShareDemand(self, named, **conditions)
 
     @question
     def predict(

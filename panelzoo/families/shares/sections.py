@@ -98,6 +98,7 @@ def effect_section(run: Run) -> Section:
             FigureBlock(
                 "One more unit of an instrument, for a week or for good: mean over brands, 95% band.",
                 response_figure(run),
+                "responses",
             ),
             *matrices,
             TableBlock("elasticities", caption, table),

@@ -10,6 +10,7 @@ from panelzoo.data_loaders.panels import warnings_in
 from panelzoo.data_loaders.shares.history import earlier_rows, take_rows
 from panelzoo.diagnostics.stability import unstable_draws
 from panelzoo.errors import InputError, Refused, listing
+from panelzoo.families.shares.average_weeks import MOST_UNSTABLE
 from panelzoo.families.shares.dynamics import Slopes
 from panelzoo.families.shares.entry_shifts import with_shifts
 from panelzoo.families.shares.forecasts import lag_order
@@ -19,7 +20,6 @@ from panelzoo.models.brand_entry import shift_basis
 from panelzoo.runs.edits import a_draw, as_built_in, has_built_in_likelihood
 from panelzoo.runs.run import Run
 
-_MOST_UNSTABLE = 0.025  # as much as one tail of an interval
 _NEARLY_ONE = 0.95
 _MOST_SERIAL, _SERIAL_ERRORS = 0.15, 3.0  # a correlation of the residuals, and in standard errors
 
@@ -226,7 +226,7 @@ def partial_effects(run: Run) -> list[str]:
 
 def doubts(run: Run) -> list[str]:
     sentences = unidentified(ShareData(run.fitted_panel, run.specification.design), run.specification.options)
-    if (unstable := _unstable_share(run)) > _MOST_UNSTABLE:
+    if (unstable := _unstable_share(run)) > MOST_UNSTABLE:
         sentences.append(
             f"`long_run` may not exist: in {unstable:.0%} of draws the shares never settle. Its median and interval, "
             "and the long-run elasticities, are of the other draws. Report `responses` over a fixed number of "

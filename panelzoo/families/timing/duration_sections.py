@@ -114,7 +114,7 @@ def _promotion_blocks(run: Run) -> list[FigureBlock | TableBlock]:
         "moves by the same percentage the other way. Bands include simulation noise."
     )
     return [
-        FigureBlock(caption, figure),
+        FigureBlock(caption, figure, "promotion"),
         TableBlock("promotion", "The same in numbers is in", pd.DataFrame(columns), False),
     ]
 
@@ -145,7 +145,9 @@ def dynamics_section(run: Run) -> Section | None:
         [
             f"For {whose}, with 95% bands.",
             FigureBlock(
-                "Responses to a change for one spell, and for good (Figure 6.2).", _response_figure(paths)
+                "Responses to a change for one spell, and for good (Figure 6.2).",
+                _response_figure(paths),
+                "responses",
             ),
             TableBlock(
                 "responses",

@@ -154,8 +154,16 @@ def calibration(run: Run, rng: np.random.Generator) -> xr.Dataset:
     return xr.concat(parts, "spell").assign_attrs(held_out=int(held_out))
 
 
-def curves(run: Run, weeks: float | None = None, draws: int = 200) -> xr.Dataset:
-    """Draws of the survival and the hazard per week of a typical spell under average marketing, by segment."""
+def curves(
+    run: Run,
+    weeks: float | None = None,
+    draws: int = 200,
+    change: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> xr.Dataset:
+    """Draws of the survival and the hazard per week of a typical spell under average marketing, by segment.
+
+    `change` acts on the calendar (period, store, brand, x) from just after the purchase that starts the spell.
+    """
     require_made_up_spells(run)
     panel = run.fitted_panel
     lengths = (panel["stop"] - panel["start"]).values[panel["choice"].values != CENSORED]
@@ -166,6 +174,10 @@ def curves(run: Run, weeks: float | None = None, draws: int = 200) -> xr.Dataset
     # One spell per segment and time, in the average periods that follow the calendar.
     start = float(panel["end"][-1]) + panel.attrs["period_weeks"]
     typical = extended(panel, start + weeks).isel(obs=np.zeros(segments * len(times), int))
+    if change:
+        calendar, during = typical["marketing"].copy(), typical["end"].values > start + 1e-9
+        calendar.values[during] = change(calendar.values[during])
+        typical = typical.assign(marketing=calendar)
     means: dict[str, Any] = {name: panel[name].mean("obs") for name in ("traits", "lagged_traits")}
     buyers = panel[["brand_weight", "store_weight"]].isel(buyer=np.unique(panel["buyer_of"]))
     means |= {str(name): weights.mean("buyer") for name, weights in buyers.items()}

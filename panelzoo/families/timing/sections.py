@@ -82,7 +82,7 @@ def curve_section(run: Run) -> Section:
     return Section(
         "Hazard and survival",
         [
-            FigureBlock("A typical spell under average marketing, with 95% bands.", figure),
+            FigureBlock("A typical spell under average marketing, with 95% bands.", figure, "curves"),
             TableBlock("curves", "The same in numbers is in", table, False),
         ],
     )
@@ -128,7 +128,7 @@ def calibration_section(run: Run) -> Section | None:
     )
     caption = f"{whose}, each predicted from its household's earlier spells. Bars are two clustered standard errors."
     blocks = [
-        FigureBlock(caption, figure),
+        FigureBlock(caption, figure, "calibration"),
         TableBlock("calibration", "The left panel in numbers.", by_horizon),
     ]
     return Section("Survival calibration", blocks)  # type: ignore[arg-type]

@@ -18,7 +18,7 @@ def _clearly_positive(draws: xr.DataArray) -> bool:
     return bool((draws > 0).mean() > 0.975)
 
 
-def _tastes(posterior: xr.Dataset) -> list[str]:
+def taste_doubts(posterior: xr.Dataset) -> list[str]:
     if "history_effect" in posterior and "beta" in posterior:
         beta, history = posterior["beta"], posterior["history_effect"]
         lost = _WEAKENING * history.mean() * abs(beta.mean(("chain", "draw")))
@@ -57,7 +57,7 @@ def _second_lag(run: Run) -> float:
     )
 
 
-def _carryover(run: Run) -> list[str]:
+def carryover_doubts(run: Run) -> list[str]:
     posterior = run.posterior
     if "carryover_standardised" not in posterior or "household_sd" in posterior:
         return []
@@ -85,4 +85,4 @@ def _survival(run: Run) -> list[str]:
 
 
 def doubts(run: Run) -> list[str]:
-    return [*warnings_in(run.panel), *_tastes(run.posterior), *_carryover(run), *_survival(run)]
+    return [*warnings_in(run.panel), *taste_doubts(run.posterior), *carryover_doubts(run), *_survival(run)]

@@ -8,11 +8,12 @@ and no `erf`. A choice far behind the best rival is integrated in logs around th
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.stats import norm
 
-from panelzoo.likelihoods.kernels.jit import helper, inlined_helper, is_finite
+from panelzoo.likelihoods.kernels.jit import helper, inlined_helper, is_finite, kernel
 from panelzoo.likelihoods.kernels.lanes import LANES, load, splat, store, total
 
 _SPACING = 0.625
@@ -24,6 +25,7 @@ _ORIGIN = -20 * _SPACING
 _COLUMNS = 50
 _LAST_START = float((_COLUMNS - LANES) * _PIECES)  # Phi is 1 from here on
 _MAX_TABLE_LEAD = 7.0
+_LOWEST_NODE = -4.6  # below the best utility
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -101,6 +103,21 @@ def _far_behind(
 
 
 @inlined_helper
+def _times_cdf(product: Any, position: float, scratch: np.ndarray, slot: int) -> Any:
+    """`product` times Phi at the nodes from `position` on. `scratch` gets Phi, and its slope times `product`."""
+    piece = int(position)
+    t = position - piece
+    row = (piece & _PIECE_MASK) * 4 * _COLUMNS + (piece >> _PIECE_BITS)
+    cubic = load(_CUBICS, row + 3 * _COLUMNS) * t
+    square = cubic + load(_CUBICS, row + 2 * _COLUMNS)
+    linear = square * t + load(_CUBICS, row + _COLUMNS)
+    cdf = linear * t + load(_CUBICS, row)
+    store(scratch, 2 * slot * LANES, cdf)
+    store(scratch, (2 * slot + 1) * LANES, ((cubic + square) * t + linear) * product)
+    return product * cdf
+
+
+@inlined_helper
 def probit_row(
     brands: int,
     utility: np.ndarray,
@@ -137,16 +154,7 @@ def probit_row(
             k = np.uintp(rival + (rival >= chosen))
             position = first + (own - utility[n, k]) / _PIECE
             position = min(position, _LAST_START) if available[n, k] else _LAST_START
-            piece = int(position)
-            t = position - piece
-            row = (piece & _PIECE_MASK) * 4 * _COLUMNS + (piece >> _PIECE_BITS)
-            cubic = load(_CUBICS, row + 3 * _COLUMNS) * t
-            square = cubic + load(_CUBICS, row + 2 * _COLUMNS)
-            linear = square * t + load(_CUBICS, row + _COLUMNS)
-            cdf = linear * t + load(_CUBICS, row)
-            store(scratch, 2 * rival * LANES, cdf)
-            store(scratch, (2 * rival + 1) * LANES, ((cubic + square) * t + linear) * product)
-            product = product * cdf
+            product = _times_cdf(product, position, scratch, rival)
         mass += total(product)
         later = splat(1.0 / _PIECE)
         for rival in range(brands - 2, -1, -1):
@@ -161,3 +169,38 @@ def probit_row(
         rivals += gradient[n, j]
     gradient[n, chosen] = -rivals
     return mass / passes, 0.0
+
+
+@kernel
+def probit_shares(utility: np.ndarray, available: np.ndarray) -> np.ndarray:
+    """(brand, row): all the probabilities for the price of one, from nodes around the best brand.
+
+    They are within 1e-4 of the true ones, so fit for averages. A tiny one has no relative accuracy.
+    """
+    rows, brands = utility.shape
+    shares, scratch = np.zeros((brands, rows)), np.empty(2 * LANES * brands)
+    passes = 1 if brands <= 4 else 2 if brands <= 16 else 4
+    for n in range(rows):
+        best, check, mass = -math.inf, 0.0, 0.0
+        for j in range(brands):
+            if available[n, j]:
+                best, check = max(best, utility[n, j]), check + 0.0 * utility[n, j]
+        for turn in range(passes if is_finite(best + check) else 0):
+            first, product = (_LOWEST_NODE - _ORIGIN) / _PIECE + turn * _PIECES / passes, splat(1.0)
+            for j in range(brands):
+                position = (
+                    min(first + (best - utility[n, j]) / _PIECE, _LAST_START)
+                    if available[n, j]
+                    else _LAST_START
+                )
+                product = _times_cdf(product, position, scratch, j)
+            later = splat(1.0)
+            for j in range(brands - 1, -1, -1):
+                if available[n, j]:
+                    own = max(total(load(scratch, (2 * j + 1) * LANES) * later), 0.0)
+                    shares[j, n] += own
+                    mass += own
+                later = later * load(scratch, 2 * j * LANES)
+        for j in range(brands):
+            shares[j, n] /= mass
+    return shares

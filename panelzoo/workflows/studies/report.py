@@ -7,7 +7,7 @@ import pandas as pd
 from panelzoo.diagnostics.scores import clustered_total, score_table, score_warnings
 from panelzoo.reports.page import Section, TableBlock, write_page
 from panelzoo.reports.run_sections import SCORES_EXPLAINED
-from panelzoo.workflows.comparison import margin
+from panelzoo.workflows.comparison import conclusion_of
 from panelzoo.workflows.loading import load_run
 
 _LEVELS = ["data", "fold", "model"]
@@ -55,8 +55,7 @@ def write_study_report(cells: dict[tuple[str, str, str], Path], folder: Path) ->
         rankings = {name: _ranking(own.unstack("model")) for name, own in long.groupby("data", sort=False)}
     table = pd.concat(rankings, names=["data"]) if rankings else by_cell
     notes = [
-        f"On {name}, {own.index[0]} has the best hold-out log score{margin(own)}."
-        for name, own in rankings.items()
+        f"On {name}, {conclusion_of(own, 'the held-out data', 'log_score')}" for name, own in rankings.items()
     ]
     if unconverged := int((~by_cell["converged"]).sum()):
         notes.append(

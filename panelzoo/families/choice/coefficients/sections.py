@@ -61,5 +61,5 @@ def households_section(run: Run) -> Section | None:
         blocks.append(TableBlock("segments", caption, component_probabilities(run), shown=False))
     if not is_plain(run) and has_built_in_likelihood(run):
         caption = "How each coefficient is distributed over households, with a 95% band."
-        blocks.insert(0, FigureBlock(caption, density_figure(distribution(run))))
+        blocks.insert(0, FigureBlock(caption, density_figure(distribution(run)), "coefficient_distributions"))
     return Section("Households", blocks)

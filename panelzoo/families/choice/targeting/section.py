@@ -85,7 +85,9 @@ def section(run: Run) -> Section | None:
     blocks: list[str | TableBlock | FigureBlock] = [
         "The maker's revenue from a coupon on the next trip, at a retail margin of 35%, for households with several "
         "members. Discounts are chosen and valued on different draws. `panelzoo target` writes the mailing list.",
-        FigureBlock(f"A coupon for {leader}: mean and 20-80% interval, where members differ most.", figure),
+        FigureBlock(
+            f"A coupon for {leader}: mean and 20-80% interval, where members differ most.", figure, "coupons"
+        ),
         TableBlock(
             "policies", f"Incremental revenue per household from coupons for {leader}.", tables[leader]
         ),

@@ -1,0 +1,190 @@
+"""The commands for scenarios and prices."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+import click
+
+from panelzoo.cli.flags import changes, draw_flags, pairs, settings_from, together
+from panelzoo.cli.output import deliver, notes, open_run, show, trust_flag
+from panelzoo.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from panelzoo import ChoiceRun
+
+_PRICE_COLUMNS = [
+    *(
+        "owner",
+        "cost",
+        "price_before",
+        "price",
+        "share_before",
+        "share_after",
+        "profit_before",
+        "profit_change",
+    ),
+    *("profit_change_lower_95", "profit_change_upper_95", "probability_of_gain"),
+]
+_set_flag = click.option(
+    "--set", multiple=True, metavar="X[:BRAND]=VALUE", help="For instance display:nabisco=1 or pack=can."
+)
+_run_flags = together(
+    click.argument("folder", metavar="DIR"),
+    click.option("--without", multiple=True, metavar="BRAND", help="Take a brand off the shelf."),
+    click.option(
+        "--out", type=click.Path(dir_okay=False, path_type=Path), help="Also save the whole table as CSV."
+    ),
+    draw_flags,
+    trust_flag,
+)
+_scenario_flags = together(
+    _set_flag,
+    click.option(
+        "--scale", multiple=True, metavar="X[:BRAND]=FACTOR", help="For instance price:nabisco=0.9."
+    ),
+    click.option("--add", multiple=True, metavar="X[:BRAND]=AMOUNT"),
+    _run_flags,
+)
+_market_flags = together(
+    click.option(
+        "--prices", multiple=True, metavar="BRAND=PRICE", help="Today's price. Default: its mean in the data."
+    ),
+    click.option("--price", metavar="X", help="Which covariate is the price. Default: the run's."),
+    click.option("--market", metavar="NAME", help="Shares: which of several markets."),
+    click.option(
+        "--horizon", type=click.Choice(["short-run", "long-run"]), help="Shares. Default: short-run."
+    ),
+    _set_flag,
+    _run_flags,
+)
+_profit_flags = together(
+    click.option(
+        "--cost",
+        "--costs",
+        "costs",
+        multiple=True,
+        metavar="BRAND=COST",
+        help="Per unit sold, in the price's units.",
+    ),
+    click.option(
+        "--bounds",
+        multiple=True,
+        metavar="[BRAND=]LOW:HIGH",
+        help="An end may be empty. `data` is the range seen.",
+    ),
+)
+_owner_flag = click.option(
+    "--owner", "--owners", "owners", multiple=True, metavar="BRAND=OWNER", help="Default: each its own."
+)
+
+
+def _opened(folder: str, trust: bool) -> "ChoiceRun":
+    return cast("ChoiceRun", open_run(folder, trust))
+
+
+def _conclude(table: "pd.DataFrame", out: Path | None, shown: Sequence[str] | None = None) -> None:
+    show(table if shown is None else table[[name for name in shown if name in table]])
+    if out:
+        deliver(table.reset_index(), out)
+    else:
+        notes(table.attrs.get("notes", []))
+
+
+def _scenario(flags: dict[str, Any]) -> dict[str, Any]:
+    return settings_from(
+        flags | {name: changes(flags[name], f"--{name}") for name in ("set", "scale", "add")}
+    )
+
+
+def _bounds(words: Sequence[str]) -> Any:
+    limits: dict[str, Any] = {}
+    for word in words:
+        brand, _, text = word.rpartition("=")
+        if text != "data" and text.count(":") != 1:
+            raise InputError(f"--bounds takes LOW:HIGH or data, after any BRAND=, and not {word!r}.")
+        limits[brand.strip()] = text if text == "data" else tuple(end or None for end in text.split(":"))
+    if "" in limits and len(words) > 1:
+        raise InputError("--bounds is given for all brands and again. Name each brand.")
+    return limits.get("", limits)
+
+
+def _conditions(flags: dict[str, Any]) -> dict[str, Any]:
+    """Numbers stay text, which the run checks."""
+    by_brand = {
+        "costs": "--cost",
+        "prices": "--prices",
+        "owners": "--owner",
+        "owners_before": "--owner-before",
+    }
+    read: dict[str, Any] = {
+        name: pairs(flags[name], flag) for name, flag in by_brand.items() if name in flags
+    }
+    read |= {"set": changes(flags["set"], "--set"), "bounds": _bounds(flags.get("bounds", ()))}
+    given = flags | read | {"horizon": (flags["horizon"] or "").replace("-", " ")}
+    return {name: value for name, value in given.items() if value or value == 0}
+
+
+@click.command("what-if")
+@click.option("--from-period", type=int, help="Learning: when the change starts. Default: 1.")
+@_scenario_flags
+def what_if(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+    """Shares under other prices or promotions, or without a brand."""
+    _conclude(_opened(folder, trust).what_if(**_scenario(flags)), out)
+
+
+@click.command("long-run")
+@click.option("--periods", type=int, help="How many to follow. Default: 20.")
+@click.option("--lasting", type=int, help="How many the temporary change lasts. Default: 1.")
+@_scenario_flags
+def long_run(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+    """A scenario over time, as loyalty, stocks and learning respond: for a temporary and a permanent change."""
+    _conclude(_opened(folder, trust).long_run(**_scenario(flags)), out)
+
+
+@click.command("best-prices")
+@click.option("--brand", "brands", multiple=True, help="A brand to price. Default: those with a --cost.")
+@_profit_flags
+@_market_flags
+def best_prices(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+    """The prices that maximise one owner's expected profit, while its rivals keep theirs."""
+    settings = _conditions(flags)
+    costs = settings.pop("costs", {})
+    table = _opened(folder, trust).best_prices(settings.pop("brands", list(costs)), costs, **settings)
+    _conclude(table, out, _PRICE_COLUMNS)
+
+
+@click.command()
+@_owner_flag
+@click.option(
+    "--owner-before",
+    "owners_before",
+    multiple=True,
+    metavar="BRAND=OWNER",
+    help="Today's, for implied costs.",
+)
+@_profit_flags
+@_market_flags
+def equilibrium(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+    """Nash prices. Give several brands one --owner to simulate a merger. Costs that are not given are implied."""
+    _conclude(_opened(folder, trust).equilibrium(**_conditions(flags)), out, _PRICE_COLUMNS)
+
+
+@click.command("implied-costs")
+@_owner_flag
+@_market_flags
+def implied_costs(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+    """The costs that would make today's prices an equilibrium."""
+    _conclude(_opened(folder, trust).implied_costs(**_conditions(flags)), out)
+
+
+@click.command("diversion-ratios")
+@_market_flags
+def diversion_ratios(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+    """Where the sales go that a brand loses by a small rise in its price."""
+    _conclude(_opened(folder, trust).diversion_ratios(**_conditions(flags)), out)
+
+
+COMMANDS = (what_if, long_run, best_prices, equilibrium, implied_costs, diversion_ratios)

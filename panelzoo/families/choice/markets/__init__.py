@@ -1,0 +1,1 @@
+"""The fitted occasions under other marketing, many times over: for prices, the long run and the simulator."""

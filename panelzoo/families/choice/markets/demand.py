@@ -1,0 +1,95 @@
+"""The shares on the fitted occasions, with one price for each brand."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from panelzoo.data_loaders.choices.terms import acted_on, amounts_of, levels_in, sold
+from panelzoo.data_loaders.ids import id_columns
+from panelzoo.data_loaders.panels import names, position_in
+from panelzoo.errors import InputError
+from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.markets.market import Market
+from panelzoo.families.choice.scenarios import Changes, early_trips_note, market_of, scenario
+from panelzoo.families.common.pricing.demand import Demand
+from panelzoo.runs.run import Run
+
+
+class ChoiceDemand(Demand):
+    has_utilities, cell = True, "occasions and draws"
+
+    def __init__(
+        self,
+        run: Run,
+        price: str | None = None,
+        set: Changes | None = None,
+        without: str | Sequence[str] = (),
+        draws: int = 200,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.price, fitted = price or run.specification.reading.price, market_of(run)
+        if self.price in levels_in(fitted):
+            raise InputError(
+                f"{self.price!r} holds levels, and a best price needs it as a number. Fit it as one."
+            )
+        position_in(amounts_of(fitted), self.price, "price covariate")
+        if self.price in (set or {}):
+            raise InputError(f"Give today's {self.price} in `prices`, and not in `set`.")
+        self.market = Market(run, draws, seed, scenario(fitted, set, without=without))
+        panel, self._column = self.market.panel, names(fitted, "x").index(self.price)
+        priced = acted_on(run.specification.design.terms_of(panel), panel, self.price)
+        self._brands = priced[sold(panel).any(axis=0)[priced]]
+        if not len(self._brands):
+            raise InputError(f"No brand with a {self.price} is left on the shelf.")
+        self.brands = [names(panel, "brand")[j] for j in self._brands]
+
+        prices, on_sale = fitted["marketing"].values[:, :, self._column], sold(fitted)
+        weights = fitted["weight"].values if "weight" in fitted else np.ones(len(prices))
+        self.seen = [prices[on_sale[:, j], j] for j in self._brands]
+        self.today = np.array(
+            [np.average(prices[:, j], weights=weights * on_sale[:, j]) for j in self._brands]
+        )
+        self.is_closed = bool(panel["available"].values.any(axis=0).sum() == len(self._brands))
+        self.remedy = _remedy(run, self.price)
+        self.notes = [
+            f"Each brand has one {self.price} on all occasions; today's is its mean, unless given. "
+            "Profit is per occasion.",
+            *self.market.notes,
+            *early_trips_note(run, fitted),
+        ]
+        if ChoiceGraph.has_lag(run) or "quantity" in panel:
+            self.notes.append(
+                "This is the short run: last brands and stocks stay as they were. `long_run` lets them respond."
+            )
+        if id_columns(panel).get("brand", "") is None and not set:
+            self.notes.append(
+                "WARNING: the alternatives have no labels, so a 'brand' is a position whose attributes change from "
+                "task to task. Define the products with `set`."
+            )
+
+    def _at(self, prices: np.ndarray) -> xr.Dataset:
+        marketing = self.market.panel["marketing"].copy()
+        marketing.values[:, self._brands, self._column] = prices
+        return self.market.panel.assign(marketing=marketing)
+
+    def cells(self, prices: np.ndarray) -> Iterator[np.ndarray]:
+        return (own[:, self._brands] for own in self.market.probabilities(self._at(prices)))
+
+    def _shares(self, prices: np.ndarray) -> np.ndarray:
+        return self.market.shares(self._at(prices))[:, self._brands]
+
+
+def _remedy(run: Run, price: str) -> str:
+    panel = run.fitted_panel
+    if "state" in run.posterior.dims:
+        return f"This model's unresponsive trips ignore the {price}. Fit hierarchical-logit with --negative {price}"
+    if not panel.attrs["outside_good"] and (panel["available"].sum("brand") == 1).any():
+        return "Some occasions offer one brand only, and no outside good. Fit with --outside-good"
+    if price in run.specification.reading.utility.logged:
+        return (
+            f"A coefficient of log({price}) above -1 does that. Fit the {price} without --log, and "
+            f"with --negative {price}"
+        )
+    return f"Households whose {price} coefficient is positive or zero do that. Fit with --negative {price}"

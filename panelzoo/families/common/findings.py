@@ -1,0 +1,72 @@
+"""Findings that several families state alike."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
+from panelzoo.reports.findings import Estimate, Finding, effect, intervals
+from panelzoo.runs.run import Run
+
+CUT, DRAWS, POINTS = 0.9, 200, " percentage points"
+_MOST_PLOTTED = 12
+
+
+def _in_words(brand: str) -> str:
+    return "occasions without a purchase" if brand == NO_PURCHASE else brand
+
+
+def share_findings(
+    cause: str,
+    brand: str,
+    before: np.ndarray,
+    changes: Mapping[str, np.ndarray],
+    picked_from: int = 1,
+    when: str = "",
+) -> list[Finding]:
+    """What `cause` does to a brand's share, and who feels that most. All are draws of shares, in percent."""
+    largest = sorted(changes, key=lambda name: (name != brand, -abs(np.nanmedian(changes[name]))))
+    figure = intervals(
+        "share_changes",
+        f"What {cause} does to the shares{when}.",
+        {name: changes[name] for name in largest[:_MOST_PLOTTED]},
+        "change in share, in percentage points",
+    )
+    own = Estimate(changes[brand], POINTS, picked_from)
+    detail = f", from {np.median(before):.1f}%"
+    found = [effect("main effect", cause, f"its share{when}", own, detail=detail, figure=figure)]
+    if own.is_clear and len(largest) > 1:
+        rival = Estimate(changes[largest[1]], POINTS)
+        name, verb = _in_words(largest[1]), "comes from" if rival.median < 0 else "goes to"
+        subject = f"{name}, whose share {'falls' if rival.median < 0 else 'rises'} by {rival.size}"
+        if not rival.has_a_sign:
+            sentence = (
+                f"It is uncertain who bears that: the 95% interval for {name} is {rival.signed_interval}."
+            )
+        elif len(largest) == 2:
+            sentence = f"That {verb} {subject}."
+        elif Estimate(abs(changes[largest[1]]) - abs(changes[largest[2]])).has_a_sign:
+            sentence = f"The largest part of that {verb} {subject}."
+        else:
+            sentence = f"Much of that {verb} {subject}; it may be as much for {_in_words(largest[2])}."
+        found.append(Finding("who bears it", sentence, rival, not rival.has_a_sign))
+    return found
+
+
+def spread_finding(
+    run: Run, topic: str, claim: str, measure: str, draws: ArrayLike, picked_from: int = 1
+) -> Finding:
+    """`claim` says that something differs. A spread is never zero, so its interval alone would always confirm that."""
+    estimate = Estimate(draws, picked_from=picked_from)
+    if estimate.is_clear and not run.prior_warnings:
+        return Finding(topic, f"{claim[0].upper()}{claim[1:]}: {measure} is {estimate}.", estimate)
+    reason = "the prior may be holding that up" if estimate.is_clear else "the data allow a value near zero"
+    return Finding(
+        topic, f"It is uncertain whether {claim}: {measure} is {estimate}, and {reason}.", estimate, True
+    )
+
+
+def usual_step(values: np.ndarray) -> float:
+    """About one standard deviation, as a round number."""
+    return float(f"{np.nanstd(values):.1g}")

@@ -1,0 +1,182 @@
+"""Best prices, equilibria, implied costs and diversion, from a market's demand and the user's settings."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from panelzoo.errors import InputError, Refused, listing
+from panelzoo.families.common.pricing.demand import Demand, number
+from panelzoo.families.common.pricing.outcomes import outcome_table, range_notes, with_interval
+from panelzoo.families.common.pricing.search import Game
+
+type Bound = tuple[float | None, float | None]
+type Bounds = Bound | Mapping[str, Bound] | Literal["data"] | None
+type Owners = (
+    Mapping[str, str] | Mapping[str, Sequence[str]] | None
+)  # each brand's owner, or each owner's brands
+
+
+def is_list(value: object) -> bool:
+    return hasattr(value, "__iter__") and not isinstance(value, str)
+
+
+def _limits(demand: Demand, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    limits = np.full((2, len(demand.brands)), np.nan)
+    if not hasattr(bounds, "items"):
+        bounds = {} if bounds is None else dict.fromkeys(demand.brands, bounds)
+    for brand, pair in bounds.items():
+        j = demand.position(brand, "bounds")
+        if isinstance(pair, str) and pair == "data":
+            pair = demand.seen[j].min(), demand.seen[j].max()
+        if not is_list(pair) or len(pair) != 2:
+            raise InputError(
+                f"bounds takes (lowest, highest) with None for no limit, or 'data', not {pair!r}."
+            )
+        limits[:, j] = [
+            np.nan if end is None or end in (np.inf, -np.inf) else number(end, f"A bound of {brand}")
+            for end in pair
+        ]
+        if limits[0, j] > limits[1, j] or limits[1, j] <= 0:
+            raise InputError(f"The bounds of {brand}, {pair[0]} to {pair[1]}, allow no positive price.")
+    return limits[0], limits[1]
+
+
+def _portfolios(demand: Demand, owners: Any, argument: str = "owners") -> dict[str, np.ndarray]:
+    """A brand that is not named is its own owner, under its own name."""
+    if owners is not None and not hasattr(owners, "items"):
+        raise InputError(f"{argument} takes each brand's owner, as in {{{demand.brands[0]!r}: 'firm'}}.")
+    named: dict[int, str] = {}
+    for key, value in () if owners is None else owners.items():
+        for brand, owner in [(own, key) for own in value] if is_list(value) else [(key, value)]:
+            if named.setdefault(demand.position(brand, argument), str(owner)) != str(owner):
+                raise InputError(f"{argument} gives {brand} to two owners.")
+    labels = np.array([named.get(j, brand) for j, brand in enumerate(demand.brands)])
+    return {str(owner): np.flatnonzero(labels == owner) for owner in dict.fromkeys(labels)}
+
+
+def _owner_column(demand: Demand, portfolios: Mapping[str, np.ndarray]) -> list[str]:
+    return [next(owner for owner, own in portfolios.items() if j in own) for j in range(len(demand.brands))]
+
+
+def _costs(demand: Demand, costs: Mapping[str, float] | None) -> np.ndarray:
+    given = demand.by_brand(costs, "costs")
+    if (given < 0).any():
+        raise InputError(f"The cost of {listing(np.array(demand.brands)[given < 0])} is negative.")
+    return given
+
+
+def _cost_notes(demand: Demand, costs: np.ndarray) -> list[str]:
+    dear = np.array(demand.brands)[costs >= demand.today]
+    return [
+        f"WARNING: the cost of {listing(dear)} is at least today's price. Are costs in the units of {demand.price}?"
+    ] * bool(len(dear))
+
+
+def _require_falling(demand: Demand, slopes: np.ndarray, answer: str) -> None:
+    """`slopes` are at today's prices."""
+    doubtful = (np.diagonal(slopes, axis1=1, axis2=2) >= 0).mean(axis=0) > 0.025
+    if doubtful.any():
+        raise Refused(
+            f"No {answer}: it is not clear that {listing(np.array(demand.brands)[doubtful])} loses share when its "
+            f"{demand.price} rises. {demand.remedy}."
+        )
+
+
+def _implied(demand: Demand, portfolios: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The costs at which today's prices meet each owner's first-order conditions: for expected profit, and by draw."""
+    if demand.is_closed and len(portfolios) == 1:
+        raise Refused(
+            "No costs make today's prices an equilibrium: one owner has every brand and there is no outside good, so "
+            "it would always raise them. Leave a brand to a rival."
+        )
+    shares, slopes = demand.shares(demand.today), demand.slopes(demand.today)
+    _require_falling(demand, slopes, "implied costs")
+    owner = np.array(_owner_column(demand, portfolios))
+    internal = slopes.mT * (owner[:, None] == owner)
+    expected = np.linalg.solve(internal.mean(axis=0), shares.mean(axis=0))
+    return demand.today + expected, demand.today + np.linalg.solve(internal, shares[..., None])[..., 0]
+
+
+def _negative_notes(demand: Demand, costs: np.ndarray) -> list[str]:
+    negative = np.array(demand.brands)[costs < 0]
+    return [
+        f"WARNING: the implied cost of {listing(negative)} is negative. Buyers react too little to "
+        f"the {demand.price} for "
+        "today's prices to maximise profit: either the model understates that reaction, or sellers have other aims."
+    ] * bool(len(negative))
+
+
+def implied_costs(demand: Demand, owners: Owners) -> pd.DataFrame:
+    portfolios = _portfolios(demand, owners)
+    costs, draws = _implied(demand, portfolios)
+    columns = {"owner": _owner_column(demand, portfolios), "price": demand.today}
+    table = pd.DataFrame(
+        columns | with_interval("cost", draws) | {"cost": costs}, pd.Index(demand.brands, name="brand")
+    )
+    table["margin"] = 1 - costs / demand.today
+    table.attrs["notes"] = [
+        *_negative_notes(demand, costs),
+        *range_notes(demand, demand.today),
+        *demand.notes,
+    ]
+    return table
+
+
+def diversion_ratios(demand: Demand, outside: str) -> pd.DataFrame:
+    """`outside` names the alternatives without a price."""
+    slopes, brands = demand.slopes(demand.today), demand.brands
+    _require_falling(demand, slopes, "diversion ratios")
+    if not demand.is_closed:
+        slopes, brands = (
+            np.concatenate([slopes, -slopes.sum(axis=1, keepdims=True)], axis=1),
+            [*brands, outside],
+        )
+    ratios = -slopes.mT / np.diagonal(slopes, axis1=1, axis2=2)[:, :, None]
+    index = pd.MultiIndex.from_product([demand.brands, brands], names=["brand", "to"])
+    table = pd.DataFrame(with_interval("diversion", ratios.reshape(len(ratios), -1)), index)
+    table = table[np.eye(len(demand.brands), len(brands)).ravel() == 0]
+    table.attrs["notes"] = [*range_notes(demand, demand.today), *demand.notes]
+    return table
+
+
+def best_prices(
+    demand: Demand, brands: Sequence[str], costs: Mapping[str, float], bounds: Bounds
+) -> pd.DataFrame:
+    own, known = np.unique([demand.position(brand, "brands") for brand in brands]), _costs(demand, costs)
+    if not len(own):
+        raise InputError(f"Name the brands to price, from: {listing(demand.brands, 30)}.")
+    if len(lacking := own[np.isnan(known[own])]):
+        raise InputError(
+            f"costs lacks {listing(np.array(demand.brands)[lacking])}. Give each brand's cost per unit sold, in the "
+            f"units of {demand.price}."
+        )
+    game = Game(demand, known, [own], *_limits(demand, bounds))
+    notes = [*_cost_notes(demand, known), *game.require_a_maximum()]
+    return outcome_table(game, game.solve(), notes)
+
+
+def equilibrium(
+    demand: Demand, costs: Mapping[str, float] | None, owners: Owners, owners_before: Owners, bounds: Bounds
+) -> pd.DataFrame:
+    before = _portfolios(demand, owners_before, "owners_before")
+    portfolios, known = before if owners is None else _portfolios(demand, owners), _costs(demand, costs)
+    notes, lacking = _cost_notes(demand, known), np.isnan(known)
+    game = Game(demand, known, list(portfolios.values()), *_limits(demand, bounds))
+    notes += game.require_a_maximum()
+    if lacking.any():
+        known[lacking] = _implied(demand, before)[0][lacking]
+        notes += [
+            f"The costs of {listing(np.array(demand.brands)[lacking], 20)} are those that make today's prices an "
+            "equilibrium under `owners_before`, by default an owner for each brand. The intervals take them as known.",
+            *_negative_notes(demand, known),
+        ]
+    if not lacking.all() and owners is not None:
+        notes.append(
+            "'Before' is at today's prices, which need not be an equilibrium at these costs. For the effect of the "
+            "owners alone, pass the `price` column of the equilibrium under the old owners as `prices`."
+        )
+    table = outcome_table(game, game.solve(), notes)
+    table.insert(0, "owner", _owner_column(demand, portfolios))
+    return table

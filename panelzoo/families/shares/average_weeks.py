@@ -1,0 +1,117 @@
+"""Shares in an average week of a market under other marketing: in that week, and once they have settled."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import batched
+from typing import Literal
+
+import numpy as np
+from scipy.special import log_softmax
+
+from panelzoo.data_loaders.shares.history import with_lags
+from panelzoo.data_loaders.shares.presence import average_week
+from panelzoo.families.shares.dynamics import Slopes
+from panelzoo.families.shares.forecasts import lag_order, last_rows
+from panelzoo.families.shares.graph import (
+    ShareGraph,
+    reads_of,
+    require_location,
+    require_other_weeks,
+    with_recent,
+)
+from panelzoo.runs.run import Run
+
+Horizon = Literal["short run", "long run"]
+MOST_UNSTABLE = 0.025  # of the draws: as much as one tail of an interval
+_ROWS_AT_ONCE, _MOST_STEPS, _SETTLED = 2000, 60, 1e-10
+
+
+def require_average_weeks(run: Run) -> None:
+    require_other_weeks(run)
+    require_location(run)
+
+
+class AverageWeeks:
+    """A row for each of `markets`, which may repeat. Without a change, each has its market's mean shares."""
+
+    def __init__(self, run: Run, markets: np.ndarray, draws: int) -> None:
+        require_average_weeks(run)
+        history = run.panel.isel(obs=~run.panel["held_out"].values)
+        last, (shares, marketing) = history.isel(obs=last_rows(history)), average_week(history)
+        self.run, self.markets, self.usual, self.marketing = run, markets, shares[markets], marketing[markets]
+        self._weeks = with_lags(last.assign(share=last["share"].copy(data=shares)), lag_order(run)).isel(
+            obs=markets
+        )
+        self._steady = self._at_every_lag(self.marketing), self._at_every_lag(np.log(self.usual))
+        self._graph = self._graph_on(*self._steady)
+        self._points = list(self._graph.draws(draws))
+        self._unchanged = self._attractions(*self._steady)
+
+    def _at_every_lag(self, values: np.ndarray, axis: int = 1) -> np.ndarray:
+        return np.repeat(np.expand_dims(values, axis), lag_order(self.run) + 1, axis)
+
+    def _graph_on(self, marketing: np.ndarray, log_share: np.ndarray) -> ShareGraph:
+        weeks = self._weeks.isel(obs=np.arange(len(marketing)) % len(self.markets))
+        return ShareGraph(
+            self.run, with_recent(weeks, marketing, log_share), rows=np.zeros(len(marketing), int)
+        )
+
+    def _attractions(self, marketing: np.ndarray, log_share: np.ndarray) -> np.ndarray:
+        """(draw, row, slot). The log shares (row, lag, slot) may differ by draw."""
+        log_share = np.broadcast_to(log_share, (len(self._points), *log_share.shape[-3:]))
+        if reads_of(self.run).from_panel:
+            return np.array(list(self._rebuilding(marketing, log_share)))
+        values = []
+        for point, own in zip(self._points, log_share, strict=True):
+            self._graph.data.set_recent(marketing, own)
+            values.append(self._graph.attraction_and_whitener(point)[0])
+        return np.array(values)
+
+    def _rebuilding(self, marketing: np.ndarray, log_share: np.ndarray) -> Iterator[np.ndarray]:
+        """What a graph read from the panel is fixed in it, so it is built again, on the rows of many draws at once."""
+        rows, saved = len(marketing), list(self._graph.as_saved(len(self._points)))
+        for draws in batched(range(len(saved)), max(1, _ROWS_AT_ONCE // rows)):
+            graph = self._graph_on(
+                np.concatenate([marketing] * len(draws)), np.concatenate(log_share[list(draws)])
+            )
+            lay_out = graph.alignment.drawing(np.random.default_rng(0))
+            for k, draw in enumerate(draws):
+                yield graph.attraction_and_whitener(lay_out(saved[draw]))[0][k * rows : (k + 1) * rows]
+
+    def _log_shares(self, marketing: np.ndarray, log_share: np.ndarray) -> np.ndarray:
+        moved = np.log(self.usual) + self._attractions(marketing, log_share) - self._unchanged
+        return log_softmax(np.where(np.isnan(self.usual), -np.inf, moved), axis=2)
+
+    @cached_property
+    def _feedback(self) -> tuple[np.ndarray, np.ndarray]:
+        """(draw, row, slot, slot): what the last log shares do to the log attractions; and where that never settles."""
+        slopes = Slopes.of(self.run, len(self._points))
+        unstable = slopes.unstable()[:, self.markets]
+        return slopes.past.sum(axis=2)[:, self.markets] * ~unstable[:, :, None, None], unstable
+
+    @property
+    def unstable(self) -> np.ndarray:
+        """(draw, row)."""
+        return self._feedback[1]
+
+    def shares(self, marketing: np.ndarray, horizon: Horizon) -> np.ndarray:
+        """(draw, row, slot) under `marketing` (row, slot, x). NaN in the long run where the shares never settle."""
+        recent = self._at_every_lag(marketing)
+        if horizon == "short run":
+            recent[:, 1:] = self._steady[0][:, 1:]
+            return np.exp(self._log_shares(recent, self._steady[1]))
+        (feedback, unstable), absent, identity = (
+            self._feedback,
+            np.isnan(self.usual),
+            np.eye(self.usual.shape[1]),
+        )
+        now = np.broadcast_to(np.log(self.usual), self._unchanged.shape)
+        # Newton's method on the graph's fixed point. The slopes only set how fast it gets there.
+        for _ in range(_MOST_STEPS):
+            following = self._log_shares(recent, self._at_every_lag(now, 2))
+            gap = np.where(absent | unstable[..., None], 0.0, following - now)
+            if not (unsettled := ~(abs(gap) < _SETTLED * (1 + abs(np.nan_to_num(now)))).all(axis=2)).any():
+                break
+            jacobian = identity - (identity - np.exp(following)[:, :, None]) @ feedback
+            now = now + np.linalg.solve(np.nan_to_num(jacobian), gap[..., None])[..., 0]
+        return np.where((unstable | unsettled)[..., None], np.nan, np.exp(following))

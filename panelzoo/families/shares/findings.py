@@ -1,0 +1,204 @@
+"""What a fitted attraction model found. The effects are scenarios on the graph, in an average week."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from panelzoo.blocks.share_data import ShareData
+from panelzoo.data_loaders.files.table import plain_name
+from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.shares.brand_traits import in_levels
+from panelzoo.data_loaders.shares.presence import average_week
+from panelzoo.families.common.findings import CUT, DRAWS, POINTS, share_findings, usual_step
+from panelzoo.families.shares.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
+from panelzoo.families.shares.forecasts import lag_order
+from panelzoo.families.shares.warnings import unidentified
+from panelzoo.reports.findings import Estimate, Finding, effect, intervals, rounded, strongest
+from panelzoo.runs.edits import has_built_in_likelihood, once_per_run
+from panelzoo.runs.run import Run
+
+
+class _Changes:
+    """Each of some brands changes one instrument: the leader of a single market, or all brands of several."""
+
+    def __init__(self, run: Run) -> None:
+        panel, shares = run.panel, average_week(run.panel.isel(obs=~run.panel["held_out"].values))[0]
+        self.run, self.is_single = run, panel.sizes["market"] == 1
+        self.market, self.slot = np.nonzero(shares == np.nanmax(shares) if self.is_single else shares > 0)
+        self.market, self.slot = (own[: 1 if self.is_single else None] for own in (self.market, self.slot))
+        self.weeks, self.rows = AverageWeeks(run, self.market, DRAWS), np.arange(len(self.market))
+        self.labels = np.array(names(panel, "brand"))[panel["brand_of"].values[self.market[0]]]
+        self.whose = self.labels[self.slot[0]] if self.is_single else "a brand"
+        self.unit = POINTS if self.is_single else "%"
+        self.instruments = sorted(names(panel, "x"), key=lambda x: plain_name(x) != "price")
+        self._open = " ".join(
+            unidentified(ShareData(run.fitted_panel, run.specification.design), run.specification.options)
+        )
+
+    def _with(self, x: str, values: np.ndarray | float) -> np.ndarray:
+        marketing = self.weeks.marketing.copy()
+        marketing[self.rows, self.slot, names(self.run.panel, "x").index(x)] = values
+        return marketing
+
+    def plan(self, x: str) -> tuple[str, np.ndarray, np.ndarray]:
+        """The change in words, and the marketing without and with it."""
+        panel, k, usual = self.run.panel, names(self.run.panel, "x").index(x), self.weeks.marketing
+        own, seen = (
+            usual[self.rows, self.slot, k],
+            in_levels(panel)[:, :, k][np.isfinite(panel["share"].values)],
+        )
+        if (logged := bool(panel["logged"][k])) or (plain_name(x) == "price" and seen.min() > 0):
+            return (
+                f"a {1 - CUT:.0%} cut in the {x} of {self.whose}",
+                usual,
+                self._with(x, own + np.log(CUT) if logged else own * CUT),
+            )
+        if np.isin(seen, (0, 1)).all():
+            return f"having {x} on rather than off for {self.whose}", self._with(x, 0), self._with(x, 1)
+        step = usual_step(self.run.specification.design.x_scale[k] * np.array([-1, 1]))
+        return f"a rise of {step:g} in the {x} of {self.whose}", usual, self._with(x, own + step)
+
+    def shares(self, x: str, horizon: Horizon) -> np.ndarray:
+        """(without or with the change, draw, row, slot), in percent."""
+        return 100 * np.array([self.weeks.shares(own, horizon) for own in self.plan(x)[1:]])
+
+    def own(self, x: str, horizon: Horizon) -> np.ndarray:
+        """(draw): one brand's change in points, or the median over brands of the change in percent."""
+        before, after = self.shares(x, horizon)[:, :, self.rows, self.slot]
+        return (after - before)[:, 0] if self.is_single else 100 * np.nanmedian(after / before - 1, axis=1)
+
+    def doubt(self, x: str) -> str:
+        named = any(f"{start}{x}{end}" in self._open for start in ("[", " ") for end in ("]", ",", " are"))
+        return "the data do not identify it, as a warning explains" * named
+
+
+_changes = once_per_run(_Changes)
+
+
+def first_effect(run: Run) -> list[Finding]:
+    changes = _changes(run)
+    x, when = changes.instruments[0], " in that week"
+    cause = changes.plan(x)[0]
+    if changes.is_single and not changes.doubt(x):
+        before, after = changes.shares(x, "short run")[:, :, 0]
+        moved = {
+            changes.labels[j]: (after - before)[:, j] for j in np.flatnonzero(changes.weeks.usual[0] > 0)
+        }
+        return share_findings(cause, changes.whose, before[:, changes.slot[0]], moved, when=when)
+    draws = {changes.plan(own)[0]: changes.own(own, "short run") for own in changes.instruments}
+    figure = intervals(
+        "own_effects",
+        "What a brand's marketing does to its share in that week.",
+        draws,
+        f"change in its share, in {changes.unit.strip()}",
+    )
+    detail = f", for the median of {len(changes.rows):,} brands in {run.panel.sizes['market']:,} markets"
+    estimate = Estimate(draws[cause], changes.unit)
+    return [
+        effect(
+            "main effect",
+            cause,
+            f"its share{when}",
+            estimate,
+            detail=detail,
+            doubt=changes.doubt(x),
+            figure=figure,
+        )
+    ]
+
+
+def long_run(run: Run) -> Iterator[Finding]:
+    changes = _changes(run)
+    if not lag_order(run):
+        return
+    x, unstable = changes.instruments[0], float(changes.weeks.unstable.mean())
+    if unstable == 1:
+        return
+    short, long = (changes.own(x, horizon) for horizon in ("short run", "long run"))
+    doubt = (
+        f"in {unstable:.0%} of the draws the shares never settle"
+        if unstable > MOST_UNSTABLE
+        else changes.doubt(x)
+    )
+    gap, estimate = Estimate(abs(long) - abs(short)), Estimate(long, changes.unit)
+    detail = (
+        f", which is {'more' if gap.median > 0 else 'less'} than at first"
+        if gap.is_clear
+        else "; it is uncertain whether that is more or less than at first"
+    )
+    yield effect(
+        "long run",
+        f"keeping up {changes.plan(x)[0]}",
+        "its share in the long run",
+        estimate,
+        detail=detail,
+        doubt=doubt,
+    )
+
+
+def other_effects(run: Run) -> Iterator[Finding]:
+    changes = _changes(run)
+    for x, estimate in strongest(
+        {x: changes.own(x, "short run") for x in changes.instruments[1:]}, changes.unit
+    )[:2]:
+        yield effect(
+            f"effect of {x}", changes.plan(x)[0], "its share in that week", estimate, doubt=changes.doubt(x)
+        )
+
+
+def entry(run: Run) -> Iterator[Finding]:
+    """Whether the incumbents' buyers react otherwise after the change."""
+    posterior, incumbents = run.posterior, run.specification.design.incumbents
+    if "short_run_after" not in posterior or not has_built_in_likelihood(run):
+        return
+    shifts = (posterior["short_run_after"] - posterior["short_run"]).isel(brand=slice(incumbents))
+    pairs = {
+        (brand, x): shifts.sel(brand=brand, x=x).values
+        for brand in names(shifts.to_dataset(name="shift"), "brand")
+        for x in names(posterior, "x")
+    }
+    for (brand, x), estimate in strongest({key: own for key, own in pairs.items() if own.any()})[:1]:
+        before = float(posterior["short_run"].sel(brand=brand, x=x).median())
+        outcome = f"the coefficient of {x} for {brand} (the likeliest to have shifted)"
+        yield effect(
+            "entry",
+            "the entry or exit",
+            outcome,
+            estimate,
+            detail=f", from {rounded(before)}",
+        )
+
+
+def carryover(run: Run) -> Iterator[Finding]:
+    if (
+        "carryover" not in run.posterior
+        or not has_built_in_likelihood(run)
+        or not run.posterior["carryover"].any()
+    ):
+        return
+    draws = run.posterior["carryover"]
+    estimate = Estimate(100 * draws.mean(draws.dims[2:]).values, "%")
+    sentence = f"Of an unexpected gain in log share, {estimate} is left a week later{', on average' * (draws.ndim > 2)}"
+    yield Finding(
+        "carry-over",
+        sentence + ("." if estimate.is_clear else ", so it is uncertain whether any is."),
+        estimate,
+        not estimate.is_clear,
+    )
+
+
+def leaders(run: Run) -> Iterator[Finding]:
+    """From the data alone."""
+    panel = run.panel.isel(obs=~run.panel["held_out"].values & (run.panel["market_of"].values == 0))
+    shares, labels = 100 * panel["share"].values, np.array(names(panel, "brand"))[panel["brand_of"].values[0]]
+    for slot in np.argsort(-np.nansum(shares, axis=0))[:2]:
+        own = Estimate(shares[:, slot], "%")
+        yield Finding(
+            f"share of {labels[slot]}",
+            f"The median weekly share of {labels[slot]} was {own.worded('in 95% of the weeks,')}.",
+            own,
+        )
+
+
+FINDINGS = (first_effect, entry, long_run, other_effects, carryover)
+PLAIN_FACTS = (leaders,)

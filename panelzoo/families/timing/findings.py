@@ -1,0 +1,183 @@
+"""What a fitted timing model found. The effects on the wait for a purchase are those on the graph's typical spell."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from panelzoo.data_loaders.files.table import plain_name
+from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.purchases.calendar import on_sale
+from panelzoo.data_loaders.purchases.loading import CENSORED
+from panelzoo.data_loaders.purchases.spells import mean_mix
+from panelzoo.families.common.findings import CUT, DRAWS, POINTS, usual_step
+from panelzoo.families.timing.prediction import curves
+from panelzoo.families.timing.warnings import carryover_doubts, taste_doubts
+from panelzoo.inference.graphs import spread_draws
+from panelzoo.reports.findings import Estimate, Finding, effect, intervals, strongest
+from panelzoo.runs.edits import has_built_in_likelihood, once_per_run
+from panelzoo.runs.run import Run
+
+_LENGTH = ("lengthen", "shorten")
+
+
+def _lengths(run: Run) -> np.ndarray:
+    panel = run.fitted_panel
+    return (panel["stop"] - panel["start"]).values[panel["choice"].values != CENSORED]
+
+
+def _horizon(run: Run) -> float:
+    """About the median wait, in whole periods."""
+    period = run.panel.attrs["period_weeks"] if run.panel.attrs["discrete"] else 1.0
+    return float(period * max(1, round(np.median(_lengths(run)) / period)))
+
+
+def _within(weeks: float) -> str:
+    return "within a week" if weeks == 1 else f"within {weeks:.3g} weeks"
+
+
+def _chance(run: Run, weeks: float, change: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
+    """(draw), in percent: of a purchase within `weeks` of the last one, over the segments."""
+    survival = curves(run, weeks, DRAWS, change)["survival"].values[:, :, -1]
+    if "segment_share" not in run.posterior:
+        return 100 * (1 - survival[:, 0])
+    shares = [point["segment_share"] for point in spread_draws(run.posterior, DRAWS, ["segment_share"])]
+    return 100 * (1 - (survival * shares).sum(axis=1))
+
+
+def _is_price(run: Run, x: str) -> bool:
+    return (
+        plain_name(x) == "price"
+        and float(run.panel["marketing"].sel(x=x).values[on_sale(run.panel)].min()) > 0
+    )
+
+
+def _step(run: Run, x: str) -> tuple[str, float]:
+    """A change of all brands' `x` in words, and what it adds to the mean that households meet."""
+    panel = run.fitted_panel
+    if _is_price(run, x):
+        return f"a {1 - CUT:.0%} cut in {x}", (CUT - 1) * float(mean_mix(panel)[names(panel, "x").index(x)])
+    step = usual_step(panel["marketing"].sel(x=x).values[on_sale(panel)])
+    return f"a rise of {step:g} in {x}", step
+
+
+def _instruments(run: Run) -> list[str]:
+    return sorted(names(run.panel, "x"), key=lambda x: not _is_price(run, x))
+
+
+@once_per_run
+def _effects(run: Run) -> list[Finding]:
+    weeks, draws = _horizon(run), {}
+    usual = _chance(run, weeks)
+    for x in _instruments(run):
+        own = np.array(names(run.panel, "x")) == x
+        factor, step = (np.where(own, CUT, 1.0), 0.0) if _is_price(run, x) else (1.0, own * _step(run, x)[1])
+        draws[x] = _chance(run, weeks, lambda calendar: calendar * factor + step) - usual  # noqa: B023
+    outcome = f"a typical household's chance of buying {_within(weeks)} of its last purchase"
+    figure = intervals(
+        "purchase_effects",
+        f"What all brands' marketing does to {outcome}.",
+        {_step(run, x)[0]: own for x, own in draws.items()},
+        "change, in percentage points",
+    )
+    first = {x: draws.pop(x) for x in list(draws)[:1] if _is_price(run, x)}
+    return [
+        effect(
+            f"effect of {x}" if k else "main effect",
+            f"{_step(run, x)[0]} for all brands",
+            "that chance" if k else outcome,
+            estimate,
+            detail=f", from {np.median(usual):.0f}%",
+            figure=figure,
+        )
+        for k, (x, estimate) in enumerate(strongest(first, POINTS) + strongest(draws, POINTS))
+    ]
+
+
+def main_effects(run: Run) -> list[Finding]:
+    return _effects(run)[:3]
+
+
+def _over_segments(run: Run, draws: xr.DataArray) -> np.ndarray:
+    return (
+        (draws * run.posterior["segment_share"]).sum("segment") if "segment" in draws.dims else draws
+    ).values
+
+
+def long_run(run: Run) -> Iterator[Finding]:
+    changing = [
+        x for x in _instruments(run) if "long_run" in run.posterior and x in names(run.posterior, "x")
+    ]
+    if run.panel.attrs["outcome"] == "time" and changing and has_built_in_likelihood(run):
+        cause, step = _step(run, changing[0])
+        change = _over_segments(run, 100 * np.expm1(step * run.posterior["long_run"].sel(x=changing[0])))  # type: ignore[arg-type]
+        yield effect(
+            "long run",
+            f"keeping up {cause} for good",
+            "the time between purchases",
+            Estimate(change, "%"),
+            verbs=_LENGTH,
+        )
+
+
+def carryover(run: Run) -> Iterator[Finding]:
+    if "carryover_standardised" in run.posterior and has_built_in_likelihood(run):
+        change = Estimate(_over_segments(run, 100 * (2 ** run.posterior["carryover"] - 1)), "%")
+        doubt = "it may stand in for lasting differences between households" * bool(carryover_doubts(run))
+        yield effect(
+            "carry-over",
+            "a wait that is twice as long as usual",
+            "the next one",
+            change,
+            verbs=_LENGTH,
+            doubt=doubt,
+        )
+
+
+def brand_choice(run: Run) -> Iterator[Finding]:
+    posterior, odds = run.posterior, "its odds of being chosen"
+    if run.panel.attrs["outcome"] == "time" or not has_built_in_likelihood(run):
+        return
+    for x in _instruments(run)[:1] if "beta" in posterior else ():
+        cause, step = _step(run, x)
+        change = Estimate(100 * np.expm1(step * posterior["beta"].sel(x=x).values), "%")
+        yield effect(
+            "brand choice",
+            f"{cause} for one brand alone",
+            odds,
+            change,
+            detail=f", at the mean {x}" * _is_price(run, x),
+        )
+    if "state_dependence" in posterior:
+        doubt = "it also holds lasting tastes" * any(
+            own.startswith("state_dependence") for own in taste_doubts(posterior)
+        )
+        change = Estimate(100 * np.expm1(posterior["state_dependence"].values), "%")
+        yield effect("loyalty", "having bought a brand last", odds, change, doubt=doubt)
+
+
+def waiting(run: Run) -> Iterator[Finding]:
+    chances = {_within(weeks): _chance(run, weeks) for weeks in _horizon(run) * np.array([1, 3])}
+    figure = intervals("repurchase", "A typical household's chance of buying again.", chances, "%")
+    for when, draws in chances.items():
+        own = Estimate(draws, "%")
+        yield Finding(
+            f"buying {when}",
+            f"Under average marketing, a typical household buys again {when} in {own} of cases.",
+            own,
+            figure=figure,
+        )
+
+
+def spells(run: Run) -> Iterator[Finding]:
+    """From the data alone."""
+    own = Estimate(_lengths(run), " weeks")
+    yield Finding(
+        "waits",
+        f"The median wait between purchases was {own.worded('95% of them lasted')}.",
+        own,
+    )
+
+
+FINDINGS = (main_effects, long_run, brand_choice, carryover, waiting)
+PLAIN_FACTS = (spells,)
