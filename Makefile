@@ -6,13 +6,14 @@ DATA ?= cracker
 OUT ?= runs/$(basename $(notdir $(MODEL)))-$(basename $(notdir $(DATA)))
 RUNS ?= $(patsubst %/run.json,%,$(wildcard runs/*/run.json))
 
-.PHONY: help setup demo fit compare test lint floors validate bench bias replicate notebooks
+.PHONY: help setup demo fit compare test lint floors validate bench bias replicate notebooks docs
 
 help:
 	@echo "make demo       fit two models to the Cracker data and compare them"
 	@echo "make fit        MODEL=name-or-file DATA=name-or-file [OUT=folder] [ARGS='--holdout last --overwrite']"
 	@echo "make compare    [RUNS='runs/a runs/b']"
 	@echo "make test       the quick tests;  make lint: style, types and imports"
+	@echo "make docs       build the manual into site/"
 	@echo "make floors     install the lowest declared versions apart, and run a short fit"
 	@echo "make notebooks  run the notebooks and store their outputs [ARGS=name]"
 	@echo "make validate   long statistical checks [ARGS='-k cracker']"
@@ -58,6 +59,9 @@ bias: $(READY)
 
 replicate: $(READY)
 	$(BIN)/python -m replications $(ARGS)
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 notebooks: $(READY)
 	$(BIN)/python scripts/run_notebooks.py $(ARGS)

@@ -37,7 +37,7 @@ if ! .venv/bin/python -c 'import sys, pip; sys.exit(sys.version_info < (3, 12))'
 fi
 
 echo "Installing panelzoo and its dependencies"
-set -- --quiet --constraint constraints.txt --editable '.[data,cluster,notebooks,dev]'
+set -- --quiet --constraint constraints.txt --editable '.[data,cluster,notebooks,docs,dev]'
 # uv is many times faster, but does not read pip's configuration, so pip is the fallback.
 { .venv/bin/python -m pip install --quiet uv && .venv/bin/uv pip install --python .venv --compile-bytecode "$@"; } ||
     .venv/bin/python -m pip install "$@"

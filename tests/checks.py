@@ -89,6 +89,22 @@ def assert_same_posterior(one, other, variables):
         assert z.abs().max() < z_limit(count), z.round(1).to_string()
 
 
+def scattered(run, sd, seed=0):
+    """A run of `run_at` whose draws of some free variables vary, by these standard deviations. The rest follow."""
+    rng, posterior, graph = np.random.default_rng(seed), run.tree["posterior"], run.model
+    for name, own in sd.items():
+        noise = rng.normal(size=posterior[name].shape)
+        noise = (noise - noise.mean(axis=(0, 1))) / noise.std(axis=(0, 1))
+        posterior[name].values[...] += own * noise
+    derived = interpreted(graph.free_RVs, [variable.copy() for variable in graph.deterministics])
+    for at in np.ndindex(posterior.sizes["chain"], posterior.sizes["draw"]):
+        point = {variable.name: posterior[variable.name].values[at] for variable in graph.free_RVs}
+        for variable, values in zip(graph.deterministics, derived(point), strict=True):
+            posterior[variable.name].values[at] = values
+    posterior.attrs.clear()
+    return Run(run.specification, run.panel, run.tree, run.sampling, run.record)
+
+
 def run_at(model, data, values, draws=4, **settings):
     """A run whose every draw is the graph's starting point, changed by `values`. Nothing is sampled."""
     specification, panel, sampling = prepare(model, data, **settings)

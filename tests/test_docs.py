@@ -3,11 +3,13 @@
 import json
 import re
 import shlex
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import panelzoo
+from panelzoo.catalogue import MODELS
 from panelzoo.cli import main
 from panelzoo.workflows.fitting import prepare
 from panelzoo.workflows.studies.plan import read_plan
@@ -17,20 +19,36 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-def examples(language):
+def examples(language, pages=PAGES):
     return [
         text
-        for page in PAGES
+        for page in pages
         for text in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
     ]
 
 
-@pytest.mark.parametrize("code", examples("python"), ids=lambda code: str(len(code)))
-def test_python_examples_run(code, tmp_path, monkeypatch):
+@pytest.mark.parametrize("as_written", [False, pytest.param(True, marks=pytest.mark.validation)])
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples("python", [page])], ids=lambda page: page.stem
+)
+def test_python_examples_run(page, as_written, tmp_path, monkeypatch):
+    """A page's examples go on from each other."""
     monkeypatch.chdir(tmp_path)
+    if not as_written:
+        monkeypatch.setattr(
+            panelzoo, "fit", partial(panelzoo.fit, chains=2, draws=15, tune=60, compile=False)
+        )
     names = {}
-    exec(code, names)
-    assert isinstance(names["run"], panelzoo.Run)
+    exec("\n".join(examples("python", [page])), names)
+    runs = [own for own in names.values() if isinstance(own, panelzoo.Run)]
+    assert runs and (not as_written or page.stem != "tutorial" or all(run.verdict.converged for run in runs))
+
+
+def test_every_model_has_a_page_with_equations_and_every_public_name_a_reference():
+    assert all("$$" in (ROOT / f"docs/models/{name}.md").read_text() for name in MODELS)
+    assert set(
+        re.findall(r"^::: panelzoo\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    ) == set(panelzoo.__all__)
 
 
 def test_example_tables_and_settings_load(tmp_path):

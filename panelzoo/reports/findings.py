@@ -111,7 +111,11 @@ def effect(
 
 
 def rounded(value: float) -> str:
-    return np.format_float_positional(value, 2, fractional=False, trim="-").replace("-", "\u2212")
+    return (
+        np.format_float_positional(value, 2, unique=False, fractional=False)
+        .rstrip(".")
+        .replace("-", "\u2212")
+    )
 
 
 def strongest[K](draws: Mapping[K, ArrayLike], unit: str = "") -> list[tuple[K, Estimate]]:

@@ -60,11 +60,11 @@ def margin(ranked: pd.DataFrame) -> str:
 
 def conclusion_of(ranked: pd.DataFrame, what: str, score: str) -> str:
     """Which run predicts best, and whether that is more than noise. `ranked` is one score by run, the best first."""
-    best = f"{ranked.index[0]} predicts {what} best{margin(ranked)}."
     if len(ranked) < 2:
-        return best
+        return f"{ranked.index[0]} is the only model."
     close = ranked.index[1:][~_is_clear(ranked)]
     rival = ranked.loc[close[0] if len(close) else ranked.index[1]]
+    best = f"{ranked.index[0]} predicts {what} best{margin(ranked.loc[[ranked.index[0], rival.name]])}."
     lead = (
         f"Its lead over {rival.name} is {abs(rival['difference']):,.1f} in {score}, with a standard error "
         f"of {rival['difference_se']:,.1f}"

@@ -39,7 +39,7 @@ def test_the_report_is_self_contained_and_keeps_labels_as_text(folder):
         link.startswith(("#", "data:image/png")) for link in re.findall(r'(?:src|href)="([^"]*)', page)
     )
     assert ODD_BRAND not in page and "&lt;b&gt;$x^$ &amp; co/1" in page
-    assert page.count("<img") == 4 and "NOT CONVERGED" in page
+    assert page.count("<img") == 5 and "NOT CONVERGED" in page
     for name in (
         "estimates",
         "responsiveness",

@@ -62,6 +62,7 @@ _ON_C = "utility += taste[data.household][:, None] * np.array([0, 0, 1.0])"
 _NEW_ROWS = ("hold-out scores", "held-out households", "predict", "predict, several occasions ahead")
 _NEW_ROWS += ("predict, new households", "predict, update", "target, policies")
 _PRIOR = "prior predictive checks"
+_PRICES = "best_prices, equilibrium, implied_costs, diversion_ratios"
 
 
 def _on_c(population):
@@ -159,7 +160,7 @@ ROWS = {
             'utility += pm.Normal("count") * (total - total[first])',
         ),
         {"count": 0.7},
-        ("predict, several occasions ahead",),
+        ("predict, several occasions ahead", "long_run"),
         "count",
         Truth(lambda own, price, last: 0.7 * last.cumsum(axis=0), values_brands=False),
     ),
@@ -169,7 +170,7 @@ ROWS = {
             'utility += pm.Normal("bend") * ((price - price.mean()) / data.x_scale[0]) ** 2',
         ),
         {"bend": 0.3},
-        (*_NEW_ROWS, "what_if", "elasticities", "willingness_to_pay"),
+        (*_NEW_ROWS, "what_if", "long_run", _PRICES, "elasticities", "willingness_to_pay"),
         "bend",
         Truth(lambda own, price, last: 0.3 * price**2),
     ),
@@ -257,6 +258,33 @@ class Cells:
 
     def what_if(self):
         close(self.run.what_if(scale={"price": {"b": 0.8}}, draws=2)["scenario"], self.shares(0.8))
+
+    def long_run(self):
+        """A price cut on one occasion, seen on the next."""
+        change, expected, each = np.c_[[1, 0.6, 1], np.ones(J)], [], []
+        for h, t in product(range(H), range(T - 1)):
+            x = np.r_[X[h, :t], [X[h, t] * change], [X[h, (t + 1) % (T - 1)]]]
+            first = self.next_trip(h, x[:-1], CHOICES[h, :t])
+            each.append([self.next_trip(h, x, [*CHOICES[h, :t], j]) for j in range(J)])
+            expected.append(first @ each[-1])
+        table = self.run.long_run(scale={"price": {"b": 0.6}}, periods=2, draws=40).loc["temporary", 2]
+        # With four repeats, a household's paths start once from each of its four occasions.
+        noise = np.std(each, axis=1).max() / np.sqrt(40 * len(each)) * ("simulated" in str(table.attrs))
+        close(table["scenario"], np.mean(expected, axis=0), noise)
+
+    def prices(self):
+        def shares(price):
+            x = X[:, : T - 1].copy()
+            x[..., 0] = np.where([0, 1, 0], price, x[..., 0].mean(axis=(0, 1)))
+            utilities = [self.utility(self.own(h), x[h], CHOICES[h]) for h in range(H)]
+            return softmax(utilities, axis=3).mean(axis=(0, 1, 2))
+
+        table = self.run.best_prices("b", {"b": 1.5}, bounds=(1.5, 3), draws=1).loc["b"]
+        best = max((price - 1.5) * shares(price)[1] for price in np.linspace(1.5, 3, 151))
+        close(table["share_after"], shares(table["price"])[1])
+        assert table["profit_after"] >= best * (1 - 1e-5)
+        slopes = shares(table["price_before"] + 1e-5) - shares(table["price_before"] - 1e-5)
+        close(self.run.diversion_ratios(draws=1).loc["b", "diversion"], -slopes[[0, 2]] / slopes[1])
 
     def elasticities(self):
         expected = np.log(self.shares(1.0001) / self.shares(1.0)) / np.log(1.0001)
@@ -367,6 +395,8 @@ CELLS = {
     _PRIOR: Cells.prior_checks,
     "what_if": Cells.what_if,
     "elasticities": Cells.elasticities,
+    "long_run": Cells.long_run,
+    _PRICES: Cells.prices,
     "predict": Cells.predict,
     "predict, several occasions ahead": Cells.predict_ahead,
     "predict, new households": Cells.predict_strangers,

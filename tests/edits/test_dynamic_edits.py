@@ -240,7 +240,10 @@ LEARNING_CELLS = {
     "hold-out scores, predict": [_held_out, _same(lambda run: run.predict(WEEKS, draws=2)["probability"])],
     "held-out and new households": [_held_out],
     _PRIOR: [_prior_checks],
-    "what_if": [_same(lambda run: run.what_if(scale={"price": 0.5}, draws=2)["scenario"])],
+    "what_if, long_run": [
+        _same(lambda run: run.what_if(scale={"price": 0.5}, draws=2)["scenario"]),
+        _same(lambda run: run.long_run(scale={"price": 0.5}, draws=2)["scenario"]),
+    ],
 }
 
 

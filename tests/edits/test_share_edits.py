@@ -71,7 +71,7 @@ class Truth:
     errors: object = stats.multivariate_normal(cov=SD**2 * np.eye(J - 1))  # of the contrasts
 
 
-_A = np.eye(J)[0]
+_A, _PRICES = np.eye(J)[0], "best_prices, equilibrium, implied_costs, diversion_ratios"
 ROWS = {
     "price from the panel": Row(
         above(_OBSERVE, 'change += pm.Normal("extra") * data.panel["marketing"].values[:, :, 0]'),
@@ -110,7 +110,7 @@ ROWS = {
             'change += pm.Normal("trend") * (np.arange(data.panel.sizes["obs"]) + 1)[:, None] * [1, 0, 0]',
         ),
         {"trend": 0.01},
-        ("hold-out scores", "forecast, predict", "elasticities, responses"),
+        ("hold-out scores", "forecast, predict", "elasticities, responses", _PRICES),
         "trend",
         Truth(lambda x, last, period: 0.01 * period * _A),
     ),
@@ -180,6 +180,25 @@ class Cells:
         ours = self.run.elasticities(draws=2)[0].sel(horizon="short run", x="price", changed_brand="a")
         close(ours, self.slopes()[0] / 1e-6)
 
+    def prices(self):
+        fitted, week = slice(WEEKS - HELD), WEEKS - HELD - 1
+        usual, start = X[fitted].mean(axis=0), np.log(np.exp(LOG_SHARE[fitted]).mean(axis=0))
+        still = self.attraction(usual, usual, start, week)
+        for horizon, weeks in (("short run", 1), ("long run", 200)):
+            table = self.run.best_prices("a", {"a": 0.6}, bounds=(0.7, 2), horizon=horizon, draws=2).loc[
+                list("abc")
+            ]
+
+            def shares(price, weeks=weeks):
+                x, before, last = np.where(_A, np.log(price), usual), usual, start
+                for _ in range(weeks):
+                    last, before = log_softmax(start + self.attraction(x, before, last, week) - still), x
+                return np.exp(last)
+
+            close(table["share_after"], shares(table["price"]["a"]))
+            best = max((price - 0.6) * shares(price)[0] for price in np.linspace(0.7, 2, 27))
+            assert table["profit_after"]["a"] >= best * (1 - 1e-5)
+
     def responses(self):
         change, shares = self.slopes()
         ours = self.run.responses(draws=2)["share"][0].sel(change="temporary", week=0, brand="a", x="price")
@@ -192,6 +211,7 @@ CELLS = {
     "prior predictive checks": [Cells.prior_checks],
     "forecast, predict": [Cells.predict, Cells.forecast],
     "elasticities, responses": [Cells.elasticities, Cells.responses],
+    _PRICES: [Cells.prices],
 }
 
 

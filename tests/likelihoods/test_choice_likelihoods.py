@@ -16,6 +16,7 @@ from panelzoo.likelihoods.choice import Choice, ChoiceLogp, TwoStateChoice, TwoS
 from panelzoo.likelihoods.covariance import inverse_wishart_cholesky
 from panelzoo.likelihoods.fused import FusedOp
 from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.likelihoods.kernels.probit_row import probit_shares
 
 KERNELS = ["probit", "logit"]
 
@@ -156,3 +157,15 @@ def test_inverse_wishart_matches_scipy_with_a_numerical_jacobian(size):
     draw = interpreted([], [cholesky[0, 0] ** 2], np.random.default_rng(0))
     first_variance = stats.invgamma((7.5 - size + 1) / 2, scale=1.5)
     assert stats.kstest([draw({})[0] for _ in range(300)], first_variance.cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize("brands", [2, 4, 5, 17])
+def test_all_probit_probabilities_at_once_match_quadrature(brands):
+    rng = np.random.default_rng(brands)
+    utility, available = rng.normal(size=(4, brands)) * [[0.1], [1], [3], [30]], rng.random((4, brands)) < 0.8
+    available[:, 0] = True
+    for shares, values, shelf in zip(probit_shares(utility, available).T, utility, available, strict=True):
+        expected = [np.exp(reference.probit_logp(values[shelf], j)) for j in range(shelf.sum())]
+        np.testing.assert_allclose(shares[shelf], expected, atol=1e-5)
+        assert not shares[~shelf].any()
+    assert np.isnan(probit_shares(np.array([[0.0, np.nan]]), np.ones((1, 2), bool))).all()

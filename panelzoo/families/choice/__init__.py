@@ -22,10 +22,10 @@ FamilyRun, graph_data, doubts = ChoiceRun, ChoiceData, choice_doubts
 SECTIONS = (sections.data_section, sections.parameter_section, simulator_section)
 _EFFECTS = (
     tastes.conjoint_section,
-    tastes.households_section,
-    sections.bayes_factors,
     sections.elasticities,
     sections.money,
+    tastes.households_section,
+    sections.bayes_factors,
 )
 MODEL_SECTIONS = {
     "responsiveness": (responsiveness.section, *_EFFECTS),

@@ -220,7 +220,7 @@ def leaders(run: Run) -> Iterator[Finding]:
     figure = intervals(
         "shares", "The expected shares.", {_label(run, j): shares[:, j] for j in order[:12]}, "% of occasions"
     )
-    for j in order[:2]:
+    for j in order[:3]:
         share = Estimate(shares[:, j], "%")
         yield Finding(
             f"share of {_label(run, j)}",

@@ -175,9 +175,10 @@ def over_time(shares: np.ndarray, brands: Sequence[str]) -> pd.DataFrame:
     baseline, changed = (
         np.concatenate(own, axis=1).reshape(shares.shape[1], -1) for own in (shares[[0, 0]], shares[1:])
     )
-    return share_changes(
-        baseline, changed, pd.MultiIndex.from_product(labels, names=["kind", "period", "brand"])
-    )
+    codes = np.indices([len(own) for own in labels]).reshape(
+        3, -1
+    )  # in order, or pandas warns at each look-up
+    return share_changes(baseline, changed, pd.MultiIndex(labels, codes, names=["kind", "period", "brand"]))
 
 
 def _arcs(

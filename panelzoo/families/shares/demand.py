@@ -12,6 +12,7 @@ from panelzoo.families.common.pricing.demand import Demand
 from panelzoo.families.shares.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.families.shares.dynamics import require_slopes
 from panelzoo.families.shares.forecasts import lag_order
+from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 
 
@@ -47,7 +48,7 @@ class ShareDemand(Demand):
         if draws < 1:
             raise InputError(f"draws must be at least 1, not {draws}.")
         panel, position = run.panel, _market(run, named, market)
-        self.price, self._horizon = price, horizon
+        self.price, self._horizon, self.is_smooth = price, horizon, has_built_in_likelihood(run)
         self._column = position_in(names(panel, "x"), price, "price covariate")
         self._weeks, self._logged = (
             AverageWeeks(run, np.array([position]), draws),

@@ -13,6 +13,7 @@ from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.markets.market import Market
 from panelzoo.families.choice.scenarios import Changes, early_trips_note, market_of, scenario
 from panelzoo.families.common.pricing.demand import Demand
+from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 
 
@@ -52,7 +53,7 @@ class ChoiceDemand(Demand):
             [np.average(prices[:, j], weights=weights * on_sale[:, j]) for j in self._brands]
         )
         self.is_closed = bool(panel["available"].values.any(axis=0).sum() == len(self._brands))
-        self.remedy = _remedy(run, self.price)
+        self.remedy, self.is_smooth = _remedy(run, self.price), has_built_in_likelihood(run)
         self.notes = [
             f"Each brand has one {self.price} on all occasions; today's is its mean, unless given. "
             "Profit is per occasion.",

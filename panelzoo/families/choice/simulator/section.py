@@ -66,7 +66,7 @@ def simulator_section(run: Run) -> Section:
         "95% intervals. The red line is the share under the marketing in the data. The effects are short-run."
     )
     accuracy = (
-        f"The page approximates `what_if`. On {_TESTS} test scenarios, its shares were within "
+        f"The page approximates what_if. On {_TESTS} test scenarios, its shares were within "
         f"{100 * gap:.2f} points of the "
         "model's own. Its intervals are rougher, most of all when several things change at once: for figures to "
         "publish, run the line of Python above."

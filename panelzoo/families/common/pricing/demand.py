@@ -29,6 +29,7 @@ class Demand(ABC):
     today: np.ndarray  # their prices
     seen: list[np.ndarray]  # each one's prices in the fitted data
     is_closed: bool  # whether everyone must buy one of them
+    is_smooth: bool  # whether the shares are known not to jump
     has_utilities: bool  # whether the area under its curves is a consumer surplus
     notes: list[str]
     remedy: str  # for demand that does not fall with the price

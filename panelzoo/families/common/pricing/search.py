@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +15,7 @@ _MOST_RISING = 0.001  # of the cells
 _STEP, _SETTLED, _LONGEST_MOVE = 2e-3, 1e-4, 0.25  # all in log prices
 _MOST_MOVES, _MOST_RESTARTS, _GRID = 150, 4, 12
 _NEARBY = np.array([-0.15, -0.04, 0.04, 0.15])
-_WORTHWHILE = 1e-4  # of an owner's profit
+_WORTHWHILE, _HIDDEN = 1e-4, 0.01  # of an owner's profit
 
 
 @dataclass(frozen=True)
@@ -128,11 +129,28 @@ class Game:
         lower, upper = self.limits
         floor = np.clip(np.fmax(self.costs, prices / CEILING), lower, prices)
         for group in [brands, *brands[:, None]] if len(brands) > 1 else [brands]:
-            grid = np.geomspace(floor[group], upper[group], _GRID)
-            for own in np.r_[grid, np.exp(_NEARBY)[:, None] * prices[group]]:
-                other = prices.copy()
-                other[group] = np.clip(own, lower[group], upper[group])
-                yield other
+            line = np.tile(prices, (_GRID + len(_NEARBY), 1))
+            grid = np.r_[
+                np.geomspace(floor[group], upper[group], _GRID), np.exp(_NEARBY)[:, None] * prices[group]
+            ]
+            line[:, group] = np.clip(grid, lower[group], upper[group])
+            yield from line
+            if not self.demand.is_smooth and len(group) == 1:
+                yield from self._between(np.unique(line, axis=0), brands, self.profit(prices, brands))
+
+    def _between(self, line: np.ndarray, brands: np.ndarray, best: float) -> Iterator[np.ndarray]:
+        """More prices wherever a jump in the shares could hide a higher profit between two that were tried."""
+        gaps = list(pairwise(line))
+        while gaps:
+            low, high = gaps.pop()
+            shares = np.maximum(*(self.demand.shares(own).mean(axis=0) for own in (low, high)))
+            if (
+                shares[brands] @ (high - self.costs)[brands] > best + _HIDDEN * abs(best)
+                and (high / low).max() > 1 + _STEP
+            ):
+                yield (middle := np.sqrt(low * high))
+                best = max(best, self.profit(middle, brands))
+                gaps += [(low, middle), (middle, high)]
 
     def _better(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """An owner that would gain, and the prices after its move."""
