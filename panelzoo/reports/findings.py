@@ -45,8 +45,14 @@ class Estimate:
 
     @property
     def is_clear(self) -> bool:
-        """A sign is not enough: a spread always has one, and so has an effect whose sign is imposed."""
+        """A sign is not enough: an effect whose sign is imposed always has one."""
         return self.has_a_sign and self.strength > -ndtri(_FALSE_ALARM / 2 / self.picked_from)
+
+    @property
+    def is_a_clear_spread(self) -> bool:
+        """The data measure the variance. Its root lies twice as many of its own standard deviations from zero."""
+        sd = (self.median**2 - self.limits[0] ** 2) / 1.96
+        return self.median**2 > -ndtri(_FALSE_ALARM / 2 / self.picked_from) * sd
 
     def _figure(self, value: float, sign: str = "") -> str:
         width = max(self.limits[1] - self.limits[0], 0.02 * abs(self.median), 1e-6)

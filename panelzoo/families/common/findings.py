@@ -59,9 +59,9 @@ def spread_finding(
 ) -> Finding:
     """`claim` says that something differs. A spread is never zero, so its interval alone would always confirm that."""
     estimate = Estimate(draws, picked_from=picked_from)
-    if estimate.is_clear and not run.prior_warnings:
+    if (differs := estimate.is_a_clear_spread) and not run.prior_warnings:
         return Finding(topic, f"{claim[0].upper()}{claim[1:]}: {measure} is {estimate}.", estimate)
-    reason = "the prior may be holding that up" if estimate.is_clear else "the data allow a value near zero"
+    reason = "the prior may be holding that up" if differs else "such a value can also arise by chance"
     return Finding(
         topic, f"It is uncertain whether {claim}: {measure} is {estimate}, and {reason}.", estimate, True
     )
