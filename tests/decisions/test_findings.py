@@ -28,6 +28,8 @@ def test_an_effect_is_claimed_only_as_far_as_the_draws_go():
     )
     assert sentence(NORMAL + 1).startswith("It is uncertain whether a cut raises or lowers sales")
     assert sentence(NORMAL + 9, doubt="why").endswith("but that is uncertain: why.")
+    assert not Estimate(np.sqrt(NORMAL[40:] + 1.8)).is_a_clear_spread
+    assert Estimate(np.sqrt(NORMAL + 3.5)).is_a_clear_spread
     assert not Estimate(abs(NORMAL)).is_clear and not Estimate(np.exp(0.7 * NORMAL)).is_clear
     assert (
         Estimate(NORMAL + 3).is_clear and not strongest(dict.fromkeys(range(10), NORMAL + 3))[0][1].is_clear
