@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 FamilyName = Literal["choice", "shopper", "shares", "timing", "learning", "offers"]
-Steps = Literal["logit", "ecm", "learning", "rules", "pooled"]
+Steps = Literal["logit", "ecm", "learning", "rules", "pooled", "in_turn"]
 # For type checkers, which learn from a model's name which kind of run `fit` returns.
 ChoiceModel = Literal[
     "logit", "responsiveness", "probit", "probit-cross", "hierarchical-logit", "intra-household"
@@ -38,14 +38,17 @@ MODELS = {
     "responsiveness": Entry(
         "Households respond to marketing on some trips only (Fok, Paap and Franses, 2008)",
         "responsiveness",
+        steps="in_turn",
     ),
     "probit": Entry(
         "Brand choice with household preferences and responses",
         "probit",
+        steps="in_turn",
     ),
     "probit-cross": Entry(
         "The same, with traits that shift the marketing effects",
         "probit_cross",
+        steps="in_turn",
     ),
     "hierarchical-logit": Entry(
         "Logit choice with every coefficient random, by household or by member",

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_axi
 from panelzoo.inference.interpreter import INTERPRETED
 from panelzoo.inference.paths import is_path
 from panelzoo.inference.segments import LABELS, sum_out_segments
+from panelzoo.inference.tape.function import TapedFunction
 from panelzoo.likelihoods.fused import Tensor
 
 LogpAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -55,7 +56,19 @@ def pytensor_function(inputs: list[Tensor], outputs: list[Tensor], with_numba: b
 
 
 def threadsafe_function(inputs: list[Tensor], outputs: list[Tensor], with_numba: bool) -> Callable[..., Any]:
-    """Compiled to run without the GIL, or else interpreted by one thread at a time."""
+    """Played from a tape if possible. Otherwise compiled `with_numba`, or interpreted by one thread at a time."""
+    return TapedFunction(inputs, outputs, partial(_untaped, inputs, outputs, with_numba), with_numba)
+
+
+def compiled_if_need_be(
+    function: Callable[..., Any], inputs: list[Tensor], outputs: list[Tensor]
+) -> Callable[..., Any]:
+    """For a `threadsafe_function` made without numba, and already called."""
+    is_played = isinstance(function, TapedFunction) and function.is_as_fast_as_compiled
+    return function if is_played else threadsafe_function(inputs, outputs, with_numba=True)
+
+
+def _untaped(inputs: list[Tensor], outputs: list[Tensor], with_numba: bool) -> Callable[..., Any]:
     function = pytensor_function(inputs, outputs, with_numba)
     if with_numba:
         data = [shared.get_value(borrow=True) for shared in function.get_shared()]

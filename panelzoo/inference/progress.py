@@ -1,10 +1,25 @@
 """What a fit tells the user while it runs, on standard error."""
 
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
+from numba.core.event import Listener, install_listener
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
+
+_SECONDS_PER_LINE = 10
+
+
+class _Compiled(Listener):
+    def __init__(self, tell: Callable[[], None]) -> None:
+        self.tell = tell
+
+    def on_start(self, event: object) -> None:
+        pass
+
+    def on_end(self, event: object) -> None:
+        self.tell()
 
 
 class Reporter:
@@ -13,6 +28,26 @@ class Reporter:
 
     def say(self, message: str) -> None:
         self.console.print(message)
+
+    @contextmanager
+    def compiling(self, label: str) -> Iterator[None]:
+        """Counts the functions that numba compiles meanwhile: beside a spinner, or in a line now and then."""
+        is_live = not self.console.quiet and (self.console.is_terminal or self.console.is_jupyter)
+        self.say(f"{label}.")
+        status, began, count, lines = self.console.status(label), time.monotonic(), 0, 0
+
+        def one_more() -> None:
+            nonlocal count, lines
+            count, seconds = count + 1, time.monotonic() - began
+            text = f"Compiling for the first time: {count} functions in {seconds:.0f} s so far."
+            if is_live:
+                status.update(text)
+            elif seconds > _SECONDS_PER_LINE * (lines + 0.5):
+                lines += 1
+                self.say(text)
+
+        with install_listener("numba:compile", _Compiled(one_more)), status if is_live else nullcontext():
+            yield
 
     @contextmanager
     def bar(self, label: str, total: int) -> Iterator[Callable[[int], None]]:

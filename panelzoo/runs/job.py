@@ -31,6 +31,7 @@ from panelzoo.runs.run import FIRST_DENSITY, Run
 from panelzoo.runs.saving import Saver
 from panelzoo.runs.specification import Specification
 
+_FEWEST_IN_TURN = 100  # households; with fewer, NUTS is as fast, and copes better with spreads near zero
 _FIXED_ONCE_BEGUN = ("chains", "thin", "household_thin")
 
 
@@ -122,7 +123,8 @@ class Job:
 
     def _sample(self, reporter: Reporter, saver: Saver | None) -> Run:
         began, earlier, expansion = time.perf_counter(), self.earlier, self.density.expansion
-        sampler = self.best_sampler(reporter)
+        with reporter.compiling(f"Preparing {self.specification.model.name}"):
+            sampler = self.best_sampler(reporter)
         before = [earlier.record["seconds"]] if earlier and "seconds" in earlier.record else []
         compiled, cpu = time.perf_counter(), time.process_time()
         self._first_density, expansion.paths = {}, paths.PathMoments()
@@ -170,7 +172,9 @@ class Job:
 
     def best_sampler(self, reporter: Reporter) -> Nuts | Gibbs:
         """The model's custom steps where they provably fit its graph, and otherwise NUTS."""
-        if (steps := self.specification.model.entry.steps) and self._wanted != "nuts":
+        steps, households = self.specification.model.entry.steps, len(self.graph.coords.get("household", ()))
+        is_small = steps == "in_turn" and households < _FEWEST_IN_TURN and self._wanted == "auto"
+        if steps and self._wanted != "nuts" and not is_small:
             try:
                 guard = Guard(self.graph, steps_with_the_rest(steps), self.density.logp)
                 self._note_samplers(
@@ -207,9 +211,6 @@ class Job:
                     run = self.earlier
                     reporter.say("The run needs no more draws.")
                 else:
-                    reporter.say(
-                        f"Preparing {self.specification.model.name}; the first compilation takes about a minute."
-                    )
                     run = self._with_best_sampler(reporter, saver)
                 if saver:
                     self._keep(run, saver, report)

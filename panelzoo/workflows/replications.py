@@ -17,6 +17,7 @@ from panelzoo.inference.graphs import UNIT_DIMS, Point, dims_of, interpreted, ob
 from panelzoo.inference.paths import is_path
 from panelzoo.inference.priors import require_plain_prior
 from panelzoo.inference.progress import Reporter
+from panelzoo.inference.tape.function import data_changed
 from panelzoo.runs.job import Job
 
 ENOUGH_ESS = 2 * RANKS  # so that the draws which are ranked are nearly independent
@@ -75,6 +76,7 @@ class Replications:
     def _observe(self, truth: Point) -> None:
         for observed, outcome in zip(self.model.observed_RVs, self.outcomes, strict=True):
             outcome[...] = truth[observed.name]
+        data_changed()
         if self._likelihood and not np.isfinite(self._likelihood(truth)[0]):
             raise InputError(
                 "The priors simulate outcomes too extreme to have a likelihood. Narrow them with --prior."

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace
 
-from panelzoo.inference.density import threadsafe_function
+from panelzoo.inference.density import compiled_if_need_be, threadsafe_function
 from panelzoo.inference.graphs import Point, dims_of, free_behind
 from panelzoo.likelihoods.fused import Tensor
 
@@ -36,7 +36,7 @@ class AddedTerms:
 
     def compile(self) -> None:
         if self.vary:
-            self._evaluate = threadsafe_function(self._inputs, self._outputs, with_numba=True)
+            self._evaluate = compiled_if_need_be(self._evaluate, self._inputs, self._outputs)
 
     def at(self, point: Point) -> list[np.ndarray]:
         if not self.vary:

@@ -21,6 +21,7 @@ class Gibbs:
         self.density, self.guard, self.settings, self.reporter = density, guard, settings, reporter
         if settings.compile:
             guard.compile()
+        getattr(guard.target, "aim_at", lambda _: None)(settings.target_accept)
         self.chains = [guard.target.new_chain() for _ in range(settings.chains)]
         self.warm, self.starts, self.kept = False, list[Point](), 0
         self.watch: Watch = unwatched
@@ -51,6 +52,8 @@ class Gibbs:
             (len(self.chains), draws)
         )  # the log density, from chains that may sit in different modes
 
+        diverging = np.zeros(heights.shape, bool)  # for the steps that tell
+
         def run(k: int, rng: np.random.Generator) -> None:
             chain = self.chains[k]
             turns.take(k)
@@ -62,6 +65,8 @@ class Gibbs:
                 if turns.closed:
                     return
                 chain.advance(rng, tune=iteration < 0)
+                if iteration >= 0 and getattr(chain, "diverged", False):
+                    diverging[k, iteration // thin] = True
                 if iteration >= 0 and (iteration + 1) % thin == 0:
                     heights[k, iteration // thin] = chain.height() if hasattr(chain, "height") else 0.0
                     store.record(k, iteration // thin, chain.point(), rng)
@@ -73,7 +78,7 @@ class Gibbs:
                 return None
             # An edit may matter only where the posterior is, which the guard's random points need not have reached.
             self.guard.verify(store.latest)
-            statistics = {"diverging": np.zeros((len(self.chains), count), bool)}
+            statistics = {"diverging": diverging[:, :count].copy()}
             statistics |= {"lp": heights[:, :count].copy()} if heights.any() else {}
             return DrawSet(
                 store.dataset(count),

@@ -24,6 +24,10 @@ def resolve_steps(name: str) -> TargetType:
             from panelzoo.inference.steps.pooled import PooledTarget
 
             return PooledTarget
+        case "in_turn":
+            from panelzoo.inference.steps.in_turn import InTurnTarget
+
+            return InTurnTarget
         case "ecm":
             from panelzoo.inference.steps.ecm import EcmTarget
 

@@ -1,0 +1,267 @@
+"""The kernel that plays a tape. An instruction is (code, count, result, first, second, third, detail, columns)."""
+
+import math
+from enum import IntEnum, auto
+
+import numpy as np
+
+from panelzoo.likelihoods.kernels import lanes
+from panelzoo.likelihoods.kernels.jit import helper, kernel, routine
+from panelzoo.likelihoods.kernels.lanes import LANES
+
+_LARGEST_EXPONENT = 700.0
+
+
+class Code(IntEnum):
+    """Operands are runs of `count` numbers, unless a comment says otherwise."""
+
+    GATHER = auto()  # from the addresses that start at `detail` in the table
+    SCATTER_ADD = auto()  # to those addresses
+    ROW_SUM = auto()  # of `detail` numbers each
+    ROW_MAX = auto()
+    ROW_PRODUCT = auto()
+    MATMUL = auto()  # of `count` rows and `detail` terms, into `columns`
+    SOLVE_LOWER = auto()  # a square of `count` rows, for `detail` columns
+    CHOLESKY = auto()
+    COPY = auto()
+    ADD = auto()
+    SUB = auto()
+    MUL = auto()
+    DIV = auto()
+    SCALE = auto()  # by one number
+    SHIFT = auto()
+    SWITCH = auto()
+    FUNCTION = (
+        auto()
+    )  # `detail` is a `Function`, plus 64 and 128 if the first and second operands are single numbers
+
+
+class Function(IntEnum):
+    """Named as PyTensor's scalar Ops."""
+
+    Exp = auto()
+    Log = auto()
+    Log1p = auto()
+    Expm1 = auto()
+    Sqrt = auto()
+    Pow = auto()
+    Abs = auto()
+    Sign = auto()
+    Tanh = auto()
+    ArcTanh = auto()
+    Sin = auto()
+    Cos = auto()
+    Sigmoid = auto()
+    Softplus = auto()
+    Log1mexp = auto()
+    Erf = auto()
+    Erfc = auto()
+    GammaLn = auto()
+    Psi = auto()
+    Maximum = auto()
+    Minimum = auto()
+    EQ = auto()
+    NEQ = auto()
+    LT = auto()
+    LE = auto()
+    IsNan = auto()
+    IsInf = auto()
+
+
+@helper
+def _digamma(x: float) -> float:
+    if not x > 0:
+        return math.nan
+    total = 0.0
+    while x < 12:
+        total, x = total - 1 / x, x + 1
+    r = 1 / (x * x)
+    return (
+        total + math.log(x) - 0.5 / x - r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
+    )
+
+
+@helper
+def _value(function: int, x: float, y: float) -> float:
+    if function == Function.Exp:
+        return math.exp(x)
+    if function == Function.Log:
+        return math.log(x)
+    if function == Function.Log1p:
+        return math.log1p(x)
+    if function == Function.Expm1:
+        return math.expm1(x)
+    if function == Function.Sqrt:
+        return math.sqrt(x)
+    if function == Function.Pow:
+        return x**y
+    if function == Function.Abs:
+        return abs(x)
+    if function == Function.Sign:
+        return 1.0 if x > 0 else -1.0 if x < 0 else x
+    if function == Function.Tanh:
+        return math.tanh(x)
+    if function == Function.ArcTanh:
+        return math.atanh(x)
+    if function == Function.Sin:
+        return math.sin(x)
+    if function == Function.Cos:
+        return math.cos(x)
+    if function == Function.Sigmoid:
+        return 1 / (1 + math.exp(-x))
+    if function == Function.Softplus:
+        return (x if x > 0 else 0.0) + math.log1p(math.exp(-abs(x)))
+    if function == Function.Log1mexp:
+        return math.log1p(-math.exp(x)) if x < -0.693 else math.log(-math.expm1(x))
+    if function == Function.Erf:
+        return math.erf(x)
+    if function == Function.Erfc:
+        return math.erfc(x)
+    if function == Function.GammaLn:
+        return math.lgamma(x)
+    if function == Function.Psi:
+        return _digamma(x)
+    if function == Function.Maximum:
+        return x if x > y or x != x else y
+    if function == Function.Minimum:
+        return x if x < y or x != x else y
+    if function == Function.EQ:
+        return 1.0 if x == y else 0.0
+    if function == Function.NEQ:
+        return 0.0 if x == y else 1.0
+    if function == Function.LT:
+        return 1.0 if x < y else 0.0
+    if function == Function.LE:
+        return 1.0 if x <= y else 0.0
+    if function == Function.IsNan:
+        return 0.0 if x == x else 1.0
+    return 1.0 if abs(x) == math.inf else 0.0
+
+
+@helper
+def _in_lanes(function: int, out: np.ndarray, a: np.ndarray, first: int) -> bool:
+    """Sixteen at once, unless one is too far out or not a number."""
+    x, zero, one = lanes.load(a, first), lanes.splat(0.0), lanes.splat(1.0)
+    if lanes.total(lanes.if_positive(_LARGEST_EXPONENT**2 - x * x, zero, one)) > 0:
+        return False
+    small = lanes.exp_of_nonpositive(lanes.if_positive(x, zero - x, x))
+    if function == Function.Exp:
+        lanes.store(out, first, lanes.if_positive(x, one / small, small))
+    elif function == Function.Sigmoid:
+        lanes.store(out, first, lanes.if_positive(x, one, small) / (one + small))
+    else:
+        lanes.store(out, first, lanes.maximum(x, zero) + lanes.twice_atanh(small / (2.0 + small)))
+    return True
+
+
+@helper
+def _elementwise(
+    code: int, detail: int, out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
+) -> None:
+    if code == Code.ADD:
+        for i in range(len(out)):
+            out[i] = a[i] + b[i]
+    elif code == Code.MUL:
+        for i in range(len(out)):
+            out[i] = a[i] * b[i]
+    elif code == Code.SUB:
+        for i in range(len(out)):
+            out[i] = a[i] - b[i]
+    elif code == Code.DIV:
+        for i in range(len(out)):
+            out[i] = a[i] / b[i]
+    elif code == Code.SCALE:
+        factor = b[0]
+        for i in range(len(out)):
+            out[i] = a[i] * factor
+    elif code == Code.SHIFT:
+        term = b[0]
+        for i in range(len(out)):
+            out[i] = a[i] + term
+    elif code == Code.COPY:
+        for i in range(len(out)):
+            out[i] = a[i]
+    elif code == Code.SWITCH:
+        for i in range(len(out)):
+            out[i] = b[i] if a[i] != 0 else c[i]
+    else:
+        function = detail & 63
+        is_exponential = (
+            function == Function.Exp or function == Function.Sigmoid or function == Function.Softplus
+        )
+        for first in range(0, len(out), LANES):
+            last = min(first + LANES, len(out))
+            if not (is_exponential and last - first == LANES and _in_lanes(function, out, a, first)):
+                for i in range(first, last):
+                    out[i] = _value(function, a[0 if detail & 64 else i], b[0 if detail & 128 else i])
+
+
+@helper
+def _reduce_rows(code: int, width: int, out: np.ndarray, a: np.ndarray) -> None:
+    if code == Code.ROW_SUM and width <= 4:  # mostly the brands, where a loop costs more than its sums
+        for i in range(len(out)):
+            at = np.uintp(i * width)
+            value = a[at] + a[at + np.uintp(1)] + (a[at + np.uintp(2)] if width > 2 else 0.0)
+            out[i] = value + (a[at + np.uintp(3)] if width > 3 else 0.0)
+        return
+    for i in range(len(out)):
+        row = a[i * width : (i + 1) * width]
+        value = row[0]
+        if code == Code.ROW_SUM:
+            for k in range(1, len(row)):
+                value += row[np.uintp(k)]
+        else:
+            for k in range(1, len(row)):
+                own = row[np.uintp(k)]
+                value = (
+                    value * own if code == Code.ROW_PRODUCT else own if own > value or own != own else value
+                )
+        out[i] = value
+
+
+@helper
+def _triangular(code: int, size: int, columns: int, out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    """A factor is NaN where the matrix is not positive definite."""
+    for i in range(size):
+        for j in range(columns):
+            at = np.uintp(i * columns + j)
+            if code == Code.SOLVE_LOWER:
+                rest = b[at]
+                for k in range(i):
+                    rest -= a[np.uintp(i * size + k)] * out[np.uintp(k * columns + j)]
+                out[at] = rest / a[i * size + i]
+            else:
+                rest = a[at]
+                for k in range(min(i + 1, j)):
+                    rest -= out[i * size + k] * out[j * size + k] if j <= i else 0.0
+                out[at] = 0.0 if j > i else math.sqrt(rest) if i == j else rest / out[j * size + j]
+
+
+@routine
+def _matmul(rows: int, terms: int, columns: int, out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    left, right = a[: rows * terms].reshape(rows, terms), b[: terms * columns].reshape(terms, columns)
+    np.dot(left, right, out[: rows * columns].reshape(rows, columns))
+
+
+@kernel
+def play(instructions: np.ndarray, table: np.ndarray, memory: np.ndarray) -> None:
+    for step in range(len(instructions)):
+        code, count, detail = instructions[step, 0], instructions[step, 1], instructions[step, 6]
+        out, a = memory[instructions[step, 2] :], memory[instructions[step, 3] :]
+        b, c = memory[instructions[step, 4] :], memory[instructions[step, 5] :]
+        if code >= Code.COPY:
+            _elementwise(code, detail, out[:count], a, b, c)
+        elif code == Code.GATHER:
+            addresses = table[detail:]
+            for i in range(count):
+                out[i] = memory[addresses[i]]
+        elif code == Code.SCATTER_ADD:
+            addresses = table[detail:]
+            for i in range(count):
+                memory[addresses[i]] += a[i]
+        elif code == Code.MATMUL:
+            _matmul(count, detail, instructions[step, 7], out, a, b)
+        elif code <= Code.ROW_PRODUCT:
+            _reduce_rows(code, detail, out[:count], a)
+        else:
+            _triangular(code, count, detail, out, a, b)

@@ -1,0 +1,240 @@
+"""Recording a tape. An array is held as the addresses of its numbers, so moving them about costs nothing."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from panelzoo.inference.tape.player import Code, Function
+
+Addresses = np.ndarray
+_MOST_NUMBERS = 150_000_000  # written in one pass. Beyond that, compiling pays, and needs less memory.
+
+
+class Unplayable(Exception):
+    """The graph has to be compiled or interpreted."""
+
+
+class Run(NamedTuple):
+    """An array that lies in order in memory."""
+
+    start: int
+    shape: tuple[int, ...]
+    dtype: str = "float64"
+
+    def view(self, memory: np.ndarray) -> np.ndarray:
+        return memory[self.start : self.start + int(np.prod(self.shape))].reshape(self.shape)
+
+
+class Call(NamedTuple):
+    function: Callable[..., Sequence[Any]]
+    arguments: list[Any]  # each a `Run` or a constant
+    results: list[Run]
+
+
+@dataclass
+class _Step:
+    row: list[int] = field(default_factory=list)  # an instruction
+    addresses: Addresses | None = None
+    call: Call | None = None
+
+    def runs(self) -> list[int]:
+        if self.call:
+            return [own.start for own in (*self.call.arguments, *self.call.results) if isinstance(own, Run)]
+        return self.row[2:6]
+
+
+class Tape(NamedTuple):
+    stretches: list[np.ndarray | Call]
+    table: np.ndarray
+    memory: np.ndarray  # with the constants in place
+    inputs: list[Run]
+    outputs: list[Run]
+
+
+class Recorder:
+    def __init__(self) -> None:
+        self._starts, self._sizes, self._end = list[int](), list[int](), 0
+        self._constants: dict[int, np.ndarray] = {}  # by block
+        self._steps: list[_Step] = []
+        self._gathered: dict[tuple[Any, ...], list[tuple[Addresses, int]]] = defaultdict(list)
+        self._nothing = int(self.constant(0.0))
+
+    def new(self, shape: Sequence[int]) -> Addresses:
+        size = int(np.prod(shape))
+        self._starts.append(self._end)
+        self._sizes.append(size)
+        self._end += size + 1  # the gap keeps a run within one block
+        if self._end > _MOST_NUMBERS:
+            raise Unplayable("it is too large")
+        return np.arange(self._starts[-1], self._starts[-1] + size, dtype=np.int32).reshape(shape)
+
+    def constant(self, values: Any) -> Addresses:
+        addresses = self.new(np.shape(values))
+        self._constants[len(self._starts) - 1] = np.array(values, float).ravel()
+        return addresses
+
+    def _blocks(self, addresses: Any) -> np.ndarray:
+        return np.searchsorted(self._starts, addresses, side="right") - 1
+
+    def _emit(
+        self,
+        code: Code,
+        count: int,
+        *runs: int,
+        detail: int = 0,
+        columns: int = 0,
+        table: Addresses | None = None,
+    ) -> None:
+        if count:
+            self._steps.append(
+                _Step([code, count, *runs, *[self._nothing] * (4 - len(runs)), detail, columns], table)
+            )
+
+    def run(self, addresses: Addresses) -> int:
+        """Where these numbers lie in order, after gathering them if they do not."""
+        flat = np.ravel(addresses)
+        if not flat.size or (flat[-1] - flat[0] == flat.size - 1 and (np.diff(flat) == 1).all()):
+            return int(flat[0]) if flat.size else self._nothing
+        known = self._gathered[flat.size, int(flat[0]), int(flat[-1])]
+        for earlier, start in known:
+            if np.array_equal(earlier, flat):
+                return start
+        first, last = self._blocks([flat.min(), flat.max()])
+        if first == last and first in self._constants:
+            start = int(self.constant(self._constants[first][flat - self._starts[first]])[0])
+        else:
+            self._emit(Code.GATHER, flat.size, start := int(self.new(flat.shape)[0]), table=flat)
+        known.append((flat, start))
+        return start
+
+    def as_run(self, addresses: Addresses, dtype: str) -> Run:
+        return Run(self.run(addresses), np.shape(addresses), dtype)
+
+    def arithmetic(self, code: Code, *operands: Addresses) -> Addresses:
+        shape = np.broadcast_shapes(*map(np.shape, operands))
+        if code in (Code.ADD, Code.MUL) and np.prod(shape) > 1 == (small := min(operands, key=np.size)).size:
+            code, runs = (
+                Code.SHIFT if code == Code.ADD else Code.SCALE,
+                [self.run(max(operands, key=np.size)), self.run(small)],
+            )
+        else:
+            runs = [self.run(np.broadcast_to(own, shape)) for own in operands]
+        result = self.new(shape)
+        self._emit(code, result.size, self.run(result), *runs)
+        return result
+
+    def function(self, function: Function, *operands: Addresses) -> Addresses:
+        shape = np.broadcast_shapes(*map(np.shape, operands))
+        single = [np.size(own) == 1 for own in operands]
+        runs = [
+            self.run(own if one else np.broadcast_to(own, shape))
+            for own, one in zip(operands, single, strict=True)
+        ]
+        result, detail = self.new(shape), function + 64 * single[0] + 128 * (len(single) == 1 or single[1])
+        self._emit(Code.FUNCTION, result.size, self.run(result), *runs, detail=detail)
+        return result
+
+    def reduced(self, code: Code, values: Addresses, axes: Sequence[int]) -> Addresses:
+        rows = np.moveaxis(values, axes, range(-len(axes), 0))
+        shape = rows.shape[: rows.ndim - len(axes)]
+        if not values.size:
+            return self.constant(
+                np.full(shape, {Code.ROW_SUM: 0.0, Code.ROW_PRODUCT: 1.0}.get(code, -np.inf))
+            )
+        if (width := values.size // int(np.prod(shape))) == 1:
+            return rows.reshape(shape)
+        source, result = self.run(rows), self.new(shape)
+        self._emit(code, result.size, self.run(result), source, detail=width)
+        return result
+
+    def incremented(self, values: Addresses, index: Any, amounts: Addresses) -> Addresses:
+        result = self.arithmetic(Code.COPY, values)
+        targets = np.asarray(result[index])
+        source = self.run(np.broadcast_to(amounts, targets.shape))
+        self._emit(Code.SCATTER_ADD, targets.size, self.run(result), source, table=targets.ravel())
+        return result
+
+    def matrices(self, code: Code, left: Addresses, right: Addresses) -> Addresses:
+        """A product, a solution or a factor, for each of a stack of matrices."""
+        stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        (rows, terms), columns = left.shape[-2:], right.shape[-1]
+        if not (rows and terms and columns):
+            return self.constant(np.zeros((*stack, rows, columns)))
+        firsts = [
+            np.broadcast_to(
+                self.run(own) + np.arange(0, own.size, own.shape[-2] * own.shape[-1]).reshape(own.shape[:-2]),
+                stack,
+            )
+            for own in (left, right)
+        ]
+        result = self.new((*stack, rows, columns))
+        for at in np.ndindex(stack):
+            runs = int(result[at][0, 0]), int(firsts[0][at]), int(firsts[1][at])
+            self._emit(code, rows, *runs, detail=terms if code == Code.MATMUL else columns, columns=columns)
+        return result
+
+    def call(self, call: Call) -> None:
+        self._steps.append(_Step(call=call))
+
+    def _offsets(self, kept: list[Run]) -> tuple[np.ndarray, int]:
+        """How far each block moves, and the memory needed. A block reuses the place of a spent one of its size."""
+        starts, used = np.array(self._starts), []
+        for step in self._steps:
+            blocks = set(self._blocks(step.runs()).tolist())
+            if step.addresses is not None:
+                first, last = self._blocks([step.addresses.min(), step.addresses.max()])
+                blocks |= (
+                    {int(first)} if first == last else set(np.unique(self._blocks(step.addresses)).tolist())
+                )
+            used.append(blocks)
+        lasting = set(self._blocks([own.start for own in kept]).tolist()) | (
+            set().union(*used) & self._constants.keys()
+        )
+        last_use = {
+            block: number for number, blocks in enumerate(used) for block in blocks if block not in lasting
+        }
+        places, free, end = dict[int, int](), defaultdict[int, list[int]](list), 0
+        for number, blocks in enumerate([lasting, *used], -1):
+            for block in blocks - places.keys():
+                size = self._sizes[block]
+                places[block], end = (free[size].pop(), end) if free[size] else (end, end + size)
+            for block in blocks:
+                if last_use.get(block) == number:
+                    free[self._sizes[block]].append(places[block])
+        return np.array([places.get(block, -1) for block in range(len(starts))]) - starts, end + 1
+
+    def finished(self, inputs: list[Run], outputs: list[Run]) -> Tape:
+        offsets, size = self._offsets([*inputs, *outputs])
+        memory, stretches, tables, length = np.zeros(size), list[Any](), [np.zeros(0, np.uint32)], 0
+        for block, values in self._constants.items():
+            if (start := self._starts[block] + offsets[block]) >= 0:
+                memory[start : start + len(values)] = values
+
+        def moved(own: Any) -> Any:
+            return (
+                own._replace(start=own.start + int(offsets[self._blocks(own.start)]))
+                if isinstance(own, Run)
+                else own
+            )
+
+        for step in self._steps:
+            if step.call:
+                stretches.append(
+                    Call(step.call.function, *(list(map(moved, part)) for part in step.call[1:]))
+                )
+                continue
+            row = np.array(step.row)
+            row[2:6] += offsets[self._blocks(row[2:6])]
+            if step.addresses is not None:
+                tables.append((step.addresses + offsets[self._blocks(step.addresses)]).astype(np.uint32))
+                row[6], length = length, length + len(tables[-1])
+            if not stretches or isinstance(stretches[-1], Call):
+                stretches.append([])
+            stretches[-1].append(row)
+        stretches = [own if isinstance(own, Call) else np.array(own) for own in stretches]
+        return Tape(
+            stretches, np.concatenate(tables), memory, list(map(moved, inputs)), list(map(moved, outputs))
+        )
