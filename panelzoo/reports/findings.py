@@ -110,7 +110,7 @@ def effect(
         )
     else:
         sentence = (
-            f"It is uncertain whether {cause} {verbs[0]}s or {verbs[1]}s {outcome}, if at all: the 95% interval of the "
+            f"It is uncertain whether {cause} changes {outcome}: the 95% interval of the "
             f"change is {estimate.signed_interval}."
         )
     return Finding(topic, sentence, estimate, not clear, figure)

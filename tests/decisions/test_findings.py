@@ -26,7 +26,7 @@ def test_an_effect_is_claimed_only_as_far_as_the_draws_go():
     assert sentence(NORMAL + 2.2).startswith(
         "A cut may raise sales by 2.2% (95% interval 0.2% to 4.2%), but that is uncertain"
     )
-    assert sentence(NORMAL + 1).startswith("It is uncertain whether a cut raises or lowers sales")
+    assert sentence(NORMAL + 1).startswith("It is uncertain whether a cut changes sales")
     assert sentence(NORMAL + 9, doubt="why").endswith("but that is uncertain: why.")
     assert not Estimate(np.sqrt(NORMAL[40:] + 1.8)).is_a_clear_spread
     assert Estimate(np.sqrt(NORMAL + 3.5)).is_a_clear_spread
@@ -111,3 +111,15 @@ def test_a_comparison_says_whether_the_lead_is_more_than_noise():
     )
     assert conclusion(5, 3).endswith("could be noise, so these data do not decide between it and y.")
     assert conclusion(3, 11).endswith("between it and z.") and "more than" not in conclusion(3, 11)
+
+
+def test_the_price_is_found_under_any_capitals_and_for_a_brand_that_has_one():
+    data = table(brands=[7, 8, 9]).rename(columns={"price": "Price"})
+    leader = data.groupby("brand")["chosen"].sum().idxmax()
+    run = logit_at(sd=0.05, data=data.assign(Price=data["Price"] * (data["brand"] != leader)), x=["Price"])
+    sentence = run.findings()["sentence"].iloc[0]
+    assert sentence.startswith("A 10% cut in the Price of brand ") and f"brand {leader}" not in sentence
+    rivals = [brand for brand in (7, 8, 9) if brand != leader]
+    assert list(run.best_prices(rivals[0], {rivals[0]: 1}).index) == list(map(str, rivals))
+    with pytest.raises(panelzoo.InputError, match=f"does not say who owns the brand {rivals[0]}"):
+        run.equilibrium(owners={rivals[1]: rivals[0]})

@@ -79,17 +79,27 @@ def test_a_promotion_fills_the_larder_and_a_dip_follows():
         .xs("no purchase", level="brand")
     )
 
-    stock, rate = panel["marketing"].sel(x="inventory").max("brand").values, panel["consumption"].values
-    expected, elapsed = 0.0, panelzoo.data_loaders.choices.inventory.Larder(panel)._elapsed
+    stock, expected = panel["marketing"].sel(x="inventory").max("brand").values, 0.0
+    rate = (
+        pd.Series(panel["consumption"].values).groupby(panel["household"].values).transform("last").to_numpy()
+    )
 
     def staying_home(prices, stock):
         return 1 / (1 + np.exp(INTERCEPTS - 1.5 * prices - 0.5 * stock[:, None]).sum(axis=1))
 
     for bought in (0, 2):
-        left = np.maximum(stock + bought - (rate * elapsed + bought) / (elapsed + 1), 0)
+        left = np.maximum(stock + bought - rate, 0)
         expected += (abs(bought / 2 - staying_home(0 * PRICES, stock)) * staying_home(PRICES, left)).mean()
     close(result["scenario"][2], expected, 0.1 / np.sqrt(2 * 4 * len(stock)))
     assert result["change"][1] < -0.2 and result["change"][2] > 0.02
+
+    # Households that never run out can only buy what they use, however low the price.
+    cheap = (
+        run.long_run(add={"price": -4.0}, periods=80, draws=2)
+        .loc["permanent"]
+        .xs("no purchase", level="brand")
+    )
+    close(2 * (1 - cheap["scenario"][-40:].mean()), rate.mean(), 0.01)
 
 
 @pytest.mark.parametrize("carryover", [0.0, 0.8])

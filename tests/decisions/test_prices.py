@@ -63,6 +63,25 @@ def test_implied_costs_make_todays_prices_an_equilibrium_and_a_merger_raises_the
     np.testing.assert_allclose(joint["price"], [*TODAY[:2], 1.4], rtol=2e-4)
 
 
+def test_costs_are_implied_by_the_market_before_a_change_and_no_change_is_no_gain():
+    run = logit_at(SLOPE, x=["price", "display"])
+    costs = run.implied_costs()["cost"]
+    for change in ({"without": "c"}, {"set": {"display": {"a": 1}}}):
+        result = run.equilibrium(**change)
+        pd.testing.assert_frame_equal(result, run.equilibrium(costs, **change))
+        assert result["price"]["a"] > 1.02 * TODAY[0]
+    same = run.equilibrium()
+    assert (
+        not same[["profit_change", "probability_of_gain"]].any(axis=None)
+        and same.attrs["consumer_surplus"] == 0
+    )
+
+
+def test_demand_that_rises_with_the_price_is_warned_of_within_bounds():
+    notes = logit_at(0.5).best_prices("a", COSTS, bounds="data").attrs["notes"]
+    assert any(note.startswith("WARNING: in 100% of the draws, a loses no share") for note in notes)
+
+
 def test_diversion_is_in_proportion_to_the_other_shares(plain):
     every = softmax(utilities(TODAY))
     result = plain.diversion_ratios().loc["a", "diversion"]

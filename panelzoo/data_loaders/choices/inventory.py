@@ -96,22 +96,15 @@ class Larder:
             stock[rows] = np.maximum(stock[rows] - rate[rows] * self._gap[rows], 0.0)
         return stock, rate
 
-    def states(self, quantity: np.ndarray) -> pd.DataFrame:
-        """By trip, what `advanced` needs to go on from it."""
-        (stock, rate), gap = self.stocks(quantity), pd.Series(self._gap)
-        later = gap.where(self._opening.index.duplicated())
-        usual = later.groupby(self._opening.index).transform("mean").fillna(later.mean())
-        columns = {"stock": stock, "bought": rate * np.maximum(self._elapsed, 1e-9), "elapsed": self._elapsed}
-        return pd.DataFrame(columns | {"gap": gap, "usual_gap": usual, "usual_amount": self.typical_amount})
-
-    @staticmethod
-    def advanced(states: pd.DataFrame, quantity: np.ndarray, gap: np.ndarray) -> pd.DataFrame:
-        """The `states` on the next trips, `gap` days after buying these amounts."""
-        bought, elapsed = states["bought"].to_numpy() + quantity, states["elapsed"].to_numpy() + gap
-        stock = np.maximum(
-            states["stock"].to_numpy() + quantity - bought / np.maximum(elapsed, 1e-9) * gap, 0.0
+    def habits(self, quantity: np.ndarray) -> pd.DataFrame:
+        """By trip: the days since the last, and its household's usual gap, usual amount and final rate of use."""
+        trips = pd.DataFrame({"gap": self._gap, "rate": self.stocks(quantity)[1]}, self._opening.index)
+        later = trips["gap"].where(trips.index.duplicated())
+        return trips.assign(
+            usual_gap=later.groupby(level=0).transform("mean").fillna(later.mean()),
+            rate=trips["rate"].groupby(level=0).transform("last"),
+            usual_amount=self.typical_amount,
         )
-        return states.assign(stock=stock, bought=bought, elapsed=elapsed)
 
 
 def stock_on_next_trip(panel: xr.Dataset) -> pd.Series:

@@ -10,11 +10,19 @@ from panelzoo.data_loaders.choices.terms import levels_in, sold
 from panelzoo.data_loaders.ids import id_columns
 from panelzoo.data_loaders.panels import names
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.markets.columns import Column, by_sales, marketing_columns
+from panelzoo.families.choice.markets.columns import Column, by_sales, is_price, marketing_columns
 from panelzoo.families.choice.markets.market import Market, some_occasions
 from panelzoo.families.choice.scenarios import market_of, scenario
 from panelzoo.families.choice.warnings import state_dependence_doubts
-from panelzoo.families.common.findings import CUT, DRAWS, POINTS, share_findings, spread_finding, usual_step
+from panelzoo.families.common.findings import (
+    CUT,
+    DRAWS,
+    POINTS,
+    in_words,
+    share_findings,
+    spread_finding,
+    usual_step,
+)
 from panelzoo.reports.findings import Estimate, Finding, effect, intervals, rounded, strongest
 from panelzoo.runs.edits import has_built_in_likelihood, once_per_run
 from panelzoo.runs.run import Run
@@ -36,7 +44,7 @@ def _label(run: Run, j: int) -> str:
     label = names(run.panel, "brand")[j]
     if label == "primary" and run.specification.model.entry.family == "shopper":
         return "the primary shopper"
-    return f"alternative {label}" if id_columns(run.panel).get("brand", "") is None else label
+    return in_words(label, "alternative" if id_columns(run.panel).get("brand", "") is None else "")
 
 
 def _contrasts(run: Run, column: Column, j: int) -> Iterator[tuple[str, xr.Dataset, xr.Dataset | None]]:
@@ -56,9 +64,7 @@ def _contrasts(run: Run, column: Column, j: int) -> Iterator[tuple[str, xr.Datas
             )
     elif column.kind == "switch":
         yield f"having {name} on rather than off for {label}", changed("set", 1), changed("set", 0)
-    elif (
-        values := panel["marketing"].sel(x=name).values[sold(panel)]
-    ).min() >= 0 and name == run.specification.reading.price:
+    elif (values := panel["marketing"].sel(x=name).values[sold(panel)]).min() >= 0 and is_price(run, name):
         yield f"a {1 - CUT:.0%} cut in the {name} of {label}", changed("scale", CUT), None
     else:
         yield (
@@ -69,7 +75,7 @@ def _contrasts(run: Run, column: Column, j: int) -> Iterator[tuple[str, xr.Datas
 
 
 def _effects(run: Run) -> Iterator[Finding]:
-    (market, usual), price, tried = _market(run), run.specification.reading.price, {}
+    (market, usual), tried = _market(run), {}
     for column in marketing_columns(run):
         j = next(j for j in by_sales(run) if j in column.brands)
         for cause, changed, base in _contrasts(run, column, j):
@@ -79,7 +85,7 @@ def _effects(run: Run) -> Iterator[Finding]:
     first = {
         key: draws.pop(key)
         for key in list(draws)[:1]
-        if key[0] == price and price not in levels_in(run.panel)
+        if is_price(run, key[0]) and key[0] not in levels_in(run.panel)
     }
     ranked, shown = strongest(first, POINTS) + strongest(draws, POINTS), set[str]()
     for (name, cause), estimate in ranked:
@@ -179,21 +185,29 @@ def members(run: Run) -> list[Finding]:
     spreads = run.posterior["member_sd"]
     term, own = strongest({term: spreads.sel(term=term).values for term in names(run.posterior, "term")})[0]
     between = float(run.posterior["household_sd"].sel(term=term).median())
-    measure = (
-        f"against {rounded(between)} between households, the standard deviation of the coefficient "
-        f"of {term} within one"
-    )
+    measure = f"where households differ by {rounded(between)}, their standard deviation"
     return [
-        spread_finding(run, "members", "members of a household differ", measure, own.draws, own.picked_from)
+        spread_finding(
+            run,
+            "members",
+            "members of a household differ in "
+            f"{'habit' if term == 'state_dependence' else f'their coefficient of {term}'}",
+            measure,
+            own.draws,
+            own.picked_from,
+        )
     ]
 
 
 def differences(run: Run) -> list[Finding]:
     if not ({"beta", "beta_sd"} <= set(run.posterior) and has_built_in_likelihood(run)):
         return []
-    price, spreads = run.specification.reading.price, run.posterior["beta_sd"]
+    spreads = run.posterior["beta_sd"]
     varying = [x for x in names(run.posterior, "x") if spreads.sel(x=x).any()]
-    term = next((x for x in varying if x in (price, f"log({price})")), varying[0] if varying else None)
+    term = next(
+        (x for x in varying if is_price(run, x.removeprefix("log(").removesuffix(")"))),
+        varying[0] if varying else None,
+    )
     if term is None:
         return []
     mean, who = float(run.posterior["beta"].sel(x=term).median()), "households"

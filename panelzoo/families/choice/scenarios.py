@@ -59,7 +59,7 @@ def early_trips_note(run: Run, market: xr.Dataset) -> list[str]:
     return [
         f"The shares leave out {left_out:,} occasion(s) up to a first purchase, so they overstate buying. "
         + "Fit with --first-purchase conditioned to include them."
-        * (not run.specification.design.first_purchases)
+        * (getattr(run.specification.options, "first_purchase", None) == "given")
     ] * bool(left_out and no_purchase_position(market) is not None)
 
 
@@ -171,7 +171,7 @@ def require_periods(periods: int, lasting: int) -> None:
 
 def over_time(shares: np.ndarray, brands: Sequence[str]) -> pd.DataFrame:
     """From (plan, draw, period, brand), where the plans are no change, a temporary and a permanent one."""
-    labels = [["temporary", "permanent"], np.arange(1, shares.shape[2] + 1), brands]
+    labels: list[Sequence[object]] = [["temporary", "permanent"], range(1, shares.shape[2] + 1), brands]
     baseline, changed = (
         np.concatenate(own, axis=1).reshape(shares.shape[1], -1) for own in (shares[[0, 0]], shares[1:])
     )

@@ -13,8 +13,11 @@ CUT, DRAWS, POINTS = 0.9, 200, " percentage points"
 _MOST_PLOTTED = 12
 
 
-def _in_words(brand: str) -> str:
-    return "occasions without a purchase" if brand == NO_PURCHASE else brand
+def in_words(brand: str, kind: str = "") -> str:
+    """A label as part of a sentence, in which a bare number would read as an amount."""
+    if brand == NO_PURCHASE:
+        return "occasions without a purchase"
+    return f"{kind or 'brand'} {brand}" if kind or brand.isdecimal() else brand
 
 
 def share_findings(
@@ -38,7 +41,7 @@ def share_findings(
     found = [effect("main effect", cause, f"its share{when}", own, detail=detail, figure=figure)]
     if own.is_clear and len(largest) > 1:
         rival = Estimate(changes[largest[1]], POINTS)
-        name, verb = _in_words(largest[1]), "comes from" if rival.median < 0 else "goes to"
+        name, verb = largest[1], "comes from" if rival.median < 0 else "goes to"
         subject = f"{name}, whose share {'falls' if rival.median < 0 else 'rises'} by {rival.size}"
         if not rival.has_a_sign:
             sentence = (
@@ -49,7 +52,7 @@ def share_findings(
         elif Estimate(abs(changes[largest[1]]) - abs(changes[largest[2]])).has_a_sign:
             sentence = f"The largest part of that {verb} {subject}."
         else:
-            sentence = f"Much of that {verb} {subject}; it may be as much for {_in_words(largest[2])}."
+            sentence = f"Much of that {verb} {subject}; it may be as much for {largest[2]}."
         found.append(Finding("who bears it", sentence, rival, not rival.has_a_sign))
     return found
 
@@ -69,4 +72,5 @@ def spread_finding(
 
 def usual_step(values: np.ndarray) -> float:
     """About one standard deviation, as a round number."""
-    return float(f"{np.nanstd(values):.1g}")
+    step = float(f"{np.nanstd(values):.1g}")
+    return max(step, 1.0) if (values == np.round(values)).all() else step

@@ -7,7 +7,7 @@ import xarray as xr
 
 from panelzoo.data_loaders.panels import names
 from panelzoo.families.choice.scenarios import scenario
-from panelzoo.families.common.findings import CUT, POINTS, share_findings, usual_step
+from panelzoo.families.common.findings import CUT, POINTS, in_words, share_findings, usual_step
 from panelzoo.families.learning.prediction import LearningDraws
 from panelzoo.families.learning.scenarios import paths_after
 from panelzoo.reports.findings import Estimate, Finding, effect, intervals, strongest
@@ -27,9 +27,11 @@ def _change(run: Run, x: str) -> tuple[str, xr.Dataset]:
     """To the leader: in words, and as a panel."""
     panel, brand = run.fitted_panel, leading_brand(run)
     if x == run.specification.reading.price:
-        return f"a {1 - CUT:.0%} cut in the {x} of {brand}", scenario(panel, scale={x: {brand: CUT}})
+        return f"a {1 - CUT:.0%} cut in the {x} of {in_words(brand)}", scenario(
+            panel, scale={x: {brand: CUT}}
+        )
     step = usual_step(panel["marketing"].sel(x=x).values[:, :-1])
-    return f"a rise of {step:g} in the {x} of {brand}", scenario(panel, add={x: {brand: step}})
+    return f"a rise of {step:g} in the {x} of {in_words(brand)}", scenario(panel, add={x: {brand: step}})
 
 
 def effects(run: Run) -> Iterator[Finding]:
@@ -39,9 +41,9 @@ def effects(run: Run) -> Iterator[Finding]:
     plans = [(changed, 0), (changed, 1), (changed, _PERIODS), *((own, _PERIODS) for _, own in others)]
     shares, j = 100 * paths_after(run, plans, _PERIODS, _DRAWS, 0), brands.index(brand)
     (temporary, *lasting), when = shares[1:] - shares[0], f" of all households over {shares.shape[2]} periods"
-    changes = dict(zip(brands, lasting[0].mean(axis=1).T, strict=True))
+    changes = dict(zip(map(in_words, brands), lasting[0].mean(axis=1).T, strict=True))
     yield from share_findings(
-        f"keeping up {cause}", brand, shares[0, :, :, j].mean(axis=1), changes, when=when
+        f"keeping up {cause}", in_words(brand), shares[0, :, :, j].mean(axis=1), changes, when=when
     )
     if shares.shape[2] > 1:
         later = Estimate(temporary[:, 1:4, j].sum(axis=1), " per 100 households")

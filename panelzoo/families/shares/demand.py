@@ -8,7 +8,7 @@ import numpy as np
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.errors import InputError, Refused, listing, unknown
-from panelzoo.families.common.pricing.demand import Demand
+from panelzoo.families.common.pricing.demand import Demand, price_among
 from panelzoo.families.shares.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.families.shares.dynamics import require_slopes
 from panelzoo.families.shares.forecasts import lag_order
@@ -47,9 +47,10 @@ class ShareDemand(Demand):
             raise unknown("horizon", horizon, get_args(Horizon))
         if draws < 1:
             raise InputError(f"draws must be at least 1, not {draws}.")
+        price = price_among(names(run.panel, "x"), price)
         panel, position = run.panel, _market(run, named, market)
         self.price, self._horizon, self.is_smooth = price, horizon, has_built_in_likelihood(run)
-        self._column = position_in(names(panel, "x"), price, "price covariate")
+        self._column = names(panel, "x").index(price)
         self._weeks, self._logged = (
             AverageWeeks(run, np.array([position]), draws),
             bool(panel["logged"][self._column]),

@@ -9,7 +9,7 @@ from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.data_loaders.shares.presence import average_week
-from panelzoo.families.common.findings import CUT, DRAWS, POINTS, share_findings, usual_step
+from panelzoo.families.common.findings import CUT, DRAWS, POINTS, in_words, share_findings, usual_step
 from panelzoo.families.shares.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.families.shares.forecasts import lag_order
 from panelzoo.families.shares.warnings import unidentified
@@ -27,7 +27,9 @@ class _Changes:
         self.market, self.slot = np.nonzero(shares == np.nanmax(shares) if self.is_single else shares > 0)
         self.market, self.slot = (own[: 1 if self.is_single else None] for own in (self.market, self.slot))
         self.weeks, self.rows = AverageWeeks(run, self.market, DRAWS), np.arange(len(self.market))
-        self.labels = np.array(names(panel, "brand"))[panel["brand_of"].values[self.market[0]]]
+        self.labels = np.array(list(map(in_words, names(panel, "brand"))))[
+            panel["brand_of"].values[self.market[0]]
+        ]
         self.whose = self.labels[self.slot[0]] if self.is_single else "a brand"
         self.unit = POINTS if self.is_single else "%"
         self.instruments = sorted(names(panel, "x"), key=lambda x: plain_name(x) != "price")

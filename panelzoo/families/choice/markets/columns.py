@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from panelzoo.data_loaders.choices.terms import acted_on, attributes, context_of, levels_in, sold
+from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.runs.run import Run
 
 
@@ -21,6 +22,10 @@ def by_sales(run: Run) -> list[int]:
     return [int(j) for j in np.argsort(-counts, kind="stable") if sold(panel)[:, j].any()]
 
 
+def is_price(run: Run, name: str) -> bool:
+    return plain_name(name) == plain_name(run.specification.reading.price)
+
+
 def marketing_columns(run: Run) -> list[Column]:
     """The price first."""
     panel, reading, columns = run.fitted_panel, run.specification.reading, []
@@ -29,7 +34,10 @@ def marketing_columns(run: Run) -> list[Column]:
         if labels[0] in context_of(panel) or name in derived:
             continue
         brands = acted_on(run.specification.design.terms_of(panel), panel, labels[0])
-        values = panel["marketing"].sel(x=labels[0]).values[:, brands][sold(panel)[:, brands]]
+        column = panel["marketing"].sel(x=labels[0]).values
+        if is_price(run, name) and name not in levels_in(panel):  # what is always free has no price to change
+            brands = brands[((column != 0) & sold(panel)).any(axis=0)[brands]]
+        values = column[:, brands][sold(panel)[:, brands]]
         if len(values):
             is_switch = np.isin(values, (0, 1)).all()
             columns.append(
@@ -39,4 +47,4 @@ def marketing_columns(run: Run) -> list[Column]:
                     brands.tolist(),
                 )
             )
-    return sorted(columns, key=lambda column: column.name != reading.price)
+    return sorted(columns, key=lambda column: not is_price(run, column.name))

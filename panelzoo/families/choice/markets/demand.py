@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.choices.terms import acted_on, amounts_of, levels_in, sold
+from panelzoo.data_loaders.choices.terms import acted_on, amounts_of, attributes, context_of, levels_in, sold
 from panelzoo.data_loaders.ids import id_columns
-from panelzoo.data_loaders.panels import names, position_in
-from panelzoo.errors import InputError
+from panelzoo.data_loaders.panels import names
+from panelzoo.errors import InputError, listing
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.markets.market import Market
 from panelzoo.families.choice.scenarios import Changes, early_trips_note, market_of, scenario
-from panelzoo.families.common.pricing.demand import Demand
+from panelzoo.families.common.pricing.demand import Demand, price_among
 from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 
@@ -35,13 +35,17 @@ class ChoiceDemand(Demand):
             raise InputError(
                 f"{self.price!r} holds levels, and a best price needs it as a number. Fit it as one."
             )
-        position_in(amounts_of(fitted), self.price, "price covariate")
+        self.price = price_among(amounts_of(fitted), self.price)
         if self.price in (set or {}):
             raise InputError(f"Give today's {self.price} in `prices`, and not in `set`.")
         self.market = Market(run, draws, seed, scenario(fitted, set, without=without))
         panel, self._column = self.market.panel, names(fitted, "x").index(self.price)
         priced = acted_on(run.specification.design.terms_of(panel), panel, self.price)
-        self._brands = priced[sold(panel).any(axis=0)[priced]]
+        # What is always free, such as walking, has no price to set.
+        self._brands = priced[
+            (sold(panel) & (panel["marketing"].values[:, :, self._column] != 0)).any(axis=0)[priced]
+        ]
+        self.dropped = [str(brand) for brand in ([without] if isinstance(without, str) else without)]
         if not len(self._brands):
             raise InputError(f"No brand with a {self.price} is left on the shelf.")
         self.brands = [names(panel, "brand")[j] for j in self._brands]
@@ -64,10 +68,14 @@ class ChoiceDemand(Demand):
             self.notes.append(
                 "This is the short run: last brands and stocks stay as they were. `long_run` lets them respond."
             )
-        if id_columns(panel).get("brand", "") is None and not set:
+        if id_columns(panel).get("brand", "") is not None:
+            self.changes = ("set",) * bool(set) + ("without",) * bool(self.dropped)
+        elif loose := [
+            name for name in attributes(panel) if name not in (self.price, *(set or ()), *context_of(panel))
+        ]:
             self.notes.append(
                 "WARNING: the alternatives have no labels, so a 'brand' is a position whose attributes change from "
-                "task to task. Define the products with `set`."
+                f"task to task. Define the products by giving {listing(loose)} in `set`."
             )
 
     def _at(self, prices: np.ndarray) -> xr.Dataset:
@@ -88,6 +96,11 @@ def _remedy(run: Run, price: str) -> str:
         return f"This model's unresponsive trips ignore the {price}. Fit hierarchical-logit with --negative {price}"
     if not panel.attrs["outside_good"] and (panel["available"].sum("brand") == 1).any():
         return "Some occasions offer one brand only, and no outside good. Fit with --outside-good"
+    if not has_built_in_likelihood(run):
+        return (
+            f"A positive {price} coefficient does that, and so does a term of {run.name} that bends upwards, such as a "
+            f"square. Fit with --negative {price} and without such a term"
+        )
     if price in run.specification.reading.utility.logged:
         return (
             f"A coefficient of log({price}) above -1 does that. Fit the {price} without --log, and "

@@ -144,18 +144,17 @@ class _Homes:
                 slot,
                 coming.bfill().fillna(left.ffill()).fillna(UNKNOWN).to_numpy(int),
             )
-        self.stocks = None
+        self.stocks: dict[str, np.ndarray] = {}
         if "quantity" in panel:
-            self.stocks = (
-                Larder(run.panel).states(run.panel["quantity"].values).iloc[panel["position"].values]
-            )
-            stock = panel["marketing"].sel(x="inventory").max("brand").values
+            habits = Larder(run.panel).habits(run.panel["quantity"].values).iloc[panel["position"].values]
             later = (
                 np.diff(household, prepend=-1) == 0
             )  # the first of a history follows its last, at the usual gap
-            self.stocks = self.stocks.assign(
-                stock=stock, gap=np.where(later, self.stocks["gap"], self.stocks["usual_gap"])
-            )
+            self.stocks = {
+                "now": panel["marketing"].sel(x="inventory").max("brand").values,
+                "used": habits["rate"].to_numpy() * np.where(later, habits["gap"], habits["usual_gap"]),
+                "bought": habits["usual_amount"].to_numpy(),
+            }
 
     def simulate(self, paths: _Paths, plan: int, point: Point, uniforms: np.ndarray) -> np.ndarray:
         """(period, brand). Each period's shares are probabilities, given the choices drawn before it."""
@@ -163,8 +162,7 @@ class _Homes:
             {level: own[paths.fitted[0]] for level, own in self.lags.items()},
             np.arange(paths.rows.shape[1]),
         )
-        home = None if self.stocks is None else self.stocks.iloc[paths.fitted[0]].copy()
-        shares, quantity = [], np.zeros(len(every))
+        shares, stock = [], self.stocks["now"][paths.fitted[0]] if self.stocks else np.zeros(0)
         for period, (graph, fitted, rows) in enumerate(
             zip(paths.graphs[plan], paths.fitted, paths.rows, strict=True)
         ):
@@ -172,20 +170,19 @@ class _Homes:
             for level, own in written.items():
                 own[rows] = lags[level][every, self.slots[level][fitted]]
             graph.set_lags(written)
-            if home is not None and self.stocks is not None:
-                if period:
-                    home = Larder.advanced(home, quantity, self.stocks["gap"].to_numpy()[fitted])
-                stock = graph.data.column("inventory").max(axis=1)
-                stock[rows] = home["stock"]
-                graph.data.set_covariate("inventory", stock[:, None])
+            if self.stocks:
+                stock = np.maximum(stock - self.stocks["used"][fitted], 0.0) if period else stock
+                column = graph.data.column("inventory").max(axis=1)
+                column[rows] = stock
+                graph.data.set_covariate("inventory", column[:, None])
             chances = graph.quick_probabilities(point)[rows]
             shares.append(paths.weights[period] @ chances)
             choice = (chances.cumsum(axis=1)[:, :-1] < uniforms[period, :, None]).sum(axis=1)
             bought = choice != self.nothing
             for level, own in lags.items():
                 own[every[bought], self.slots[level][fitted[bought]]] = choice[bought]
-            if home is not None:
-                quantity = bought * home["usual_amount"].to_numpy()
+            if self.stocks:
+                stock = stock + bought * self.stocks["bought"][fitted]
         return np.array(shares)
 
 
@@ -219,7 +216,13 @@ def long_run(run: Run, change: Scenario, periods: int, lasting: int, draws: int,
     if stock or history or (lag and graph.data.member_of_row is not None):
         shares = _by_simulation(market, change, lengths, periods, np.random.default_rng(seed))
         notes.append("The choices are simulated, so the intervals include some simulation noise.")
-        notes += ["Each purchase adds the household's usual amount to its stock."] * stock
+        notes += [
+            "Each purchase adds the household's usual amount to its stock, which it uses up at its rate in the data."
+        ] * stock
+        notes += [
+            "Each household follows only a few of its stretches of shelves, so a share can be off by "
+            "a point or two; changes less so."
+        ] * bool(history)
     else:
         shares = _by_markov_chain(market, change, lengths, periods)
         notes += [f"In {run.name} nothing carries over from one occasion to the next."] * (not lag)

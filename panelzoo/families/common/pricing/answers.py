@@ -1,6 +1,6 @@
 """Best prices, equilibria, implied costs and diversion, from a market's demand and the user's settings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -50,8 +50,15 @@ def _portfolios(demand: Demand, owners: Any, argument: str = "owners") -> dict[s
     named: dict[int, str] = {}
     for key, value in () if owners is None else owners.items():
         for brand, owner in [(own, key) for own in value] if is_list(value) else [(key, value)]:
+            if str(brand) in demand.dropped:
+                continue
             if named.setdefault(demand.position(brand, argument), str(owner)) != str(owner):
                 raise InputError(f"{argument} gives {brand} to two owners.")
+    for j, brand in enumerate(demand.brands):
+        if j not in named and brand in named.values() and brand.isdecimal():
+            raise InputError(
+                f"{argument} has an owner {brand}, and does not say who owns the brand {brand}. Name its owner too."
+            )
     labels = np.array([named.get(j, brand) for j, brand in enumerate(demand.brands)])
     return {str(owner): np.flatnonzero(labels == owner) for owner in dict.fromkeys(labels)}
 
@@ -158,18 +165,26 @@ def best_prices(
 
 
 def equilibrium(
-    demand: Demand, costs: Mapping[str, float] | None, owners: Owners, owners_before: Owners, bounds: Bounds
+    demand: Demand,
+    costs: Mapping[str, float] | None,
+    owners: Owners,
+    owners_before: Owners,
+    bounds: Bounds,
+    as_it_is: Callable[[], Demand],
 ) -> pd.DataFrame:
+    """`as_it_is` gives the market before any change to the shelf, in which today's prices were set."""
     before = _portfolios(demand, owners_before, "owners_before")
     portfolios, known = before if owners is None else _portfolios(demand, owners), _costs(demand, costs)
     notes, lacking = _cost_notes(demand, known), np.isnan(known)
     game = Game(demand, known, list(portfolios.values()), *_limits(demand, bounds))
     notes += game.require_a_maximum()
     if lacking.any():
-        known[lacking] = _implied(demand, before)[0][lacking]
+        actual = as_it_is()
+        implied = _implied(actual, _portfolios(actual, owners_before, "owners_before"))[0]
+        known[lacking] = demand.by_brand(dict(zip(actual.brands, implied, strict=True)), "costs")[lacking]
         notes += [
             f"The costs of {listing(np.array(demand.brands)[lacking], 20)} are those that make today's prices an "
-            "equilibrium under `owners_before`, by default an owner for each brand. The intervals take them as known.",
+            "equilibrium on the shelves in the data, under `owners_before`. The intervals take them as known.",
             *_negative_notes(demand, known),
         ]
     if not lacking.all() and owners is not None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.data_loaders.ids import plain_id
 from panelzoo.errors import InputError, unknown
 
@@ -21,6 +22,16 @@ def number(value: Any, what: str) -> float:
     raise InputError(f"{what} must be a finite number, not {value!r}.")
 
 
+def price_among(columns: list[str], name: str) -> str:
+    """The column, whatever its capitals."""
+    if (
+        name in columns
+        or (name := next((own for own in columns if plain_name(own) == plain_name(name)), name)) in columns
+    ):
+        return name
+    raise InputError(f"{unknown('price covariate', name, columns)} Name it with price=NAME, or --price NAME.")
+
+
 class Demand(ABC):
     """Expected shares when each of `brands` has one price. Every call uses the same posterior draws."""
 
@@ -32,11 +43,15 @@ class Demand(ABC):
     is_smooth: bool  # whether the shares are known not to jump
     has_utilities: bool  # whether the area under its curves is a consumer surplus
     notes: list[str]
+    changes: tuple[str, ...] = ()  # the conditions that make it differ from the market in the data
     remedy: str  # for demand that does not fall with the price
     cell: str  # what `cells` has a value for, in the plural
 
     def __init__(self) -> None:
         self._known: dict[bytes, np.ndarray] = {}
+        self.dropped: list[
+            str
+        ] = []  # brands that the question took off the shelf; settings may still name them
 
     @abstractmethod
     def cells(self, prices: np.ndarray) -> Iterable[np.ndarray]:
@@ -71,7 +86,8 @@ class Demand(ABC):
             raise InputError(f"{argument} takes a number for each brand, as in {{{self.brands[0]!r}: 1.5}}.")
         result = np.full(len(self.brands), np.nan)
         for brand, value in () if values is None else values.items():
-            result[self.position(brand, argument)] = number(value, f"The value for {brand} in {argument}")
+            if str(brand) not in self.dropped:
+                result[self.position(brand, argument)] = number(value, f"The value for {brand} in {argument}")
         return result
 
     def start_from(self, prices: Mapping[Any, float] | None) -> None:

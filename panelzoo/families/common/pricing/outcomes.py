@@ -48,6 +48,13 @@ def range_notes(demand: Demand, prices: np.ndarray) -> list[str]:
 
 def _owner_notes(game: Game, prices: np.ndarray, gains: np.ndarray) -> list[str]:
     brands, free, notes = np.array(game.demand.brands), np.concatenate(game.portfolios), []
+    rising = (np.diagonal(game.demand.slopes(prices), axis1=1, axis2=2) >= 0).mean(axis=0)
+    notes += [
+        f"WARNING: in {rising[j]:.0%} of the draws, {brands[j]} loses no share when its "
+        f"{game.demand.price} rises. Do not "
+        "rely on its price."
+        for j in free[rising[free] > 0.025]
+    ]
     for side, bound in (("lower", game.lower), ("upper", game.upper)):
         if len(held := free[np.isclose(prices[free], bound[free], rtol=1e-6, atol=0)]):
             notes.append(

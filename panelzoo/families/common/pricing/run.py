@@ -116,7 +116,15 @@ class PricingRun(Run):
             Refused: If an owner's profit has no maximum, or no equilibrium is found.
         """
         demand = self._demand(conditions, costs, owners, owners_before)
-        return answers.equilibrium(demand, costs, owners, owners_before, bounds)
+        unchanged = {name: own for name, own in conditions.items() if name not in demand.changes}
+        return answers.equilibrium(
+            demand,
+            costs,
+            owners,
+            owners_before,
+            bounds,
+            lambda: self._demand(unchanged) if demand.changes else demand,
+        )
 
     @question
     def implied_costs(self, owners: Owners = None, **conditions: Unpack[Conditions]) -> pd.DataFrame:

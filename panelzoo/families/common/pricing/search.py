@@ -183,4 +183,9 @@ class Game:
                 f"seen for {self._names(stuck)}, from the buyers who hardly react to it. Give upper `bounds`, or "
                 "bounds='data' to stay within the prices seen."
             )
-        return prices
+        today = self.demand.today
+        stays = (
+            np.allclose(prices, today, rtol=3 * _SETTLED, atol=0)
+            and (np.clip(today, lower, upper) == today)[free].all()
+        )
+        return today.copy() if stays else prices  # or the search's own error would count as a gain
