@@ -113,6 +113,10 @@ CASES = {
     "observation-heterogeneity": ("observation-heterogeneity", OFFERS, {"w": "balance"}),
     "rule-per-household": ("observation-heterogeneity", OFFERS, {"structure": "household"}),
 }
+CASES |= {
+    f"{case}-in-turn": (*CASES[case][:2], CASES[case][2] | {"sampler": "gibbs"})
+    for case in ("responsiveness", "probit", "probit-cross")
+}
 EDITED = {
     "edit-" + name.replace(" ", "-"): EDITS[name]
     for name in ("population term", "household effect", "Student-t errors")

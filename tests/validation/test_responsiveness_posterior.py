@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from checks import assert_recovered
+from checks import assert_recovered, assert_same_posterior
 
 import panelzoo
-from panelzoo.diagnostics.convergence import summarise
+from panelzoo.diagnostics.convergence import population, summarise
 from panelzoo.simulators.scanner_panels import TRAITS
 
 pytestmark = pytest.mark.validation
@@ -36,6 +36,21 @@ def test_cracker_matches_the_reference_posterior():
     assert run.verdict.converged
     assert distance.max() < 0.25
     np.testing.assert_allclose(table["sd"], sd, rtol=0.15)
+
+
+@pytest.mark.parametrize("model", ["responsiveness", "probit", "probit-cross"])
+def test_households_in_turn_agree_with_nuts(model):
+    sizes = {"responsive_intercept": (0.5, 0.2), "unresponsive_intercept": (0.2, 0.5), "gamma": (0.5, 0, 0.5)}
+    table = panelzoo.simulate("responsiveness", households=120, purchases=1400, **sizes)[0]
+    steps, nuts = (
+        panelzoo.fit(
+            model, table, w="income", sampler=name, chains=2, draws=1500, target_accept=0.9, progress=False
+        )
+        for name in ("gibbs", "nuts")
+    )
+    print(steps, nuts, steps.record["seconds"], nuts.record["seconds"], sep="\n")
+    assert min(steps.verdict.min_ess, nuts.verdict.min_ess) > 100
+    assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
 
 
 def test_soda_converges_with_trip_and_household_traits(tmp_path):

@@ -1,9 +1,11 @@
 """The mixture of decision rules at full size."""
 
+import numpy as np
 import pytest
-from checks import assert_recovered, assert_same_posterior
+from checks import assert_recovered, assert_same_posterior, z_limit
 
 import panelzoo
+from panelzoo.catalogue import MODELS
 from panelzoo.diagnostics.convergence import population
 
 pytestmark = pytest.mark.validation
@@ -46,9 +48,30 @@ def test_ten_times_the_size_is_recovered(ten_times):
     assert ten_times[0].verdict.converged
 
 
-def test_ten_times_the_size_gives_each_coefficient_to_a_fifth(ten_times):
-    table = assert_recovered(*ten_times).filter(regex=r"^beta(_sd)?\[", axis=0)
-    assert (table["sd"] < 0.2 * table["truth"].abs()).all()
+def test_the_posterior_contracts_as_the_root_of_the_sample_size(ten_times):
+    """How wide a posterior is depends on the design, but how fast it narrows does not.
+
+    A sampler that is stuck narrows too much, and one that ignores data too little. The smaller panel has a
+    quarter of the size, and not a tenth, so that the priors no longer matter. Its widths vary from sample to sample,
+    by about a fifth for one parameter.
+    """
+    table = panelzoo.simulate(MODEL, seed=1, **{name: size // 4 for name, size in TEN_TIMES.items()})[0]
+    smaller = panelzoo.fit(MODEL, table, w=W, progress=False)
+    ratios = (smaller.summary()["sd"] / ten_times[0].summary()["sd"]).filter(regex=r"^beta(_sd)?\[")
+    print(ratios.round(2).to_string())
+    assert smaller.verdict.converged and len(ratios) == 8
+    assert (
+        abs(np.log(ratios / 2)).max() < z_limit(8) * 0.2 and abs(np.log(ratios / 2).mean()) < z_limit(1) * 0.1
+    )
+
+
+@pytest.mark.parametrize("intercept", ["rule", "response"])
+@pytest.mark.parametrize("variant", MODELS[MODEL].variants)
+def test_the_papers_variants_converge_on_the_cheese_data(variant, intercept):
+    settings = MODELS[MODEL].variants[variant] | {"intercept": intercept, "w": ["basket_spend", "recency"]}
+    run = panelzoo.fit(MODEL, "cheese", holdout="last", progress=False, **settings)
+    print(run, run.record["seconds"])
+    assert run.verdict.converged
 
 
 def test_the_comparison_picks_the_generating_model_at_ten_times_the_size():

@@ -70,6 +70,23 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
+    """Asks for the sixteen numbers that `load` would read. The offset may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte = ir.IntType(8).as_pointer()
+        hint = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.VoidType(), [byte, _INDEX, _INDEX, _INDEX]), "llvm.prefetch.p0"
+        )
+        first = builder.bitcast(_address(context, builder, signature, args), byte)
+        for line in (0, 64):
+            builder.call(hint, [builder.gep(first, [_INDEX(line)]), _INDEX(0), _INDEX(3), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp), generate) if _is_flat_doubles(array) else None
+
+
+@intrinsic
 def splat(typing_context: Any, value: Any) -> Any:
     """The same number in every lane."""
     return _lanes(types.float64), lambda context, builder, signature, args: _widened(builder, args[0])

@@ -11,9 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from panelzoo.likelihoods.kernels.jit import helper, routine
-from panelzoo.likelihoods.kernels.lanes import LANES, exp_of_nonpositive, load, maximum, splat, store
+from panelzoo.likelihoods.kernels.lanes import (
+    LANES,
+    exp_of_nonpositive,
+    load,
+    maximum,
+    prefetch,
+    splat,
+    store,
+)
 
 _OFF_SHELF = -1e300
+_TRIPS_AHEAD = 2
 _TRIPS_PER_LOG = 64  # denominators lie in [1, brands], so this many can be multiplied before taking a log
 
 
@@ -97,6 +106,8 @@ def _add_group(
             peak = maximum(utility, peak)
         mass = splat(0.0)
         for j in range(brands):
+            for k in range(width if j < others else 1):  # a large panel does not fit the processor's caches
+                prefetch(covariates, at + ((_TRIPS_AHEAD * brands + j) * width + k) * LANES)
             weight = exp_of_nonpositive(load(work, j * LANES) - peak)
             store(work, j * LANES, weight)
             mass += weight
