@@ -17,6 +17,7 @@ BENCHMARKS = (
     "observation_heterogeneity",
     "edits",
     "commands",
+    "growth",
     "scaling",
 )
 
