@@ -45,6 +45,7 @@ def test_names_are_typed_as_they_are_imported():
 
 def test_every_question_has_named_arguments_and_a_docstring():
     own = {(kind, name) for kind in KINDS.values() for name in set(dir(kind)) - set(dir(panelzoo.Run))}
+    own = {(kind, name) for kind, name in own if not name.startswith("_")}
     assert {name for _, name in own} >= QUESTIONS
     for kind, name in own:
         parameters = inspect.signature(method := getattr(kind, name)).parameters.values()

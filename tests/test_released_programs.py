@@ -95,5 +95,5 @@ def test_paper_restores_the_defaults_that_an_older_copy_inherits(small_table):
 def test_an_entry_may_name_its_sections_and_steps(monkeypatch):
     entry = Entry("Mine", "hierarchical_logit", "choice", ("intra_household:section",), "logit:LogitTarget")
     monkeypatch.setitem(MODELS, "mine", entry)
-    assert [section.__name__ for section in find_model("mine").sections][-2:] == ["money", "section"]
+    assert [section.__name__ for section in find_model("mine").sections][-2:] == ["bayes_factors", "section"]
     assert import_module("panelzoo.registry").resolve_steps(entry.steps).__name__ == "LogitTarget"

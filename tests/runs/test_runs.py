@@ -144,12 +144,19 @@ def test_arguments_override_the_toml_file(small_table, tmp_path):
         ({"chains": 0}, "at least 1"),
         ({"draws": 2.5}, "whole number"),
         ({"segments": 2, "preferences": "normal"}, "does not go with"),
-        ({"sampler": "gibbs"}, "no Gibbs steps"),
+        ({"sampler": "gibbs", "segments": 2}, "not for segments"),
     ],
 )
 def test_bad_settings(small_table, settings, message):
     with pytest.raises(InputError, match=message):
         panelzoo.fit("probit", small_table, progress=False, **settings)
+
+
+def test_steps_cannot_be_asked_of_a_model_without_any(markets_table):
+    with pytest.raises(InputError, match="no Gibbs steps"):
+        panelzoo.fit(
+            "attraction", markets_table.query("market == 'market7'"), sampler="gibbs", progress=False
+        )
 
 
 def test_the_interpreters_shortcuts_give_pytensors_own_results():

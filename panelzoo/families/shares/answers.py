@@ -3,10 +3,10 @@
 import numpy as np
 
 from panelzoo.families.common.checks import require_prior_draws
-from panelzoo.families.shares.average_weeks import require_average_weeks
 from panelzoo.families.shares.dynamics import require_slopes
 from panelzoo.families.shares.forecasts import next_weeks, require_week_labels, simulate_paths
 from panelzoo.families.shares.graph import reach_of, require_other_weeks
+from panelzoo.families.shares.markets.average_weeks import require_average_weeks
 from panelzoo.runs.family import Answers
 from panelzoo.runs.run import Run
 

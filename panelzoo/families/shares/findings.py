@@ -10,8 +10,8 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.data_loaders.shares.presence import average_week
 from panelzoo.families.common.findings import CUT, DRAWS, POINTS, in_words, share_findings, usual_step
-from panelzoo.families.shares.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.families.shares.forecasts import lag_order
+from panelzoo.families.shares.markets.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.families.shares.warnings import unidentified
 from panelzoo.reports.findings import Estimate, Finding, effect, intervals, rounded, strongest
 from panelzoo.runs.edits import has_built_in_likelihood, once_per_run

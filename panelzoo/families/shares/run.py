@@ -9,7 +9,7 @@ import xarray as xr
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.families.common.pricing.run import PricingRun
 from panelzoo.families.shares import dynamics, prediction
-from panelzoo.families.shares.demand import ShareDemand
+from panelzoo.families.shares.markets.demand import ShareDemand
 from panelzoo.runs.questions import question
 from panelzoo.runs.run import FileSettings
 

@@ -31,9 +31,8 @@ class Code(IntEnum):
     SCALE = auto()  # by one number
     SHIFT = auto()
     SWITCH = auto()
-    FUNCTION = (
-        auto()
-    )  # `detail` is a `Function`, plus 64 and 128 if the first and second operands are single numbers
+    # `detail` is a `Function`, plus 64 and 128 if the first and second operands are single numbers.
+    FUNCTION = auto()
 
 
 class Function(IntEnum):

@@ -21,8 +21,16 @@ from panelzoo.likelihoods.fused import FusedOp
 _ARITHMETIC = {"Add": Code.ADD, "Mul": Code.MUL, "Sub": Code.SUB, "TrueDiv": Code.DIV}
 _REDUCTIONS = {"Add": Code.ROW_SUM, "Mul": Code.ROW_PRODUCT, "AND": Code.ROW_PRODUCT}
 _REDUCTIONS |= {"Maximum": Code.ROW_MAX, "OR": Code.ROW_MAX}
-_SAME_NUMBERS = ("Reshape", "SpecifyShape", "ViewOp", "DeepCopyOp", "TensorFromScalar", "ScalarFromTensor")
-_SAME_NUMBERS += ("JoinDims", "SplitDims")
+_SAME_NUMBERS = (
+    "Reshape",
+    "SpecifyShape",
+    "ViewOp",
+    "DeepCopyOp",
+    "TensorFromScalar",
+    "ScalarFromTensor",
+    "JoinDims",
+    "SplitDims",
+)
 _CALLED = (
     "CheckAndRaise",
     "Assert",

@@ -20,10 +20,8 @@ _SWEEPS = 3  # per draw; warm-up takes one at a time
 _UNIT_LEAPS, _LONGEST_UNIT_STEP = 2, 0.9
 _SPAN, _MOST_LEAPS = 2.4, 12  # of the population's path
 _DIVERGENT = 1000.0  # an error in the energy, as in NUTS
-_MOST_POINTS, _HOUSEHOLD_POINTS = (
-    12,
-    3000,
-)  # a Hessian is averaged over fewer points when more households steady it
+# A Hessian is averaged over fewer points when more households steady it.
+_MOST_POINTS, _HOUSEHOLD_POINTS = 12, 3000
 
 
 class InTurnChain:
@@ -31,11 +29,8 @@ class InTurnChain:
         self.graph, self.diverged = graph, False
         self.unit_steps, self.step = np.full(len(graph.units), 0.3), 0.1
         self._whitening: Whitening | None = None
-        self._tuned, self._since, self._next = (
-            0,
-            0,
-            3,
-        )  # sweeps: in all, since the last whitening, and to the next
+        # Sweeps of warm-up: in all, since the last whitening, and at the next.
+        self._tuned, self._since, self._next = 0, 0, 3
         self._points: list[np.ndarray] = []
 
     def set_point(self, point: Point) -> None:
@@ -88,7 +83,7 @@ class InTurnChain:
             momentum += step / 2 * force
             state = self.graph.at(state.position + (step * momentum) @ loadings)
             momentum += step / 2 * (force := loadings @ state.gradient)
-            if not math.isfinite(gain := energy + state.logp - momentum @ momentum / 2):
+            if not math.isfinite(gain := float(energy + state.logp - momentum @ momentum / 2)):
                 gain = -math.inf
                 break
         self.diverged |= gain < -_DIVERGENT

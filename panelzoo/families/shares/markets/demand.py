@@ -9,9 +9,9 @@ from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.errors import InputError, Refused, listing, unknown
 from panelzoo.families.common.pricing.demand import Demand, price_among
-from panelzoo.families.shares.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.families.shares.dynamics import require_slopes
 from panelzoo.families.shares.forecasts import lag_order
+from panelzoo.families.shares.markets.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 

@@ -1,0 +1,1 @@
+"""A market in an average week, for prices and the long run."""
