@@ -14,7 +14,8 @@ def _cost(model: str, households: int) -> float:
     ess = summarise(run.posterior, population(run.posterior), brief=True)["ess_bulk"]
     seconds = run.record["seconds"]["sampling_cpu"]
     print(
-        f"{model}, {households:,} households: ESS {ess.min():.0f} ({ess.idxmin()}) in {seconds:.1f} CPU-s",
+        f"{model}, {households:,} households: ESS {ess.min():.0f} ({ess.idxmin()}) in {seconds:.1f} "
+        f"CPU-s of {run.record['sampler']}, {run.verdict.divergences} divergences",
         flush=True,
     )
     return float(seconds / ess.min())

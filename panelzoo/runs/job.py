@@ -31,7 +31,8 @@ from panelzoo.runs.run import FIRST_DENSITY, Run
 from panelzoo.runs.saving import Saver
 from panelzoo.runs.specification import Specification
 
-_FEWEST_IN_TURN = 100  # households; with fewer, NUTS is as fast, and copes better with spreads near zero
+# Households. With fewer, NUTS is about as fast, and copes better with what the data barely identify.
+_FEWEST_IN_TURN = 300
 _FIXED_ONCE_BEGUN = ("chains", "thin", "household_thin")
 
 

@@ -25,8 +25,9 @@ CRACKER = {
 }
 
 
-def test_cracker_matches_the_reference_posterior():
-    run = panelzoo.fit("responsiveness", "cracker", paper=True)
+@pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
+def test_cracker_matches_the_reference_posterior(sampler):
+    run = panelzoo.fit("responsiveness", "cracker", paper=True, sampler=sampler)
     table = summarise(run.posterior, ["gamma", "state_dependence", "beta_standardised", "intercept"]).loc[
         list(CRACKER)
     ]
@@ -41,6 +42,8 @@ def test_cracker_matches_the_reference_posterior():
 @pytest.mark.parametrize("model", ["responsiveness", "probit", "probit-cross"])
 def test_households_in_turn_agree_with_nuts(model):
     sizes = {"responsive_intercept": (0.5, 0.2), "unresponsive_intercept": (0.2, 0.5), "gamma": (0.5, 0, 0.5)}
+    if model == "responsiveness":  # with the usual weak effects, neither sampler can tell the states apart
+        sizes["beta"] = (-1.5, 1.0)
     table = panelzoo.simulate("responsiveness", households=120, purchases=1400, **sizes)[0]
     steps, nuts = (
         panelzoo.fit(
