@@ -3,26 +3,38 @@
 import panelzoo
 from panelzoo.diagnostics.convergence import population, summarise
 
-MODELS = ("logit", "hierarchical-logit", "probit", "probit-cross", "responsiveness")
+CASES = (
+    ("hierarchical-logit", "gibbs"),
+    ("probit", "gibbs"),
+    ("probit", "nuts"),
+    ("responsiveness", "gibbs"),
+    ("responsiveness", "nuts"),
+)
 _MOST_GROWTH = 15
 
 
-def _cost(model: str, households: int) -> float:
+def _cost(model: str, sampler: str, households: int) -> float:
     table, _ = panelzoo.simulate(model, households=households, purchases=20 * households)
-    traits = ["income"] if model == "probit-cross" else []
-    run = panelzoo.fit(model, table, w=traits, chains=2, draws=500, progress=False)
+    run = panelzoo.fit(model, table, sampler=sampler, chains=2, draws=500, progress=False)
     ess = summarise(run.posterior, population(run.posterior), brief=True)["ess_bulk"]
-    seconds = run.record["seconds"]["sampling_cpu"]
+    seconds, verdict = run.record["seconds"]["sampling_cpu"], run.verdict
     print(
-        f"{model}, {households:,} households: ESS {ess.min():.0f} ({ess.idxmin()}) in {seconds:.1f} "
-        f"CPU-s of {run.record['sampler']}, {run.verdict.divergences} divergences",
+        f"{households:>7,} households: ESS {ess.min():.0f} ({ess.idxmin()}) in {seconds:.1f} CPU-s, "
+        f"R-hat {verdict.max_rhat:.3f}, {verdict.divergences} divergences",
         flush=True,
     )
     return float(seconds / ess.min())
 
 
+def measure(model: str, sampler: str) -> None:
+    small, large = _cost(model, sampler, 150), _cost(model, sampler, 1500)
+    verdict = "met" if large / small <= _MOST_GROWTH else "MISSED"
+    print(
+        f"{model}, {sampler}: {large / small:.1f} times the cost; target {_MOST_GROWTH} {verdict}.",
+        flush=True,
+    )
+
+
 def main() -> None:
-    for model in MODELS:
-        small, large = _cost(model, 150), _cost(model, 1500)
-        verdict = "met" if large / small <= _MOST_GROWTH else "MISSED"
-        print(f"{model}: {large / small:.1f} times the cost; target {_MOST_GROWTH} {verdict}.", flush=True)
+    for case in CASES:
+        measure(*case)

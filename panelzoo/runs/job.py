@@ -31,8 +31,6 @@ from panelzoo.runs.run import FIRST_DENSITY, Run
 from panelzoo.runs.saving import Saver
 from panelzoo.runs.specification import Specification
 
-# Households. With fewer, NUTS is about as fast, and copes better with what the data barely identify.
-_FEWEST_IN_TURN = 300
 _FIXED_ONCE_BEGUN = ("chains", "thin", "household_thin")
 
 
@@ -173,9 +171,9 @@ class Job:
 
     def best_sampler(self, reporter: Reporter) -> Nuts | Gibbs:
         """The model's custom steps where they provably fit its graph, and otherwise NUTS."""
-        steps, households = self.specification.model.entry.steps, len(self.graph.coords.get("household", ()))
-        is_small = steps == "in_turn" and households < _FEWEST_IN_TURN and self._wanted == "auto"
-        if steps and self._wanted != "nuts" and not is_small:
+        steps = self.specification.model.entry.steps
+        # The steps in turn must be asked for: NUTS copes better with what the data barely identify.
+        if steps and self._wanted in (("gibbs",) if steps == "in_turn" else ("gibbs", "auto")):
             try:
                 guard = Guard(self.graph, steps_with_the_rest(steps), self.density.logp)
                 self._note_samplers(

@@ -74,12 +74,14 @@ def test_households_that_depend_on_each_other_are_refused(line, small_table, tmp
         panelzoo.fit(file, small_table, sampler="gibbs", **QUICK)
 
 
-def test_many_households_get_the_steps_also_after_an_edit_and_go_on_with_them(tmp_path):
+def test_an_edit_keeps_the_steps_and_a_longer_run_goes_on_with_them(tmp_path):
     own = 'pm.LogNormal("own", pm.Normal("centre"), 0.3, dims="household")'
     line = f'utility += {own}[data.household, None] * data.instrument("price") ** 2'
     file = Edit("probit", {'Choice("choice"': f'{line}\n        Choice("choice"'}).write(tmp_path / "mine.py")
-    table = panelzoo.simulate("hierarchical-logit", households=310, purchases=1500)[0]
-    run = panelzoo.extend(panelzoo.fit(file, table, **QUICK | {"draws": 5}), draws=9, progress=False)
+    table = panelzoo.simulate("hierarchical-logit", households=40, purchases=300)[0]
+    run = panelzoo.extend(
+        panelzoo.fit(file, table, **QUICK | {"draws": 5, "sampler": "gibbs"}), draws=9, progress=False
+    )
     assert (
         run.record["sampler"] == "gibbs" and run.posterior.sizes["draw"] == 9 and "notice" not in run.record
     )
