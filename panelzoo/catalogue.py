@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 FamilyName = Literal["choice", "shopper", "shares", "timing", "learning", "offers"]
 Steps = Literal["logit", "ecm", "learning", "rules", "pooled", "in_turn"]
+STEPS_ON_REQUEST = ("in_turn",)  # NUTS copes better than these with what the data barely identify
 # For type checkers, which learn from a model's name which kind of run `fit` returns.
 ChoiceModel = Literal[
     "logit", "responsiveness", "probit", "probit-cross", "hierarchical-logit", "intra-household"

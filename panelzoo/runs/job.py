@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from panelzoo.catalogue import MODELS
+from panelzoo.catalogue import MODELS, STEPS_ON_REQUEST
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import FailedWrite, InputError, listing
 from panelzoo.inference import paths
@@ -172,8 +172,7 @@ class Job:
     def best_sampler(self, reporter: Reporter) -> Nuts | Gibbs:
         """The model's custom steps where they provably fit its graph, and otherwise NUTS."""
         steps = self.specification.model.entry.steps
-        # The steps in turn must be asked for: NUTS copes better with what the data barely identify.
-        if steps and self._wanted in (("gibbs",) if steps == "in_turn" else ("gibbs", "auto")):
+        if steps and (self._wanted == "gibbs" or (self._wanted == "auto" and steps not in STEPS_ON_REQUEST)):
             try:
                 guard = Guard(self.graph, steps_with_the_rest(steps), self.density.logp)
                 self._note_samplers(

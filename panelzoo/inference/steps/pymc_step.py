@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
-from panelzoo.catalogue import MODELS
+from panelzoo.catalogue import MODELS, STEPS_ON_REQUEST
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.guard import GraphMismatch, Guard
 from panelzoo.inference.steps.targets import steps_with_the_rest
@@ -37,6 +37,8 @@ def steps_for(model: pm.Model) -> list[BlockedStep]:
     """Steps for `pm.sample(step=...)`: the custom ones if they fit the graph, else NUTS with a warning."""
     reasons = []
     for name in dict.fromkeys(entry.steps for entry in MODELS.values() if entry.steps):
+        if name in STEPS_ON_REQUEST:
+            continue
         try:
             guard = Guard(model, steps_with_the_rest(name))
             guard.compile()

@@ -86,3 +86,9 @@ def test_an_edit_keeps_the_steps_and_a_longer_run_goes_on_with_them(tmp_path):
         run.record["sampler"] == "gibbs" and run.posterior.sizes["draw"] == 9 and "notice" not in run.record
     )
     assert run.posterior["own"].std("draw").all() and run.posterior["centre"].std("draw").all()
+
+
+def test_the_steps_are_used_only_when_asked_for(small_table):
+    assert panelzoo.fit("probit", small_table, **QUICK | {"draws": 5}).record["sampler"] == "nuts"
+    (step,) = panelzoo.steps_for(panelzoo.build_model("hierarchical-logit", small_table))
+    assert type(step.target).__name__ == "LogitTarget"
