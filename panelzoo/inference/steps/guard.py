@@ -11,6 +11,7 @@ from panelzoo.inference.graphs import Point, interpreted
 from panelzoo.inference.segments import LABELS
 
 _WIDTHS = (0.1, 0.1, 0.5, 0.5, 1.0, 1.0, 2.0)
+_MOST_HALVINGS = 4
 
 
 class GraphMismatch(Exception):
@@ -93,7 +94,7 @@ class Guard:
         ]:
             raise GraphMismatch(f"the steps do not update {', '.join(extra)}")
         self._reference = self._gap(self.start)
-        self.verify(points)
+        self.verify(self._where_rounding_is_small(p) for p in points if not self._agrees(self._gap(p)))
 
     def compile(self) -> None:
         """A target that evaluates parts of the graph starts out interpreted, so that a mismatch shows at once."""
@@ -111,10 +112,35 @@ class Guard:
         density = float(self._graph_density(point)[0])
         return _Gap(density - self.target.log_density(point), abs(density))
 
+    def _agrees(self, gap: _Gap) -> bool:
+        constant, size = self._reference
+        allowed = 1e-7 + 1e-10 * (size + gap.magnitude)
+        return bool(np.isfinite(gap.difference) and abs(gap.difference - constant) <= allowed)
+
+    def _where_rounding_is_small(self, point: Point) -> Point:
+        """The point, or one nearer the start if rounding alone would fail it.
+
+        A random correlation matrix of twenty brands can be singular to machine precision. Rounding shows as a
+        gap that jumps when only the point's last digits change, which a real difference does not.
+        """
+        for _ in range(_MOST_HALVINGS):
+            gap = self._gap(point)
+            if self._agrees(gap) or not np.isfinite(gap.difference):
+                break
+            jump = max(
+                abs(
+                    self._gap({name: v * (1 + nudge) for name, v in point.items()}).difference
+                    - gap.difference
+                )
+                for nudge in (-1e-13, 1e-13, 2e-13)
+            )
+            if not jump > 0.01 * abs(gap.difference - self._reference.difference):
+                break
+            point = {name: (v + self.start[name]) / 2 for name, v in point.items()}
+        return point
+
     def verify(self, points: Iterable[Point]) -> None:
         """Raise unless the two densities differ by the same constant at every point."""
-        constant, size = self._reference
         for point in points:
-            gap, other_size = self._gap(point)
-            if not (np.isfinite(gap) and abs(gap - constant) <= 1e-7 + 1e-10 * (size + other_size)):
+            if not self._agrees(self._gap(point)):
                 raise GraphMismatch("a prior's family or the utility differs from what the steps sample")

@@ -4,6 +4,7 @@ from functools import partial
 
 import numba
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import reference
@@ -14,7 +15,7 @@ from scipy import special, stats
 
 import panelzoo
 from panelzoo.inference.graphs import interpreted
-from panelzoo.inference.steps.guard import Guard
+from panelzoo.inference.steps.guard import GraphMismatch, Guard
 from panelzoo.inference.steps.logit import chain as logit
 from panelzoo.inference.steps.logit.interweaving import conditional
 from panelzoo.inference.steps.logit.levels import refresh
@@ -177,6 +178,24 @@ def test_the_steps_pass_the_guard_and_keep_a_household_that_never_varies(model, 
     guard.verify(points[-2:])
     name = "household_deviation_raw" if "components" in options else "household_raw"
     assert np.diff([point[name] for point in points[5:]], axis=0).all()
+
+
+@pytest.mark.parametrize("model", ["hierarchical-logit", "intra-household"])
+def test_forty_brands_keep_the_steps_unless_the_graph_differs(model):
+    rng, brands = np.random.default_rng(0), [f"b{j}" for j in range(40)]
+    table = pd.DataFrame(rng.normal(size=(480, 40)), columns=[f"price.{brand}" for brand in brands])
+    table = table.assign(
+        household=np.arange(480) // 8, member=np.arange(480) % 2, choice=rng.choice(brands, 480)
+    )
+    graph = panelzoo.build_model(model, table)
+    assert isinstance(Guard(graph, logit.LogitTarget).target, logit.LogitTarget)
+
+    class OffFarOut(logit.LogitTarget):
+        def log_density(self, point):
+            return super().log_density(point) + (point["household_raw"].std() > 0.3)
+
+    with pytest.raises(GraphMismatch):
+        Guard(graph, OffFarOut)
 
 
 @numba.njit

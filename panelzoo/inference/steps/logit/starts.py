@@ -5,8 +5,8 @@ They are the columns of a level's `mean` from `plain` on. Each is N(0, L L') a p
 
 import numpy as np
 
-from panelzoo.inference.steps.logit.levels import Level, precision_of, root_of
-from panelzoo.inference.steps.small_matrices import lower_inverse, product
+from panelzoo.inference.steps.logit.levels import Level, root_of
+from panelzoo.inference.steps.small_matrices import lower_inverse, product, transposed
 from panelzoo.likelihoods.kernels.jit import routine
 
 
@@ -31,10 +31,12 @@ def _set_effects(level: Level, effects: np.ndarray) -> None:
 def effect_prior(level: Level, mean_slope: np.ndarray) -> float:
     """The log prior of the standardised effects. Its gradient in the effects is added to `mean_slope`."""
     effects, logp = effects_of(level), 0.0
-    pull = product(precision_of(level), effects)
+    inverse = lower_inverse(root_of(level))
+    standardised = product(inverse, effects)  # through the precision, rounding errors would be squared
+    pull = product(transposed(inverse), standardised)
     for k in range(effects.shape[0]):
         for f in range(effects.shape[1]):
-            logp -= 0.5 * effects[k, f] * pull[k, f]
+            logp -= 0.5 * standardised[k, f] ** 2
             mean_slope[k, level.plain + f] -= pull[k, f]
     return logp
 
