@@ -95,10 +95,27 @@ def normals(rows: int, columns: int, rng: np.random.Generator) -> np.ndarray:
 
 
 @routine
+def draw_in_place(root: np.ndarray, column: np.ndarray, rng: np.random.Generator) -> None:
+    """As `draw_normal`, given the precision's lower factor. The column holds the pull, and then the draw."""
+    for i in range(len(root)):
+        rest = column[i, 0]
+        for k in range(i):
+            rest -= root[i, k] * column[k, 0]
+        column[i, 0] = rest / root[i, i]
+    for i in range(len(root)):
+        column[i, 0] += rng.standard_normal()
+    for i in range(len(root) - 1, -1, -1):
+        drawn = column[i, 0] = column[i, 0] / root[i, i]
+        for k in range(i):
+            column[k, 0] -= root[i, k] * drawn
+
+
+@routine
 def draw_normal(precision: np.ndarray, pull: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A column from N(precision^-1 pull, precision^-1)."""
-    inverse = lower_inverse(cholesky(precision))
-    return product(transposed(inverse), add_product(normals(len(pull), 1, rng), 1.0, inverse, pull))
+    column = pull.copy()
+    draw_in_place(cholesky(precision), column, rng)
+    return column
 
 
 @routine

@@ -8,7 +8,8 @@ from typing import Any
 from zlib import crc32
 
 import numba
-from numba.extending import is_jitted
+from numba import types
+from numba.extending import intrinsic, is_jitted
 
 
 @cache
@@ -48,6 +49,32 @@ routine = numba.njit(no_cpython_wrapper=True, **_SETTINGS)  # called by kernels 
 # Helpers allocate nothing, so reference counting, which would cost more than their arithmetic, is off.
 helper = numba.njit(_nrt=False, no_cpython_wrapper=True, **_SETTINGS)
 inlined_helper = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_SETTINGS)
+
+
+def _uncounted(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, value)
+        array.meminfo = array.meminfo.type(None)
+        return array._getvalue()
+    if isinstance(kind, types.BaseTuple):
+        parts = [
+            _uncounted(context, builder, own, builder.extract_value(value, k)) for k, own in enumerate(kind)
+        ]
+        return context.make_tuple(builder, kind, parts)
+    context.nrt.incref(builder, kind, value)
+    return value
+
+
+@intrinsic
+def borrowed(typing_context: Any, value: Any) -> Any:
+    """A kernel's argument, with its arrays no longer reference-counted. The kernel must not return those.
+
+    Python holds them for the whole call anyway. Counting costs an atomic operation per array whenever a tuple is
+    handed on, and makes chains that share data wait for each other.
+    """
+    return value(value), lambda context, builder, signature, args: _uncounted(
+        context, builder, value, args[0]
+    )
 
 
 @inlined_helper

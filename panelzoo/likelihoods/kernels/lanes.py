@@ -69,6 +69,48 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     return (types.none(array, types.intp, _lanes), generate) if _is_flat_doubles(array) else None
 
 
+def _masked(builder: Any, name: str, count: Any, result: Any, before: list[Any], after: list[Any]) -> Any:
+    mask = builder.fcmp_ordered(
+        "<", _VECTOR([*map(float, range(LANES))]), _widened(builder, builder.sitofp(count, ir.DoubleType()))
+    )
+    operands = [*before, _INDEX(8), mask, *after]
+    function_type = ir.FunctionType(result, [operand.type for operand in operands])
+    name = f"llvm.masked.{name}.v{LANES}f64.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), operands)
+
+
+@intrinsic
+def load_first(typing_context: Any, array: Any, offset: Any, count: Any) -> Any:
+    """Reads no more than `count` numbers. The other lanes are zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, value = _address(context, builder, signature, args), cgutils.alloca_once(builder, _VECTOR)
+        with builder.if_else(builder.icmp_signed(">=", args[2], args[2].type(LANES)), True) as (whole, part):
+            with whole:
+                builder.store(builder.load(address, align=8), value)
+            with part:
+                builder.store(_masked(builder, "load", args[2], _VECTOR, [address], [_VECTOR(None)]), value)
+        return builder.load(value)
+
+    return (_lanes(array, types.intp, types.intp), generate) if _is_flat_doubles(array) else None
+
+
+@intrinsic
+def store_first(typing_context: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
+    """Writes no more than `count` numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        with builder.if_else(builder.icmp_signed(">=", args[2], args[2].type(LANES)), True) as (whole, part):
+            with whole:
+                builder.store(args[3], address, align=8)
+            with part:
+                _masked(builder, "store", args[2], ir.VoidType(), [args[3], address], [])
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp, types.intp, _lanes), generate) if _is_flat_doubles(array) else None
+
+
 @intrinsic
 def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
     """Asks for the sixteen numbers that `load` would read. The offset may lie beyond the array."""

@@ -19,10 +19,16 @@ from panelzoo.inference.steps.logit.tuning import tune_steps, unit_curvature
 from panelzoo.inference.steps.logit.units import move_units, share_with_members
 from panelzoo.inference.steps.small_matrices import assign
 from panelzoo.likelihoods.fused import Tensor
-from panelzoo.likelihoods.kernels.jit import kernel, routine
+from panelzoo.likelihoods.kernels.jit import borrowed, kernel, routine
 
 SWEEPS = 10  # per draw: one sweep costs less than recording a draw, and moves far less than a draw should
 _STARTS_EVERY = 2  # sweeps
+_MANY_TRIPS, _MANY_PER_UNIT = 200_000, 10
+
+
+def sweeps_per_draw(trips: int, units: int) -> int:
+    """On a large panel of long histories, the first round of draws would otherwise go far beyond convergence."""
+    return _STARTS_EVERY if trips >= max(_MANY_TRIPS, _MANY_PER_UNIT * units) else SWEEPS
 
 
 @routine
@@ -56,6 +62,7 @@ def _sweeps(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the summed chances of acceptance of each household and of each block."""
+    trips, levels, blocks = borrowed((trips, levels, blocks))
     logp = refresh(trips, levels)
     unit_accepted, block_accepted = np.zeros(len(logp)), np.zeros(3)
     for sweep in range(count):
@@ -143,6 +150,7 @@ class LogitChain:
         )
         self.steps = np.full(len(self.levels[0].owner), 0.5), np.full(3, 0.3)
         self.blocks, self.tuned = _blocks(self.levels), 0
+        self.sweeps = sweeps_per_draw(len(graph.choice), sum(len(level.owner) for level in self.levels))
 
     def set_point(self, point: Point) -> None:
         self._constant = 0.0  # the part of the log density that no sweep changes
@@ -195,12 +203,12 @@ class LogitChain:
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
         if self.tuned == 0 or (tune and (self.tuned < 30 or self.tuned % 4 == 0)):
             self._learn_curvature(min(1.0, (2 if self.tuned < 30 else 8) / (self.tuned + 1)))
-        accepted = _sweeps(SWEEPS, self.trips, self.levels, self.blocks, self.steps, rng)
+        accepted = _sweeps(self.sweeps, self.trips, self.levels, self.blocks, self.steps, rng)
         if (error := self.graph.feature_error) is not None:
             self._draw_feature_mean(error, rng)
         if tune or self.tuned == 0:
             self.tuned += 1
-            tune_steps(self.steps, [own / SWEEPS for own in accepted], self.tuned)
+            tune_steps(self.steps, [own / self.sweeps for own in accepted], self.tuned)
 
 
 class LogitTarget:

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelzoo.inference.steps.logit.by_unit import applied, combine, summed_products
 from panelzoo.inference.steps.logit.levels import (
     MEAN,
     SD,
     SLANT,
+    Level,
     Levels,
     deviations_of,
     population_prior,
@@ -24,13 +26,11 @@ from panelzoo.inference.steps.logit.likelihood import Trips
 from panelzoo.inference.steps.logit.priors import prior_correction
 from panelzoo.inference.steps.logit.starts import effect_prior
 from panelzoo.inference.steps.small_matrices import (
-    add_product,
     assign,
     cholesky,
     cross,
     lower_inverse,
     normals,
-    product,
     transposed,
 )
 from panelzoo.likelihoods.kernels.jit import is_finite, routine
@@ -73,12 +73,18 @@ def _scatter(block: Block, position: np.ndarray, levels: Levels) -> None:
 
 
 @routine
+def _through_units(level: Level, factors: np.ndarray, needed: bool) -> np.ndarray:
+    """The log likelihood's gradient in the matrix that multiplies `factors`."""
+    return summed_products(level.gradient, factors) if needed else np.zeros((len(level.sd), len(factors)))
+
+
+@routine
 def conditional(
     block: Block, levels: Levels, standard: tuple[np.ndarray, np.ndarray]
 ) -> tuple[float, np.ndarray]:
     """The population's log prior, and the gradient of it plus the log likelihood in the block."""
-    first = population_prior(levels[0], cross(levels[0].gradient, standard[0]))
-    second = population_prior(levels[1], cross(levels[1].gradient, standard[1]))
+    first = population_prior(levels[0], _through_units(levels[0], standard[0], not block.of_starts))
+    second = population_prior(levels[1], _through_units(levels[1], standard[1], not block.of_starts))
     logp, (_, entries, _, outputs) = first[0] + second[0] + prior_correction(levels), levels[0].graph_prior
     for p in range(len(entries)):
         index, kind, k, j = entries[p]
@@ -87,8 +93,12 @@ def conditional(
             slopes[1][k, j] += outputs[1 + p]
         else:
             slopes[2][k] += outputs[1 + p]
+    has_means = False
+    for p in range(len(block.entries)):
+        has_means |= block.entries[p, 1] == MEAN
     for i in range(2):
-        mean_slope, through_units = (first[1], second[1])[i], cross(levels[i].gradient, levels[i].traits)
+        mean_slope = (first[1], second[1])[i]
+        through_units = _through_units(levels[i], levels[i].traits, has_means)
         if block.of_starts:
             logp += effect_prior(levels[i], mean_slope)
         for k in range(mean_slope.shape[0]):
@@ -122,7 +132,7 @@ def _inverse_mass_root(block: Block, levels: Levels) -> np.ndarray:
 def _drift(block: Block, position: np.ndarray, momentum: np.ndarray, spread: np.ndarray, time: float) -> bool:
     """Move in a straight line, bouncing where a standard deviation reaches zero. False if it is trapped."""
     for _ in range(_MOST_BOUNCES):
-        velocity, until, wall = product(spread, momentum), time, -1
+        velocity, until, wall = cross(spread, transposed(momentum)), time, -1
         for p in range(len(position)):
             if (
                 block.entries[p, 1] == SD
@@ -143,6 +153,15 @@ def _drift(block: Block, position: np.ndarray, momentum: np.ndarray, spread: np.
 
 
 @routine
+def _push(momentum: np.ndarray, time: float, root: np.ndarray, slope: np.ndarray) -> None:
+    for p in range(len(root)):
+        force = 0.0
+        for q in range(p + 1):
+            force += root[p, q] * slope[q, 0]
+        momentum[p, 0] += time * force
+
+
+@routine
 def total_less_kinetic(logp: np.ndarray, momentum: np.ndarray) -> float:
     total = 0.0
     for n in range(len(logp)):
@@ -159,8 +178,8 @@ def interweave(
     """One Hamiltonian Monte Carlo move of the block. Returns its chance of acceptance."""
     first, second = levels
     standard = (
-        product(lower_inverse(root_of(first)), deviations_of(first)),
-        product(lower_inverse(root_of(second)), deviations_of(second)),
+        applied(lower_inverse(root_of(first)), deviations_of(first)),
+        applied(lower_inverse(root_of(second)), deviations_of(second)),
     )
     old_values = first.values.copy(), second.values.copy()
     old_gradients = first.gradient.copy(), second.gradient.copy()
@@ -172,16 +191,16 @@ def interweave(
     prior, slope = conditional(block, levels, standard)
     before = prior + total_less_kinetic(logp, momentum)
     for _ in range(block.leaps):
-        add_product(momentum, 0.5 * step, root, slope)
+        _push(momentum, 0.5 * step, root, slope)
         free &= _drift(block, position, momentum, spread, step)
         _scatter(block, position, levels)
         for i in range(2):
-            levels[i].values.fill(0.0)
-            add_product(levels[i].values, 1.0, levels[i].mean, levels[i].traits)
-            add_product(levels[i].values, 1.0, root_of(levels[i]), standard[i])
+            values = levels[i].values
+            combine(values, values[:0], 1.0, levels[i].mean, levels[i].traits)
+            combine(values, values, 1.0, root_of(levels[i]), standard[i])
         proposed = refresh(trips, levels)
         prior, slope = conditional(block, levels, standard)
-        add_product(momentum, 0.5 * step, root, slope)
+        _push(momentum, 0.5 * step, root, slope)
 
     change = prior + total_less_kinetic(proposed, momentum) - before
     chance = math.exp(min(change, 0.0)) if free and is_finite(change) else 0.0

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelzoo.inference.steps.logit.by_unit import combine
 from panelzoo.inference.steps.logit.likelihood import Trips
 from panelzoo.inference.steps.logit.links import linked_likelihood
-from panelzoo.inference.steps.small_matrices import add_product, cross, lower_inverse, product, transposed
+from panelzoo.inference.steps.small_matrices import cross, lower_inverse, product, transposed
 from panelzoo.likelihoods.kernels.jit import routine
 
 MEAN, SD, SLANT = range(3)
@@ -74,9 +75,10 @@ def refresh(trips: Trips, levels: Levels) -> np.ndarray:
     by_shopper, slope = linked_likelihood(trips, coefficients)
     for level in levels:
         of_shopper, gradient = level.of_shopper, level.gradient
-        gradient.fill(0.0)
         for k in range(len(level.terms)):
             term = level.terms[k]
+            for unit in range(gradient.shape[1]):
+                gradient[k, unit] = 0.0
             for shopper in range(len(of_shopper)):
                 if of_shopper[shopper] >= 0:
                     gradient[k, np.uintp(of_shopper[shopper])] += slope[term, shopper]
@@ -114,7 +116,9 @@ def precision_of(level: Level) -> np.ndarray:
 
 @routine
 def deviations_of(level: Level) -> np.ndarray:
-    return add_product(level.values.copy(), -1.0, level.mean, level.traits)
+    deviations = np.empty(level.values.shape)
+    combine(deviations, level.values, -1.0, level.mean, level.traits)
+    return deviations
 
 
 @routine

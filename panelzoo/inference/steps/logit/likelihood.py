@@ -5,7 +5,6 @@ zero, the first coefficients are the other brands' intercepts, and the chosen br
 the sum of their terms, so the kernel never sees a choice.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from panelzoo.likelihoods.kernels.lanes import (
     LANES,
     exp_of_nonpositive,
     load,
+    log,
     maximum,
     prefetch,
     splat,
@@ -132,19 +132,19 @@ def logit_likelihood(trips: Trips, coefficients: np.ndarray) -> tuple[np.ndarray
     """Each shopper's log likelihood, and its gradient in `coefficients` (term, shopper)."""
     terms, shoppers = coefficients.shape
     covariates, starts, chosen = trips.covariates, trips.starts, trips.chosen
-    logp, gradient = np.zeros(shoppers), np.empty((terms, shoppers))
+    logp, gradient = np.empty(shoppers), np.empty((terms, shoppers))
     own, expected = np.empty((terms, LANES)), np.empty((terms, LANES))
     work = np.empty((covariates.shape[1], LANES))
     for group in range(len(starts) - 1):
-        at = group * LANES
+        at, own_logp = group * LANES, splat(0.0)
         for k in range(terms):
             store(own, k * LANES, load(coefficients, k * shoppers + at))
             store(expected, k * LANES, splat(0.0))
-            store(logp, at, load(logp, at) + load(own, k * LANES) * load(chosen, k * shoppers + at))
+            own_logp += load(own, k * LANES) * load(chosen, k * shoppers + at)
         for first in range(starts[group], starts[group + 1], _TRIPS_PER_LOG):
             _add_group(covariates, first, min(first + _TRIPS_PER_LOG, starts[group + 1]), own, expected, work)
-            for lane in range(LANES):
-                logp[at + lane] -= work[0, lane] + math.log(work[1, lane])
+            own_logp -= load(work, 0) + log(load(work, LANES))
+        store(logp, at, own_logp)
         for k in range(terms):
             store(gradient, k * shoppers + at, load(chosen, k * shoppers + at) - load(expected, k * LANES))
     return logp, gradient

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from panelzoo.inference.steps.logit.by_unit import summed_products
 from panelzoo.inference.steps.logit.levels import Level, deviations_of, precision_of, root_of
 from panelzoo.inference.steps.logit.starts import effect_prior, effects_of
 from panelzoo.inference.steps.small_matrices import (
     add_product,
-    cross,
     draw_normal,
     inverse_wishart_root,
     product,
@@ -20,8 +20,8 @@ from panelzoo.likelihoods.kernels.jit import is_finite, routine
 @routine
 def draw_mean(level: Level, rng: np.random.Generator) -> None:
     """The conjugate normal draw, as a step from the present mean."""
-    between, gram = precision_of(level), cross(level.traits, level.traits)
-    slope = product(between, cross(deviations_of(level), level.traits))
+    between, gram = precision_of(level), summed_products(level.traits, level.traits)
+    slope = product(between, summed_products(deviations_of(level), level.traits))
     mean, prior = level.mean, level.mean_precision
     effect_prior(level, slope)
     free = [
@@ -69,7 +69,7 @@ def draw_covariance(level: Level, rng: np.random.Generator) -> None:
     while first < level.moving:
         size = max(level.joint - first, 1)
         block, more = deviations[first : first + size], effects[first : first + size]
-        scatter = add_product(cross(block, block), 1.0, more, transposed(more))
+        scatter = add_product(summed_products(block, block), 1.0, more, transposed(more))
         dof = len(level.owner) + effects.shape[1] * (first < level.built_in) + level.wishart_dof
         for k in range(size):
             scatter[k, k] += level.wishart_scale

@@ -4,16 +4,10 @@ import math
 
 import numpy as np
 
+from panelzoo.inference.steps.logit.by_unit import add_solution, applied, combine, unit_roots
 from panelzoo.inference.steps.logit.levels import Level, Levels, deviations_of, precision_of, refresh
 from panelzoo.inference.steps.logit.likelihood import Trips
-from panelzoo.inference.steps.small_matrices import (
-    add_product,
-    draw_normal,
-    normals,
-    product,
-    stacked_cholesky,
-    stacked_solve,
-)
+from panelzoo.inference.steps.small_matrices import cholesky, draw_in_place, normals
 from panelzoo.likelihoods.kernels.jit import is_finite, routine
 
 _LEAPS = 3
@@ -24,7 +18,7 @@ def _add_energy(
     energy: np.ndarray, sign: float, level: Level, precision: np.ndarray, momentum: np.ndarray
 ) -> None:
     deviations = deviations_of(level)
-    pull, owner = product(precision, deviations), level.owner
+    pull, owner = applied(precision, deviations), level.owner
     for k in range(len(momentum)):
         for n in range(len(owner)):
             energy[np.uintp(owner[n])] += 0.5 * sign * (deviations[k, n] * pull[k, n] + momentum[k, n] ** 2)
@@ -38,9 +32,10 @@ def advance(target: np.ndarray, factor: float, step: np.ndarray, direction: np.n
 
 
 @routine
-def _force(level: Level, precision: np.ndarray, root: np.ndarray) -> np.ndarray:
-    slope = add_product(level.gradient.copy(), -1.0, precision, deviations_of(level))
-    return stacked_solve(root, slope, np.bool_(False))
+def _slope(level: Level, precision: np.ndarray) -> np.ndarray:
+    slope = np.empty(level.gradient.shape)
+    combine(slope, level.gradient, -1.0, precision, deviations_of(level))
+    return slope
 
 
 @routine
@@ -71,8 +66,8 @@ def move_units(
     steps = _steps_at(first, jittered), _steps_at(second, jittered)
     precisions = precision_of(first), precision_of(second)
     roots = (
-        stacked_cholesky(first.curvature, precisions[0]),
-        stacked_cholesky(second.curvature, precisions[1]),
+        unit_roots(first.curvature, precisions[0]),
+        unit_roots(second.curvature, precisions[1]),
     )
     momenta = normals(len(first.sd), len(first.owner), rng), normals(len(second.sd), len(second.owner), rng)
     for i in range(2):  # the fixed terms come last, so without momentum they stay, and leave the others alone
@@ -85,10 +80,10 @@ def move_units(
         _add_energy(gain, 1.0, levels[i], precisions[i], momenta[i])
     for leap in range(_LEAPS + 1):
         for i in range(2):
-            force = _force(levels[i], precisions[i], roots[i])
-            advance(momenta[i][: levels[i].moving], 1.0 if 0 < leap < _LEAPS else 0.5, steps[i], force)
+            slope, share = _slope(levels[i], precisions[i]), 1.0 if 0 < leap < _LEAPS else 0.5
+            add_solution(momenta[i][: levels[i].moving], share, steps[i], roots[i], slope, np.bool_(False))
             if leap < _LEAPS:
-                advance(levels[i].values, 1.0, steps[i], stacked_solve(roots[i], momenta[i], np.bool_(True)))
+                add_solution(levels[i].values, 1.0, steps[i], roots[i], momenta[i], np.bool_(True))
         if leap < _LEAPS:
             proposed = refresh(trips, levels)
     for i in range(2):
@@ -121,21 +116,24 @@ def share_with_members(levels: Levels, rng: np.random.Generator) -> None:
     while shared < members.moving and members.terms[shared] == households.terms[shared]:
         shared += 1
     between, within = precision_of(households), precision_of(members)
-    household_pull = product(between, deviations_of(households))
-    member_pull = product(within, deviations_of(members))
-    precision, pull = np.empty((shared, shared)), np.empty((shared, 1))
-    start = 0
+    household_pull = applied(between, deviations_of(households))
+    member_pull = applied(within, deviations_of(members))
+    precision, shift = np.empty((shared, shared)), np.empty((shared, 1))
+    roots, start = [precision], 0  # by the number of members
     while start < len(owner):
         end = start + 1
         while end < len(owner) and owner[end] == owner[start]:
             end += 1
+        while len(roots) <= end - start:
+            for k in range(shared):
+                for j in range(shared):
+                    precision[k, j] = between[k, j] + len(roots) * within[k, j]
+            roots.append(cholesky(precision))
         for k in range(shared):
-            pull[k, 0] = -household_pull[k, owner[start]]
+            shift[k, 0] = -household_pull[k, owner[start]]
             for member in range(start, end):
-                pull[k, 0] += member_pull[k, member]
-            for j in range(shared):
-                precision[k, j] = between[k, j] + (end - start) * within[k, j]
-        shift = draw_normal(precision, pull, rng)
+                shift[k, 0] += member_pull[k, member]
+        draw_in_place(roots[end - start], shift, rng)
         for k in range(shared):
             households.values[k, owner[start]] += shift[k, 0]
             for member in range(start, end):
