@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelzoo.inference.steps.ecm.elimination import add_remainder, draw_given, eliminate, padded_zeros
 from panelzoo.inference.steps.small_matrices import (
     add_product,
     assign,
@@ -21,7 +22,7 @@ from panelzoo.inference.steps.small_matrices import (
     product,
     transposed,
 )
-from panelzoo.likelihoods.kernels.jit import kernel, routine
+from panelzoo.likelihoods.kernels.jit import borrowed, kernel, routine
 
 
 class Markets(NamedTuple):
@@ -93,16 +94,17 @@ def _weighted_products(markets: Markets, state: State, m: int) -> np.ndarray:
     """Q, such that w'Qw is the sum of squared whitened errors for feature weights w."""
     features, brands = len(state.effects) + 3, markets.first_brand[m + 1] - markets.first_brand[m]
     total = np.zeros((brands * features, brands * features))
-    loadings = product(state.whiteners[m], markets.helmert)
+    loadings, by_feature = product(state.whiteners[m], markets.helmert), np.empty(brands * features)
     for pattern in range(markets.first_pattern[m], markets.first_pattern[m + 1]):
         used, products = markets.used[pattern], _products_of(markets, pattern, features)
         precisions = error_precision(markets, loadings, pattern)
         for i in range(used):
-            for j in range(0 if markets.holes[pattern, i] else used):
-                precision = precisions[i, j]
-                for f in range(i * features, (i + 1) * features):
-                    for g in range(j * features, (j + 1) * features):
-                        total[f, g] += precision * products[f, g]
+            for j in range(used):
+                for f in range(features):
+                    by_feature[j * features + f] = precisions[i, j]
+            for f in range(i * features, 0 if markets.holes[pattern, i] else (i + 1) * features):
+                for g in range(used * features):
+                    total[f, g] += by_feature[g] * products[f, g]
     return total
 
 
@@ -124,39 +126,42 @@ def feature_weights(markets: Markets, state: State, m: int, rho: float, long_run
 @routine
 def _regression(
     markets: Markets, state: State, m: int, weighted: np.ndarray, prior: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse root of the precision of a market's effects and intercepts, and the data's pull on them."""
-    size, rho = len(state.effects), state.carryover[m]
-    features, brands = size + 3, markets.first_brand[m + 1] - markets.first_brand[m]
-    count = brands * size + brands - 1
-    to_weights, fixed = np.zeros((count, brands * features)), np.zeros((1, brands * features))
-    for i in range(brands):
-        for e in range(size):
-            to_weights[i * size + e, i * features + e] = -1.0 if e < size // 2 else rho - 1
-        for c in range(brands - 1):
-            to_weights[brands * size + c, i * features + size] = -markets.helmert[c, i]
-        fixed[0, i * features + size + 1], fixed[0, i * features + size + 2] = rho - 1, -1.0
-    half = product(to_weights, weighted)
-    precision = product(to_weights, transposed(half))
+) -> np.ndarray:
+    """The normal equations of a market's effects and intercepts, as `eliminate` takes them.
+
+    After their precision come the prior's pull on them per unit of each trait effect, and then the data's pull.
+    """
+    size, traits = state.by_trait.shape
+    features, first, rho = size + 3, markets.first_brand[m], state.carryover[m]
+    brands = markets.first_brand[m + 1] - first
+    effects, count = brands * size, brands * size + brands - 1
+    system, row = padded_zeros(count, count + size * traits + 1), np.empty(brands * features)
+    factors = np.empty(size)
+    for e in range(size):
+        factors[e] = -1.0 if e < size // 2 else rho - 1
     for a in range(count):
-        if a < brands * size:
+        if a < effects:
+            brand, own = divmod(a, size)
+            for f in range(len(row)):
+                row[f] = factors[own] * weighted[brand * features + own, f]
             for e in range(size):
-                precision[a, a - a % size + e] += prior[a % size, e]
+                system[a, brand * size + e] = prior[own, e]
+                for w in range(traits):
+                    system[a, count + e * traits + w] = prior[own, e] * markets.traits[w, first + brand]
         else:
-            precision[a, a] += markets.intercept_precision[m] / ((1 - rho) ** 2 if markets.on_levels else 1.0)
-    return lower_inverse(cholesky(precision)), cross(half, fixed)
-
-
-@routine
-def _prior_loadings(markets: Markets, m: int, prior: np.ndarray, count: int) -> np.ndarray:
-    """(coefficient, trait effect): the prior's pull on a market's coefficients per unit of each trait effect."""
-    size, traits, first = len(prior), len(markets.traits), markets.first_brand[m]
-    loadings = np.zeros((count, size * traits))
-    for a in range((markets.first_brand[m + 1] - first) * size):
-        for e in range(size):
-            for w in range(traits):
-                loadings[a, e * traits + w] = prior[a % size, e] * markets.traits[w, first + a // size]
-    return loadings
+            row.fill(0.0)
+            for i in range(brands):
+                for f in range(len(row)):
+                    row[f] -= markets.helmert[a - effects, i] * weighted[i * features + size, f]
+            system[a, a] = markets.intercept_precision[m] / ((1 - rho) ** 2 if markets.on_levels else 1.0)
+        for i in range(brands):
+            at = i * features
+            for e in range(size):
+                system[a, np.uintp(i * size + e)] += factors[e] * row[np.uintp(at + e)]
+            for c in range(brands - 1):
+                system[a, np.uintp(effects + c)] -= markets.helmert[c, i] * row[at + size]
+            system[a, count + size * traits] += (rho - 1) * row[at + size + 1] - row[at + size + 2]
+    return system
 
 
 @routine
@@ -165,40 +170,29 @@ def _draw_effects(
 ) -> None:
     """The trait effects with all brands' coefficients integrated out, then those coefficients."""
     size, traits = state.by_trait.shape
-    gram = cross(markets.traits, markets.traits)
-    precision, pull = np.empty((size * traits, size * traits)), np.empty((size * traits, 1))
-    for a in range(size * traits):
-        for b in range(size * traits):
-            precision[a, b] = prior[a // traits, b // traits] * gram[a % traits, b % traits]
-        precision[a, a] += markets.trait_precision[a // traits, a % traits]
-        pull[a, 0] = (
-            markets.trait_precision[a // traits, a % traits] * markets.trait_centre[a // traits, a % traits]
-        )
-    parts = []
+    shared, gram = size * traits, cross(markets.traits, markets.traits)
+    systems, products = [], padded_zeros(shared, shared + 1)
     for m in range(len(weighted)):
-        inverse, data_pull = _regression(markets, state, m, weighted[m], prior)
-        loadings, white_pull = (
-            product(inverse, _prior_loadings(markets, m, prior, len(inverse))),
-            product(inverse, data_pull),
-        )
-        across = transposed(loadings)
-        add_product(precision, -1.0, across, loadings)
-        add_product(pull, 1.0, across, white_pull)
-        parts.append((inverse, loadings, white_pull))
+        systems.append(_regression(markets, state, m, weighted[m], prior))
+        eliminate(systems[m])
+        add_remainder(products, systems[m])
+    precision, pull = np.empty((shared, shared)), np.empty((shared, 1))
+    for a in range(shared):
+        e, w = divmod(a, traits)
+        for b in range(shared):
+            precision[a, b] = prior[e, b // traits] * gram[w, b % traits] - products[a, b]
+        precision[a, a] += markets.trait_precision[e, w]
+        pull[a, 0] = markets.trait_precision[e, w] * markets.trait_centre[e, w] + products[a, shared]
     by_trait = draw_normal(precision, pull, rng)
     assign(state.by_trait, by_trait.reshape((size, traits)))
     for m in range(len(weighted)):
-        inverse, loadings, white_pull = parts[m]
-        white = cross(loadings, by_trait.reshape((1, size * traits)))
-        for a in range(len(white)):
-            white[a, 0] += white_pull[a, 0] + rng.standard_normal()
-        drawn, first = product(white.reshape((1, len(white))), inverse), markets.first_brand[m]
-        effects = (markets.first_brand[m + 1] - first) * size
-        for a in range(len(white)):
-            if a < effects:
-                state.effects[a % size, first + a // size] = drawn[0, a]
-            else:
-                state.intercepts[m, a - effects] = drawn[0, a]
+        drawn, first = draw_given(systems[m], by_trait.ravel(), rng), markets.first_brand[m]
+        brands = markets.first_brand[m + 1] - first
+        for i in range(brands):
+            for e in range(size):
+                state.effects[e, first + i] = drawn[i * size + e]
+        for c in range(brands - 1):
+            state.intercepts[m, c] = drawn[brands * size + c]
 
 
 @routine
@@ -497,6 +491,7 @@ def _interweave(markets: Markets, state: State, weighted: list, rng: np.random.G
 
 @kernel
 def sweeps(count: int, markets: Markets, state: State, rng: np.random.Generator) -> None:
+    markets, state = borrowed((markets, state))
     for _ in range(count):
         weighted = [_weighted_products(markets, state, m) for m in range(len(state.carryover))]
         _draw_effects(markets, state, weighted, _effect_precision(state), rng)
