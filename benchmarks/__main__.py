@@ -19,6 +19,7 @@ BENCHMARKS = (
     "commands",
     "growth",
     "scaling",
+    "real_size",
 )
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -1,0 +1,63 @@
+"""Four large fits with the default settings, each from its file to its report in a fresh process."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+import panelzoo
+from benchmarks import ta_feng
+from benchmarks.measure import in_fresh_process
+from replications.files import Unavailable
+
+
+def _million() -> pd.DataFrame:
+    return panelzoo.simulate("hierarchical-logit", households=41_344, purchases=1_000_768)[0]
+
+
+def _london() -> pd.DataFrame:
+    if "LONDON_TRIPS" not in os.environ:
+        raise Unavailable("set LONDON_TRIPS to your copy of the London trips")
+    return panelzoo.london_trips(os.environ["LONDON_TRIPS"])
+
+
+def _learning() -> pd.DataFrame:
+    return panelzoo.simulate("learning", households=690)[0]
+
+
+CASES: dict[str, tuple[str, Callable[[], pd.DataFrame]]] = {
+    "million": ("hierarchical-logit", _million),
+    "london": ("intra-household", _london),
+    "ta-feng": ("hierarchical-logit", ta_feng.choices),
+    "learning": ("learning", _learning),
+}
+
+
+def _fit(model: str, file: Path) -> str:
+    run = panelzoo.fit(model, file, out=file.with_suffix(""), progress=False)
+    draws = run.posterior.sizes["draw"] * run.posterior.attrs.get("thin", 1)
+    return f"{draws:,} draws a chain in {run.record['seconds']['sampling'] / 60:.1f} minutes. {run.verdict}"
+
+
+def measure(name: str) -> None:
+    model, table = CASES[name]
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            table().to_parquet(file := Path(folder, "data.parquet"))
+        except Unavailable as reason:
+            print(f"Skipped {name}: {reason}.")
+            return
+        began = time.perf_counter()
+        outcome, megabytes = in_fresh_process(_fit, model, file)
+        minutes = (time.perf_counter() - began) / 60
+    print(
+        f"{model}, {name}: {minutes:.1f} minutes in all, peak {megabytes / 1e3:.1f} GB. {outcome}", flush=True
+    )
+
+
+def main() -> None:
+    for name in CASES:
+        measure(name)
