@@ -15,6 +15,7 @@ BENCHMARKS = (
     "duration",
     "learning",
     "observation_heterogeneity",
+    "limits",
     "edits",
     "commands",
     "growth",

@@ -3,13 +3,15 @@
 The baseline is non-centred and vectorised over markets, with the same priors: those of `--paper`.
 """
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import helmert
 
 import panelzoo
-from benchmarks.measure import compare, cost_of_defaults, ours, plain_pymc
+from benchmarks.measure import Measurement, compare_over_seeds, cost_of_defaults, ours, plain_pymc
 from panelzoo.models.attraction_ecm import PAPER_PRIORS
 from panelzoo.workflows.fitting import prepare
 
@@ -71,11 +73,19 @@ def baseline(table: object) -> pm.Model:
     return model
 
 
-def main() -> None:
+def speed() -> Measurement:
     table, _ = panelzoo.simulate("attraction-ecm")
-    fast = ours("attraction-ecm", table, VARIABLES, draws=1000, paper=True)
-    compare(fast, plain_pymc(baseline(table), VARIABLES, chains=4, draws=1000), target=20)
-    cost_of_defaults(ours("attraction-ecm", table, VARIABLES, draws=1000), fast)
+    return compare_over_seeds(
+        partial(ours, "attraction-ecm", table, VARIABLES, draws=1000, paper=True),
+        partial(plain_pymc, baseline(table), VARIABLES, chains=4, draws=1000),
+        target=40,
+    )
+
+
+def main() -> None:
+    cost_of_defaults(
+        ours("attraction-ecm", panelzoo.simulate("attraction-ecm")[0], VARIABLES, draws=1000), speed()
+    )
     for markets in (14, 100, 300, 1000):
         table, _ = panelzoo.simulate("attraction-ecm", markets=markets)
         seconds = panelzoo.fit("attraction-ecm", table, chains=1, tune=10, draws=50, progress=False).record[

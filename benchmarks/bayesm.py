@@ -28,7 +28,7 @@ class Mixture(NamedTuple):
     spare_dof: float = 3.0  # of the inverse Wishart, beyond the number of terms
 
 
-def sample(data: ChoiceData, terms: np.ndarray, mixture: Mixture, keep: int = 10) -> Draws:
+def sample(data: ChoiceData, terms: np.ndarray, mixture: Mixture, keep: int = 10, seed: int = 0) -> Draws:
     _, brands, size = terms.shape
     trips = pd.DataFrame(terms.reshape(-1, size))
     trips.insert(0, "choice", np.repeat(data.choice.get_value() + 1, brands))
@@ -43,7 +43,7 @@ def sample(data: ChoiceData, terms: np.ndarray, mixture: Mixture, keep: int = 10
             mixture.spare_dof,
         )
         seconds = subprocess.check_output(
-            ["Rscript", str(script), folder, *map(str, [*numbers, *prior])], text=True
+            ["Rscript", str(script), folder, *map(str, [*numbers, *prior, seed])], text=True
         )
         population = pd.read_csv(Path(folder, "draws.csv")).to_numpy()
         own = np.fromfile(Path(folder, "households.bin"), np.float32)

@@ -1,4 +1,4 @@
-# Usage: Rscript bayesm_logit.R FOLDER CHAINS SWEEPS BURN_IN KEEP COMPONENTS AMU CONCENTRATION SPARE_DOF
+# Usage: Rscript bayesm_logit.R FOLDER CHAINS SWEEPS BURN_IN KEEP COMPONENTS AMU CONCENTRATION SPARE_DOF SEED
 # Reads FOLDER/trips.csv (household, choice, then the terms; one row per brand). Writes the population's draws to
 # FOLDER/draws.csv, and the households' to FOLDER/households.bin as (chain, draw, term, household).
 suppressMessages(library(bayesm))
@@ -31,7 +31,7 @@ rows <- list()
 seconds <- 0
 own <- file(file.path(folder, "households.bin"), "wb")
 for (chain in seq_len(numbers[1])) {
-  set.seed(chain)
+  set.seed(chain + numbers[1] * numbers[9])
   mcmc <- list(R = numbers[2], keep = numbers[4], nprint = 0)
   time <- system.time(capture.output(
     fit <- rhierMnlRwMixture(Data = list(p = brands, lgtdata = households), Prior = prior, Mcmc = mcmc)

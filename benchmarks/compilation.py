@@ -9,7 +9,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import panelzoo
 from benchmarks.edited_models import Edit
 
 _EDIT = Edit("responsiveness", {'pm.Normal("gamma_standardised",': 'pm.Laplace("gamma_standardised",'})
@@ -26,22 +25,21 @@ def _cpu_seconds(code: str, cache: Path) -> float:
     return float(subprocess.check_output(command, env=os.environ | caches, text=True).split()[-1])
 
 
-def _short_fit(model: str | Path, data: str | Path) -> str:
-    return f"import panelzoo; panelzoo.fit({str(model)!r}, {str(data)!r}, chains=1, tune=10, draws=4, progress=False)"
+def _short_fit(model: str | Path, data: str, settings: str = "") -> str:
+    arguments = f"{str(model)!r}, {data!r}, {settings}chains=1, tune=10, draws=4, progress=False"
+    return f"import panelzoo; panelzoo.fit({arguments})"
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        table, _ = panelzoo.simulate("responsiveness", households=200, purchases=3000)
-        table.to_parquet(other := folder / "other.parquet")
         edited = _EDIT.write(folder / "edited.py")
         plain = _cpu_seconds(_PLAIN, folder / "plain")
         print(f"Plain PyMC with nutpie compiles responsiveness in {plain:.0f} CPU-s.", flush=True)
         for label, code, target in (
             ("A first short fit", _short_fit("responsiveness", "cracker"), 2),
             ("The same again", _short_fit("responsiveness", "cracker"), None),
-            ("A panel of another size", _short_fit("responsiveness", other), 6),
+            ("A panel of another size", _short_fit("responsiveness", "cracker", "max_households=90, "), 6),
             ("A one-line edit", _short_fit(edited, "cracker"), None),
         ):
             seconds = _cpu_seconds(code, folder / "ours")

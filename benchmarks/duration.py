@@ -13,7 +13,14 @@ import pytensor.tensor as pt
 import xarray as xr
 
 import panelzoo
-from benchmarks.measure import compare, cost_of_defaults, in_fresh_process, ours, plain_pymc
+from benchmarks.measure import (
+    Measurement,
+    compare_over_seeds,
+    cost_of_defaults,
+    in_fresh_process,
+    ours,
+    plain_pymc,
+)
 from panelzoo.data_loaders.purchases.spells import Pieces, weighted_mix
 from panelzoo.inference.density import Density
 from panelzoo.workflows.fitting import prepare
@@ -87,18 +94,25 @@ def gradient_cost(multiple: int) -> tuple[int, float]:
     return round(float((panel["stop"] - panel["start"]).sum())), (time.process_time() - began) * 50
 
 
-def speed() -> None:
-    fast = ours("duration", "yogurt-purchases", VARIABLES, chains=2, draws=1000)
-    cost_of_defaults(fast, ours("duration", "yogurt-purchases", VARIABLES, chains=2, draws=1000, paper=True))
-    slow = plain_pymc(baseline(), VARIABLES, chains=2, draws=1000)
-    fast = replace(fast, posterior=_by_intercept(fast.posterior, "intercept_standardised"))
-    slow = replace(slow, posterior=_by_intercept(slow.posterior, "mu"))
-    print("With the segments in one order:", fast, slow, sep="\n")
-    compare(fast, slow, target=5)
+def speed() -> Measurement:
+    model = baseline()
+
+    def fast(seed: int) -> Measurement:
+        run = ours("duration", "yogurt-purchases", VARIABLES, chains=2, draws=1000, seed=seed)
+        return replace(run, posterior=_by_intercept(run.posterior, "intercept_standardised"))
+
+    def slow(seed: int) -> Measurement:
+        run = plain_pymc(model, VARIABLES, seed, chains=2, draws=1000)
+        return replace(run, posterior=_by_intercept(run.posterior, "mu"))
+
+    print("The ratios are those after putting the segments in one order.")
+    return compare_over_seeds(fast, slow, target=10)
 
 
 def main() -> None:
-    speed()
+    cost_of_defaults(
+        speed(), ours("duration", "yogurt-purchases", VARIABLES, chains=2, draws=1000, paper=True)
+    )
     for multiple in (1, 4, 16):
         (weeks, milliseconds), megabytes = in_fresh_process(gradient_cost, multiple)
         print(

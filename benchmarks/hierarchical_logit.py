@@ -3,13 +3,15 @@
 Both baselines take first purchases as given, as `--paper` does.
 """
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
 from benchmarks import bayesm
-from benchmarks.measure import Measurement, compare, cost_of_defaults, ours, plain_pymc
+from benchmarks.measure import Measurement, compare, compare_over_seeds, cost_of_defaults, ours, plain_pymc
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.workflows.fitting import prepare
 from replications.files import Unavailable, require_bayesm
@@ -24,14 +26,9 @@ def _cracker() -> tuple[ChoiceData, np.ndarray]:
     return data, data.terms(data.bought_last).get_value()
 
 
-def with_bayesm() -> Measurement | None:
-    try:
-        require_bayesm()
-    except Unavailable as reason:
-        print(f"Skipped bayesm: {reason}.")
-        return None
+def with_bayesm(seed: int) -> Measurement:
     data, terms = _cracker()
-    draws, _, seconds = bayesm.sample(data, terms, bayesm.Mixture())
+    draws, _, seconds = bayesm.sample(data, terms, bayesm.Mixture(), seed=seed)
     units = np.diag(data.term_units(7))
     parts = np.split(draws * np.r_[units, units, np.ones(21)], [3, 6, 7, 14], axis=2)
     posterior = xr.Dataset(
@@ -61,20 +58,22 @@ def baseline() -> pm.Model:
     return model
 
 
+def speed() -> None:
+    try:
+        require_bayesm()
+    except Unavailable as reason:
+        print(f"Skipped bayesm: {reason}.")
+        return
+    flat = dict.fromkeys(("intercept_sd", "beta_sd", "state_dependence_sd"), 1e4)
+    settings = {"covariance_prior": "inverse-wishart", "priors": flat, "paper": True, "draws": 1000}
+    compare_over_seeds(
+        partial(ours, "hierarchical-logit", "cracker", VARIABLES, **settings), with_bayesm, target=40
+    )
+
+
 def main() -> None:
     print("Inverse Wishart prior, flat on the means:")
-    flat = dict.fromkeys(("intercept_sd", "beta_sd", "state_dependence_sd"), 1e4)
-    fast = ours(
-        "hierarchical-logit",
-        "cracker",
-        VARIABLES,
-        covariance_prior="inverse-wishart",
-        priors=flat,
-        paper=True,
-        draws=1000,
-    )
-    if rival := with_bayesm():
-        compare(fast, rival, target=10)
+    speed()
     print("LKJ and half-Cauchy priors:")
     fast = ours("hierarchical-logit", "cracker", VARIABLES, draws=1000, paper=True)
     cost_of_defaults(ours("hierarchical-logit", "cracker", VARIABLES, draws=1000), fast)

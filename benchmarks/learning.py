@@ -1,12 +1,18 @@
 """The learning model's steps against NUTS on the same graph, and their growth with the households."""
 
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
+from io import BytesIO
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import panelzoo
-from benchmarks.measure import compare, cost_of_defaults, ours
+from benchmarks.measure import SEEDS, Measurement, compare, cost_of_defaults, ours, report_ratios
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.densities import Joint
 
@@ -14,6 +20,32 @@ VARIABLES = [
     *("beta", "carryover", "initial", "beta_sd", "carryover_sd", "initial_sd"),
     *("valuation_error_sd", "utility_error_sd", "error_covariance"),
 ]
+_RELEASE = "40669e0"
+
+
+def _released_speed(folder: str, seed: int) -> float:
+    """In a process that imports the copy of panelzoo in that folder."""
+    call = (
+        f"ours('learning', 'data.parquet', {VARIABLES}, sampler='gibbs', chains=2, draws=2000, seed={seed})"
+    )
+    code = f"from benchmarks.measure import ours; print({call}.speed)"
+    *_, line, speed = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=folder, text=True
+    ).splitlines()
+    print(f"{line}, at {_RELEASE}", flush=True)
+    return float(speed)
+
+
+def speed() -> Measurement:
+    archive, runs, ratios = subprocess.check_output(["git", "archive", _RELEASE]), [], []
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        panelzoo.simulate("learning")[0].to_parquet(data := Path(folder, "data.parquet"))
+        for seed in SEEDS:
+            runs.append(ours("learning", data, VARIABLES, sampler="gibbs", chains=2, draws=2000, seed=seed))
+            ratios.append(runs[-1].speed / _released_speed(folder, seed))
+    report_ratios(ratios, target=4)
+    return runs[0]
 
 
 def _costs(households: int) -> tuple[float, float]:
@@ -34,8 +66,7 @@ def _costs(households: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    table = panelzoo.simulate("learning")[0]
-    fast = ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=2000)
+    table, fast = panelzoo.simulate("learning")[0], speed()
     cost_of_defaults(
         fast, ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=2000, paper=True)
     )

@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import cache
+from statistics import median
 from typing import Any
 
 import nutpie
@@ -17,6 +19,7 @@ from threadpoolctl import threadpool_limits
 import panelzoo
 from panelzoo.diagnostics.convergence import summarise
 
+SEEDS = (0, 1, 2)
 _LEAST_KEPT = 2 / 3
 
 
@@ -47,12 +50,15 @@ def ours(model: str, data: Any, variables: list[str], **settings: Any) -> Measur
     return result
 
 
-def plain_pymc(model: pm.Model, variables: list[str], **settings: Any) -> Measurement:
+_compiled = cache(nutpie.compile_pymc_model)
+
+
+def plain_pymc(model: pm.Model, variables: list[str], seed: int = 0, **settings: Any) -> Measurement:
     """nutpie with its defaults, which is what `pm.sample` runs."""
-    compiled = nutpie.compile_pymc_model(model)
+    compiled = _compiled(model)
     with threadpool_limits(1):
         began = time.process_time()
-        tree = nutpie.sample(compiled, seed=0, progress_bar=False, **settings)
+        tree = nutpie.sample(compiled, seed=seed, progress_bar=False, **settings)
         seconds = time.process_time() - began
     result = Measurement("plain PyMC, nutpie", tree["posterior"].to_dataset(), variables, seconds)
     print(result, flush=True)
@@ -70,6 +76,28 @@ def compare(fast: Measurement, baseline: Measurement, target: float | None = Non
         f"The {len(z)} posterior means differ by at most {z.max():.1f} Monte Carlo standard errors.",
         flush=True,
     )
+
+
+def report_ratios(ratios: list[float], target: float) -> None:
+    verdict = "met" if median(ratios) >= target else "MISSED"
+    spread = f"{min(ratios):.1f} to {max(ratios):.1f}"
+    print(
+        f"Median of {len(ratios)} seeds: {median(ratios):.1f}x ({spread}); target {target:g}x {verdict}.",
+        flush=True,
+    )
+
+
+def compare_over_seeds(
+    fast: Callable[..., Measurement], baseline: Callable[..., Measurement], target: float
+) -> Measurement:
+    """Both take a `seed`. Returns our run of median speed."""
+    runs, ratios = [], []
+    for seed in SEEDS:
+        runs.append(fast(seed=seed))
+        compare(runs[-1], slow := baseline(seed=seed))
+        ratios.append(runs[-1].speed / slow.speed)
+    report_ratios(ratios, target)
+    return sorted(runs, key=lambda run: run.speed)[len(runs) // 2]
 
 
 def cost_of_defaults(default: Measurement, paper: Measurement) -> None:

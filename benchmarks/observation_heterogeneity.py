@@ -4,10 +4,12 @@ The baseline is written to be quick: non-centred effects, the rule summed out, a
 multiplied and added directly, with one logarithm per decision.
 """
 
+from functools import partial
+
 import pymc as pm
 import pytensor.tensor as pt
 
-from benchmarks.measure import compare, ours, plain_pymc
+from benchmarks.measure import compare_over_seeds, ours, plain_pymc
 from panelzoo.workflows.fitting import prepare
 
 MODEL, W = "observation-heterogeneity", ["basket_spend", "recency"]
@@ -35,5 +37,8 @@ def baseline() -> pm.Model:
 
 
 def main() -> None:
-    fast = ours(MODEL, "cheese", VARIABLES, w=W, chains=2, draws=4000)
-    compare(fast, plain_pymc(baseline(), VARIABLES, chains=2, draws=4000), target=3)
+    compare_over_seeds(
+        partial(ours, MODEL, "cheese", VARIABLES, w=W, chains=2, draws=4000),
+        partial(plain_pymc, baseline(), VARIABLES, chains=2, draws=4000),
+        target=10,
+    )

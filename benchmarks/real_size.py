@@ -38,8 +38,7 @@ CASES: dict[str, tuple[str, Callable[[], pd.DataFrame]]] = {
 
 def _fit(model: str, file: Path) -> str:
     run = panelzoo.fit(model, file, out=file.with_suffix(""), progress=False)
-    draws = run.posterior.sizes["draw"] * run.posterior.attrs.get("thin", 1)
-    return f"{draws:,} draws a chain in {run.record['seconds']['sampling'] / 60:.1f} minutes. {run.verdict}"
+    return f"Sampling took {run.record['seconds']['sampling'] / 60:.1f} minutes. {run.verdict}"
 
 
 def measure(name: str) -> None:

@@ -4,11 +4,13 @@ The baseline is the model of `--paper`, written to be quick: non-centred effects
 the chosen brand, products of probabilities instead of sums of logs, and just 16 Gauss-Hermite nodes.
 """
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from benchmarks.measure import compare, cost_of_defaults, ours, plain_pymc
+from benchmarks.measure import Measurement, compare_over_seeds, cost_of_defaults, ours, plain_pymc
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.workflows.fitting import prepare
 
@@ -61,7 +63,13 @@ def baseline() -> pm.Model:
     return model
 
 
+def speed() -> Measurement:
+    return compare_over_seeds(
+        partial(ours, "responsiveness", "cracker", VARIABLES, chains=2, draws=1000, paper=True),
+        partial(plain_pymc, baseline(), VARIABLES, chains=2, draws=1000),
+        target=50,
+    )
+
+
 def main() -> None:
-    fast = ours("responsiveness", "cracker", VARIABLES, chains=2, draws=1000, paper=True)
-    cost_of_defaults(ours("responsiveness", "cracker", VARIABLES, chains=2, draws=1000), fast)
-    compare(fast, plain_pymc(baseline(), VARIABLES, chains=2, draws=1000), target=15)
+    cost_of_defaults(ours("responsiveness", "cracker", VARIABLES, chains=2, draws=1000), speed())
