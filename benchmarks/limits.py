@@ -19,6 +19,7 @@ from panelzoo.inference.density import Density
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.densities import Joint
 from panelzoo.inference.steps.logit import LogitTarget
+from panelzoo.inference.steps.logit.graph import LogitGraph
 from panelzoo.inference.steps.logit.tuning import log_likelihood
 from panelzoo.inference.steps.rules import RulesTarget
 from panelzoo.inference.steps.rules.kernels import Population, given_deviations
@@ -69,6 +70,7 @@ def _logit() -> Work:
     model = panelzoo.build_model("hierarchical-logit", "cracker")
     chain = LogitTarget(model).new_chain()
     chain.set_point(model.initial_point(0))
+    assert isinstance(chain.graph, LogitGraph)
     _, brands, width, _ = chain.trips.covariates.shape
     call = partial(log_likelihood, chain.trips, chain.levels)
     return Work(call, len(chain.graph.choice), brands * width, brands)
