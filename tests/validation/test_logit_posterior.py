@@ -28,7 +28,7 @@ def test_steps_agree_with_nuts(model, settings):
     table["income"] = table["household"].str[1:].astype(int) % 7
     gibbs, nuts = (
         panelzoo.fit(
-            model, table, outside_good=True, sampler=sampler, draws=2500, target_accept=0.95, **settings
+            model, table, outside_good=True, sampler=sampler, draws=6000, target_accept=0.95, **settings
         )
         for sampler in ("gibbs", "nuts")
     )
