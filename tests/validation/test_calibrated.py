@@ -112,6 +112,11 @@ CASES = {
     "learning": ("learning", ("learning", SMALL_LEARNING), {}),
     "observation-heterogeneity": ("observation-heterogeneity", OFFERS, {"w": "balance"}),
     "rule-per-household": ("observation-heterogeneity", OFFERS, {"structure": "household"}),
+    "two-intercepts": (
+        "observation-heterogeneity",
+        OFFERS,
+        {"structure": "combined", "intercept": "response", "x": "apr"},
+    ),
 }
 CASES |= {
     f"{case}-in-turn": (*CASES[case][:2], CASES[case][2] | {"sampler": "gibbs"})

@@ -37,6 +37,18 @@ def test_steps_agree_with_nuts(structure):
     assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
 
 
+def test_steps_agree_with_nuts_where_only_the_sum_of_two_intercepts_counts():
+    table = panelzoo.simulate(MODEL, households=30, decisions=250)[0]
+    settings = {"structure": "combined", "intercept": "response", "x": "apr", "target_accept": 0.95}
+    steps, nuts = (
+        panelzoo.fit(MODEL, table, sampler=name, draws=4000, progress=False, **settings)
+        for name in ("gibbs", "nuts")
+    )
+    print(steps, nuts, sep="\n")
+    assert min(steps.verdict.min_ess, nuts.verdict.min_ess) > 400
+    assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
+
+
 @pytest.fixture(scope="module")
 def ten_times():
     table, truth = panelzoo.simulate(MODEL, **TEN_TIMES)

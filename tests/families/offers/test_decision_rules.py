@@ -29,6 +29,7 @@ from panelzoo.inference.steps.rules.kernels import (
     given_deviations,
     move_households,
 )
+from panelzoo.inference.steps.rules.views import given_mapped_coefficients, given_mapped_deviations, mapped
 from panelzoo.likelihoods.rules import LogAdd, LogNormalCdf
 from panelzoo.registry import find_model
 from panelzoo.runs.job import Job
@@ -165,9 +166,12 @@ def test_the_steps_pass_the_guard_and_have_the_right_gradients(table, options):
     chain.set_point({name: v + rng.normal(0, 0.5, v.shape) for name, v in model.initial_point(0).items()})
     rows = rng.normal(size=(30, chain.raw.shape[1]))
     moments = rows.mean(axis=0), 30 * np.cov(rows.T, ddof=0), 30
+    basis = chain.graph.identified
     for term in (
         lambda p: given_deviations(chain.graph.data, p, chain.raw),
         lambda p: given_coefficients(p, *moments),
+        lambda p: given_mapped_deviations(chain.graph.reversed_data, p, chain.graph.reversal, chain.raw),
+        lambda p: given_mapped_coefficients(p, basis, basis @ moments[0], basis @ moments[1] @ basis.T, 30),
     ):
         density, direction = chain.with_prior(term), rng.normal(size=len(chain.position))
         up, down = (density(chain.position + h * direction)[0] for h in (1e-6, -1e-6))
@@ -177,6 +181,28 @@ def test_the_steps_pass_the_guard_and_have_the_right_gradients(table, options):
     assert given_coefficients(population, *moments)[0] == pytest.approx(
         expected + rows.size / 2 * np.log(2 * np.pi)
     )
+
+
+@pytest.mark.parametrize(
+    ("structure", "free"), [("combined", 1), ("observation", 0), ("household", 0), ("single", 0)]
+)
+def test_other_views_of_the_households_have_the_same_likelihood(table, structure, free):
+    model = panelzoo.build_model(MODEL, table, w=W, structure=structure, intercept="response")
+    chain, rng = RulesTarget(model).new_chain(), np.random.default_rng(0)
+    chain.set_point({name: v + rng.normal(0, 0.5, v.shape) for name, v in model.initial_point(0).items()})
+    graph, raw = chain.graph, chain.raw
+    population = Population(*graph.parameters(chain.position))
+    logp = given_deviations(graph.data, population, raw)[0]
+    turned = mapped(population, graph.reversal)[1] @ raw
+    assert (turned**2).sum() == pytest.approx((raw**2).sum())
+    assert given_mapped_deviations(graph.reversed_data, population, graph.reversal, turned)[
+        0
+    ] == pytest.approx(logp)
+
+    rotation, noise = mapped(population, graph.identified)[1], rng.normal(size=raw.shape)
+    assert len(rotation) == raw.shape[1] - free
+    elsewhere = raw + noise - rotation.T @ rotation @ noise
+    assert given_deviations(graph.data, population, elsewhere)[0] == pytest.approx(logp)
 
 
 def test_the_steps_keep_their_density_and_gradient_where_probabilities_underflow(table):

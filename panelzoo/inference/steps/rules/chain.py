@@ -11,12 +11,8 @@ from panelzoo.inference.density import LogpAndGradient, rejecting_overflow
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.steps.rules.graph import RulesGraph
-from panelzoo.inference.steps.rules.kernels import (
-    Population,
-    given_coefficients,
-    given_deviations,
-    move_households,
-)
+from panelzoo.inference.steps.rules.kernels import Population, given_deviations, move_households
+from panelzoo.inference.steps.rules.views import given_mapped_coefficients, given_mapped_deviations, mapped
 
 _SWEEPS_PER_DRAW = 6
 _FEW_DECISIONS = 5000
@@ -26,9 +22,9 @@ _SPAN, _MOST_LEAPS = 3.5, 6
 class RulesChain:
     def __init__(self, graph: RulesGraph) -> None:
         self.graph, everything, no_units = graph, np.arange(graph.layout.size), np.zeros((0, 0), int)
-        self.noncentred, self.centred = (
+        self.noncentred, self.reversed, self.centred = (
             Hamiltonian(len(everything), moving, no_units, _SPAN, _MOST_LEAPS)
-            for moving in (everything, np.setdiff1d(everything, graph.fixed))
+            for moving in (everything, everything, np.setdiff1d(everything, graph.fixed))
         )
         self.curvature = np.ones_like(graph.read(graph.layout.start))
         self.steps, self.tuned = np.full_like(self.curvature[:, 0], 0.3), 0
@@ -60,9 +56,9 @@ class RulesChain:
         if tune:
             step.tune(acceptance, lambda: (density, self.position))
 
-    def _sweep(self, rng: np.random.Generator, tune: bool) -> None:
-        graph, steps = self.graph, self.steps[:, None] / np.sqrt(self.curvature)
-        gains, forces = move_households(graph.data, self._population(self.position), self.raw, steps, rng)
+    def _move_households(self, rng: np.random.Generator, tune: bool) -> None:
+        population, steps = self._population(self.position), self.steps[:, None] / np.sqrt(self.curvature)
+        gains, forces = move_households(self.graph.data, population, self.raw, steps, rng)
         if tune:
             chances = np.nan_to_num(np.exp(np.minimum(gains, 0.0)))
             self.tuned += 1
@@ -71,29 +67,48 @@ class RulesChain:
                 self.curvature + (forces**2 - self.curvature) * 2 / (self.tuned + 10), 1.0
             )
             self.steps = np.minimum(self.steps * np.exp((chances - 0.75) / self.tuned**0.5), 1.0)
-        raw = self.raw.copy()
-        self._move(
-            self.noncentred, self.with_prior(lambda own: given_deviations(graph.data, own, raw)), rng, tune
-        )
 
-        if rng.random() < 0.7:  # the last step helps only with long histories
-            return
-        before, rows = self._population(self.position), graph.rows(raw)
-        coefficients = before.mean + rows @ before.root.T
+    def _move_given_deviations(self, rng: np.random.Generator, tune: bool) -> None:
+        data, raw = self.graph.data, self.raw.copy()
+        self._move(self.noncentred, self.with_prior(lambda own: given_deviations(data, own, raw)), rng, tune)
+
+    def _move_given_reversed_deviations(self, rng: np.random.Generator, tune: bool) -> None:
+        """A correlation then shifts the earlier of its two coefficients, and not the later."""
+        graph = self.graph
+        raw = mapped(self._population(self.position), graph.reversal)[1] @ self.raw
+        term = partial(given_mapped_deviations, graph.reversed_data, mapping=graph.reversal, raw=raw)
+        self._move(self.reversed, self.with_prior(term), rng, tune)
+        self.raw = mapped(self._population(self.position), graph.reversal)[1].T @ raw
+
+    def _move_given_coefficients(self, rng: np.random.Generator, tune: bool) -> None:
+        """Combinations of coefficients that no decision depends on are integrated out, and then drawn again."""
+        graph, rows = self.graph, self.graph.rows(self.raw)
+        before, rotation = mapped(self._population(self.position), graph.identified)
+        coefficients = before.mean + rows @ (before.root @ rotation).T
         average = coefficients.mean(axis=0)
         term = partial(
-            given_coefficients,
+            given_mapped_coefficients,
+            mapping=graph.identified,
             average=average,
             scatter=(coefficients - average).T @ (coefficients - average),
             count=len(rows),
         )
         self._move(self.centred, self.with_prior(term), rng, tune)
-        after = self._population(self.position)
-        self.raw = graph.lanes((coefficients - after.mean) @ np.linalg.inv(after.root).T)
+        after, rotation = mapped(self._population(self.position), graph.identified)
+        own, free = (coefficients - after.mean) @ np.linalg.inv(after.root).T, rng.standard_normal(rows.shape)
+        self.raw = graph.lanes(free + (own - free @ rotation.T) @ rotation)
 
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
-        for _ in range(_SWEEPS_PER_DRAW):
-            self._sweep(rng, tune)
+        graph = self.graph
+        has_free_terms = len(graph.identified) < self.raw.shape[1]
+        for sweep in range(_SWEEPS_PER_DRAW):
+            self._move_households(rng, tune)
+            if sweep % 2 and graph.width > 1:
+                self._move_given_reversed_deviations(rng, tune)
+            else:
+                self._move_given_deviations(rng, tune)
+            if has_free_terms or rng.random() < 0.3:  # otherwise it helps only with long histories
+                self._move_given_coefficients(rng, tune)
 
 
 class RulesTarget:

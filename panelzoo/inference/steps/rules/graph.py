@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.linalg import qr
 
 from panelzoo.inference.graphs import Point, interpreted
 from panelzoo.inference.segments import LABELS
@@ -13,6 +14,16 @@ from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.kernels.lanes import LANES
 
 _OWN = ("household_raw", "household_gamma_raw")
+
+
+def _row_space(design: np.ndarray) -> np.ndarray:
+    """Rows that span the design's. Two intercepts in one probit, say, count only through their sum."""
+    triangle, order = qr(design, mode="r", pivoting=True)
+    rank = int((abs(triangle.diagonal()) > 1e-12 * abs(triangle[0, 0])).sum())
+    if rank in (0, len(order)):
+        return np.eye(len(order))
+    # In echelon form, a term with a tiny spread is not mixed with others and lost to rounding.
+    return np.linalg.solve(triangle[:rank, :rank], triangle[:rank])[:, np.argsort(order)].copy()
 
 
 def _population(model: pm.Model, rules: int, slopes: str) -> list[Tensor]:
@@ -58,7 +69,7 @@ class RulesGraph(GraphFunctions):
     def read_decisions(self) -> None:
         rules = list(map(data_of, self._parts[self.rules :]))
         household, sign = rules[0]["household_of_obs"], 2.0 * rules[0]["responses"][:, None] - 1
-        width = rules[0]["gaps"].shape[2]
+        width = self.width = rules[0]["gaps"].shape[2]
         design = np.zeros((len(household), 3, self.rules * width + len(self.own) - 1))
         design[:, 0, self.rules * width :] = 1.0
         for k, rule in enumerate(rules):
@@ -75,6 +86,12 @@ class RulesGraph(GraphFunctions):
         for array, values in zip(arrays, (design, traits, 1.0), strict=True):
             array[slot, ..., place % LANES] = values
         self.data = Decisions(arrays[0], arrays[1], arrays[2], slots, self.rules, self.switching)
+
+        order = np.arange(design.shape[2])
+        order[: self.rules * width] = order[: self.rules * width].reshape(-1, width)[:, ::-1].ravel()
+        self.reversal = np.eye(len(order))[order]  # of each rule's terms
+        self.reversed_data = self.data._replace(design=np.ascontiguousarray(self.data.design[:, :, order]))
+        self.identified = _row_space(design.reshape(-1, len(order)))
 
     def rows(self, raw: np.ndarray) -> np.ndarray:
         """(household, term) in the order of the lanes."""
