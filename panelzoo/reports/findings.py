@@ -110,7 +110,7 @@ def effect(
         )
     else:
         sentence = (
-            f"It is uncertain whether {cause} changes {outcome}: the 95% interval of the "
+            f"It is uncertain whether {cause} changes {outcome.rstrip(',')}: the 95% interval of the "
             f"change is {estimate.signed_interval}."
         )
     return Finding(topic, sentence, estimate, not clear, figure)

@@ -123,3 +123,44 @@ def test_the_price_is_found_under_any_capitals_and_for_a_brand_that_has_one():
     assert list(run.best_prices(rivals[0], {rivals[0]: 1}).index) == list(map(str, rivals))
     with pytest.raises(panelzoo.InputError, match=f"does not say who owns the brand {rivals[0]}"):
         run.equilibrium(owners={rivals[1]: rivals[0]})
+
+
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+@pytest.mark.parametrize(("mix", "timing_counts"), [("latent-preference", 1), ("choice-shares", 0)])
+def test_the_brand_that_is_bought_also_depends_on_whose_price_sets_the_timing(mix, timing_counts, time):
+    """At a low rate of buying, the odds are those of the preference times the preferred brand's hazard."""
+    values = {"beta_standardised": 0.5, "short_run_standardised": -0.8, "timing_intercept_standardised": -9.0}
+    data = panelzoo.simulate("purchase-timing", households=8, weeks=12)[0]
+    run = run_at("purchase-timing", data, values, 1, mix=mix, time=time, x=["price"])
+    found, draw = run.findings().loc["brand choice"], run.posterior.isel(chain=0, draw=0)
+    brand = found["sentence"].partition(" for ")[2].partition(" alone")[0]
+    cut = 0.1 * run.fitted_panel["marketing"].sel(brand=brand, x="price").mean().item()
+    slope = (draw["beta"] + timing_counts * draw["short_run"]).item()
+    assert found["estimate"] == pytest.approx(100 * np.expm1(-cut * slope), rel=0.01)
+
+
+@pytest.mark.parametrize("leaves", [False, True])
+def test_an_entry_is_reported_by_who_lost_more_than_in_proportion(leaves):
+    data = panelzoo.simulate("brand-entry", brands=4, weeks_before=10, weeks_after=10)[0]
+    data = data.assign(week=21 - data["week"]) if leaves else data
+    run = run_at(
+        "brand-entry", data, {"intercepts_shift_raw": [0.5, 0.2]}, 1, x=["price"], shifts="intercepts"
+    )
+    found, shift = run.findings(), run.posterior["intercept_shift"].isel(chain=0, draw=0).to_series()[:3]
+    later = run.fitted_panel["share"].isel(obs=slice(10, None)).values
+    usual = 100 * later[:, :3].mean(axis=0)
+    gaps = pd.Series(usual, shift.index) - usual.sum() * (without := usual / np.exp(shift)) / without.sum()
+    own = found.loc["entry and shares"]
+    assert own["estimate"] == pytest.approx(gaps[gaps.abs().idxmax()], rel=1e-3)
+    assert own["sentence"].startswith(
+        f"The {'exit' if leaves else 'entry'} of {run.panel['brand'].values[3]} in week 11"
+    )
+    assert gaps.abs().idxmax() in own["sentence"] and ("entrant" in found.index) != leaves
+    assert leaves or found.loc["entrant", "estimate"] == pytest.approx(100 * np.median(later[:, 3]))
+
+
+@pytest.mark.parametrize("slope", [0.0, -1.0])
+def test_trips_are_said_to_respond_only_if_some_marketing_has_an_effect(small_table, slope):
+    run = run_at("responsiveness", small_table, {"beta_standardised": slope}, 20, responses="homogeneous")
+    found = scattered(run, {"beta_standardised": 0.1, "gamma_standardised": 0.1}).findings()
+    assert found.loc["responsive trips", "uncertain"] == (slope == 0)

@@ -265,3 +265,50 @@ def test_the_commands_give_the_same_tables(plain, tmp_path):
         assert result.exit_code == 0, result.output
         saved = pd.read_csv(tmp_path / "out.csv", index_col=expected.index.names)
         pd.testing.assert_frame_equal(saved, expected, check_dtype=False, check_index_type=False)
+
+
+def test_implied_costs_say_when_a_jump_would_pay(plain, tmp_path):
+    line = 'Choice("choice"'
+    term = 'utility += 2.0 * (data.panel["marketing"].values[:, :, 0] < 1.7) * [1, 0, 0, 0]'
+    run = logit_at(SLOPE, model=Edit("logit", {line: f"{term}\n        {line}"}).write(tmp_path / "mine.py"))
+    assert "no costs make today's prices an equilibrium" in run.implied_costs(draws=1).attrs["notes"][0]
+    assert "WARNING" not in str(plain.implied_costs().attrs) + str(plain.equilibrium().attrs)
+
+
+def test_buyers_without_a_rival_on_the_shelf_are_the_reason_given():
+    data = table(outside=False)
+    data = data[(data["brand"] != "c") | (data["occasion"] < 6) | (data["chosen"] == 1)]
+    run = logit_at(SLOPE, outside=False, data=data)
+    share = (~run.fitted_panel["available"].sel(brand="c")).mean().item()
+    with pytest.raises(
+        panelzoo.Refused, match=f"every brand that is on the shelf on {share:.1%}.*outside-good"
+    ):
+        run.best_prices(["a", "b"], COSTS)
+    assert run.best_prices("a", COSTS)["price"]["a"] < 4
+
+
+def test_owners_that_may_not_be_what_was_meant_are_spelled_out(plain):
+    def notes(**owners):
+        return " ".join(plain.equilibrium(COSTS, **owners).attrs["notes"])
+
+    before = {"a": "X", "b": "X"}
+    assert "WARNING: `owners` breaks up a + b" in notes(owners_before=before, owners={"c": "X"})
+    assert "owner called b does not have the brand b" in notes(owners={"b": "a", "c": "b"})
+    merger = notes(owners_before=before, owners=before | {"c": "X"})
+    assert "before: a + b. After: a + b + c." in merger and "breaks up" not in merger
+
+
+def test_a_price_that_rests_on_a_fixed_sign_is_warned_of():
+    def notes(log_size, sd):
+        run = logit_at(negative="price", values={"beta_standardised": log_size}, sd=sd)
+        return str(run.best_prices("a", COSTS, bounds="data").attrs)
+
+    assert "uncertain whether the price of a matters" in notes(-3.0, 1.0)
+    assert "uncertain" not in notes(0.0, 0.05)
+
+
+def test_setting_a_price_that_varies_is_said_to_end_its_variation():
+    run = logit_at(SLOPE, x=["price", "display"])
+    for ask in (run.what_if, lambda **change: run.long_run(periods=1, **change)):
+        assert "ups and downs" in str(ask(set={"price": {"a": 2}}).attrs)
+        assert "ups and downs" not in str(ask(set={"display": 1}, scale={"price": 0.9}).attrs)

@@ -9,6 +9,7 @@ import xarray as xr
 from panelzoo.data_loaders.choices.terms import levels_in, sold
 from panelzoo.data_loaders.ids import id_columns
 from panelzoo.data_loaders.panels import names
+from panelzoo.errors import Refused
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.markets.columns import Column, by_sales, is_price, marketing_columns
 from panelzoo.families.choice.markets.market import Market, some_occasions
@@ -115,6 +116,13 @@ def other_effects(run: Run) -> list[Finding]:
     return _all_effects(run)[3:]
 
 
+def _marketing_matters(run: Run) -> bool:
+    try:
+        return not all(finding.uncertain for finding in _all_effects(run))
+    except Refused:  # a graph without scenarios gives no reason for doubt
+        return True
+
+
 def responsiveness(run: Run) -> list[Finding]:
     graph = ChoiceGraph(run, some_occasions(run, run.fitted_panel, 20_000, np.random.default_rng(0)))
     points = partial(graph.draws, 2 * DRAWS, np.random.default_rng(0))
@@ -125,21 +133,20 @@ def responsiveness(run: Run) -> list[Finding]:
         [100 * np.average(utilities(point).chances[1], weights=weights) for point in points()], "%"
     )
     sentence, (low, high) = f"Households respond to marketing on {share} of their trips", share.limits
-    vague = high > _NEARLY_ALL or high - low > 50
-    sentence += (
-        ", so it is uncertain whether they ever ignore it."
-        if high > _NEARLY_ALL
-        else ", which is uncertain."
-        if vague
-        else ", and ignore it on the rest."
-    )
+    doubt = ""
+    if not _marketing_matters(run):
+        doubt = ", but that is uncertain: no effect of marketing is clear, so those trips may differ in another way"
+    elif high > _NEARLY_ALL:
+        doubt = ", so it is uncertain whether they ever ignore it"
+    elif high - low > 50:
+        doubt = ", which is uncertain"
     draws = {"respond to marketing": share.draws, "ignore it": 100 - np.array(share.draws)}
     return [
         Finding(
             "responsive trips",
-            sentence,
+            f"{sentence}{doubt or ', and ignore it on the rest'}.",
             share,
-            vague,
+            bool(doubt),
             intervals("responsive_trips", "The two kinds of trip.", draws, "% of trips"),
         )
     ]

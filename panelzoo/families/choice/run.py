@@ -78,7 +78,9 @@ class ChoiceRun(_ScenarioRun, PricingRun):
             The columns of `what_if`, by `kind` (temporary or permanent), `period` and `brand`.
         """
         change = partial(scenarios.scenario, set=set, scale=scale, add=add, without=without)
-        return long_run(self, change, periods, lasting, draws, seed)
+        table = long_run(self, change, periods, lasting, draws, seed)
+        table.attrs["notes"] += scenarios.steadied_notes(self.fitted_panel, set)
+        return table
 
     @question
     def predict(

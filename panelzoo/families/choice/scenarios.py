@@ -63,6 +63,27 @@ def early_trips_note(run: Run, market: xr.Dataset) -> list[str]:
     ] * bool(left_out and no_purchase_position(market) is not None)
 
 
+def steadied_notes(panel: xr.Dataset, set: Changes | None) -> list[str]:
+    """For amounts that go up and down in the data, where one level for all occasions is two changes in one."""
+    notes, brands = [], sold_brands(panel)
+    for column in (own for own in set or () if own in amounts_of(panel)):
+        amounts = (set or {})[column]
+        named = (
+            [position_in(brands, own, "brand") for own in amounts] if isinstance(amounts, Mapping) else None
+        )
+        values = (
+            panel["marketing"].sel(x=column).where(panel["available"]).isel(brand=named or slice(len(brands)))
+        )
+        if (values.max("obs") > values.min("obs")).any() and not (
+            values.isin([0, 1]) | values.isnull()
+        ).all():
+            notes.append(
+                f"`set` gives {column} one value on all occasions, while the baseline keeps its ups and downs, so "
+                "part of the change comes from ending those. `scale` and `add` move the level alone."
+            )
+    return notes
+
+
 def _new_values(panel: xr.Dataset, column: str, amount: float | str, setting: bool) -> np.ndarray:
     """One for each of the column's labels in the panel."""
     if levels := levels_in(panel).get(column):
@@ -234,7 +255,7 @@ def what_if(
 ) -> pd.DataFrame:
     panel, rng = market_of(run), np.random.default_rng(seed)
     table = compare_shares(run, panel, scenario(panel, set, scale, add, without), draws, rng)
-    table.attrs["notes"] = early_trips_note(run, panel)
+    table.attrs["notes"] = [*early_trips_note(run, panel), *steadied_notes(panel, set)]
     return table
 
 

@@ -7,7 +7,7 @@ from typing import Unpack
 import pandas as pd
 import xarray as xr
 
-from panelzoo.families.choice.scenarios import Changes, scenario
+from panelzoo.families.choice.scenarios import Changes, scenario, steadied_notes
 from panelzoo.families.learning import prediction, scenarios, scores
 from panelzoo.runs.family import Tables
 from panelzoo.runs.questions import question
@@ -66,7 +66,9 @@ class LearningRun(Run):
     ) -> pd.DataFrame:
         """As `ChoiceRun.long_run`, with the valuations responding, over each household's last fitted `periods`."""
         change = partial(scenario, set=set, scale=scale, add=add, without=without)
-        return scenarios.long_run(self, change, periods, lasting, draws, seed)
+        table = scenarios.long_run(self, change, periods, lasting, draws, seed)
+        table.attrs["notes"] += steadied_notes(self.fitted_panel, set)
+        return table
 
     @question
     def valuations(self, household: str | None = None) -> xr.Dataset:

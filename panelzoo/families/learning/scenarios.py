@@ -11,7 +11,14 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.loading import read_day
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice
-from panelzoo.families.choice.scenarios import Changes, Scenario, over_time, require_periods, scenario
+from panelzoo.families.choice.scenarios import (
+    Changes,
+    Scenario,
+    over_time,
+    require_periods,
+    scenario,
+    steadied_notes,
+)
 from panelzoo.families.learning import prediction
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
@@ -50,9 +57,11 @@ def what_if(
     changed, later = scenario(panel, set, scale, add, without), _from(run, panel, from_period)
     if not later.any():
         raise InputError(f"No fitted period is as late as {from_period}.")
-    return prediction.shares_over_time(
+    table = prediction.shares_over_time(
         run, panel, _during(panel, changed, later), draws, np.random.default_rng(seed)
     )
+    table.attrs["notes"] = [*table.attrs.get("notes", ()), *steadied_notes(panel, set)]
+    return table
 
 
 def _during(panel: xr.Dataset, changed: xr.Dataset, rows: np.ndarray) -> xr.Dataset:

@@ -9,6 +9,7 @@ from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.data_loaders.shares.presence import average_week
+from panelzoo.errors import listing
 from panelzoo.families.common.findings import CUT, DRAWS, POINTS, in_words, share_findings, usual_step
 from panelzoo.families.shares.forecasts import lag_order
 from panelzoo.families.shares.markets.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
@@ -148,7 +149,49 @@ def other_effects(run: Run) -> Iterator[Finding]:
         )
 
 
+def _newcomers(run: Run) -> tuple[str, np.ndarray]:
+    """The entry or exit in words, and the entrants' weekly share since, in percent."""
+    panel, design = run.panel.isel(obs=~run.panel["held_out"].values), run.specification.design
+    after = panel["period"].values >= design.break_period
+    shares, labels = panel["share"].values[:, design.incumbents :], _changes(run).labels[design.incumbents :]
+    before, later = (np.isfinite(shares[rows]).any(axis=0) for rows in (~after, after))
+    events = [
+        f"the {kind} of {listing(labels[own])}"
+        for kind, own in (("entry", later & ~before), ("exit", before & ~later))
+        if own.any()
+    ]
+    event = f"{' and '.join(events) or 'the change'} in week {panel['week'].values[after][0]}"
+    return event, 100 * np.nansum(shares[after][:, later & ~before], axis=1)
+
+
 def entry(run: Run) -> Iterator[Finding]:
+    """Without a shift, all incumbents lose or gain in proportion. This is the clearest departure from that."""
+    if (incumbents := run.specification.design.incumbents) is None:
+        return
+    changes, (event, taken) = _changes(run), _newcomers(run)
+    weeks = changes.weeks
+    horizon: Horizon = "long run" if lag_order(run) else "short run"
+    staying, usual = np.flatnonzero(weeks.usual[0, :incumbents] > 0), 100 * weeks.usual[0]
+    unshifted = weeks.unshifted().shares(weeks.marketing, horizon)[:, 0, staying]
+    gaps = usual[staying] - usual[staying].sum() * unshifted / unshifted.sum(axis=1, keepdims=True)
+    if (abs(gaps) > 1e-9).any():
+        slot, estimate = strongest(dict(zip(staying, gaps.T, strict=True)), POINTS)[0]
+        yield effect(
+            "entry and shares",
+            event,
+            f"the share of {changes.labels[slot]}, beyond moving all incumbents in proportion,",
+            estimate,
+            detail=f", to {usual[slot]:.1f}%",
+        )
+    if taken.any():
+        own = Estimate(taken, "%")
+        sentence = (
+            f"Since {event}, the median weekly share of what entered is {own.worded('in 95% of the weeks,')}."
+        )
+        yield Finding("entrant", sentence, own)
+
+
+def shifted_effects(run: Run) -> Iterator[Finding]:
     """Whether the incumbents' buyers react otherwise after the change."""
     posterior, incumbents = run.posterior, run.specification.design.incumbents
     if "short_run_after" not in posterior or not has_built_in_likelihood(run):
@@ -202,5 +245,5 @@ def leaders(run: Run) -> Iterator[Finding]:
         )
 
 
-FINDINGS = (first_effect, entry, long_run, other_effects, carryover)
+FINDINGS = (first_effect, entry, shifted_effects, long_run, other_effects, carryover)
 PLAIN_FACTS = (leaders,)

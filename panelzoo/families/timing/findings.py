@@ -1,6 +1,6 @@
 """What a fitted timing model found. The effects on the wait for a purchase are those on the graph's typical spell."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -10,8 +10,8 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.calendar import on_sale
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import mean_mix
-from panelzoo.families.common.findings import CUT, DRAWS, POINTS, usual_step
-from panelzoo.families.timing.prediction import curves
+from panelzoo.families.common.findings import CUT, DRAWS, POINTS, in_words, usual_step
+from panelzoo.families.timing.typical_spells import Change, curves, next_brands, waits
 from panelzoo.families.timing.warnings import carryover_doubts, taste_doubts
 from panelzoo.inference.graphs import spread_draws
 from panelzoo.reports.findings import Estimate, Finding, effect, intervals, strongest
@@ -21,28 +21,27 @@ from panelzoo.runs.run import Run
 _LENGTH = ("lengthen", "shorten")
 
 
-def _lengths(run: Run) -> np.ndarray:
-    panel = run.fitted_panel
-    return (panel["stop"] - panel["start"]).values[panel["choice"].values != CENSORED]
-
-
 def _horizon(run: Run) -> float:
     """About the median wait, in whole periods."""
     period = run.panel.attrs["period_weeks"] if run.panel.attrs["discrete"] else 1.0
-    return float(period * max(1, round(np.median(_lengths(run)) / period)))
+    return float(period * max(1, round(np.median(waits(run.fitted_panel)) / period)))
 
 
 def _within(weeks: float) -> str:
     return "within a week" if weeks == 1 else f"within {weeks:.3g} weeks"
 
 
-def _chance(run: Run, weeks: float, change: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
-    """(draw), in percent: of a purchase within `weeks` of the last one, over the segments."""
-    survival = curves(run, weeks, DRAWS, change)["survival"].values[:, :, -1]
+def _pooled(run: Run, chances: np.ndarray) -> np.ndarray:
+    """From (draw, segment, ...) to the mean over the segments."""
     if "segment_share" not in run.posterior:
-        return 100 * (1 - survival[:, 0])
+        return chances[:, 0]
     shares = [point["segment_share"] for point in spread_draws(run.posterior, DRAWS, ["segment_share"])]
-    return 100 * (1 - (survival * shares).sum(axis=1))
+    return np.einsum("ds,ds...->d...", shares, chances)
+
+
+def _chance(run: Run, weeks: float, change: Change | None = None) -> np.ndarray:
+    """(draw), in percent: of a purchase within `weeks` of the last one."""
+    return 100 * (1 - _pooled(run, curves(run, weeks, DRAWS, change)["survival"].values[:, :, -1]))
 
 
 def _is_price(run: Run, x: str) -> bool:
@@ -61,18 +60,22 @@ def _step(run: Run, x: str) -> tuple[str, float]:
     return f"a rise of {step:g} in {x}", step
 
 
+def _change(run: Run, x: str, brands: np.ndarray | bool = True) -> Change:
+    """That step on the calendar, for the brands that are marked."""
+    own = np.outer(brands, np.array(names(run.panel, "x")) == x)
+    factor, step = (np.where(own, CUT, 1.0), 0.0) if _is_price(run, x) else (1.0, own * _step(run, x)[1])
+    return lambda calendar: calendar * factor + step
+
+
 def _instruments(run: Run) -> list[str]:
     return sorted(names(run.panel, "x"), key=lambda x: not _is_price(run, x))
 
 
 @once_per_run
 def _effects(run: Run) -> list[Finding]:
-    weeks, draws = _horizon(run), {}
+    weeks = _horizon(run)
     usual = _chance(run, weeks)
-    for x in _instruments(run):
-        own = np.array(names(run.panel, "x")) == x
-        factor, step = (np.where(own, CUT, 1.0), 0.0) if _is_price(run, x) else (1.0, own * _step(run, x)[1])
-        draws[x] = _chance(run, weeks, lambda calendar: calendar * factor + step) - usual  # noqa: B023
+    draws = {x: _chance(run, weeks, _change(run, x)) - usual for x in _instruments(run)}
     outcome = f"a typical household's chance of buying {_within(weeks)} of its last purchase"
     figure = intervals(
         "purchase_effects",
@@ -135,20 +138,30 @@ def carryover(run: Run) -> Iterator[Finding]:
 
 
 def brand_choice(run: Run) -> Iterator[Finding]:
-    posterior, odds = run.posterior, "its odds of being chosen"
-    if run.panel.attrs["outcome"] == "time" or not has_built_in_likelihood(run):
+    """Not `beta` alone: where the preferred brand's marketing sets the timing, that too decides what is bought."""
+    panel = run.fitted_panel
+    if panel.attrs["outcome"] == "time" or panel.sizes["brand"] < 2:
         return
-    for x in _instruments(run)[:1] if "beta" in posterior else ():
-        cause, step = _step(run, x)
-        change = Estimate(100 * np.expm1(step * posterior["beta"].sel(x=x).values), "%")
+    bought = panel["choice"].values
+    leader = np.bincount(bought[bought != CENSORED]).argmax()
+    is_leader = np.arange(panel.sizes["brand"]) == leader
+
+    def odds(change: Change | None = None) -> np.ndarray:
+        chances = _pooled(run, next_brands(run, _horizon(run), DRAWS, change))
+        return chances[:, leader] / chances[:, ~is_leader].sum(axis=1)
+
+    for x in _instruments(run)[:1]:
         yield effect(
             "brand choice",
-            f"{cause} for one brand alone",
-            odds,
-            change,
-            detail=f", at the mean {x}" * _is_price(run, x),
+            f"{_step(run, x)[0]} for {in_words(names(panel, 'brand')[leader])} alone",
+            "the odds that a typical household's next purchase is of that brand",
+            Estimate(100 * (odds(_change(run, x, is_leader)) / odds() - 1), "%"),
         )
-    if "state_dependence" in posterior:
+
+
+def loyalty(run: Run) -> Iterator[Finding]:
+    posterior, odds = run.posterior, "its odds of being chosen"
+    if "state_dependence" in posterior and has_built_in_likelihood(run):
         doubt = "it also holds lasting tastes" * any(
             own.startswith("state_dependence") for own in taste_doubts(posterior)
         )
@@ -171,7 +184,7 @@ def waiting(run: Run) -> Iterator[Finding]:
 
 def spells(run: Run) -> Iterator[Finding]:
     """From the data alone."""
-    own = Estimate(_lengths(run), " weeks")
+    own = Estimate(waits(run.fitted_panel), " weeks")
     yield Finding(
         "waits",
         f"The median wait between purchases was {own.worded('95% of them lasted')}.",
@@ -179,5 +192,5 @@ def spells(run: Run) -> Iterator[Finding]:
     )
 
 
-FINDINGS = (main_effects, long_run, brand_choice, carryover, waiting)
+FINDINGS = (main_effects, long_run, brand_choice, loyalty, carryover, waiting)
 PLAIN_FACTS = (spells,)

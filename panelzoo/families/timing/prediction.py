@@ -25,7 +25,6 @@ from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
 from panelzoo.families.common.reading import calendar_of, for_new_data, read_purchases, with_own_ids
 from panelzoo.families.timing.reading import check_graph, of_first_release, with_derived
 from panelzoo.inference.graphs import Point, dims_of
-from panelzoo.inference.segments import LABELS
 from panelzoo.runs.run import Run
 
 _HORIZONS = np.array([1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0])
@@ -152,58 +151,6 @@ def calibration(run: Run, rng: np.random.Generator) -> xr.Dataset:
             xr.Dataset(values, {"weeks": _HORIZONS, "cluster": ("spell", households.get_indexer(household))})
         )
     return xr.concat(parts, "spell").assign_attrs(held_out=int(held_out))
-
-
-def curves(
-    run: Run,
-    weeks: float | None = None,
-    draws: int = 200,
-    change: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> xr.Dataset:
-    """Draws of the survival and the hazard per week of a typical spell under average marketing, by segment.
-
-    `change` acts on the calendar (period, store, brand, x) from just after the purchase that starts the spell.
-    """
-    require_made_up_spells(run)
-    panel = run.fitted_panel
-    lengths = (panel["stop"] - panel["start"]).values[panel["choice"].values != CENSORED]
-    weeks = weeks or max(float(np.ceil(np.quantile(lengths, 0.9))), 4.0)
-    step = panel.attrs["period_weeks"] if panel.attrs["discrete"] else weeks / 60
-    times, segments = step * np.arange(1, weeks / step + 0.5), run.posterior.sizes.get("segment", 1)
-
-    # One spell per segment and time, in the average periods that follow the calendar.
-    start = float(panel["end"][-1]) + panel.attrs["period_weeks"]
-    typical = extended(panel, start + weeks).isel(obs=np.zeros(segments * len(times), int))
-    if change:
-        calendar, during = typical["marketing"].copy(), typical["end"].values > start + 1e-9
-        calendar.values[during] = change(calendar.values[during])
-        typical = typical.assign(marketing=calendar)
-    means: dict[str, Any] = {name: panel[name].mean("obs") for name in ("traits", "lagged_traits")}
-    buyers = panel[["brand_weight", "store_weight"]].isel(buyer=np.unique(panel["buyer_of"]))
-    means |= {str(name): weights.mean("buyer") for name, weights in buyers.items()}
-    if "times_bought" in panel:
-        means["times_bought"] = np.expm1(xr.ufuncs.log1p(panel["times_bought"]).mean("obs"))
-        means["first_brand"] = np.bincount(panel["first_brand"].values).argmax()
-    means |= {
-        "start": start,
-        "lag": np.median(lengths),
-        "previous": np.bincount(panel["previous"].values).argmax(),
-    }
-    typical = typical.assign({name: xr.zeros_like(typical[name]) + value for name, value in means.items()})
-    typical = typical.assign_coords(
-        household=("obs", np.repeat([f"\0{k}" for k in range(segments)], len(times)))
-    )
-    graph = SpellGraph(run, unbroken(typical, start, start + np.tile(times, segments)))
-    evaluate, rows = graph.by_spell(), []
-    for point in graph.draws(draws, np.random.default_rng(0), typical=True):
-        rows.append(evaluate(point | {LABELS: np.arange(segments)}).reshape(segments, -1))
-    drop = -np.diff(rows, prepend=0, axis=2)
-    hazard = (-np.expm1(-drop) if panel.attrs["discrete"] else drop) / step
-    dims = ("draw", "segment", "weeks")
-    return xr.Dataset(
-        {"survival": (dims, np.exp(rows)), "hazard": (dims, hazard)},
-        coords={"segment": np.arange(1, segments + 1), "weeks": times},
-    )
 
 
 def forecast(run: Run, weeks: float = 4, draws: int = 1000, seed: int = 0) -> pd.DataFrame:

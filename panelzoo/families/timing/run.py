@@ -5,7 +5,7 @@ from typing import Unpack
 import pandas as pd
 import xarray as xr
 
-from panelzoo.families.timing import dynamics, prediction
+from panelzoo.families.timing import dynamics, prediction, typical_spells
 from panelzoo.runs.family import Tables
 from panelzoo.runs.questions import question
 from panelzoo.runs.run import FileSettings, Run
@@ -35,7 +35,7 @@ class TimingRun(Run):
     @question
     def curves(self, *, weeks: float | None = None, draws: int = 200) -> xr.Dataset:
         """Draws of a typical spell's survival and weekly hazard up to `weeks`, under average marketing, by segment."""
-        return prediction.curves(self, weeks, draws)
+        return typical_spells.curves(self, weeks, draws)
 
     @question
     def responses(self, *, spells: int = 5) -> xr.Dataset:

@@ -11,7 +11,8 @@ from panelzoo.data_loaders.purchases.spells import Pieces
 from panelzoo.diagnostics.convergence import population
 from panelzoo.diagnostics.scores import clustered_total
 from panelzoo.families.common.tables import segment_membership
-from panelzoo.families.timing.prediction import curves, forecast
+from panelzoo.families.timing.prediction import forecast
+from panelzoo.families.timing.typical_spells import curves
 from panelzoo.inference.segments import LABELS
 from panelzoo.reports.page import FigureBlock, Section, TableBlock
 from panelzoo.reports.plots import BLUE, GREY, RED, band, panels

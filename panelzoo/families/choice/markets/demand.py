@@ -78,6 +78,10 @@ class ChoiceDemand(Demand):
                 f"task to task. Define the products by giving {listing(loose)} in `set`."
             )
 
+    def captive(self, brands: np.ndarray) -> float:
+        rivals = np.delete(self.market.panel["available"].values, self._brands[brands], axis=1)
+        return float((~rivals.any(axis=1)).mean())
+
     def _at(self, prices: np.ndarray) -> xr.Dataset:
         marketing = self.market.panel["marketing"].copy()
         marketing.values[:, self._brands, self._column] = prices
@@ -91,11 +95,8 @@ class ChoiceDemand(Demand):
 
 
 def _remedy(run: Run, price: str) -> str:
-    panel = run.fitted_panel
     if "state" in run.posterior.dims:
         return f"This model's unresponsive trips ignore the {price}. Fit hierarchical-logit with --negative {price}"
-    if not panel.attrs["outside_good"] and (panel["available"].sum("brand") == 1).any():
-        return "Some occasions offer one brand only, and no outside good. Fit with --outside-good"
     if not has_built_in_likelihood(run):
         return (
             f"A positive {price} coefficient does that, and so does a term of {run.name} that bends upwards, such as a "

@@ -1,6 +1,6 @@
 """Best prices, equilibria, implied costs and diversion, from a market's demand and the user's settings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -86,8 +86,9 @@ def _require_falling(demand: Demand, slopes: np.ndarray, answer: str) -> None:
     doubtful = (np.diagonal(slopes, axis1=1, axis2=2) >= 0).mean(axis=0) > 0.025
     if doubtful.any():
         raise Refused(
-            f"No {answer}: it is not clear that {listing(np.array(demand.brands)[doubtful])} loses share when its "
-            f"{demand.price} rises. {demand.remedy}."
+            f"No {answer}: it is not clear that a rise in its own {demand.price} lowers the share of "
+            f"{listing(np.array(demand.brands)[doubtful])}. That takes more data, or data in which the "
+            f"{demand.price} varies more and does not follow demand."
         )
 
 
@@ -115,6 +116,45 @@ def _negative_notes(demand: Demand, costs: np.ndarray) -> list[str]:
     ] * bool(len(negative))
 
 
+def _jump_notes(demand: Demand, costs: np.ndarray, portfolios: Mapping[str, np.ndarray]) -> list[str]:
+    """Implied costs rule out small moves only. This tries the others, over the prices in the data."""
+    lower, upper = _limits(demand, "data")
+    game = Game(
+        demand, costs, list(portfolios.values()), np.fmin(lower, demand.today), np.fmax(upper, demand.today)
+    )
+    if (found := game.better(demand.today)) is None:
+        return []
+    moves = [f"{found[1][j]:.4g} for {demand.brands[j]}" for j in np.flatnonzero(found[1] != demand.today)]
+    return [
+        f"WARNING: no costs make today's prices an equilibrium. At the implied ones no small move pays, but a jump "
+        f"does: to a {demand.price} of {listing(moves)}. Give your own costs, or other `prices`."
+    ]
+
+
+def _owner_notes(
+    demand: Demand, before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
+) -> list[str]:
+    def in_words(portfolios: Iterable[np.ndarray]) -> str:
+        return (
+            "; ".join(" + ".join(demand.brands[j] for j in own) for own in portfolios if len(own) > 1)
+            or "none"
+        )
+
+    owner = np.array(_owner_column(demand, after))
+    split = [own for own in before.values() if len(set(owner[own])) > 1]
+    notes = [
+        f"Brands with one owner, before: {in_words(before.values())}. After: {in_words(after.values())}."
+    ]
+    notes += [
+        f"WARNING: `owners` breaks up {in_words(split)}. It must also name the brands that an owner had before."
+    ] * bool(split)
+    return notes + [
+        f"WARNING: the owner called {name} does not have the brand {name}, which goes to {owner[j]}."
+        for j, name in enumerate(demand.brands)
+        if name in after and owner[j] != name
+    ]
+
+
 def implied_costs(demand: Demand, owners: Owners) -> pd.DataFrame:
     portfolios = _portfolios(demand, owners)
     costs, draws = _implied(demand, portfolios)
@@ -125,6 +165,7 @@ def implied_costs(demand: Demand, owners: Owners) -> pd.DataFrame:
     table["margin"] = 1 - costs / demand.today
     table.attrs["notes"] = [
         *_negative_notes(demand, costs),
+        *_jump_notes(demand, costs, portfolios),
         *range_notes(demand, demand.today),
         *demand.notes,
     ]
@@ -144,7 +185,9 @@ def diversion_ratios(demand: Demand, outside: str) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([demand.brands, brands], names=["brand", "to"])
     table = pd.DataFrame(with_interval("diversion", ratios.reshape(len(ratios), -1)), index)
     table = table[np.eye(len(demand.brands), len(brands)).ravel() == 0]
-    table.attrs["notes"] = [*range_notes(demand, demand.today), *demand.notes]
+    is_exact = np.allclose(ratios, ratios[0], atol=1e-5) and not np.allclose(slopes, slopes[0])
+    exact = ["In this model the ratios follow from today's shares alone, so their intervals have no width."]
+    table.attrs["notes"] = [*exact * is_exact, *range_notes(demand, demand.today), *demand.notes]
     return table
 
 
@@ -180,13 +223,16 @@ def equilibrium(
     notes += game.require_a_maximum()
     if lacking.any():
         actual = as_it_is()
-        implied = _implied(actual, _portfolios(actual, owners_before, "owners_before"))[0]
+        implied = _implied(actual, owned := _portfolios(actual, owners_before, "owners_before"))[0]
         known[lacking] = demand.by_brand(dict(zip(actual.brands, implied, strict=True)), "costs")[lacking]
         notes += [
             f"The costs of {listing(np.array(demand.brands)[lacking], 20)} are those that make today's prices an "
             "equilibrium on the shelves in the data, under `owners_before`. The intervals take them as known.",
             *_negative_notes(demand, known),
+            *_jump_notes(actual, implied, owned),
         ]
+    if owners is not None:
+        notes += _owner_notes(demand, before, portfolios)
     if not lacking.all() and owners is not None:
         notes.append(
             "'Before' is at today's prices, which need not be an equilibrium at these costs. For the effect of the "

@@ -60,6 +60,10 @@ class Demand(ABC):
     @abstractmethod
     def _shares(self, prices: np.ndarray) -> np.ndarray: ...
 
+    def captive(self, brands: np.ndarray) -> float:
+        """The part of the market that has nothing to choose but these brands."""
+        return float(self.is_closed and len(brands) == len(self.brands))
+
     def shares(self, prices: np.ndarray) -> np.ndarray:
         """(draw, brand)."""
         if (key := prices.tobytes()) not in self._known:

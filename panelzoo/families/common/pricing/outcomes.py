@@ -6,6 +6,7 @@ import pandas as pd
 from panelzoo.errors import listing
 from panelzoo.families.common.pricing.demand import Demand
 from panelzoo.families.common.pricing.search import Game
+from panelzoo.reports.findings import Estimate
 
 _RARE, _NODES, _ASYMMETRY = 0.01, 8, 0.02
 
@@ -48,13 +49,21 @@ def range_notes(demand: Demand, prices: np.ndarray) -> list[str]:
 
 def _owner_notes(game: Game, prices: np.ndarray, gains: np.ndarray) -> list[str]:
     brands, free, notes = np.array(game.demand.brands), np.concatenate(game.portfolios), []
-    rising = (np.diagonal(game.demand.slopes(prices), axis1=1, axis2=2) >= 0).mean(axis=0)
+    slopes, today = (
+        np.diagonal(game.demand.slopes(own), axis1=1, axis2=2) for own in (prices, game.demand.today)
+    )
+    rising = (slopes >= 0).mean(axis=0)
     notes += [
         f"WARNING: in {rising[j]:.0%} of the draws, {brands[j]} loses no share when its "
         f"{game.demand.price} rises. Do not "
         "rely on its price."
         for j in free[rising[free] > 0.025]
     ]
+    if vague := [brands[j] for j in free if rising[j] <= 0.025 and not Estimate(today[:, j]).is_clear]:
+        notes.append(
+            f"WARNING: it is uncertain whether the {game.demand.price} of {listing(vague, 20)} matters at all, so the "
+            "answer rests largely on the prior, and on any sign that you fixed."
+        )
     for side, bound in (("lower", game.lower), ("upper", game.upper)):
         if len(held := free[np.isclose(prices[free], bound[free], rtol=1e-6, atol=0)]):
             notes.append(

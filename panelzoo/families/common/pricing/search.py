@@ -58,15 +58,17 @@ class Game:
         for brands in self.portfolios:
             if not len(free := brands[np.isnan(self.upper[brands])]):
                 continue
-            if demand.is_closed and len(free) == len(demand.brands):
+            if (captive := demand.captive(free)) > _MOST_RISING:
                 remedy = (
                     "Fit with --outside-good and the trips without a purchase, leave"
                     if demand.has_utilities
                     else "Leave"
                 )
+                where = f" that is on the shelf on {captive:.1%} of the occasions," * (captive < 1)
                 raise Refused(
-                    "Profit has no maximum: one owner has every brand and there is no outside good, so raising all "
-                    f"prices loses no sale. {remedy} a brand to a rival, or {bound}."
+                    f"Profit has no maximum: one owner has every brand{where} and there is no outside good, so "
+                    f"raising all its prices loses no sale{' there' * bool(where)}. "
+                    f"{remedy} a brand to a rival, or {bound}."
                 )
             groups = [free, *free[:, None]] if len(free) > 1 else [free]
             share, group = max(((self._rising(own), own) for own in groups), key=lambda pair: pair[0])
@@ -152,7 +154,7 @@ class Game:
                 best = max(best, self.profit(middle, brands))
                 gaps += [(low, middle), (middle, high)]
 
-    def _better(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    def better(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """An owner that would gain, and the prices after its move."""
         for brands in self.portfolios:
             best, now = (
@@ -168,7 +170,7 @@ class Game:
         prices[free] = np.clip(np.fmax(prices, 1.05 * self.costs), lower, upper)[free]
         for _ in range(_MOST_RESTARTS):
             prices = self._climbed(prices)
-            if (found := self._better(prices)) is None:
+            if (found := self.better(prices)) is None:
                 break
             brands, prices = found
         else:

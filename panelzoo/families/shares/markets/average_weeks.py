@@ -1,6 +1,7 @@
 """Shares in an average week of a market under other marketing: in that week, and once they have settled."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from itertools import batched
 from typing import Literal
@@ -42,6 +43,7 @@ class AverageWeeks:
         self._weeks = with_lags(last.assign(share=last["share"].copy(data=shares)), lag_order(run)).isel(
             obs=markets
         )
+        self._is_unshifted = False
         self._steady = self._at_every_lag(self.marketing), self._at_every_lag(np.log(self.usual))
         self._graph = self._graph_on(*self._steady)
         self._points = list(self._graph.draws(draws))
@@ -52,9 +54,19 @@ class AverageWeeks:
 
     def _graph_on(self, marketing: np.ndarray, log_share: np.ndarray) -> ShareGraph:
         weeks = self._weeks.isel(obs=np.arange(len(marketing)) % len(self.markets))
-        return ShareGraph(
+        graph = ShareGraph(
             self.run, with_recent(weeks, marketing, log_share), rows=np.zeros(len(marketing), int)
         )
+        if self._is_unshifted:
+            graph.data.after.set_value(np.zeros(len(marketing), int))
+        return graph
+
+    def unshifted(self) -> "AverageWeeks":
+        """The same weeks, had an entry or exit left all parameters as they were."""
+        other = copy(self)
+        other._is_unshifted = True
+        other._graph = other._graph_on(*self._steady)
+        return other
 
     def _attractions(self, marketing: np.ndarray, log_share: np.ndarray) -> np.ndarray:
         """(draw, row, slot). The log shares (row, lag, slot) may differ by draw."""
