@@ -31,6 +31,9 @@ _HESSIAN_POINTS = 40
 _RETUNE = 100
 _PILOT_DEPTH = 5
 _SCALES_FIXED = 0.85  # of warm-up; until then, nutpie's own scaling would undo a stretch
+_MOST_MISFIT, _FEWEST_TO_JUDGE = 0.1, 20
+# A standard normal is solved exactly, and is crossed in half a period. Waiting for the U-turn would take twice that.
+_NEARLY_NORMAL = {"exact_normal_trajectory": True, "target_integration_time": 3.0, "max_step_size": 1.0}
 
 
 class _Lengths(NamedTuple):
@@ -159,6 +162,7 @@ class Nuts:
             np.empty((len(starts), len(places), self.density.size)),
             rng.integers(2**63, size=len(starts)).tolist(),
         )
+        paths = _NEARLY_NORMAL if store and self._is_nearly_normal(whitenings) else {}
         own_rngs = [np.random.default_rng(seed) for seed in seeds]
 
         def keep(chain: int, draw: int, position: np.ndarray) -> None:
@@ -183,6 +187,7 @@ class Nuts:
                         seed=seeds[k],
                         target_accept=self.settings.target_accept,
                         maxdepth=depth,
+                        **paths,
                     )
                     chains.append(chain)
                 while sum(chain.finished() for chain in chains) < len(chains):
@@ -201,6 +206,15 @@ class Nuts:
             raise RuntimeError("nutpie did not report each iteration exactly once")
         self.recent = recent
         return so_far()
+
+    def _is_nearly_normal(self, whitenings: list[Whitening]) -> bool:
+        """At the latest draws. Among many households, a funnel in the population would hardly show."""
+        assert self.recent is not None
+        return self.recent.shape[1] >= _FEWEST_TO_JUDGE and all(
+            len(own.population) == self.density.size
+            and own.misfit(self.logp_and_gradient, points) < _MOST_MISFIT
+            for own, points in zip(whitenings, self.recent, strict=True)
+        )
 
     def _scattered_start(self, rng: np.random.Generator) -> np.ndarray:
         centre = self.density.flatten(self.density.start)

@@ -176,6 +176,11 @@ class Whitening:
         y[self.units] = np.linalg.solve(self.roots, y[self.units][..., None])[..., 0]
         return y
 
+    def misfit(self, density: LogpAndGradient, points: np.ndarray) -> float:
+        """The variance, per coordinate, of the whitened gradient that a standard normal would not have."""
+        rests = [self.gradient(density(point)[1]) + self.from_model(point) for point in points]
+        return float(np.var(rests, axis=0).mean())
+
     def apply(self, density: LogpAndGradient) -> LogpAndGradient:
         def whitened(y: np.ndarray) -> tuple[float, np.ndarray]:
             logp, gradient = density(self.to_model(y))
