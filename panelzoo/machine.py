@@ -1,5 +1,6 @@
 """What this machine offers."""
 
+import gc
 import math
 import os
 import stat
@@ -42,6 +43,13 @@ def _private_folder() -> str:
         if stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid() and not found.st_mode & 0o077:
             return str(folder)
     return tempfile.mkdtemp(prefix="panelzoo-")
+
+
+def trim_overheads() -> None:
+    """For a process of our own. Building graphs makes millions of objects, and PyTensor notes where each was made."""
+    gc.set_threshold(50_000)
+    if "traceback__limit" not in (flags := os.environ.get("PYTENSOR_FLAGS", "")):
+        os.environ["PYTENSOR_FLAGS"] = f"{flags},traceback__limit=0".lstrip(",")
 
 
 def use_writable_caches() -> None:

@@ -1,13 +1,13 @@
-import gc
 import os
 
 import pytest
 from hypothesis import settings
 
 import panelzoo
+from panelzoo.machine import trim_overheads
 
 os.environ |= {"MPLBACKEND": "agg", "OPENBLAS_NUM_THREADS": "1"}
-gc.set_threshold(50_000)  # as the command line does
+trim_overheads()  # as the command line does
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

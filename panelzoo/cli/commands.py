@@ -1,6 +1,5 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is instant."""
 
-import gc
 import json
 import os
 import shlex
@@ -41,6 +40,7 @@ from panelzoo.cli.output import (
 )
 from panelzoo.datasets import DATASETS
 from panelzoo.errors import FailedWrite, InputError, UnreliableUpdate
+from panelzoo.machine import trim_overheads
 from panelzoo.settings import describe
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class _Commands(click.Group):
         os.environ.setdefault("MPLBACKEND", "agg")
         for kind in (FailedWrite, UnreliableUpdate):  # the commands print these themselves
             warnings.simplefilter("ignore", kind)
-        gc.set_threshold(50_000)  # importing and compiling make millions of objects that are no garbage
+        trim_overheads()
         try:
             return super().invoke(context)
         except BrokenPipeError:
