@@ -23,9 +23,24 @@ BENCHMARKS = (
     "real_size",
 )
 
-if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
-    sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join(BENCHMARKS)}.")
+WITH_TARGETS = (
+    "responsiveness",
+    "hierarchical_logit",
+    "attraction_ecm",
+    "duration",
+    "learning",
+    "observation_heterogeneity",
+)
+# Parts of those, to run alone.
+PARTS: dict[str, tuple[str, tuple[str, ...]]] = {
+    **{f"{name}:speed": ("speed", ()) for name in WITH_TARGETS},
+    **{f"real_size:{case}": ("measure", (case,)) for case in ("million", "london", "ta-feng", "learning")},
+}
+
+if unknown := set(sys.argv[1:]) - {*BENCHMARKS, *PARTS}:
+    sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join([*BENCHMARKS, *PARTS])}.")
 print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 for name in sys.argv[1:] or BENCHMARKS:
     print(f"\n== {name}", flush=True)
-    import_module(f"benchmarks.{name}").main()
+    function, arguments = PARTS.get(name, ("main", ()))
+    getattr(import_module(f"benchmarks.{name.partition(':')[0]}"), function)(*arguments)

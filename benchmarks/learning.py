@@ -20,14 +20,12 @@ VARIABLES = [
     *("beta", "carryover", "initial", "beta_sd", "carryover_sd", "initial_sd"),
     *("valuation_error_sd", "utility_error_sd", "error_covariance"),
 ]
-_RELEASE = "40669e0"
+_RELEASE, _DRAWS = "40669e0", 1000
 
 
 def _released_speed(folder: str, seed: int) -> float:
     """In a process that imports the copy of panelzoo in that folder."""
-    call = (
-        f"ours('learning', 'data.parquet', {VARIABLES}, sampler='gibbs', chains=2, draws=2000, seed={seed})"
-    )
+    call = f"ours('learning', 'data.parquet', {VARIABLES}, sampler='gibbs', chains=2, draws={_DRAWS}, seed={seed})"
     code = f"from benchmarks.measure import ours; print({call}.speed)"
     *_, line, speed = subprocess.check_output(
         [sys.executable, "-c", code], cwd=folder, text=True
@@ -42,7 +40,7 @@ def speed() -> Measurement:
         files.extractall(folder, filter="data")
         panelzoo.simulate("learning")[0].to_parquet(data := Path(folder, "data.parquet"))
         for seed in SEEDS:
-            runs.append(ours("learning", data, VARIABLES, sampler="gibbs", chains=2, draws=2000, seed=seed))
+            runs.append(ours("learning", data, VARIABLES, sampler="gibbs", chains=2, draws=_DRAWS, seed=seed))
             ratios.append(runs[-1].speed / _released_speed(folder, seed))
     report_ratios(ratios, target=4)
     return runs[0]
@@ -68,7 +66,7 @@ def _costs(households: int) -> tuple[float, float]:
 def main() -> None:
     table, fast = panelzoo.simulate("learning")[0], speed()
     cost_of_defaults(
-        fast, ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=2000, paper=True)
+        fast, ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=_DRAWS, paper=True)
     )
     compare(
         fast, ours("learning", table, VARIABLES, sampler="nuts", chains=2, tune=150, draws=150), target=20

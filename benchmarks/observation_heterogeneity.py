@@ -36,9 +36,12 @@ def baseline() -> pm.Model:
     return model
 
 
-def main() -> None:
+def speed() -> None:
     compare_over_seeds(
         partial(ours, MODEL, "cheese", VARIABLES, w=W, chains=2, draws=4000),
         partial(plain_pymc, baseline(), VARIABLES, chains=2, draws=4000),
         target=10,
     )
+
+
+main = speed

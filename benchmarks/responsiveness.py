@@ -1,6 +1,6 @@
 """`responsiveness` on Cracker against the same model written by hand in PyMC.
 
-The baseline is the model of `--paper`, written to be quick: non-centred effects, only the three rivals of
+The baseline is the default model, written to be quick: non-centred effects, only the three rivals of
 the chosen brand, products of probabilities instead of sums of logs, and just 16 Gauss-Hermite nodes.
 """
 
@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from benchmarks.measure import Measurement, compare_over_seeds, cost_of_defaults, ours, plain_pymc
+from panelzoo.data_loaders.choices.first_purchases import root_of
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.workflows.fitting import prepare
 
@@ -20,20 +21,26 @@ VARIABLES = [
 ]
 
 
-def _deviations(name: str, households: int, unit: np.ndarray | float) -> Tensor:
-    precision = pm.Wishart(f"{name}_precision", nu=10, V=np.eye(3) / 10)
-    covariance = pt.linalg.inv(precision)
+def _deviations(
+    name: str, scale: float, unit: np.ndarray | float, first: Tensor, first_covariance: np.ndarray
+) -> Tensor:
+    spread = pm.HalfStudentT.dist(nu=4, sigma=scale, shape=3)
+    root = pm.LKJCholeskyCov(f"{name}_root", n=3, eta=2, sd_dist=spread, store_in_trace=False)[0]
+    effect = pm.Normal(f"{name}_first_effect", shape=(len(first_covariance), 3))
+    covariance = root @ (np.eye(3) + effect.T @ first_covariance @ effect) @ root.T
     sd = pt.sqrt(pt.diagonal(covariance))
     pm.Deterministic(f"{name}_sd", sd / unit)
     pm.Deterministic(f"{name}_correlation", (covariance / pt.outer(sd, sd))[np.triu_indices(3, 1)])
-    return pm.Normal(f"{name}_z", shape=(households, 3)) @ pt.linalg.cholesky(covariance).T
+    return (pm.Normal(f"{name}_z", shape=(first.type.shape[0], 3)) + first @ effect) @ root.T
 
 
 def baseline() -> pm.Model:
-    specification, panel, _ = prepare("responsiveness", "cracker", paper=True)
+    specification, panel, _ = prepare("responsiveness", "cracker")
     data, _ = specification.graph(specification.model.family.fitted(panel, specification.options))
     choice, household = data.choice.get_value(), data.unit_of_row
-    rows = np.arange(len(choice))[:, None]
+    rows, starts = np.arange(len(choice))[:, None], data.starts("household")
+    assert starts is not None
+    first_covariance = np.array(starts.covariance)
     rivals = np.array([np.delete(np.arange(4), chosen) for chosen in choice])
 
     def leads(values: np.ndarray) -> np.ndarray:
@@ -49,11 +56,14 @@ def baseline() -> pm.Model:
         return (first * second * third * (weights / weights.sum())).sum(axis=1)
 
     with pm.Model() as model:
-        gamma, beta = pm.Normal("gamma", shape=1), pm.Normal("beta_standardised", shape=3)
-        intercept, alpha = pm.Normal("intercept", shape=(2, 3)), pm.Normal("state_dependence", shape=2)
+        gamma, beta = pm.Normal("gamma", shape=1), pm.Normal("beta_standardised", 0, 5, shape=3)
+        intercept = pm.Normal("intercept", 0, [[1], [5]], shape=(2, 3))
+        alpha = pm.Normal("state_dependence", 0, [1, 2.5], shape=2)
         pm.Deterministic("beta", beta / data.x_scale)
-        omega = _deviations("preference", household.max() + 1, 1.0)
-        own_beta = beta + _deviations("beta", household.max() + 1, data.x_scale)
+        first_mean = pm.Normal("first_mean", shape=len(first_covariance)) @ root_of(first_covariance)
+        first = data.first_purchases("household").get_value() - first_mean / np.sqrt(starts.units)
+        omega = _deviations("preference", 2.0, 1.0, first, first_covariance)
+        own_beta = beta + _deviations("beta", 0.5, data.x_scale, first, first_covariance)
         off, on = (
             (brand * (intercept[s] + omega)[household, None]).sum(axis=2) + alpha[s] * habit for s in (0, 1)
         )
@@ -65,11 +75,11 @@ def baseline() -> pm.Model:
 
 def speed() -> Measurement:
     return compare_over_seeds(
-        partial(ours, "responsiveness", "cracker", VARIABLES, chains=2, draws=1000, paper=True),
+        partial(ours, "responsiveness", "cracker", VARIABLES, chains=2, draws=1000),
         partial(plain_pymc, baseline(), VARIABLES, chains=2, draws=1000),
         target=50,
     )
 
 
 def main() -> None:
-    cost_of_defaults(ours("responsiveness", "cracker", VARIABLES, chains=2, draws=1000), speed())
+    cost_of_defaults(speed(), ours("responsiveness", "cracker", VARIABLES, chains=2, draws=1000, paper=True))
