@@ -30,6 +30,7 @@ WITH_TARGETS = (
     "duration",
     "learning",
     "observation_heterogeneity",
+    "growth",
 )
 # Parts of those, to run alone.
 PARTS: dict[str, tuple[str, tuple[str, ...]]] = {

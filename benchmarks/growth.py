@@ -3,13 +3,8 @@
 import panelzoo
 from panelzoo.diagnostics.convergence import population, summarise
 
-CASES = (
-    ("hierarchical-logit", "gibbs"),
-    ("probit", "gibbs"),
-    ("probit", "nuts"),
-    ("responsiveness", "gibbs"),
-    ("responsiveness", "nuts"),
-)
+CASES = (("hierarchical-logit", "auto"), ("probit", "auto"), ("responsiveness", "auto"))
+ON_REQUEST = (("probit", "gibbs"), ("responsiveness", "gibbs"))
 _MOST_GROWTH = 15
 
 
@@ -35,6 +30,12 @@ def measure(model: str, sampler: str) -> None:
     )
 
 
-def main() -> None:
+def speed() -> None:
     for case in CASES:
+        measure(*case)
+
+
+def main() -> None:
+    speed()
+    for case in ON_REQUEST:
         measure(*case)

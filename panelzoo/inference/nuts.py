@@ -31,9 +31,11 @@ _HESSIAN_POINTS = 40
 _RETUNE = 100
 _PILOT_DEPTH = 5
 _SCALES_FIXED = 0.85  # of warm-up; until then, nutpie's own scaling would undo a stretch
-_MOST_MISFIT, _FEWEST_TO_JUDGE = 0.1, 20
-# A standard normal is solved exactly, and is crossed in half a period. Waiting for the U-turn would take twice that.
-_NEARLY_NORMAL = {"exact_normal_trajectory": True, "target_integration_time": 3.0, "max_step_size": 1.0}
+_MOST_MISFIT, _FEWEST_TO_JUDGE, _MANY_COORDINATES = 0.1, 20, 500
+# Solves the standard normal part exactly. Its errors add up over the coordinates, and would shorten the steps.
+_EXACT_NORMAL = {"exact_normal_trajectory": True, "max_step_size": 1.0}
+# A normal is crossed in half a period. Waiting for the U-turn can take twice that.
+_HALF_A_PERIOD = {"target_integration_time": 3.0}
 
 
 class _Lengths(NamedTuple):
@@ -162,7 +164,7 @@ class Nuts:
             np.empty((len(starts), len(places), self.density.size)),
             rng.integers(2**63, size=len(starts)).tolist(),
         )
-        paths = _NEARLY_NORMAL if store and self._is_nearly_normal(whitenings) else {}
+        paths = self._path_settings(whitenings) if store else {}
         own_rngs = [np.random.default_rng(seed) for seed in seeds]
 
         def keep(chain: int, draw: int, position: np.ndarray) -> None:
@@ -207,14 +209,19 @@ class Nuts:
         self.recent = recent
         return so_far()
 
-    def _is_nearly_normal(self, whitenings: list[Whitening]) -> bool:
-        """At the latest draws. Among many households, a funnel in the population would hardly show."""
+    def _path_settings(self, whitenings: list[Whitening]) -> dict[str, Any]:
         assert self.recent is not None
-        return self.recent.shape[1] >= _FEWEST_TO_JUDGE and all(
-            len(own.population) == self.density.size
-            and own.misfit(self.logp_and_gradient, points) < _MOST_MISFIT
+        if any(len(own.population) + own.units.size < self.density.size for own in whitenings):
+            return {}
+        if (
+            households := whitenings[0].units.size
+        ) > 0:  # among those, a funnel in the population would not show
+            return _EXACT_NORMAL if households >= _MANY_COORDINATES else {}
+        is_nearly_normal = self.recent.shape[1] >= _FEWEST_TO_JUDGE and all(
+            own.misfit(self.logp_and_gradient, points) < _MOST_MISFIT
             for own, points in zip(whitenings, self.recent, strict=True)
         )
+        return _EXACT_NORMAL | _HALF_A_PERIOD if is_nearly_normal else {}
 
     def _scattered_start(self, rng: np.random.Generator) -> np.ndarray:
         centre = self.density.flatten(self.density.start)
