@@ -1,15 +1,21 @@
 """How the cost of an effective draw grows from 150 to 1,500 simulated households of 20 purchases."""
 
+import math
+
 import panelzoo
 from panelzoo.diagnostics.convergence import population, summarise
 
 CASES = (("hierarchical-logit", "auto"), ("probit", "auto"), ("responsiveness", "auto"))
 ON_REQUEST = (("probit", "gibbs"), ("responsiveness", "gibbs"))
-_MOST_GROWTH = 15
+_MOST_GROWTH, _MOST_RHAT = 15, 1.05
+# With the simulator's usual weak effects, 150 households cannot tell the two states apart, and no chain settles.
+_TRUTHS = {"responsiveness": {"beta": (-1.5, 1.0)}}
 
 
 def _cost(model: str, sampler: str, households: int) -> float:
-    table, _ = panelzoo.simulate(model, households=households, purchases=20 * households)
+    table, _ = panelzoo.simulate(
+        model, households=households, purchases=20 * households, **_TRUTHS.get(model, {})
+    )
     run = panelzoo.fit(model, table, sampler=sampler, chains=2, draws=500, progress=False)
     ess = summarise(run.posterior, population(run.posterior), brief=True)["ess_bulk"]
     seconds, verdict = run.record["seconds"]["sampling_cpu"], run.verdict
@@ -18,7 +24,7 @@ def _cost(model: str, sampler: str, households: int) -> float:
         f"R-hat {verdict.max_rhat:.3f}, {verdict.divergences} divergences",
         flush=True,
     )
-    return float(seconds / ess.min())
+    return float(seconds / ess.min()) if verdict.max_rhat < _MOST_RHAT else math.nan
 
 
 def measure(model: str, sampler: str) -> None:

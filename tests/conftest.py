@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -30,6 +31,13 @@ FIRST = (
 def pytest_collection_modifyitems(items):
     places = {f"test_{name}": place for place, name in enumerate(FIRST)}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def settled_heap():
+    """Compiled kernels leave millions of lasting objects, which every full collection would walk through again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

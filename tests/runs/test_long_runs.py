@@ -1,6 +1,7 @@
 """Runs that are killed, interrupted, out of disk, extended, thinned or too large."""
 
 import errno
+import gc
 import os
 import shutil
 import signal
@@ -121,8 +122,10 @@ def test_a_killed_run_opens_and_resumes(files, sampler, moment, tmp_path):
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
-def test_ctrl_c_saves_the_draws_and_says_how_to_go_on(files, sampler, tmp_path):
-    out = tmp_path / "run"
+def test_ctrl_c_saves_the_draws_and_says_how_to_go_on(files, sampler, tmp_path, request):
+    out, callbacks = tmp_path / "run", gc.callbacks[:]
+    gc.callbacks.clear()  # Hypothesis leaves one, and an interrupt that lands in it is lost
+    request.addfinalizer(lambda: gc.callbacks.extend(callbacks))
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
     threading.Thread(
         target=once_saved, args=(out, lambda: os.kill(os.getpid(), signal.SIGINT)), daemon=True
