@@ -66,7 +66,7 @@ def speed() -> None:
         return
     flat = dict.fromkeys(("intercept_sd", "beta_sd", "state_dependence_sd"), 1e4)
     settings = {"covariance_prior": "inverse-wishart", "priors": flat, "paper": True, "draws": 1000}
-    compare_over_seeds(  # on one core, as bayesm: two busy cores slow each other down
+    compare_over_seeds(  # on one core, as bayesm
         partial(ours, "hierarchical-logit", "cracker", VARIABLES, cores=1, **settings), with_bayesm, target=40
     )
 

@@ -149,12 +149,20 @@ def test_calibrated(case):
     assert calibrated(case, case).attrs["calibrated"]
 
 
+@pytest.mark.parametrize("case", ["probit", "brand-entry"])
+def test_calibrated_on_the_paths_of_large_panels(case, monkeypatch):
+    """NUTS would not choose those for panels this small."""
+    for name, value in {"_MANY_COORDINATES": 0, "_FEWEST_TO_JUDGE": 0, "_MOST_MISFIT": np.inf}.items():
+        monkeypatch.setattr(f"panelzoo.inference.nuts.{name}", value)
+    assert calibrated(case, f"{case}-exact-normal").attrs["calibrated"]
+
+
 def test_a_wrong_conditional_is_caught(monkeypatch):
     """The covariance is drawn with four degrees of freedom too many. The guard sees densities, not draws."""
     begin = LogitChain.__init__
 
-    def with_wrong_dof(chain, graph):
-        begin(chain, graph)
+    def with_wrong_dof(chain, *arguments):
+        begin(chain, *arguments)
         chain.levels = tuple(level._replace(wishart_dof=level.wishart_dof + 4) for level in chain.levels)
 
     monkeypatch.setattr(LogitChain, "__init__", with_wrong_dof)
