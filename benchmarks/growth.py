@@ -1,6 +1,7 @@
 """How the cost of an effective draw grows from 150 to 1,500 simulated households of 20 purchases."""
 
 import math
+from typing import Any
 
 import panelzoo
 from panelzoo.diagnostics.convergence import population, summarise
@@ -9,7 +10,7 @@ CASES = (("hierarchical-logit", "auto"), ("probit", "auto"), ("responsiveness", 
 ON_REQUEST = (("probit", "gibbs"), ("responsiveness", "gibbs"))
 _MOST_GROWTH, _MOST_RHAT = 15, 1.05
 # With the simulator's usual weak effects, 150 households cannot tell the two states apart, and no chain settles.
-_TRUTHS = {"responsiveness": {"beta": (-1.5, 1.0)}}
+_TRUTHS: dict[str, dict[str, Any]] = {"responsiveness": {"beta": (-1.5, 1.0)}}
 
 
 def _cost(model: str, sampler: str, households: int) -> float:
