@@ -159,13 +159,15 @@ def test_calibrated_on_the_paths_of_large_panels(case, monkeypatch):
 
 def test_a_wrong_conditional_is_caught(monkeypatch):
     """The covariance is drawn with four degrees of freedom too many. The guard sees densities, not draws."""
-    begin = LogitChain.__init__
+    advance = LogitChain.advance
 
-    def with_wrong_dof(chain, *arguments):
-        begin(chain, *arguments)
-        chain.levels = tuple(level._replace(wishart_dof=level.wishart_dof + 4) for level in chain.levels)
+    def with_wrong_dof(chain, rng, tune):
+        right = chain.levels
+        chain.levels = tuple(level._replace(wishart_dof=level.wishart_dof + 4) for level in right)
+        advance(chain, rng, tune)
+        chain.levels = right
 
-    monkeypatch.setattr(LogitChain, "__init__", with_wrong_dof)
+    monkeypatch.setattr(LogitChain, "advance", with_wrong_dof)
     table = calibrated("hierarchical-logit-wishart", "wrong-conditional")
     failed = table[~table["passed"]]
     assert failed.index.str.contains("_sd").any()
