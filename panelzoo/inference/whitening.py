@@ -83,6 +83,11 @@ def _hessian_rows(
     return rows
 
 
+def unit_curvatures(states: list[tuple[LogpAndGradient, np.ndarray]], units: np.ndarray) -> np.ndarray:
+    """(household, k, k): minus the mean Hessian in each one's own coordinates."""
+    return _hessian_rows(states, np.zeros(0, int), units)[:, units].transpose(1, 2, 0)
+
+
 def _leading(root: np.ndarray, count: int) -> np.ndarray:
     """The columns that whiten the first `count` coordinates' margin, with the others at their mean given those."""
     covariance = root @ root[..., :count, :].mT

@@ -51,6 +51,19 @@ def scaled_tail(z: Any) -> Any:
 
 
 @inlined_helper
+def scaled_tails(x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+    """Three side by side, since each term of one series has to wait for the last."""
+    a = 1.0 / (lanes.if_positive(x, x, 0.0 - x) + _PIVOT)
+    b = 1.0 / (lanes.if_positive(y, y, 0.0 - y) + _PIVOT)
+    c = 1.0 / (lanes.if_positive(z, z, 0.0 - z) + _PIVOT)
+    r, s, t = 1.0 - 2 * _PIVOT * a, 1.0 - 2 * _PIVOT * b, 1.0 - 2 * _PIVOT * c
+    first = second = third = splat(0.0)
+    for term in _SERIES:
+        first, second, third = first * r + term, second * s + term, third * t + term
+    return first * a, second * b, third * c
+
+
+@inlined_helper
 def normal_sides(z: Any, tail: Any) -> tuple[Any, Any, Any, Any]:
     """log Phi(z) and phi(z) / Phi(z), then the same at -z, given the `scaled_tail`."""
     height = lanes.exp_of_nonpositive(-0.5 * z * z)

@@ -10,6 +10,7 @@ from pytensor.graph import ancestors, rewrite_graph
 
 from panelzoo.inference.density import Layout, threadsafe_function
 from panelzoo.inference.steps.guard import GraphMismatch
+from panelzoo.inference.tape.native import NativeFunction
 from panelzoo.likelihoods.fused import Tensor
 
 
@@ -32,6 +33,14 @@ class GraphFunctions:
         )
         self.compile(with_numba=False)
 
+    def of_other(self, outputs: list[Tensor]) -> "GraphFunctions":
+        """The same for other outputs, and without the prior."""
+        other = GraphFunctions.__new__(GraphFunctions)
+        other.layout, other._extra, other._prior = self.layout, self._extra, pt.zeros(())
+        other._outputs = self.layout.model.replace_rvs_by_values(outputs)
+        other.compile(with_numba=False)
+        return other
+
     def compile(self, with_numba: bool = True) -> None:
         values, slopes = (
             self.layout.values,
@@ -53,6 +62,11 @@ class GraphFunctions:
         return [
             array if array.flags.c_contiguous and array.flags.writeable else array.copy() for array in arrays
         ]
+
+    def for_kernels(self, position: np.ndarray) -> tuple[NativeFunction, NativeFunction]:
+        """`parameters` and `pull_back`, where there is no `extra`."""
+        slopes = map(np.zeros_like, self.parameters(position))
+        return NativeFunction(self._evaluate, position), NativeFunction(self.pull_back, position, *slopes)
 
     def log_prior(self, position: np.ndarray, *extra: np.ndarray) -> float:
         return float(

@@ -85,6 +85,10 @@ class Hamiltonian:
         gain = float(energy + logp - momentum @ momentum / 2 - companion.kinetic_energy())
         return position, 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
 
+    def directions(self) -> np.ndarray:
+        """(position, position): how each momentum moves the position, for a kernel that makes the proposals."""
+        return np.array([self.whitening.displacement(row) for row in np.diag(1.0 * self._moving)])
+
     def _whitening_at(self, states: list[tuple[LogpAndGradient, np.ndarray]]) -> Whitening:
         # The priors alone give a curvature of about one, whatever a few points suggest.
         return Whitening.averaged(states, *self.blocks, flattest=1.0)

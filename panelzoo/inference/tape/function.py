@@ -13,6 +13,7 @@ from panelzoo.inference.tape.player import play
 from panelzoo.inference.tape.recorder import Call, Run, Tape, Unplayable
 from panelzoo.inference.tape.translation import Translator, Value
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.kernels.lane_arrays import aligned
 
 _MODE = Mode(
     "py",
@@ -36,7 +37,7 @@ def _is_worth_compiling(tape: Tape) -> bool:
 
 def _player(tape: Tape) -> Callable[..., list[np.ndarray]]:
     """With memory of its own."""
-    memory, table = tape.memory.copy(), tape.table
+    memory, table = aligned(tape.memory), tape.table
 
     def calling(call: Call) -> Callable[[], None]:
         arguments = [own.view(memory) if isinstance(own, Run) else own for own in call.arguments]
@@ -127,6 +128,11 @@ class TapedFunction:
     @property
     def is_as_fast_as_compiled(self) -> bool:
         return self._edition >= 0 and not self.reason and not _is_worth_compiling(self._tape)
+
+    @property
+    def tape(self) -> Tape | None:
+        """As of the last call, if it is played from one."""
+        return None if self.reason or self._edition < 0 else self._tape
 
     def _prepare(self, values: tuple[np.ndarray, ...]) -> None:
         with self._lock:

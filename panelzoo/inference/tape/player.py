@@ -182,7 +182,8 @@ def _elementwise(
             out[i] = a[i]
     elif code == Code.SWITCH:
         for i in range(len(out)):
-            out[i] = b[i] if a[i] != 0 else c[i]
+            then, otherwise = b[i], c[i]  # reading both lets the loop vectorise
+            out[i] = then if a[i] != 0 else otherwise
     else:
         function = detail & 63
         is_exponential = (
@@ -193,6 +194,18 @@ def _elementwise(
             if not (is_exponential and last - first == LANES and _in_lanes(function, out, a, first)):
                 for i in range(first, last):
                     out[i] = _value(function, a[0 if detail & 64 else i], b[0 if detail & 128 else i])
+
+
+@helper
+def _scatter_add(memory: np.ndarray, addresses: np.ndarray, amounts: np.ndarray) -> None:
+    """Neighbours mostly share an address, and would wait for each other. So four stretches go side by side."""
+    quarter = len(addresses) // 4
+    for i in range(quarter):
+        for part in range(4):
+            at = np.uintp(part * quarter + i)
+            memory[addresses[at]] += amounts[at]
+    for i in range(4 * quarter, len(addresses)):
+        memory[addresses[i]] += amounts[i]
 
 
 @helper
@@ -255,9 +268,7 @@ def play(instructions: np.ndarray, table: np.ndarray, memory: np.ndarray) -> Non
             for i in range(count):
                 out[i] = memory[addresses[i]]
         elif code == Code.SCATTER_ADD:
-            addresses = table[detail:]
-            for i in range(count):
-                memory[addresses[i]] += a[i]
+            _scatter_add(memory, table[detail : detail + count], a)
         elif code == Code.MATMUL:
             _matmul(count, detail, instructions[step, 7], out, a, b)
         elif code <= Code.ROW_PRODUCT:

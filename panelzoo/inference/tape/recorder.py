@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from panelzoo.inference.tape.player import Code, Function
+from panelzoo.likelihoods.kernels.jit import CACHE_LINE
 
 Addresses = np.ndarray
+_LINE, _LONG = CACHE_LINE // 8, 64  # blocks of so many numbers start on a cache line
 _MOST_NUMBERS = 150_000_000  # written in one pass. Beyond that, compiling pays, and needs less memory.
 
 
@@ -200,7 +202,8 @@ class Recorder:
         for number, blocks in enumerate([lasting, *used], -1):
             for block in blocks - places.keys():
                 size = self._sizes[block]
-                places[block], end = (free[size].pop(), end) if free[size] else (end, end + size)
+                start = end + -end % _LINE * (size >= _LONG)
+                places[block], end = (free[size].pop(), end) if free[size] else (start, start + size)
             for block in blocks:
                 if last_use.get(block) == number:
                     free[self._sizes[block]].append(places[block])

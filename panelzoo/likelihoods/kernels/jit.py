@@ -9,6 +9,7 @@ from zlib import crc32
 
 import numba
 from numba import types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, is_jitted
 
 
@@ -19,6 +20,10 @@ def _version(folder: Path, pattern: str = "*.py") -> int:
 
 # Part of every cache key, so that code compiled against older likelihoods is never reused.
 SOURCE_VERSION = _version(Path(__file__).parent.parent, "**/*.py")
+
+# Numba aligns new arrays to 32 bytes. A register of 64 then straddles two cache lines, and costs twice.
+CACHE_LINE = 64
+cpu_target.target_context.get_preferred_array_alignment = lambda dtype: CACHE_LINE
 
 _SETTINGS = {
     "error_model": "numpy",

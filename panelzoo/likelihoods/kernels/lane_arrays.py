@@ -12,10 +12,19 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from panelzoo.likelihoods.kernels.jit import helper, routine
+from panelzoo.likelihoods.kernels.jit import CACHE_LINE, helper, routine
 from panelzoo.likelihoods.kernels.lanes import LANES, splat, vector_type
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line, as the arrays that kernels make do."""
+    room = np.empty(values.size + CACHE_LINE // 8)
+    start = -room.ctypes.data % CACHE_LINE // 8
+    copy = room[start : start + values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 def _fits(array: Any, index: Any) -> bool:

@@ -76,14 +76,10 @@ def spell_logp(
         raise ValueError("the spells, their effects and their covariates do not fit each other")
     logp, d_offset, d_shape = np.empty(count), np.empty(count), np.empty(count)
     d_effect = np.empty((count, terms))
-    longest = 0
-    for spell in range(count):  # most rows lie beyond the spells' ends, and are never read
-        run = 0
-        while ends[first_row[spell] + run] - times[spell, 0] < length[spell]:
-            run += 1
-        longest = max(longest, run)
-    room = _BUFFER + longest + 2 * LANES
-    log_time, score, shapes, chance = np.ones(room), np.zeros(room), np.ones(room), np.empty(room)
+    room = (
+        _BUFFER + len(ends) + 2 * LANES
+    )  # enough for any spell. Memory that is never touched costs nothing.
+    log_time, score, shapes, chance = np.empty(room), np.empty(room), np.empty(room), np.empty(room)
     results, opening = np.empty((3, room)), np.empty(_BUFFER + 1, np.uintp)
 
     done = 0
@@ -92,7 +88,7 @@ def spell_logp(
         while done + taken < count and slot < _BUFFER:
             n = np.uintp(done + taken)
             opening[taken], log_time[slot], row = slot, times[n, 1], np.uintp(first_row[n])
-            taken += 1
+            score[slot], shapes[slot], taken = 0.0, 1.0, taken + 1
             while True:
                 slot += np.uintp(1)
                 value = offset[n]
@@ -105,6 +101,8 @@ def spell_logp(
                 row += np.uintp(1)
             slot += np.uintp(1)
         opening[taken] = slot
+        for spare in range(np.intp(slot), np.intp(slot) + LANES + 1):
+            log_time[spare], score[spare], shapes[spare] = 1.0, 0.0, 1.0
 
         for first in range(0, np.intp(slot), LANES):
             time = load(log_time, first)

@@ -29,7 +29,9 @@ from panelzoo.inference.steps.rules.kernels import (
     given_deviations,
     move_households,
 )
+from panelzoo.inference.steps.rules.sweeps import COEFFICIENTS, DEVIATIONS, REVERSED
 from panelzoo.inference.steps.rules.views import given_mapped_coefficients, given_mapped_deviations, mapped
+from panelzoo.inference.tape.function import TapedFunction
 from panelzoo.likelihoods.rules import LogAdd, LogNormalCdf
 from panelzoo.registry import find_model
 from panelzoo.runs.job import Job
@@ -203,6 +205,48 @@ def test_other_views_of_the_households_have_the_same_likelihood(table, structure
     assert len(rotation) == raw.shape[1] - free
     elsewhere = raw + noise - rotation.T @ rotation @ noise
     assert given_deviations(graph.data, population, elsewhere)[0] == pytest.approx(logp)
+
+
+@pytest.mark.parametrize("kind", [DEVIATIONS, REVERSED, COEFFICIENTS])
+def test_what_a_move_holds_gives_the_graphs_own_conditional(table, kind):
+    model = panelzoo.build_model(MODEL, table, w=W)
+    target, rng = RulesTarget(model), np.random.default_rng(0)
+    chain, graph = target.new_chain(), target.graph
+    chain.set_point({name: v + rng.normal(0, 0.5, v.shape) for name, v in model.initial_point(0).items()})
+    (density, start), rows, gaps = chain.conditional(kind), graph.rows(chain.raw), []
+    before = Population(*graph.parameters(start))
+    for _ in range(3):
+        position = start + rng.normal(0, 0.2, len(start)) * (
+            kind != COEFFICIENTS or chain.hamiltonians[kind]._moving
+        )
+        after, own, log_jacobian = Population(*graph.parameters(position)), rows, 0.0
+        if kind == REVERSED:
+            own = rows @ mapped(before, graph.reversal)[1].T @ mapped(after, graph.reversal)[1]
+        elif kind == COEFFICIENTS:
+            own = (before.mean + rows @ before.root.T - after.mean) @ np.linalg.inv(after.root).T
+            log_jacobian = -len(rows) * np.linalg.slogdet(after.root)[1]
+        point = graph.layout.unflatten(position) | graph.write(graph.lanes(own))
+        gaps.append(density(position)[0] - target.log_density(point) - log_jacobian)
+    assert np.ptp(gaps) < 1e-8
+
+
+def test_sweeps_are_the_same_through_a_tape_and_through_python(table, monkeypatch):
+    model = panelzoo.build_model(MODEL, table, w=W)
+    target, ends = RulesTarget(model), []
+    for through_python in (False, True):
+        if through_python:
+            monkeypatch.setattr(TapedFunction, "tape", None)
+        chain = target.new_chain()
+        chain.set_point(model.initial_point(0))
+        chain.advance(np.random.default_rng(0), tune=True)
+        assert bool(chain._for_kernels.pull_back.callback) == through_python
+        ends.append(np.r_[chain.position, chain.raw.ravel()])
+    np.testing.assert_allclose(*ends, rtol=1e-9)
+    assert ends[0].all()
+
+    monkeypatch.setattr(TapedFunction, "__call__", lambda *_: [][0])
+    with pytest.raises(IndexError):
+        chain.advance(np.random.default_rng(0), tune=False)
 
 
 def test_the_steps_keep_their_density_and_gradient_where_probabilities_underflow(table):
@@ -421,8 +465,7 @@ def test_with_one_rule_per_household_the_shares_are_free_beside_response_interce
     np.testing.assert_allclose(run.posterior["rule_share"][0, 0], norm.cdf([1, -1]))
 
 
-def test_fits_saves_reports_and_compares(table, tmp_path, monkeypatch):
-    monkeypatch.setattr("panelzoo.inference.steps.rules.chain._SWEEPS_PER_DRAW", 1)  # slow when interpreted
+def test_fits_saves_reports_and_compares(table, tmp_path):
     run = panelzoo.fit(
         MODEL, table, w=W, holdout="last", out=tmp_path / "run", **FEW | {"chains": 1, "draws": 4}
     )

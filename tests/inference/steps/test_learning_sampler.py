@@ -16,6 +16,7 @@ from panelzoo.inference.steps.guard import GraphMismatch, Guard
 from panelzoo.inference.steps.hamiltonian import leapfrog, three_stage
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.densities import Collapsed, Joint
+from panelzoo.inference.steps.learning.following import Following
 from panelzoo.inference.steps.learning.spreads import GivenDeviations
 from panelzoo.likelihoods.kernels.jit import kernel
 from panelzoo.likelihoods.kernels.kalman import filter_utilities
@@ -223,6 +224,31 @@ def test_spreads_given_deviations_have_the_prior_of_those_and_keep_the_likelihoo
     assert np.ptp(gaps) < 1e-8
 
 
+def test_following_the_spreads_is_a_change_of_variables_that_keeps_what_choices_fix(model, target):
+    rng, graph = np.random.default_rng(4), target.graph
+    chain, raw = target.new_chain(), graph.all_raw
+    chain.set_point(scattered(model, rng))
+    density, start = Collapsed(graph, chain.choices, chain.utility), chain.position
+    fixed = rng.normal(size=(2, raw.shape[1]))
+    strong, weak = (
+        Following(graph, h * fixed.T @ fixed, h * fixed.T @ fixed @ graph.joint_root(start))
+        for h in (1e8, 2.0)
+    )
+    moved, along = start + rng.normal(0, 0.2, (2, len(start)))
+    moved[raw] = start[raw]
+    before, after = (own[raw] @ (fixed @ graph.joint_root(own)).T for own in (start, strong.to_graph(moved)))
+    np.testing.assert_allclose(after, before, atol=1e-5)
+
+    np.testing.assert_allclose(weak.from_graph(weak.to_graph(moved)), moved, atol=1e-10)
+    jacobian = [weak.to_graph(moved + h) - weak.to_graph(moved - h) for h in 1e-6 * np.eye(len(moved))]
+    logp, gradient = weak.apply(density)(moved)
+    assert logp - density(weak.to_graph(moved))[0] == pytest.approx(
+        np.linalg.slogdet(np.array(jacobian) / 2e-6)[1], abs=1e-6
+    )
+    up, down = (weak.apply(density)(moved + h * along)[0] for h in (1e-6, -1e-6))
+    assert gradient @ along == pytest.approx((up - down) / 2e-6, rel=1e-6)
+
+
 @pytest.mark.parametrize("gradients", [1, 3, 7])
 def test_the_three_stage_integrator_is_reversible_and_beats_leapfrog(gradients):
     def energy_error(stages):
@@ -324,7 +350,9 @@ def test_a_root_that_is_not_square_keeps_the_other_steps(table):
     chain = Guard(model, LearningTarget).target.new_chain()
     chain.set_point(model.initial_point(0))
     before = chain.position
-    chain.advance(np.random.default_rng(0), tune=False)
+    for seed in range(4):
+        chain.advance(np.random.default_rng(seed), tune=True)
+    assert chain.hamiltonian.following.information.shape == (3, 3)
     assert not len(chain.graph.spreads) and not np.array_equal(before, chain.position)
 
 

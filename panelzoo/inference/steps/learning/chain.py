@@ -10,9 +10,10 @@ import numpy as np
 import pymc as pm
 
 from panelzoo.inference.graphs import Point
-from panelzoo.inference.steps.hamiltonian import Hamiltonian, three_stage
+from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.steps.learning.choices import Choices
 from panelzoo.inference.steps.learning.densities import Collapsed, Joint
+from panelzoo.inference.steps.learning.following import FollowingHamiltonian
 from panelzoo.inference.steps.learning.graph import LearningGraph
 from panelzoo.inference.steps.learning.spreads import GivenDeviations
 from panelzoo.inference.steps.learning.utilities import refresh
@@ -27,7 +28,7 @@ class LearningChain:
     def __init__(self, target: "LearningTarget") -> None:
         self.target, self.graph, self.choices = target, target.graph, target.choices
         layout = self.graph.layout
-        self.hamiltonian = Hamiltonian(layout.size, *layout.blocks(), _SPAN, _MOST_LEAPS, three_stage)
+        self.hamiltonian = FollowingHamiltonian(self.graph, _SPAN, _MOST_LEAPS)
         self.collapsed, self.centred = (
             Hamiltonian(layout.size, *blocks, _SHORT_SPAN, _MOST_SHORT_LEAPS)
             for blocks in (layout.blocks(), (self.graph.spreads, np.zeros((0, 0), int)))

@@ -8,6 +8,7 @@ from panelzoo.inference.steps.learning.choices import Choices
 from panelzoo.inference.steps.learning.graph import LearningGraph
 from panelzoo.inference.steps.learning.noncentred import follow, leap
 from panelzoo.likelihoods.kernels.kalman import filter_utilities
+from panelzoo.likelihoods.kernels.lane_arrays import aligned
 
 
 class Collapsed:
@@ -34,7 +35,7 @@ class Joint(Companion):
 
     def __init__(self, graph: LearningGraph, choices: Choices, latent: np.ndarray) -> None:
         self.graph, self.choices, self.latent = graph, choices, latent
-        self.d_latent, self._utility = np.empty(latent.shape), np.empty(latent.shape[1:])
+        self.d_latent, self._utility = aligned(latent), aligned(latent[0])
 
     @rejecting_overflow
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -46,7 +47,7 @@ class Joint(Companion):
 
     def start(self, rng: np.random.Generator) -> None:
         present = self.choices.layout.flags[:, :1]
-        self._momentum = (rng.standard_normal(self.latent.shape) * present).ravel()
+        self._momentum = aligned(rng.standard_normal(self.latent.shape) * present).ravel()
 
     def leap(self, kick: float, drift: float) -> None:
         leap(self.latent.ravel(), self._momentum, self.d_latent.ravel(), kick, drift)

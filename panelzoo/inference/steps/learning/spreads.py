@@ -43,4 +43,4 @@ class GivenDeviations:
         for raw, inverse in zip(graph.raw, inverses, strict=True):
             logp = logp + len(raw) * np.linalg.slogdet(inverse)[1]
             slopes.append(-position[raw].T @ gradient[raw] @ inverse.T - len(raw) * inverse.T)
-        return float(logp), graph.pull_back(position, self.waited, *self._no_slopes, *slopes)[1]
+        return float(logp), gradient + graph.pull_back_roots(position, slopes)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelzoo.likelihoods.kernels.jit import helper, routine
+from panelzoo.likelihoods.kernels.lane_arrays import aligned
 from panelzoo.likelihoods.kernels.lanes import (
     LANES,
     exp_of_nonpositive,
@@ -76,7 +77,7 @@ def pack_trips(
             rows = choice == brand
             chosen[k] = np.bincount(column[shopper[rows]], minlength=chosen.shape[1])
             np.add.at(chosen[brands - 1 :].T, column[shopper[rows]], difference[rows])
-    return Trips(packed, starts, chosen), column
+    return Trips(aligned(packed), starts, aligned(chosen)), column
 
 
 @helper

@@ -11,6 +11,7 @@ from panelzoo.inference.steps.graph_functions import GraphFunctions
 from panelzoo.inference.steps.guard import GraphMismatch, NoSteps, data_of
 from panelzoo.inference.steps.rules.kernels import Decisions
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.kernels.lane_arrays import aligned
 from panelzoo.likelihoods.kernels.lanes import LANES
 
 _OWN = ("household_raw", "household_gamma_raw")
@@ -85,12 +86,14 @@ class RulesGraph(GraphFunctions):
         arrays = [np.zeros((slots[-1], *values.shape[1:], LANES)) for values in (design, traits, household)]
         for array, values in zip(arrays, (design, traits, 1.0), strict=True):
             array[slot, ..., place % LANES] = values
-        self.data = Decisions(arrays[0], arrays[1], arrays[2], slots, self.rules, self.switching)
+        self.data = Decisions(
+            aligned(arrays[0]), aligned(arrays[1]), aligned(arrays[2]), slots, self.rules, self.switching
+        )
 
         order = np.arange(design.shape[2])
         order[: self.rules * width] = order[: self.rules * width].reshape(-1, width)[:, ::-1].ravel()
         self.reversal = np.eye(len(order))[order]  # of each rule's terms
-        self.reversed_data = self.data._replace(design=np.ascontiguousarray(self.data.design[:, :, order]))
+        self.reversed_data = self.data._replace(design=aligned(self.data.design[:, :, order]))
         self.identified = _row_space(design.reshape(-1, len(order)))
 
     def rows(self, raw: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from panelzoo.likelihoods.kernels import lanes
 from panelzoo.likelihoods.kernels.jit import helper, inlined_helper, kernel
 from panelzoo.likelihoods.kernels.lane_arrays import add, get, put
 from panelzoo.likelihoods.kernels.lanes import LANES, splat
-from panelzoo.likelihoods.rules import PEAK, log_add, normal_sides, scaled_tail
+from panelzoo.likelihoods.rules import PEAK, log_add, normal_sides, scaled_tail, scaled_tails
 
 _LEAPS = 3
 _SMALLEST_LOG = -500.0
@@ -32,6 +32,13 @@ class Population(NamedTuple):
     mean: np.ndarray
     root: np.ndarray
     slopes: np.ndarray  # of the traits
+
+
+@inlined_helper
+def _keep(work: np.ndarray, which: int, index: Any, tail: Any) -> None:
+    put(work, (3, which), index)
+    put(work, (4, which), tail)
+    put(work, (5, which), lanes.exp_of_nonpositive(-0.5 * index * index))
 
 
 @inlined_helper
@@ -112,17 +119,18 @@ def _block(data: Decisions, block: int, population: Population, raw: np.ndarray,
         return _keeping_one_rule(data, block, slopes, size, work)
     total = zero
     for slot in range(data.slots[block], data.slots[block + 1]):
-        for which in range(3):
-            index = zero
-            for k in range(size):
-                index += get(data.design, (slot, which, k)) * get(work, (0, k))
-            for k in range(len(slopes) * (which == 0)):
-                index += get(data.traits, (slot, k)) * slopes[k]
-            put(work, (3, which), index)
-            put(work, (4, which), scaled_tail(index))
-        for which in range(3):
-            index = get(work, (3, which))
-            put(work, (5, which), lanes.exp_of_nonpositive(-0.5 * index * index))
+        rule = first = second = zero
+        for k in range(size):
+            own = get(work, (0, k))
+            rule += get(data.design, (slot, 0, k)) * own
+            first += get(data.design, (slot, 1, k)) * own
+            second += get(data.design, (slot, 2, k)) * own
+        for k in range(len(slopes)):
+            rule += get(data.traits, (slot, k)) * slopes[k]
+        tails = scaled_tails(rule, first, second)
+        _keep(work, 0, rule, tails[0])
+        _keep(work, 1, first, tails[1])
+        _keep(work, 2, second, tails[2])
         logp, d_rule, d_first, d_second = _mixture(work)
         if lanes.total(lanes.if_positive(logp - _SMALLEST_LOG, zero, splat(1.0))) > 0:
             logp, d_rule, d_first, d_second = _mixture_in_logs(work)
