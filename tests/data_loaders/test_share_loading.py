@@ -121,3 +121,13 @@ def test_the_built_in_categories():
     assert panel.sizes["market"] >= 20 and panel.sizes["obs"] == 52 * panel.sizes["market"]
     promoted = panel["marketing"].sel(x=["display", "feature"])
     assert 0 <= promoted.min() < promoted.max() <= 1 + 1e-9
+
+
+def test_future_weeks_have_the_fitted_instruments_though_one_is_constant_in_them(markets_table):
+    panel = load_shares(markets_table, x=["feature", "price"], log=[], zeros="absent")
+    week = markets_table.query("week == 40").assign(week=41, feature=0.0)
+    future = load_shares(week, like=panel)
+    assert future["x"].values.tolist() == ["feature", "price"] and not future["logged"].any()
+    np.testing.assert_allclose(np.nansum(future["marketing"], axis=(0, 1)), [0, week["price"].sum()])
+    with pytest.raises(InputError, match="the fitted panel has"):
+        load_shares(week, like=panel, x="price")

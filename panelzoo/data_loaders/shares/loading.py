@@ -117,6 +117,18 @@ def _slots(rows: pd.DataFrame) -> tuple[list[str], list[str], np.ndarray]:
     return markets, list(brands.index[order]), brand_of
 
 
+def _as_fitted(
+    like: xr.Dataset, x: list[str] | None, log: list[str] | None, file: str
+) -> tuple[list[str], list[str]]:
+    """The instruments of future weeks, which one week alone would not tell apart from constants."""
+    fitted = [str(name) for name in like["x"].values]
+    logged = [name for name, own in zip(fitted, like["logged"].values, strict=True) if own]
+    if x is not None and len(x) != len(fitted):
+        raise InputError(f"{file}: x names {listing(x)}, but the fitted panel has {listing(fitted)}.")
+    x = fitted if x is None else x
+    return x, [name for name in x if plain_name(name) in logged] if log is None else log
+
+
 def load_shares(
     source: Source,
     *,
@@ -135,7 +147,7 @@ def load_shares(
     """Read one row per [market,] week and brand, with `sales` or `share` and the instruments `x`.
 
     Those in `log` (default: price) enter in logs. `w` names traits of the brands, and `markets` picks some
-    markets. With `like`, a fitted panel, the rows are future marketing for its brands and need no sales.
+    markets. With `like`, a fitted panel, the rows are future marketing for its brands and instruments, and need no sales.
     A table without a column of brands is read as wide. `traits` is a table of the markets or brands.
     """
     columns = dict(columns or {})
@@ -144,6 +156,8 @@ def load_shares(
     table = Table(source, spelling, name, sheet=sheet)
     x, log = (None if own is None else listed(own) for own in (x, log))
     w, markets = listed(w), listed(markets)
+    if like is not None:
+        x, log = _as_fitted(like, x, log, table.name)
     found, outcome_role = as_long_table(table, columns, x, w, like)
     week, brand = str(found["week"]), str(found["brand"])
     keys = {role: found[role] for role in ("market", "brand")}

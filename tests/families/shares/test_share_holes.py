@@ -211,7 +211,7 @@ def test_predictions_run_through_a_dropped_last_week():
     run = run_at(
         "attraction", sold_nothing(table, "brand == 'C' and week == 40")[:120], KNOWN, zeros="drop-week"
     )
-    assert run.predict(table[120:], draws=5)["week"].tolist() == ["41"] * 3 + ["42"] * 3
+    assert run.predict(table[120:], draws=5)["week"].tolist() == [41] * 3 + [42] * 3
     assert run.predict(table[123:], draws=5).attrs["notes"][0].startswith("1 skipped market-week")
 
 

@@ -1,6 +1,6 @@
 """Shares in an average week of a market under other marketing: in that week, and once they have settled."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cached_property
 from itertools import batched
@@ -25,6 +25,18 @@ from panelzoo.runs.run import Run
 Horizon = Literal["short run", "long run"]
 MOST_UNSTABLE = 0.025  # of the draws: as much as one tail of an interval
 _ROWS_AT_ONCE, _MOST_STEPS, _SETTLED = 2000, 60, 1e-10
+_STALLED, _NUDGE, _STEEPEST = 0.25, 1e-6, 1 - 1e-6
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _toward_stable(slopes: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Newton's step, but away from a resting point that the weeks themselves would leave."""
+    steepest = np.linalg.eigvals(slopes).real.max(axis=-1)[..., None, None]
+    flattened = slopes * np.where(steepest < _STEEPEST, 1.0, 0.9 / np.maximum(steepest, _STEEPEST))
+    return np.linalg.solve(np.eye(gap.shape[-1]) - flattened, gap[..., None])[..., 0]
 
 
 def require_average_weeks(run: Run) -> None:
@@ -112,18 +124,31 @@ class AverageWeeks:
         if horizon == "short run":
             recent[:, 1:] = self._steady[0][:, 1:]
             return np.exp(self._log_shares(recent, self._steady[1]))
-        (feedback, unstable), absent, identity = (
-            self._feedback,
-            np.isnan(self.usual),
-            np.eye(self.usual.shape[1]),
-        )
+        return np.exp(self._settled(lambda now: self._log_shares(recent, self._at_every_lag(now, 2))))
+
+    def _settled(self, week: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The log shares that `week` repeats, by Newton's method.
+
+        It starts with the usual week's slopes. An edit can bend those, so they are measured where it stalls.
+        """
+        (feedback, unstable), identity = self._feedback, np.eye(self.usual.shape[1])
+        ignored = np.isnan(self.usual) | unstable[..., None]
         now = np.broadcast_to(np.log(self.usual), self._unchanged.shape)
-        # Newton's method on the graph's fixed point. The slopes only set how fast it gets there.
+        slopes, last = None, np.full(unstable.shape, np.inf)
         for _ in range(_MOST_STEPS):
-            following = self._log_shares(recent, self._at_every_lag(now, 2))
-            gap = np.where(absent | unstable[..., None], 0.0, following - now)
+            following = week(now)
+            gap = np.where(ignored, 0.0, following - now)
             if not (unsettled := ~(abs(gap) < _SETTLED * (1 + abs(np.nan_to_num(now)))).all(axis=2)).any():
                 break
-            jacobian = identity - (identity - np.exp(following)[:, :, None]) @ feedback
-            now = now + np.linalg.solve(np.nan_to_num(jacobian), gap[..., None])[..., 0]
-        return np.where((unstable | unsettled)[..., None], np.nan, np.exp(following))
+            if (unsettled & (abs(gap).max(axis=2) > _STALLED * last)).any():
+                with np.errstate(invalid="ignore"):
+                    slopes = np.stack([week(now + _NUDGE * own) - following for own in identity], -1) / _NUDGE
+                slopes = _finite(slopes) * ~ignored[..., None]
+            own = _finite((identity - np.exp(following)[:, :, None]) @ feedback) if slopes is None else slopes
+            step = _toward_stable(own, gap)
+            if slopes is not None:  # a long step could pass the nearest resting point
+                step /= np.maximum(abs(step).max(axis=2, keepdims=True), 1.0)
+            now, last = now + step, abs(gap).max(axis=2)
+        if slopes is not None and lag_order(self.run) == 1:
+            unsettled |= abs(np.linalg.eigvals(slopes)).max(axis=2) >= 1
+        return np.where((unstable | unsettled)[..., None], np.nan, following)
