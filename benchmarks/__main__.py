@@ -5,6 +5,8 @@ import platform
 import sys
 from importlib import import_module
 
+from benchmarks import growth
+
 BENCHMARKS = (
     "compilation",
     "responsiveness",
@@ -36,6 +38,7 @@ WITH_TARGETS = (
 PARTS: dict[str, tuple[str, tuple[str, ...]]] = {
     **{f"{name}:speed": ("speed", ()) for name in WITH_TARGETS},
     **{f"real_size:{case}": ("measure", (case,)) for case in ("million", "london", "ta-feng", "learning")},
+    **{f"growth:{model}": ("measure", (model,)) for model, _ in growth.CASES},
 }
 
 if unknown := set(sys.argv[1:]) - {*BENCHMARKS, *PARTS}:

@@ -6,17 +6,22 @@ from typing import Any
 import panelzoo
 from panelzoo.diagnostics.convergence import population, summarise
 
-CASES = (("hierarchical-logit", "auto"), ("probit", "auto"), ("responsiveness", "auto"))
+_LOGITS = ("logit", "hierarchical-logit", "intra-household", "shopper")
+CASES = tuple((model, "auto") for model in (*_LOGITS, "probit", "probit-cross", "responsiveness"))
 ON_REQUEST = (("probit", "gibbs"), ("responsiveness", "gibbs"))
 _MOST_GROWTH, _MOST_RHAT = 15, 1.05
 # With the simulator's usual weak effects, 150 households cannot tell the two states apart, and no chain settles.
 _TRUTHS: dict[str, dict[str, Any]] = {"responsiveness": {"beta": (-1.5, 1.0)}}
 
 
+def _size(model: str, households: int) -> dict[str, Any]:
+    if model in ("intra-household", "shopper"):
+        return {"households": households, "with_several_members": households // 2, "trips": 20 * households}
+    return {"households": households, "purchases": 20 * households}
+
+
 def _cost(model: str, sampler: str, households: int) -> float:
-    table, _ = panelzoo.simulate(
-        model, households=households, purchases=20 * households, **_TRUTHS.get(model, {})
-    )
+    table, _ = panelzoo.simulate(model, **_size(model, households), **_TRUTHS.get(model, {}))
     run = panelzoo.fit(model, table, sampler=sampler, chains=2, draws=500, progress=False)
     ess = summarise(run.posterior, population(run.posterior), brief=True)["ess_bulk"]
     seconds, verdict = run.record["seconds"]["sampling_cpu"], run.verdict
@@ -28,7 +33,7 @@ def _cost(model: str, sampler: str, households: int) -> float:
     return float(seconds / ess.min()) if verdict.max_rhat < _MOST_RHAT else math.nan
 
 
-def measure(model: str, sampler: str) -> None:
+def measure(model: str, sampler: str = "auto") -> None:
     small, large = _cost(model, sampler, 150), _cost(model, sampler, 1500)
     verdict = "met" if large / small <= _MOST_GROWTH else "MISSED"
     print(

@@ -39,7 +39,7 @@ def baseline() -> pm.Model:
 def speed() -> None:
     compare_over_seeds(
         partial(ours, MODEL, "cheese", VARIABLES, w=W, chains=2, draws=4000),
-        partial(plain_pymc, baseline(), VARIABLES, chains=2, draws=4000, cores=1),  # as the steps use
+        partial(plain_pymc, baseline(), VARIABLES, chains=2, draws=4000),
         target=10,
     )
 

@@ -159,6 +159,20 @@ def test_an_entry_is_reported_by_who_lost_more_than_in_proportion(leaves):
     assert leaves or found.loc["entrant", "estimate"] == pytest.approx(100 * np.median(later[:, 3]))
 
 
+def test_an_entrys_shift_builds_up_through_the_carryover_and_is_doubted_if_shares_never_settle():
+    data = panelzoo.simulate("brand-entry", brands=4, weeks_before=10, weeks_after=10)[0]
+    settings = {"x": ["price"], "shifts": "intercepts"}
+    at_once = run_at("brand-entry", data, {"intercepts_shift_raw": [0.5, 0.2]}, 1, **settings)
+    values = {"intercepts_shift_raw": [0.25, 0.1], "dynamics_raw": 0.5}
+    settling, drifting = (run_at("brand-entry", data, values, 2, lags=1, **settings) for _ in range(2))
+    drifting.posterior["dynamics_raw"].values[0, 0] = 1.05
+    expected, found, doubted = (
+        run.findings().loc["entry and shares"] for run in (at_once, settling, drifting)
+    )
+    assert found["estimate"] == pytest.approx(expected["estimate"]) and not found["uncertain"]
+    assert doubted["uncertain"] and "in 25% of the draws the shares never settle" in doubted["sentence"]
+
+
 @pytest.mark.parametrize("slope", [0.0, -1.0])
 def test_trips_are_said_to_respond_only_if_some_marketing_has_an_effect(small_table, slope):
     run = run_at("responsiveness", small_table, {"beta_standardised": slope}, 20, responses="homogeneous")

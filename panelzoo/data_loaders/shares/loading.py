@@ -147,8 +147,8 @@ def load_shares(
     """Read one row per [market,] week and brand, with `sales` or `share` and the instruments `x`.
 
     Those in `log` (default: price) enter in logs. `w` names traits of the brands, and `markets` picks some
-    markets. With `like`, a fitted panel, the rows are future marketing for its brands and instruments, and need no sales.
-    A table without a column of brands is read as wide. `traits` is a table of the markets or brands.
+    markets. With `like`, a fitted panel, the rows are future marketing for its brands and instruments,
+    and need no sales. A table without a column of brands is read as wide. `traits` is a table of the markets or brands.
     """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):

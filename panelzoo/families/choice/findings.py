@@ -9,7 +9,6 @@ import xarray as xr
 from panelzoo.data_loaders.choices.terms import levels_in, sold
 from panelzoo.data_loaders.ids import id_columns
 from panelzoo.data_loaders.panels import names
-from panelzoo.errors import Refused
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.markets.columns import Column, by_sales, is_price, marketing_columns
 from panelzoo.families.choice.markets.market import Market, some_occasions
@@ -26,6 +25,7 @@ from panelzoo.families.common.findings import (
 )
 from panelzoo.reports.findings import Estimate, Finding, effect, intervals, rounded, strongest
 from panelzoo.runs.edits import has_built_in_likelihood, once_per_run
+from panelzoo.runs.findings import noting_refusals
 from panelzoo.runs.run import Run
 
 _WORK = 200_000  # occasions times brands
@@ -117,10 +117,9 @@ def other_effects(run: Run) -> list[Finding]:
 
 
 def _marketing_matters(run: Run) -> bool:
-    try:
+    with noting_refusals(run, []):
         return not all(finding.uncertain for finding in _all_effects(run))
-    except Refused:  # a graph without scenarios gives no reason for doubt
-        return True
+    return True  # a graph without scenarios gives no reason for doubt
 
 
 def responsiveness(run: Run) -> list[Finding]:

@@ -110,6 +110,10 @@ def first_effect(run: Run) -> list[Finding]:
     ]
 
 
+def _never_settle(share: float) -> str:
+    return f"in {share:.0%} of the draws the shares never settle" * (share > MOST_UNSTABLE)
+
+
 def long_run(run: Run) -> Iterator[Finding]:
     changes = _changes(run)
     if not lag_order(run):
@@ -118,11 +122,7 @@ def long_run(run: Run) -> Iterator[Finding]:
     if unstable == 1:
         return
     short, long = (changes.own(x, horizon) for horizon in ("short run", "long run"))
-    doubt = (
-        f"in {unstable:.0%} of the draws the shares never settle"
-        if unstable > MOST_UNSTABLE
-        else changes.doubt(x)
-    )
+    doubt = _never_settle(unstable) or changes.doubt(x)
     gap, estimate = Estimate(abs(long) - abs(short)), Estimate(long, changes.unit)
     detail = (
         f", which is {'more' if gap.median > 0 else 'less'} than at first"
@@ -182,6 +182,7 @@ def entry(run: Run) -> Iterator[Finding]:
             f"the share of {changes.labels[slot]}, beyond moving all incumbents in proportion,",
             estimate,
             detail=f", to {usual[slot]:.1f}%",
+            doubt=_never_settle(float(np.isnan(gaps).any(axis=1).mean())),
         )
     if taken.any():
         own = Estimate(taken, "%")
