@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import ancestors
 
-from panelzoo.inference.interpreter import INTERPRETED
+from panelzoo.inference.interpreter import interpreted_function
 from panelzoo.inference.paths import is_path
 from panelzoo.likelihoods.fused import Tensor
 
@@ -57,14 +57,7 @@ def interpreted(
 ) -> Callable[[Mapping[Any, Any]], list[np.ndarray]]:
     """A function of named inputs that runs in NumPy. Random variables that are no input are drawn."""
     seed = None if rng is None else int(rng.integers(2**63))
-    function = pm.compile(
-        list(inputs),
-        list(outputs),
-        mode=INTERPRETED,
-        random_seed=seed,
-        on_unused_input="ignore",
-        trust_input=True,
-    )
+    function = interpreted_function(inputs, outputs, seed)
     types = [(variable.name, variable.dtype) for variable in inputs]
 
     def evaluate(point: Mapping[Any, Any]) -> list[np.ndarray]:

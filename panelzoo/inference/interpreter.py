@@ -1,12 +1,14 @@
 """PyTensor's mode for running a graph in NumPy, with its slowest habits taken out."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.mode import get_mode, optdb
+from pymc.pytensorf import collect_default_updates, reseed_rngs
+from pytensor.compile.mode import Mode, get_mode, optdb
 from pytensor.graph import Apply, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.scalar.math import Log1mexp, Softplus
@@ -87,3 +89,26 @@ def _as_plain_numpy(fgraph: Any, node: Any) -> list[Tensor] | None:
 optdb.register("panelzoo_plain_numpy", dfs_rewriter(_as_plain_numpy), position=1000)
 optdb.register("panelzoo_array_functions", dfs_rewriter(_as_array_functions), position=48)
 INTERPRETED = get_mode("FAST_COMPILE").including("panelzoo_array_functions", "panelzoo_plain_numpy")
+
+
+class _ModeBuiltOnce(Mode):
+    """Gathering a mode's rewrites anew takes a quarter of the time that a small graph needs."""
+
+    @cached_property
+    def optimizer(self) -> Any:
+        return super().optimizer
+
+
+_AS_IN_PYMC = _ModeBuiltOnce(
+    INTERPRETED.linker,
+    INTERPRETED.provided_optimizer.including("random_make_inplace", "local_check_parameter_to_ninf_switch"),
+)
+
+
+def interpreted_function(inputs: Sequence[Tensor], outputs: Sequence[Tensor], seed: int | None = None) -> Any:
+    """As `pm.compile` in that mode. It trusts its inputs' types."""
+    if updates := collect_default_updates(inputs=list(inputs), outputs=list(outputs)):
+        reseed_rngs(list(updates), seed)
+    return pytensor.function(
+        list(inputs), list(outputs), mode=_AS_IN_PYMC, updates=updates, on_unused_input="ignore", trust_input=True
+    )

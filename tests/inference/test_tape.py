@@ -42,6 +42,7 @@ GRAPHS = {
     "logic": lambda x: pt.where(
         (x > 0.3) & ~(x[0] >= 1) | (x < -1).any(0), pt.clip(x, -1.5, 0.8), pt.special.softmax(x, axis=1)
     ),
+    "powers": lambda x: pt.tile(x, (30, 1)) ** 4 + pt.tile(x + 9, (30, 1)) ** -3,  # too long to be called
     "called": lambda x: pt.arctan(x) + pt.linalg.solve(_square(x), x[0]) + pt.gammaln(1 + x**2),
     "nothing": lambda x: x[:0].sum(0) + x[:, :0] @ x[:0],
 }

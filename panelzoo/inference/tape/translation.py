@@ -151,6 +151,8 @@ class Translator:
         if name in Function.__members__ and len(operands) <= 2:
             return record.function(Function[name], *operands)
         match name:
+            case "Composite" if len(node.outputs) == 1:  # as whole powers become
+                return self._composite(op.fgraph, values)
             case "Identity" | "Second":
                 return operands[-1]
             case "Cast" if is_truth:
@@ -179,6 +181,15 @@ class Translator:
                     Function.Minimum, record.function(Function.Maximum, first, others[0]), others[1]
                 )
         return None
+
+    def _composite(self, graph: Any, values: list[Value]) -> Addresses | None:
+        known = dict(zip(graph.inputs, values, strict=True))
+        for node in graph.toposort():
+            given = [Value(own.data) if isinstance(own, Constant) else known[own] for own in node.inputs]
+            if len(node.outputs) > 1 or (addresses := self._scalar(node.op, node, given)) is None:
+                return None
+            known[node.outputs[0]] = Value(None, addresses)
+        return known[graph.outputs[0]].addresses
 
     def _moved(self, op: Any, values: list[Value], shape: tuple[int, ...]) -> Addresses | None:
         """The Ops that only pick or place numbers, at positions that the data fix."""
