@@ -1,4 +1,7 @@
-"""Four large fits with the default settings, each from its file to its report in a fresh process."""
+"""Four large fits with the default settings, each from its file to its report in a fresh process.
+
+The variable MAX_DRAWS ends them sooner.
+"""
 
 import os
 import tempfile
@@ -11,6 +14,7 @@ import pandas as pd
 import panelzoo
 from benchmarks import ta_feng
 from benchmarks.measure import in_fresh_process
+from panelzoo.inference.sampling import Sampling
 from replications.files import Unavailable
 
 
@@ -37,8 +41,16 @@ CASES: dict[str, tuple[str, Callable[[], pd.DataFrame]]] = {
 
 
 def _fit(model: str, file: Path) -> str:
-    run = panelzoo.fit(model, file, out=file.with_suffix(""), progress=False)
-    return f"Sampling took {run.record['seconds']['sampling'] / 60:.1f} minutes. {run.verdict}"
+    most = int(os.environ.get("MAX_DRAWS", Sampling.max_draws))
+    run = panelzoo.fit(model, file, out=file.with_suffix(""), progress=False, max_draws=most)
+    seconds, table = run.record["seconds"], run.summary()
+    by_variable = table.groupby(table.index.str.split("[").str[0]).agg(
+        parameters=("r_hat", "size"), largest_r_hat=("r_hat", "max"), least_ess=("ess_bulk", "min")
+    )
+    return (
+        f"Sampling took {seconds['sampling'] / 60:.1f} minutes, {seconds['sampling_cpu'] / 60:.1f} of CPU. "
+        f"{run.verdict}\n{by_variable.round(3).to_string()}"
+    )
 
 
 def measure(name: str) -> None:

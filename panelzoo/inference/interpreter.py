@@ -110,5 +110,10 @@ def interpreted_function(inputs: Sequence[Tensor], outputs: Sequence[Tensor], se
     if updates := collect_default_updates(inputs=list(inputs), outputs=list(outputs)):
         reseed_rngs(list(updates), seed)
     return pytensor.function(
-        list(inputs), list(outputs), mode=_AS_IN_PYMC, updates=updates, on_unused_input="ignore", trust_input=True
+        list(inputs),
+        list(outputs),
+        mode=_AS_IN_PYMC,
+        updates=updates,
+        on_unused_input="ignore",
+        trust_input=True,
     )

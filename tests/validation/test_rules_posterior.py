@@ -23,12 +23,11 @@ def test_covered_at_the_papers_size(structure):
 
 @pytest.mark.parametrize("structure", ["observation", "household", "combined"])
 def test_steps_agree_with_nuts(structure):
-    """Short histories hardly tell one household's rule, and then neither sampler mixes well enough to compare."""
+    """NUTS seldom changes a household's one rule if its history is long or the priors are wide."""
     own_rule = structure == "household"
-    table = panelzoo.simulate(
-        MODEL, households=30, decisions=750 if own_rule else 250, rule_per_household=own_rule
-    )[0]
+    table = panelzoo.simulate(MODEL, households=30, decisions=250, rule_per_household=own_rule)[0]
     settings = {"w": W, "structure": structure, "draws": 1500, "target_accept": 0.95 if own_rule else 0.8}
+    settings |= {"priors": {"beta_sd": 1.0, "spread_scale": 0.7}} if own_rule else {}
     steps, nuts = (
         panelzoo.fit(MODEL, table, sampler=name, progress=False, **settings) for name in ("gibbs", "nuts")
     )
