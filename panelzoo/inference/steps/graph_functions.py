@@ -1,5 +1,6 @@
 """Parts of a graph as functions of one vector, for steps that take their priors from the graph itself."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,8 @@ class GraphFunctions:
 
     def of_other(self, outputs: list[Tensor]) -> "GraphFunctions":
         """The same for other outputs, and without the prior."""
-        other = GraphFunctions.__new__(GraphFunctions)
-        other.layout, other._extra, other._prior = self.layout, self._extra, pt.zeros(())
-        other._outputs = self.layout.model.replace_rvs_by_values(outputs)
+        other = copy(self)
+        other._outputs, other._prior = self.layout.model.replace_rvs_by_values(outputs), pt.zeros(())
         other.compile(with_numba=False)
         return other
 

@@ -15,6 +15,8 @@ from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.kernels.jit import kernel
 from panelzoo.likelihoods.learning import dynamics_of
 
+_DYNAMICS = 4
+
 
 @kernel
 def _with_waiting(
@@ -60,7 +62,7 @@ def _roots(model: pm.Model, outputs: list[Tensor]) -> dict[str, Tensor]:
     }
 
 
-class LearningGraph(GraphFunctions):
+class LearningGraph:
     def __init__(self, model: pm.Model) -> None:
         utility = model["utility_path"]
         self.value = model.rvs_to_values[utility]
@@ -74,10 +76,11 @@ class LearningGraph(GraphFunctions):
         self.always, self.first, self.available = map(value_of, symbolic[-3:])
         self._observed = model.rvs_to_values[model["choice"]]
         outputs = [symbolic.carry, symbolic.initial, symbolic.drift, symbolic.covariance, symbolic.waiting]
-        super().__init__(model, [utility], outputs, [])
+        self._unwaited = GraphFunctions(model, [utility], outputs, [])
+        self.layout = self._unwaited.layout
         self._household = np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
         start = self.layout.flatten(self.layout.start)
-        _, _, drift, _, waiting = self.parameters(start)
+        _, _, drift, _, waiting = self._unwaited.parameters(start)
         self._waiting_shape, lengths = waiting.shape, np.diff(self.first)
         if (
             drift.shape != self.available.shape
@@ -91,7 +94,7 @@ class LearningGraph(GraphFunctions):
         roots = _roots(model, outputs)
         self.raw = [self.layout.positions[name] for name in roots]  # each (household, k)
         self.all_raw = np.hstack([np.zeros((len(self.first) - 1, 0), int), *self.raw])
-        self._roots = self.of_other(list(roots.values())) if roots else None
+        self._roots = self._unwaited.of_other(list(roots.values())) if roots else None
         behind = {variable.name for variable in ancestors(model.replace_rvs_by_values(list(roots.values())))}
         spreads = [positions.ravel() for name, positions in self.layout.positions.items() if name in behind]
         shapes = [root.shape for root in self.roots(start)]
@@ -101,21 +104,29 @@ class LearningGraph(GraphFunctions):
         self._joint_shape = tuple(ends[-1])
 
     def compile(self, with_numba: bool = True) -> None:
-        super().compile(with_numba)
-        if roots := getattr(self, "_roots", None):
-            roots.compile(with_numba)
+        self._unwaited.compile(with_numba)
+        if self._roots:
+            self._roots.compile(with_numba)
+
+    def parameters(self, position: np.ndarray, waited: np.ndarray) -> list[np.ndarray]:
+        return self.dynamics(position, waited) + self.roots(position)
+
+    def pull_back(self, position: np.ndarray, waited: np.ndarray, *slopes: np.ndarray) -> Any:
+        """The log prior, and the gradient of it plus a term with these slopes in the `parameters`."""
+        prior, gradient = self.pull_back_dynamics(position, waited, *slopes[:_DYNAMICS])
+        return prior, gradient + self.pull_back_roots(position, list(slopes[_DYNAMICS:]))
 
     def dynamics(self, position: np.ndarray, waited: np.ndarray) -> list[np.ndarray]:
         """Carry, initial, drift and covariance, given the periods that each row has waited."""
-        carry, initial, drift, covariance, waiting = self.parameters(position)
+        carry, initial, drift, covariance, waiting = self._unwaited.parameters(position)
         return [carry, initial, _with_waiting(drift, waiting, self._household, waited), covariance]
 
     def pull_back_dynamics(self, position: np.ndarray, waited: np.ndarray, *slopes: np.ndarray) -> Any:
         d_waiting = _waiting_slope(np.zeros(self._waiting_shape), slopes[2], self._household, waited)
-        return self.pull_back(position, *slopes, d_waiting)
+        return self._unwaited.pull_back(position, *slopes, d_waiting)
 
     def log_prior(self, position: np.ndarray, *extra: np.ndarray) -> float:
-        return super().log_prior(position)
+        return self._unwaited.log_prior(position)
 
     def roots(self, position: np.ndarray, waited: np.ndarray | None = None) -> list[np.ndarray]:
         """Each multiplies its `raw` from the right."""
