@@ -125,3 +125,18 @@ def run_at(model, data, values, draws=4, **settings):
     tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": xr.Dataset()})
     record = {"data_hash": family.fingerprint(panel), "sampler": "none", "seconds": {}, "versions": {}}
     return Run(specification, panel, tree, sampling, record)
+
+
+def always_cross(monkeypatch):
+    """Short trips between the decision rules' modes in every draw, which a small panel would not need."""
+    for name, value in {"_NEAREST": 0, "_SWEEPS_PER_SQUARED_SD": 2, "_WORST_GAIN": -1e9, "_EVERY": 1}.items():
+        monkeypatch.setattr(f"panelzoo.inference.steps.rules.crossing.{name}", value)
+
+
+def always_together(monkeypatch, gradients=18):
+    """The hierarchical logits' long move on any panel, with few other moves to cover up an error in it."""
+    steps = "panelzoo.inference.steps.logit"
+    monkeypatch.setattr(f"{steps}.chain.is_sparse", lambda *_: True)
+    monkeypatch.setattr(f"{steps}.chain._SWEEPS_BESIDE", 1)
+    for name in ("_GRADIENTS", "_WARM_UP_GRADIENTS"):
+        monkeypatch.setattr(f"{steps}.together.move.{name}", gradients)

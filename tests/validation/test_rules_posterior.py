@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from checks import assert_recovered, assert_same_posterior, z_limit
+from checks import always_cross, assert_recovered, assert_same_posterior, z_limit
 
 import panelzoo
 from panelzoo.catalogue import MODELS
@@ -39,6 +39,19 @@ def test_steps_agree_with_nuts(structure):
 def test_steps_agree_with_nuts_where_only_the_sum_of_two_intercepts_counts():
     table = panelzoo.simulate(MODEL, households=30, decisions=250)[0]
     settings = {"structure": "combined", "intercept": "response", "x": "apr", "target_accept": 0.95}
+    steps, nuts = (
+        panelzoo.fit(MODEL, table, sampler=name, draws=4000, progress=False, **settings)
+        for name in ("gibbs", "nuts")
+    )
+    print(steps, nuts, sep="\n")
+    assert min(steps.verdict.min_ess, nuts.verdict.min_ess) > 400
+    assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
+
+
+def test_steps_with_trips_between_modes_agree_with_nuts(monkeypatch):
+    always_cross(monkeypatch)
+    table = panelzoo.simulate(MODEL, households=30, decisions=250)[0]
+    settings = {"w": W, "intercept": "response", "x": "apr", "target_accept": 0.95}
     steps, nuts = (
         panelzoo.fit(MODEL, table, sampler=name, draws=4000, progress=False, **settings)
         for name in ("gibbs", "nuts")

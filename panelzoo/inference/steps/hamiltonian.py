@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
+from numba.extending import register_jitable
 
 from panelzoo.inference.density import LogpAndGradient
 from panelzoo.inference.whitening import Whitening
@@ -24,6 +25,13 @@ def three_stage(gradients: int) -> list[tuple[float, float]]:
     kick, drift = 3 * _INNER_KICK, 3 * _INNER_KICK / (6 * _INNER_KICK - 1)
     inner, edge = [(kick, 3 - 2 * drift), (kick, drift)], 1.5 - kick
     return [(edge, drift), *inner, *[(2 * edge, drift), *inner] * ((gradients - 1) // 3), (edge, 0.0)]
+
+
+@register_jitable
+def random_path(span: float, step: float, most_leaps: int, rng: np.random.Generator) -> tuple[int, float]:
+    """A number of leaps and their size. Occasional short steps get out of regions of high curvature."""
+    leaps = math.ceil(min(span / step, most_leaps) * rng.uniform(0.5, 1.0))
+    return leaps, step * (rng.uniform(0.6, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.6))
 
 
 class Companion:
@@ -66,10 +74,8 @@ class Hamiltonian:
         companion: Companion | None = None,
     ) -> tuple[np.ndarray, float]:
         """A new position and its chance of acceptance. The density's last call is at that position."""
-        # Warm-up starts with short paths. Occasional short steps get out of regions of high curvature.
-        span = min(self.span, 1 + self.tuned / 10) if self.tuned else self.span
-        leaps = math.ceil(min(span / self.step_size, self.most_leaps) * rng.uniform(0.5, 1))
-        step = self.step_size * (rng.uniform(0.6, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.6))
+        span = min(self.span, 1 + self.tuned / 10) if self.tuned else self.span  # warm-up starts short
+        leaps, step = random_path(span, self.step_size, self.most_leaps, rng)
         momentum, companion = self._moving * rng.standard_normal(len(position)), companion or Companion()
         companion.start(rng)
         logp, gradient = density(position)

@@ -10,12 +10,20 @@ import pymc as pm
 from panelzoo.inference.density import LogpAndGradient, rejecting_overflow
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
+from panelzoo.inference.steps.rules.crossing import Crossing
 from panelzoo.inference.steps.rules.graph import RulesGraph
 from panelzoo.inference.steps.rules.kernels import Population, given_deviations
 from panelzoo.inference.steps.rules.sweeps import MOST_LEAPS, SPAN, Graph, Moves, conditional, hold, sweeps
 
-_SWEEPS_PER_DRAW = 6
+_FEWEST_SWEEPS, _MOST_SWEEPS, _DECISIONS_PER_DRAW = 6, 60, 120_000
 _CENTRED_SHARE = 0.3  # unless some terms are free, that move helps only with long histories
+
+
+def _sweeps_per_draw(graph: RulesGraph) -> int:
+    """Where households keep one rule, a small panel leaves the rules' shares free to wander, and slowly."""
+    if graph.switching or graph.rules == 1:
+        return _FEWEST_SWEEPS
+    return int(np.clip(_DECISIONS_PER_DRAW // graph.data.present.sum(), _FEWEST_SWEEPS, _MOST_SWEEPS))
 
 
 class RulesChain:
@@ -25,9 +33,11 @@ class RulesChain:
             Hamiltonian(len(everything), moving, no_units, SPAN, MOST_LEAPS)
             for moving in (everything, everything, np.setdiff1d(everything, graph.fixed))
         ]
+        self.noncentred, _, self.centred = self.hamiltonians
         self.curvature = np.ones_like(graph.read(graph.layout.start))
         self.steps, self.tuned = np.full_like(self.curvature[:, 0], 0.3), 0
-        self._moves = self._tuned_moves()
+        self._moves, self.sweeps = self._tuned_moves(), _sweeps_per_draw(graph)
+        self.crossing = Crossing(graph.fixed if graph.switching else graph.fixed[:0])
 
     def set_point(self, point: Point) -> None:
         self.position, self.raw = self.graph.layout.flatten(point), self.graph.read(point)
@@ -62,6 +72,8 @@ class RulesChain:
             self.steps[:, None] / np.sqrt(self.curvature),
             reversed_share=0.5 * (self.graph.width > 1),
             centred_share=1.0 if has_free_terms else _CENTRED_SHARE,
+            intercept_share=0.7 * self.graph.has_intercepts,
+            reversible=False,
         )
 
     def conditional(self, kind: int) -> tuple[LogpAndGradient, np.ndarray]:
@@ -82,15 +94,20 @@ class RulesChain:
 
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
         self.position, self.raw, chances, squares, tally = sweeps(
-            _SWEEPS_PER_DRAW, self._for_kernels, self._moves, self.position, self.raw, rng
+            self.sweeps, self._for_kernels, self._moves, self.position, self.raw, rng
+        )
+        self.position, self.raw = self.crossing.advance(
+            self._for_kernels, self._moves, self.position, self.raw, rng, tune
         )
         for function in self._functions:
             function.check()
         if tune:
-            self._tune(chances / _SWEEPS_PER_DRAW, squares / _SWEEPS_PER_DRAW, tally)
+            self._tune(chances / self.sweeps, squares / self.sweeps, tally)
 
 
 class RulesTarget:
+    mostly_python = False
+
     def __init__(self, model: pm.Model) -> None:
         self.graph = RulesGraph(model)
 

@@ -75,6 +75,7 @@ class RulesGraph(GraphFunctions):
         design[:, 0, self.rules * width :] = 1.0
         for k, rule in enumerate(rules):
             design[:, 1 + k, k * width : (k + 1) * width] = sign * rule["gaps"][:, 0]
+        self.has_intercepts = self.rules == 2 and all((rule["gaps"][:, 0, -1] == 1).all() for rule in rules)
         traits = data_of(self._parts[0]).get("traits", np.zeros((len(household), 0)))
 
         # Households with histories of like length share a block, which wastes few lanes.

@@ -10,12 +10,13 @@ import numpy as np
 
 from panelzoo.inference.steps.small_matrices import lower_inverse, product, transposed
 from panelzoo.likelihoods.kernels import lanes
-from panelzoo.likelihoods.kernels.jit import helper, inlined_helper, kernel
+from panelzoo.likelihoods.kernels.jit import helper, inlined_helper, kernel, routine
 from panelzoo.likelihoods.kernels.lane_arrays import add, get, put
 from panelzoo.likelihoods.kernels.lanes import LANES, splat
 from panelzoo.likelihoods.rules import PEAK, log_add, normal_sides, scaled_tail, scaled_tails
 
 _LEAPS = 3
+_LEAP, _SWAP, _REDRAW = range(3)  # a household's moves
 _SMALLEST_LOG = -500.0
 
 
@@ -192,11 +193,16 @@ def _leap(
 
 
 @helper
-def _swap_rules(population: Population, raw: np.ndarray, proposal: np.ndarray) -> Any:
-    """Fill `proposal` with the rules' coefficients exchanged and any intercept negated. Returns the prior's gain."""
+def _swap_rules(population: Population, raw: np.ndarray, only: int, proposal: np.ndarray) -> Any:
+    """Fill `proposal` with the rules' coefficients exchanged and any intercept negated. Returns the prior's gain.
+
+    Unless `only` is negative, the other terms stay.
+    """
     (mean, root, _), half, gain = population, len(raw) // 2, splat(0.0)
     for k in range(len(raw)):
         source, sign = ((k + half) % (2 * half), 1.0) if k < 2 * half else (k, -1.0)
+        if only >= 0 and (k >= 2 * half or k % half != only):
+            source, sign = k, 1.0
         value = splat(sign * mean[source] - mean[k])
         for j in range(source + 1):
             value += sign * root[source, j] * get(raw, (j,))
@@ -207,38 +213,57 @@ def _swap_rules(population: Population, raw: np.ndarray, proposal: np.ndarray) -
     return gain
 
 
-@kernel
-def move_households(
-    data: Decisions, population: Population, raw: np.ndarray, steps: np.ndarray, rng: np.random.Generator
+@routine
+def update_households(
+    data: Decisions,
+    population: Population,
+    raw: np.ndarray,
+    steps: np.ndarray,
+    last_term_share: float,
+    backwards: bool,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Hamiltonian Monte Carlo with `steps` shaped like `raw`, then two jumps. Returns its gains and forces.
 
-    A household's modes differ in which rule explains which decision. One jump swaps the rules, and the other
-    redraws a random part of the deviations from their prior.
+    A household's modes differ in which rule explains which decision. One jump swaps the rules, or in
+    `last_term_share` of cases only their last terms. The other redraws a random part of the deviations from
+    their prior.
     """
     size, gains, forces = raw.shape[1], np.empty((len(raw), LANES)), np.empty(raw.shape)
     work, state = np.empty((7, max(size, len(population.slopes), 3), LANES)), np.empty((3, size, LANES))
     proposal, draws = state[0], rng.standard_exponential((len(raw), 3, LANES))
     for block in range(len(raw)):
         own = raw[block]
-        for k in range(size):
-            for lane in range(LANES):
-                proposal[k, lane], state[1, k, lane] = own[k, lane], rng.standard_normal()
-        gain, before, after = _leap(data, block, population, steps[block], rng.uniform(0.5, 1.3), state, work)
-        logp = lanes.if_positive(_accept(gain, own, proposal, draws[block, 0]), after, before)
-        put(gains, (block,), gain)
-
-        gain = _swap_rules(population, own, proposal)
-        after = _block(data, block, population, proposal, work)
-        logp = lanes.if_positive(_accept(gain + after - logp, own, proposal, draws[block, 1]), after, logp)
-
-        for k in range(size):
-            put(forces, (block, k), get(state, (2, k)))
-            redrawn = rng.random() < 0.6
-            for lane in range(LANES):
-                proposal[k, lane] = rng.standard_normal() if redrawn else own[k, lane]
-        _accept(_block(data, block, population, proposal, work) - logp, own, proposal, draws[block, 2])
+        logp = _block(data, block, population, own, work) if backwards else splat(0.0)
+        for turn in range(3):
+            move = 2 - turn if backwards else turn
+            if move == _LEAP:
+                for k in range(size):
+                    for lane in range(LANES):
+                        proposal[k, lane], state[1, k, lane] = own[k, lane], rng.standard_normal()
+                jitter = rng.uniform(0.5, 1.3)
+                gain, logp, after = _leap(data, block, population, steps[block], jitter, state, work)
+                put(gains, (block,), gain)
+                for k in range(size):
+                    put(forces, (block, k), get(state, (2, k)))
+            else:
+                only = size // 2 - 1 if rng.random() < last_term_share else -1
+                gain = _swap_rules(population, own, only, proposal) if move == _SWAP else splat(0.0)
+                for k in range(size if move == _REDRAW else 0):
+                    redrawn = rng.random() < 0.6
+                    for lane in range(LANES):
+                        proposal[k, lane] = rng.standard_normal() if redrawn else own[k, lane]
+                after = _block(data, block, population, proposal, work)
+                gain += after - logp
+            logp = lanes.if_positive(_accept(gain, own, proposal, draws[block, move]), after, logp)
     return gains, forces
+
+
+@kernel
+def move_households(
+    data: Decisions, population: Population, raw: np.ndarray, steps: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    return update_households(data, population, raw, steps, 0.0, np.bool_(False), rng)
 
 
 @kernel

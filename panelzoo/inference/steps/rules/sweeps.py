@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.rules.kernels import Decisions, Population, given_deviations, move_households
+from panelzoo.inference.steps.hamiltonian import random_path
+from panelzoo.inference.steps.rules.kernels import Decisions, Population, given_deviations, update_households
 from panelzoo.inference.steps.rules.views import given_mapped_coefficients, given_mapped_deviations, mapped
 from panelzoo.inference.steps.small_matrices import cross, lower_inverse, normals, product, transposed
 from panelzoo.inference.tape.native import Native, evaluate, read_output, write_input
@@ -34,6 +35,8 @@ class Moves(NamedTuple):
     household_steps: np.ndarray  # shaped like `raw`
     reversed_share: float  # of the sweeps
     centred_share: float
+    intercept_share: float  # of the households' swaps, which then leave the other terms alone
+    reversible: bool  # half of the sweeps then make their moves in the opposite order
 
 
 class Held(NamedTuple):
@@ -133,9 +136,8 @@ def _move(
     graph: Graph, held: Held, moves: Moves, position: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """As `Hamiltonian.propose`."""
-    directions, step = moves.directions[held.kind], moves.step_sizes[held.kind]
-    leaps = math.ceil(min(SPAN / step, MOST_LEAPS) * (0.5 + 0.5 * rng.random()))
-    step *= 0.6 + 0.6 * rng.random() if rng.random() < 0.85 else 0.2 + 0.4 * rng.random()
+    directions = moves.directions[held.kind]
+    leaps, step = random_path(SPAN, moves.step_sizes[held.kind], MOST_LEAPS, rng)
     position, momentum, gain = position.copy(), normals(len(directions), np.intp(1), rng), 0.0
     for leap in range(leaps + 1):
         logp, gradient = _density(graph, held, position)
@@ -155,6 +157,16 @@ def _move(
     return position, math.exp(min(gain, 0.0)) if is_finite(gain) else 0.0
 
 
+@routine
+def _add_for_tuning(chances: np.ndarray, squares: np.ndarray, gains: np.ndarray, forces: np.ndarray) -> None:
+    for block in range(len(gains)):
+        for lane in range(LANES):
+            gain = gains[block, lane]
+            chances[block, lane] += math.exp(min(gain, 0.0)) if is_finite(gain) else 0.0
+        for k in range(forces.shape[1]):
+            add(squares, (block, k), get(forces, (block, k)) * get(forces, (block, k)))
+
+
 @kernel
 def sweeps(
     count: int, graph: Graph, moves: Moves, position: np.ndarray, raw: np.ndarray, rng: np.random.Generator
@@ -167,15 +179,17 @@ def sweeps(
     chances, squares, tally = np.zeros((len(raw), LANES)), np.zeros(raw.shape), np.zeros((3, 2))
     population, raw = _population(graph, position), raw.copy()
     for _ in range(count):
-        gains, forces = move_households(graph.data, population, raw, moves.household_steps, rng)
-        for block in range(len(raw)):
-            for lane in range(LANES):
-                gain = gains[block, lane]
-                chances[block, lane] += math.exp(min(gain, 0.0)) if is_finite(gain) else 0.0
-            for k in range(raw.shape[1]):
-                add(squares, (block, k), get(forces, (block, k)) * get(forces, (block, k)))
-        for kind in (REVERSED if rng.random() < moves.reversed_share else DEVIATIONS, COEFFICIENTS):
-            if kind != COEFFICIENTS or rng.random() < moves.centred_share:
+        backwards = moves.reversible and rng.random() < 0.5
+        for turn in range(3):
+            part = 2 - turn if backwards else turn
+            if part == 0:
+                steps, share = moves.household_steps, moves.intercept_share
+                moved = update_households(graph.data, population, raw, steps, share, backwards, rng)
+                _add_for_tuning(chances, squares, moved[0], moved[1])
+            elif part == 1 or rng.random() < moves.centred_share:
+                kind = COEFFICIENTS
+                if part == 1:
+                    kind = REVERSED if rng.random() < moves.reversed_share else DEVIATIONS
                 held = hold(graph, kind, population, raw)
                 proposal, chance = _move(graph, held, moves, position, rng)
                 tally[kind, 0], tally[kind, 1] = tally[kind, 0] + chance, tally[kind, 1] + 1
@@ -183,3 +197,9 @@ def sweeps(
                     position, population = proposal, _population(graph, proposal)
                 raw = _released(graph, held, population, rng)
     return position, raw, chances, squares, tally
+
+
+@kernel
+def density_given_deviations(graph: Graph, position: np.ndarray, raw: np.ndarray) -> float:
+    graph = borrowed(graph)
+    return _density(graph, Held(DEVIATIONS, raw, np.zeros(0), np.zeros((0, 0))), position)[0]
