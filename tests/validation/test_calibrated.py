@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING
+from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING, always_cross, always_together
 
 import panelzoo
 from benchmarks.edited_models import EDITS
@@ -111,6 +111,11 @@ CASES = {
     "purchase-timing-discrete": ("purchase-timing", PURCHASES, {"time": "discrete"}),
     "learning": ("learning", ("learning", SMALL_LEARNING), {}),
     "observation-heterogeneity": ("observation-heterogeneity", OFFERS, {"w": "balance"}),
+    "response-intercepts": (
+        "observation-heterogeneity",
+        OFFERS,
+        {"w": "balance", "intercept": "response", "x": "apr"},
+    ),
     "rule-per-household": ("observation-heterogeneity", OFFERS, {"structure": "household"}),
     "two-intercepts": (
         "observation-heterogeneity",
@@ -155,6 +160,17 @@ def test_calibrated_on_the_paths_of_large_panels(case, monkeypatch):
     for name, value in {"_MANY_COORDINATES": 0, "_FEWEST_TO_JUDGE": 0, "_MOST_MISFIT": np.inf}.items():
         monkeypatch.setattr(f"panelzoo.inference.nuts.{name}", value)
     assert calibrated(case, f"{case}-exact-normal").attrs["calibrated"]
+
+
+def test_calibrated_with_trips_between_modes(monkeypatch):
+    always_cross(monkeypatch)
+    assert calibrated("response-intercepts", "crossing").attrs["calibrated"]
+
+
+@pytest.mark.parametrize("case", ["fixed", "intra-household"])
+def test_calibrated_with_the_long_move_of_sparse_panels(case, monkeypatch):
+    always_together(monkeypatch, gradients=9)
+    assert calibrated(case, f"{case}-together").attrs["calibrated"]
 
 
 def test_a_wrong_conditional_is_caught(monkeypatch):

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from checks import SMALL_HOUSEHOLDS, assert_recovered, assert_same_posterior
+from checks import SMALL_HOUSEHOLDS, always_together, assert_recovered, assert_same_posterior
 
 import panelzoo
 from panelzoo.diagnostics.convergence import population
@@ -23,17 +23,16 @@ ROUND = {"wishart_dof": 15, "wishart_scale": 8, "component_sd": 1.5, "beta_sd": 
         ("intra-household", {}),
     ],
 )
-def test_steps_agree_with_nuts(model, settings):
+def test_steps_agree_with_nuts(model, settings, monkeypatch):
     table, _ = panelzoo.simulate("intra-household", **SMALL_HOUSEHOLDS)
     table["income"] = table["household"].str[1:].astype(int) % 7
-    gibbs, nuts = (
-        panelzoo.fit(
-            model, table, outside_good=True, sampler=sampler, draws=6000, target_accept=0.95, **settings
-        )
-        for sampler in ("gibbs", "nuts")
-    )
-    assert gibbs.verdict.converged and nuts.verdict.converged
-    assert_same_posterior(gibbs.posterior, nuts.posterior, population(gibbs.posterior))
+    settings = settings | {"outside_good": True, "draws": 6000, "target_accept": 0.95}
+    gibbs, nuts = (panelzoo.fit(model, table, sampler=sampler, **settings) for sampler in ("gibbs", "nuts"))
+    always_together(monkeypatch)
+    together = panelzoo.fit(model, table, sampler="gibbs", cores=1, **settings | {"draws": 3000})
+    for steps in (gibbs, together):
+        assert steps.verdict.converged and nuts.verdict.converged
+        assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
 
 
 def test_recovers_a_panel_like_the_coffee_data(tmp_path):

@@ -15,7 +15,8 @@ from panelzoo.inference.steps.logit.offsets import Offsets
 from panelzoo.inference.steps.logit.population import draw_covariance, draw_mean
 from panelzoo.inference.steps.logit.priors import EditedPriors, prior_correction
 from panelzoo.inference.steps.logit.starts import attach, detach, draw_feature_mean, effect_prior
-from panelzoo.inference.steps.logit.tuning import tune_steps, unit_curvature
+from panelzoo.inference.steps.logit.together import Together, is_sparse
+from panelzoo.inference.steps.logit.tuning import block_curvature, tune_steps, unit_curvature
 from panelzoo.inference.steps.logit.units import move_units, share_with_members
 from panelzoo.inference.steps.small_matrices import assign
 from panelzoo.likelihoods.fused import Tensor
@@ -24,6 +25,7 @@ from panelzoo.likelihoods.kernels.jit import borrowed, kernel, routine
 SWEEPS = 10  # per draw: one sweep costs less than recording a draw, and moves far less than a draw should
 _STARTS_EVERY = 2  # sweeps
 _MANY_TRIPS, _MANY_PER_UNIT = 200_000, 10
+_TOGETHER_FROM, _SWEEPS_BESIDE = 30, 4  # iterations of warm-up; sweeps per draw from then on
 
 
 def sweeps_per_draw(trips: int, units: int) -> int:
@@ -116,29 +118,6 @@ def _blocks(levels: Levels) -> tuple[Block, Block, Block]:
     return block(scales, leaps), block(slants), block(starts, of_starts=True)
 
 
-def _block_curvature(level: Level, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Gauss-Newton curvature of the likelihood in one level's entries, and roughly that of the prior."""
-    unscaled = level.slants + np.eye(len(level.sd))
-    length = np.linalg.norm(unscaled, axis=1)
-    scaled = (level.values - level.mean[:, : level.plain] @ level.traits[: level.plain]) / level.sd[:, None]
-    standard = np.linalg.solve(unscaled / length[:, None], scaled)
-    moves, prior = np.empty((len(entries), len(level.owner))), np.empty(len(entries))
-    for p, (_, kind, k, j) in enumerate(entries):  # how row k of the values follows each entry
-        if kind == MEAN:
-            moves[p], prior[p] = level.traits[j], level.mean_precision[k, j] if j < level.plain else 0.0
-        elif kind == SD:
-            moves[p] = scaled[k]
-            prior[p] = 2 / (level.sd_scale[k] ** 2 + level.sd[k] ** 2)
-            prior[p] = 3 * level.wishart_scale * (length[k] / level.sd[k] ** 2) ** 2 or prior[p]
-        else:
-            moves[p] = (standard[j] - scaled[k] * level.slants[k, j] / length[k]) / length[k]
-            prior[p] = level.wishart_dof or (level.joint + 2 * level.lkj_shape - 1) / length[k] ** 2
-    rows, curvature = entries[:, 2], np.empty((len(entries), len(entries)))
-    for k in np.unique(rows):
-        curvature[rows == k] = moves[rows == k] @ (level.curvature[k, rows] * moves).T
-    return curvature, prior
-
-
 class LogitChain:
     def __init__(
         self, graph: LogitGraph, added: AddedTerms | None = None, priors: EditedPriors | None = None
@@ -151,6 +130,7 @@ class LogitChain:
         self.steps = np.full(len(self.levels[0].owner), 0.5), np.full(3, 0.3)
         self.blocks, self.tuned = _blocks(self.levels), 0
         self.sweeps = sweeps_per_draw(len(graph.choice), sum(len(level.owner) for level in self.levels))
+        self.together: Together | None = None
 
     def set_point(self, point: Point) -> None:
         self._constant = 0.0  # the part of the log density that no sweep changes
@@ -183,7 +163,7 @@ class LogitChain:
             level.curvature[:] += weight * (unit_curvature(self.trips, self.levels, level) - level.curvature)
             for block in self.blocks:
                 own = np.flatnonzero(block.entries[:, 0] == index)
-                curvature, prior = _block_curvature(level, block.entries[own])
+                curvature, prior = block_curvature(level, block.entries[own])
                 prior = np.maximum(prior, [edited.get(tuple(entry), 0.0) for entry in block.entries[own]])
                 block.curvature[np.ix_(own, own)] += weight * (curvature - block.curvature[np.ix_(own, own)])
                 block.prior_curvature[own] += weight * (prior - block.prior_curvature[own])
@@ -209,6 +189,11 @@ class LogitChain:
         if tune or self.tuned == 0:
             self.tuned += 1
             tune_steps(self.steps, [own / self.sweeps for own in accepted], self.tuned)
+        if tune and self.tuned == _TOGETHER_FROM and is_sparse(len(self.graph.choice), self.levels):
+            entries = np.vstack([block.entries for block in self.blocks if not block.of_starts])
+            self.together, self.sweeps = Together(entries, self.trips, self.levels), _SWEEPS_BESIDE
+        if self.together:
+            self.together.advance(self.trips, self.levels, rng, tune)
 
 
 class LogitTarget:

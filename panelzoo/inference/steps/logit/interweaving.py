@@ -36,6 +36,7 @@ from panelzoo.inference.steps.small_matrices import (
 from panelzoo.likelihoods.kernels.jit import is_finite, routine
 
 _MOST_BOUNCES = 50
+Pair = tuple[np.ndarray, np.ndarray]  # by level
 
 
 class Block(NamedTuple):
@@ -49,7 +50,7 @@ class Block(NamedTuple):
 
 
 @routine
-def _gather(block: Block, first: tuple, second: tuple) -> np.ndarray:
+def gather(block: Block, first: tuple, second: tuple) -> np.ndarray:
     """The block's entries as a column, from each level's (mean, sd, slants)."""
     column = np.empty((len(block.entries), 1))
     for p in range(len(column)):
@@ -60,7 +61,7 @@ def _gather(block: Block, first: tuple, second: tuple) -> np.ndarray:
 
 
 @routine
-def _scatter(block: Block, position: np.ndarray, levels: Levels) -> None:
+def scatter(block: Block, position: np.ndarray, levels: Levels) -> None:
     for p in range(len(position)):
         index, kind, k, j = block.entries[p]
         level = levels[index]
@@ -79,12 +80,11 @@ def _through_units(level: Level, factors: np.ndarray, needed: bool) -> np.ndarra
 
 
 @routine
-def conditional(
-    block: Block, levels: Levels, standard: tuple[np.ndarray, np.ndarray]
+def with_prior(
+    block: Block, levels: Levels, root_slopes: Pair, mean_slopes: Pair
 ) -> tuple[float, np.ndarray]:
-    """The population's log prior, and the gradient of it plus the log likelihood in the block."""
-    first = population_prior(levels[0], _through_units(levels[0], standard[0], not block.of_starts))
-    second = population_prior(levels[1], _through_units(levels[1], standard[1], not block.of_starts))
+    """As `conditional`, given the log likelihood's slopes in each level's L and in the first columns of its mean."""
+    first, second = population_prior(levels[0], root_slopes[0]), population_prior(levels[1], root_slopes[1])
     logp, (_, entries, _, outputs) = first[0] + second[0] + prior_correction(levels), levels[0].graph_prior
     for p in range(len(entries)):
         index, kind, k, j = entries[p]
@@ -93,18 +93,35 @@ def conditional(
             slopes[1][k, j] += outputs[1 + p]
         else:
             slopes[2][k] += outputs[1 + p]
-    has_means = False
-    for p in range(len(block.entries)):
-        has_means |= block.entries[p, 1] == MEAN
     for i in range(2):
-        mean_slope = (first[1], second[1])[i]
-        through_units = _through_units(levels[i], levels[i].traits, has_means)
+        mean_slope, through_units = (first[1], second[1])[i], mean_slopes[i]
         if block.of_starts:
             logp += effect_prior(levels[i], mean_slope)
-        for k in range(mean_slope.shape[0]):
-            for w in range(mean_slope.shape[1]):
+        for k in range(through_units.shape[0]):
+            for w in range(through_units.shape[1]):
                 mean_slope[k, w] += through_units[k, w]
-    return logp, _gather(block, first[1:], second[1:])
+    return logp, gather(block, first[1:], second[1:])
+
+
+@routine
+def conditional(block: Block, levels: Levels, standard: Pair) -> tuple[float, np.ndarray]:
+    """The population's log prior, and the gradient of it plus the log likelihood in the block."""
+    (first, second), has_means = levels, False
+    for p in range(len(block.entries)):
+        has_means |= block.entries[p, 1] == MEAN
+    root_slopes = (
+        _through_units(first, standard[0], not block.of_starts),
+        _through_units(second, standard[1], not block.of_starts),
+    )
+    mean_slopes = (
+        _through_units(
+            first, first.traits[: len(first.traits) if block.of_starts else first.plain], has_means
+        ),
+        _through_units(
+            second, second.traits[: len(second.traits) if block.of_starts else second.plain], has_means
+        ),
+    )
+    return with_prior(block, levels, root_slopes, mean_slopes)
 
 
 @routine
@@ -129,7 +146,7 @@ def _inverse_mass_root(block: Block, levels: Levels) -> np.ndarray:
 
 
 @routine
-def _drift(block: Block, position: np.ndarray, momentum: np.ndarray, spread: np.ndarray, time: float) -> bool:
+def drift(block: Block, position: np.ndarray, momentum: np.ndarray, spread: np.ndarray, time: float) -> bool:
     """Move in a straight line, bouncing where a standard deviation reaches zero. False if it is trapped."""
     for _ in range(_MOST_BOUNCES):
         velocity, until, wall = cross(spread, transposed(momentum)), time, -1
@@ -183,7 +200,7 @@ def interweave(
     )
     old_values = first.values.copy(), second.values.copy()
     old_gradients = first.gradient.copy(), second.gradient.copy()
-    start = _gather(block, (first.mean, first.sd, first.slants), (second.mean, second.sd, second.slants))
+    start = gather(block, (first.mean, first.sd, first.slants), (second.mean, second.sd, second.slants))
     root = _inverse_mass_root(block, levels)
     spread, step = transposed(root), step_size * (0.6 + 0.7 * rng.random())
 
@@ -192,8 +209,8 @@ def interweave(
     before = prior + total_less_kinetic(logp, momentum)
     for _ in range(block.leaps):
         _push(momentum, 0.5 * step, root, slope)
-        free &= _drift(block, position, momentum, spread, step)
-        _scatter(block, position, levels)
+        free &= drift(block, position, momentum, spread, step)
+        scatter(block, position, levels)
         for i in range(2):
             values = levels[i].values
             combine(values, values[:0], 1.0, levels[i].mean, levels[i].traits)
@@ -208,7 +225,7 @@ def interweave(
         for n in range(len(logp)):
             logp[n] = proposed[n]
     else:
-        _scatter(block, start, levels)
+        scatter(block, start, levels)
         for i in range(2):
             assign(levels[i].values, old_values[i])
             assign(levels[i].gradient, old_gradients[i])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from panelzoo.inference.steps.logit.levels import Level, Levels, refresh
+from panelzoo.inference.steps.logit.levels import MEAN, SD, Level, Levels, refresh
 from panelzoo.inference.steps.logit.likelihood import Trips
 from panelzoo.likelihoods.kernels.jit import kernel
 
@@ -34,6 +34,29 @@ def unit_curvature(trips: Trips, levels: Levels, level: Level) -> np.ndarray:
     return (
         symmetric + 10 * _DIFFERENCE * np.abs(symmetric).max(axis=(0, 1)) * np.eye(len(hessian))[:, :, None]
     )
+
+
+def block_curvature(level: Level, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Newton curvature of the likelihood in one level's entries, and roughly that of the prior."""
+    unscaled = level.slants + np.eye(len(level.sd))
+    length = np.linalg.norm(unscaled, axis=1)
+    scaled = (level.values - level.mean[:, : level.plain] @ level.traits[: level.plain]) / level.sd[:, None]
+    standard = np.linalg.solve(unscaled / length[:, None], scaled)
+    moves, prior = np.empty((len(entries), len(level.owner))), np.empty(len(entries))
+    for p, (_, kind, k, j) in enumerate(entries):  # how row k of the values follows each entry
+        if kind == MEAN:
+            moves[p], prior[p] = level.traits[j], level.mean_precision[k, j] if j < level.plain else 0.0
+        elif kind == SD:
+            moves[p] = scaled[k]
+            prior[p] = 2 / (level.sd_scale[k] ** 2 + level.sd[k] ** 2)
+            prior[p] = 3 * level.wishart_scale * (length[k] / level.sd[k] ** 2) ** 2 or prior[p]
+        else:
+            moves[p] = (standard[j] - scaled[k] * level.slants[k, j] / length[k]) / length[k]
+            prior[p] = level.wishart_dof or (level.joint + 2 * level.lkj_shape - 1) / length[k] ** 2
+    rows, curvature = entries[:, 2], np.empty((len(entries), len(entries)))
+    for k in np.unique(rows):
+        curvature[rows == k] = moves[rows == k] @ (level.curvature[k, rows] * moves).T
+    return curvature, prior
 
 
 def tune_steps(steps: Sequence[np.ndarray], chances: Sequence[np.ndarray], round_: int) -> None:
