@@ -207,6 +207,20 @@ def test_the_collapsed_density_has_the_right_gradient(model, target):
     assert density(chain.position)[1] @ along == pytest.approx((up - down) / 2e-6, rel=1e-6)
 
 
+def test_the_graph_pulls_slopes_in_the_dynamics_and_the_roots_back(model, target):
+    rng, graph, waited = np.random.default_rng(4), target.graph, target.choices.waited
+    start = graph.layout.flatten(scattered(model, rng))
+    slopes = [rng.normal(size=own.shape) for own in graph.parameters(start, waited)]
+    along = rng.normal(size=len(start))
+    up, down = (
+        graph.log_prior(moved, waited) + sum(map(np.vdot, slopes, graph.parameters(moved, waited)))
+        for moved in (start + 1e-6 * along, start - 1e-6 * along)
+    )
+    prior, gradient = graph.pull_back(start, waited, *slopes)
+    assert len(slopes) == 7 and prior == pytest.approx(graph.log_prior(start, waited))
+    assert gradient @ along == pytest.approx((up - down) / 2e-6, rel=1e-6)
+
+
 def test_spreads_given_deviations_have_the_prior_of_those_and_keep_the_likelihood(model, target):
     rng, graph, waited, gaps = np.random.default_rng(4), target.graph, target.choices.waited, []
     start = graph.layout.flatten(scattered(model, rng))
