@@ -31,25 +31,28 @@ def is_sparse(trips: int, levels: Levels) -> bool:
     return coefficients >= max(_FEWEST_COEFFICIENTS, trips / _MOST_TRIPS_PER_COEFFICIENT)
 
 
-def _undecided_curvature(trips: Trips, levels: Levels) -> list[np.ndarray]:
-    """Of units to whom all brands are alike. One that is usually sure of its choice is that steep on occasion."""
-    first, second = (level._replace(values=0 * level.values) for level in levels)
-    return [
-        unit_curvature(trips, (first, second), level) if len(level.owner) else level.curvature
-        for level in (first, second)
-    ]
+def _unit_masses(trips: Trips, levels: Levels, index: int, root: np.ndarray) -> np.ndarray:
+    """One number per unit, at least its steepest curvature. Matrices would cost more than they gain.
+
+    A unit that is usually sure of its choice is on occasion as steep as one to whom all brands are alike.
+    """
+    first, second = (level._replace(values=np.zeros(level.values.shape)) for level in levels)
+    undecided = unit_curvature(trips, (first, second), (first, second)[index])
+    steep, root = levels[index].curvature + _UNDECIDED_SHARE * undecided, root[:, : levels[index].moving]
+    return 1 + np.linalg.norm(root.T @ steep.T @ root, axis=(1, 2))
 
 
 @kernel
 def _parameters(block: Block, levels: Levels) -> np.ndarray:
     first, second = levels
-    return gather(block, (first.mean, first.sd, first.slants), (second.mean, second.sd, second.slants))[:, 0]
+    column = gather(block, (first.mean, first.sd, first.slants), (second.mean, second.sd, second.slants))
+    return column.ravel()
 
 
 @kernel
 def _place(block: Block, parameters: np.ndarray, levels: Levels) -> Pair:
     """Returns each level's L."""
-    scatter(block, parameters, levels)
+    scatter(block, parameters.reshape((len(parameters), 1)), levels)
     return root_of(levels[0]), root_of(levels[1])
 
 
@@ -71,24 +74,21 @@ class Together:
     def __init__(self, entries: np.ndarray, trips: Trips, levels: Levels) -> None:
         self.block = Block(entries, np.zeros((len(entries),) * 2), np.zeros(len(entries)), 0, False)
         self.projection, self.step, self.tuned = Projection(entries), 0.1, 0
-        self.masses = [np.ones(1), np.ones(1)]  # by level and unit
-        self._undecided = _undecided_curvature(trips, levels)
-        self._learn(levels, 1.0)
+        self.masses = [np.ones(len(level.owner)) for level in levels]
+        self._learn(trips, levels, 1.0)
 
-    def _learn(self, levels: Levels, weight: float) -> None:
+    def _learn(self, trips: Trips, levels: Levels, weight: float) -> None:
         """Move the masses towards the curvature here."""
         entries, parameters = self.block.entries, _parameters(self.block, levels)
         curvature = np.zeros(self.block.curvature.shape)
-        for index, root in enumerate(_place(self.block, parameters[:, None].copy(), levels)):
+        for index, root in enumerate(_place(self.block, parameters, levels)):
             level, own = levels[index], np.flatnonzero(entries[:, 0] == index)
-            if len(own):
-                likelihood, prior = block_curvature(level, entries[own])
-                scale = np.where(entries[own, 1] == SLANT, level.sd[entries[own, 2]], 1.0)
-                curvature[np.ix_(own, own)] = likelihood * np.outer(scale, scale) + np.diag(prior)
-            # One number per unit, at least its steepest curvature. Matrices would cost more than they gain.
-            root, steep = root[:, : level.moving], level.curvature + _UNDECIDED_SHARE * self._undecided[index]
-            mass = 1 + np.linalg.norm(root.T @ steep.T @ root, axis=(1, 2))
-            self.masses[index] = self.masses[index] + weight * (mass - self.masses[index])
+            if not len(own):
+                continue
+            likelihood, prior = block_curvature(level, entries[own])
+            scale = np.where(entries[own, 1] == SLANT, level.sd[entries[own, 2]], 1.0)
+            curvature[np.ix_(own, own)] = likelihood * np.outer(scale, scale) + np.diag(prior)
+            self.masses[index] += weight * (_unit_masses(trips, levels, index, root) - self.masses[index])
         jacobian = self.projection.jacobian(self.projection.from_slants(parameters))
         self.block.curvature[:] += weight * (jacobian.T @ curvature @ jacobian - self.block.curvature)
         self._spread = np.linalg.inv(np.linalg.cholesky(_POPULATION_MARGIN * self.block.curvature)).T.copy()
@@ -99,7 +99,7 @@ class Together:
         """Move the levels there. Returns the log density but for the units' prior, and its gradient."""
         if (parameters := self.projection.to_slants(position)) is None:
             return -math.inf, position
-        for own, root in zip(units, _place(self.block, parameters[:, None].copy(), levels), strict=True):
+        for own, root in zip(units, _place(self.block, parameters, levels), strict=True):
             own.place(root)
         likelihood = log_likelihood(trips, levels).sum()
         prior, slope = _with_prior(
@@ -110,7 +110,7 @@ class Together:
 
     def start(self, levels: Levels, rng: np.random.Generator) -> tuple[list[Units], np.ndarray]:
         parameters = _parameters(self.block, levels)
-        roots = _place(self.block, parameters[:, None].copy(), levels)
+        roots = _place(self.block, parameters, levels)
         units = [Units(*own, rng) for own in zip(levels, roots, self.masses, strict=True)]
         return units, self.projection.from_slants(parameters)
 
@@ -148,4 +148,4 @@ class Together:
             self.tuned += 1
             self.step *= math.exp((chance - _TARGET_ACCEPTANCE) / self.tuned**0.5)
             if self.tuned % 4 == 0:
-                self._learn(levels, 8 / (self.tuned + 8))
+                self._learn(trips, levels, 8 / (self.tuned + 8))
