@@ -7,6 +7,7 @@ from checks import always_cross, assert_recovered, assert_same_posterior, z_limi
 import panelzoo
 from panelzoo.catalogue import MODELS
 from panelzoo.diagnostics.convergence import population
+from panelzoo.families.offers.warnings import doubts
 
 pytestmark = pytest.mark.validation
 MODEL, W = "observation-heterogeneity", ["balance", "adopted"]
@@ -94,8 +95,10 @@ def test_the_posterior_contracts_as_the_root_of_the_sample_size(ten_times):
 def test_the_papers_variants_converge_on_the_cheese_data(variant, intercept):
     settings = MODELS[MODEL].variants[variant] | {"intercept": intercept, "w": ["basket_spend", "recency"]}
     run = panelzoo.fit(MODEL, "cheese", holdout="last", progress=False, **settings)
-    print(run, run.record["seconds"])
+    print(run, run.record["seconds"], *doubts(run), sep="\n")
     assert run.verdict.converged
+    has_modes = (variant, intercept) == ("8-with-context", "response")
+    assert any(doubt.startswith("gamma[basket_spend] has two modes") for doubt in doubts(run)) == has_modes
 
 
 def test_the_comparison_picks_the_generating_model_at_ten_times_the_size():

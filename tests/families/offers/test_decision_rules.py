@@ -18,7 +18,7 @@ from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.criteria import newton_raftery
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.offers.warnings import doubts
+from panelzoo.families.offers.warnings import doubts, two_signs
 from panelzoo.inference.density import Density
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.steps.guard import Guard
@@ -456,6 +456,13 @@ def test_a_rule_that_is_seldom_used_is_a_doubt(table):
         doubts(run_at(MODEL, table, {"gamma_intercept_standardised": index})) for index in (0.0, 2.5)
     )
     assert not even and len(uneven) == 1 and "The rule item explains 0.6%" in uneven[0]
+
+
+def test_an_effect_with_a_mode_on_either_side_of_zero_is_a_doubt():
+    noise, sides = np.random.default_rng(0).normal(size=(2, 500)), np.where(np.arange(500) % 4, 4.0, -4.0)
+    draws = np.stack([noise, noise + 1.6, noise + 5, noise + sides], axis=-1)
+    (doubt,) = two_signs(xr.Dataset({"gamma": (("chain", "draw", "w"), draws)}, {"w": list("abcd")}))
+    assert doubt.startswith("gamma[d] has two modes: near ") and "probability 75%" in doubt
 
 
 def test_with_one_rule_per_household_the_shares_are_free_beside_response_intercepts(table):
