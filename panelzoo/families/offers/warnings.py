@@ -22,7 +22,7 @@ def two_signs(posterior: xr.Dataset) -> list[str]:
     labels, draws = scalar_draws(posterior, ["gamma"])
     return [
         f"{label} has two modes: near {np.median(own[own > 0]):.2g} with probability {(own > 0).mean():.0%}, and "
-        f"otherwise near {np.median(own[own < 0]):.2g}. Its mean describes neither. The data cannot tell which rule "
+        f"otherwise near {np.median(own[own < 0]):.2g}. Its mean describes neither. The data leave open which rule "
         "it favours."
         for label, own in zip(labels, draws.reshape(-1, len(labels)).T, strict=True)
         if min((own > 0).mean(), (own < 0).mean()) > _SMALLEST_SIDE

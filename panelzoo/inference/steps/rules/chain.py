@@ -20,8 +20,8 @@ _CENTRED_SHARE = 0.3  # unless some terms are free, that move helps only with lo
 
 
 def _sweeps_per_draw(graph: RulesGraph) -> int:
-    """Where households keep one rule, a small panel leaves the rules' shares free to wander, and slowly."""
-    if graph.switching or graph.rules == 1:
+    """Where households keep one rule and the rules have intercepts, their shares wander slowly on a small panel."""
+    if graph.switching or not graph.has_intercepts:
         return _FEWEST_SWEEPS
     return int(np.clip(_DECISIONS_PER_DRAW // graph.data.present.sum(), _FEWEST_SWEEPS, _MOST_SWEEPS))
 
