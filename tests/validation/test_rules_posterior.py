@@ -50,9 +50,11 @@ def test_steps_agree_with_nuts_where_only_the_sum_of_two_intercepts_counts():
 
 
 def test_steps_with_trips_between_modes_agree_with_nuts(monkeypatch):
+    """Under the default priors, the intercepts of so small a panel have modes between which NUTS seldom moves."""
     always_cross(monkeypatch)
     table = panelzoo.simulate(MODEL, households=30, decisions=250)[0]
     settings = {"w": W, "intercept": "response", "x": "apr", "target_accept": 0.95}
+    settings |= {"priors": {"beta_sd": 1.0, "spread_scale": 0.7}}
     steps, nuts = (
         panelzoo.fit(MODEL, table, sampler=name, draws=4000, progress=False, **settings)
         for name in ("gibbs", "nuts")
