@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy.stats import norm
 
@@ -125,6 +126,26 @@ def run_at(model, data, values, draws=4, **settings):
     tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": xr.Dataset()})
     record = {"data_hash": family.fingerprint(panel), "sampler": "none", "seconds": {}, "versions": {}}
     return Run(specification, panel, tree, sampling, record)
+
+
+SAME_NORMAL = ("truncated", "non-centred", "shifted")
+
+
+def restate(monkeypatch, name, form):
+    """Models then state that normal variable in another way, as an edit might. Its distribution stays."""
+    plain = pm.Normal.__new__
+
+    def restated(cls, own, mu=0.0, sigma=1.0, **given):
+        if own != name:
+            return plain(cls, own, mu, sigma, **given)
+        if form == "truncated":
+            reach = 8 * np.max(sigma) + np.max(np.abs(mu))
+            return pm.TruncatedNormal(own, mu, sigma, lower=-reach, upper=reach, **given)
+        shift = 1.0 * (form == "shifted")
+        value = mu + sigma * (plain(cls, f"{own}_z", shift, **given) - shift)
+        return pm.Deterministic(own, value, dims=given.get("dims"))
+
+    monkeypatch.setattr(pm.Normal, "__new__", staticmethod(restated))
 
 
 def always_cross(monkeypatch):

@@ -34,6 +34,11 @@ class GraphFunctions:
         )
         self.compile(with_numba=False)
 
+    def positions_behind(self, tensors: list[Tensor]) -> list[np.ndarray]:
+        """Those of each variable that the tensors are computed from, under whatever name or transform."""
+        behind = set(ancestors(self.layout.model.replace_rvs_by_values(tensors)))
+        return [self.layout.positions[value.name].ravel() for value in self.layout.values if value in behind]
+
     def of_other(self, outputs: list[Tensor]) -> "GraphFunctions":
         """The same for other outputs, and without the prior."""
         other = copy(self)

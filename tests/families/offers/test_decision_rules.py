@@ -7,7 +7,7 @@ import pandas as pd
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from checks import FEW, run_at, z_limit
+from checks import FEW, SAME_NORMAL, restate, run_at, z_limit
 from scipy.integrate import quad
 from scipy.special import log_ndtr, logsumexp, softmax
 from scipy.stats import multivariate_normal, norm
@@ -207,9 +207,17 @@ def test_other_views_of_the_households_have_the_same_likelihood(table, structure
     assert given_deviations(graph.data, population, elsewhere)[0] == pytest.approx(logp)
 
 
-@pytest.mark.parametrize("kind", [DEVIATIONS, REVERSED, COEFFICIENTS])
-def test_what_a_move_holds_gives_the_graphs_own_conditional(table, kind):
-    model = panelzoo.build_model(MODEL, table, w=W)
+@pytest.mark.parametrize(
+    ("kind", "structure", "name", "form"),
+    [
+        *((kind, "observation", None, None) for kind in (DEVIATIONS, REVERSED, COEFFICIENTS)),
+        *((COEFFICIENTS, "observation", "gamma_standardised", form) for form in SAME_NORMAL),
+        (COEFFICIENTS, "household", "gamma_intercept_standardised", "truncated"),
+    ],
+)
+def test_what_a_move_holds_gives_the_graphs_own_conditional(table, monkeypatch, kind, structure, name, form):
+    restate(monkeypatch, name, form)
+    model = panelzoo.build_model(MODEL, table, w=W, structure=structure)
     target, rng = RulesTarget(model), np.random.default_rng(0)
     chain, graph = target.new_chain(), target.graph
     chain.set_point({name: v + rng.normal(0, 0.5, v.shape) for name, v in model.initial_point(0).items()})
@@ -228,6 +236,13 @@ def test_what_a_move_holds_gives_the_graphs_own_conditional(table, kind):
         point = graph.layout.unflatten(position) | graph.write(graph.lanes(own))
         gaps.append(density(position)[0] - target.log_density(point) - log_jacobian)
     assert np.ptp(gaps) < 1e-8
+
+
+@pytest.mark.parametrize(("form", "trips"), [("truncated", True), ("non-centred", True), ("shifted", False)])
+def test_trips_between_modes_negate_the_contexts_effects_or_are_not_made(table, monkeypatch, form, trips):
+    restate(monkeypatch, "gamma_standardised", form)
+    effects = RulesTarget(panelzoo.build_model(MODEL, table, w=W)).new_chain().crossing.effects
+    assert len(effects) == len(W) * trips
 
 
 def test_sweeps_are_the_same_through_a_tape_and_through_python(table, monkeypatch):
@@ -456,6 +471,12 @@ def test_a_rule_that_is_seldom_used_is_a_doubt(table):
         doubts(run_at(MODEL, table, {"gamma_intercept_standardised": index})) for index in (0.0, 2.5)
     )
     assert not even and len(uneven) == 1 and "The rule item explains 0.6%" in uneven[0]
+
+
+def test_rules_with_close_references_are_a_doubt(table):
+    close = {f"{x}_item": 0.7 * table[f"{x}_feature"] + 0.3 * table[f"{x}_item"] for x in ("apr", "fee")}
+    (doubt,) = doubts(run_at(MODEL, table.assign(**close), {}))
+    assert "trade places" in doubt
 
 
 def test_an_effect_with_a_mode_on_either_side_of_zero_is_a_doubt():

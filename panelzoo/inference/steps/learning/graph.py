@@ -95,8 +95,7 @@ class LearningGraph:
         self.raw = [self.layout.positions[name] for name in roots]  # each (household, k)
         self.all_raw = np.hstack([np.zeros((len(self.first) - 1, 0), int), *self.raw])
         self._roots = self._unwaited.of_other(list(roots.values())) if roots else None
-        behind = {variable.name for variable in ancestors(model.replace_rvs_by_values(list(roots.values())))}
-        spreads = [positions.ravel() for name, positions in self.layout.positions.items() if name in behind]
+        spreads = self._unwaited.positions_behind(list(roots.values()))
         shapes = [root.shape for root in self.roots(start)]
         self.spreads = np.concatenate([np.zeros(0, int), *spreads * all(a == b for a, b in shapes)])
         ends = np.cumsum([(0, 0), *shapes], axis=0)

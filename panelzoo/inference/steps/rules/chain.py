@@ -37,7 +37,7 @@ class RulesChain:
         self.curvature = np.ones_like(graph.read(graph.layout.start))
         self.steps, self.tuned = np.full_like(self.curvature[:, 0], 0.3), 0
         self._moves, self.sweeps = self._tuned_moves(), _sweeps_per_draw(graph)
-        self.crossing = Crossing(graph.fixed if graph.switching else graph.fixed[:0])
+        self.crossing = Crossing(graph.effects)
 
     def set_point(self, point: Point) -> None:
         self.position, self.raw = self.graph.layout.flatten(point), self.graph.read(point)

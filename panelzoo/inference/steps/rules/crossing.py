@@ -46,7 +46,7 @@ def cross(
 
 
 class Crossing:
-    """Warm-up tries the trip, and gives it up for good once it finds nothing of weight on the other side."""
+    """Warm-up tries the trip, and gives it up for good once it sees that it would seldom be accepted."""
 
     def __init__(self, effects: np.ndarray) -> None:
         self.effects, self.length, self.iteration = effects, 0, 0

@@ -63,9 +63,20 @@ class RulesGraph(GraphFunctions):
         self.switching = self.rules == 2 and LABELS not in model.named_vars
         slopes = "gamma_standardised" if self.switching else "gamma_intercept_standardised"
         apart = [model[name] for name in (*self.own, LABELS) if name in model.named_vars]
-        super().__init__(model, apart, _population(model, self.rules, slopes), [])
-        self.fixed = np.ravel(self.layout.positions.get(slopes, np.zeros(0, int)))  # by the likelihood
+        outputs = _population(model, self.rules, slopes)
+        super().__init__(model, apart, outputs, [])
+        behind = self.positions_behind(outputs[-1:])
+        # The move given the coefficients leaves the likelihood out, so it holds whatever the slopes come from.
+        self.fixed = np.concatenate([np.zeros(0, int), *behind])
+        self.effects = next((own for own in behind if self.switching and self._negates(own)), self.fixed[:0])
         self.read_decisions()
+
+    def _negates(self, positions: np.ndarray) -> bool:
+        """Whether their negatives give the slopes' negatives. Under a bounded or shifted prior, they may not."""
+        position = np.random.default_rng(0).normal(0.0, 0.3, self.layout.size)
+        before = self.parameters(position)[-1].copy()
+        position[positions] *= -1
+        return bool(np.allclose(self.parameters(position)[-1], -before))
 
     def read_decisions(self) -> None:
         rules = list(map(data_of, self._parts[self.rules :]))
