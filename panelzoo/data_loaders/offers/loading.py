@@ -26,7 +26,7 @@ from panelzoo.errors import InputError, listing, unknown
 from panelzoo.settings import Names, listed
 
 ROLES = ("household", "occasion", "date", "response")
-_ALIKE = 0.15  # the distance between two references, relative to their distance from the offers
+_ALIKE, _CLOSE = 0.15, 0.45  # the distance between two references, relative to their distance from the offers
 
 
 def _guess(
@@ -176,7 +176,7 @@ def imputed_from_fitted(panel: xr.Dataset) -> xr.Dataset:
 
 
 def alike_rules(panel: xr.Dataset) -> list[str]:
-    """A warning for each pair of rules whose reference points nearly coincide."""
+    """A warning for each pair of rules whose reference points nearly coincide, or are close."""
     warnings = []
     for one, other in combinations(np.array(names(panel, "rule"))[panel["has_reference"].values], 2):
         pair = panel["reference"].sel(rule=[one, other])
@@ -188,5 +188,13 @@ def alike_rules(panel: xr.Dataset) -> list[str]:
             warnings.append(
                 f"WARNING: the rules {str(one)!r} and {str(other)!r} have nearly identical reference points, so they "
                 "cannot be told apart. Which is which, and their probabilities, are arbitrary. Try --structure single."
+            )
+        elif (
+            apart <= _CLOSE**2 * gap
+        ).all():  # chains in the same arrangement agree, so no verdict shows this
+            warnings.append(
+                f"WARNING: the rules {str(one)!r} and {str(other)!r} have close reference points, so they can nearly "
+                "trade places. A fit may find only one arrangement, while in another the rules' coefficients and "
+                "shares are swapped and gamma has the other sign. Use --chains 8, and see whether they agree."
             )
     return warnings
