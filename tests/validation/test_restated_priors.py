@@ -56,6 +56,8 @@ as_built = cache(fitted)
 )
 def test_the_steps_find_the_same_posterior_or_refuse(case, name, form, monkeypatch):
     expected = as_built(case)
+    # A run builds its graph when first asked, so ask before the prior is restated.
+    variables = {v.name for v in expected.model.value_vars}
     restate(monkeypatch, name, form)
     try:
         found = fitted(case)
@@ -63,5 +65,5 @@ def test_the_steps_find_the_same_posterior_or_refuse(case, name, form, monkeypat
         print(refusal)
         assert case not in ("rules", "rule-per-household", "learning"), "their steps take any prior"
         return
-    assert {v.name for v in found.model.value_vars} != {v.name for v in expected.model.value_vars}
+    assert {v.name for v in found.model.value_vars} != variables
     assert_same_posterior(found.posterior, expected.posterior, population(expected.posterior))
