@@ -23,7 +23,7 @@ CASES = {
         "hierarchical-logit",
         CHOICES,
         {"w": "income"},
-        "intercept_standardised beta_standardised state_dependence_standardised trait_effect_standardised",
+        "intercept_standardised beta_standardised state_dependence trait_effect_standardised",
     ),
     "members": ("intra-household", SMALL_HOUSEHOLDS, {"outside_good": True}, "beta_standardised"),
     "markets": (
