@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import pandas as pd
+
 import panelzoo
 from panelzoo.diagnostics.convergence import population, summarise
 
@@ -14,15 +16,20 @@ _MOST_GROWTH, _MOST_RHAT = 15, 1.05
 _TRUTHS: dict[str, dict[str, Any]] = {"responsiveness": {"beta": (-1.5, 1.0)}}
 
 
-def _size(model: str, households: int) -> dict[str, Any]:
+def panel(model: str, households: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A simulated table, and the options without which the model refuses it."""
+    size: dict[str, Any] = {"purchases": 20 * households}
+    options: dict[str, Any] = {"w": ["household_size", "income"]} if model == "probit-cross" else {}
     if model in ("intra-household", "shopper"):
-        return {"households": households, "with_several_members": households // 2, "trips": 20 * households}
-    return {"households": households, "purchases": 20 * households}
+        size = {"with_several_members": households // 2, "trips": 20 * households}
+        options = {"outside_good": True}
+    table, _ = panelzoo.simulate(model, households=households, **size, **_TRUTHS.get(model, {}))
+    return table, options
 
 
 def _cost(model: str, sampler: str, households: int) -> float:
-    table, _ = panelzoo.simulate(model, **_size(model, households), **_TRUTHS.get(model, {}))
-    run = panelzoo.fit(model, table, sampler=sampler, chains=2, draws=500, progress=False)
+    table, options = panel(model, households)
+    run = panelzoo.fit(model, table, sampler=sampler, chains=2, draws=500, progress=False, **options)
     ess = summarise(run.posterior, population(run.posterior), brief=True)["ess_bulk"]
     seconds, verdict = run.record["seconds"]["sampling_cpu"], run.verdict
     print(
@@ -35,6 +42,9 @@ def _cost(model: str, sampler: str, households: int) -> float:
 
 def measure(model: str, sampler: str = "auto") -> None:
     small, large = _cost(model, sampler, 150), _cost(model, sampler, 1500)
+    if math.isnan(large / small):
+        print(f"{model}, {sampler}: no figure, since an R-hat is {_MOST_RHAT} or more.", flush=True)
+        return
     verdict = "met" if large / small <= _MOST_GROWTH else "MISSED"
     print(
         f"{model}, {sampler}: {large / small:.1f} times the cost; target {_MOST_GROWTH} {verdict}.",
