@@ -2,14 +2,13 @@
 
 import pytest
 
+import panelzoo
 from benchmarks import growth
-from panelzoo.workflows.fitting import prepare
 
 
 @pytest.mark.parametrize("model", [model for model, _ in growth.CASES])
 def test_each_model_accepts_its_growth_panel(model):
     table, options = growth.panel(model, 20)
-    specification, panel, _ = prepare(model, table, **options)
-    _, graph = specification.graph(specification.model.family.fitted(panel, specification.options))
+    graph = panelzoo.build_model(model, table, **options)
     # Only households with several members have a shopper to choose.
     assert len(graph.coords["household"]) == (10 if model == "shopper" else 20)
