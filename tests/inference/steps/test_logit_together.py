@@ -1,5 +1,7 @@
 """The long move of a hierarchical logit's population together with its units."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import reference
@@ -132,9 +134,19 @@ def test_the_projection_inverts_and_has_its_jacobian():
     assert projection.to_slants(3 * position) is None
 
 
-def test_only_large_panels_of_short_histories_take_it():
-    table = panelzoo.simulate("hierarchical-logit", households=40, purchases=160)[0]
-    levels = LogitTarget(panelzoo.build_model("hierarchical-logit", table)).new_chain().levels
-    large = levels[0]._replace(owner=np.arange(move._FEWEST_COEFFICIENTS)), levels[1]
-    assert not is_sparse(10, levels)
-    assert is_sparse(2 * len(large[0].owner), large) and not is_sparse(20 * len(large[0].owner), large)
+@pytest.mark.parametrize(
+    ("households", "members", "trips", "takes_it"),
+    [
+        (40, 0, 160, False),
+        (1_600, 0, 8_500, True),  # like tuna
+        (1_500, 0, 30_000, False),
+        (41_000, 0, 1_000_000, False),
+        (150, 140, 3_000, False),
+        (1_500, 1_400, 30_000, True),
+        (600, 600, 25_000, True),
+        (600, 600, 250_000, False),
+    ],
+)
+def test_only_large_panels_of_short_histories_take_it(households, members, trips, takes_it):
+    levels = [SimpleNamespace(moving=6, owner=range(units)) for units in (households, members)]
+    assert is_sparse(trips, levels) == takes_it

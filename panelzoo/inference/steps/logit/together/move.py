@@ -1,6 +1,6 @@
 """The move and its tuning.
 
-Where units have fewer trips than coefficients, they pin the covariance far more tightly than the data do, whether their
+Where units have few trips per coefficient, they pin the covariance far more tightly than the data do, whether their
 values or their standardised deviations are held. Moves in turn then need r^2 sweeps to go r of their own steps, and
 momentum needs only r.
 """
@@ -20,15 +20,18 @@ from panelzoo.likelihoods.kernels.jit import kernel
 
 _TARGET_ACCEPTANCE = 0.75
 _GRADIENTS, _WARM_UP_GRADIENTS = 200, 80
-_FEWEST_COEFFICIENTS, _MOST_TRIPS_PER_COEFFICIENT = 20_000, 0.5
+_FEWEST_COEFFICIENTS = 6_000
+# A member's trips also have to tell it from its household, so it takes more of them to pin its coefficients.
+_MOST_TRIPS_PER_COEFFICIENT, _MOST_WITH_MEMBERS = 1.5, 4.0
 # The steepest place on a path limits the step, so the masses exceed the average curvature.
 _POPULATION_MARGIN, _UNDECIDED_SHARE = 2.0, 0.1
 
 
 def is_sparse(trips: int, levels: Levels) -> bool:
     """Whether the move pays. On a small panel, Python between its gradients would take most of the time."""
-    coefficients = sum(level.moving * len(level.owner) for level in levels)
-    return coefficients >= max(_FEWEST_COEFFICIENTS, trips / _MOST_TRIPS_PER_COEFFICIENT)
+    of_households, of_members = (level.moving * len(level.owner) for level in levels)
+    most_trips = _MOST_WITH_MEMBERS if of_members else _MOST_TRIPS_PER_COEFFICIENT
+    return of_households + of_members >= max(_FEWEST_COEFFICIENTS, trips / most_trips)
 
 
 def _unit_masses(trips: Trips, levels: Levels, index: int, root: np.ndarray) -> np.ndarray:
