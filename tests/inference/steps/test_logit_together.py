@@ -12,7 +12,7 @@ import panelzoo
 from benchmarks.edited_models import EDITS
 from panelzoo.inference.steps.guard import Guard
 from panelzoo.inference.steps.logit import LogitTarget
-from panelzoo.inference.steps.logit.together import is_sparse, move
+from panelzoo.inference.steps.logit.together import is_sparse
 from panelzoo.inference.steps.logit.together.projection import Projection
 
 CASES = [
