@@ -16,7 +16,7 @@ from panelzoo.inference.draw_sets import DrawSet, thinned_statistics
 from panelzoo.inference.draws import DrawStore
 from panelzoo.inference.mode_search import ModeSearch
 from panelzoo.inference.progress import Reporter
-from panelzoo.inference.sampling import Sampling, Watch, unwatched
+from panelzoo.inference.sampling import CAREFUL_ACCEPTANCE, Sampling, Watch, unwatched
 from panelzoo.inference.turns import Turns
 from panelzoo.inference.whitening import Whitening
 
@@ -138,6 +138,7 @@ class Nuts:
         self.density, self.settings, self.reporter = density, settings, reporter
         self.logp_and_gradient, self.kept = density.compile(settings.compile), 0
         self.watch: Watch = unwatched
+        self._target_accept = settings.target_accept
         self.workers = settings.workers if settings.compile else 1  # an interpreted graph holds the GIL
         self.recent: np.ndarray | None = None  # (chain, draw, position), ending at each chain's last draw
 
@@ -187,7 +188,7 @@ class Nuts:
                         start,
                         lengths,
                         seed=seeds[k],
-                        target_accept=self.settings.target_accept,
+                        target_accept=self._target_accept,
                         maxdepth=depth,
                         **paths,
                     )
@@ -259,7 +260,9 @@ class Nuts:
 
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> DrawSet:
         tune = min(_RETUNE, self.settings.tune)
+        self._target_accept = max(self.settings.target_accept, CAREFUL_ACCEPTANCE)
         if self.recent is None:
+            self._target_accept = self.settings.target_accept
             pilot = self.settings.tune * 2 // 5
             self._pilot(pilot, rng)
             tune = self.settings.tune - pilot

@@ -18,6 +18,9 @@ _FIRST_DRAWS = 1000
 _MEMORY = 350_000_000  # bytes of stored draws
 FEWEST_KEPT = 500
 _FEWEST_SAVED = 4
+# NUTS aims at this after the first round. A posterior that needs more rounds is far from normal, and a long run
+# reaches its steepest places.
+CAREFUL_ACCEPTANCE = 0.9
 
 
 @dataclass(frozen=True)
@@ -117,6 +120,14 @@ def draws_wanted(settings: Sampling, tree: xr.DataTree | None, reporter: Reporte
     return min(100 * math.ceil(min(max(wanted, least), 3 * done) / 100), left)
 
 
+def _spoiling_divergences(settings: Sampling, first_round: xr.DataTree) -> int:
+    """Those that a second try with smaller steps could avoid. Zero if the user has set the run's length."""
+    may_go_on = settings.open_ended and settings.max_draws > (settings.draws or _FIRST_DRAWS)
+    if not may_go_on or settings.target_accept >= CAREFUL_ACCEPTANCE:
+        return 0
+    return int(first_round["sample_stats"]["diverging"].sum())
+
+
 def sample(
     sampler: Sampler,
     settings: Sampling,
@@ -124,8 +135,12 @@ def sample(
     bytes_per_draw: int = 1,
     earlier: xr.DataTree | None = None,
     watch: Watch = unwatched,
+    on_second_try: Callable[[int], None] | None = None,
 ) -> xr.DataTree:
-    """Draw in rounds, after any `earlier` draws. `watch` is offered the unfinished run's tree on the way."""
+    """Draw in rounds, after any `earlier` draws. `watch` is offered the unfinished run's tree on the way.
+
+    With `on_second_try`, a first round that diverges counts as warm-up, and it is told the number of divergences.
+    """
     kept, tree, thin = None, earlier, settings.thin
     if earlier is not None:
         kept, thin = DrawSet.of(earlier), int(earlier["posterior"].attrs.get("thin", 1))
@@ -148,5 +163,9 @@ def sample(
         sampler.kept = kept.length if kept else 0
         kept = DrawSet(*sampler.advance(more, thin, rng)).after(kept)
         tree = kept.tree(thin, household_thin)
+        if on_second_try and earlier is None and (divergences := _spoiling_divergences(settings, tree)):
+            on_second_try(divergences)
+            kept, tree, thin = None, None, settings.thin
+        on_second_try = None
     assert kept is not None
     return kept.tree(thin, household_thin) if tree is None or tree is earlier else tree

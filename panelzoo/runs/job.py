@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import pymc as pm
@@ -126,7 +126,7 @@ class Job:
             sampler = self.best_sampler(reporter)
         before = [earlier.record["seconds"]] if earlier and "seconds" in earlier.record else []
         compiled, cpu = time.perf_counter(), time.process_time()
-        self._first_density, expansion.paths = {}, paths.PathMoments()
+        self._forget_draws()
         expansion.household_thin = self.settings.household_thin or 1
         if earlier:
             sampler.continue_from(whole_draws(earlier.tree))
@@ -145,10 +145,21 @@ class Job:
             if saver:
                 saver.checkpoint(lambda: None if (tree := so_far()) is None else run_of(tree), now)
 
-        each = expansion.bytes_kept(expansion.household_thin)
-        return run_of(
-            sample(sampler, self.settings, reporter, each, earlier.tree if earlier else None, watch)
+        each, tree = expansion.bytes_kept(expansion.household_thin), earlier.tree if earlier else None
+        on_second_try = partial(self._note_second_try, reporter) if isinstance(sampler, Nuts) else None
+        return run_of(sample(sampler, self.settings, reporter, each, tree, watch, on_second_try))
+
+    def _forget_draws(self) -> None:
+        self._first_density, self.density.expansion.paths = {}, paths.PathMoments()
+
+    def _note_second_try(self, reporter: Reporter, divergences: int) -> None:
+        self._forget_draws()
+        notice = (
+            f"The first round of draws had {divergences:,} divergence(s), so it counts as warm-up. "
+            "The chains went on with smaller steps."
         )
+        self.record["notice"] = f"{self.record.get('notice', '')} {notice}".strip()
+        reporter.say(notice)
 
     def _give_up_steps(self, mismatch: GraphMismatch, reporter: Reporter) -> None:
         problem = f"The custom steps do not fit this graph: {mismatch}."
