@@ -157,7 +157,9 @@ def always_cross(monkeypatch):
 def always_together(monkeypatch, gradients=18):
     """The hierarchical logits' long move on any panel, with few other moves to cover up an error in it."""
     steps = "panelzoo.inference.steps.logit"
-    monkeypatch.setattr(f"{steps}.chain.is_sparse", lambda *_: True)
-    monkeypatch.setattr(f"{steps}.chain._SWEEPS_BESIDE", 1)
+    for name in ("is_sparse", "is_slow"):
+        monkeypatch.setattr(f"{steps}.chain.{name}", lambda *_: True)
+    for name, value in {"_SWEEPS_BESIDE": 1, "_TOGETHER_FROM": 30, "_FEWEST_TUNED": 0}.items():
+        monkeypatch.setattr(f"{steps}.chain.{name}", value)
     for name in ("_GRADIENTS", "_WARM_UP_GRADIENTS"):
         monkeypatch.setattr(f"{steps}.together.move.{name}", gradients)

@@ -126,7 +126,7 @@ class Verdict:
         """What is wrong, and what to do next."""
         steps = []
         if self.unfinished:
-            steps.append("The run is unfinished. Carry on with --resume.")
+            steps.append("The run is unfinished." + " Carry on with --resume." * (not self.divergences))
         elif self.chains == 1:
             steps.append("One chain cannot show convergence. Run again with --chains 4.")
         elif self.modes:
@@ -145,13 +145,12 @@ class Verdict:
             factor = min(max(2 * MIN_ESS / max(1.0, self.min_ess), 2), 20)
             draws = int(np.ceil(self.draws * factor / 500) * 500)
             longer = f"--draws {draws}" if self.thin == 1 else f"--max-draws {draws * self.thin}"
-            steps.append(
-                f"The chains are too short. Run again with {longer}, adding --resume to keep these draws."
-            )
+            resume = "" if self.divergences else ", adding --resume to keep these draws"
+            steps.append(f"The chains are too short. Run again with {longer}{resume}.")
         if self.divergences:
             steps.append(
-                "Divergent transitions can bias the posterior. Run again with --target-accept 0.95, or higher "
-                "if it was that already; if they persist, tighten the priors."
+                "Divergent transitions can bias the posterior, and resuming would keep them. Start afresh with "
+                "--target-accept 0.95, or higher if it was that already; if they persist, tighten the priors."
             )
         return steps
 

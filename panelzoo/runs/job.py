@@ -156,7 +156,7 @@ class Job:
         self._forget_draws()
         notice = (
             f"The first round of draws had {divergences:,} divergence(s), so it counts as warm-up. "
-            "The chains went on with smaller steps."
+            "The draws after it take smaller steps."
         )
         self.record["notice"] = f"{self.record.get('notice', '')} {notice}".strip()
         reporter.say(notice)

@@ -39,6 +39,14 @@ def test_the_verdict_says_what_to_do_next():
         assert not judge(tree).converged and advice in str(judge(tree))
 
 
+def test_a_run_that_diverged_is_not_advised_to_resume():
+    draws = np.random.default_rng(0).normal(size=(4, 50))
+    for divergences in (0, 1):
+        short, unfinished = tree_of(draws, divergences), tree_of(draws, divergences)
+        unfinished["posterior"].attrs["unfinished"] = 1
+        assert [("--resume" in str(judge(tree))) for tree in (short, unfinished)] == [not divergences] * 2
+
+
 class Sticky:
     """Repeats each independent draw 20 times."""
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import reference
 from checks import always_together, z_limit
-from scipy import stats
+from scipy import signal, stats
 
 import panelzoo
 from benchmarks.edited_models import EDITS
 from panelzoo.inference.steps.guard import Guard
 from panelzoo.inference.steps.logit import LogitTarget
-from panelzoo.inference.steps.logit.together import is_sparse
+from panelzoo.inference.steps.logit.together import is_slow, is_sparse
 from panelzoo.inference.steps.logit.together.projection import Projection
 
 CASES = [
@@ -150,3 +150,26 @@ def test_the_projection_inverts_and_has_its_jacobian():
 def test_only_large_panels_of_short_histories_take_it(households, members, trips, takes_it):
     levels = [SimpleNamespace(moving=6, owner=range(units)) for units in (households, members)]
     assert is_sparse(trips, levels) == takes_it
+
+
+@pytest.mark.parametrize(("slowest", "takes_it"), [(0.5, False), (0.95, True)])
+def test_one_crawling_parameter_calls_for_it(slowest, takes_it):
+    noise = np.random.default_rng(0).normal(size=(100, 30))
+    history = signal.lfilter([1], [1, -0.3], noise, axis=0) * np.geomspace(1e-3, 1e3, 30)
+    history[:, 0] = signal.lfilter([1e-3], [1, -slowest], noise[:, 0])
+    assert is_slow(list(history)) == takes_it
+
+
+@pytest.mark.parametrize(
+    ("slow", "tune", "takes_it"), [(True, 150, True), (True, 140, False), (False, 150, False)]
+)
+def test_warm_up_decides_and_an_untuned_move_is_dropped(slow, tune, takes_it, monkeypatch):
+    monkeypatch.setattr("panelzoo.inference.steps.logit.chain.is_sparse", lambda *_: True)
+    monkeypatch.setattr("panelzoo.inference.steps.logit.chain.is_slow", lambda _: slow)
+    table = panelzoo.simulate("hierarchical-logit", households=20, purchases=80)[0]
+    model = panelzoo.build_model("hierarchical-logit", table)
+    chain, rng = LogitTarget(model).new_chain(), np.random.default_rng(0)
+    chain.set_point(model.initial_point(0))
+    for iteration in range(tune + 1):
+        chain.advance(rng, tune=iteration < tune)
+    assert (chain.together is not None, chain.sweeps) == (takes_it, 4 if takes_it else 10)

@@ -15,7 +15,7 @@ from panelzoo.inference.steps.logit.offsets import Offsets
 from panelzoo.inference.steps.logit.population import draw_covariance, draw_mean
 from panelzoo.inference.steps.logit.priors import EditedPriors, prior_correction
 from panelzoo.inference.steps.logit.starts import attach, detach, draw_feature_mean, effect_prior
-from panelzoo.inference.steps.logit.together import Together, is_sparse
+from panelzoo.inference.steps.logit.together import Together, is_slow, is_sparse, position_of
 from panelzoo.inference.steps.logit.tuning import block_curvature, tune_steps, unit_curvature
 from panelzoo.inference.steps.logit.units import move_units, share_with_members
 from panelzoo.inference.steps.small_matrices import assign
@@ -25,7 +25,8 @@ from panelzoo.likelihoods.kernels.jit import borrowed, kernel, routine
 SWEEPS = 10  # per draw: one sweep costs less than recording a draw, and moves far less than a draw should
 _STARTS_EVERY = 2  # sweeps
 _MANY_TRIPS, _MANY_PER_UNIT = 200_000, 10
-_TOGETHER_FROM, _SWEEPS_BESIDE = 30, 4  # iterations of warm-up; sweeps per draw from then on
+_WATCHED_FROM, _TOGETHER_FROM, _FEWEST_TUNED = 30, 130, 20  # iterations of warm-up
+_SWEEPS_BESIDE = 4  # per draw with the long move
 
 
 def sweeps_per_draw(trips: int, units: int) -> int:
@@ -129,8 +130,13 @@ class LogitChain:
         )
         self.steps = np.full(len(self.levels[0].owner), 0.5), np.full(3, 0.3)
         self.blocks, self.tuned = _blocks(self.levels), 0
-        self.sweeps = sweeps_per_draw(len(graph.choice), sum(len(level.owner) for level in self.levels))
         self.together: Together | None = None
+        self._history: list[np.ndarray] = []
+
+    @property
+    def sweeps(self) -> int:
+        units = sum(len(level.owner) for level in self.levels)
+        return _SWEEPS_BESIDE if self.together else sweeps_per_draw(len(self.graph.choice), units)
 
     def set_point(self, point: Point) -> None:
         self._constant = 0.0  # the part of the log density that no sweep changes
@@ -180,7 +186,15 @@ class LogitChain:
             for array, old in zip(state, saved, strict=True):
                 array[:] = old
 
+    def _consider_long_move(self) -> None:
+        entries = np.vstack([block.entries for block in self.blocks if not block.of_starts])
+        self._history.append(position_of(entries, self.levels))
+        if self.tuned == _TOGETHER_FROM and is_slow(self._history):
+            self.together = Together(entries, self.trips, self.levels)
+
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
+        if not tune and self.together and self.together.tuned < _FEWEST_TUNED:
+            self.together = None
         if self.tuned == 0 or (tune and (self.tuned < 30 or self.tuned % 4 == 0)):
             self._learn_curvature(min(1.0, (2 if self.tuned < 30 else 8) / (self.tuned + 1)))
         accepted = _sweeps(self.sweeps, self.trips, self.levels, self.blocks, self.steps, rng)
@@ -189,9 +203,9 @@ class LogitChain:
         if tune or self.tuned == 0:
             self.tuned += 1
             tune_steps(self.steps, [own / self.sweeps for own in accepted], self.tuned)
-        if tune and self.tuned == _TOGETHER_FROM and is_sparse(len(self.graph.choice), self.levels):
-            entries = np.vstack([block.entries for block in self.blocks if not block.of_starts])
-            self.together, self.sweeps = Together(entries, self.trips, self.levels), _SWEEPS_BESIDE
+        is_watched = tune and _WATCHED_FROM <= self.tuned <= _TOGETHER_FROM
+        if is_watched and is_sparse(len(self.graph.choice), self.levels):
+            self._consider_long_move()
         if self.together:
             self.together.advance(self.trips, self.levels, rng, tune)
 

@@ -20,18 +20,8 @@ from panelzoo.likelihoods.kernels.jit import kernel
 
 _TARGET_ACCEPTANCE = 0.75
 _GRADIENTS, _WARM_UP_GRADIENTS = 200, 80
-_FEWEST_COEFFICIENTS = 6_000
-# A member's trips also have to tell it from its household, so it takes more of them to pin its coefficients.
-_MOST_TRIPS_PER_COEFFICIENT, _MOST_WITH_MEMBERS = 1.5, 4.0
 # The steepest place on a path limits the step, so the masses exceed the average curvature.
 _POPULATION_MARGIN, _UNDECIDED_SHARE = 2.0, 0.1
-
-
-def is_sparse(trips: int, levels: Levels) -> bool:
-    """Whether the move pays. On a small panel, Python between its gradients would take most of the time."""
-    of_households, of_members = (level.moving * len(level.owner) for level in levels)
-    most_trips = _MOST_WITH_MEMBERS if of_members else _MOST_TRIPS_PER_COEFFICIENT
-    return of_households + of_members >= max(_FEWEST_COEFFICIENTS, trips / most_trips)
 
 
 def _unit_masses(trips: Trips, levels: Levels, index: int, root: np.ndarray) -> np.ndarray:
@@ -71,11 +61,20 @@ def _with_prior(
     return with_prior(block, levels, root_slopes, mean_slopes)
 
 
+def position_of(entries: np.ndarray, levels: Levels) -> np.ndarray:
+    """The population's parameters in the move's own coordinates."""
+    return Projection(entries).from_slants(_parameters(_block_of(entries), levels))
+
+
+def _block_of(entries: np.ndarray) -> Block:
+    return Block(entries, np.zeros((len(entries),) * 2), np.zeros(len(entries)), 0, False)
+
+
 class Together:
     """`entries` are those of a `Block`, without the effects of first purchases."""
 
     def __init__(self, entries: np.ndarray, trips: Trips, levels: Levels) -> None:
-        self.block = Block(entries, np.zeros((len(entries),) * 2), np.zeros(len(entries)), 0, False)
+        self.block = _block_of(entries)
         self.projection, self.step, self.tuned = Projection(entries), 0.1, 0
         self.masses = [np.ones(len(level.owner)) for level in levels]
         self._learn(trips, levels, 1.0)
