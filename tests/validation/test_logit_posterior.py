@@ -79,8 +79,7 @@ def test_london_converges(tmp_path):
     run = panelzoo.fit(
         "intra-household",
         f"london:{os.environ['LONDON_TRIPS']}",
-        max_households=2200,
-        max_draws=12000,
+        max_households=2300,  # a tenth have no trip after each member's first
         out=tmp_path / "run",
     )
     print(run, run.summary().to_string(), run.record["seconds"], sep="\n")
