@@ -23,10 +23,9 @@ def _pareto_fit(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(quartile > excess[:, :1], shrunk, np.nan), -shape / rate
 
 
-def _loo(values: np.ndarray, tail: int, powers: np.ndarray) -> np.ndarray:
-    """(3, point) from (point, draw)."""
-    values = -np.sort(-values, axis=1)
-    log_weights, shape = powers[:, None] * (values[:, -1:] - values), np.full((len(values), 1), np.nan)
+def _loo(values: np.ndarray, log_ratios: np.ndarray, tail: int) -> np.ndarray:
+    """(3, point) from (point, draw), with each point's draws in the order of their importance ratios."""
+    log_weights, shape = log_ratios - log_ratios[:, -1:], np.full((len(values), 1), np.nan)
     if tail >= _FEWEST_IN_TAIL:
         cutoff = np.exp(log_weights[:, [-tail - 1]])
         shape, scale = _pareto_fit(np.exp(log_weights[:, -tail:]) - cutoff)
@@ -35,23 +34,31 @@ def _loo(values: np.ndarray, tail: int, powers: np.ndarray) -> np.ndarray:
             np.isfinite(quantiles), np.minimum(np.log(quantiles), 0), log_weights[:, -tail:]
         )
     score = logsumexp(log_weights + values, axis=1) - logsumexp(log_weights, axis=1)
-    certain = powers * (values[:, 0] - values[:, -1]) < 1e-5  # there is no tail to fit
+    certain = log_ratios[:, -1] - log_ratios[:, 0] < 1e-5  # there is no tail to fit
     pareto_k = np.where(certain, 0.0, np.where(np.isnan(shape[:, 0]), np.inf, shape[:, 0]))
     return np.array([score, pareto_k, logsumexp(values, axis=1) - np.log(values.shape[1]) - score])
 
 
-def psis_loo(log_likelihood: np.ndarray, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
+def psis_loo(
+    log_likelihood: np.ndarray, weights: np.ndarray | None = None, log_ratios: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
     """Leave-one-out log scores from (draw, point) log likelihoods. Pareto k is infinite where no tail can be fitted.
 
-    `weights` are those that the points had in the fit.
+    `weights` are those that the points had in the fit. They give the importance ratios, unless `log_ratios` does.
     """
     draws, points = log_likelihood.shape
     tail = int(3 * np.sqrt(draws)) if draws > 225 else draws // 5
     step = max(1, _NUMBERS_AT_ONCE // (40 * max(tail, 1)))
+
+    def in_order(own: slice) -> tuple[np.ndarray, np.ndarray]:
+        values = log_likelihood[:, own].T.copy()
+        if log_ratios is None:
+            values = -np.sort(-values, axis=1)
+            return values, -values if weights is None else -weights[own, None] * values
+        ratios = log_ratios[:, own].T.copy()
+        order = ratios.argsort(axis=1)
+        return np.take_along_axis(values, order, 1), np.take_along_axis(ratios, order, 1)
+
     with np.errstate(all="ignore"):
-        powers, chunks = (
-            np.ones(points) if weights is None else weights,
-            (slice(k, k + step) for k in range(0, points, step)),
-        )
-        parts = [_loo(log_likelihood[:, own].T.copy(), tail, powers[own]) for own in chunks]
+        parts = [_loo(*in_order(slice(k, k + step)), tail) for k in range(0, points, step)]
     return dict(zip(("elpd_loo", "pareto_k", "p_loo"), np.hstack(parts), strict=True))

@@ -78,12 +78,17 @@ def refusals(scores: xr.DataTree) -> list[str]:
     return list(dict.fromkeys(line for text in reasons for line in text.splitlines()))
 
 
+def unreliable_points(scores: xr.DataTree) -> int:
+    return int((~(scores["loo"]["pareto_k"] <= RELIABLE_PARETO_K)).sum()) if "loo" in scores else 0
+
+
 def score_warnings(scores: xr.DataTree) -> list[str]:
     found = refusals(scores)
-    if "loo" in scores and (bad := int((~(scores["loo"]["pareto_k"] <= RELIABLE_PARETO_K)).sum())):
+    if bad := unreliable_points(scores):
         found.append(
             f"{bad:,} of {scores['loo'].sizes['point']:,} Pareto k values exceed {RELIABLE_PARETO_K}: LOO is "
-            "unreliable for those observations. Where it matters, compare on a hold-out sample."
+            "unreliable for those observations, and tends to be too high. Where it matters, compare on a "
+            "hold-out sample."
         )
     if "holdout" in scores and "importance_ess" in scores["holdout"]:
         holdout = scores["holdout"].to_dataset()

@@ -8,7 +8,14 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
-from panelzoo.diagnostics.scores import SUMMED, clustered_total, pointwise, score_warnings, totals
+from panelzoo.diagnostics.scores import (
+    SUMMED,
+    clustered_total,
+    pointwise,
+    score_warnings,
+    totals,
+    unreliable_points,
+)
 from panelzoo.errors import InputError, listing
 from panelzoo.reports.page import Block, FigureBlock, Section, TableBlock, style, write_page
 from panelzoo.reports.plots import BLUE, GREY, panels
@@ -72,6 +79,15 @@ def conclusion_of(ranked: pd.DataFrame, what: str, score: str) -> str:
     if not len(close):
         return f"{best} {lead}: more than noise."
     return f"{best} {lead}: that could be noise, so these data do not decide between it and {listing(close)}."
+
+
+def _doubt_about_loo(ranked: pd.DataFrame, best: Run) -> str:
+    """A sentence, if the best run's unreliable points could make up its lead. Each can be about one too high."""
+    unreliable = unreliable_points(best.scores)
+    return (
+        f" But its LOO is unreliable for {unreliable:,} observation(s), which could explain the lead. "
+        "Compare with --holdout."
+    ) * bool(unreliable > abs(ranked["difference"].iloc[1]) and _is_clear(ranked).all())
 
 
 def _lead_figure(ranked: pd.DataFrame, score: str) -> FigureBlock:
@@ -150,6 +166,8 @@ def compare(
     score = rows[0][0]
     ranked, what = table.xs(score), "the held-out data" if score == "log_score" else "left-out observations"
     conclusion = conclusion_of(ranked, what, score)
+    if score == "elpd_loo":
+        conclusion += _doubt_about_loo(ranked, named[ranking[0]])
     table.attrs |= {"notes": [conclusion, *notes], "converged": converged}
     if out is not None:
         values = (

@@ -11,7 +11,6 @@ from panelzoo.data_loaders.choices.terms import context_of
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.splits import at_most
 from panelzoo.diagnostics.criteria import waic
-from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.marginal_likelihood import gelfand_dey
@@ -19,6 +18,7 @@ from panelzoo.families.choice.reading import modelled_rows, rows_of, scored_rows
 from panelzoo.families.choice.scenarios import occasion_weights
 from panelzoo.families.common.checks import Groups, replicated_statistics
 from panelzoo.families.common.household_graph import WITH_HISTORY, in_chunks
+from panelzoo.families.common.leave_one_out import leave_one_out
 from panelzoo.families.common.unseen_households import given_the_others, integrate_households
 from panelzoo.inference.segments import LABELS
 from panelzoo.runs.run import Run
@@ -41,7 +41,8 @@ def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Data
         if LABELS in graph.model.named_vars:
             evaluate = given_the_others(graph, graph.by_row(), graph.data.unit_of_row)
             log_likelihood = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
-        parts.append(scored_points(chunk, psis_loo(log_likelihood, weights) | criteria))
+        loo = leave_one_out(graph, log_likelihood, graph.by_row, graph.data.unit_of_row, rng, weights)
+        parts.append(scored_points(chunk, loo | criteria))
     return xr.concat(parts, "point")
 
 

@@ -7,10 +7,10 @@ from scipy.special import logsumexp
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.spells import held_out_spells
 from panelzoo.diagnostics.criteria import waic
-from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.common.checks import Groups, replicated_statistics
 from panelzoo.families.common.household_graph import in_chunks
+from panelzoo.families.common.leave_one_out import leave_one_out
 from panelzoo.families.common.unseen_households import given_the_others, integrate_households, over_segments
 from panelzoo.families.timing import prediction
 from panelzoo.families.timing.prediction import SpellGraph
@@ -34,7 +34,8 @@ def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Data
         graph = SpellGraph(run, chunk)
         evaluate = given_the_others(graph, graph.by_spell(), graph.data.unit_of_spell)
         values = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
-        parts.append(scored_points(chunk, psis_loo(values) | {"waic": waic(values)}))
+        loo = leave_one_out(graph, values, graph.by_spell, graph.data.unit_of_spell, rng)
+        parts.append(scored_points(chunk, loo | {"waic": waic(values)}))
     return xr.concat(parts, "point")
 
 
