@@ -155,8 +155,9 @@ class Verdict:
         return steps
 
     def __str__(self) -> str:
+        rhat = f"largest R-hat {self.max_rhat:.3f} ({self.worst_rhat}; limit {MAX_RHAT})"
         facts = (
-            f"largest R-hat {self.max_rhat:.3f} ({self.worst_rhat}; limit {MAX_RHAT}), smallest bulk ESS "
+            f"{'no R-hat' if self.chains == 1 else rhat}, smallest bulk ESS "
             f"{self.min_ess:,.0f} ({self.worst_ess}; at least {MIN_ESS}), {self.divergences:,} divergences, "
             f"in {self.chains} chain(s) of {self.draws:,} draws{f', thinned by {self.thin}' * (self.thin > 1)}."
         )

@@ -37,6 +37,7 @@ def test_the_verdict_says_what_to_do_next():
         (tree_of(draws * 0), "NOT CONVERGED"),
     ]:
         assert not judge(tree).converged and advice in str(judge(tree))
+    assert "no R-hat" in str(judge(tree_of(draws[:1])))
 
 
 def test_a_run_that_diverged_is_not_advised_to_resume():
