@@ -1,8 +1,13 @@
-"""How the cost of an effective draw grows from 150 to 1,500 simulated households of 20 purchases."""
+"""How the cost of an effective draw grows from 150 to 1,500 simulated households of 20 purchases.
+
+The variable SEEDS repeats each fit with that many seeds, and the medians count.
+"""
 
 import math
+import os
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import panelzoo
@@ -27,9 +32,11 @@ def panel(model: str, households: int) -> tuple[pd.DataFrame, dict[str, Any]]:
     return table, options
 
 
-def _cost(model: str, sampler: str, households: int) -> float:
+def _cost(model: str, sampler: str, households: int, seed: int) -> float:
     table, options = panel(model, households)
-    run = panelzoo.fit(model, table, sampler=sampler, chains=2, draws=500, progress=False, **options)
+    run = panelzoo.fit(
+        model, table, sampler=sampler, chains=2, draws=500, seed=seed, progress=False, **options
+    )
     ess = summarise(run.posterior, population(run.posterior), brief=True)["ess_bulk"]
     seconds, verdict = run.record["seconds"]["sampling_cpu"], run.verdict
     print(
@@ -41,7 +48,8 @@ def _cost(model: str, sampler: str, households: int) -> float:
 
 
 def measure(model: str, sampler: str = "auto") -> None:
-    small, large = _cost(model, sampler, 150), _cost(model, sampler, 1500)
+    seeds = range(int(os.environ.get("SEEDS", 1)))
+    small, large = (np.median([_cost(model, sampler, size, seed) for seed in seeds]) for size in (150, 1500))
     if math.isnan(large / small):
         print(f"{model}, {sampler}: no figure, since an R-hat is {_MOST_RHAT} or more.", flush=True)
         return
