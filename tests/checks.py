@@ -138,9 +138,13 @@ def restate(monkeypatch, name, form):
     def restated(cls, own, mu=0.0, sigma=1.0, **given):
         if own != name:
             return plain(cls, own, mu, sigma, **given)
-        if form == "truncated":
+        if form in ("truncated", "transformed"):
             reach = 8 * np.max(sigma) + np.max(np.abs(mu))
-            return pm.TruncatedNormal(own, mu, sigma, lower=-reach, upper=reach, **given)
+            if form == "truncated":
+                return pm.TruncatedNormal(own, mu, sigma, lower=-reach, upper=reach, **given)
+            return plain(
+                cls, own, mu, sigma, transform=pm.distributions.transforms.Interval(-reach, reach), **given
+            )
         shift = 1.0 * (form == "shifted")
         value = mu + sigma * (plain(cls, f"{own}_z", shift, **given) - shift)
         return pm.Deterministic(own, value, dims=given.get("dims"))

@@ -9,6 +9,7 @@ from pytensor.graph import ancestors
 from scipy.special import logsumexp, softmax
 
 from panelzoo.errors import Refused, listing
+from panelzoo.inference.bounds import REMEDY, bounded_by_transform
 from panelzoo.inference.graphs import family_of, interpreted, own_density, parents_of, unit_dim
 from panelzoo.likelihoods.fused import Tensor
 
@@ -36,6 +37,11 @@ def _require_proper(model: pm.Model, tensors: list[Tensor], answer: str) -> None
     if flat := [v.name for v in _lineage(model, tensors) if family_of(v) in ("Flat", "HalfFlat")]:
         raise Refused(
             f"{answer}: {listing(flat)} has a flat prior, which is no distribution. Give it a wide normal one."
+        )
+    if bounded := bounded_by_transform(model, _lineage(model, tensors)):
+        raise Refused(
+            f"{answer}: the transform of {listing(bounded)} cuts off part of the prior, which then cannot be "
+            f"simulated or normalised. {REMEDY}"
         )
 
 

@@ -17,7 +17,10 @@ SLOPES = f"""raw = pm.Normal("raw", dims="household")
         slope = beta + {SPREAD} * raw
         utility = data.panel["marketing"].values[:, :, 0] * slope[data.household, None]"""
 MODEL = POOLED_LOGIT.replace("utility = (data.marketing * beta).sum(axis=2)", SLOPES)
-TILTED = MODEL.replace("slope = ", 'pm.Potential("tilt", 0.8 * raw.sum())\n        slope = ')
+
+
+def with_line(line):
+    return MODEL.replace("slope = ", f"{line}\n        slope = ")
 
 
 def panel():
@@ -66,7 +69,11 @@ def scores_of(run):
 
 @pytest.mark.parametrize(
     ("text", "settings"),
-    [(MODEL, {}), (TILTED, {"tilt": 0.8}), (MODEL, {"weights": "count"})],
+    [
+        (MODEL, {}),
+        (with_line('pm.Potential("tilt", 0.8 * raw.sum())'), {"tilt": 0.8}),
+        (MODEL, {"weights": "count"}),
+    ],
     ids=["plain", "potential", "weights"],
 )
 def test_short_histories_get_their_true_score_where_the_usual_estimate_is_too_high(tmp_path, text, settings):
@@ -88,17 +95,19 @@ def test_short_histories_get_their_true_score_where_the_usual_estimate_is_too_hi
     )
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        "raw = raw + 0.01 * raw.mean()",
-        'pm.Normal("survey", raw, 1.0, observed=[0.0] * len(data.coords["household"]))',
-        'pm.Potential("tied", -(raw.sum() ** 2))',
-    ],
-    ids=["others' effects", "a second likelihood", "a joint potential"],
-)
-def test_effects_that_reach_further_keep_the_usual_estimate_and_its_warning(tmp_path, line):
-    run = exact(tmp_path, MODEL.replace("slope = ", f"{line}\n        slope = "))[0]
+FURTHER = {
+    "others' effects": with_line("raw = raw + 0.01 * raw.mean()"),
+    "a second likelihood": with_line(f'pm.Normal("survey", raw, 1.0, observed=[0.0] * {HOUSEHOLDS})'),
+    "a joint potential": with_line('pm.Potential("tied", -(raw.sum() ** 2))'),
+    "a transform's bound": MODEL.replace(
+        '"raw", ', '"raw", transform=pm.distributions.transforms.Interval(-6, 1), '
+    ),
+}
+
+
+@pytest.mark.parametrize("edit", FURTHER)
+def test_other_effects_keep_the_usual_estimate_and_its_warning(tmp_path, edit):
+    run = exact(tmp_path, FURTHER[edit])[0]
     usual = psis_loo(run.log_likelihood().values.reshape(2 * DRAWS, -1))
     np.testing.assert_allclose(scores_of(run)["elpd_loo"], usual["elpd_loo"], atol=1e-9)
     assert (usual["pareto_k"] > 0.7).any()

@@ -50,7 +50,7 @@ def fitted(case):
 as_built = cache(fitted)
 
 
-@pytest.mark.parametrize("form", ["truncated", "shifted"])
+@pytest.mark.parametrize("form", ["truncated", "transformed", "shifted"])
 @pytest.mark.parametrize(
     ("case", "name"), [(case, name) for case in CASES for name in CASES[case][3].split()]
 )

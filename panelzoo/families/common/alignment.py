@@ -14,6 +14,7 @@ import xarray as xr
 from pymc.distributions.distribution import support_point
 
 from panelzoo.errors import Refused
+from panelzoo.inference.bounds import REMEDY, bounded_by_transform
 from panelzoo.inference.graphs import (
     Point,
     dims_of,
@@ -25,6 +26,7 @@ from panelzoo.inference.graphs import (
 )
 from panelzoo.inference.paths import is_path
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.runs.edits import a_draw, once_per_run
 from panelzoo.runs.run import Run
 
 _IDENTITY = ("household", "market_of", "period", "enter", "stop")
@@ -68,6 +70,25 @@ def for_newcomers(variable: Tensor, axis: int) -> Tensor:
     )
 
 
+@once_per_run
+def _bounded(run: Run) -> list[str]:
+    return (
+        bounded_by_transform(run.model, run.model.free_RVs, a_draw(run))
+        if run.specification.is_edited
+        else []
+    )
+
+
+def population_of(run: Run, variable: Tensor, axis: int) -> Tensor:
+    """What a household, row or label that was not fitted is drawn from."""
+    if variable.name in _bounded(run):
+        raise Refused(
+            f"The transform of {variable.name} cuts off part of its distribution, so it cannot be drawn for a "
+            f"household, row or label that was not fitted. {REMEDY}"
+        )
+    return for_newcomers(variable, axis)
+
+
 def centre_of(variable: Tensor) -> Tensor:
     """The median, which is the same on any scale, or else PyMC's typical value."""
     try:
@@ -109,7 +130,7 @@ class Alignment:
                 positions.append(own)
             for axis, own in enumerate(positions):
                 if (own < 0).any():
-                    self.population[variable] = for_newcomers(variable, axis)
+                    self.population[variable] = population_of(run, variable, axis)
                     self.unseen[variable] = (
                         np.asarray(sum(np.ix_(*(1 * (each < 0) for each in positions)))) > 0
                     )

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from panelzoo.errors import Refused
-from panelzoo.families.common.alignment import Alignment, fitted_rows, for_newcomers
+from panelzoo.families.common.alignment import Alignment, fitted_rows, population_of
 from panelzoo.families.common.reach import Reach, reach_of_households
 from panelzoo.families.common.tilting import Tilt, by_household, require_a_population
 from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_axis, unit_dim
@@ -79,7 +79,7 @@ class HouseholdGraph:
         require_a_population(run)
         for variable in run.model.free_RVs:
             if unit_dim(run.model, variable):
-                for_newcomers(variable, unit_axis(run.model, variable))
+                population_of(run, variable, unit_axis(run.model, variable))
 
     def _require_meaning(self) -> None:
         if (reach := self.reach(self.run)) == Reach():

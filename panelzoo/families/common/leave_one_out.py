@@ -16,7 +16,7 @@ from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import RELIABLE_PARETO_K
 from panelzoo.errors import Refused
 from panelzoo.families.common import tilting
-from panelzoo.families.common.alignment import distribution_of, for_newcomers
+from panelzoo.families.common.alignment import distribution_of, population_of
 from panelzoo.families.common.household_graph import HouseholdGraph
 from panelzoo.inference.graphs import Point, interpreted, parents_of, unit_axis, unit_dim
 from panelzoo.runs.edits import agree
@@ -39,7 +39,7 @@ class _NewEffects:
         self._draw = {
             effect.name: interpreted(
                 parents_of(model, effect),
-                [distribution_of(for_newcomers(effect, unit_axis(model, effect)))],
+                [distribution_of(population_of(graph.run, effect, unit_axis(model, effect)))],
                 rng,
             )
             for effect in graph.unit_variables
