@@ -141,7 +141,13 @@ class Layout:
             value, slope = call(position)
             return float(value), slope
 
-        logp_and_gradient(self.flatten(self.start))  # numba compiles on the first call
+        try:
+            logp_and_gradient(self.flatten(self.start))  # numba compiles on the first call
+        except (ValueError, AssertionError, IndexError) as error:
+            raise InputError(
+                f"The model's density can be evaluated, but its gradient cannot: {str(error).partition('\n')[0]} "
+                "Write the edited term in another way, such as with a matrix product in place of slices."
+            ) from error
         return logp_and_gradient
 
 

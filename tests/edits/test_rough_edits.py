@@ -1,6 +1,9 @@
 """Edits that break what a shortcut takes for granted: smoothness, a zero that means zero, labels and the shelf."""
 
 import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from checks import run_at
 from scipy.special import softmax
@@ -8,6 +11,7 @@ from scipy.special import softmax
 import panelzoo
 from panelzoo.families.choice.coefficients.bayes_factors import savage_dickey
 from panelzoo.families.shares.entry_shifts import bayes_factors
+from panelzoo.inference.density import Density
 from tests.edits import test_choice_edits as choice
 from tests.edits import test_share_edits as shares
 from tests.edits.table import Row, above, close
@@ -115,3 +119,14 @@ def test_check_names_a_variable_that_is_never_used(tmp_path):
     assert "WARNING: g never reaches the likelihood, so it would keep its prior." in panelzoo.check(
         file, TABLE
     )
+
+
+def test_a_gradient_that_cannot_be_evaluated_gets_a_plain_error(monkeypatch):
+    with pm.Model() as model:
+        pm.Normal("x", shape=2)
+    density, length = Density(model, np.zeros(0, int)), pytensor.shared(2)
+    monkeypatch.setattr(
+        pt, "grad", lambda _, values, **__: [pt.specify_shape(pt.repeat(values[0], length), 1)]
+    )
+    with pytest.raises(panelzoo.InputError, match="its gradient cannot: SpecifyShape"):
+        density.compile(with_numba=False)
