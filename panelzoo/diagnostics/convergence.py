@@ -101,6 +101,9 @@ def summarise(
     return table if brief else with_long_run_medians(table, posterior, variables)
 
 
+START_AFRESH = "Start afresh with --overwrite --target-accept 0.95"
+
+
 @dataclass(frozen=True)
 class Verdict:
     max_rhat: float
@@ -124,7 +127,7 @@ class Verdict:
 
     def advice(self) -> list[str]:
         """What is wrong, and what to do next."""
-        steps = []
+        steps, afresh = [], START_AFRESH
         if self.unfinished:
             steps.append("The run is unfinished." + " Carry on with --resume." * (not self.divergences))
         elif self.chains == 1:
@@ -145,12 +148,13 @@ class Verdict:
             factor = min(max(2 * MIN_ESS / max(1.0, self.min_ess), 2), 20)
             draws = int(np.ceil(self.draws * factor / 500) * 500)
             longer = f"--draws {draws}" if self.thin == 1 else f"--max-draws {draws * self.thin}"
-            resume = "" if self.divergences else ", adding --resume to keep these draws"
-            steps.append(f"The chains are too short. Run again with {longer}{resume}.")
+            resume = f" Run again with {longer}, adding --resume to keep these draws."
+            steps.append("The chains are too short." + resume * (not self.divergences))
+            afresh += f" {longer}"
         if self.divergences:
             steps.append(
-                "Divergent transitions can bias the posterior, and resuming would keep them. Start afresh with "
-                "--target-accept 0.95, or higher if it was that already; if they persist, tighten the priors."
+                f"Divergent transitions can bias the posterior, and resuming would keep them. {afresh}. "
+                "If they persist, raise --target-accept further or tighten the priors."
             )
         return steps
 
@@ -172,6 +176,11 @@ def modes_of(tree: xr.DataTree) -> tuple[tuple[int, ...], ...]:
     return tuple(map(tuple, modes)) if len(modes) > 1 else ()
 
 
+def divergences_of(tree: xr.DataTree) -> int:
+    stats = tree["sample_stats"].to_dataset()
+    return int(stats["diverging"].sum()) if "diverging" in stats else 0
+
+
 def judge(tree: xr.DataTree, threads: int = 1) -> Verdict:
     """Every population parameter counts, on the user's scale and on the sampler's."""
     posterior = tree["posterior"].to_dataset()
@@ -181,15 +190,13 @@ def judge(tree: xr.DataTree, threads: int = 1) -> Verdict:
     moving = table[table["sd"] != 0]
     table = moving if len(moving) else table
     rhat, ess = table["r_hat"].fillna(np.inf), table["ess_bulk"].fillna(0.0)
-    stats = tree["sample_stats"].to_dataset()
-    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     sizes = posterior.sizes["chain"], posterior.sizes["draw"], int(posterior.attrs.get("thin", 1))
     return Verdict(
         float(rhat.max()),
         str(rhat.idxmax()),
         float(ess.min()),
         str(ess.idxmin()),
-        divergences,
+        divergences_of(tree),
         *sizes,
         modes_of(tree),
         "unfinished" in posterior.attrs,

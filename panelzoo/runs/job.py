@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from panelzoo.catalogue import MODELS, STEPS_ON_REQUEST
 from panelzoo.data_loaders.panels import with_notes
+from panelzoo.diagnostics.convergence import START_AFRESH, divergences_of
 from panelzoo.errors import FailedWrite, InputError, listing
 from panelzoo.inference import paths
 from panelzoo.inference.density import Density
@@ -161,6 +162,13 @@ class Job:
         self.record["notice"] = f"{self.record.get('notice', '')} {notice}".strip()
         reporter.say(notice)
 
+    def _warn_of_kept_divergences(self, reporter: Reporter) -> None:
+        if self.earlier and (divergences := divergences_of(self.earlier.tree)):
+            reporter.say(
+                f"Warning: the draws so far have {divergences:,} divergence(s), so this run cannot converge however "
+                f"long it goes on. {START_AFRESH}."
+            )
+
     def _give_up_steps(self, mismatch: GraphMismatch, reporter: Reporter) -> None:
         problem = f"The custom steps do not fit this graph: {mismatch}."
         if self._wanted == "gibbs":
@@ -220,6 +228,7 @@ class Job:
                     run = self.earlier
                     reporter.say("The run needs no more draws.")
                 else:
+                    self._warn_of_kept_divergences(reporter)
                     run = self._with_best_sampler(reporter, saver)
                 if saver:
                     self._keep(run, saver, report)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from panelzoo.diagnostics.convergence import START_AFRESH, divergences_of
 from panelzoo.errors import InputError
 from panelzoo.inference.progress import Reporter
 from panelzoo.runs.run import Run
@@ -26,6 +27,7 @@ class Saver:
         self.seconds, self.reporter = seconds, reporter
         self.due, self.warned = time.monotonic() + seconds, False
         self.refuge: Path | None = None  # holds the draws while the folder cannot
+        self.diverged = False
 
     def _identity(self) -> int | None:
         return self.folder.stat().st_ino if self.folder.exists() else None
@@ -68,6 +70,11 @@ class Saver:
 
     def where(self) -> str | None:
         """Where the latest draws on disk are, and how to go on from them."""
+        if self.diverged and (self.refuge or self.own):
+            return (
+                f"The draws saved so far are in {self.refuge or self.folder}. They have divergences, which resuming "
+                f"would keep. {START_AFRESH}."
+            )
         if self.refuge:
             return (
                 f"The draws saved so far are in {self.refuge}. Carry on with: panelzoo extend {self.refuge}"
@@ -76,6 +83,7 @@ class Saver:
 
     def secure(self, run: Run) -> str | None:
         """Save the run somewhere. Unless that is in its own folder, returns what went wrong and where it is."""
+        self.diverged = bool(divergences_of(run.tree))
         try:
             self.save(run)
         except (OSError, InputError) as error:

@@ -65,3 +65,20 @@ def test_other_divergences_stay_in_the_verdict(fit, diverging, settings, expecte
     run, rounds, aims = fit(diverging, **settings)
     assert aims == expected_aims and starts_with(run, rounds[0])
     assert run.verdict.divergences == 1 and "notice" not in run.record
+
+
+def test_a_run_that_diverged_is_not_offered_for_resuming_and_warns_if_it_is(
+    fit, tmp_path, monkeypatch, capsys
+):
+    fit({0}, until_converged=False)
+
+    def interrupted(sampler, *arguments):
+        sampler.watch(lambda: None, True)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Nuts, "advance", interrupted)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        panelzoo.extend(tmp_path / "run", draws=20, progress=True)
+    assert "have 1 divergence(s), so this run cannot converge" in capsys.readouterr().err
+    (advice,) = stop.value.__notes__
+    assert "--overwrite --target-accept 0.95" in advice and "--resume" not in advice
