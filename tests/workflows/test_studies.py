@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 
 import panelzoo
 from panelzoo.cli import main
-from panelzoo.workflows.studies.runners import NoWorkers, Task, runner
+from panelzoo.workflows.studies.runners import NoWorkers, Task, _finished, runner
 
 STUDY = """
 folds = 2
@@ -184,3 +184,25 @@ def test_a_script_without_a_main_guard_runs_once(tmp_path):
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=120
     )
     assert result.stdout == "started\n('sum', 3)\n", result.stderr
+
+
+def test_a_task_can_be_awaited_again_beside_a_client_of_the_users(tmp_path):
+    """That happens when a worker is lost with a result that was not yet fetched."""
+
+    def fails_once(mark=tmp_path / "tried"):
+        time.sleep(0.2)
+        if not mark.exists():
+            mark.touch()
+            raise OSError
+        return "done"
+
+    settings = {"n_workers": 1, "processes": False, "dashboard_address": None}
+    with (
+        LocalCluster(host="127.0.0.1", protocol="tcp://", **settings) as cluster,
+        Client(cluster),
+        Client(cluster.scheduler_address, set_as_default=False) as ours,
+    ):
+        future = ours.submit(fails_once)
+        assert _finished(ours, [future], patience=30) == [future]
+        future.retry()
+        assert future.result(timeout=30) == "done"

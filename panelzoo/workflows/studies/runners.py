@@ -13,7 +13,7 @@ from panelzoo.errors import InputError
 from panelzoo.machine import usable_cores
 
 PATIENCE = 60.0  # seconds without any worker, after which a study gives up
-_POLL = 1.0
+_GLANCE, _POLL = 0.02, 1.0  # seconds between looks at the tasks, and at the workers
 
 
 class Task(NamedTuple):
@@ -64,21 +64,20 @@ def _without_unguarded_script() -> Iterator[None]:
 
 
 def _finished(client: Any, futures: list[Any], patience: float) -> list[Any]:
-    """Waits for some of the futures, but not for ever where nobody works on them."""
-    from distributed import wait
+    """Waits for some of the futures, but not for ever where nobody works on them.
 
-    deadline = time.monotonic() + patience
-    while not (done := [future for future in futures if future.done()]):
-        try:
-            wait(futures, timeout=_POLL, return_when="FIRST_COMPLETED")
-        except Exception:  # mostly the timeout; a future that failed or was cancelled is done
-            with suppress(Exception):  # a scheduler that does not answer has no workers for us
-                if client.status == "running" and client.nthreads():
-                    deadline = time.monotonic() + patience
-            if time.monotonic() > deadline:
-                raise NoWorkers(
-                    f"No worker has been connected to the scheduler for {patience:g} seconds."
-                ) from None
+    Dask's own `wait` would tie them to the user's default client, after which a lost result cannot be awaited.
+    """
+    asked = staffed = time.monotonic()
+    while not (done := [future for future in futures if future.done()]):  # also if it failed or was cancelled
+        time.sleep(_GLANCE)
+        if time.monotonic() < asked + _POLL:
+            continue
+        with suppress(Exception):  # a scheduler that does not answer has no workers for us
+            if client.status == "running" and client.nthreads():
+                staffed = time.monotonic()
+        if (asked := time.monotonic()) > staffed + patience:
+            raise NoWorkers(f"No worker has been connected to the scheduler for {patience:g} seconds.")
     return done
 
 
