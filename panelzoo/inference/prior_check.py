@@ -1,6 +1,6 @@
 """Prior sensitivity, from the densities in a model's own graph."""
 
-import re
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,6 @@ from panelzoo.likelihoods.covariance import unpack
 from panelzoo.likelihoods.fused import Tensor
 
 _DRAWS, _LIKELIHOOD_DRAWS = 2000, 400
-_SUFFIXES = re.compile(r"(_standardised|_packed|_raw)+$")
 
 
 def _is_prior(model: pm.Model, variable: Tensor) -> bool:
@@ -83,13 +82,6 @@ def _evaluated(inputs: list[Tensor], outputs: list[Tensor], posterior: xr.Datase
     return np.array([function(point) for point in points]).T.reshape(-1, *shape)
 
 
-def _remedy(variable: str, model_name: str, prior_names: list[str]) -> str:
-    stem = _SUFFIXES.sub("", variable).removesuffix("_sd")
-    own = [name for name in prior_names if name.startswith(f"{stem}_")]
-    own += [name for name in prior_names if stem.endswith("_correlation") and name.endswith("lkj_shape")]
-    return f"--prior ({listing(own)})" if own else f"--prior (see `panelzoo models {model_name}`)"
-
-
 class PriorCheck:
     """`posterior` has every draw of the population's variables, and `whole` the draws that have all variables."""
 
@@ -132,15 +124,18 @@ class PriorCheck:
         }
         return pd.DataFrame(distances, self.influence.index).join(self.influence)
 
-    def warnings(self, model_name: str, prior_names: list[str]) -> list[str]:
+    def warnings(
+        self, model_name: str, settings_behind: Callable[[list[str]], dict[str, list[str]]]
+    ) -> list[str]:
         """One for each prior and kind of trouble. Correlations are nearly always vague, and stay in the table."""
         if not self.labels:
             return []
         table = self.influence
         flagged = table[(table["diagnosis"] != "") & ~table.index.str.contains("correlation")]
         found = []
+        settings = settings_behind(list(flagged["most_influential"].unique())) if len(flagged) else {}
         for (variable, diagnosis), rows in flagged.groupby(["most_influential", "diagnosis"], sort=False):
-            remedy = _remedy(variable, model_name, prior_names)
+            remedy = f"--prior ({listing(settings[variable]) or f'see `panelzoo models {model_name}`'})"
             which = listing(
                 rows["shift" if diagnosis == PULLED else "prior_share"].abs().nlargest(len(rows)).index, 3
             )

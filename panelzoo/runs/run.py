@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Final, Literal, TypedDict, Unpack
@@ -32,6 +32,7 @@ from panelzoo.runs.family import Family
 from panelzoo.runs.findings import Findings
 from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.model_file import Unexecuted
+from panelzoo.runs.prior_settings import settings_behind
 from panelzoo.runs.questions import FORWARDS, ListsOwnQuestions, offered, question
 from panelzoo.runs.record import Record
 from panelzoo.runs.reporting import figures_of, notebook_summary, write_report, write_summary_page
@@ -165,6 +166,14 @@ class Run(metaclass=ListsOwnQuestions):
         return spreads_held_up(self.model, self.posterior)
 
     @cached_property
+    def _warnings_on_settings(self) -> list[str]:
+        check, specification = self.prior_check, self.specification
+        used = [name for name in names_of(specification.priors) if name in self._priors_read]
+        point = dict(self.posterior.isel(chain=0, draw=0).items())
+        behind = partial(settings_behind, specification, self.fitted_panel, used, point=point)
+        return specification.unused_priors(used) + check.warnings(self.name, behind)
+
+    @cached_property
     def prior_check(self) -> PriorCheck:
         draws = self.tree["posterior"].to_dataset().isel(chain=self.chains)
         return PriorCheck(self.model, draws, self.posterior)
@@ -192,8 +201,7 @@ class Run(metaclass=ListsOwnQuestions):
                 "The model file was not executed, so the checks that need its graph were not made.",
             ]
         found += self.family.doubts(self) + self.prior_warnings
-        used = [name for name in names_of(self.specification.priors) if name in self._priors_read]
-        found += self.specification.unused_priors(used) + self.prior_check.warnings(self.name, used)
+        found += self._warnings_on_settings
         # Scoring is costly, so the predictive checks count only once it has been done.
         return found + (
             self.scores.attrs.get(REFUSED, "").splitlines() + unreproduced(self.scores)

@@ -19,6 +19,7 @@ from panelzoo.inference.prior_check import _log_prior
 from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
 from panelzoo.likelihoods.half_t_covariance import half_t_cholesky
 from panelzoo.registry import find_model
+from panelzoo.runs.prior_settings import settings_behind
 from panelzoo.workflows.fitting import prepare
 from tests.models.test_every_model import EXAMPLES
 
@@ -126,3 +127,18 @@ def test_a_covariances_prior_is_scaled_as_a_density_of_spreads_and_correlations(
                 expected = -4 * np.linalg.slogdet(covariance)[1] - 3 * mixed
             gaps.append(density - expected - np.log(np.diag(covariance)).sum())
         assert np.ptp(gaps) < 1e-8
+
+
+def test_a_warning_names_the_settings_that_the_graph_gives_that_prior():
+    """By their names, `beta_sd` and `gamma_sd` would seem to set these spreads. They are for the means."""
+    model = "observation-heterogeneity"
+    run = run_at(model, panelzoo.simulate(model, households=16, decisions=130)[0], {})
+    expected = {
+        "beta_standardised": ["beta_mean", "beta_sd"],
+        "beta_sd_standardised": ["spread_scale"],
+        "gamma_intercept_standardised": ["gamma_sd"],
+        "gamma_sd": ["gamma_spread_scale"],
+    }
+    settings = ["beta_mean", "beta_sd", "gamma_sd", "spread_scale", "gamma_spread_scale"]
+    point = dict(run.posterior.isel(chain=0, draw=0).items())
+    assert settings_behind(run.specification, run.fitted_panel, settings, list(expected), point) == expected
