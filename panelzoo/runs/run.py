@@ -169,7 +169,7 @@ class Run(metaclass=ListsOwnQuestions):
     def _warnings_on_settings(self) -> list[str]:
         check, specification = self.prior_check, self.specification
         used = [name for name in names_of(specification.priors) if name in self._priors_read]
-        point = dict(self.posterior.isel(chain=0, draw=0).items())
+        point = {str(name): own.values for name, own in self.posterior.isel(chain=0, draw=0).items()}
         behind = partial(settings_behind, specification, self.fitted_panel, used, point=point)
         return specification.unused_priors(used) + check.warnings(self.name, behind)
 
