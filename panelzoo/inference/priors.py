@@ -1,19 +1,23 @@
-"""A graph's prior, with its potentials: what drawing each variable given its parents would miss."""
+"""A graph's prior, with its potentials and bounds: what drawing each variable given its parents would miss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph import ancestors
 from scipy.special import logsumexp, softmax
 
 from panelzoo.errors import Refused, listing
-from panelzoo.inference.bounds import REMEDY, bounded_by_transform
-from panelzoo.inference.graphs import family_of, interpreted, own_density, parents_of, unit_dim
+from panelzoo.inference.graphs import Point, family_of, interpreted, own_density, parents_of, unit_dim
+from panelzoo.inference.paths import is_path
 from panelzoo.likelihoods.fused import Tensor
 
 _BATCH, _MOST_DRAWS, _ENOUGH = 2000, 100_000, 1000
+_BOUND_DRAWS, _MOST_OUTSIDE = 200, 0.001
+STATE_THE_BOUND = "Write the bound into its distribution, as `pm.HalfNormal` and `pm.Truncated` do."
 
 
 def _lineage(model: pm.Model, tensors: list[Tensor]) -> list[Tensor]:
@@ -33,6 +37,30 @@ def potentials_on(model: pm.Model, tensors: list[Tensor]) -> list[Tensor]:
         found += more
 
 
+def _is_bounded(model: pm.Model, variable: Tensor, point: Point | None) -> bool:
+    if (transform := model.rvs_to_transforms[variable]) is None or is_path(variable):
+        return False
+    is_usual = type(transform) is type(_default_transform(variable.owner.op, variable))
+    if is_usual and not isinstance(transform, IntervalTransform):  # whose ends may be others
+        return False
+    inputs = variable.owner.inputs
+    there_and_back = transform.backward(transform.forward(variable, *inputs), *inputs)
+    given = parents_of(model, variable) if point else []
+    draw = interpreted(given, [variable, there_and_back], np.random.default_rng(0))
+    try:
+        drawn, returned = np.swapaxes([draw(point or {}) for _ in range(_BOUND_DRAWS)], 0, 1)
+    except NotImplementedError:  # whatever needs a draw will say so
+        return False
+    return bool(np.mean(~np.isclose(drawn, returned)) > _MOST_OUTSIDE)
+
+
+def bounded_by_transform(
+    model: pm.Model, variables: Iterable[Tensor], point: Point | None = None
+) -> list[str]:
+    """Those whose transform cuts off part of their distribution, with the parents at `point` or from their prior."""
+    return [variable.name for variable in variables if _is_bounded(model, variable, point)]
+
+
 def _require_proper(model: pm.Model, tensors: list[Tensor], answer: str) -> None:
     if flat := [v.name for v in _lineage(model, tensors) if family_of(v) in ("Flat", "HalfFlat")]:
         raise Refused(
@@ -41,7 +69,7 @@ def _require_proper(model: pm.Model, tensors: list[Tensor], answer: str) -> None
     if bounded := bounded_by_transform(model, _lineage(model, tensors)):
         raise Refused(
             f"{answer}: the transform of {listing(bounded)} cuts off part of the prior, which then cannot be "
-            f"simulated or normalised. {REMEDY}"
+            f"simulated or normalised. {STATE_THE_BOUND}"
         )
 
 

@@ -9,8 +9,7 @@ from pymc.distributions.transforms import Interval, log, ordered, simplex
 import panelzoo
 from panelzoo.blocks.heterogeneity import NearlyLinear
 from panelzoo.diagnostics.scores import refusals
-from panelzoo.inference.bounds import bounded_by_transform
-from panelzoo.inference.priors import require_density_at_zero
+from panelzoo.inference.priors import bounded_by_transform, require_density_at_zero
 
 POSITIVE = """log, ones = pm.distributions.transforms.log, [1.0] * len(data.coords["household"])
         own = pm.{}("own", dims="household", default_transform=log, initval=ones)

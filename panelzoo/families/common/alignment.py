@@ -14,7 +14,6 @@ import xarray as xr
 from pymc.distributions.distribution import support_point
 
 from panelzoo.errors import Refused
-from panelzoo.inference.bounds import REMEDY, bounded_by_transform
 from panelzoo.inference.graphs import (
     Point,
     dims_of,
@@ -25,6 +24,7 @@ from panelzoo.inference.graphs import (
     unit_dim,
 )
 from panelzoo.inference.paths import is_path
+from panelzoo.inference.priors import STATE_THE_BOUND, bounded_by_transform
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.runs.edits import a_draw, once_per_run
 from panelzoo.runs.run import Run
@@ -84,7 +84,7 @@ def population_of(run: Run, variable: Tensor, axis: int) -> Tensor:
     if variable.name in _bounded(run):
         raise Refused(
             f"The transform of {variable.name} cuts off part of its distribution, so it cannot be drawn for a "
-            f"household, row or label that was not fitted. {REMEDY}"
+            f"household, row or label that was not fitted. {STATE_THE_BOUND}"
         )
     return for_newcomers(variable, axis)
 
