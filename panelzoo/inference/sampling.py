@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 import xarray as xr
 
-from panelzoo.diagnostics.convergence import MAX_RHAT, MIN_ESS, judge
+from panelzoo.diagnostics.convergence import MAX_RHAT, MIN_ESS, divergences_of, judge
 from panelzoo.errors import InputError
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.progress import Reporter
@@ -125,7 +125,7 @@ def _spoiling_divergences(settings: Sampling, first_round: xr.DataTree) -> int:
     may_go_on = settings.open_ended and settings.max_draws > (settings.draws or _FIRST_DRAWS)
     if not may_go_on or settings.target_accept >= CAREFUL_ACCEPTANCE:
         return 0
-    return int(first_round["sample_stats"]["diverging"].sum())
+    return divergences_of(first_round)
 
 
 def sample(
