@@ -162,8 +162,12 @@ class Job:
         self.record["notice"] = f"{self.record.get('notice', '')} {notice}".strip()
         reporter.say(notice)
 
+    @property
+    def _kept_divergences(self) -> int:
+        return divergences_of(self.earlier.tree) if self.earlier else 0
+
     def _warn_of_kept_divergences(self, reporter: Reporter) -> None:
-        if self.earlier and (divergences := divergences_of(self.earlier.tree)):
+        if divergences := self._kept_divergences:
             reporter.say(
                 f"Warning: the draws so far have {divergences:,} divergence(s), so this run cannot converge however "
                 f"long it goes on. {START_AFRESH}."
@@ -215,7 +219,14 @@ class Job:
     ) -> Run:
         self.estimate.require(self.settings, folder)
         saver = (
-            Saver(folder, overwrite, self.earlier is not None, self.settings.save_every, reporter)
+            Saver(
+                folder,
+                overwrite,
+                self.earlier is not None,
+                self.settings.save_every,
+                reporter,
+                diverged=bool(self._kept_divergences),
+            )
             if folder
             else None
         )

@@ -20,14 +20,21 @@ def _reason(error: Exception) -> str:
 
 
 class Saver:
-    """`own` says that the folder already holds this run's earlier draws."""
+    """`own` says that the folder already holds this run's earlier draws, and `diverged` that some of them did."""
 
-    def __init__(self, folder: Path, overwrite: bool, own: bool, seconds: float, reporter: Reporter) -> None:
-        self.folder, self.overwrite, self.own = folder, overwrite, own
+    def __init__(
+        self,
+        folder: Path,
+        overwrite: bool,
+        own: bool,
+        seconds: float,
+        reporter: Reporter,
+        diverged: bool = False,
+    ) -> None:
+        self.folder, self.overwrite, self.own, self.diverged = folder, overwrite, own, diverged
         self.seconds, self.reporter = seconds, reporter
         self.due, self.warned = time.monotonic() + seconds, False
         self.refuge: Path | None = None  # holds the draws while the folder cannot
-        self.diverged = False
 
     def _identity(self) -> int | None:
         return self.folder.stat().st_ino if self.folder.exists() else None

@@ -67,13 +67,15 @@ def test_other_divergences_stay_in_the_verdict(fit, diverging, settings, expecte
     assert run.verdict.divergences == 1 and "notice" not in run.record
 
 
+@pytest.mark.parametrize("saved_again", [False, True])
 def test_a_run_that_diverged_is_not_offered_for_resuming_and_warns_if_it_is(
-    fit, tmp_path, monkeypatch, capsys
+    fit, tmp_path, monkeypatch, capsys, saved_again
 ):
     fit({0}, until_converged=False)
 
     def interrupted(sampler, *arguments):
-        sampler.watch(lambda: None, True)
+        if saved_again:
+            sampler.watch(lambda: None, True)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Nuts, "advance", interrupted)
