@@ -38,6 +38,7 @@ def settled_heap():
     """Compiled kernels leave millions of lasting objects, which every full collection would walk through again."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(1_000_000)  # a test's graphs are small, so their garbage can wait
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
 """PyTensor's mode for running a graph in NumPy, with its slowest habits taken out."""
 
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +12,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import collect_default_updates, reseed_rngs
 from pytensor.compile.mode import Mode, get_mode, optdb
 from pytensor.graph import Apply, Op
-from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.graph.rewriting.basic import dfs_rewriter, graph_rewriter, node_rewriter
 from pytensor.scalar.math import Log1mexp, Softplus
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
@@ -19,6 +21,11 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 from panelzoo.likelihoods.fused import Tensor
 
 _SHORT_AXIS = 32
+_CALLS_AS_WRITTEN = 100
+_SIMPLIFICATIONS = (
+    *("ShapeOpt", "useless", "canonicalize", "stabilize", "BlasOpt", "specialize", "uncanonicalize"),
+    *("merge1.1", "merge1.2"),
+)
 _UFUNC_NAMES = {
     "add",
     "subtract",
@@ -79,14 +86,16 @@ def _plain_function(node: Any) -> Callable[..., Any] | None:
     return _UFUNCS.get(name) if inputs == len(node.inputs) else None
 
 
-@node_rewriter([Elemwise, Sum, AdvancedSubtensor])
-def _as_plain_numpy(fgraph: Any, node: Any) -> list[Tensor] | None:
-    if node.outputs[0].dtype == "float64" and (function := _plain_function(node)):
-        return [_Plain(function, node.outputs[0].type)(*node.inputs)]
-    return None
+@graph_rewriter
+def _as_plain_numpy(fgraph: Any) -> None:
+    """The last rewrite, so it can swap the Ops of the function's own copy of the graph, with nobody to notify."""
+    for node in fgraph.apply_nodes:
+        may_be_plain = isinstance(node.op, Elemwise | Sum | AdvancedSubtensor) and not node.op.destroy_map
+        if may_be_plain and node.outputs[0].dtype == "float64" and (function := _plain_function(node)):
+            node.op = _Plain(function, node.outputs[0].type)
 
 
-optdb.register("panelzoo_plain_numpy", dfs_rewriter(_as_plain_numpy), position=1000)
+optdb.register("panelzoo_plain_numpy", _as_plain_numpy, position=1000)
 optdb.register("panelzoo_array_functions", dfs_rewriter(_as_array_functions), position=48)
 INTERPRETED = get_mode("FAST_COMPILE").including("panelzoo_array_functions", "panelzoo_plain_numpy")
 
@@ -105,15 +114,45 @@ _AS_IN_PYMC = _ModeBuiltOnce(
 )
 
 
+_AS_WRITTEN = _ModeBuiltOnce(INTERPRETED.linker, INTERPRETED.provided_optimizer.excluding(*_SIMPLIFICATIONS))
+_REWRITING = threading.Lock()  # PyTensor's settings are global, and a chain's thread may ask for a rewrite
+
+
+class _SimplifiedIfNeedBe:
+    """Simplifying a graph takes longer than many calls of it, so the first calls run it as it is written.
+
+    Some simplifications also avoid an overflow, or turn a failed check into a density of zero. So from the first
+    error, or result that is not finite, the simplified graph answers.
+    """
+
+    def __init__(self, build: Callable[..., Any]) -> None:
+        self._build, self._calls_left = build, _CALLS_AS_WRITTEN
+        self._as_written = build(mode=_AS_WRITTEN)
+
+    @cached_property
+    def _simplified(self) -> Any:
+        with _REWRITING:
+            return self._build(mode=_AS_IN_PYMC)
+
+    def __call__(self, *values: np.ndarray) -> list[np.ndarray]:
+        if self._calls_left:
+            self._calls_left -= 1
+            with suppress(Exception):  # a real fault is raised again below
+                results: list[np.ndarray] = self._as_written(*values)
+                if all(np.isfinite(result).all() for result in results):
+                    return results
+            self._calls_left = 0
+        self._as_written = None
+        return list(self._simplified(*values))
+
+
 def interpreted_function(inputs: Sequence[Tensor], outputs: Sequence[Tensor], seed: int | None = None) -> Any:
     """As `pm.compile` in that mode. It trusts its inputs' types."""
+    build = partial(
+        pytensor.function, list(inputs), list(outputs), on_unused_input="ignore", trust_input=True
+    )
     if updates := collect_default_updates(inputs=list(inputs), outputs=list(outputs)):
         reseed_rngs(list(updates), seed)
-    return pytensor.function(
-        list(inputs),
-        list(outputs),
-        mode=_AS_IN_PYMC,
-        updates=updates,
-        on_unused_input="ignore",
-        trust_input=True,
-    )
+        return build(mode=_AS_IN_PYMC, updates=updates)  # a second try would change what is drawn
+    would_show_overflow = all(getattr(output, "dtype", None) == "float64" for output in outputs)
+    return _SimplifiedIfNeedBe(build) if would_show_overflow else build(mode=_AS_IN_PYMC)
