@@ -56,6 +56,12 @@ def record_spread(
     return recorded
 
 
+def correlation_of(covariance: Tensor, sd: Tensor, other_sd: Tensor) -> Tensor:
+    """Zero where an edit has set a spread to zero: a run with an undefined parameter would never converge."""
+    product = sd * other_sd
+    return covariance / pt.where(pt.eq(product, 0), 1.0, product)
+
+
 def record_correlations(name: str, covariance: Tensor, dim: str, independent: int = 0) -> None:
     model, sd = pm.modelcontext(None), pt.sqrt(pt.diagonal(covariance))
     labels = model.coords[dim]
@@ -64,7 +70,7 @@ def record_correlations(name: str, covariance: Tensor, dim: str, independent: in
         model.add_coord(
             f"{dim}_pair", [f"{labels[a]} & {labels[b]}" for a, b in zip(first, second, strict=True)]
         )
-        correlation = covariance[first, second] / (sd[first] * sd[second])
+        correlation = correlation_of(covariance[first, second], sd[first], sd[second])
         pm.Deterministic(f"{name}_correlation", correlation, dims=f"{dim}_pair")
 
 

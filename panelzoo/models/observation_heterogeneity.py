@@ -18,7 +18,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.blocks.heterogeneity import NearlyLinear
+from panelzoo.blocks.heterogeneity import NearlyLinear, correlation_of
 from panelzoo.blocks.offer_data import Decisions, OfferData
 from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, unknown
@@ -114,7 +114,7 @@ def _coefficients(
     if len(first):
         terms = [[f"{rule} {name}" for rule in group for name in x] for group in groups]
         model.add_coord("pair", [f"{a} & {b}" for labels in terms for a, b in combinations(labels, 2)])
-        correlation = covariance[:, first, second] / (sd[:, first] * sd[:, second])
+        correlation = correlation_of(covariance[:, first, second], sd[:, first], sd[:, second])
         pm.Deterministic("beta_correlation", correlation.ravel(), dims="pair")
     return own
 

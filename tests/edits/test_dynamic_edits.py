@@ -292,3 +292,16 @@ def test_every_answer_has_a_cell():
     assert_complete(panelzoo.TimingRun, timing, TIMING_CELLS)
     assert_complete(panelzoo.OfferRun, offers, OFFER_CELLS)
     assert_complete(panelzoo.LearningRun, learning, LEARNING_CELLS)
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "change", "name"),
+    [
+        ("learning", WEEKS, {"cholesky = sd[:, None]": "cholesky = sd[0].set(0)[:, None]"}, "household"),
+        ("observation-heterogeneity", OFFERS, {"spread[k][:, None]": "spread[k][0].set(0)[:, None]"}, "beta"),
+    ],
+)
+def test_a_spread_set_to_zero_leaves_no_parameter_undefined(model, data, change, name, tmp_path):
+    posterior = run_at(Row(change).file(model, tmp_path), data, {}).posterior
+    assert posterior[f"{name}_sd"].values.flat[0] == 0 == posterior[f"{name}_correlation"].values.flat[0]
+    assert all(np.isfinite(values).all() for values in posterior.values())
