@@ -375,8 +375,8 @@ class ChoiceData:
         first = np.unique(self.unit_of_row, return_index=True)[1][self.unit_of_row]
         rows = np.maximum(self.coords["obs"][:, None] - np.arange(memory), first[:, None])
         weights = pt.as_tensor(carry) ** np.arange(memory, dtype=float)
-        past = pt.as_tensor(values)[data_tensor("rows_before", rows)]
-        return (past * pt.shape_padright(weights / weights.sum(), past.ndim - 2)).sum(axis=1)
+        past = pt.as_tensor(values)[data_tensor("rows_before", rows).T]
+        return pt.tensordot(weights / weights.sum(), past, 1)  # many times as fast as a product and a sum
 
     def with_base(self, values: Tensor) -> Tensor:
         """(..., nonbase_brand) to (..., brand), with zero for the base brand."""
