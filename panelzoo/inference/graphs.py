@@ -53,11 +53,14 @@ def family_of(variable: Tensor) -> str:
 
 
 def interpreted(
-    inputs: Sequence[Tensor], outputs: Sequence[Tensor], rng: np.random.Generator | None = None
+    inputs: Sequence[Tensor],
+    outputs: Sequence[Tensor],
+    rng: np.random.Generator | None = None,
+    stabilised: bool = True,
 ) -> Callable[[Mapping[Any, Any]], list[np.ndarray]]:
     """A function of named inputs that runs in NumPy. Random variables that are no input are drawn."""
     seed = None if rng is None else int(rng.integers(2**63))
-    function = interpreted_function(inputs, outputs, seed)
+    function = interpreted_function(inputs, outputs, seed, stabilised)
     types = [(variable.name, variable.dtype) for variable in inputs]
 
     def evaluate(point: Mapping[Any, Any]) -> list[np.ndarray]:
@@ -78,7 +81,7 @@ def observed_density(model: pm.Model) -> Tensor:
     return sum(terms, pt.zeros(()))
 
 
-def log_density(model: pm.Model, draw: xr.Dataset) -> float:
+def log_density(model: pm.Model, draw: xr.Dataset, stabilised: bool = True) -> float:
     """Priors plus likelihood at one posterior draw; NaN if the draw does not fit the model."""
     terms = [own_density(variable) for variable in model.free_RVs] + model.potentials
     terms.append(observed_density(model))
@@ -88,7 +91,8 @@ def log_density(model: pm.Model, draw: xr.Dataset) -> float:
         if paths:
             start = interpreted(model.value_vars, model.replace_rvs_by_values(paths))(model.initial_point(0))
             point |= {variable.name: value for variable, value in zip(paths, start, strict=True)}
-        return float(interpreted(model.free_RVs, [sum(term.sum() for term in terms)])(point)[0])
+        total = sum(term.sum() for term in terms)
+        return float(interpreted(model.free_RVs, [total], stabilised=stabilised)(point)[0])
     except (KeyError, ValueError, AssertionError):
         return np.nan
 

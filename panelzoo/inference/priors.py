@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform
@@ -44,7 +45,9 @@ def _is_bounded(model: pm.Model, variable: Tensor, point: Point | None) -> bool:
     if is_usual and not isinstance(transform, IntervalTransform):  # whose ends may be others
         return False
     inputs = variable.owner.inputs
-    there_and_back = transform.backward(transform.forward(variable, *inputs), *inputs)
+    there = transform.forward(variable, *inputs)
+    opaque = pytensor.wrap_py([there.type], [there.type])(np.copy)  # or the two ways would be simplified away
+    there_and_back = transform.backward(opaque(there), *inputs)
     given = parents_of(model, variable) if point else []
     draw = interpreted(given, [variable, there_and_back], np.random.default_rng(0))
     try:

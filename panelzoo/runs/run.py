@@ -120,12 +120,14 @@ class Run(metaclass=ListsOwnQuestions):
 
     def has_density_of(self, model: pm.Model) -> bool:
         """Whether `model` gives the first draw the log density that it had when sampled."""
-        density = log_density(model, whole_draws(self.tree).isel(chain=0, draw=0))
+        density = log_density(model, first := whole_draws(self.tree).isel(chain=0, draw=0))
         # Format 1 has it in the record.
         saved = self.tree["posterior"].attrs.setdefault(
             FIRST_DENSITY, self.record.get(FIRST_DENSITY, density)
         )
-        return math.isclose(density, saved, rel_tol=1e-5, abs_tol=0.02)
+        is_saved = partial(math.isclose, saved, rel_tol=1e-5, abs_tol=0.02)
+        # Older releases saved the value that a formula has when it is left to overflow.
+        return is_saved(density) or is_saved(log_density(model, first, stabilised=False))
 
     @cached_property
     def _priors_read(self) -> set[str]:

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from checks import POOLED_LOGIT, run_at
-from pymc.distributions.transforms import Interval, log, ordered, simplex
+from pymc.distributions.transforms import Interval, log, logodds, ordered, simplex
 
 import panelzoo
 from panelzoo.blocks.heterogeneity import NearlyLinear
@@ -29,7 +29,11 @@ def test_only_transforms_that_cut_a_distribution_are_found():
         pm.LogNormal("sorted", shape=2, transform=ordered)
         pm.Normal("shares", shape=3, transform=simplex)
         pm.Uniform("narrower", 0.0, 2.0, default_transform=Interval(0.0, 1.0))
-    assert bounded_by_transform(model, model.free_RVs) == ["positive", "sorted", "shares", "narrower"]
+        pm.Normal("chance", 0.5, 2.0, transform=logodds)
+        pm.Uniform("upper_half", -1.0, 1.0, default_transform=logodds)
+        pm.Uniform("whole", 0.0, 1.0, default_transform=logodds)
+    found = bounded_by_transform(model, model.free_RVs)
+    assert found == ["positive", "sorted", "shares", "narrower", "chance", "upper_half"]
 
 
 def test_a_bayes_factor_is_refused_under_a_hyperprior_that_is_cut():

@@ -130,3 +130,9 @@ def test_a_gradient_that_cannot_be_evaluated_gets_a_plain_error(monkeypatch):
     )
     with pytest.raises(panelzoo.InputError, match="its gradient cannot: SpecifyShape"):
         density.compile(with_numba=False)
+
+
+@pytest.mark.parametrize("arguments", ["[0.2, 0.5, 0.8], memory=3", "0.5, memory=0"])
+def test_smoothing_takes_one_carry_and_some_memory(arguments, tmp_path):
+    with pytest.raises(panelzoo.InputError, match="needs one number as `carry`"):
+        choice_run(choice._edit(f"utility += data.smoothed(data.bought_last, {arguments})"), tmp_path)
