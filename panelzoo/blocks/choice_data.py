@@ -372,11 +372,13 @@ class ChoiceData:
 
         Each weighs `carry` times as much as the next. The first occasion stands in for those before it.
         """
-        if not all(pt.as_tensor(carry).broadcastable) or memory < 1:
+        carry = pt.as_tensor(carry)
+        is_one_number = all(carry.broadcastable) or carry.size.eval(mode="FAST_COMPILE") == 1
+        if not is_one_number or memory < 1:
             raise InputError("`data.smoothed` needs one number as `carry`, and a `memory` of at least 1.")
         first = np.unique(self.unit_of_row, return_index=True)[1][self.unit_of_row]
         rows = np.maximum(self.coords["obs"][:, None] - np.arange(memory), first[:, None])
-        weights = pt.as_tensor(carry).squeeze() ** np.arange(memory, dtype=float)
+        weights = carry.sum() ** np.arange(memory, dtype=float)
         past = pt.as_tensor(values)[data_tensor("rows_before", rows).T]
         return pt.tensordot(weights / weights.sum(), past, 1)  # many times as fast as a product and a sum
 

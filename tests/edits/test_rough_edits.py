@@ -132,7 +132,21 @@ def test_a_gradient_that_cannot_be_evaluated_gets_a_plain_error(monkeypatch):
         density.compile(with_numba=False)
 
 
-@pytest.mark.parametrize("arguments", ["[0.2, 0.5, 0.8], memory=3", "0.5, memory=0"])
+@pytest.mark.parametrize(
+    "arguments", ["[0.2, 0.5, 0.8], memory=3", 'pm.Beta("carry", 2, 2, dims="brand")', "0.5, memory=0"]
+)
 def test_smoothing_takes_one_carry_and_some_memory(arguments, tmp_path):
     with pytest.raises(panelzoo.InputError, match="needs one number as `carry`"):
         choice_run(choice._edit(f"utility += data.smoothed(data.bought_last, {arguments})"), tmp_path)
+
+
+def test_smoothing_takes_a_carry_whose_one_label_is_known_only_from_the_coordinates(tmp_path):
+    def log_likelihood(carry, folder):
+        folder.mkdir()
+        edit = choice._edit(f"utility += data.smoothed(data.bought_last, {carry})")
+        return choice_run(edit, folder).scores["loo"]["elpd_loo"]
+
+    labelled = 'pm.modelcontext(None).add_coord("one", ["a"]) or pm.Data("carry", [0.4], dims="one")'
+    np.testing.assert_allclose(
+        log_likelihood(labelled, tmp_path / "a"), log_likelihood("0.4", tmp_path / "b")
+    )
