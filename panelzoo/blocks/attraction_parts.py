@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from scipy.linalg import helmert
 
 from panelzoo.blocks.choice_data import data_tensor
+from panelzoo.blocks.heterogeneity import correlation_of
 from panelzoo.blocks.share_data import ShareData
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.shares import LogShares
@@ -107,7 +108,7 @@ def record_errors(data: ShareData, whitener: Tensor, name: str = "error") -> Non
         labels: Any = data.coords["brand"]
         pm.modelcontext(None).add_coord("brand_pair", [f"{labels[a]} & {labels[b]}" for a, b in pairs])
         first, second = np.transpose(pairs)
-        correlation = (loadings[first] * loadings[second]).sum(axis=1) / (sd[first] * sd[second])
+        correlation = correlation_of((loadings[first] * loadings[second]).sum(axis=1), sd[first], sd[second])
         pm.Deterministic(f"{name}_correlation", correlation, dims="brand_pair")
 
 
