@@ -56,8 +56,8 @@ def test_steps_with_trips_between_modes_agree_with_nuts(monkeypatch):
     settings = {"w": W, "intercept": "response", "x": "apr", "target_accept": 0.95}
     settings |= {"priors": {"beta_sd": 1.0, "spread_scale": 0.7}}
     steps, nuts = (
-        panelzoo.fit(MODEL, table, sampler=name, draws=4000, progress=False, **settings)
-        for name in ("gibbs", "nuts")
+        panelzoo.fit(MODEL, table, sampler=name, draws=draws, progress=False, **settings)
+        for name, draws in {"gibbs": 4000, "nuts": 10_000}.items()  # NUTS needs about 40 per effective draw
     )
     print(steps, nuts, sep="\n")
     assert min(steps.verdict.min_ess, nuts.verdict.min_ess) > 400
