@@ -3,6 +3,7 @@
 Each has one unconstrained free variable, `<name>_packed`, which lists matrix entries row by row.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,16 @@ from panelzoo.errors import InputError
 from panelzoo.likelihoods.fused import Tensor
 
 
+@cache
+def below_diagonal(size: int) -> tuple[np.ndarray, ...]:
+    """Rows and columns. Finding them anew would take a tenth of a fast sampler's draw."""
+    return np.tril_indices(size, -1)
+
+
 def pack(cholesky: np.ndarray) -> np.ndarray:
     """The logs of the diagonal, then the entries below it."""
-    rows, columns = np.tril_indices(cholesky.shape[-1], -1)
-    return np.concatenate([np.log(np.diagonal(cholesky, 0, -2, -1)), cholesky[..., rows, columns]], axis=-1)
+    below = cholesky[..., *below_diagonal(cholesky.shape[-1])]
+    return np.concatenate([np.log(np.diagonal(cholesky, 0, -2, -1)), below], axis=-1)
 
 
 def unpack(packed: Tensor, size: int) -> Tensor:

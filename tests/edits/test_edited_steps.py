@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from checks import FEW
+from scipy.signal import lfilter
 
 import panelzoo
 from benchmarks.edited_models import EDITS, Edit
 from panelzoo.catalogue import MODELS
+from panelzoo.inference.steps.compound import moves_per_draw
 from panelzoo.inference.steps.guard import GraphMismatch, Guard
 from panelzoo.inference.steps.targets import steps_with_the_rest
 from tests.edits.table import above
@@ -96,3 +98,18 @@ def test_an_edit_that_matters_only_near_the_posterior_is_caught_there(tables, tm
     guard = guard_of(edit, tables, tmp_path)
     with pytest.raises(GraphMismatch):
         guard.verify([guard.start | {"intercept_standardised": 31 + guard.start["intercept_standardised"]}])
+
+
+@pytest.mark.parametrize(
+    ("autocorrelation", "moves"), [(0.0, 0.5), (0.25, 1.0), (0.25 ** (1 / 3), 3.0), (1.0, 5.0)]
+)
+def test_the_general_step_moves_as_often_as_its_slowest_parameter_needs(autocorrelation, moves):
+    noise = np.random.default_rng(0).normal(size=(100_000, 2))
+    history = np.c_[lfilter([1], [1, -autocorrelation], noise[:, 0]), 100 * noise[:, 1]]
+    assert moves_per_draw(history, 1) == pytest.approx(moves, rel=0.03)
+
+
+def test_the_general_step_keeps_its_moves_after_too_short_a_warm_up_and_adds_to_them_if_stuck():
+    assert moves_per_draw(np.random.default_rng(0).normal(size=(20, 1)), 1) == 1
+    assert moves_per_draw(np.zeros((150, 0)), 3) == 3
+    assert moves_per_draw(np.full((150, 1), 0.1), 1) == 5

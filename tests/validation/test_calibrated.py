@@ -129,7 +129,13 @@ CASES |= {
 }
 EDITED = {
     "edit-" + name.replace(" ", "-"): EDITS[name]
-    for name in ("population term", "household effect", "Student-t errors")
+    for name in (
+        "population term",
+        "household effect",
+        "log-normal household effect",
+        "smoothed loyalty",
+        "Student-t errors",
+    )
 }
 CASES |= {case: CASES[edit.model] for case, edit in EDITED.items()}
 

@@ -6,7 +6,7 @@ The lines come from the Hessian during warm-up. They affect the speed only: the 
 """
 
 from functools import cached_property
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pymc as pm
@@ -24,6 +24,8 @@ _MOST_POPULATION = 300
 _SPAN, _MOST_LEAPS = 2.2, 24  # paths average a quarter of a normal's period, which forgets their start
 _HESSIAN_POINTS = 4
 _MOVES_WITH_UNITS = 3  # per draw: the spread of units' effects mixes slowly
+_MOVES = 0.5, 5.0  # per draw: the fewest and the most
+_AIMED_AUTOCORRELATION, _FEWEST_TO_JUDGE = 0.25, 50
 
 
 @runtime_checkable
@@ -126,29 +128,65 @@ class CompoundTarget:
         return CompoundChain(self)
 
 
+def moves_per_draw(history: np.ndarray, moves: float) -> float:
+    """How many the added parameters need to mix as well as the others, from their `history` with `moves` per draw."""
+    if len(history) < _FEWEST_TO_JUDGE or not history.size:
+        return moves
+    # Half the mean squared jump is the variance times one less the autocorrelation.
+    forgotten = (np.diff(history, axis=0) ** 2).mean(axis=0) / np.maximum(2 * history.var(axis=0), 1e-300)
+    remembered = np.clip(1 - forgotten.min(), 0.01, 0.99)
+    return float(np.clip(moves * np.log(_AIMED_AUTOCORRELATION) / np.log(remembered), *_MOVES))
+
+
 class CompoundChain:
     def __init__(self, target: CompoundTarget) -> None:
         self.target, self.steps = target, target.steps.new_chain()
         self.general = _Leading(target.layout.size, target.population, target.units)
+        self.moves: float = _MOVES_WITH_UNITS if target.units[0].size else 1
+        self._moves_due, self._history = 0.0, list[np.ndarray]()
 
     def set_point(self, point: Point) -> None:
         self._point = {name: point[name] for name in self.target.layout.positions}
         self.steps.set_point(self._point)
+        self._point |= self.steps.point()
 
     def point(self) -> Point:
-        return self._point | self.steps.point()
+        return self._point
 
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
+        if self._history and not tune:
+            needed = moves_per_draw(np.array(self._history[len(self._history) // 2 :]), self.moves)
+            # The history is the population's, and says nothing of how well units mix.
+            self.moves, self._history = max(needed, self.moves) if self.target.units[0].size else needed, []
         self.steps.advance(rng, tune)
-        layout, density = self.target.layout, self.target.density
-        position = np.append(layout.flatten(self.point()), 0.0)
-        chances = np.empty(_MOVES_WITH_UNITS if self.target.units[0].size else 1)
-        for move in range(len(chances)):
+        self._point = self._point | self.steps.point()
+        moves, self._moves_due = divmod(self._moves_due + self.moves, 1)
+        if moves:
+            self._move(int(moves), rng, tune)
+
+    def _move(self, moves: int, rng: np.random.Generator, tune: bool) -> None:
+        layout, density = self.target.layout, _remembering(self.target.density)
+        position, chances = np.append(layout.flatten(self._point), 0.0), np.empty(moves)
+        for move in range(moves):
             proposal, chances[move] = self.general.propose(density, position, rng)
             position = proposal if rng.random() < chances[move] else position
-        self.set_point(layout.unflatten(position))
+        self._point = layout.unflatten(position)
+        self.steps.set_point(self._point)
         if tune:
-            self.general.tune(float(chances.mean()), lambda: (density, position))
+            self.general.tune(float(chances.mean()), lambda: (self.target.density, position))
+            self._history.append(position[self.target.population[0]])
+
+
+def _remembering(density: LogpAndGradient) -> LogpAndGradient:
+    """A move starts at the very array on which the last one ended, if that was accepted."""
+    last: list[Any] = [None, None]
+
+    def remembered(position: np.ndarray) -> tuple[float, np.ndarray]:
+        if position is not last[0]:
+            last[:] = position, density(position)
+        return last[1]
+
+    return remembered
 
 
 def with_general_step(model: pm.Model, steps: Target) -> Target:

@@ -94,7 +94,7 @@ def _log_density(trips: Trips, levels: Levels) -> tuple[np.ndarray, float]:
     return refresh(trips, levels), prior
 
 
-def _blocks(levels: Levels) -> tuple[Block, Block, Block]:
+def _blocks(levels: Levels, has_exponentials: bool) -> tuple[Block, Block, Block]:
     """Means and standard deviations, correlations, and last the effects of first purchases."""
     scales: list[tuple[int, ...]] = []
     slants: list[tuple[int, ...]] = []
@@ -115,7 +115,8 @@ def _blocks(levels: Levels) -> tuple[Block, Block, Block]:
         return Block(table, np.zeros((size, size)), np.zeros(size), leaps, of_starts)
 
     # A member's few trips say little about its spread, which then needs longer moves than a household's.
-    leaps = 5 if len(levels[1].owner) else 2
+    # So does the spread of a log-normal coefficient, which bends around its mean.
+    leaps = 5 if len(levels[1].owner) or has_exponentials else 2
     return block(scales, leaps), block(slants), block(starts, of_starts=True)
 
 
@@ -129,7 +130,7 @@ class LogitChain:
             graph.new_levels(priors.new_state() if priors else NO_PRIOR),
         )
         self.steps = np.full(len(self.levels[0].owner), 0.5), np.full(3, 0.3)
-        self.blocks, self.tuned = _blocks(self.levels), 0
+        self.blocks, self.tuned = _blocks(self.levels, bool(self.trips.signs.any())), 0
         self.together: Together | None = None
         self._history: list[np.ndarray] = []
 

@@ -8,7 +8,7 @@ import numpy as np
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.logit.levels import Level
-from panelzoo.likelihoods.covariance import pack
+from panelzoo.likelihoods.covariance import below_diagonal, pack
 
 
 def _built_in_rows(level: Level) -> Level:
@@ -52,9 +52,9 @@ class LevelInGraph:
         if self.wishart:
             packed = point[f"{self.name}_covariance_packed"]
             root = np.diag(np.exp(packed[:size]))
-            root[np.tril_indices(size, -1)] = packed[size:]
+            root[below_diagonal(size)] = packed[size:]
         else:
-            unscaled[np.tril_indices(level.joint, -1)] = point.get(f"{self.name}_correlation_packed", ())
+            unscaled[below_diagonal(level.joint)] = point.get(f"{self.name}_correlation_packed", ())
             sd = np.exp(point[f"{self.name}_sd_standardised_log__"])
             root = unscaled * (sd / np.linalg.norm(unscaled, axis=1))[:, None]
         level.sd[:] = np.linalg.norm(root, axis=1)
@@ -79,7 +79,7 @@ class LevelInGraph:
         if self.wishart:
             return point | {f"{self.name}_covariance_packed": pack(root)}
         if level.joint > 1:
-            point[f"{self.name}_correlation_packed"] = level.slants[np.tril_indices(level.joint, -1)]
+            point[f"{self.name}_correlation_packed"] = level.slants[below_diagonal(level.joint)]
         return point | {f"{self.name}_sd_standardised_log__": np.log(level.sd)}
 
     def log_jacobian(self, level: Level) -> float:
