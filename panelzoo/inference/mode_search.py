@@ -1,7 +1,4 @@
-"""Starting points for a mixture, whose posterior has modes that a sampler would not leave.
-
-Each chain searches on its own, so chains that agree have found the same mode independently.
-"""
+"""Starting points for a posterior with modes that a sampler would not leave."""
 
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
@@ -14,8 +11,21 @@ _ITERATIONS_PER_START = 50
 _SCATTER = 0.15
 
 
+def on_the_other_side(offset: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
+    """The last chain's offset from the centre, negated wherever all chains would start on one side.
+
+    Where a parameter has a mode on either side, four chains would otherwise agree on the wrong one in one fit of 16.
+    """
+    if not others:
+        return offset
+    return np.where((np.sign(others) == np.sign(offset)).all(axis=0), -offset, offset)
+
+
 class ModeSearch:
-    """`effort` is the number of warm-up iterations, and buys more and longer climbs."""
+    """For a mixture. Each chain searches on its own, so chains that agree have found the same mode independently.
+
+    `effort` is the number of warm-up iterations, and buys more and longer climbs.
+    """
 
     def __init__(self, density: LogpAndGradient, centre: np.ndarray, effort: int) -> None:
         self.density, self.effort, self._abandoned = density, effort, False

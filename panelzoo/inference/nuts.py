@@ -14,7 +14,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from panelzoo.inference.density import Density, LogpAndGradient
 from panelzoo.inference.draw_sets import DrawSet, thinned_statistics
 from panelzoo.inference.draws import DrawStore
-from panelzoo.inference.mode_search import ModeSearch
+from panelzoo.inference.mode_search import ModeSearch, on_the_other_side
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import CAREFUL_ACCEPTANCE, Sampling, Watch, unwatched
 from panelzoo.inference.turns import Turns
@@ -224,10 +224,11 @@ class Nuts:
         )
         return _EXACT_NORMAL | _HALF_A_PERIOD if is_nearly_normal else {}
 
-    def _scattered_start(self, rng: np.random.Generator) -> np.ndarray:
+    def _scattered_start(self, rng: np.random.Generator, others: list[np.ndarray]) -> np.ndarray:
         centre = self.density.flatten(self.density.start)
         for width in 0.5 ** np.arange(20):
-            start = centre + rng.uniform(-width, width, len(centre))
+            offset = rng.uniform(-width, width, len(centre))
+            start = centre + on_the_other_side(offset, [other - centre for other in others])
             logp, gradient = self.logp_and_gradient(start)
             if np.isfinite(logp) and np.isfinite(gradient).all():
                 break
@@ -253,7 +254,8 @@ class Nuts:
             starts = search.starts(rng.spawn(chains), self.workers)
             whitenings = self._whitenings(starts[:, None])
         else:
-            starts = np.array([self._scattered_start(rng) for _ in range(chains)])
+            others = [self._scattered_start(rng, []) for _ in range(chains - 1)]
+            starts = np.array([*others, self._scattered_start(rng, others)])
             whitenings = [Whitening.identity(self.density.size)] * chains
         draws = iterations // 4
         self._run("Finding the posterior", whitenings, starts, _Lengths(iterations - draws, draws), rng)

@@ -8,6 +8,7 @@ import xarray as xr
 from panelzoo.inference.density import Density
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.graphs import Point
+from panelzoo.inference.mode_search import on_the_other_side
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling, Watch, unwatched
 from panelzoo.inference.steps.guard import Guard
@@ -41,6 +42,12 @@ class Gibbs:
             map(self.density.unflatten, self.density.unconstrained(draws.isel(draw=[-1]))[:, 0])
         )
 
+    def _scattered_starts(self, rngs: list[np.random.Generator]) -> list[Point]:
+        centre = self.guard.start
+        *others, last = ({name: rng.uniform(-1, 1, v.shape) for name, v in centre.items()} for rng in rngs)
+        last = {name: on_the_other_side(v, [other[name] for other in others]) for name, v in last.items()}
+        return [{name: v + own[name] for name, v in centre.items()} for own in (*others, last)]
+
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> DrawSet:
         tune = 0 if self.warm else self.settings.tune
         store = self.density.new_store(len(self.chains), draws, self.kept)
@@ -53,13 +60,14 @@ class Gibbs:
         )  # the log density, from chains that may sit in different modes
 
         diverging = np.zeros(heights.shape, bool)  # for the steps that tell
+        rngs = rng.spawn(len(self.chains))
+        scattered = [] if self.warm else self._scattered_starts(rngs)
 
         def run(k: int, rng: np.random.Generator) -> None:
             chain = self.chains[k]
             turns.take(k)
             if not self.warm:
-                scattered = {name: v + rng.uniform(-1, 1, v.shape) for name, v in self.guard.start.items()}
-                chain.set_point(self.starts[k] if self.starts else scattered)
+                chain.set_point((self.starts or scattered)[k])
             for iteration in range(-tune, draws * thin):
                 turns.take(k)
                 if turns.closed:
@@ -87,7 +95,7 @@ class Gibbs:
 
         total = len(self.chains) * (tune + draws * thin)
         with self.reporter.bar("Sampling", total) as show, ThreadPoolExecutor(len(self.chains)) as pool:
-            pending = {pool.submit(run, *job) for job in enumerate(rng.spawn(len(self.chains)))}
+            pending = {pool.submit(run, *job) for job in enumerate(rngs)}
             try:
                 while pending:
                     finished, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
