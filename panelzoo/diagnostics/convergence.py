@@ -11,6 +11,7 @@ import xarray as xr
 from panelzoo.diagnostics.mixing import NUMBERS_AT_ONCE, ess_and_rhat
 from panelzoo.diagnostics.modes import find_modes
 from panelzoo.diagnostics.stability import with_long_run_medians
+from panelzoo.errors import listing
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -99,6 +100,18 @@ def summarise(
     with ThreadPoolExecutor(threads) as pool:
         table = pd.concat(pool.map(rows, range(0, len(labels), step)))
     return table if brief else with_long_run_medians(table, posterior, variables)
+
+
+def misleading_means(summary: pd.DataFrame) -> list[str]:
+    """A warning where a few extreme draws decide a mean, as they can for the moments of a log-normal."""
+    mean, low, high = summary["mean"], summary["lower_95"], summary["upper_95"]
+    outside = summary.index.get_level_values(-1)[(low < high) & ((mean < low) | (mean > high))].unique()
+    if outside.empty:
+        return []
+    return [
+        f"A few extreme draws put the mean of {listing(outside)} outside its own 95% interval. "
+        "Do not report that mean or its sd: use the interval, or the median of the draws."
+    ]
 
 
 START_AFRESH = "Start afresh with --overwrite --target-accept 0.95"

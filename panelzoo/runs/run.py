@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from panelzoo import writing
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.diagnostics.convergence import Verdict, judge, modes_of, summarise
+from panelzoo.diagnostics.convergence import Verdict, judge, misleading_means, modes_of, summarise
 from panelzoo.diagnostics.scores import REFUSED, unreproduced
 from panelzoo.errors import InputError, unknown
 from panelzoo.inference.draw_sets import whole_draws
@@ -203,7 +203,7 @@ class Run(metaclass=ListsOwnQuestions):
                 "The model file was not executed, so the checks that need its graph were not made.",
             ]
         found += self.family.doubts(self) + self.prior_warnings
-        found += self._warnings_on_settings
+        found += self._warnings_on_settings + misleading_means(self._summary)
         # Scoring is costly, so the predictive checks count only once it has been done.
         return found + (
             self.scores.attrs.get(REFUSED, "").splitlines() + unreproduced(self.scores)

@@ -10,6 +10,7 @@ from scipy.stats import norm
 import panelzoo
 from benchmarks.edited_models import Edit
 from panelzoo.diagnostics.convergence import population
+from panelzoo.families.choice.findings import differences
 from panelzoo.reports.findings import Estimate, effect, strongest
 from panelzoo.workflows.comparison import conclusion_of
 from tests.decisions.shelves import logit_at, table
@@ -178,3 +179,22 @@ def test_trips_are_said_to_respond_only_if_some_marketing_has_an_effect(small_ta
     run = run_at("responsiveness", small_table, {"beta_standardised": slope}, 20, responses="homogeneous")
     found = scattered(run, {"beta_standardised": 0.1, "gamma_standardised": 0.1}).findings()
     assert found.loc["responsive trips", "uncertain"] == (slope == 0)
+
+
+@pytest.mark.parametrize(("log_sd", "scatter", "clear"), [(1.7, 0.12, True), (0.1, 1.0, False)])
+def test_a_log_normal_spread_is_judged_in_logs(log_sd, scatter, clear):
+    values = {"household_sd_standardised": log_sd}
+    run = run_at("hierarchical-logit", table(outside=False), values, draws=100, x=["price"], negative="price")
+    spreads = run.tree["posterior"]["household_sd_standardised"].values
+    spreads *= np.exp(scatter * np.random.default_rng(0).normal(size=spreads.shape))
+    (finding,) = differences(scattered(run, {}))
+    assert finding.sentence.startswith("Households differ" if clear else "It is uncertain whether households")
+
+
+def test_a_mean_outside_its_own_interval_is_warned_of():
+    run = run_at("logit", table(outside=False), {}, draws=100, x=["price"], negative="price")
+    run = scattered(run, {"beta_standardised": 0.05})
+    assert not any("extreme draws" in warning for warning in run.warnings)
+    run = scattered(run, {})
+    run.tree["posterior"]["beta"].values[0, 0] *= 1e6
+    assert any("put the mean of beta[price] outside" in warning for warning in run.warnings)

@@ -219,6 +219,7 @@ def differences(run: Run) -> list[Finding]:
     mean, who = float(run.posterior["beta"].sel(x=term).median()), "households"
     who = "shoppers" if getattr(run.specification.options, "unit", None) == "member" else who
     measure = f"around a mean of {rounded(mean)}, the standard deviation of its coefficient"
+    is_signed = "log_beta_sd" in run.posterior and term in names(run.posterior, "signed_term")
     return [
         spread_finding(
             run,
@@ -226,6 +227,7 @@ def differences(run: Run) -> list[Finding]:
             f"{who} differ in their response to {term}",
             measure,
             spreads.sel(x=term).values,
+            in_logs=run.posterior["log_beta_sd"].sel(signed_term=term).values if is_signed else None,
         )
     ]
 

@@ -58,11 +58,21 @@ def share_findings(
 
 
 def spread_finding(
-    run: Run, topic: str, claim: str, measure: str, draws: ArrayLike, picked_from: int = 1
+    run: Run,
+    topic: str,
+    claim: str,
+    measure: str,
+    draws: ArrayLike,
+    picked_from: int = 1,
+    in_logs: ArrayLike | None = None,
 ) -> Finding:
-    """`claim` says that something differs. A spread is never zero, so its interval alone would always confirm that."""
+    """`claim` says that something differs. A spread is never zero, so its interval alone would always confirm that.
+
+    A log-normal is judged by its spread `in_logs`, since its own grows more uncertain as it grows larger.
+    """
     estimate = Estimate(draws, picked_from=picked_from)
-    if (differs := estimate.is_a_clear_spread) and not run.prior_warnings:
+    judged = estimate if in_logs is None else Estimate(in_logs, picked_from=picked_from)
+    if (differs := judged.is_a_clear_spread) and not run.prior_warnings:
         return Finding(topic, f"{claim[0].upper()}{claim[1:]}: {measure} is {estimate}.", estimate)
     reason = "the prior may be holding that up" if differs else "such a value can also arise by chance"
     return Finding(
