@@ -24,8 +24,8 @@ def below_diagonal(size: int) -> tuple[np.ndarray, ...]:
 
 def pack(cholesky: np.ndarray) -> np.ndarray:
     """The logs of the diagonal, then the entries below it."""
-    below = cholesky[..., *below_diagonal(cholesky.shape[-1])]
-    return np.concatenate([np.log(np.diagonal(cholesky, 0, -2, -1)), below], axis=-1)
+    rows, columns = below_diagonal(cholesky.shape[-1])
+    return np.concatenate([np.log(np.diagonal(cholesky, 0, -2, -1)), cholesky[..., rows, columns]], axis=-1)
 
 
 def unpack(packed: Tensor, size: int) -> Tensor:
