@@ -55,7 +55,7 @@ def test_steps_agree_with_nuts_on_a_small_panel():
     table = panelzoo.simulate("learning", **SMALL_LEARNING)[0]
     settings = {"chains": 2, "progress": False, "tune": 300}
     steps = panelzoo.fit("learning", table, sampler="gibbs", draws=1500, **settings)
-    nuts = panelzoo.fit("learning", table, sampler="nuts", draws=1000, target_accept=0.9, **settings)
+    nuts = panelzoo.fit("learning", table, sampler="nuts", draws=3000, target_accept=0.97, **settings)
     print(steps, nuts, sep="\n")
     assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
     gap = (steps.valuations()["mean"] - nuts.valuations()["mean"]) / steps.valuations()["sd"]
