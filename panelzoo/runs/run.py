@@ -18,6 +18,7 @@ from panelzoo import writing
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.diagnostics.convergence import Verdict, judge, misleading_means, modes_of, summarise
 from panelzoo.diagnostics.scores import REFUSED, unreproduced
+from panelzoo.diagnostics.warm_up import unfinished_warm_up
 from panelzoo.errors import InputError, unknown
 from panelzoo.inference.draw_sets import whole_draws
 from panelzoo.inference.graphs import log_density
@@ -197,6 +198,7 @@ class Run(metaclass=ListsOwnQuestions):
     def warnings(self) -> list[str]:
         """Every doubt about this run, as sentences that say what is wrong and what to try."""
         found = [str(self.verdict)] * (not self.verdict.converged) + list(filter(None, [self.failed_write]))
+        found += unfinished_warm_up(self.tree["posterior"].to_dataset()) if self.verdict.mixed else []
         if not self.is_trusted:
             return [
                 *found,
