@@ -68,7 +68,7 @@ def _inverse_root(curvature: np.ndarray, flattest: float) -> np.ndarray:
     return (vectors / np.sqrt(np.maximum(np.abs(values), flattest))[..., None, :]) @ vectors.mT
 
 
-def _hessian_rows(
+def hessian_rows(
     states: list[tuple[LogpAndGradient, np.ndarray]], population: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
     """Minus the mean Hessian along each population coordinate, then along each coordinate of all units at once."""
@@ -85,7 +85,7 @@ def _hessian_rows(
 
 def unit_curvatures(states: list[tuple[LogpAndGradient, np.ndarray]], units: np.ndarray) -> np.ndarray:
     """(household, k, k): minus the mean Hessian in each one's own coordinates."""
-    return _hessian_rows(states, np.zeros(0, int), units)[:, units].transpose(1, 2, 0)
+    return hessian_rows(states, np.zeros(0, int), units)[:, units].transpose(1, 2, 0)
 
 
 def _leading(root: np.ndarray, count: int) -> np.ndarray:
@@ -124,11 +124,17 @@ class Whitening:
         flattest: float = _FLATTEST,
     ) -> "Whitening":
         """The same where each point has a density of its own. No curvature counts as less than `flattest`."""
-        points = np.array([point for _, point in states])
+        centre = np.mean([point for _, point in states], axis=0)
         population = population if len(population) <= _MOST_POPULATION else population[:0]
-        rows = _hessian_rows(states, population, units)
+        return cls.from_rows(hessian_rows(states, population, units), centre, population, units, flattest)
+
+    @classmethod
+    def from_rows(
+        cls, rows: np.ndarray, centre: np.ndarray, population: np.ndarray, units: np.ndarray, flattest: float
+    ) -> "Whitening":
+        """From the result of `hessian_rows`."""
         if not np.isfinite(rows).all():
-            return cls.identity(points.shape[1])
+            return cls.identity(len(centre))
 
         top, within = rows[: len(population)], rows[len(population) :]
         roots = _inverse_root(within[:, units].transpose(1, 2, 0), flattest)
@@ -138,7 +144,7 @@ class Whitening:
         loadings = np.zeros_like(top)
         loadings[:, population] = root
         loadings[:, units] = (follow @ root).transpose(2, 0, 1)
-        return cls(points.mean(axis=0), population, loadings, np.ascontiguousarray(units), roots)
+        return cls(centre, population, loadings, np.ascontiguousarray(units), roots)
 
     def led_by(self, population: int, units: int) -> "Whitening":
         """Only so many leading coordinates of the population and of each unit are free. The others follow them."""

@@ -17,12 +17,12 @@ from panelzoo.inference.density import Layout, LogpAndGradient
 from panelzoo.inference.graphs import Point, interpreted, parents_of
 from panelzoo.inference.steps.guard import GraphMismatch, Target
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
-from panelzoo.inference.whitening import Whitening
+from panelzoo.inference.whitening import Whitening, hessian_rows
 from panelzoo.likelihoods.fused import Tensor
 
 _MOST_POPULATION = 300
 _SPAN, _MOST_LEAPS = 2.2, 24  # paths average a quarter of a normal's period, which forgets their start
-_HESSIAN_POINTS = 4
+_SETTLED = 48  # iterations of warm-up, from which on the Hessians are averaged
 _MOVES_WITH_UNITS = 3  # per draw: the spread of units' effects mixes slowly
 _MOVES = 0.5, 5.0  # per draw: the fewest and the most
 _AIMED_AUTOCORRELATION, _FEWEST_TO_JUDGE = 0.25, 50
@@ -62,11 +62,16 @@ class _Leading(Hamiltonian):
         super().__init__(size + 1, population[0], units[0], _SPAN, _MOST_LEAPS)
         self._all = np.concatenate(population), np.hstack(units)
         self._moving[size] = False  # the spare position
+        self._rows, self._averaged = np.zeros(()), 0
 
     def _whitening_at(self, states: list[tuple[LogpAndGradient, np.ndarray]]) -> Whitening:
-        whole = Whitening.averaged(states[-_HESSIAN_POINTS:], *self._all, flattest=1.0)
-        if not whole.population.size:  # the Hessian was not finite
+        """A Hessian can cost as much as fifty draws, so one is taken each time and averaged with the earlier ones."""
+        rows = hessian_rows(states[-1:], *self._all)
+        if not np.isfinite(rows).all():
             return self.whitening
+        self._averaged = self._averaged + 1 if self.tuned > _SETTLED else 1
+        self._rows = (self._rows * (self._averaged - 1) + rows) / self._averaged
+        whole = Whitening.from_rows(self._rows, states[-1][1], *self._all, flattest=1.0)
         return whole.led_by(len(self.blocks[0]), self.blocks[1].shape[1])
 
 
@@ -166,12 +171,14 @@ class CompoundChain:
 
     def _move(self, moves: int, rng: np.random.Generator, tune: bool) -> None:
         layout, density = self.target.layout, _remembering(self.target.density)
-        position, chances = np.append(layout.flatten(self._point), 0.0), np.empty(moves)
+        start, chances = np.append(layout.flatten(self._point), 0.0), np.empty(moves)
+        position = start
         for move in range(moves):
             proposal, chances[move] = self.general.propose(density, position, rng)
             position = proposal if rng.random() < chances[move] else position
-        self._point = layout.unflatten(position)
-        self.steps.set_point(self._point)
+        if position is not start:
+            self._point = layout.unflatten(position)
+            self.steps.set_point(self._point)
         if tune:
             self.general.tune(float(chances.mean()), lambda: (self.target.density, position))
             self._history.append(position[self.target.population[0]])

@@ -10,7 +10,7 @@ from panelzoo.inference.steps.ecm.kernels import Markets, State, log_density, sw
 from panelzoo.inference.steps.ecm.student import Weights, student_errors
 from panelzoo.inference.steps.ecm.weeks import Weeks
 from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
-from panelzoo.likelihoods.covariance import pack
+from panelzoo.likelihoods.covariance import below_diagonal, pack
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.half_t_covariance import pack_relative
 
@@ -60,7 +60,6 @@ class EcmTarget:
         self.weights = Weights(self.weeks, by_contrast) if self.student else None
         data = self.weeks.fields(len(model.coords["brand"]))
         brands, self.size = np.diff(data[0]), len(model.coords["x"])
-        self._lower = np.tril_indices(self.size, -1)
         self.exists = np.arange(1, brands.max()) < brands[:, None]
         self.below = self.exists[:, :, None] & np.tri(brands.max() - 1, k=-1, dtype=bool)
 
@@ -104,19 +103,16 @@ class EcmTarget:
             self.added.compile()
 
     def state_at(self, point: Point) -> State:
-        size, markets = self.size, self.markets
+        size, markets, lower = self.size, self.markets, below_diagonal(self.size)
         root, whiteners = np.zeros((2 * size, 2 * size)), np.zeros(self.below.shape)
         for k, run in enumerate(_RUNS):
             block, packed = (
                 root[k * size : (k + 1) * size, k * size : (k + 1) * size],
                 point[f"{run}_covariance_packed"],
             )
-            block[np.diag_indices(size)], block[self._lower] = (
-                np.exp(packed[:size]),
-                packed[size:],
-            )
+            block[np.diag_indices(size)], block[lower] = np.exp(packed[:size]), packed[size:]
             if markets.half_t[k]:
-                block[self._lower] *= np.exp(packed[self._lower[0]])
+                block[lower] *= np.exp(packed[lower[0]])
         by_trait = np.hstack([point[f"{run}_trait_effect_standardised"] for run in _RUNS]).T.copy()
         effects = by_trait @ markets.traits + root @ np.hstack([point[f"{run}_raw"] for run in _RUNS]).T
         carryover = markets.bounds[:, 0] + np.diff(markets.bounds)[:, 0] * expit(

@@ -11,7 +11,7 @@ from panelzoo.inference.steps.logit.graph import LogitGraph
 from panelzoo.inference.steps.logit.levels import Level
 from panelzoo.inference.steps.logit.mixture.state import Mixture
 from panelzoo.inference.steps.logit.terms import MIXED
-from panelzoo.likelihoods.covariance import pack
+from panelzoo.likelihoods.covariance import below_diagonal, pack
 
 _EFFECTS, _SHIFT, _PACKED = f"household{EFFECT_ENDING}", "segment_shift_raw", "segment_covariance_packed"
 _SPREAD, _VARIANCE, _BRANDS = "segment_scale_standardised", "segment_variance_raw", "first_brand_share_raw"
@@ -79,7 +79,7 @@ class MixtureGraph:
         logs = point[_PACKED][:, : self.size] if _PACKED in self.names else point[f"{_VARIANCE}_log__"] / 2
         roots = np.exp(logs)[:, :, None] * np.eye(self.size)
         if _PACKED in self.names:
-            roots[:, *np.tril_indices(self.size, -1)] = point[_PACKED][:, self.size :]
+            roots[:, *below_diagonal(self.size)] = point[_PACKED][:, self.size :]
         mixture.roots[:] = mixture.spread[:, None] * roots
         standard = np.hstack([point[_SHIFT][:, None], *([point[_EFFECTS]] if _EFFECTS in self.names else [])])
         mixture.effects[:] = mixture.roots @ standard.mT / self.prior_sd
