@@ -79,7 +79,8 @@ class MixtureGraph:
         logs = point[_PACKED][:, : self.size] if _PACKED in self.names else point[f"{_VARIANCE}_log__"] / 2
         roots = np.exp(logs)[:, :, None] * np.eye(self.size)
         if _PACKED in self.names:
-            roots[:, *below_diagonal(self.size)] = point[_PACKED][:, self.size :]
+            rows, columns = below_diagonal(self.size)
+            roots[:, rows, columns] = point[_PACKED][:, self.size :]
         mixture.roots[:] = mixture.spread[:, None] * roots
         standard = np.hstack([point[_SHIFT][:, None], *([point[_EFFECTS]] if _EFFECTS in self.names else [])])
         mixture.effects[:] = mixture.roots @ standard.mT / self.prior_sd
