@@ -171,13 +171,15 @@ class EcmTarget:
 class EcmChain:
     def __init__(self, target: EcmTarget) -> None:
         self.target = target
+        self._features = target.weeks.features.copy() if target.added else target.weeks.features
 
     def set_point(self, point: Point) -> None:
         target = self.target
         self.state, self._markets = target.state_at(point), None
         if target.added:
             added, *dof = target.added.at(point)
-            self._features, self._dof = target.weeks.less(added), dof[0].item() if dof else np.inf
+            self._features[:, :, -1] = target.weeks.change_less(added)
+            self._dof = dof[0].item() if dof else np.inf
             if not target.weights:
                 self._markets = target.markets._replace(**target.weeks.products(self._features))
 

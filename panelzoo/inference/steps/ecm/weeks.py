@@ -39,6 +39,22 @@ def _squares(markets: Markets, state: State, features: np.ndarray, first: np.nda
     return squares
 
 
+@kernel
+def _products(flat: np.ndarray, weights: np.ndarray, first: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """In one call, since chains would hand the GIL to and fro at each of NumPy's small products."""
+    products, start = np.empty((sides * sides).sum()), 0
+    for pattern, side in enumerate(sides):
+        count = first[pattern + 1] - first[pattern]
+        plain, weighted = np.empty((count, side)), np.empty((count, side))
+        for t in range(count):
+            row, weight = flat[first[pattern] + t], weights[first[pattern] + t]
+            for f in range(side):
+                plain[t, f], weighted[t, f] = row[f], weight * row[f]
+        np.dot(weighted.T, plain, products[start : start + side * side].reshape(side, side))
+        start += side * side
+    return products
+
+
 class Weeks:
     """An entry is a week, and entries are sorted by pattern.
 
@@ -65,23 +81,19 @@ class Weeks:
         order = np.argsort(pattern_of, kind="stable")
         self.week, self.used, self.first = week[order], used[order], np.cumsum([0, *sizes])
         self.is_whole, self.has_holes = self.used == reach[self.week], holes[self.week].any(axis=1)
-        self.features = features[self.week]
+        self.features, self._sides = features[self.week], self.patterns[:, 1] * features.shape[2]
+        self._change = change[self.week]
 
-    def less(self, added: np.ndarray) -> np.ndarray:
-        """The features, with `added` (obs, slot) taken from the log shares."""
-        features = self.features.copy()
-        features[:, :, -1] -= np.where(self.counted, added, 0.0)[self.week]
-        return features
+    def change_less(self, added: np.ndarray) -> np.ndarray:
+        """The last feature, with `added` (obs, slot) taken from the log shares."""
+        return self._change - np.where(self.counted, added, 0.0).take(self.week, axis=0)
 
     def products(self, features: np.ndarray, weights: np.ndarray | None = None) -> dict[str, Any]:
         """The fields of `Markets` that depend on the entries' features and weights."""
         flat = features.reshape(len(features), -1)
-        weighted, rows = flat, flat[self.has_holes]
-        if weights is not None:
-            weighted, rows = flat * weights[:, None], rows * np.sqrt(weights[self.has_holes, None])
-        spans = zip(self.first, self.first[1:], self.patterns[:, 1] * features.shape[2], strict=False)
-        products = [(weighted[a:b, :side].T @ flat[a:b, :side]).ravel() for a, b, side in spans]
-        return {"products": np.concatenate(products), "rows": rows}
+        weights = np.ones(len(flat)) if weights is None else weights
+        rows = flat[self.has_holes] * np.sqrt(weights[self.has_holes, None])
+        return {"products": _products(flat, weights, self.first, self._sides), "rows": rows}
 
     def squares(self, markets: Markets, state: State, features: np.ndarray) -> np.ndarray:
         """Each entry's sum of squared whitened errors."""
@@ -96,7 +108,7 @@ class Weeks:
             np.searchsorted(patterns[:, 0], np.arange(len(starts) + 1)),
             patterns[:, 1].copy(),
             np.add.reduceat(self.is_whole.astype(float), self.first[:-1]),
-            np.cumsum([0, *(patterns[:, 1] * self.features.shape[2]) ** 2]),
+            np.cumsum([0, *self._sides**2]),
             sums["products"],
             helmert(self.features.shape[1]),
             np.ascontiguousarray(self.data["traits"].T),
