@@ -27,7 +27,7 @@ def test_ecm_steps_agree_with_nuts(markets_table):
             markets_table,
             sampler=sampler,
             draws=2000,
-            target_accept=0.95,
+            target_accept=0.99,  # at 0.95, NUTS can diverge on this small panel
             thesis_traits=False,
         )
         for sampler in ("gibbs", "nuts")
