@@ -147,7 +147,7 @@ class Job:
                 saver.checkpoint(lambda: None if (tree := so_far()) is None else run_of(tree), now)
 
         each, tree = expansion.bytes_kept(expansion.household_thin), earlier.tree if earlier else None
-        on_second_try = partial(self._note_second_try, reporter) if isinstance(sampler, Nuts) else None
+        on_second_try = partial(self._note_second_try, reporter) if sampler.can_try_again else None
         return run_of(sample(sampler, self.settings, reporter, each, tree, watch, on_second_try))
 
     def _forget_draws(self) -> None:

@@ -16,7 +16,7 @@ from panelzoo.errors import listing
 from panelzoo.inference.density import Layout, LogpAndGradient
 from panelzoo.inference.graphs import Point, interpreted, parents_of
 from panelzoo.inference.steps.guard import GraphMismatch, Target
-from panelzoo.inference.steps.hamiltonian import Hamiltonian
+from panelzoo.inference.steps.hamiltonian import TARGET_ACCEPTANCE, Hamiltonian
 from panelzoo.inference.whitening import Whitening, hessian_rows
 from panelzoo.likelihoods.fused import Tensor
 
@@ -78,6 +78,7 @@ class _Leading(Hamiltonian):
 class CompoundTarget:
     def __init__(self, model: pm.Model, steps: Partial) -> None:
         self.model, self.steps, self.rest = model, steps, steps.rest
+        self.acceptance = TARGET_ACCEPTANCE
         if discrete := [variable.name for variable in self.rest if variable.dtype != "float64"]:
             raise GraphMismatch(f"{listing(discrete)} is discrete")
         self.layout = Layout(model, model.free_RVs, model.initial_point(0))
@@ -121,6 +122,9 @@ class CompoundTarget:
     def reread(self) -> None:
         self.steps.reread()
 
+    def aim_at(self, acceptance: float) -> None:
+        self.acceptance = acceptance
+
     def density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The graph's, with a spare last position that fills up the units with fewer variables."""
         logp, gradient = self._gradient(position[:-1])
@@ -147,6 +151,7 @@ class CompoundChain:
     def __init__(self, target: CompoundTarget) -> None:
         self.target, self.steps = target, target.steps.new_chain()
         self.general = _Leading(target.layout.size, target.population, target.units)
+        self.general.target_acceptance, self.diverged = target.acceptance, False
         self.moves: float = _MOVES_WITH_UNITS if target.units[0].size else 1
         self._moves_due, self._history = 0.0, list[np.ndarray]()
 
@@ -158,11 +163,16 @@ class CompoundChain:
     def point(self) -> Point:
         return self._point
 
+    def take_smaller_steps(self) -> None:
+        self.general.step_size /= 2
+        self.general.most_leaps *= 2
+
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
         if self._history and not tune:
             needed = moves_per_draw(np.array(self._history[len(self._history) // 2 :]), self.moves)
             # The history is the population's, and says nothing of how well units mix.
             self.moves, self._history = max(needed, self.moves) if self.target.units[0].size else needed, []
+        self.diverged = False
         self.steps.advance(rng, tune)
         self._point = self._point | self.steps.point()
         moves, self._moves_due = divmod(self._moves_due + self.moves, 1)
@@ -175,6 +185,7 @@ class CompoundChain:
         position = start
         for move in range(moves):
             proposal, chances[move] = self.general.propose(density, position, rng)
+            self.diverged |= self.general.diverged
             position = proposal if rng.random() < chances[move] else position
         if position is not start:
             self._point = layout.unflatten(position)

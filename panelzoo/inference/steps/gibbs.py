@@ -11,6 +11,7 @@ from panelzoo.inference.graphs import Point
 from panelzoo.inference.mode_search import on_the_other_side
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling, Watch, unwatched
+from panelzoo.inference.steps.compound import CompoundChain
 from panelzoo.inference.steps.guard import Guard
 from panelzoo.inference.turns import Turns
 
@@ -30,6 +31,11 @@ class Gibbs:
         spare = guard.target.new_chain()
         spare.set_point(guard.start)
         spare.advance(np.random.default_rng(0), tune=True)
+
+    @property
+    def can_try_again(self) -> bool:
+        """With smaller steps, after a first round that diverged."""
+        return isinstance(self.chains[0], CompoundChain)
 
     def restart(self) -> None:
         """Forget the chains, after the observed values have changed."""
@@ -110,6 +116,10 @@ class Gibbs:
                 raise
             finally:
                 turns.close()
+        if diverging.any() and not self.warm:
+            for chain in self.chains:
+                if isinstance(chain, CompoundChain):
+                    chain.take_smaller_steps()
         self.warm, result = True, so_far()
         assert result is not None
         return result

@@ -10,7 +10,8 @@ from numba.extending import register_jitable
 from panelzoo.inference.density import LogpAndGradient
 from panelzoo.inference.whitening import Whitening
 
-_TARGET_ACCEPTANCE = 0.8
+TARGET_ACCEPTANCE = 0.8
+DIVERGENT = 1000.0  # an error in the energy, as in NUTS
 _HESSIAN_POINTS = 6
 _INNER_KICK = 0.38111989033452  # Blanes, Casas and Sanz-Serna (2014)
 
@@ -62,6 +63,8 @@ class Hamiltonian:
         self.integrator = integrator
         self.blocks, self.span, self.most_leaps = (population, units), span, most_leaps
         self.whitening, self.step_size, self.tuned = Whitening.identity(size), 0.01, 0
+        self.target_acceptance = TARGET_ACCEPTANCE
+        self.diverged = False  # whether the last proposal did
         self._moving = np.isin(np.arange(size), np.r_[population, units.ravel()])
         self._recent: deque[tuple[LogpAndGradient, np.ndarray]] = deque(maxlen=_HESSIAN_POINTS)
         self._next_whitening, self._since_whitening = 3, 0
@@ -82,6 +85,7 @@ class Hamiltonian:
         energy = momentum @ momentum / 2 + companion.kinetic_energy() - logp
         for kick, drift in (step * np.array(self.integrator(leaps))).tolist():
             if not (math.isfinite(logp) and abs(gradient).max() < 1e100):
+                self.diverged = True
                 return position, 0.0
             momentum += (kick * self._moving) * self.whitening.gradient(gradient)
             companion.leap(kick, drift)
@@ -89,6 +93,7 @@ class Hamiltonian:
                 position = position + self.whitening.displacement(drift * momentum)
                 logp, gradient = density(position)
         gain = float(energy + logp - momentum @ momentum / 2 - companion.kinetic_energy())
+        self.diverged = not gain > -DIVERGENT
         return position, 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
 
     def directions(self) -> np.ndarray:
@@ -103,7 +108,7 @@ class Hamiltonian:
         """`state` gives the present position with its density, which later steps must leave alone."""
         self.tuned, self._since_whitening = self.tuned + 1, self._since_whitening + 1
         self.step_size *= math.exp(
-            (acceptance - _TARGET_ACCEPTANCE) * max(0.03, 0.7 / self._since_whitening**0.6)
+            (acceptance - self.target_acceptance) * max(0.03, 0.7 / self._since_whitening**0.6)
         )
         if self.tuned % max(1, self._next_whitening // (2 * _HESSIAN_POINTS)) == 0:
             self._recent.append(state())

@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 
 from panelzoo.inference.graphs import Point
+from panelzoo.inference.steps.hamiltonian import DIVERGENT
 from panelzoo.inference.steps.in_turn.graph import SplitGraph
 from panelzoo.inference.whitening import Whitening
 
@@ -19,7 +20,6 @@ _SWEEPS = 3  # per draw; warm-up takes one at a time
 # Two such steps make a quarter of a normal's period. Half a period would only mirror a household, and leave its spread.
 _UNIT_LEAPS, _LONGEST_UNIT_STEP = 2, 0.9
 _SPAN, _MOST_LEAPS = 2.4, 12  # of the population's path
-_DIVERGENT = 1000.0  # an error in the energy, as in NUTS
 # A Hessian is averaged over fewer points when more households steady it.
 _MOST_POINTS, _HOUSEHOLD_POINTS = 12, 3000
 
@@ -86,7 +86,7 @@ class InTurnChain:
             if not math.isfinite(gain := float(energy + state.logp - momentum @ momentum / 2)):
                 gain = -math.inf
                 break
-        self.diverged |= gain < -_DIVERGENT
+        self.diverged |= gain < -DIVERGENT
         if rng.random() < (chance := math.exp(min(gain, 0.0))):
             self.state = state
         return chance
