@@ -8,6 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.diagnostics.divergences import (
+    TARGET_ACCEPTANCE,
+    diverged_share_of,
+    divergences_of,
+    moves_diverged,
+    start_afresh,
+)
 from panelzoo.diagnostics.mixing import NUMBERS_AT_ONCE, ess_and_rhat
 from panelzoo.diagnostics.modes import find_modes
 from panelzoo.diagnostics.stability import with_long_run_medians
@@ -114,9 +121,6 @@ def misleading_means(summary: pd.DataFrame) -> list[str]:
     ]
 
 
-START_AFRESH = "Start afresh with --overwrite --target-accept 0.95"
-
-
 @dataclass(frozen=True)
 class Verdict:
     max_rhat: float
@@ -129,6 +133,8 @@ class Verdict:
     thin: int = 1
     modes: tuple[tuple[int, ...], ...] = ()  # groups of chains, the best first; empty if they share one
     unfinished: bool = False
+    diverged_share: float = 0.0  # of the moves, from steps that give this in place of `divergences`
+    target_accept: float = TARGET_ACCEPTANCE
 
     @property
     def mixed(self) -> bool:
@@ -140,7 +146,7 @@ class Verdict:
 
     def advice(self) -> list[str]:
         """What is wrong, and what to do next."""
-        steps, afresh = [], START_AFRESH
+        steps, afresh = [], start_afresh(self.target_accept)
         if self.unfinished:
             steps.append("The run is unfinished." + " Carry on with --resume." * (not self.divergences))
         elif self.chains == 1:
@@ -166,16 +172,18 @@ class Verdict:
             afresh += f" {longer}"
         if self.divergences:
             steps.append(
-                f"Divergent transitions can bias the posterior, and resuming would keep them. {afresh}. "
-                "If they persist, raise --target-accept further or tighten the priors."
+                f"Divergent transitions can bias the posterior, and resuming would keep them. {afresh}."
             )
         return steps
 
     def __str__(self) -> str:
         rhat = f"largest R-hat {self.max_rhat:.3f} ({self.worst_rhat}; limit {MAX_RHAT})"
+        diverged = f"{self.divergences:,} divergences"
+        if self.diverged_share and not self.divergences:
+            diverged = moves_diverged(self.diverged_share)
         facts = (
             f"{'no R-hat' if self.chains == 1 else rhat}, smallest bulk ESS "
-            f"{self.min_ess:,.0f} ({self.worst_ess}; at least {MIN_ESS}), {self.divergences:,} divergences, "
+            f"{self.min_ess:,.0f} ({self.worst_ess}; at least {MIN_ESS}), {diverged}, "
             f"in {self.chains} chain(s) of {self.draws:,} draws{f', thinned by {self.thin}' * (self.thin > 1)}."
         )
         return " ".join(["Converged:" if self.converged else "NOT CONVERGED:", facts, *self.advice()])
@@ -189,12 +197,7 @@ def modes_of(tree: xr.DataTree) -> tuple[tuple[int, ...], ...]:
     return tuple(map(tuple, modes)) if len(modes) > 1 else ()
 
 
-def divergences_of(tree: xr.DataTree) -> int:
-    stats = tree["sample_stats"].to_dataset()
-    return int(stats["diverging"].sum()) if "diverging" in stats else 0
-
-
-def judge(tree: xr.DataTree, threads: int = 1) -> Verdict:
+def judge(tree: xr.DataTree, threads: int = 1, target_accept: float = TARGET_ACCEPTANCE) -> Verdict:
     """Every population parameter counts, on the user's scale and on the sampler's."""
     posterior = tree["posterior"].to_dataset()
     shown = population(posterior)
@@ -213,4 +216,6 @@ def judge(tree: xr.DataTree, threads: int = 1) -> Verdict:
         *sizes,
         modes_of(tree),
         "unfinished" in posterior.attrs,
+        diverged_share_of(tree),
+        target_accept,
     )

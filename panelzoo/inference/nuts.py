@@ -143,6 +143,9 @@ class Nuts:
         self.workers = settings.workers if settings.compile else 1  # an interpreted graph holds the GIL
         self.recent: np.ndarray | None = None  # (chain, draw, position), ending at each chain's last draw
 
+    def take_smaller_steps(self) -> None:
+        """Every round after the first does so anyway."""
+
     def restart(self) -> None:
         """Forget the chains, after the observed values have changed."""
         self.recent = None
@@ -229,11 +232,12 @@ class Nuts:
         centre = self.density.flatten(self.density.start)
         for width in 0.5 ** np.arange(20):
             offset = rng.uniform(-width, width, len(centre))
-            start = centre + on_the_other_side(offset, [other - centre for other in others])
-            logp, gradient = self.logp_and_gradient(start)
-            if np.isfinite(logp) and np.isfinite(gradient).all():
-                break
-        return start
+            # The other side may lie behind a hard bound.
+            for own in (on_the_other_side(offset, [other - centre for other in others]), offset):
+                logp, gradient = self.logp_and_gradient(centre + own)
+                if np.isfinite(logp) and np.isfinite(gradient).all():
+                    return centre + own
+        return centre
 
     def _whitenings(self, points: np.ndarray) -> list[Whitening]:
         """From (chain, draw, position). Chains that label their segments differently cannot share one."""

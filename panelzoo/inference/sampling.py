@@ -8,7 +8,8 @@ from typing import Any, Literal, Protocol
 import numpy as np
 import xarray as xr
 
-from panelzoo.diagnostics.convergence import MAX_RHAT, MIN_ESS, divergences_of, judge
+from panelzoo.diagnostics.convergence import MAX_RHAT, MIN_ESS, judge
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE, divergences_of
 from panelzoo.errors import InputError
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.progress import Reporter
@@ -33,7 +34,7 @@ class Sampling:
     tune: int = 300
     seed: int = 0
     cores: int | None = None
-    target_accept: float = 0.8
+    target_accept: float = TARGET_ACCEPTANCE
     compile: bool = True  # False interprets the graph: slower draws, but no wait
     until_converged: bool = False  # go on after `draws` too
     household_thin: int | None = (

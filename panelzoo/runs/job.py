@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from panelzoo.catalogue import MODELS, STEPS_ON_REQUEST
 from panelzoo.data_loaders.panels import with_notes
-from panelzoo.diagnostics.convergence import START_AFRESH, divergences_of
+from panelzoo.diagnostics.divergences import divergences_of, start_afresh
 from panelzoo.errors import FailedWrite, InputError, listing
 from panelzoo.inference import paths
 from panelzoo.inference.density import Density
@@ -71,6 +71,8 @@ class Job:
             self._require_the_same(earlier, settings)
             if "notice" in earlier.record:
                 self.record["notice"] = earlier.record["notice"]
+            if earlier.record.get("smaller_steps"):
+                self.record["smaller_steps"] = True
         self.settings = with_household_thinning(settings, self.density)
         self.estimate = Estimate.of(panel, self.density, self.settings)
         self._first_density: dict[int, float] = {}
@@ -131,6 +133,8 @@ class Job:
         expansion.household_thin = self.settings.household_thin or 1
         if earlier:
             sampler.continue_from(whole_draws(earlier.tree))
+            if self.record.get("smaller_steps"):
+                sampler.take_smaller_steps()
             if paths.GROUP in earlier.tree:
                 expansion.paths.restore(earlier.tree[paths.GROUP].to_dataset())
 
@@ -147,14 +151,16 @@ class Job:
                 saver.checkpoint(lambda: None if (tree := so_far()) is None else run_of(tree), now)
 
         each, tree = expansion.bytes_kept(expansion.household_thin), earlier.tree if earlier else None
-        on_second_try = partial(self._note_second_try, reporter) if sampler.can_try_again else None
+        on_second_try = partial(self._try_again, sampler, reporter) if sampler.can_try_again else None
         return run_of(sample(sampler, self.settings, reporter, each, tree, watch, on_second_try))
 
     def _forget_draws(self) -> None:
         self._first_density, self.density.expansion.paths = {}, paths.PathMoments()
 
-    def _note_second_try(self, reporter: Reporter, divergences: int) -> None:
+    def _try_again(self, sampler: Nuts | Gibbs, reporter: Reporter, divergences: int) -> None:
         self._forget_draws()
+        sampler.take_smaller_steps()
+        self.record["smaller_steps"] = True
         notice = (
             f"The first round of draws had {divergences:,} divergence(s), so it counts as warm-up. "
             "The draws after it take smaller steps."
@@ -170,7 +176,7 @@ class Job:
         if divergences := self._kept_divergences:
             reporter.say(
                 f"Warning: the draws so far have {divergences:,} divergence(s), so this run cannot converge however "
-                f"long it goes on. {START_AFRESH}."
+                f"long it goes on. {start_afresh(self.settings.target_accept)}."
             )
 
     def _give_up_steps(self, mismatch: GraphMismatch, reporter: Reporter) -> None:
@@ -186,11 +192,12 @@ class Job:
         kept = [variable.name for variable in self.graph.free_RVs if variable.name not in rest]
         self.record["samplers"] = {"custom steps": kept} | ({"general step": rest} if rest else {})
         if rest:
-            self.record["notice"] = (
+            notice = (
                 f"A general gradient step takes {listing(rest, 30)}, which the custom steps were not written for. "
                 f"They keep {listing(kept, 30)}, whose density they still match."
             )
-            reporter.say(self.record["notice"])
+            self.record.setdefault("notice", notice)  # a resumed run's may go on to tell of a second try
+            reporter.say(notice)
 
     def best_sampler(self, reporter: Reporter) -> Nuts | Gibbs:
         """The model's custom steps where they provably fit its graph, and otherwise NUTS."""
@@ -226,6 +233,7 @@ class Job:
                 self.settings.save_every,
                 reporter,
                 diverged=bool(self._kept_divergences),
+                target_accept=self.settings.target_accept,
             )
             if folder
             else None
@@ -235,11 +243,12 @@ class Job:
         # Chains are the parallelism; BLAS threads on small matrices only compete with them.
         with threadpool_limits(1):
             try:
+                self._warn_of_kept_divergences(reporter)
                 if self.earlier and self.earlier.is_enough_for(self.settings):
                     run = self.earlier
-                    reporter.say("The run needs no more draws.")
+                    if not self._kept_divergences:
+                        reporter.say("The run needs no more draws.")
                 else:
-                    self._warn_of_kept_divergences(reporter)
                     run = self._with_best_sampler(reporter, saver)
                 if saver:
                     self._keep(run, saver, report)

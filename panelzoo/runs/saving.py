@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from panelzoo.diagnostics.convergence import START_AFRESH, divergences_of
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE, divergences_of, start_afresh
 from panelzoo.errors import InputError
 from panelzoo.inference.progress import Reporter
 from panelzoo.runs.run import Run
@@ -30,9 +30,10 @@ class Saver:
         seconds: float,
         reporter: Reporter,
         diverged: bool = False,
+        target_accept: float = TARGET_ACCEPTANCE,
     ) -> None:
         self.folder, self.overwrite, self.own, self.diverged = folder, overwrite, own, diverged
-        self.seconds, self.reporter = seconds, reporter
+        self.seconds, self.reporter, self.target_accept = seconds, reporter, target_accept
         self.due, self.warned = time.monotonic() + seconds, False
         self.refuge: Path | None = None  # holds the draws while the folder cannot
 
@@ -80,7 +81,7 @@ class Saver:
         if self.diverged and (self.refuge or self.own):
             return (
                 f"The draws saved so far are in {self.refuge or self.folder}. They have divergences, which resuming "
-                f"would keep. {START_AFRESH}."
+                f"would keep. {start_afresh(self.target_accept)}."
             )
         if self.refuge:
             return (

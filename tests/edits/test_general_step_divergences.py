@@ -53,3 +53,16 @@ def test_a_normal_does_not_diverge_and_its_steps_follow_target_accept(fit):
     (bold, large), (careful, small) = (fit('pm.Normal("extra")', target_accept=aim) for aim in (0.7, 0.99))
     assert bold.verdict.divergences == careful.verdict.divergences == 0
     assert small[0] < large[0]
+
+
+def test_a_resumed_run_keeps_the_smaller_steps_of_its_second_try(fit, tmp_path, monkeypatch):
+    fit(CLIFF, until_converged=True, max_draws=120, out=tmp_path / "run", report=False)
+    shrink, tuned = CompoundChain.take_smaller_steps, []
+    monkeypatch.setattr(
+        CompoundChain, "take_smaller_steps", lambda chain: tuned.append(chain.general.tuned) or shrink(chain)
+    )
+    for draws in (70, 80):
+        saved = panelzoo.load_run(tmp_path / "run", trust=True)
+        run = panelzoo.extend(saved, draws=draws, until_converged=False, progress=False, report=False)
+    assert tuned == [SETTINGS["tune"]] * 2  # once each time, after the whole warm-up
+    assert "counts as warm-up" in run.record["notice"]

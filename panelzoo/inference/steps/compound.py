@@ -12,11 +12,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.errors import listing
 from panelzoo.inference.density import Layout, LogpAndGradient
 from panelzoo.inference.graphs import Point, interpreted, parents_of
 from panelzoo.inference.steps.guard import GraphMismatch, Target
-from panelzoo.inference.steps.hamiltonian import TARGET_ACCEPTANCE, Hamiltonian
+from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.whitening import Whitening, hessian_rows
 from panelzoo.likelihoods.fused import Tensor
 

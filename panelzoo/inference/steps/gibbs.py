@@ -5,6 +5,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 import numpy as np
 import xarray as xr
 
+from panelzoo.diagnostics.divergences import DIVERGED_SHARE
 from panelzoo.inference.density import Density
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.graphs import Point
@@ -27,6 +28,7 @@ class Gibbs:
         self.chains = [guard.target.new_chain() for _ in range(settings.chains)]
         self.warm, self.starts, self.kept = False, list[Point](), 0
         self.watch: Watch = unwatched
+        self._steps_to_shrink = False
         # Compile now, so that it is not counted as sampling.
         spare = guard.target.new_chain()
         spare.set_point(guard.start)
@@ -36,6 +38,10 @@ class Gibbs:
     def can_try_again(self) -> bool:
         """With smaller steps, after a first round that diverged."""
         return isinstance(self.chains[0], CompoundChain)
+
+    def take_smaller_steps(self) -> None:
+        """From the next draw on. Warm-up would undo it, so it waits for that."""
+        self._steps_to_shrink = True
 
     def restart(self) -> None:
         """Forget the chains, after the observed values have changed."""
@@ -66,6 +72,7 @@ class Gibbs:
         )  # the log density, from chains that may sit in different modes
 
         diverging = np.zeros(heights.shape, bool)  # for the steps that tell
+        shares = np.zeros(heights.shape)  # for those that tell what share of their moves diverged
         rngs = rng.spawn(len(self.chains))
         scattered = [] if self.warm else self._scattered_starts(rngs)
 
@@ -78,9 +85,13 @@ class Gibbs:
                 turns.take(k)
                 if turns.closed:
                     return
+                if iteration == 0 and self._steps_to_shrink and isinstance(chain, CompoundChain):
+                    chain.take_smaller_steps()
                 chain.advance(rng, tune=iteration < 0)
                 if iteration >= 0 and getattr(chain, "diverged", False):
                     diverging[k, iteration // thin] = True
+                if iteration >= 0:
+                    shares[k, iteration // thin] += getattr(chain, DIVERGED_SHARE, 0.0) / thin
                 if iteration >= 0 and (iteration + 1) % thin == 0:
                     heights[k, iteration // thin] = chain.height() if hasattr(chain, "height") else 0.0
                     store.record(k, iteration // thin, chain.point(), rng)
@@ -94,6 +105,8 @@ class Gibbs:
             self.guard.verify(store.latest)
             statistics = {"diverging": diverging[:, :count].copy()}
             statistics |= {"lp": heights[:, :count].copy()} if heights.any() else {}
+            if hasattr(self.chains[0], DIVERGED_SHARE):
+                statistics[DIVERGED_SHARE] = shares[:, :count].copy()
             return DrawSet(
                 store.dataset(count),
                 xr.Dataset({name: (("chain", "draw"), own) for name, own in statistics.items()}),
@@ -116,10 +129,6 @@ class Gibbs:
                 raise
             finally:
                 turns.close()
-        if diverging.any() and not self.warm:
-            for chain in self.chains:
-                if isinstance(chain, CompoundChain):
-                    chain.take_smaller_steps()
-        self.warm, result = True, so_far()
+        self.warm, self._steps_to_shrink, result = True, False, so_far()
         assert result is not None
         return result

@@ -142,5 +142,7 @@ class Guard:
     def verify(self, points: Iterable[Point]) -> None:
         """Raise unless the two densities differ by the same constant at every point."""
         for point in points:
-            if not self._agrees(self._gap(point)):
+            if not self._agrees(gap := self._gap(point)):
+                if gap.magnitude == np.inf:
+                    raise GraphMismatch("its density is zero in places, as it is behind a hard bound")
                 raise GraphMismatch("a prior's family or the utility differs from what the steps sample")

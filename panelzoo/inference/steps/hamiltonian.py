@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 from numba.extending import register_jitable
 
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.density import LogpAndGradient
 from panelzoo.inference.whitening import Whitening
 
-TARGET_ACCEPTANCE = 0.8
 DIVERGENT = 1000.0  # an error in the energy, as in NUTS
 _HESSIAN_POINTS = 6
 _INNER_KICK = 0.38111989033452  # Blanes, Casas and Sanz-Serna (2014)

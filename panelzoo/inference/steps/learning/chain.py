@@ -9,6 +9,7 @@ import threading
 import numpy as np
 import pymc as pm
 
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.steps.learning.choices import Choices
@@ -33,6 +34,12 @@ class LearningChain:
             Hamiltonian(layout.size, *blocks, _SHORT_SPAN, _MOST_SHORT_LEAPS)
             for blocks in (layout.blocks(), (self.graph.spreads, np.zeros((0, 0), int)))
         )
+        self.hamiltonian.target_acceptance = target.acceptance
+
+    @property
+    def diverged_share(self) -> float:
+        """Of the move that has to reach everywhere. The two short ones only help it."""
+        return float(self.hamiltonian.diverged)
 
     def set_point(self, point: Point) -> None:
         with self.target.lock:
@@ -90,6 +97,7 @@ class LearningChain:
 class LearningTarget:
     def __init__(self, model: pm.Model) -> None:
         self.graph, self.lock = LearningGraph(model), threading.Lock()
+        self.acceptance = TARGET_ACCEPTANCE
         self.reread()
 
     def compile(self) -> None:
@@ -97,6 +105,9 @@ class LearningTarget:
 
     def reread(self) -> None:
         self.choices = Choices(self.graph, self.graph.observed())
+
+    def aim_at(self, acceptance: float) -> None:
+        self.acceptance = acceptance
 
     def log_density(self, point: Point) -> float:
         graph, choices = self.graph, self.choices

@@ -7,13 +7,24 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.density import LogpAndGradient, rejecting_overflow
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.steps.rules.crossing import Crossing
 from panelzoo.inference.steps.rules.graph import RulesGraph
 from panelzoo.inference.steps.rules.kernels import Population, given_deviations
-from panelzoo.inference.steps.rules.sweeps import MOST_LEAPS, SPAN, Graph, Moves, conditional, hold, sweeps
+from panelzoo.inference.steps.rules.sweeps import (
+    DEVIATIONS,
+    MOST_LEAPS,
+    REVERSED,
+    SPAN,
+    Graph,
+    Moves,
+    conditional,
+    hold,
+    sweeps,
+)
 
 _FEWEST_SWEEPS, _MOST_SWEEPS, _DECISIONS_PER_DRAW = 6, 60, 120_000
 _CENTRED_SHARE = 0.3  # unless some terms are free, that move helps only with long histories
@@ -27,13 +38,16 @@ def _sweeps_per_draw(graph: RulesGraph) -> int:
 
 
 class RulesChain:
-    def __init__(self, graph: RulesGraph) -> None:
+    def __init__(self, graph: RulesGraph, acceptance: float = TARGET_ACCEPTANCE) -> None:
         self.graph, everything, no_units = graph, np.arange(graph.layout.size), np.zeros((0, 0), int)
         self.hamiltonians = [  # by what is held
             Hamiltonian(len(everything), moving, no_units, SPAN, MOST_LEAPS)
             for moving in (everything, everything, np.setdiff1d(everything, graph.fixed))
         ]
         self.noncentred, _, self.centred = self.hamiltonians
+        for own in self.hamiltonians:
+            own.target_acceptance = acceptance
+        self.diverged_share = 0.0  # of the last draw's non-centred moves, which have to reach everywhere
         self.curvature = np.ones_like(graph.read(graph.layout.start))
         self.steps, self.tuned = np.full_like(self.curvature[:, 0], 0.3), 0
         self._moves, self.sweeps = self._tuned_moves(), _sweeps_per_draw(graph)
@@ -87,7 +101,7 @@ class RulesChain:
         change = (squared_forces - self.curvature) * 2 / (self.tuned + 2)
         self.curvature = np.maximum(self.curvature + change, 1.0)
         self.steps = np.minimum(self.steps * np.exp(2 * (chances - 0.75) / self.tuned**0.5), 1.0)
-        for kind, (accepted, made) in enumerate(tally):
+        for kind, (accepted, made, _) in enumerate(tally):
             if made:
                 self.hamiltonians[kind].tune(accepted / made, partial(self.conditional, kind))
         self._moves = self._tuned_moves()
@@ -96,6 +110,8 @@ class RulesChain:
         self.position, self.raw, chances, squares, tally = sweeps(
             self.sweeps, self._for_kernels, self._moves, self.position, self.raw, rng
         )
+        _, made, diverged = tally[DEVIATIONS] + tally[REVERSED]
+        self.diverged_share = diverged / made
         self.position, self.raw = self.crossing.advance(
             self._for_kernels, self._moves, self.position, self.raw, rng, tune
         )
@@ -109,7 +125,7 @@ class RulesTarget:
     mostly_python = False
 
     def __init__(self, model: pm.Model) -> None:
-        self.graph = RulesGraph(model)
+        self.graph, self.acceptance = RulesGraph(model), TARGET_ACCEPTANCE
 
     def compile(self) -> None:
         self.graph.compile()
@@ -117,10 +133,13 @@ class RulesTarget:
     def reread(self) -> None:
         self.graph.read_decisions()
 
+    def aim_at(self, acceptance: float) -> None:
+        self.acceptance = acceptance
+
     def log_density(self, point: Point) -> float:
         position, raw = self.graph.layout.flatten(point), self.graph.read(point)
         logp = given_deviations(self.graph.data, Population(*self.graph.parameters(position)), raw)[0]
         return float(logp + self.graph.log_prior(position) - (raw**2).sum() / 2)
 
     def new_chain(self) -> RulesChain:
-        return RulesChain(self.graph)
+        return RulesChain(self.graph, self.acceptance)

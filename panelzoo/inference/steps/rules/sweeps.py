@@ -173,10 +173,10 @@ def sweeps(
 ) -> tuple[Any, ...]:
     """The new position and deviations, then sums for tuning.
 
-    Those are the households' chances of acceptance and squared forces, and each kind's chances and moves.
+    Those are the households' chances of acceptance and squared forces, and each kind's chances, moves and divergences.
     """
     graph, moves = borrowed((graph, moves))
-    chances, squares, tally = np.zeros((len(raw), LANES)), np.zeros(raw.shape), np.zeros((3, 2))
+    chances, squares, tally = np.zeros((len(raw), LANES)), np.zeros(raw.shape), np.zeros((3, 3))
     population, raw = _population(graph, position), raw.copy()
     for _ in range(count):
         backwards = moves.reversible and rng.random() < 0.5
@@ -193,6 +193,7 @@ def sweeps(
                 held = hold(graph, kind, population, raw)
                 proposal, chance = _move(graph, held, moves, position, rng)
                 tally[kind, 0], tally[kind, 1] = tally[kind, 0] + chance, tally[kind, 1] + 1
+                tally[kind, 2] += chance == 0.0  # exp underflows at about the energy error of a divergence
                 if rng.random() < chance:
                     position, population = proposal, _population(graph, proposal)
                 raw = _released(graph, held, population, rng)

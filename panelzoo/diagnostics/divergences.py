@@ -1,0 +1,55 @@
+"""How often a run diverged, and what to do about it."""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph import ancestors
+from pytensor.tensor import TensorConstant
+
+TARGET_ACCEPTANCE = 0.8
+DIVERGED_SHARE = "diverged_share"  # given in place of a count by steps whose moves make up for each other
+_MAX_DIVERGED_SHARE = 0.002  # a missed tail holds roughly as much of the posterior as the share that diverges
+
+
+def divergences_of(tree: xr.DataTree) -> int:
+    stats = tree["sample_stats"].to_dataset()
+    return int(stats["diverging"].sum()) if "diverging" in stats else 0
+
+
+def diverged_share_of(tree: xr.DataTree) -> float:
+    stats = tree["sample_stats"].to_dataset()
+    return float(stats[DIVERGED_SHARE].mean()) if DIVERGED_SHARE in stats else 0.0
+
+
+def moves_diverged(share: float) -> str:
+    return f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}% of moves diverged"
+
+
+def start_afresh(target_accept: float) -> str:
+    """The next thing to try. More flags may follow it."""
+    if higher := [aim for aim in (0.95, 0.99) if aim > target_accept]:
+        return f"Start afresh with --overwrite --target-accept {higher[0]}"
+    return "The steps are small already, so tighten the priors or simplify the model, and start afresh with --overwrite"
+
+
+def unreached_tails(share: float, target_accept: float) -> list[str]:
+    """A warning where so many moves diverged that the intervals may be too narrow."""
+    if share <= _MAX_DIVERGED_SHARE:
+        return []
+    return [
+        f"{moves_diverged(share)}, so the sampler may miss a tail of the posterior and give intervals that are "
+        f"too narrow. {start_afresh(target_accept)}."
+    ]
+
+
+def hard_bounds(model: pm.Model) -> list[str]:
+    """For a run that has diverged, a warning about each potential that is written with minus infinity."""
+    return [
+        f"The potential {potential.name} can be minus infinity. A step past such a bound counts as a divergence, "
+        "however small it is. Put the bound in the prior instead, as pm.HalfNormal and pm.Truncated do."
+        for potential in model.potentials
+        if any(
+            isinstance(own, TensorConstant) and np.isneginf(own.data).any()
+            for own in ancestors([potential], blockers=model.basic_RVs)
+        )
+    ]
