@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.diagnostics.divergences import (
+    MAX_DIVERGED_SHARE,
     TARGET_ACCEPTANCE,
     diverged_share_of,
     divergences_of,
@@ -141,14 +142,18 @@ class Verdict:
         return self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS and not self.modes
 
     @property
+    def diverged(self) -> bool:
+        return self.divergences > 0 or self.diverged_share > MAX_DIVERGED_SHARE
+
+    @property
     def converged(self) -> bool:
-        return self.mixed and self.divergences == 0 and not self.unfinished
+        return self.mixed and not self.diverged and not self.unfinished
 
     def advice(self) -> list[str]:
         """What is wrong, and what to do next."""
         steps, afresh = [], start_afresh(self.target_accept)
         if self.unfinished:
-            steps.append("The run is unfinished." + " Carry on with --resume." * (not self.divergences))
+            steps.append("The run is unfinished." + " Carry on with --resume." * (not self.diverged))
         elif self.chains == 1:
             steps.append("One chain cannot show convergence. Run again with --chains 4.")
         elif self.modes:
@@ -168,9 +173,9 @@ class Verdict:
             draws = int(np.ceil(self.draws * factor / 500) * 500)
             longer = f"--draws {draws}" if self.thin == 1 else f"--max-draws {draws * self.thin}"
             resume = f" Run again with {longer}, adding --resume to keep these draws."
-            steps.append("The chains are too short." + resume * (not self.divergences))
+            steps.append("The chains are too short." + resume * (not self.diverged))
             afresh += f" {longer}"
-        if self.divergences:
+        if self.diverged:
             steps.append(
                 f"Divergent transitions can bias the posterior, and resuming would keep them. {afresh}."
             )
@@ -180,7 +185,7 @@ class Verdict:
         rhat = f"largest R-hat {self.max_rhat:.3f} ({self.worst_rhat}; limit {MAX_RHAT})"
         diverged = f"{self.divergences:,} divergences"
         if self.diverged_share and not self.divergences:
-            diverged = moves_diverged(self.diverged_share)
+            diverged = f"{moves_diverged(self.diverged_share)} (limit {MAX_DIVERGED_SHARE:.1%})"
         facts = (
             f"{'no R-hat' if self.chains == 1 else rhat}, smallest bulk ESS "
             f"{self.min_ess:,.0f} ({self.worst_ess}; at least {MIN_ESS}), {diverged}, "

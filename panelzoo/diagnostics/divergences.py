@@ -8,7 +8,7 @@ from pytensor.tensor import TensorConstant
 
 TARGET_ACCEPTANCE = 0.8
 DIVERGED_SHARE = "diverged_share"  # given in place of a count by steps whose moves make up for each other
-_MAX_DIVERGED_SHARE = 0.002  # a missed tail holds roughly as much of the posterior as the share that diverges
+MAX_DIVERGED_SHARE = 0.002  # a missed tail holds roughly as much of the posterior as the share that diverges
 
 
 def divergences_of(tree: xr.DataTree) -> int:
@@ -30,16 +30,6 @@ def start_afresh(target_accept: float) -> str:
     if higher := [aim for aim in (0.95, 0.99) if aim > target_accept]:
         return f"Start afresh with --overwrite --target-accept {higher[0]}"
     return "The steps are small already, so tighten the priors or simplify the model, and start afresh with --overwrite"
-
-
-def unreached_tails(share: float, target_accept: float) -> list[str]:
-    """A warning where so many moves diverged that the intervals may be too narrow."""
-    if share <= _MAX_DIVERGED_SHARE:
-        return []
-    return [
-        f"{moves_diverged(share)}, so the sampler may miss a tail of the posterior and give intervals that are "
-        f"too narrow. {start_afresh(target_accept)}."
-    ]
 
 
 def hard_bounds(model: pm.Model) -> list[str]:

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from panelzoo import writing
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.diagnostics.convergence import Verdict, judge, misleading_means, modes_of, summarise
-from panelzoo.diagnostics.divergences import hard_bounds, unreached_tails
+from panelzoo.diagnostics.divergences import hard_bounds
 from panelzoo.diagnostics.scores import REFUSED, unreproduced
 from panelzoo.diagnostics.warm_up import unfinished_warm_up
 from panelzoo.errors import InputError, unknown
@@ -199,14 +199,13 @@ class Run(metaclass=ListsOwnQuestions):
     def warnings(self) -> list[str]:
         """Every doubt about this run, as sentences that say what is wrong and what to try."""
         found = [str(self.verdict)] * (not self.verdict.converged) + list(filter(None, [self.failed_write]))
-        tails = unreached_tails(self.verdict.diverged_share, self.sampling.target_accept)
-        found += unfinished_warm_up(self.tree["posterior"].to_dataset()) + tails if self.verdict.mixed else []
+        found += unfinished_warm_up(self.tree["posterior"].to_dataset()) if self.verdict.mixed else []
         if not self.is_trusted:
             return [
                 *found,
                 "The model file was not executed, so the checks that need its graph were not made.",
             ]
-        found += hard_bounds(self.model) if self.verdict.divergences or tails else []
+        found += hard_bounds(self.model) if self.verdict.diverged else []
         found += self.family.doubts(self) + self.prior_warnings
         found += self._warnings_on_settings + misleading_means(self._summary)
         # Scoring is costly, so the predictive checks count only once it has been done.

@@ -12,6 +12,7 @@ from panelzoo.diagnostics.convergence import Verdict
 from panelzoo.diagnostics.divergences import DIVERGED_SHARE, hard_bounds
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.steps.learning import LearningTarget
+from panelzoo.inference.steps.logit import LogitTarget
 from panelzoo.inference.steps.rules import RulesTarget
 from tests.edits.table import above
 
@@ -19,6 +20,10 @@ MIXED = Verdict(1.0, "a", 900.0, "a", 0, 4, 1000)
 # Chains start within one of zero. From up the cliff, their steps would shrink until they stood still.
 CLIFF = 'pm.Potential("cliff", -1e12 * pm.math.maximum(abs(pm.Normal("extra")) - 1, 0) ** 2)'
 WALL = 'pm.Potential("wall", pm.math.switch(pm.math.all({} >= 0), 0.0, -float("inf")))'
+FUNNEL = (
+    'b = model["beta_standardised"]; '
+    'pm.Potential("funnel", pm.logp(pm.Normal.dist(0, 0.05 * pt.exp(3 * (b[0] + 1))), b[1]))'
+)
 WITH_SEVERAL_MOVES = {
     "learning": ("passing = None", SMALL_LEARNING, LearningTarget),
     "observation-heterogeneity": ("likelihoods = []", {"households": 8, "decisions": 60}, RulesTarget),
@@ -32,20 +37,47 @@ def test_the_advice_never_repeats_or_lowers_the_target(used, advice):
 
 
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)
-def test_steps_with_several_moves_give_the_share_that_diverged_and_warn_of_it(model, tmp_path):
+def test_steps_with_several_moves_give_the_share_that_diverged_and_fail_on_it(model, tmp_path):
     line, sizes, _ = WITH_SEVERAL_MOVES[model]
     file = Edit(model, above(line, CLIFF)).write(tmp_path / "mine.py")
     settings = FEW | {"chains": 1, "tune": 20, "draws": 30, "sampler": "gibbs", "target_accept": 0.85}
     run = panelzoo.fit(file, panelzoo.simulate(model, **sizes)[0], **settings)
     assert run.verdict.diverged_share > 0.01 and "% of moves diverged" in str(run.verdict)
-    for share, warns in ((0.001, False), (0.003, True)):
-        run.verdict = replace(MIXED, diverged_share=share)
-        assert any("may miss a tail" in warning for warning in run.warnings) == warns
+    assert "Divergent transitions" in str(run.verdict) and "--resume" not in str(run.verdict)
 
     # Draws that were saved without the statistic do not dilute it.
     new = DrawSet.of(run.tree)
     joined = new.after(DrawSet(new.posterior, new.statistics.drop_vars(DIVERGED_SHARE)))
     assert float(joined.statistics[DIVERGED_SHARE].mean()) == float(new.statistics[DIVERGED_SHARE].mean())
+
+
+@pytest.mark.parametrize(("share", "converged"), [(0.001, True), (0.003, False)])
+def test_chains_that_mix_have_not_converged_if_many_moves_diverged(share, converged):
+    verdict = replace(MIXED, diverged_share=share)
+    assert verdict.converged == converged and f"{share:.1%} of moves diverged" in str(verdict)
+
+
+@pytest.mark.parametrize("added", ["", '; pm.Normal("extra")'], ids=["alone", "beside the general step"])
+def test_a_funnel_among_a_logits_means_diverges_and_its_steps_follow_the_target(added, tmp_path):
+    table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
+    file = Edit("hierarchical-logit", above('Choice("choice"', FUNNEL + added)).write(tmp_path / "mine.py")
+    settings = FEW | {"chains": 1, "tune": 60, "draws": 60, "sampler": "gibbs"}
+    bold, careful = (panelzoo.fit(file, table, **settings, target_accept=aim).verdict for aim in (0.6, 0.99))
+    assert bold.diverged and bold.diverged_share > 2 * careful.diverged_share
+
+
+@pytest.mark.parametrize(
+    ("prior", "ties"),
+    [
+        ('pm.LogNormal(f"{unit}_sd_standardised", -1, 1', False),
+        ('pm.HalfNormal(f"{unit}_sd_standardised", pm.HalfNormal("shared")', True),
+    ],
+)
+def test_a_prior_ties_parameters_only_if_it_depends_on_others(prior, ties, tmp_path):
+    table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
+    edit = Edit("hierarchical-logit", {'pm.HalfCauchy(f"{unit}_sd_standardised", scale': prior})
+    target = LogitTarget(panelzoo.build_model(edit.write(tmp_path / "mine.py"), table))
+    assert target.priors.tie_parameters == ties
 
 
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)

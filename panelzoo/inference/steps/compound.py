@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
+from panelzoo.diagnostics.divergences import DIVERGED_SHARE, TARGET_ACCEPTANCE
 from panelzoo.errors import listing
 from panelzoo.inference.density import Layout, LogpAndGradient
 from panelzoo.inference.graphs import Point, interpreted, parents_of
@@ -125,6 +125,7 @@ class CompoundTarget:
 
     def aim_at(self, acceptance: float) -> None:
         self.acceptance = acceptance
+        getattr(self.steps, "aim_at", lambda _: None)(acceptance)
 
     def density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The graph's, with a spare last position that fills up the units with fewer variables."""
@@ -155,6 +156,10 @@ class CompoundChain:
         self.general.target_acceptance, self.diverged = target.acceptance, False
         self.moves: float = _MOVES_WITH_UNITS if target.units[0].size else 1
         self._moves_due, self._history = 0.0, list[np.ndarray]()
+
+    @property
+    def diverged_share(self) -> float:
+        return getattr(self.steps, DIVERGED_SHARE, 0.0)
 
     def set_point(self, point: Point) -> None:
         self._point = {name: point[name] for name in self.target.layout.positions}

@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.graphs import Point, parameters_of
 from panelzoo.inference.steps.added_terms import AddedTerms, owners_along
 from panelzoo.inference.steps.guard import GraphMismatch
@@ -63,11 +64,11 @@ def _sweeps(
     blocks: tuple[Block, Block, Block],
     steps: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the summed chances of acceptance of each household and of each block."""
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Returns the summed chances of acceptance of each household and of each block, and the first's divergences."""
     trips, levels, blocks = borrowed((trips, levels, blocks))
     logp = refresh(trips, levels)
-    unit_accepted, block_accepted = np.zeros(len(logp)), np.zeros(3)
+    unit_accepted, block_accepted, diverged = np.zeros(len(logp)), np.zeros(3), 0
     for sweep in range(count):
         move_units(trips, levels, logp, steps[0], unit_accepted, rng)
         share_with_members(levels, rng)
@@ -80,8 +81,10 @@ def _sweeps(
                 attach(levels[0], effects[0])
                 attach(levels[1], effects[1])
             if len(blocks[b].entries) and sweep % every == 0:
-                block_accepted[b] += every * interweave(trips, levels, blocks[b], logp, steps[1][b], rng)
-    return unit_accepted, block_accepted
+                chance, lost = interweave(trips, levels, blocks[b], logp, steps[1][b], rng)
+                block_accepted[b] += every * chance
+                diverged += b == 0 and lost
+    return unit_accepted, block_accepted, diverged
 
 
 @kernel
@@ -122,8 +125,13 @@ def _blocks(levels: Levels, has_exponentials: bool) -> tuple[Block, Block, Block
 
 class LogitChain:
     def __init__(
-        self, graph: LogitGraph, added: AddedTerms | None = None, priors: EditedPriors | None = None
+        self,
+        graph: LogitGraph,
+        added: AddedTerms | None = None,
+        priors: EditedPriors | None = None,
+        acceptance: float = TARGET_ACCEPTANCE,
     ) -> None:
+        self.acceptance = acceptance
         self.graph, self.priors, self.offsets = graph, priors, Offsets(graph, added)
         self.trips, self.levels = (
             self.offsets.trips,
@@ -133,6 +141,7 @@ class LogitChain:
         self.blocks, self.tuned = _blocks(self.levels, bool(self.trips.signs.any())), 0
         self.together: Together | None = None
         self._history: list[np.ndarray] = []
+        self.diverged_share = 0.0  # of the last draw's moves of the means and spreads
 
     @property
     def sweeps(self) -> int:
@@ -198,12 +207,15 @@ class LogitChain:
             self.together = None
         if self.tuned == 0 or (tune and (self.tuned < 30 or self.tuned % 4 == 0)):
             self._learn_curvature(min(1.0, (2 if self.tuned < 30 else 8) / (self.tuned + 1)))
-        accepted = _sweeps(self.sweeps, self.trips, self.levels, self.blocks, self.steps, rng)
+        *accepted, diverged = _sweeps(self.sweeps, self.trips, self.levels, self.blocks, self.steps, rng)
+        # Only ties make a funnel. Under separate priors, a path that diverges has overshot towards zero.
+        if self.priors and self.priors.tie_parameters:
+            self.diverged_share = diverged / self.sweeps
         if (error := self.graph.feature_error) is not None:
             self._draw_feature_mean(error, rng)
         if tune or self.tuned == 0:
             self.tuned += 1
-            tune_steps(self.steps, [own / self.sweeps for own in accepted], self.tuned)
+            tune_steps(self.steps, [own / self.sweeps for own in accepted], self.tuned, self.acceptance)
         is_watched = tune and _WATCHED_FROM <= self.tuned <= _TOGETHER_FROM
         if is_watched and is_sparse(len(self.graph.choice), self.levels):
             self._consider_long_move()
@@ -216,7 +228,7 @@ class LogitTarget:
 
     def __init__(self, model: pm.Model) -> None:
         self.model, self.graph, self.observed = model, LogitGraph(model), [model["choice"]]
-        own = self.graph.own
+        own, self.acceptance = self.graph.own, TARGET_ACCEPTANCE
         self.rest = [variable for variable in model.free_RVs if variable not in own]
         added = AddedTerms(model, own, parameters_of(model["choice"])[:1], self.graph.linked_parts)
         self.added = added if added.vary or added.at({})[0].any() else None
@@ -245,10 +257,13 @@ class LogitTarget:
     def reread(self) -> None:
         self.graph = LogitGraph(self.model)
 
+    def aim_at(self, acceptance: float) -> None:
+        self.acceptance = acceptance
+
     def log_density(self, point: Point) -> float:
         return self.new_chain().log_density(point)
 
     def new_chain(self) -> LogitChain | MixtureChain:
         if self.graph.is_mixture:
             return MixtureChain(self.graph, self.added)
-        return LogitChain(self.graph, self.added, self.priors)
+        return LogitChain(self.graph, self.added, self.priors, self.acceptance)

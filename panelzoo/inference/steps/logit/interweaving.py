@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelzoo.inference.steps.hamiltonian import DIVERGENT
 from panelzoo.inference.steps.logit.by_unit import applied, combine, summed_products
 from panelzoo.inference.steps.logit.levels import (
     MEAN,
@@ -191,8 +192,11 @@ def total_less_kinetic(logp: np.ndarray, momentum: np.ndarray) -> float:
 @routine
 def interweave(
     trips: Trips, levels: Levels, block: Block, logp: np.ndarray, step_size: float, rng: np.random.Generator
-) -> float:
-    """One Hamiltonian Monte Carlo move of the block. Returns its chance of acceptance."""
+) -> tuple[float, bool]:
+    """One Hamiltonian Monte Carlo move of the block. Returns its chance of acceptance, and whether it diverged.
+
+    A path that ends beyond a prior's bound is refused, but loses no tail, and so is no divergence.
+    """
     first, second = levels
     standard = (
         applied(lower_inverse(root_of(first)), deviations_of(first)),
@@ -229,4 +233,4 @@ def interweave(
         for i in range(2):
             assign(levels[i].values, old_values[i])
             assign(levels[i].gradient, old_gradients[i])
-    return chance
+    return chance, is_finite(change) and change < -DIVERGENT

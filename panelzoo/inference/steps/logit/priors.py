@@ -100,6 +100,9 @@ class EditedPriors:
         self._is_sd = {variable: bool((own[..., 1] == SD).all()) for variable, own in entries.items()}
         given = {parent for term in terms for parent in (term, *parents_of(model, term))} - set(self.edited)
         self.variables = self.edited + [variable for variable in model.free_RVs if variable in given]
+        self.tie_parameters = any(
+            term not in self.edited or parents_of(model, term) or term.owner.op.ndim_supp for term in terms
+        )
         jacobian = model.logp(self.edited) - model.logp(self.edited, jacobian=False)
         outputs = model.replace_rvs_by_values([variable.copy() for variable in self.variables])
         self._constrain = threadsafe_function(model.value_vars, [jacobian, *outputs], with_numba=False)

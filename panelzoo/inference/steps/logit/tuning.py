@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.steps.logit.levels import MEAN, SD, Level, Levels, refresh
 from panelzoo.inference.steps.logit.likelihood import Trips
 from panelzoo.likelihoods.kernels.jit import kernel
@@ -59,7 +60,11 @@ def block_curvature(level: Level, entries: np.ndarray) -> tuple[np.ndarray, np.n
     return curvature, prior
 
 
-def tune_steps(steps: Sequence[np.ndarray], chances: Sequence[np.ndarray], round_: int) -> None:
+def tune_steps(
+    steps: Sequence[np.ndarray], chances: Sequence[np.ndarray], round_: int, aim: float = TARGET_ACCEPTANCE
+) -> None:
     """Of the units' moves and of the population's, from their mean chances of acceptance."""
-    for step, chance, target in zip(steps, chances, (0.82, 0.75), strict=True):
+    # Short paths do best a little below the usual aim.
+    of_population = aim - 0.05 * min((1 - aim) / (1 - TARGET_ACCEPTANCE), 1.0)
+    for step, chance, target in zip(steps, chances, (0.82, of_population), strict=True):
         step[:] = np.minimum(step * np.exp(2 * (chance - target) / round_**0.6), 0.9)
