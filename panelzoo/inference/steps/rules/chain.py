@@ -27,6 +27,7 @@ from panelzoo.inference.steps.rules.sweeps import (
 )
 
 _FEWEST_SWEEPS, _MOST_SWEEPS, _DECISIONS_PER_DRAW = 6, 60, 120_000
+_LEAST_ACCEPTANCE = 0.92  # at 0.8 they mix no faster, and some chains diverge in one move of a hundred
 _CENTRED_SHARE = 0.3  # unless some terms are free, that move helps only with long histories
 
 
@@ -46,7 +47,7 @@ class RulesChain:
         ]
         self.noncentred, _, self.centred = self.hamiltonians
         for own in self.hamiltonians:
-            own.target_acceptance = acceptance
+            own.target_acceptance = max(acceptance, _LEAST_ACCEPTANCE)
         self.diverged_share = 0.0  # of the last draw's non-centred moves, which have to reach everywhere
         self.curvature = np.ones_like(graph.read(graph.layout.start))
         self.steps, self.tuned = np.full_like(self.curvature[:, 0], 0.3), 0
