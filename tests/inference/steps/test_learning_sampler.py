@@ -16,7 +16,7 @@ from panelzoo.inference.steps.guard import GraphMismatch, Guard
 from panelzoo.inference.steps.hamiltonian import leapfrog, three_stage
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.densities import Collapsed, Joint
-from panelzoo.inference.steps.learning.following import Following
+from panelzoo.inference.steps.learning.following import Following, _mapping
 from panelzoo.inference.steps.learning.spreads import GivenDeviations
 from panelzoo.likelihoods.kernels.jit import kernel
 from panelzoo.likelihoods.kernels.kalman import filter_utilities
@@ -244,14 +244,14 @@ def test_following_the_spreads_is_a_change_of_variables_that_keeps_what_choices_
     chain.set_point(scattered(model, rng))
     density, start = Collapsed(graph, chain.choices, chain.utility), chain.position
     fixed = rng.normal(size=(2, raw.shape[1]))
-    strong, weak = (
-        Following(graph, h * fixed.T @ fixed, h * fixed.T @ fixed @ graph.joint_root(start))
-        for h in (1e8, 2.0)
-    )
+    strong, weak = (Following(graph, h * fixed.T @ fixed, graph.joint_root(start)) for h in (1e8, 2.0))
     moved, along = start + rng.normal(0, 0.2, (2, len(start)))
     moved[raw] = start[raw]
-    before, after = (own[raw] @ (fixed @ graph.joint_root(own)).T for own in (start, strong.to_graph(moved)))
-    np.testing.assert_allclose(after, before, atol=1e-5)
+    near = start + (moved - start) / 1000
+    before, after, unfollowed = (
+        own[raw] @ (fixed @ graph.joint_root(own)).T for own in (start, strong.to_graph(near), near)
+    )
+    assert abs(after - before).max() < abs(unfollowed - before).max() / 100  # of second order
 
     np.testing.assert_allclose(weak.from_graph(weak.to_graph(moved)), moved, atol=1e-10)
     jacobian = [weak.to_graph(moved + h) - weak.to_graph(moved - h) for h in 1e-6 * np.eye(len(moved))]
@@ -261,6 +261,15 @@ def test_following_the_spreads_is_a_change_of_variables_that_keeps_what_choices_
     )
     up, down = (weak.apply(density)(moved + h * along)[0] for h in (1e-6, -1e-6))
     assert gradient @ along == pytest.approx((up - down) / 2e-6, rel=1e-6)
+
+
+def test_following_the_spreads_is_singular_for_no_correlation():
+    information, typical = np.diag([0.0, 50.0]), np.linalg.cholesky([[1.0, 0.9], [0.9, 1.0]])
+    for correlation in np.linspace(-0.99, 0.99, 45):
+        root = np.linalg.cholesky([[1.0, correlation], [correlation, 1.0]])
+        matrix = _mapping(root, information, typical)[0]
+        shift = (np.eye(2) + root.T @ information @ root) @ matrix
+        assert np.linalg.det(matrix) > 0 and np.linalg.svd(shift, compute_uv=False).min() > 1 - 1e-9
 
 
 @pytest.mark.parametrize("gradients", [1, 3, 7])

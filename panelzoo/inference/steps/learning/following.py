@@ -4,9 +4,11 @@ The choices fix some combinations of a household's coefficients, and say little 
 deviations still would shift the former whenever a spread moves, and holding the deviations still would pin the spread.
 With deviations L raw, a typical household's information H about them, and a typical root L0,
 
-    raw = (I + L' H L)^-1 (I + L' H L0) z
+    raw = (I + L' H L)^-1 (I + L' H L0 + (L - L0)' H (L - L0) / 4) z
 
-keeps the former where they are and lets the latter stretch. Any H and L0 are valid; good ones are faster.
+keeps the former where they are, to first order, and lets the latter stretch. Any H and L0 are valid; good ones
+are faster. The last term makes the second bracket's symmetric part I + (L + L0)' H (L + L0) / 4. Without it, that
+bracket is singular for some correlations, and paths that come near them diverge however small their steps are.
 """
 
 from typing import NamedTuple
@@ -39,31 +41,44 @@ def _inverse(symmetric: np.ndarray) -> tuple[np.ndarray, float]:
     return product(transposed(root), root), log_determinant
 
 
+@routine
+def _through_shift(d_shift: np.ndarray, anchor: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """The slope in L, from that in the second bracket."""
+    slope = add_product(cross(anchor, d_shift), 0.25, apart, d_shift)
+    return add_product(slope, 0.25, apart, transposed(d_shift))
+
+
 @kernel
-def _mapping(root: np.ndarray, information: np.ndarray, anchor: np.ndarray) -> tuple[np.ndarray, ...]:
+def _mapping(root: np.ndarray, information: np.ndarray, typical: np.ndarray) -> tuple[np.ndarray, ...]:
     """The map's matrix, its log determinant and the slope of that in L, and what `_root_slope` needs."""
-    weighted, across = product(information, root), transposed(root)
+    weighted, anchor, across = product(information, root), product(information, typical), transposed(root)
     narrowing, lower = _inverse(add_product(np.eye(len(across)), 1.0, across, weighted))
-    shift = add_product(np.eye(len(across)), 1.0, across, anchor)
+    apart, shift = weighted - anchor, add_product(np.eye(len(across)), 1.0, across, anchor)
+    shift = add_product(shift, 0.25, transposed(root - typical), apart)
     squared, upper = _inverse(cross(shift, shift))
-    slope = add_product(product(cross(anchor, shift), squared), -2.0, weighted, narrowing)
-    return product(narrowing, shift), lower - upper / 2, slope, narrowing, weighted
+    slope = add_product(_through_shift(product(squared, shift), anchor, apart), -2.0, weighted, narrowing)
+    return product(narrowing, shift), lower - upper / 2, slope, narrowing, weighted, anchor, apart
 
 
 @kernel
 def _root_slope(
-    d_matrix: np.ndarray, matrix: np.ndarray, narrowing: np.ndarray, weighted: np.ndarray, anchor: np.ndarray
+    d_matrix: np.ndarray,
+    matrix: np.ndarray,
+    narrowing: np.ndarray,
+    weighted: np.ndarray,
+    anchor: np.ndarray,
+    apart: np.ndarray,
 ) -> np.ndarray:
     d_shift = product(narrowing, d_matrix)
     d_narrowed = cross(d_shift, matrix)
-    slope = add_product(cross(anchor, d_shift), -1.0, weighted, d_narrowed)
+    slope = add_product(_through_shift(d_shift, anchor, apart), -1.0, weighted, d_narrowed)
     return add_product(slope, -1.0, weighted, transposed(d_narrowed))
 
 
 class Following(NamedTuple):
     graph: LearningGraph
     information: np.ndarray  # H
-    anchor: np.ndarray  # H L0
+    typical: np.ndarray  # L0
 
     @classmethod
     def estimate(cls, graph: LearningGraph, states: list[tuple[LogpAndGradient, np.ndarray]]) -> "Following":
@@ -72,10 +87,10 @@ class Following(NamedTuple):
         curvature = np.nan_to_num(unit_curvatures(states, graph.all_raw)).mean(axis=0)
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         half = np.linalg.pinv(root, 1e-6).T @ vectors * np.sqrt(np.where(values > _FIXED, values - 1, 0.0))
-        return cls(graph, half @ half.T, half @ half.T @ root)
+        return cls(graph, half @ half.T, np.ascontiguousarray(root))
 
     def _matrix(self, position: np.ndarray) -> np.ndarray:
-        return _mapping(self.graph.joint_root(position), self.information, self.anchor)[0]
+        return _mapping(self.graph.joint_root(position), self.information, self.typical)[0]
 
     def _mapped(self, position: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         moved = position.copy()
@@ -94,10 +109,10 @@ class Following(NamedTuple):
         @rejecting_overflow
         def followed(position: np.ndarray) -> tuple[float, np.ndarray]:
             root = graph.joint_root(position)
-            matrix, log_determinant, slope, *parts = _mapping(root, self.information, self.anchor)
+            matrix, log_determinant, slope, *parts = _mapping(root, self.information, self.typical)
             logp, gradient = density(self._mapped(position, matrix))
             d_raw = gradient[raw]
-            slope = len(raw) * slope + _root_slope(d_raw.T @ position[raw], matrix, *parts, self.anchor)
+            slope = len(raw) * slope + _root_slope(d_raw.T @ position[raw], matrix, *parts)
             gradient[raw] = d_raw @ matrix
             return logp + len(raw) * log_determinant, gradient + graph.pull_back_joint_root(position, slope)
 
