@@ -25,6 +25,13 @@ def moves_diverged(share: float) -> str:
     return f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}% of moves diverged"
 
 
+def too_many_divergences(tree: xr.DataTree) -> str:
+    """How many there were, if the verdict would fail on them."""
+    if count := divergences_of(tree):
+        return f"{count:,} divergence(s)"
+    return moves_diverged(share) if (share := diverged_share_of(tree)) > MAX_DIVERGED_SHARE else ""
+
+
 def start_afresh(target_accept: float) -> str:
     """The next thing to try. More flags may follow it."""
     if higher := [aim for aim in (0.95, 0.99) if aim > target_accept]:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from panelzoo.diagnostics.convergence import MAX_RHAT, MIN_ESS, judge
-from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE, divergences_of
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE, too_many_divergences
 from panelzoo.errors import InputError
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.progress import Reporter
@@ -121,12 +121,12 @@ def draws_wanted(settings: Sampling, tree: xr.DataTree | None, reporter: Reporte
     return min(100 * math.ceil(min(max(wanted, least), 3 * done) / 100), left)
 
 
-def _spoiling_divergences(settings: Sampling, first_round: xr.DataTree) -> int:
-    """Those that a second try with smaller steps could avoid. Zero if the user has set the run's length."""
+def _spoiling_divergences(settings: Sampling, first_round: xr.DataTree) -> str:
+    """Those that a second try with smaller steps could avoid. Empty if the user has set the run's length."""
     may_go_on = settings.open_ended and settings.max_draws > (settings.draws or _FIRST_DRAWS)
     if not may_go_on or settings.target_accept >= CAREFUL_ACCEPTANCE:
-        return 0
-    return divergences_of(first_round)
+        return ""
+    return too_many_divergences(first_round)
 
 
 def sample(
@@ -136,11 +136,11 @@ def sample(
     bytes_per_draw: int = 1,
     earlier: xr.DataTree | None = None,
     watch: Watch = unwatched,
-    on_second_try: Callable[[int], None] | None = None,
+    on_second_try: Callable[[str], None] | None = None,
 ) -> xr.DataTree:
     """Draw in rounds, after any `earlier` draws. `watch` is offered the unfinished run's tree on the way.
 
-    With `on_second_try`, a first round that diverges counts as warm-up, and it is told the number of divergences.
+    With `on_second_try`, a first round that diverges counts as warm-up, and it is told how much.
     """
     kept, tree, thin = None, earlier, settings.thin
     if earlier is not None:

@@ -157,12 +157,12 @@ class Job:
     def _forget_draws(self) -> None:
         self._first_density, self.density.expansion.paths = {}, paths.PathMoments()
 
-    def _try_again(self, sampler: Nuts | Gibbs, reporter: Reporter, divergences: int) -> None:
+    def _try_again(self, sampler: Nuts | Gibbs, reporter: Reporter, divergences: str) -> None:
         self._forget_draws()
         sampler.take_smaller_steps()
         self.record["smaller_steps"] = True
         notice = (
-            f"The first round of draws had {divergences:,} divergence(s), so it counts as warm-up. "
+            f"The first round of draws was spoilt ({divergences}), so it counts as warm-up. "
             "The draws after it take smaller steps."
         )
         self.record["notice"] = f"{self.record.get('notice', '')} {notice}".strip()

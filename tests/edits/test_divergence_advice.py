@@ -12,8 +12,10 @@ from panelzoo.diagnostics.convergence import Verdict
 from panelzoo.diagnostics.divergences import DIVERGED_SHARE, hard_bounds
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.steps.learning import LearningTarget
+from panelzoo.inference.steps.learning.chain import LearningChain
 from panelzoo.inference.steps.logit import LogitTarget
 from panelzoo.inference.steps.rules import RulesTarget
+from panelzoo.inference.steps.rules.chain import RulesChain
 from tests.edits.table import above
 
 MIXED = Verdict(1.0, "a", 900.0, "a", 0, 4, 1000)
@@ -49,6 +51,25 @@ def test_steps_with_several_moves_give_the_share_that_diverged_and_fail_on_it(mo
     new = DrawSet.of(run.tree)
     joined = new.after(DrawSet(new.posterior, new.statistics.drop_vars(DIVERGED_SHARE)))
     assert float(joined.statistics[DIVERGED_SHARE].mean()) == float(new.statistics[DIVERGED_SHARE].mean())
+
+
+@pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)
+def test_those_steps_try_once_more_at_half_their_size(model, tmp_path, monkeypatch):
+    line, sizes, _ = WITH_SEVERAL_MOVES[model]
+    kind, used = LearningChain if model == "learning" else RulesChain, []
+    advance = kind.advance
+
+    def watched(chain, rng, tune):
+        size = chain.hamiltonian.step_size if model == "learning" else chain._moves.step_sizes[0]
+        used.extend([] if tune else [size])
+        advance(chain, rng, tune)
+
+    monkeypatch.setattr(kind, "advance", watched)
+    file = Edit(model, above(line, CLIFF)).write(tmp_path / "mine.py")
+    settings = FEW | {"chains": 1, "tune": 20, "draws": 30, "until_converged": True, "max_draws": 60}
+    run = panelzoo.fit(file, panelzoo.simulate(model, **sizes)[0], sampler="gibbs", **settings)
+    assert "% of moves diverged), so it counts as warm-up" in run.record["notice"]
+    assert used == [used[0]] * 30 + [used[0] / 2] * 30 and run.verdict.draws == 30
 
 
 @pytest.mark.parametrize(("share", "converged"), [(0.001, True), (0.003, False)])

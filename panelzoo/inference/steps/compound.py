@@ -170,8 +170,8 @@ class CompoundChain:
         return self._point
 
     def take_smaller_steps(self) -> None:
-        self.general.step_size /= 2
-        self.general.most_leaps *= 2
+        self.general.take_smaller_steps()
+        getattr(self.steps, "take_smaller_steps", lambda: None)()
 
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
         if self._history and not tune:

@@ -12,7 +12,6 @@ from panelzoo.inference.graphs import Point
 from panelzoo.inference.mode_search import on_the_other_side
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling, Watch, unwatched
-from panelzoo.inference.steps.compound import CompoundChain
 from panelzoo.inference.steps.guard import Guard
 from panelzoo.inference.turns import Turns
 
@@ -37,7 +36,7 @@ class Gibbs:
     @property
     def can_try_again(self) -> bool:
         """With smaller steps, after a first round that diverged."""
-        return isinstance(self.chains[0], CompoundChain)
+        return hasattr(self.chains[0], "take_smaller_steps")
 
     def take_smaller_steps(self) -> None:
         """From the next draw on. Warm-up would undo it, so it waits for that."""
@@ -85,7 +84,7 @@ class Gibbs:
                 turns.take(k)
                 if turns.closed:
                     return
-                if iteration == 0 and self._steps_to_shrink and isinstance(chain, CompoundChain):
+                if iteration == 0 and self._steps_to_shrink and hasattr(chain, "take_smaller_steps"):
                     chain.take_smaller_steps()
                 chain.advance(rng, tune=iteration < 0)
                 if iteration >= 0 and getattr(chain, "diverged", False):

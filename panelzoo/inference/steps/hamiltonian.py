@@ -96,6 +96,11 @@ class Hamiltonian:
         self.diverged = not gain > -DIVERGENT
         return position, 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
 
+    def take_smaller_steps(self) -> None:
+        """After warm-up, and along paths of the same length."""
+        self.step_size /= 2
+        self.most_leaps *= 2
+
     def directions(self) -> np.ndarray:
         """(position, position): how each momentum moves the position, for a kernel that makes the proposals."""
         return np.array([self.whitening.displacement(row) for row in np.diag(1.0 * self._moving)])

@@ -41,6 +41,9 @@ class LearningChain:
         """Of the move that has to reach everywhere. The two short ones only help it."""
         return float(self.hamiltonian.diverged)
 
+    def take_smaller_steps(self) -> None:
+        self.hamiltonian.take_smaller_steps()
+
     def set_point(self, point: Point) -> None:
         with self.target.lock:
             self.position, self.utility = self.graph.layout.flatten(point), self.graph.utilities(point)[0]

@@ -144,6 +144,15 @@ class LogitChain:
         self.diverged_share = 0.0  # of the last draw's moves of the means and spreads
 
     @property
+    def _counts_divergences(self) -> bool:
+        """Only ties make a funnel. Under separate priors, a path that diverges has overshot towards zero."""
+        return bool(self.priors and self.priors.tie_parameters)
+
+    def take_smaller_steps(self) -> None:
+        if self._counts_divergences:
+            self.steps[1][0] /= 2
+
+    @property
     def sweeps(self) -> int:
         units = sum(len(level.owner) for level in self.levels)
         return _SWEEPS_BESIDE if self.together else sweeps_per_draw(len(self.graph.choice), units)
@@ -208,8 +217,7 @@ class LogitChain:
         if self.tuned == 0 or (tune and (self.tuned < 30 or self.tuned % 4 == 0)):
             self._learn_curvature(min(1.0, (2 if self.tuned < 30 else 8) / (self.tuned + 1)))
         *accepted, diverged = _sweeps(self.sweeps, self.trips, self.levels, self.blocks, self.steps, rng)
-        # Only ties make a funnel. Under separate priors, a path that diverges has overshot towards zero.
-        if self.priors and self.priors.tie_parameters:
+        if self._counts_divergences:
             self.diverged_share = diverged / self.sweeps
         if (error := self.graph.feature_error) is not None:
             self._draw_feature_mean(error, rng)

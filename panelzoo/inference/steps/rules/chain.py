@@ -54,6 +54,11 @@ class RulesChain:
         self._moves, self.sweeps = self._tuned_moves(), _sweeps_per_draw(graph)
         self.crossing = Crossing(graph.effects)
 
+    def take_smaller_steps(self) -> None:
+        for kind in (DEVIATIONS, REVERSED):
+            self.hamiltonians[kind].take_smaller_steps()
+        self._moves = self._tuned_moves()
+
     def set_point(self, point: Point) -> None:
         self.position, self.raw = self.graph.layout.flatten(point), self.graph.read(point)
 
