@@ -19,6 +19,7 @@ from panelzoo.data_loaders.files.table import Source
 from panelzoo.diagnostics.convergence import Verdict, judge, misleading_means, modes_of, summarise
 from panelzoo.diagnostics.divergences import hard_bounds
 from panelzoo.diagnostics.scores import REFUSED, unreproduced
+from panelzoo.diagnostics.spikes import spikes_and_slabs
 from panelzoo.diagnostics.warm_up import unfinished_warm_up
 from panelzoo.errors import InputError, unknown
 from panelzoo.inference.draw_sets import whole_draws
@@ -206,7 +207,7 @@ class Run(metaclass=ListsOwnQuestions):
                 "The model file was not executed, so the checks that need its graph were not made.",
             ]
         found += hard_bounds(self.model) if self.verdict.diverged else []
-        found += self.family.doubts(self) + self.prior_warnings
+        found += spikes_and_slabs(self.model) + self.family.doubts(self) + self.prior_warnings
         found += self._warnings_on_settings + misleading_means(self._summary)
         # Scoring is costly, so the predictive checks count only once it has been done.
         return found + (

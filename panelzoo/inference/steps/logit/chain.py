@@ -145,7 +145,7 @@ class LogitChain:
 
     @property
     def _counts_divergences(self) -> bool:
-        """Only ties make a funnel. Under separate priors, a path that diverges has overshot towards zero."""
+        """Under separate priors without a spike, a path that diverges has only overshot towards zero."""
         return bool(self.priors and self.priors.tie_parameters)
 
     def take_smaller_steps(self) -> None:

@@ -17,6 +17,7 @@ from numba.extending import intrinsic
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph import ancestors, clone_replace, graph_replace
 
+from panelzoo.diagnostics.spikes import PROBES, has_spike
 from panelzoo.errors import listing
 from panelzoo.inference.density import pytensor_function, threadsafe_function
 from panelzoo.inference.graphs import Point, family_of, own_density, parents_of
@@ -130,6 +131,8 @@ class EditedPriors:
         (self._result, *free), self._vector = join_nonshared_inputs(start, [result, *free], inputs)
         self._unconstrain = threadsafe_function([self._vector], free, with_numba=False)
         self.evaluate = threadsafe_function([self._vector], [self._result], with_numba=False)
+        names = [variable.name for variable, own in entries.items() for _ in own.reshape(-1, 4)]
+        self._refuse_spiked_spreads(np.concatenate([value.ravel() for value in values]), names)
 
         def interpreted(inputs: Any, outputs: Any) -> None:
             (result,) = self.evaluate(np.ctypeslib.as_array(inputs, (self.size,)).copy())
@@ -137,6 +140,13 @@ class EditedPriors:
 
         self._interpreted = ctypes.CFUNCTYPE(None, _DOUBLES, _DOUBLES)(interpreted)
         self.address = int(ctypes.cast(self._interpreted, ctypes.c_void_p).value or 0)
+
+    def _refuse_spiked_spreads(self, start: np.ndarray, names: list[str]) -> None:
+        """The steps move a spread on its own scale, so they would miss a spike that NUTS reaches in logs."""
+        for p in np.flatnonzero(self.entries[:, 1] == SD):
+            probed = [self.evaluate(np.where(np.arange(self.size) == p, at, start))[0][0] for at in PROBES]
+            if has_spike(np.array(probed)):
+                raise GraphMismatch(f"the prior of {names[p]} has a spike at zero")
 
     def compile(self) -> None:
         function, size, count = (
