@@ -9,11 +9,12 @@ from checks import FEW, POOLED_LOGIT, SMALL_LEARNING
 import panelzoo
 from benchmarks.edited_models import Edit
 from panelzoo.diagnostics.convergence import Verdict
-from panelzoo.diagnostics.divergences import DIVERGED_SHARE, hard_bounds
+from panelzoo.diagnostics.divergences import DIVERGED_SHARE, MAX_DIVERGED_SHARE, hard_bounds
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.chain import LearningChain
 from panelzoo.inference.steps.logit import LogitTarget
+from panelzoo.inference.steps.logit.chain import LogitChain
 from panelzoo.inference.steps.rules import RulesTarget
 from panelzoo.inference.steps.rules.chain import RulesChain
 from tests.edits.table import above
@@ -50,7 +51,7 @@ def test_steps_with_several_moves_give_the_share_that_diverged_and_fail_on_it(mo
     # Draws that were saved without the statistic do not dilute it.
     new = DrawSet.of(run.tree)
     joined = new.after(DrawSet(new.posterior, new.statistics.drop_vars(DIVERGED_SHARE)))
-    assert float(joined.statistics[DIVERGED_SHARE].mean()) == float(new.statistics[DIVERGED_SHARE].mean())
+    assert float(joined.statistics[DIVERGED_SHARE].mean()) == pytest.approx(run.verdict.diverged_share)
 
 
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)
@@ -79,12 +80,30 @@ def test_chains_that_mix_have_not_converged_if_many_moves_diverged(share, conver
 
 
 @pytest.mark.parametrize("added", ["", '; pm.Normal("extra")'], ids=["alone", "beside the general step"])
-def test_a_funnel_among_a_logits_means_diverges_and_its_steps_follow_the_target(added, tmp_path):
+def test_a_funnel_among_a_logits_means_diverges(added, tmp_path):
+    """In several chains, since one can stand still in the neck, which is for R-hat to show."""
     table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
     file = Edit("hierarchical-logit", above('Choice("choice"', FUNNEL + added)).write(tmp_path / "mine.py")
-    settings = FEW | {"chains": 1, "tune": 60, "draws": 60, "sampler": "gibbs"}
-    bold, careful = (panelzoo.fit(file, table, **settings, target_accept=aim).verdict for aim in (0.6, 0.99))
-    assert bold.diverged and bold.diverged_share > 2 * careful.diverged_share
+    settings = FEW | {"chains": 4, "tune": 60, "draws": 60, "sampler": "gibbs", "target_accept": 0.6}
+    assert panelzoo.fit(file, table, **settings).verdict.diverged_share > MAX_DIVERGED_SHARE
+
+
+@pytest.mark.parametrize("added", ["", '; pm.Normal("extra")'], ids=["alone", "beside the general step"])
+def test_the_steps_of_a_logit_with_tied_means_follow_the_target_and_can_be_halved(added, tmp_path):
+    table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
+    tie = 'pm.Potential("tie", -model["beta_standardised"].sum() ** 2)'
+    file = Edit("hierarchical-logit", above('Choice("choice"', tie + added)).write(tmp_path / "mine.py")
+    chains, advance = [], LogitChain.advance
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(LogitChain, "advance", lambda own, *a, **k: chains.append(own) or advance(own, *a, **k))
+        for aim in (0.6, 0.99):
+            settings = {"chains": 1, "tune": 60, "draws": 4, "sampler": "gibbs", "target_accept": aim}
+            panelzoo.fit(file, table, **FEW | settings)
+    bold, careful = ({own.acceptance: own for own in chains}[aim] for aim in (0.6, 0.99))
+    size = bold.steps[1][0]
+    assert careful.steps[1][0] < size
+    bold.take_smaller_steps()
+    assert bold.steps[1][0] == size / 2
 
 
 @pytest.mark.parametrize(
