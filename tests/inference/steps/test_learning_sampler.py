@@ -1,6 +1,7 @@
 """The learning model's filter, graph and steps against a dense normal written from the equations."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -247,11 +248,11 @@ def test_following_the_spreads_is_a_change_of_variables_that_keeps_what_choices_
     strong, weak = (Following(graph, h * fixed.T @ fixed, graph.joint_root(start)) for h in (1e8, 2.0))
     moved, along = start + rng.normal(0, 0.2, (2, len(start)))
     moved[raw] = start[raw]
-    near = start + (moved - start) / 1000
+    near = start + (moved - start) / 100
     before, after, unfollowed = (
         own[raw] @ (fixed @ graph.joint_root(own)).T for own in (start, strong.to_graph(near), near)
     )
-    assert abs(after - before).max() < abs(unfollowed - before).max() / 100  # of second order
+    assert abs(after - before).max() < abs(unfollowed - before).max() / 1e4  # of third order
 
     np.testing.assert_allclose(weak.from_graph(weak.to_graph(moved)), moved, atol=1e-10)
     jacobian = [weak.to_graph(moved + h) - weak.to_graph(moved - h) for h in 1e-6 * np.eye(len(moved))]
@@ -265,11 +266,12 @@ def test_following_the_spreads_is_a_change_of_variables_that_keeps_what_choices_
 
 def test_following_the_spreads_is_singular_for_no_correlation():
     information, typical = np.diag([0.0, 50.0]), np.linalg.cholesky([[1.0, 0.9], [0.9, 1.0]])
-    for correlation in np.linspace(-0.99, 0.99, 45):
-        root = np.linalg.cholesky([[1.0, correlation], [correlation, 1.0]])
-        matrix = _mapping(root, information, typical)[0]
-        shift = (np.eye(2) + root.T @ information @ root) @ matrix
-        assert np.linalg.det(matrix) > 0 and np.linalg.svd(shift, compute_uv=False).min() > 1 - 1e-9
+    for spread, correlation in product((0.1, 0.5, 1.0, 3.0), np.linspace(-0.99, 0.99, 45)):
+        root = spread * np.linalg.cholesky([[1.0, correlation], [correlation, 1.0]])
+        matrix, log_determinant, left_inverse, right_inverse, *_ = _mapping(root, information, typical)
+        assert np.log(np.linalg.det(matrix)) == pytest.approx(log_determinant)
+        np.testing.assert_allclose(matrix @ right_inverse, left_inverse, atol=1e-12)
+        assert max(np.linalg.norm(own, 2) for own in (left_inverse, right_inverse)) < 1 + 1e-9
 
 
 @pytest.mark.parametrize("gradients", [1, 3, 7])

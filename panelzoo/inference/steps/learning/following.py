@@ -2,13 +2,14 @@
 
 The choices fix some combinations of a household's coefficients, and say little about others. Holding the standardised
 deviations still would shift the former whenever a spread moves, and holding the deviations still would pin the spread.
-With deviations L raw, a typical household's information H about them, and a typical root L0,
+With deviations L raw, a typical household's information H about them, and a typical root L0, let D = L - L0 and
+C = (L + L0) / 2. Then
 
-    raw = (I + L' H L)^-1 (I + L' H L0 + (L - L0)' H (L - L0) / 4) z
+    (I + C' H L + D' H D / 16) raw = (I + C' H L0 + D' H D / 16) z
 
-keeps the former where they are, to first order, and lets the latter stretch. Any H and L0 are valid; good ones
-are faster. The last term makes the second bracket's symmetric part I + (L + L0)' H (L + L0) / 4. Without it, that
-bracket is singular for some correlations, and paths that come near them diverge however small their steps are.
+keeps the former where they are, to second order in D, and lets the latter stretch. Any H and L0 are valid; good ones
+are faster. The last terms make the brackets' symmetric parts I + (C ± D / 4)' H (C ± D / 4). Without them, a
+bracket is singular for some correlations, and paths that come near those diverge however small their steps are.
 """
 
 from typing import NamedTuple
@@ -18,14 +19,7 @@ import numpy as np
 from panelzoo.inference.density import LogpAndGradient, rejecting_overflow
 from panelzoo.inference.steps.hamiltonian import Companion, Hamiltonian, three_stage
 from panelzoo.inference.steps.learning.graph import LearningGraph
-from panelzoo.inference.steps.small_matrices import (
-    add_product,
-    cholesky,
-    cross,
-    lower_inverse,
-    product,
-    transposed,
-)
+from panelzoo.inference.steps.small_matrices import add_product, cross, product, transposed
 from panelzoo.inference.whitening import Whitening, unit_curvatures
 from panelzoo.likelihoods.kernels.jit import kernel, routine
 
@@ -33,46 +27,55 @@ _FIXED = 3.0  # times the prior's curvature. Below that, the standardised errors
 
 
 @routine
-def _inverse(symmetric: np.ndarray) -> tuple[np.ndarray, float]:
-    """With the log determinant of that."""
-    root, log_determinant = lower_inverse(cholesky(symmetric)), 0.0
-    for k in range(len(root)):
-        log_determinant += 2 * np.log(root[k, k])
-    return product(transposed(root), root), log_determinant
-
-
-@routine
-def _through_shift(d_shift: np.ndarray, anchor: np.ndarray, apart: np.ndarray) -> np.ndarray:
-    """The slope in L, from that in the second bracket."""
-    slope = add_product(cross(anchor, d_shift), 0.25, apart, d_shift)
-    return add_product(slope, 0.25, apart, transposed(d_shift))
+def _invert(matrix: np.ndarray) -> float:
+    """In place, and give its log determinant. A positive definite symmetric part means that no pivot can vanish."""
+    log_determinant = 0.0
+    for k in range(len(matrix)):
+        pivot, matrix[k, k] = matrix[k, k], 1.0
+        log_determinant += np.log(pivot)
+        for j in range(len(matrix)):
+            matrix[k, j] /= pivot
+        for i in range(len(matrix)):
+            if i != k:
+                factor, matrix[i, k] = matrix[i, k], 0.0
+                for j in range(len(matrix)):
+                    matrix[i, j] -= factor * matrix[k, j]
+    return log_determinant
 
 
 @kernel
 def _mapping(root: np.ndarray, information: np.ndarray, typical: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The map's matrix, its log determinant and the slope of that in L, and what `_root_slope` needs."""
-    weighted, anchor, across = product(information, root), product(information, typical), transposed(root)
-    narrowing, lower = _inverse(add_product(np.eye(len(across)), 1.0, across, weighted))
-    apart, shift = weighted - anchor, add_product(np.eye(len(across)), 1.0, across, anchor)
-    shift = add_product(shift, 0.25, transposed(root - typical), apart)
-    squared, upper = _inverse(cross(shift, shift))
-    slope = add_product(_through_shift(product(squared, shift), anchor, apart), -2.0, weighted, narrowing)
-    return product(narrowing, shift), lower - upper / 2, slope, narrowing, weighted, anchor, apart
+    """The map's matrix and its log determinant, and then the brackets' inverses, H C and H D for `_root_slope`."""
+    gap, middle = root - typical, (root + typical) / 2
+    weighted_middle, weighted_gap = product(information, middle), product(information, gap)
+    shared = add_product(np.eye(root.shape[1]), 1 / 16, transposed(gap), weighted_gap)
+    across = transposed(weighted_middle)
+    left, right = add_product(shared.copy(), 1.0, across, root), add_product(shared, 1.0, across, typical)
+    log_determinant = -_invert(left)
+    matrix = product(left, right)
+    log_determinant += _invert(right)
+    return matrix, log_determinant, left, right, weighted_middle, weighted_gap
 
 
 @kernel
 def _root_slope(
     d_matrix: np.ndarray,
+    households: int,
     matrix: np.ndarray,
-    narrowing: np.ndarray,
-    weighted: np.ndarray,
-    anchor: np.ndarray,
-    apart: np.ndarray,
+    left_inverse: np.ndarray,
+    right_inverse: np.ndarray,
+    weighted_middle: np.ndarray,
+    weighted_gap: np.ndarray,
 ) -> np.ndarray:
-    d_shift = product(narrowing, d_matrix)
-    d_narrowed = cross(d_shift, matrix)
-    slope = add_product(_through_shift(d_shift, anchor, apart), -1.0, weighted, d_narrowed)
-    return add_product(slope, -1.0, weighted, transposed(d_narrowed))
+    """The slope in L, from that in the map's matrix and from the households' log determinants."""
+    left_back = transposed(left_inverse)
+    through = product(left_back, d_matrix)
+    d_left = -cross(through, matrix) - households * left_back
+    d_right = through + households * transposed(right_inverse)
+    both, difference = d_left + d_right, (d_left - d_right) / 2
+    both = both + transposed(both)
+    slope = product(weighted_middle, both / 2 + difference)
+    return add_product(slope, 1.0, weighted_gap, both / 16 + transposed(difference) / 2)
 
 
 class Following(NamedTuple):
@@ -109,10 +112,10 @@ class Following(NamedTuple):
         @rejecting_overflow
         def followed(position: np.ndarray) -> tuple[float, np.ndarray]:
             root = graph.joint_root(position)
-            matrix, log_determinant, slope, *parts = _mapping(root, self.information, self.typical)
+            matrix, log_determinant, *parts = _mapping(root, self.information, self.typical)
             logp, gradient = density(self._mapped(position, matrix))
             d_raw = gradient[raw]
-            slope = len(raw) * slope + _root_slope(d_raw.T @ position[raw], matrix, *parts)
+            slope = _root_slope(d_raw.T @ position[raw], len(raw), matrix, *parts)
             gradient[raw] = d_raw @ matrix
             return logp + len(raw) * log_determinant, gradient + graph.pull_back_joint_root(position, slope)
 
