@@ -13,6 +13,7 @@ from panelzoo.diagnostics.divergences import (
     TARGET_ACCEPTANCE,
     diverged_share_of,
     divergences_of,
+    failing,
     moves_diverged,
     start_afresh,
 )
@@ -143,7 +144,7 @@ class Verdict:
 
     @property
     def diverged(self) -> bool:
-        return self.divergences > 0 or self.diverged_share > MAX_DIVERGED_SHARE
+        return bool(failing(self.divergences, self.diverged_share))
 
     @property
     def converged(self) -> bool:

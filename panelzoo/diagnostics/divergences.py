@@ -25,11 +25,15 @@ def moves_diverged(share: float) -> str:
     return f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}% of moves diverged"
 
 
-def too_many_divergences(tree: xr.DataTree) -> str:
-    """How many there were, if the verdict would fail on them."""
-    if count := divergences_of(tree):
+def failing(count: int, share: float) -> str:
+    """How many there were, if the verdict fails on them."""
+    if count:
         return f"{count:,} divergence(s)"
-    return moves_diverged(share) if (share := diverged_share_of(tree)) > MAX_DIVERGED_SHARE else ""
+    return moves_diverged(share) if share > MAX_DIVERGED_SHARE else ""
+
+
+def too_many_divergences(tree: xr.DataTree) -> str:
+    return failing(divergences_of(tree), diverged_share_of(tree))
 
 
 def start_afresh(target_accept: float) -> str:

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from panelzoo.catalogue import MODELS, STEPS_ON_REQUEST
 from panelzoo.data_loaders.panels import with_notes
-from panelzoo.diagnostics.divergences import divergences_of, start_afresh
+from panelzoo.diagnostics.divergences import divergences_of, start_afresh, too_many_divergences
 from panelzoo.errors import FailedWrite, InputError, listing
 from panelzoo.inference import paths
 from panelzoo.inference.density import Density
@@ -121,6 +121,9 @@ class Job:
         tree["observed_data"] = self._observed
         if moments := self.density.expansion.paths.dataset():
             tree[paths.GROUP] = moments
+        earlier = self.earlier
+        if earlier and self._kept_divergences and divergences_of(tree) == divergences_of(earlier.tree):
+            record = record | {"diverged_at": self._diverged_at}
         return Run(self.specification, self.panel, tree, self.settings, self.record | record)
 
     def _sample(self, reporter: Reporter, saver: Saver | None) -> Run:
@@ -169,15 +172,24 @@ class Job:
         reporter.say(notice)
 
     @property
-    def _kept_divergences(self) -> int:
-        return divergences_of(self.earlier.tree) if self.earlier else 0
+    def _kept_divergences(self) -> str:
+        return too_many_divergences(self.earlier.tree) if self.earlier else ""
+
+    @property
+    def _diverged_at(self) -> float:
+        """The target acceptance that advice has to improve on."""
+        return (
+            self.earlier.verdict if self.earlier and self._kept_divergences else self.settings
+        ).target_accept
 
     def _warn_of_kept_divergences(self, reporter: Reporter) -> None:
-        if divergences := self._kept_divergences:
-            reporter.say(
-                f"Warning: the draws so far have {divergences:,} divergence(s), so this run cannot converge however "
-                f"long it goes on. {start_afresh(self.settings.target_accept)}."
+        if self.earlier and (divergences := self._kept_divergences):
+            problem = (
+                f"the draws so far have {divergences}, so this run cannot converge however long it goes on"
+                if divergences_of(self.earlier.tree)
+                else f"in the draws so far {divergences}. They may miss part of the posterior, and will be kept"
             )
+            reporter.say(f"Warning: {problem}. {start_afresh(self._diverged_at)}.")
 
     def _give_up_steps(self, mismatch: GraphMismatch, reporter: Reporter) -> None:
         problem = f"The custom steps do not fit this graph: {mismatch}."
@@ -233,7 +245,7 @@ class Job:
                 self.settings.save_every,
                 reporter,
                 diverged=bool(self._kept_divergences),
-                target_accept=self.settings.target_accept,
+                target_accept=self._diverged_at,
             )
             if folder
             else None

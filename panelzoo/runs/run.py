@@ -163,7 +163,8 @@ class Run(metaclass=ListsOwnQuestions):
     @cached_property
     def verdict(self) -> Verdict:
         """Whether the chains have converged, and if not what to do."""
-        return judge(self.tree, self.sampling.workers, self.sampling.target_accept)
+        target_accept = self.record.get("diverged_at", self.sampling.target_accept)
+        return judge(self.tree, self.sampling.workers, target_accept)
 
     @cached_property
     def prior_warnings(self) -> list[str]:

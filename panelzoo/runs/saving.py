@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE, divergences_of, start_afresh
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE, start_afresh, too_many_divergences
 from panelzoo.errors import InputError
 from panelzoo.inference.progress import Reporter
 from panelzoo.runs.run import Run
@@ -91,7 +91,7 @@ class Saver:
 
     def secure(self, run: Run) -> str | None:
         """Save the run somewhere. Unless that is in its own folder, returns what went wrong and where it is."""
-        self.diverged = bool(divergences_of(run.tree))
+        self.diverged = bool(too_many_divergences(run.tree))
         try:
             self.save(run)
         except (OSError, InputError) as error:

@@ -40,7 +40,7 @@ def test_the_advice_never_repeats_or_lowers_the_target(used, advice):
 
 
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)
-def test_steps_with_several_moves_give_the_share_that_diverged_and_fail_on_it(model, tmp_path):
+def test_steps_with_several_moves_give_the_share_that_diverged_and_fail_on_it(model, tmp_path, capsys):
     line, sizes, _ = WITH_SEVERAL_MOVES[model]
     file = Edit(model, above(line, CLIFF)).write(tmp_path / "mine.py")
     settings = FEW | {"chains": 1, "tune": 20, "draws": 30, "sampler": "gibbs", "target_accept": 0.85}
@@ -52,6 +52,10 @@ def test_steps_with_several_moves_give_the_share_that_diverged_and_fail_on_it(mo
     new = DrawSet.of(run.tree)
     joined = new.after(DrawSet(new.posterior, new.statistics.drop_vars(DIVERGED_SHARE)))
     assert float(joined.statistics[DIVERGED_SHARE].mean()) == pytest.approx(run.verdict.diverged_share)
+
+    panelzoo.extend(run, draws=30, progress=True)
+    said = capsys.readouterr().err
+    assert "% of moves diverged. They may miss" in said and "needs no more draws" not in said
 
 
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)

@@ -84,3 +84,11 @@ def test_a_run_that_diverged_is_not_offered_for_resuming_and_warns_if_it_is(
     assert "have 1 divergence(s), so this run cannot converge" in capsys.readouterr().err
     (advice,) = stop.value.__notes__
     assert "--overwrite --target-accept 0.95" in advice and "--resume" not in advice
+
+
+@pytest.mark.parametrize(("diverging", "advice"), [({0}, "--target-accept 0.95"), ({0, 1}, "small already")])
+def test_advice_after_resuming_with_smaller_steps_is_about_the_draws_that_diverged(fit, diverging, advice):
+    run, *_ = fit(diverging, until_converged=False)
+    settings = {"until_converged": False, "progress": False, "report": False}
+    run = panelzoo.extend(run, draws=20, target_accept=0.99, **settings)
+    assert advice in str(panelzoo.load_run(run.folder, trust=True).verdict)
