@@ -137,6 +137,7 @@ class Verdict:
     unfinished: bool = False
     diverged_share: float = 0.0  # of the moves, from steps that give this in place of `divergences`
     target_accept: float = TARGET_ACCEPTANCE
+    counts_divergences: bool = True
 
     @property
     def mixed(self) -> bool:
@@ -184,7 +185,8 @@ class Verdict:
 
     def __str__(self) -> str:
         rhat = f"largest R-hat {self.max_rhat:.3f} ({self.worst_rhat}; limit {MAX_RHAT})"
-        diverged = f"{self.divergences:,} divergences"
+        counted = self.counts_divergences or self.divergences
+        diverged = f"{self.divergences:,} divergences" if counted else "divergences not counted"
         if self.diverged_share and not self.divergences:
             diverged = f"{moves_diverged(self.diverged_share)} (limit {MAX_DIVERGED_SHARE:.1%})"
         facts = (

@@ -16,9 +16,9 @@ def divergences_of(tree: xr.DataTree) -> int:
     return int(stats["diverging"].sum()) if "diverging" in stats else 0
 
 
-def diverged_share_of(tree: xr.DataTree) -> float:
+def diverged_share_of(tree: xr.DataTree, first_draw: int = 0) -> float:
     stats = tree["sample_stats"].to_dataset()
-    return float(stats[DIVERGED_SHARE].mean()) if DIVERGED_SHARE in stats else 0.0
+    return float(stats[DIVERGED_SHARE][:, first_draw:].mean()) if DIVERGED_SHARE in stats else 0.0
 
 
 def moves_diverged(share: float) -> str:
@@ -34,6 +34,14 @@ def failing(count: int, share: float) -> str:
 
 def too_many_divergences(tree: xr.DataTree) -> str:
     return failing(divergences_of(tree), diverged_share_of(tree))
+
+
+def diverged_since(earlier: xr.DataTree, tree: xr.DataTree) -> bool:
+    """Whether the draws that were added to `earlier` would fail by themselves. All may have been thinned since."""
+    before, now = (own["posterior"].to_dataset() for own in (earlier, tree))
+    first = before.sizes["draw"] * before.attrs.get("thin", 1) // now.attrs.get("thin", 1)
+    share = diverged_share_of(tree, first) if now.sizes["draw"] > first else 0.0
+    return bool(failing(divergences_of(tree) - divergences_of(earlier), share))
 
 
 def start_afresh(target_accept: float) -> str:

@@ -4,15 +4,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-PROBES = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2, 1e-1)  # distances from zero; the last two are outside a spike
-_LEAST_RISE, _STEEPEST_SLAB = 1.0, 10.0  # in log density
+PROBES = tuple(np.logspace(-12, -0.5, 24))  # distances from zero, two to a factor of ten
+# In log density. Where an exponential has fallen by one, it falls by nine more at ten times the distance.
+_LEAST_RISE, _STEEPEST_SLAB = 1.0, 8.0
 
 
 def has_spike(log_densities: np.ndarray) -> bool:
     """From (probe, ...). A prior that is merely tight has no mass outside its peak, and so has no spike."""
-    *inside, near, far = log_densities
+    near, far = log_densities[:-2], log_densities[2:]
     with np.errstate(invalid="ignore"):
-        return bool(np.any((np.max(inside, axis=0) - near > _LEAST_RISE) & (near - far < _STEEPEST_SLAB)))
+        rise = np.maximum.accumulate(near) - near
+        return bool(np.any((rise > _LEAST_RISE) & (near - far < _STEEPEST_SLAB)))
 
 
 def spikes_and_slabs(model: pm.Model) -> list[str]:

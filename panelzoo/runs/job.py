@@ -13,7 +13,12 @@ from threadpoolctl import threadpool_limits
 
 from panelzoo.catalogue import MODELS, STEPS_ON_REQUEST
 from panelzoo.data_loaders.panels import with_notes
-from panelzoo.diagnostics.divergences import divergences_of, start_afresh, too_many_divergences
+from panelzoo.diagnostics.divergences import (
+    diverged_since,
+    divergences_of,
+    start_afresh,
+    too_many_divergences,
+)
 from panelzoo.errors import FailedWrite, InputError, listing
 from panelzoo.inference import paths
 from panelzoo.inference.density import Density
@@ -121,9 +126,9 @@ class Job:
         tree["observed_data"] = self._observed
         if moments := self.density.expansion.paths.dataset():
             tree[paths.GROUP] = moments
-        earlier = self.earlier
-        if earlier and self._kept_divergences and divergences_of(tree) == divergences_of(earlier.tree):
-            record = record | {"diverged_at": self._diverged_at}
+        if self.earlier and self._kept_divergences:
+            since = self.settings.target_accept if diverged_since(self.earlier.tree, tree) else 0.0
+            record = record | {"diverged_at": max(self._diverged_at, since)}
         return Run(self.specification, self.panel, tree, self.settings, self.record | record)
 
     def _sample(self, reporter: Reporter, saver: Saver | None) -> Run:
@@ -133,6 +138,7 @@ class Job:
         before = [earlier.record["seconds"]] if earlier and "seconds" in earlier.record else []
         compiled, cpu = time.perf_counter(), time.process_time()
         self._forget_draws()
+        self.record["divergences_uncounted"] = isinstance(sampler, Gibbs) and not sampler.counts_divergences
         expansion.household_thin = self.settings.household_thin or 1
         if earlier:
             sampler.continue_from(whole_draws(earlier.tree))

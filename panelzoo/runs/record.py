@@ -17,7 +17,8 @@ class Record(TypedDict, total=False):
     samplers: dict[str, list[str]]  # the free variables that each took
     notice: str  # why the custom steps gave up some or all of them
     smaller_steps: bool  # since a second try, and so in any further draws too
-    diverged_at: float  # the target acceptance of the draws that diverged, once more have been added
+    divergences_uncounted: bool  # by its custom steps, so that none in the draws says nothing
+    diverged_at: float  # the highest target acceptance of the draws that diverged, once more have been added
     cell: str  # in a study, a hash of all that its draws depend on
     log_density_of_first_draw: float  # in format 1; later ones keep it with the draws
 

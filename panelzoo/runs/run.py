@@ -164,7 +164,8 @@ class Run(metaclass=ListsOwnQuestions):
     def verdict(self) -> Verdict:
         """Whether the chains have converged, and if not what to do."""
         target_accept = self.record.get("diverged_at", self.sampling.target_accept)
-        return judge(self.tree, self.sampling.workers, target_accept)
+        verdict = judge(self.tree, self.sampling.workers, target_accept)
+        return replace(verdict, counts_divergences=not self.record.get("divergences_uncounted"))
 
     @cached_property
     def prior_warnings(self) -> list[str]:

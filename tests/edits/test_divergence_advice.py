@@ -57,6 +57,10 @@ def test_steps_with_several_moves_give_the_share_that_diverged_and_fail_on_it(mo
     said = capsys.readouterr().err
     assert "% of moves diverged. They may miss" in said and "needs no more draws" not in said
 
+    # The added draws diverge too, so the advice has to go beyond their target.
+    longer = panelzoo.extend(run, draws=60, target_accept=0.95, progress=False)
+    assert "--target-accept 0.99" in str(longer.verdict)
+
 
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)
 def test_those_steps_try_once_more_at_half_their_size(model, tmp_path, monkeypatch):
@@ -106,8 +110,9 @@ def test_the_steps_of_a_logit_with_tied_means_follow_the_target_and_can_be_halve
     bold, careful = ({own.acceptance: own for own in chains}[aim] for aim in (0.6, 0.99))
     size = bold.steps[1][0]
     assert careful.steps[1][0] < size
+    assert (bold.blocks[0].leaps, careful.blocks[0].leaps) == (2, 9)
     bold.take_smaller_steps()
-    assert bold.steps[1][0] == size / 2
+    assert (bold.steps[1][0], bold.blocks[0].leaps) == (size / 2, 4)
 
 
 @pytest.mark.parametrize(
@@ -128,9 +133,32 @@ def test_a_prior_ties_parameters_only_if_it_depends_on_others(prior, ties, tmp_p
 def test_those_steps_follow_the_target(model):
     _, sizes, target_type = WITH_SEVERAL_MOVES[model]
     target = target_type(panelzoo.build_model(model, panelzoo.simulate(model, **sizes)[0]))
+    chains = [target.new_chain()]
     target.aim_at(0.97)
-    chain = target.new_chain()
-    assert (chain.hamiltonian if model == "learning" else chain.noncentred).target_acceptance == 0.97
+    chains.append(target.new_chain())
+    usual, careful = (chain.hamiltonian if model == "learning" else chain.noncentred for chain in chains)
+    assert careful.target_acceptance == 0.97 and careful.most_leaps > 1.5 * usual.most_leaps
+
+
+@pytest.mark.parametrize(
+    ("added", "said"),
+    [
+        ("pass", "divergences not counted"),
+        ('pm.Potential("tie", -model["beta_standardised"].sum() ** 2)', "0 divergences"),
+    ],
+)
+def test_the_verdict_tells_none_from_not_counted(added, said, tmp_path):
+    table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
+    file = Edit("hierarchical-logit", above('Choice("choice"', added)).write(tmp_path / "mine.py")
+    settings = {
+        "tune": 60,
+        "sampler": "gibbs",
+        "target_accept": 0.95,
+        "out": tmp_path / "run",
+        "report": False,
+    }
+    panelzoo.fit(file, table, **FEW | settings)
+    assert said in str(panelzoo.load_run(tmp_path / "run", trust=True).verdict)
 
 
 def test_a_start_on_a_hard_bound_fits_and_the_bound_is_named(small_table, tmp_path):

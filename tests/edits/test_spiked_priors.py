@@ -15,6 +15,7 @@ from panelzoo.diagnostics.spikes import PROBES, has_spike, spikes_and_slabs
     ("prior", "spiked"),
     [
         (stats.gamma(0.5, scale=2), True),
+        (stats.gamma(0.2, scale=1 / 120), True),
         (stats.halfcauchy(scale=1e-3), True),
         (stats.lognorm(3, scale=np.exp(-5)), True),
         (stats.lognorm(2, scale=np.exp(-1)), False),
@@ -26,6 +27,18 @@ from panelzoo.diagnostics.spikes import PROBES, has_spike, spikes_and_slabs
 )
 def test_a_spike_is_told_from_a_tight_prior_and_from_one_that_avoids_zero(prior, spiked):
     assert has_spike(prior.logpdf(PROBES)) == spiked
+
+
+@pytest.mark.parametrize("family", [stats.halfnorm, stats.expon, stats.uniform])
+def test_a_light_tail_is_no_spike_at_any_scale(family):
+    assert not any(has_spike(family(scale=scale).logpdf(PROBES)) for scale in np.logspace(-6, 2, 200))
+
+
+@pytest.mark.parametrize("width", [1e-8, 1e-3, 0.01, 0.02])
+def test_a_spike_on_a_spread_is_named(width):
+    with pm.Model() as model:
+        pm.Mixture("spread", [0.5, 0.5], pm.HalfNormal.dist([width, 1.0]))
+    assert len(spikes_and_slabs(model)) == 1
 
 
 def test_the_logits_steps_refuse_a_spread_with_a_spike(tmp_path):

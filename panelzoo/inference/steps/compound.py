@@ -16,7 +16,7 @@ from panelzoo.diagnostics.divergences import DIVERGED_SHARE, TARGET_ACCEPTANCE
 from panelzoo.errors import listing
 from panelzoo.inference.density import Layout, LogpAndGradient
 from panelzoo.inference.graphs import Point, interpreted, parents_of
-from panelzoo.inference.steps.guard import GraphMismatch, Target
+from panelzoo.inference.steps.guard import Aiming, GraphMismatch, Shrinking, Target
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.whitening import Whitening, hessian_rows
 from panelzoo.likelihoods.fused import Tensor
@@ -125,7 +125,8 @@ class CompoundTarget:
 
     def aim_at(self, acceptance: float) -> None:
         self.acceptance = acceptance
-        getattr(self.steps, "aim_at", lambda _: None)(acceptance)
+        if isinstance(self.steps, Aiming):
+            self.steps.aim_at(acceptance)
 
     def density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The graph's, with a spare last position that fills up the units with fewer variables."""
@@ -150,10 +151,13 @@ def moves_per_draw(history: np.ndarray, moves: float) -> float:
 
 
 class CompoundChain:
+    counts_divergences = True
+
     def __init__(self, target: CompoundTarget) -> None:
         self.target, self.steps = target, target.steps.new_chain()
         self.general = _Leading(target.layout.size, target.population, target.units)
-        self.general.target_acceptance, self.diverged = target.acceptance, False
+        self.general.aim_at(target.acceptance)
+        self.diverged = False
         self.moves: float = _MOVES_WITH_UNITS if target.units[0].size else 1
         self._moves_due, self._history = 0.0, list[np.ndarray]()
 
@@ -171,7 +175,8 @@ class CompoundChain:
 
     def take_smaller_steps(self) -> None:
         self.general.take_smaller_steps()
-        getattr(self.steps, "take_smaller_steps", lambda: None)()
+        if isinstance(self.steps, Shrinking):
+            self.steps.take_smaller_steps()
 
     def advance(self, rng: np.random.Generator, tune: bool) -> None:
         if self._history and not tune:

@@ -12,7 +12,7 @@ from panelzoo.inference.graphs import Point
 from panelzoo.inference.mode_search import on_the_other_side
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling, Watch, unwatched
-from panelzoo.inference.steps.guard import Guard
+from panelzoo.inference.steps.guard import Aiming, Guard, Shrinking
 from panelzoo.inference.turns import Turns
 
 
@@ -23,7 +23,8 @@ class Gibbs:
         self.density, self.guard, self.settings, self.reporter = density, guard, settings, reporter
         if settings.compile:
             guard.compile()
-        getattr(guard.target, "aim_at", lambda _: None)(settings.target_accept)
+        if isinstance(guard.target, Aiming):
+            guard.target.aim_at(settings.target_accept)
         self.chains = [guard.target.new_chain() for _ in range(settings.chains)]
         self.warm, self.starts, self.kept = False, list[Point](), 0
         self.watch: Watch = unwatched
@@ -36,7 +37,11 @@ class Gibbs:
     @property
     def can_try_again(self) -> bool:
         """With smaller steps, after a first round that diverged."""
-        return hasattr(self.chains[0], "take_smaller_steps")
+        return isinstance(self.chains[0], Shrinking)
+
+    @property
+    def counts_divergences(self) -> bool:
+        return getattr(self.chains[0], "counts_divergences", False)
 
     def take_smaller_steps(self) -> None:
         """From the next draw on. Warm-up would undo it, so it waits for that."""
@@ -84,7 +89,7 @@ class Gibbs:
                 turns.take(k)
                 if turns.closed:
                     return
-                if iteration == 0 and self._steps_to_shrink and hasattr(chain, "take_smaller_steps"):
+                if iteration == 0 and self._steps_to_shrink and isinstance(chain, Shrinking):
                     chain.take_smaller_steps()
                 chain.advance(rng, tune=iteration < 0)
                 if iteration >= 0 and getattr(chain, "diverged", False):

@@ -1,7 +1,7 @@
 """The proof that a custom step targets the graph's own density."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pymc as pm
@@ -39,6 +39,20 @@ class Target(Protocol):
         """Up to a constant, from the same code and numbers that the updates use."""
 
     def new_chain(self) -> Chain: ...
+
+
+@runtime_checkable
+class Aiming(Protocol):
+    """A target whose chains follow `--target-accept`."""
+
+    def aim_at(self, acceptance: float) -> None: ...
+
+
+@runtime_checkable
+class Shrinking(Protocol):
+    """A chain that can have a second try."""
+
+    def take_smaller_steps(self) -> None: ...
 
 
 type TargetType = Callable[[pm.Model], Target]

@@ -35,6 +35,11 @@ def random_path(span: float, step: float, most_leaps: int, rng: np.random.Genera
     return leaps, step * (rng.uniform(0.6, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.6))
 
 
+def leaps_for(leaps: int, aim: float, usual: float = TARGET_ACCEPTANCE) -> int:
+    """So that a higher aim does not shorten the paths. Rejections grow with the square of the step."""
+    return max(leaps, round(leaps * math.sqrt((1 - usual) / (1 - aim))))
+
+
 class Companion:
     """Further variables that move along, with unit mass. The density reads them, and leaves their gradient here."""
 
@@ -95,6 +100,10 @@ class Hamiltonian:
         gain = float(energy + logp - momentum @ momentum / 2 - companion.kinetic_energy())
         self.diverged = not gain > -DIVERGENT
         return position, 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
+
+    def aim_at(self, acceptance: float, usual: float = TARGET_ACCEPTANCE) -> None:
+        """Once, before warm-up. `most_leaps` was chosen for the `usual` aim."""
+        self.target_acceptance, self.most_leaps = acceptance, leaps_for(self.most_leaps, acceptance, usual)
 
     def take_smaller_steps(self) -> None:
         """After warm-up, and along paths of the same length."""

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 
 from panelzoo.inference.graphs import Point
-from panelzoo.inference.steps.hamiltonian import DIVERGENT
+from panelzoo.inference.steps.hamiltonian import DIVERGENT, leaps_for
 from panelzoo.inference.steps.in_turn.graph import SplitGraph
 from panelzoo.inference.whitening import Whitening
 
@@ -25,6 +25,8 @@ _MOST_POINTS, _HOUSEHOLD_POINTS = 12, 3000
 
 
 class InTurnChain:
+    counts_divergences = True
+
     def __init__(self, graph: SplitGraph) -> None:
         self.graph, self.diverged = graph, False
         self.unit_steps, self.step = np.full(len(graph.units), 0.3), 0.1
@@ -76,7 +78,8 @@ class InTurnChain:
     def _move_population(self, loadings: np.ndarray, rng: np.random.Generator) -> float:
         # Occasional short steps get out of regions of high curvature.
         step = self.step * (rng.uniform(0.7, 1.2) if rng.random() < 0.9 else rng.uniform(0.2, 0.7))
-        leaps = min(math.ceil(_SPAN * rng.uniform(0.6, 1.1) / self.step), _MOST_LEAPS)
+        most_leaps = leaps_for(_MOST_LEAPS, self.graph.acceptance)
+        leaps = min(math.ceil(_SPAN * rng.uniform(0.6, 1.1) / self.step), most_leaps)
         state, momentum = self.state, rng.standard_normal(len(loadings))
         energy, force, gain = momentum @ momentum / 2 - state.logp, loadings @ state.gradient, 0.0
         for _ in range(leaps):

@@ -26,6 +26,8 @@ _SHORT_SPAN, _MOST_SHORT_LEAPS = 2.0, 6
 
 
 class LearningChain:
+    counts_divergences = True
+
     def __init__(self, target: "LearningTarget") -> None:
         self.target, self.graph, self.choices = target, target.graph, target.choices
         layout = self.graph.layout
@@ -34,7 +36,7 @@ class LearningChain:
             Hamiltonian(layout.size, *blocks, _SHORT_SPAN, _MOST_SHORT_LEAPS)
             for blocks in (layout.blocks(), (self.graph.spreads, np.zeros((0, 0), int)))
         )
-        self.hamiltonian.target_acceptance = target.acceptance
+        self.hamiltonian.aim_at(target.acceptance)
 
     @property
     def diverged_share(self) -> float:

@@ -7,6 +7,7 @@ from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.graphs import Point, parameters_of
 from panelzoo.inference.steps.added_terms import AddedTerms, owners_along
 from panelzoo.inference.steps.guard import GraphMismatch
+from panelzoo.inference.steps.hamiltonian import leaps_for
 from panelzoo.inference.steps.logit.graph import MEANS, NO_PRIOR, LogitGraph
 from panelzoo.inference.steps.logit.interweaving import Block, interweave
 from panelzoo.inference.steps.logit.levels import MEAN, SD, SLANT, Level, Levels, population_prior, refresh
@@ -97,7 +98,7 @@ def _log_density(trips: Trips, levels: Levels) -> tuple[np.ndarray, float]:
     return refresh(trips, levels), prior
 
 
-def _blocks(levels: Levels, has_exponentials: bool) -> tuple[Block, Block, Block]:
+def _blocks(levels: Levels, has_exponentials: bool, aim: float) -> tuple[Block, Block, Block]:
     """Means and standard deviations, correlations, and last the effects of first purchases."""
     scales: list[tuple[int, ...]] = []
     slants: list[tuple[int, ...]] = []
@@ -115,7 +116,7 @@ def _blocks(levels: Levels, has_exponentials: bool) -> tuple[Block, Block, Block
     def block(entries: list[tuple[int, ...]], leaps: int = 2, of_starts: bool = False) -> Block:
         size = len(entries)
         table = np.array(entries, dtype=np.int64).reshape(-1, 4)
-        return Block(table, np.zeros((size, size)), np.zeros(size), leaps, of_starts)
+        return Block(table, np.zeros((size, size)), np.zeros(size), leaps_for(leaps, aim), of_starts)
 
     # A member's few trips say little about its spread, which then needs longer moves than a household's.
     # So does the spread of a log-normal coefficient, which bends around its mean.
@@ -138,19 +139,21 @@ class LogitChain:
             graph.new_levels(priors.new_state() if priors else NO_PRIOR),
         )
         self.steps = np.full(len(self.levels[0].owner), 0.5), np.full(3, 0.3)
-        self.blocks, self.tuned = _blocks(self.levels, bool(self.trips.signs.any())), 0
+        self.blocks, self.tuned = _blocks(self.levels, bool(self.trips.signs.any()), acceptance), 0
         self.together: Together | None = None
         self._history: list[np.ndarray] = []
         self.diverged_share = 0.0  # of the last draw's moves of the means and spreads
 
     @property
-    def _counts_divergences(self) -> bool:
+    def counts_divergences(self) -> bool:
         """Under separate priors without a spike, a path that diverges has only overshot towards zero."""
         return bool(self.priors and self.priors.tie_parameters)
 
     def take_smaller_steps(self) -> None:
-        if self._counts_divergences:
+        if self.counts_divergences:
+            scales, slants, starts = self.blocks
             self.steps[1][0] /= 2
+            self.blocks = scales._replace(leaps=2 * scales.leaps), slants, starts
 
     @property
     def sweeps(self) -> int:
@@ -217,7 +220,7 @@ class LogitChain:
         if self.tuned == 0 or (tune and (self.tuned < 30 or self.tuned % 4 == 0)):
             self._learn_curvature(min(1.0, (2 if self.tuned < 30 else 8) / (self.tuned + 1)))
         *accepted, diverged = _sweeps(self.sweeps, self.trips, self.levels, self.blocks, self.steps, rng)
-        if self._counts_divergences:
+        if self.counts_divergences:
             self.diverged_share = diverged / self.sweeps
         if (error := self.graph.feature_error) is not None:
             self._draw_feature_mean(error, rng)

@@ -39,6 +39,8 @@ def _sweeps_per_draw(graph: RulesGraph) -> int:
 
 
 class RulesChain:
+    counts_divergences = True
+
     def __init__(self, graph: RulesGraph, acceptance: float = TARGET_ACCEPTANCE) -> None:
         self.graph, everything, no_units = graph, np.arange(graph.layout.size), np.zeros((0, 0), int)
         self.hamiltonians = [  # by what is held
@@ -47,7 +49,7 @@ class RulesChain:
         ]
         self.noncentred, _, self.centred = self.hamiltonians
         for own in self.hamiltonians:
-            own.target_acceptance = max(acceptance, _LEAST_ACCEPTANCE)
+            own.aim_at(max(acceptance, _LEAST_ACCEPTANCE), usual=_LEAST_ACCEPTANCE)
         self.diverged_share = 0.0  # of the last draw's non-centred moves, which have to reach everywhere
         self.curvature = np.ones_like(graph.read(graph.layout.start))
         self.steps, self.tuned = np.full_like(self.curvature[:, 0], 0.3), 0
@@ -89,6 +91,7 @@ class RulesChain:
         return Moves(
             np.array([own.directions() for own in self.hamiltonians]),
             np.array([own.step_size for own in self.hamiltonians]),
+            np.array([own.most_leaps for own in self.hamiltonians]),
             self.steps[:, None] / np.sqrt(self.curvature),
             reversed_share=0.5 * (self.graph.width > 1),
             centred_share=1.0 if has_free_terms else _CENTRED_SHARE,

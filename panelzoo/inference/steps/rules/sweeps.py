@@ -32,6 +32,7 @@ class Graph(NamedTuple):
 class Moves(NamedTuple):
     directions: np.ndarray  # (kind, momentum, position)
     step_sizes: np.ndarray  # by kind
+    most_leaps: np.ndarray  # by kind
     household_steps: np.ndarray  # shaped like `raw`
     reversed_share: float  # of the sweeps
     centred_share: float
@@ -137,7 +138,7 @@ def _move(
 ) -> tuple[np.ndarray, float]:
     """As `Hamiltonian.propose`."""
     directions = moves.directions[held.kind]
-    leaps, step = random_path(SPAN, moves.step_sizes[held.kind], MOST_LEAPS, rng)
+    leaps, step = random_path(SPAN, moves.step_sizes[held.kind], moves.most_leaps[held.kind], rng)
     position, momentum, gain = position.copy(), normals(len(directions), np.intp(1), rng), 0.0
     for leap in range(leaps + 1):
         logp, gradient = _density(graph, held, position)
