@@ -51,6 +51,7 @@ CASES = {
         CHOICES,
         {"priors": VARYING, "fixed": "feature,state_dependence", "w": "income"},
     ),
+    "tight-prior": ("hierarchical-logit", CHOICES, {"priors": VARYING | {"beta_sd": 0.05}}),
     "signs": ("hierarchical-logit", CHOICES, {"priors": VARYING, "negative": "price", "positive": "feature"}),
     "wtp-space": ("hierarchical-logit", CHOICES, {"priors": VARYING, "wtp_space": True}),
     "uncorrelated": ("hierarchical-logit", CHOICES, {"priors": VARYING, "correlation": "none"}),

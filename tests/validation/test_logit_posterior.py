@@ -20,6 +20,7 @@ ROUND = {"wishart_dof": 15, "wishart_scale": 8, "component_sd": 1.5, "beta_sd": 
     [
         ("hierarchical-logit", {"covariance_prior": "inverse-wishart"}),
         ("hierarchical-logit", {"w": ["income"]}),
+        ("hierarchical-logit", {"priors": {"beta_sd": 0.02, "state_dependence_sd": 0.02}}),
         ("intra-household", {}),
     ],
 )

@@ -286,6 +286,17 @@ def test_a_changed_prior_value_is_honoured_by_the_steps(family_table):
     assert np.abs(run.posterior["household_correlation_packed"]).median() < 0.05
 
 
+@pytest.mark.parametrize("sd", [1e-3, 1e-12])
+def test_a_mean_pinned_by_its_prior_does_not_stall_the_mean_of_first_purchases(sd):
+    """Of its prior's variance of 1, a draw that was independent of the last would move by 2 in the square."""
+    table = panelzoo.simulate("hierarchical-logit", households=25, purchases=400)[0]
+    run = panelzoo.fit("hierarchical-logit", table, priors={"beta_sd": sd}, **SHORT | {"outside_good": False})
+    assert run.record["sampler"] == "gibbs"
+    moves = np.diff(run.posterior["household_first_mean_raw"], axis=1)
+    slowest = np.linalg.eigvalsh(np.cov(moves.reshape(-1, moves.shape[-1]).T))[0]
+    assert slowest > 0.1
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.validation
 def test_the_steps_work_inside_pm_sample(family_table):

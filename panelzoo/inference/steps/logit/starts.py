@@ -57,10 +57,11 @@ def attach(level: Level, standardised: np.ndarray) -> None:
 def draw_feature_mean(level: Level, error: np.ndarray, rng: np.random.Generator) -> None:
     """Redraw the features' standardised mean, with the coefficients' mean following so that no unit moves.
 
-    `error` (feature, feature) turns that mean into the features' units. A mean that the steps hold fixed stays, and
-    its units' deviations make up for it.
+    `error` (feature, feature) turns that mean into the features' units. A mean stays if it is fixed, or if its prior
+    is so tight that following would stall the move. Its units' deviations then make up for it.
     """
-    follow, free = level.mean[:, level.plain :] @ error.T, np.isfinite(level.mean_precision[:, 0])
+    follow = level.mean[:, level.plain :] @ error.T
+    free = level.mean_precision[:, 0] * np.minimum(level.sd, 1.0) ** 2 <= len(level.owner)
     precision = np.where(free, level.mean_precision[:, 0], 0.0)
     curvature = np.eye(len(error)) + follow.T * precision @ follow
     pull = -level.feature_mean - follow.T @ (precision * (level.mean[:, 0] - level.mean_centre[:, 0]))
