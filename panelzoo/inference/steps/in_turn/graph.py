@@ -9,6 +9,7 @@ from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph import rewrite_graph
 
 from panelzoo.blocks.choice_data import data_tensor
+from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.density import Layout, compiled_if_need_be, threadsafe_function
 from panelzoo.inference.graphs import dims_of
 from panelzoo.inference.segments import LABELS
@@ -28,7 +29,7 @@ class SplitGraph:
     def __init__(self, model: pm.Model) -> None:
         if LABELS in model.named_vars:
             raise NoSteps("they are not for segments")
-        self.acceptance = 0.8  # that the chains tune their steps to
+        self.acceptance = TARGET_ACCEPTANCE  # that the chains tune their steps to
         self.layout = Layout(model, model.free_RVs, model.initial_point(0))
         self.population, self.units = self.layout.blocks()
         if not self.units.size or not 0 < len(self.population) <= MOST_POPULATION:
