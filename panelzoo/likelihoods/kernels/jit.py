@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 from zlib import crc32
 
 import numba
@@ -46,7 +47,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     # Numba notices edits to the function's own file only, not to the helpers compiled into it.
     folders = {Path(file).parent for file in _source_files(function, set())}
     function.__qualname__ += "".join(f"_{n:x}" for n in sorted({SOURCE_VERSION, *map(_version, folders)}))
-    return numba.njit(cache=True, nogil=True, **_SETTINGS)(function)
+    compiled = numba.njit(cache=True, nogil=True, **_SETTINGS)(function)
+    # Numba numbers its files and takes no lock, so one process's index could point at another's signature.
+    files = compiled._cache._cache_file
+    files._data_name = lambda _: files._data_name_pattern.format(number=uuid4().int >> 80)
+    return compiled
 
 
 routine = numba.njit(no_cpython_wrapper=True, **_SETTINGS)  # called by kernels only
