@@ -70,9 +70,9 @@ class Demand(ABC):
             self._known[key] = self._shares(prices)
         return self._known[key]
 
-    def slopes(self, prices: np.ndarray) -> np.ndarray:
+    def slopes(self, prices: np.ndarray, changed: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(draw, brand, changed brand): the change in a share per unit of a price."""
-        steps = np.diag(_STEP * prices)
+        steps = np.diag(_STEP * prices)[changed]
         rises = [
             (self.shares(prices + step) - self.shares(prices - step)) / (2 * step.sum()) for step in steps
         ]

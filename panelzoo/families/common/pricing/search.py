@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy.optimize import Bounds, minimize, root
 
 from panelzoo.errors import Refused, listing
 from panelzoo.families.common.pricing.demand import Demand
@@ -12,8 +13,9 @@ from panelzoo.families.common.pricing.demand import Demand
 CEILING = 10  # times a brand's highest known price: where the search ends without an upper bound
 _FAR = 100  # times that price: where the revenue must have stopped rising
 _MOST_RISING = 0.001  # of the cells
-_STEP, _SETTLED, _LONGEST_MOVE = 2e-3, 1e-4, 0.25  # all in log prices
-_MOST_MOVES, _MOST_RESTARTS, _GRID = 150, 4, 12
+_STEP, _NUDGE = 2e-3, 1e-4  # in log prices
+_MOST_MARGINAL_PROFIT = 1e-5  # that the first-order conditions allow, as a part of the brand's share
+_MOST_ROUNDS, _MOST_RESTARTS, _GRID = 25, 4, 12
 _NEARBY = np.array([-0.15, -0.04, 0.04, 0.15])
 _WORTHWHILE, _HIDDEN = 1e-4, 0.01  # of an owner's profit
 
@@ -35,6 +37,10 @@ class Game:
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         upper = np.where(np.isnan(self.upper), CEILING * self._highest, self.upper)
         return np.fmax(self.lower, 1e-3 * np.minimum(upper, self.demand.today)), upper
+
+    @property
+    def _free(self) -> np.ndarray:
+        return np.concatenate(self.portfolios)
 
     def profit(self, prices: np.ndarray, brands: np.ndarray) -> float:
         return float(self.demand.shares(prices).mean(axis=0)[brands] @ (prices - self.costs)[brands])
@@ -84,46 +90,85 @@ class Game:
                 )
         return notes
 
-    def _newton_moves(self, prices: np.ndarray) -> np.ndarray:
-        """For each brand, Newton's step in its log price on its owner's profit; infinite where that is convex."""
-        moves = np.zeros(len(prices))
-        for brands in self.portfolios:
-            for j in brands:
-                factor = np.exp(_STEP * (np.arange(len(prices)) == j))
-                down, here, up = (self.profit(prices * factor**k, brands) for k in (-1, 0, 1))
-                slope, bend = (up - down) / 2, up - 2 * here + down
-                moves[j] = -_STEP * slope / bend if bend < 0 else np.copysign(np.inf, slope) if slope else 0.0
-        return moves
+    def _marginal_profits(self, prices: np.ndarray, brands: np.ndarray) -> np.ndarray:
+        """How the owner's profit changes with each price. Divided by the brand's share, so small brands count alike."""
+        rises = self.demand.slopes(prices, brands).mean(axis=0) * (prices - self.costs)[:, None]
+        owned = {j: own for own in self.portfolios for j in own}
+        effects = np.array([rises[owned[j], k].sum() for k, j in enumerate(brands)])
+        shares = self.demand.shares(prices).mean(axis=0)[brands]
+        # A brand that sells nothing can only gain by a lower price.
+        return 1 + np.divide(effects, shares, out=np.full(len(brands), -2.0), where=shares > 0)
 
-    def _climbed(self, prices: np.ndarray) -> np.ndarray:
-        """A brand's moves shrink when it turns back, which also settles it on a kink."""
-        reach, last, (lower, upper) = np.full(len(prices), _LONGEST_MOVE), np.zeros(len(prices)), self.limits
-        free, alone = (
-            np.concatenate(self.portfolios),
-            self.portfolios[0] if len(self.portfolios) == 1 else None,
+    def _moved(self, prices: np.ndarray, brands: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        """With these brands' prices multiplied by exp(`logs`), as far as their limits allow."""
+        moved, (lower, upper) = prices.copy(), self.limits
+        moved[brands] = np.clip(prices[brands] * np.exp(np.minimum(logs, 50)), lower[brands], upper[brands])
+        return moved
+
+    def _room(self, prices: np.ndarray, brands: np.ndarray) -> np.ndarray:
+        """(down or up, brand): how far the log prices may move."""
+        return np.log(np.array(self.limits)[:, brands] / prices[brands])
+
+    def _is_on_a_peak(self, prices: np.ndarray, brand: int) -> bool:
+        """The first-order condition at a kink or a jump: profit falls on either side."""
+        own = next(own for own in self.portfolios if brand in own)
+        nudged = (self._moved(prices, np.array([brand]), np.array([way])) for way in (-_NUDGE, _NUDGE))
+        return max(self.profit(moved, own) for moved in nudged) <= self.profit(prices, own)
+
+    def _unsettled(self, prices: np.ndarray) -> np.ndarray:
+        """The brands that fail their first-order condition, which a bound meets if profit rises towards it."""
+        free = self._free
+        gains = np.clip(self._marginal_profits(prices, free), *self._room(prices, free))
+        failing = free[~(abs(gains) <= _MOST_MARGINAL_PROFIT)]
+        return np.array(
+            [j for j in failing if self.demand.is_smooth or not self._is_on_a_peak(prices, j)], int
         )
-        for _ in range(_MOST_MOVES):
-            moves = self._newton_moves(prices)
-            reach = np.where(
-                np.sign(moves) * last < 0,
-                np.minimum(reach, abs(last)) / 2,
-                np.minimum(1.5 * reach, _LONGEST_MOVE),
-            )
-            moved = prices.copy()
-            moved[free] = np.clip(prices * np.exp(np.clip(moves, -reach, reach)), lower, upper)[free]
-            last = np.log(moved / prices)
-            if abs(last).max() < _SETTLED:
-                return (
-                    prices
-                    if alone is not None and self.profit(moved, alone) < self.profit(prices, alone)
-                    else moved
-                )
-            if alone is not None and self.profit(moved, alone) < self.profit(prices, alone):
-                reach, last = abs(last) / 3 + _SETTLED / 10, 0 * last
-            else:
-                prices = moved
+
+    def _root_near(self, prices: np.ndarray) -> np.ndarray:
+        """Of all the conditions at once. A price stops at its bound, and the excess stands for the multiplier."""
+        free = self._free
+        room = self._room(prices, free)
+
+        # The unknowns start at one, since the solver's steps are relative to them.
+        def conditions(unknowns: np.ndarray) -> np.ndarray:
+            logs = unknowns - 1
+            return self._marginal_profits(self._moved(prices, free, logs), free) - logs + np.clip(logs, *room)
+
+        found = root(conditions, np.ones(len(free)), options={"eps": 1e-10, "factor": 1.0})
+        return self._moved(prices, free, found.x - 1)
+
+    def _best_reply(self, prices: np.ndarray, brands: np.ndarray) -> np.ndarray:
+        """One owner's nearest peak. A search without slopes can end on the edge of a jump."""
+        scale = float(self.demand.shares(prices).mean(axis=0)[brands] @ prices[brands]) or 1.0
+        start = np.zeros(len(brands))
+        simplex = {"initial_simplex": np.vstack([start, 0.02 * np.eye(len(brands))]), "xatol": _NUDGE / 100}
+        found = minimize(
+            lambda logs: -self.profit(self._moved(prices, brands, logs), brands) / scale,
+            start,
+            method="L-BFGS-B" if self.demand.is_smooth else "Nelder-Mead",
+            bounds=Bounds(*self._room(prices, brands)),
+            options=None if self.demand.is_smooth else simplex,
+        )
+        return self._moved(prices, brands, found.x)
+
+    def _after_best_replies(self, prices: np.ndarray) -> np.ndarray:
+        for brands in self.portfolios:
+            prices = self._best_reply(prices, brands)
+        return prices
+
+    def _settled(self, prices: np.ndarray) -> np.ndarray:
+        """Prices that meet the first-order conditions. Where no root is found, best replies give a nearer start."""
+        for _ in range(_MOST_ROUNDS):
+            if not len(unsettled := self._unsettled(prices)):
+                return prices
+            if not len(self._unsettled(found := self._root_near(prices))):
+                return found
+            prices, before = self._after_best_replies(prices), prices
+            if np.array_equal(prices, before):
+                break
         raise Refused(
-            "The search for prices did not settle. Give `bounds` around the prices that you would consider."
+            f"No prices were found that meet the first-order conditions: a small change in that of "
+            f"{self._names(unsettled)} still pays. Give `bounds` around the prices that you would consider."
         )
 
     def _deviations(self, prices: np.ndarray, brands: np.ndarray) -> Iterator[np.ndarray]:
@@ -166,13 +211,13 @@ class Game:
         return None
 
     def solve(self) -> np.ndarray:
-        free, (lower, upper), prices = np.concatenate(self.portfolios), self.limits, self.demand.today.copy()
-        prices[free] = np.clip(np.fmax(prices, 1.05 * self.costs), lower, upper)[free]
+        free, (lower, upper), prices = self._free, self.limits, self.demand.today.copy()
+        prices[free] = np.clip(np.where(prices > self.costs, prices, 1.05 * self.costs), lower, upper)[free]
         for _ in range(_MOST_RESTARTS):
-            prices = self._climbed(prices)
+            prices = self._settled(prices)
             if (found := self.better(prices)) is None:
                 break
-            brands, prices = found
+            brands, prices = found[0], self._after_best_replies(found[1])
         else:
             raise Refused(
                 f"No equilibrium was found: wherever the prices settle, the owner of {self._names(brands)} gains by a "
@@ -185,9 +230,11 @@ class Game:
                 f"seen for {self._names(stuck)}, from the buyers who hardly react to it. Give upper `bounds`, or "
                 "bounds='data' to stay within the prices seen."
             )
-        today = self.demand.today
-        stays = (
-            np.allclose(prices, today, rtol=3 * _SETTLED, atol=0)
-            and (np.clip(today, lower, upper) == today)[free].all()
-        )
-        return today.copy() if stays else prices  # or the search's own error would count as a gain
+        if len(
+            sunk := free[~(self.lower[free] >= lower[free]) & (prices[free] <= lower[free] * (1 + _STEP))]
+        ):
+            raise Refused(
+                f"Profit has no maximum at a positive {self.demand.price}: it still rises as that of "
+                f"{self._names(sunk)} nears zero. Give positive `costs`, or lower `bounds`."
+            )
+        return prices
