@@ -20,9 +20,23 @@ class GuardedStep(BlockedStep):
     default_blocked = True
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, vars: list[Any], guard: Guard, rng: Any = None, **_: Any) -> None:
-        self.vars, self.target, self.rng = vars, guard.target, get_random_generator(rng)
+    def __init__(self, vars: list[Any], steps: str, model: pm.Model, rng: Any = None, **_: Any) -> None:
+        self.vars, self.steps, self.model, self.rng = vars, steps, model, get_random_generator(rng)
+        self._read_graph()
+
+    def _read_graph(self) -> None:
+        guard = Guard(self.model, steps_with_the_rest(self.steps))
+        guard.compile()
+        self.target = guard.target
         self.reset_tuning()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Locks and pointers to compiled code mean nothing in another process, which reads the graph anew."""
+        return {name: value for name, value in vars(self).items() if name not in ("target", "chain")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._read_graph()
 
     def reset_tuning(self) -> None:
         self.tune, self.chain = True, self.target.new_chain()
@@ -40,9 +54,7 @@ def steps_for(model: pm.Model) -> list[BlockedStep]:
         if name in STEPS_ON_REQUEST:
             continue
         try:
-            guard = Guard(model, steps_with_the_rest(name))
-            guard.compile()
-            return [GuardedStep(model.value_vars, guard=guard, model=model)]
+            return [GuardedStep(model.value_vars, steps=name, model=model)]
         except GraphMismatch as mismatch:
             reasons.append(str(mismatch))
     warnings.warn(
