@@ -33,9 +33,8 @@ _PILOT_DEPTH = 5
 _SCALES_FIXED = 0.85  # of warm-up; until then, nutpie's own scaling would undo a stretch
 _MOST_MISFIT, _FEWEST_TO_JUDGE, _MANY_COORDINATES = 0.1, 20, 500
 # Solves the standard normal part exactly. Its errors add up over the coordinates, and would shorten the steps.
+# nutpie's `target_integration_time` has no place here: its paths are not reversible, and narrow the posterior.
 _EXACT_NORMAL = {"exact_normal_trajectory": True, "max_step_size": 1.0}
-# A normal is crossed in half a period. Waiting for the U-turn can take twice that.
-_HALF_A_PERIOD = {"target_integration_time": 3.0}
 
 
 class _Lengths(NamedTuple):
@@ -226,7 +225,7 @@ class Nuts:
             own.misfit(self.logp_and_gradient, points) < _MOST_MISFIT
             for own, points in zip(whitenings, self.recent, strict=True)
         )
-        return _EXACT_NORMAL | _HALF_A_PERIOD if is_nearly_normal else {}
+        return _EXACT_NORMAL if is_nearly_normal else {}
 
     def _scattered_start(self, rng: np.random.Generator, others: list[np.ndarray]) -> np.ndarray:
         centre = self.density.flatten(self.density.start)
