@@ -5,23 +5,52 @@ import math
 import os
 import stat
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+
+_PROCESS = Path("/proc/self")
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and of those above it, in either version. Each may set a limit."""
+    with suppress(OSError):
+        lines = [line.split(":", 2) for line in (_PROCESS / "cgroup").read_text().splitlines()]
+        groups = {name: PurePosixPath(path) for _, names, path in lines for name in names.split(",")}
+        for line in (_PROCESS / "mountinfo").read_text(errors="replace").splitlines():
+            mount, _, system = line.partition(" - ")
+            (root, point), (kind, *_, options) = mount.split()[3:5], system.split()
+            key = "" if kind == "cgroup2" else controller
+            if key in groups and (kind == "cgroup2" or (kind == "cgroup" and key in options.split(","))):
+                # A container may see only its own part of the tree.
+                own = groups[key].relative_to(root) if groups[key].is_relative_to(root) else PurePosixPath()
+                yield from (Path(point, group) for group in (own, *own.parents))
+
+
+def _limit(folder: Path, *files: str) -> list[int]:
+    """Empty unless the files hold only counts: no limit is written as 'max' or -1."""
+    with suppress(OSError):
+        words = [word for name in files for word in (folder / name).read_text().split()]
+        return list(map(int, words)) if all(map(str.isdecimal, words)) else []
+    return []
 
 
 def machine_memory() -> float:
-    """In bytes, within a container's limit if there is one."""
+    """In bytes, within the limit of the job or container if there is one."""
     import psutil
 
-    limits = [math.inf, psutil.virtual_memory().total]
-    for path in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdecimal():
-            limits.append(int(text))
-    return min(limits)
+    files = ("memory.max", "memory.limit_in_bytes")
+    limits = [own for folder in _cgroups("memory") for name in files for own in _limit(folder, name)]
+    return min([psutil.virtual_memory().total, *limits])
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the process may run on, and no more than its quota of CPU time keeps busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for folder in _cgroups("cpu"):
+        if quota := _limit(folder, "cpu.max") or _limit(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            cores = min(cores, math.ceil(quota[0] / quota[1]))
+    return cores
 
 
 def _is_writable(folder: str) -> bool:
@@ -52,6 +81,11 @@ def trim_overheads() -> None:
         os.environ["PYTENSOR_FLAGS"] = f"{flags},traceback__limit=0".lstrip(",")
 
 
+def use_double_precision() -> None:
+    """For a process of our own, whatever the user has set for other work. The last flag counts."""
+    os.environ["PYTENSOR_FLAGS"] = f"{os.environ.get('PYTENSOR_FLAGS', '')},floatX=float64".lstrip(",")
+
+
 def use_writable_caches() -> None:
     """Without a home folder to write to, send the libraries' caches to a temporary one. The user's settings stay."""
     if _is_writable(os.path.expanduser("~")):
@@ -62,6 +96,7 @@ def use_writable_caches() -> None:
             ","
         )
     os.environ.setdefault("XDG_CACHE_HOME", folder)
+    os.environ.setdefault("XDG_STATE_HOME", folder)
     os.environ.setdefault("MPLCONFIGDIR", os.path.join(folder, "matplotlib"))
     if not _is_writable(os.path.dirname(__file__)):
         os.environ.setdefault("NUMBA_CACHE_DIR", os.path.join(folder, "numba"))
