@@ -1,8 +1,6 @@
 """From a model's name or file to its code and its family."""
 
-import sys
-from dataclasses import dataclass
-from hashlib import sha256
+from dataclasses import dataclass, field
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -12,10 +10,12 @@ from typing import Any, cast, get_args
 from panelzoo.aliases import released_section
 from panelzoo.catalogue import MODELS, Entry, FamilyName
 from panelzoo.errors import InputError, unknown
+from panelzoo.runs import trust as known_code
+from panelzoo.runs.code import Code, execute, read_source, with_imports
 from panelzoo.runs.family import Family, SectionMaker
-from panelzoo.runs.model_file import ModelModule, Unexecuted, file_error
+from panelzoo.runs.folder import Manifest
+from panelzoo.runs.model_file import ModelModule, Saved, Unexecuted, file_error
 from panelzoo.runs.run import Run
-from panelzoo.runs.storage import read_manifest
 from panelzoo.settings import names_of
 from panelzoo.writing import as_path
 
@@ -57,7 +57,12 @@ class ModelFile:
     name: str
     module: ModelModule
     entry: Entry
-    source: str  # saved with each run, since files get edited
+    code: Code  # saved with each run, since files get edited
+    is_chosen: bool = field(default=False, compare=False)  # named by the user, and not found in a saved run
+
+    @property
+    def source(self) -> str:
+        return self.code.source
 
     @property
     def family(self) -> Family[Run]:
@@ -69,11 +74,16 @@ class ModelFile:
         return list(dict.fromkeys([*own, *map(released_section, self.entry.sections)]))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is trusted as far as the original was."""
         if isinstance(self.module, Unexecuted):
-            return ModelFile, (self.name, self.module, self.entry, self.source)
-        return model_with_source, (self.name, self.source, self.module.__file__)
+            return ModelFile, (self.name, self.module, self.entry, self.code)
+        return model_with_code, (self.name, self.code, self.is_chosen)
 
-    def other(self, name: str, saved: Path | None = None) -> "ModelFile":
+    def remember(self) -> None:
+        if self.is_chosen and not known_code.is_known(self.code):
+            known_code.remember(self.code)
+
+    def other(self, name: str, saved: Saved | None = None) -> "ModelFile":
         return saved_model(name, saved) if saved else find_model(name)
 
 
@@ -83,58 +93,58 @@ def _checked(module: ModuleType) -> ModelModule:
     return cast(ModelModule, module)
 
 
-def model_from_source(name: str, source: str, filename: str) -> ModelFile:
-    module = ModuleType(f"panelzoo_model_{sha256(source.encode()).hexdigest()[:16]}")
-    module.__file__ = filename
-    sys.modules[module.__name__] = module  # dataclasses look their module up
+def _is_installed(name: str, code: Code) -> bool:
+    return name in MODELS and find_model(name).code == code
+
+
+def model_with_code(name: str, code: Code, is_chosen: bool = False) -> ModelFile:
+    """Executes it, unless it is the installed model's own text."""
+    if _is_installed(name, code):
+        return find_model(name)
     try:
-        exec(compile(source, filename, "exec"), module.__dict__)
+        module = execute(code)
     except Exception as error:
-        raise file_error(error, filename) from error
+        raise file_error(error, code.filename) from error
     checked, original = _checked(module), getattr(module, "MODEL", None)
     if original is not None and original not in MODELS:
-        raise InputError(f"{filename}: {unknown('MODEL', original, MODELS)}")
-    return ModelFile(name, checked, MODELS[original] if original else Entry("A model of your own"), source)
+        raise InputError(f"{code.filename}: {unknown('MODEL', original, MODELS)}")
+    entry = MODELS[original] if original else Entry("A model of your own")
+    return ModelFile(name, checked, entry, code, is_chosen)
 
 
-def _saved_source(path: Path) -> str:
-    if not path.is_file():
-        raise InputError(f"{path} is missing, and the run cannot be rebuilt without it.")
-    return path.read_text(encoding="utf-8")
-
-
-def saved_model(name: str, path: Path) -> ModelFile:
-    """The model as a run saved it. The saved file is executed only if it is not the installed one."""
-    return model_with_source(name, _saved_source(path), str(path))
-
-
-def untrusted_model(name: str, path: Path) -> ModelFile:
-    """The same without executing anything. Its family is the one whose settings the run saved."""
-    source, manifest = _saved_source(path), read_manifest(path.parent)
-    if name in MODELS and (installed := find_model(name)).source == source:
-        return installed
-    module = Unexecuted(str(path), manifest["priors"], manifest["options"])
+def _unexecuted(manifest: Manifest, code: Code) -> ModelFile:
+    """Its family is the one whose settings the run saved."""
+    name, module = manifest["model"], Unexecuted(code.filename, manifest["priors"], manifest["options"])
     for own in [MODELS[name].family] if name in MODELS else get_args(FamilyName):
         kinds = {"reading": _family(own).Reading, "design": _family(own).Design}
         if all(manifest[part].keys() <= set(names_of(kind)) for part, kind in kinds.items()):
-            return ModelFile(name, module, Entry("Not executed", family=own), source)
-    raise InputError(f"{path.parent}: its settings are those of no kind of model. Is it damaged?")
+            return ModelFile(name, module, Entry("Not executed", family=own), code)
+    raise InputError(
+        f"{Path(code.filename).parent}: its settings are those of no kind of model. Is it damaged?"
+    )
 
 
-def model_with_source(name: str, source: str, filename: str) -> ModelFile:
-    if name in MODELS and (installed := find_model(name)).source == source:
-        return installed
-    return model_from_source(name, source, filename)
+def saved_model(name: str, saved: Saved, trust: bool | None = None) -> ModelFile:
+    """The model as a run saved it. `trust` is as in `load_run`."""
+    if _is_installed(name, saved.code) or (known_code.is_known(saved.code) if trust is None else trust):
+        return model_with_code(name, saved.code)
+    return _unexecuted(*saved)
+
+
+def model_from_source(name: str, source: str, filename: str) -> ModelFile:
+    """A file that the user has named, with whatever it imports from its own folder."""
+    return model_with_code(name, with_imports(source, Path(filename)), is_chosen=True)
 
 
 def find_model(model: str | PathLike[str]) -> ModelFile:
     """A model by its name or by the path of its file."""
     if isinstance(model, str) and model in MODELS:
         module = _checked(import_module(f"panelzoo.models.{MODELS[model].module}"))
-        return ModelFile(model, module, MODELS[model], Path(module.__file__).read_text(encoding="utf-8"))
+        code = Code(Path(module.__file__).read_text(encoding="utf-8"), filename=module.__file__)
+        return ModelFile(model, module, MODELS[model], code, is_chosen=True)
     path = as_path(model)
     if path.is_file():
-        return model_from_source(path.name, path.read_text(encoding="utf-8-sig", errors="replace"), str(path))
+        return model_from_source(path.name, read_source(path), str(path))
     if path.suffix == ".py":
         raise InputError(f"{path}: no such model file.")
     raise unknown("model", str(model), MODELS)

@@ -33,6 +33,12 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def new_user(tmp_path_factory):
+    """Which model files count as one's own must not depend on earlier tests, nor outlast these."""
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture(scope="module", autouse=True)
 def settled_heap():
     """Compiled kernels leave millions of lasting objects, which every full collection would walk through again."""

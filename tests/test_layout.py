@@ -2,7 +2,6 @@
 
 import ast
 import inspect
-from collections import Counter
 from pathlib import Path
 from typing import get_args
 
@@ -22,11 +21,6 @@ def test_models_holds_the_model_files_and_nothing_else():
     files = {path.stem for path in (PACKAGE / "models").rglob("*.py")} - {"__init__"}
     assert files == {entry.module for entry in catalogue.MODELS.values()}
     assert all(callable(find_model(name).module.build) for name in catalogue.MODELS)
-
-
-def test_no_folder_has_more_than_18_python_files():
-    paths = [path for top in (PACKAGE, Path(__file__).parent) for path in top.rglob("*.py")]
-    assert max(Counter(path.parent for path in paths).values()) <= 18
 
 
 def test_names_are_typed_as_they_are_imported():

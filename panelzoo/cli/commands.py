@@ -6,6 +6,7 @@ import shlex
 import sys
 import warnings
 from dataclasses import asdict
+from io import TextIOWrapper
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast, get_type_hints
 
@@ -13,7 +14,7 @@ import click
 
 import panelzoo
 from panelzoo.catalogue import MODELS
-from panelzoo.cli import decision_commands, share_commands
+from panelzoo.cli import decision_commands, share_commands, stopping
 from panelzoo.cli.decision_commands import what_if as what_if  # released under this module
 from panelzoo.cli.flags import (
     OPEN_ENDED,
@@ -28,19 +29,19 @@ from panelzoo.cli.flags import (
 )
 from panelzoo.cli.output import (
     BAD_INPUT,
-    INTERRUPTED,
     conclude,
     conclude_table,
-    csv_out,
     deliver,
     describe_run,
     open_run,
     show,
+    table_flag,
+    table_out,
     trust_flag,
 )
 from panelzoo.datasets import DATASETS
 from panelzoo.errors import FailedWrite, InputError, UnreliableUpdate
-from panelzoo.machine import trim_overheads
+from panelzoo.machine import trim_overheads, use_double_precision
 from panelzoo.settings import describe
 
 if TYPE_CHECKING:
@@ -48,11 +49,27 @@ if TYPE_CHECKING:
 
 
 class _Commands(click.Group):
+    def __call__(self, *args: Any, **settings: Any) -> Any:
+        """As a process of its own."""
+        stopping.stop_promptly()
+        use_double_precision()
+        if isinstance(sys.stdout, TextIOWrapper):  # its encoding may lack a letter of some label
+            sys.stdout.reconfigure(errors="backslashreplace")
+        return super().__call__(*args, **settings)
+
     def invoke(self, context: click.Context) -> Any:
         os.environ.setdefault("MPLBACKEND", "agg")
         for kind in (FailedWrite, UnreliableUpdate):  # the commands print these themselves
             warnings.simplefilter("ignore", kind)
         trim_overheads()
+        try:
+            return self._invoke(context)
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt) or stopping.was_stopped():
+                sys.exit(stopping.farewell(getattr(error, "__notes__", [])))
+            raise
+
+    def _invoke(self, context: click.Context) -> Any:
         try:
             return super().invoke(context)
         except BrokenPipeError:
@@ -66,9 +83,6 @@ class _Commands(click.Group):
                 err=True,
             )
             sys.exit(BAD_INPUT)
-        except KeyboardInterrupt as stop:
-            click.echo("\n".join(["Interrupted.", *getattr(stop, "__notes__", [])]), err=True)
-            sys.exit(INTERRUPTED)
 
 
 @click.group(cls=_Commands)
@@ -86,6 +100,7 @@ def main() -> None:
 @click.argument("options", nargs=-1, type=click.UNPROCESSED)
 @click.option("--out", required=True, metavar="DIR", help="The folder for the run.")
 @run_flags
+@trust_flag
 @data_flags
 @sampling_flags
 def fit(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
@@ -102,10 +117,10 @@ def fit(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...]
 @click.option("--report/--no-report", default=True, help="Score the run and write report.html.")
 @sampling_flags
 @trust_flag
-def extend(folder: str, trust: bool, **flags: Any) -> None:
+def extend(folder: str, **flags: Any) -> None:
     """Go on sampling the run in DIR on its own data: to --draws in all, or --until-converged."""
     conclude(
-        panelzoo.extend(folder if trust else panelzoo.load_run(folder, trust=False), **settings_from(flags)),
+        panelzoo.extend(folder, **settings_from(flags)),
         flags["report"],
     )
 
@@ -154,7 +169,7 @@ def new(model: str, file: str, overwrite: bool) -> None:
 @click.argument("folders", nargs=-1, required=True, metavar="DIR...")
 @click.option("--out", metavar="DIR", help="Also save the table there as HTML, CSV and LaTeX.")
 @trust_flag
-def compare(folders: tuple[str, ...], out: str | None, trust: bool) -> None:
+def compare(folders: tuple[str, ...], out: str | None, trust: bool | None) -> None:
     """Compare the predictive scores of runs on the same data."""
     table = panelzoo.compare(folders, out=out, trust=trust)
     show(table)
@@ -168,6 +183,7 @@ def compare(folders: tuple[str, ...], out: str | None, trust: bool) -> None:
 @click.option("--out", required=True, metavar="DIR", help="The folder for the runs and their comparison.")
 @click.option("--vary", multiple=True, metavar="NAME=A,B", help="Default: what the model's paper compares.")
 @run_flags
+@trust_flag
 @data_flags
 @sampling_flags
 def variants(
@@ -208,7 +224,7 @@ def calibrate(model: str, data: str, options: tuple[str, ...], priors: tuple[str
 @main.command()
 @click.argument("folder", metavar="DIR")
 @click.argument("data")
-@csv_out
+@table_out
 @click.option("--weeks", type=float, help="Timing: how far ahead. Default: 4.")
 @click.option(
     "--prices", type=click.Choice(["planned", "observed"]), help="With --instruments. Default: planned."
@@ -217,16 +233,16 @@ def calibrate(model: str, data: str, options: tuple[str, ...], priors: tuple[str
 @draw_flags
 @file_flags
 @trust_flag
-def predict(folder: str, trust: bool, data: str, out: Path | None, **flags: Any) -> None:
+def predict(folder: str, trust: bool | None, data: str, out: Path | None, **flags: Any) -> None:
     """Predict DATA, which needs no choices, from the run in DIR."""
     deliver(open_run(folder, trust).predict(data, **settings_from(flags)), out)
 
 
 @main.command()
 @click.argument("folder", metavar="DIR")
-@csv_out
+@table_out
 @trust_flag
-def households(folder: str, trust: bool, out: Path | None) -> None:
+def households(folder: str, trust: bool | None, out: Path | None) -> None:
     """Write each household's coefficients, with their intervals."""
     deliver(cast("ChoiceRun", open_run(folder, trust)).households(), out)
 
@@ -234,7 +250,7 @@ def households(folder: str, trust: bool, out: Path | None) -> None:
 @main.command()
 @click.argument("folder", metavar="DIR")
 @click.option("--brand", required=True, help="The brand that the coupons are for.")
-@csv_out
+@table_out
 @click.option("--level", type=click.Choice(["individual", "household"]), help="Default: individual.")
 @click.option("--budget", type=float, help="The most that redemptions may be expected to cost.")
 @click.option("--margin", type=float, help="The retailer's share of the price. Default: 0.35.")
@@ -245,9 +261,9 @@ def households(folder: str, trust: bool, out: Path | None) -> None:
 @click.option("--shopper", metavar="DIR", help="A run of the shopper model. Default: fitted when needed.")
 @draw_flags
 @trust_flag
-def target(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+def target(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
     """Write who should get which discount, with its expected gain and chance of a loss."""
-    if flags["shopper"] and not trust:
+    if flags["shopper"]:
         flags["shopper"] = open_run(flags["shopper"], trust)
     deliver(cast("ChoiceRun", open_run(folder, trust)).target(**settings_from(flags)), out)
 
@@ -255,10 +271,10 @@ def target(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
 @main.command()
 @click.argument("folder", metavar="DIR")
 @click.option("--offer", multiple=True, required=True, metavar="X=VALUE", help="One for each feature.")
-@csv_out
+@table_out
 @draw_flags
 @trust_flag
-def rank(folder: str, trust: bool, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
+def rank(folder: str, trust: bool | None, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
     """Rank the households by their chance of accepting an offer."""
     features: dict[str, Any] = pairs(offer, "--offer")  # as text, which the run checks
     deliver(cast("OfferRun", open_run(folder, trust)).rank(features, **settings_from(flags)), out)
@@ -266,22 +282,23 @@ def rank(folder: str, trust: bool, offer: tuple[str, ...], out: Path | None, **f
 
 @main.command()
 @click.argument("folder", metavar="DIR")
+@click.option("--name-households", is_flag=True, help="Add the tables by household, with their ids.")
 @trust_flag
-def report(folder: str, trust: bool) -> None:
-    """Write the report of the run in DIR again. With --no-trust, a shorter summary.html."""
-    click.echo(f"Report: {open_run(folder, trust).report()}")
+def report(folder: str, trust: bool | None, name_households: bool) -> None:
+    """Write the report of the run in DIR again. If its model file is not trusted, a shorter summary.html."""
+    click.echo(f"Report: {open_run(folder, trust).report(name_households=name_households)}")
 
 
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
 @click.argument("options", nargs=-1, type=click.UNPROCESSED)
-@csv_out
-@click.option("--calendar", type=click.Path(dir_okay=False, path_type=Path), help="Default: beside --out.")
+@table_out
+@table_flag("--calendar", "Default: beside --out.")
 @click.option("--seed", type=click.IntRange(0), default=0)
 def simulate(
     model: str, options: tuple[str, ...], out: Path | None, calendar: Path | None, seed: int
 ) -> None:
-    """Write data simulated from MODEL as CSV, and print the true values.
+    """Write data simulated from MODEL, and print the true values.
 
     `panelzoo models MODEL` lists the simulator's OPTIONS.
     """
@@ -331,7 +348,7 @@ def models(model: str | None) -> None:
 @main.command()
 @click.argument("folder", metavar="DIR")
 @trust_flag
-def summary(folder: str, trust: bool) -> None:
+def summary(folder: str, trust: bool | None) -> None:
     """Print the estimates, the warnings and any saved scores of the run in DIR."""
     from panelzoo.diagnostics.scores import score_table
 

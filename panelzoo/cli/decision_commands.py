@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 from panelzoo.cli.flags import changes, draw_flags, pairs, settings_from, together
-from panelzoo.cli.output import deliver, notes, open_run, show, trust_flag
+from panelzoo.cli.output import deliver, notes, open_run, show, table_flag, trust_flag
 from panelzoo.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,9 +34,7 @@ _set_flag = click.option(
 _run_flags = together(
     click.argument("folder", metavar="DIR"),
     click.option("--without", multiple=True, metavar="BRAND", help="Take a brand off the shelf."),
-    click.option(
-        "--out", type=click.Path(dir_okay=False, path_type=Path), help="Also save the whole table as CSV."
-    ),
+    table_flag("--out", "Also save the whole table, as .csv, .tsv, .xlsx, .parquet, .json or .tex."),
     draw_flags,
     trust_flag,
 )
@@ -81,7 +79,7 @@ _owner_flag = click.option(
 )
 
 
-def _opened(folder: str, trust: bool) -> "ChoiceRun":
+def _opened(folder: str, trust: bool | None) -> "ChoiceRun":
     return cast("ChoiceRun", open_run(folder, trust))
 
 
@@ -130,7 +128,7 @@ def _conditions(flags: dict[str, Any]) -> dict[str, Any]:
 @click.command("what-if")
 @click.option("--from-period", type=int, help="Learning: when the change starts. Default: 1.")
 @_scenario_flags
-def what_if(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+def what_if(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
     """Shares under other prices or promotions, or without a brand."""
     _conclude(_opened(folder, trust).what_if(**_scenario(flags)), out)
 
@@ -139,7 +137,7 @@ def what_if(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
 @click.option("--periods", type=int, help="How many to follow. Default: 20.")
 @click.option("--lasting", type=int, help="How many the temporary change lasts. Default: 1.")
 @_scenario_flags
-def long_run(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+def long_run(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
     """A scenario over time, as loyalty, stocks and learning respond: for a temporary and a permanent change."""
     _conclude(_opened(folder, trust).long_run(**_scenario(flags)), out)
 
@@ -148,7 +146,7 @@ def long_run(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
 @click.option("--brand", "brands", multiple=True, help="A brand to price. Default: those with a --cost.")
 @_profit_flags
 @_market_flags
-def best_prices(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+def best_prices(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
     """The prices that maximise one owner's expected profit, while its rivals keep theirs."""
     settings = _conditions(flags)
     costs = settings.pop("costs", {})
@@ -167,7 +165,7 @@ def best_prices(folder: str, trust: bool, out: Path | None, **flags: Any) -> Non
 )
 @_profit_flags
 @_market_flags
-def equilibrium(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+def equilibrium(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
     """Nash prices. Give several brands one --owner to simulate a merger. Costs that are not given are implied."""
     _conclude(_opened(folder, trust).equilibrium(**_conditions(flags)), out, _PRICE_COLUMNS)
 
@@ -175,14 +173,14 @@ def equilibrium(folder: str, trust: bool, out: Path | None, **flags: Any) -> Non
 @click.command("implied-costs")
 @_owner_flag
 @_market_flags
-def implied_costs(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+def implied_costs(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
     """The costs that would make today's prices an equilibrium."""
     _conclude(_opened(folder, trust).implied_costs(**_conditions(flags)), out)
 
 
 @click.command("diversion-ratios")
 @_market_flags
-def diversion_ratios(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+def diversion_ratios(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
     """Where the sales go that a brand loses by a small rise in its price."""
     _conclude(_opened(folder, trust).diversion_ratios(**_conditions(flags)), out)
 

@@ -1,18 +1,19 @@
 """What the commands print and write."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import panelzoo
+from panelzoo.writing import as_path
 
 if TYPE_CHECKING:
     import pandas as pd
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+BAD_INPUT, NOT_CONVERGED = 2, 3
 _MOST_SHOWN = 60
 
 
@@ -28,15 +29,15 @@ def show(table: "pd.DataFrame") -> None:
 
 
 def deliver(table: "pd.DataFrame", out: Path | None) -> None:
-    """A long table as CSV, in a file or on standard output."""
+    """A long table in a file, or as CSV in UTF-8 on standard output."""
+    from panelzoo.reports.formats import write_table
     from panelzoo.reports.tables import to_csv
-    from panelzoo.writing import as_path, write_text
 
     notes(table.attrs.get("notes", []))
     if out is None:
-        click.echo(to_csv(table, index=False), nl=False)
+        click.echo(to_csv(table, index=False).encode(), nl=False)
     else:
-        write_text(as_path(out), to_csv(table, index=False))
+        write_table(as_path(out), table)
         click.echo(f"Wrote {len(table):,} rows to {out}", err=True)
 
 
@@ -68,7 +69,7 @@ def conclude_table(table: "pd.DataFrame", success: str = "converged") -> None:
     sys.exit(0 if table.attrs[success] else NOT_CONVERGED)
 
 
-def open_run(folder: str, trust: bool = True) -> "panelzoo.Run":
+def open_run(folder: str, trust: bool | None) -> "panelzoo.Run":
     """Asked for what its model does not offer, it raises `InputError`."""
     run = panelzoo.load_run(folder, trust=trust)
     if not run.verdict.converged:
@@ -76,9 +77,26 @@ def open_run(folder: str, trust: bool = True) -> "panelzoo.Run":
     return run
 
 
-trust_flag = click.option(
-    "--trust/--no-trust", default=True, help="With --no-trust, the run's model file is not executed."
+def _with_a_format(context: click.Context, flag: click.Parameter, path: Path | None) -> Path | None:
+    """Before the work is done."""
+    if path:
+        from panelzoo.reports.formats import require_a_format
+
+        require_a_format(path)
+    return path
+
+
+def table_flag(name: str, help: str) -> Callable[..., Any]:
+    return click.option(
+        name, type=click.Path(dir_okay=False, path_type=Path), callback=_with_a_format, help=help
+    )
+
+
+table_out = table_flag(
+    "--out", "A .csv, .tsv, .xlsx, .parquet, .json or .tex file. Default: standard output."
 )
-csv_out = click.option(
-    "--out", type=click.Path(dir_okay=False, path_type=Path), help="Default: standard output."
+trust_flag = click.option(
+    "--trust/--no-trust",
+    default=None,
+    help="Whether to execute the run's model file. Default: only if it is built in, or you fitted it here.",
 )

@@ -7,7 +7,7 @@ import click
 
 import panelzoo
 from panelzoo.cli.flags import OPEN_ENDED, data_flags, draw_flags, pairs, sampling_flags, settings_from
-from panelzoo.cli.output import csv_out, deliver, notes, open_run, show, trust_flag
+from panelzoo.cli.output import deliver, notes, open_run, show, table_out, trust_flag
 
 if TYPE_CHECKING:
     from panelzoo import ShareRun
@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("folder", metavar="DIR")
 @click.option("--weeks", type=int, default=4, help="How far ahead. Default: 4.")
-@csv_out
+@table_out
 @draw_flags
 @trust_flag
-def forecast(folder: str, trust: bool, out: Path | None, **flags: Any) -> None:
+def forecast(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
     """Forecast shares, or each household's chance of buying. For given marketing, use `predict`."""
     deliver(cast("ShareRun", open_run(folder, trust)).forecast(**settings_from(flags)), out)
 

@@ -1,9 +1,10 @@
 """From a sampler's points to a labelled posterior."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -16,6 +17,12 @@ from panelzoo.inference.segments import LABELS
 from panelzoo.likelihoods.fused import Tensor
 
 _BATCH_BYTES = 5_000_000
+
+
+def _storable(labels: Sequence[object]) -> np.ndarray:
+    """Numbers and times stay so. Any other label that PyMC takes, such as a period or a pair, becomes its text."""
+    values = pd.Index(list(labels), tupleize_cols=False).to_numpy()
+    return values if values.dtype.kind in "biufmM" else np.array([str(label) for label in labels])
 
 
 class Expansion:
@@ -130,4 +137,4 @@ class DrawStore:
         coords = {
             dim: model.coords.get(dim) or range(size) for dim, size in posterior.sizes.items() if dim != KEPT
         }
-        return posterior.assign_coords({dim: np.array(labels) for dim, labels in coords.items()})
+        return posterior.assign_coords({dim: _storable(labels) for dim, labels in coords.items()})

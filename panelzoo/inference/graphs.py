@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import ancestors
 
+from panelzoo.errors import InputError
 from panelzoo.inference.interpreter import interpreted_function
 from panelzoo.inference.paths import is_path
 from panelzoo.likelihoods.fused import Tensor
@@ -107,3 +109,11 @@ def spread_draws(
     for position in np.arange(count) * total // count:
         chain, draw = divmod(position, posterior.sizes["draw"])
         yield {name: values[chain, draw] for name, values in arrays.items()}
+
+
+def require_double_precision() -> None:
+    if pytensor.config.floatX != "float64":
+        raise InputError(
+            f"panelzoo computes in double precision, and PyTensor's floatX is {pytensor.config.floatX}. "
+            'Set pytensor.config.floatX = "float64" before importing PyMC, or change PYTENSOR_FLAGS or .pytensorrc.'
+        )

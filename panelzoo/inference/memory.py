@@ -21,6 +21,13 @@ _DRAW_COPIES = 3  # while joining rounds and writing them
 _NUTS_VECTORS = 150  # per chain: the trajectory's states, the Hessian's points and the whitening
 
 
+def _size(count: float) -> str:
+    units = [(_GB, "GB"), (1e6, "MB"), (1e3, "kB")]
+    return next(
+        (f"{count / unit:,.1f} {name}" for unit, name in units if count >= unit), f"{count:.0f} bytes"
+    )
+
+
 def with_household_thinning(settings: Sampling, density: Density) -> Sampling:
     """With `household_thin` settled: 1, unless households' draws alone would be too large."""
     draws = settings.draws or min(FEWEST_KEPT, settings.max_draws)
@@ -55,7 +62,9 @@ class Estimate:
         return self.data + _DRAW_COPIES * self.draws
 
     def __str__(self) -> str:
-        return f"At most about {self.memory / _GB:.1f} GB of memory, and {self.draws / _GB:.2f} GB of draws on disk."
+        return (
+            f"At most about {self.memory / _GB:.1f} GB of memory, and {_size(self.draws)} of draws on disk."
+        )
 
     def require(self, settings: Sampling, folder: Path | None) -> None:
         limit = _GB * settings.max_memory if settings.max_memory else machine_memory()
@@ -71,8 +80,9 @@ class Estimate:
                 f"{remedy}, or raise --max-memory if the machine has more."
             )
         # A new file of draws is complete before the old one goes.
-        if folder and (free := shutil.disk_usage(folder.parent).free) < 2 * self.draws:
+        disk = folder and (folder if folder.exists() else folder.parent)
+        if disk and (free := shutil.disk_usage(disk).free) < 2 * self.draws:
             raise InputError(
-                f"This fit may need {2 * self.draws / _GB:.2f} GB of disk, and {folder.parent} has {free / _GB:.2f} GB "
-                f"free. {fewer_draws}, or choose another --out."
+                f"This fit may need {_size(2 * self.draws)} of disk, and {disk} has {_size(free)} free: "
+                f"{_size(2 * self.draws - free)} too little. {fewer_draws}, or choose another --out."
             )

@@ -49,7 +49,7 @@ def to_text(table: pd.DataFrame) -> str:
     )
 
 
-def to_csv(table: pd.DataFrame, index: bool = True) -> str:
+def to_csv(table: pd.DataFrame, index: bool = True, separator: str = ",") -> str:
     """At full precision. A label that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(value: Any) -> Any:
@@ -58,7 +58,7 @@ def to_csv(table: pd.DataFrame, index: bool = True) -> str:
     flat = table.reset_index(drop=not index).rename(columns=inert)
     for position in np.flatnonzero([dtype.kind == "O" for dtype in flat.dtypes]):
         flat.isetitem(position, flat.iloc[:, position].map(inert))
-    return flat.to_csv(index=False, lineterminator="\n")
+    return flat.to_csv(index=False, sep=separator, lineterminator="\n")
 
 
 def to_latex(table: pd.DataFrame) -> str:

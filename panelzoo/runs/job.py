@@ -20,10 +20,10 @@ from panelzoo.diagnostics.divergences import (
     too_many_divergences,
 )
 from panelzoo.errors import FailedWrite, InputError, listing
-from panelzoo.inference import paths
+from panelzoo.inference import interrupts, paths
 from panelzoo.inference.density import Density
 from panelzoo.inference.draw_sets import whole_draws
-from panelzoo.inference.graphs import dims_of, log_density
+from panelzoo.inference.graphs import dims_of, log_density, require_double_precision
 from panelzoo.inference.memory import Estimate, with_household_thinning
 from panelzoo.inference.nuts import Nuts
 from panelzoo.inference.progress import Reporter
@@ -32,6 +32,7 @@ from panelzoo.inference.steps.gibbs import Gibbs
 from panelzoo.inference.steps.guard import GraphMismatch, Guard, NoSteps, data_of, value_of
 from panelzoo.inference.steps.targets import steps_with_the_rest
 from panelzoo.runs import storage
+from panelzoo.runs.folder import has, require_writable
 from panelzoo.runs.record import Record, Seconds, total
 from panelzoo.runs.run import FIRST_DENSITY, Run
 from panelzoo.runs.saving import Saver
@@ -47,6 +48,9 @@ class Job:
         self, specification: Specification, panel: xr.Dataset, settings: Sampling, earlier: Run | None = None
     ) -> None:
         file, self.specification, self.earlier = specification.model, specification, earlier
+        require_double_precision()
+        if earlier:
+            earlier.require_trust()
         if settings.sampler == "gibbs" and not file.entry.steps:
             raise InputError(f"{file.name} has no Gibbs steps. Use --sampler auto or nuts.")
         sample = file.family.fitted(panel, specification.options)
@@ -82,6 +86,26 @@ class Job:
         self.estimate = Estimate.of(panel, self.density, self.settings)
         self._first_density: dict[int, float] = {}
         self._wanted = earlier.record["sampler"] if earlier else settings.sampler
+        self._rehearse_saving()
+
+    def _rehearse_saving(self) -> None:
+        """Names and labels that the files cannot hold would otherwise show only after sampling."""
+        numbers = [name for name, own in self.panel.items() if own.dtype.kind in "biuf"]
+        parts: dict[str, Callable[[], object]] = {
+            "model's variables": lambda: storage.to_netcdf(
+                xr.DataTree.from_dict({"posterior": self.density.new_store(1, 1).dataset()})
+            ),
+            "data": lambda: storage.to_netcdf(self.panel.drop_vars(numbers)),
+            "settings": lambda: storage.to_json(self.specification.manifest()).encode(),
+        }
+        for part, encode in parts.items():
+            try:
+                encode()
+            except (ValueError, TypeError, AttributeError, KeyError) as error:
+                raise InputError(
+                    f"The run could not be saved, because of a name, label or value in the {part}: "
+                    f"{str(error).splitlines()[0].rstrip('.')}. Change it to plain text or a number."
+                ) from error
 
     def _require_the_same(self, earlier: Run, settings: Sampling) -> None:
         old, new = earlier.specification, self.specification
@@ -89,7 +113,7 @@ class Job:
         saved_hash = new.model.family.fingerprint(earlier.panel)
         differences = [part for part, own in self.record["data_hash"].items() if saved_hash.get(part) != own]
         # A release may reword a built-in model's file, but then has to leave its density alone.
-        if old.model.source != new.model.source and not (
+        if old.model.code != new.model.code and not (
             new.model.name in MODELS and earlier.has_density_of(self.graph)
         ):
             differences.append("the model file")
@@ -242,6 +266,8 @@ class Job:
     def run(
         self, reporter: Reporter, folder: Path | None = None, overwrite: bool = False, report: bool = True
     ) -> Run:
+        if folder:
+            require_writable(folder)
         self.estimate.require(self.settings, folder)
         saver = (
             Saver(
@@ -259,7 +285,8 @@ class Job:
         if (thin := self.settings.household_thin or 1) > 1:
             reporter.say(f"Note: households' own parameters are kept for one draw in {thin}.")
         # Chains are the parallelism; BLAS threads on small matrices only compete with them.
-        with threadpool_limits(1):
+        with threadpool_limits(1), interrupts.safe_interrupts():
+            interrupts.last_words[:] = [saver.where] if saver else []
             try:
                 self._warn_of_kept_divergences(reporter)
                 if self.earlier and self.earlier.is_enough_for(self.settings):
@@ -278,9 +305,9 @@ class Job:
 
     def _keep(self, run: Run, saver: Saver, report: bool) -> None:
         """The draws go first, so that nothing after them can lose them. A failed write does not cost the run."""
-        if run is not self.earlier or not (saver.folder / "summary.csv").exists():
+        if run is not self.earlier or not has(saver.folder, "summary.csv"):
             run.failed_write = saver.secure(run)
-        if report and not run.failed_write and not (saver.folder / "report.html").exists():
+        if report and not run.failed_write and not has(saver.folder, "report.html"):
             saver.reporter.say("Scoring and writing the report.")
             try:
                 run.report()

@@ -7,6 +7,7 @@ from inspect import signature
 from typing import Any
 
 from panelzoo.errors import InputError, unknown
+from panelzoo.inference.interrupts import safe_interrupts
 
 # The methods that differ by kind of run, and that any run may be asked: one that lacks it raises InputError.
 QUESTIONS = frozenset(
@@ -42,7 +43,8 @@ def question[**P, T](method: Callable[P, T]) -> Callable[P, T]:
                     f" {unknown('setting', next(name for name in settings if name not in known), known)}"
                 )
             raise InputError(f"{method.__name__} of {getattr(args[0], 'name', 'a run')}: {problem}") from None
-        return method(*args, **settings)
+        with safe_interrupts():
+            return method(*args, **settings)
 
     return checked
 

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, cast
 from matplotlib.figure import Figure
 
 from panelzoo.diagnostics.convergence import population
+from panelzoo.inference.graphs import UNIT_DIMS
 from panelzoo.reports import page, run_sections
+from panelzoo.reports.privacy import anonymous
 from panelzoo.runs.family import SectionMaker
 from panelzoo.runs.findings import doubts_of, noting_refusals, trust_in
 
@@ -62,11 +64,21 @@ def _posterior_section(run: "Run") -> page.Section:
     return replace(section, blocks=[str(run.verdict), run_sections.DIAGNOSTICS_EXPLAINED, *section.blocks])
 
 
-def write_summary_page(run: "Run", folder: Path) -> Path:
+def is_of_a_report(name: str) -> bool:
+    return name.startswith("tables/") or name.endswith(".html")
+
+
+def _to_pass_on(run: "Run", sections: list[page.Section], name_households: bool) -> list[page.Section]:
+    ids = {str(label) for unit in UNIT_DIMS if unit in run.panel for label in run.panel[unit].values}
+    return sections if name_households else anonymous(sections, ids)
+
+
+def write_summary_page(run: "Run", folder: Path, name_households: bool = False) -> Path:
     """What needs no graph. It does not take the place of a full report."""
     with page.style():
         sections = [run_sections.scores(run.scores)] if run.is_scored else []
         sections += [run_sections.settings(_settings_of(run), run.warnings[-1]), _posterior_section(run)]
+        sections = _to_pass_on(run, sections, name_households)
         return page.write_page(
             folder / "summary.html", run.name, str(run.verdict), run.verdict.converged, sections
         )
@@ -124,7 +136,7 @@ def notebook_summary(run: "Run") -> str:
     )
 
 
-def write_report(run: "Run", folder: Path) -> Path:
+def write_report(run: "Run", folder: Path, name_households: bool = False) -> Path:
     """Findings, what to try, the detail behind them, and last the diagnostics."""
     made = list(
         _sections(run, [*run.specification.model.sections, *reversed(run.family.SECTIONS), _scores_section])
@@ -135,7 +147,7 @@ def write_report(run: "Run", folder: Path) -> Path:
     sections += [_with_meanings(run, section) for section in made]
     sections.append(run_sections.settings(_settings_of(run), run.record.get("notice")))
     sections += [run_sections.sensitivity(run.sensitivity())] if run.prior_check.labels else []
-    sections += _sections(run, [_posterior_section])
+    sections = _to_pass_on(run, [*sections, *_sections(run, [_posterior_section])], name_households)
     with page.style():
         banner = trust_in(run, len(doubts))
         return page.write_page(

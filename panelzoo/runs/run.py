@@ -23,7 +23,7 @@ from panelzoo.diagnostics.spikes import spikes_and_slabs
 from panelzoo.diagnostics.warm_up import unfinished_warm_up
 from panelzoo.errors import InputError, unknown
 from panelzoo.inference.draw_sets import whole_draws
-from panelzoo.inference.graphs import log_density
+from panelzoo.inference.graphs import log_density, require_double_precision
 from panelzoo.inference.prior_check import PriorCheck
 from panelzoo.inference.prior_conflict import spreads_held_up
 from panelzoo.inference.sampling import Sampling, draws_wanted
@@ -33,12 +33,19 @@ from panelzoo.reports.tables import to_csv
 from panelzoo.runs import storage
 from panelzoo.runs.family import Family
 from panelzoo.runs.findings import Findings
+from panelzoo.runs.folder import Manifest, adding, check_destination, is_run, read_manifest, saving
 from panelzoo.runs.locking import sole_writer
-from panelzoo.runs.model_file import Unexecuted
+from panelzoo.runs.model_file import Unexecuted, saved_code, write_code
 from panelzoo.runs.prior_settings import settings_behind
 from panelzoo.runs.questions import FORWARDS, ListsOwnQuestions, offered, question
 from panelzoo.runs.record import Record
-from panelzoo.runs.reporting import figures_of, notebook_summary, write_report, write_summary_page
+from panelzoo.runs.reporting import (
+    figures_of,
+    is_of_a_report,
+    notebook_summary,
+    write_report,
+    write_summary_page,
+)
 from panelzoo.runs.specification import Specification
 from panelzoo.settings import names_of, watched
 
@@ -74,6 +81,8 @@ class Run(metaclass=ListsOwnQuestions):
     failed_write: str | None = field(
         default=None, init=False
     )  # what `fit` could not save, and where the draws are
+    _saved_as: str | None = field(default=None, init=False)  # the checksum of its draws' file
+    _was_scored: bool = field(default=False, init=False)  # so that damaged scores are computed again
 
     def __post_init__(self) -> None:
         if type(self).__module__.startswith("panelzoo."):  # a researcher's own subclass stays
@@ -140,6 +149,8 @@ class Run(metaclass=ListsOwnQuestions):
     @cached_property
     def model(self) -> pm.Model:
         """The graph that was sampled. Refused if the code that it is built from has since changed it."""
+        self.require_trust()
+        require_double_precision()
         priors = watched(self.specification.priors, self._priors_read)
         model = replace(self.specification, priors=priors).fitted_graph(self.fitted_panel)[1]
         if not self.has_density_of(model):
@@ -194,9 +205,13 @@ class Run(metaclass=ListsOwnQuestions):
         """False if it was opened without executing its model file, which leaves its draws, summary and scores."""
         return not isinstance(self.specification.model.module, Unexecuted)
 
+    def require_trust(self) -> None:
+        if isinstance(module := self.specification.model.module, Unexecuted):
+            raise module.refusal
+
     @property
     def is_scored(self) -> bool:
-        return "scores" in vars(self) or bool(self.folder and (self.folder / "scores.nc").exists())
+        return "scores" in vars(self) or (self._was_scored and self.is_trusted)
 
     @property
     def warnings(self) -> list[str]:
@@ -206,7 +221,8 @@ class Run(metaclass=ListsOwnQuestions):
         if not self.is_trusted:
             return [
                 *found,
-                "The model file was not executed, so the checks that need its graph were not made.",
+                "The model file was not executed, so the checks that need its graph were not made. If you trust "
+                "that file, pass --trust.",
             ]
         found += hard_bounds(self.model) if self.verdict.diverged else []
         found += spikes_and_slabs(self.model) + self.family.doubts(self) + self.prior_warnings
@@ -221,8 +237,7 @@ class Run(metaclass=ListsOwnQuestions):
     @cached_property
     def scores(self) -> xr.DataTree:
         """Pointwise scores in the groups `loo` and `holdout`, and the predictive `checks`."""
-        if self.folder and (self.folder / "scores.nc").exists():
-            return storage.read_netcdf(self.folder / "scores.nc")
+        self.require_trust()
         return self.family.score(self)
 
     @cached_property
@@ -292,62 +307,78 @@ class Run(metaclass=ListsOwnQuestions):
     def is_enough_for(self, sampling: Sampling) -> bool:
         return not self.verdict.unfinished and not draws_wanted(sampling, self.tree)
 
-    def _write_draws(self, folder: Path) -> None:
-        manifest = {"format_version": storage.FORMAT_VERSION, **self.specification.manifest()}
+    def _write(self, folder: Path, kept: dict[str, str], overwrite: bool) -> None:
+        manifest: Manifest = {"format_version": storage.FORMAT_VERSION, **self.specification.manifest()}
         manifest |= {"sampling": asdict(self.sampling), "record": self.record}
-        storage.write_netcdf(folder / "posterior.nc", self.tree)
-        writing.write_text(folder / storage.MANIFEST, storage.to_json(manifest))
-        if not self.tree["posterior"].attrs.get("unfinished"):
-            writing.write_text(folder / "summary.csv", to_csv(self.summary()))
+        self.specification.model.remember()
+        with saving(folder, manifest, kept) as draft:
+            if "panel.nc" not in kept:
+                storage.write_netcdf(draft / "panel.nc", self.panel)
+            write_code(draft, self.specification.model.code)
+            storage.write_netcdf(draft / "posterior.nc", self.tree)
+            if not self.tree["posterior"].attrs.get("unfinished"):
+                writing.write_text(draft / "summary.csv", to_csv(self.summary()))
+            check_destination(folder, overwrite)  # something may have appeared there meanwhile
+        self.folder, self._saved_as = folder, manifest["files"]["posterior.nc"]
 
     def save(self, folder: Folder, overwrite: bool = False) -> Path:
         """Save the draws, data and settings. `report` adds the scores, tables and report."""
-        folder = writing.as_path(folder)
-        storage.check_destination(folder, overwrite)
-        if FIRST_DENSITY not in self.tree["posterior"].attrs:
+        check_destination(folder := writing.as_path(folder), overwrite)
+        if FIRST_DENSITY not in self.tree["posterior"].attrs and self.is_trusted:
             _ = self.model  # records the density by which the graph is recognised later
-        with sole_writer(folder), writing.replacing_folder(folder, storage.OWN_FILES) as draft:
-            storage.write_netcdf(draft / "panel.nc", self.panel)
-            writing.write_text(draft / "model.py", self.specification.model.source)
-            self._write_draws(draft)
-            storage.check_destination(folder, overwrite)  # something may have appeared there meanwhile
-        self.folder, self.failed_write = folder, None
+        self._write(folder, {}, overwrite)
+        self.failed_write = None
         return folder
 
-    def _require_own(self, folder: Path) -> None:
+    def _is_of_the_same_fit(self, folder: Path, saved: Manifest) -> bool:
         """Another fit may have taken the folder since this run was opened."""
-        saved = storage.read_manifest(folder)
-        own = self.specification.manifest()
-        same = saved["model"] == own["model"] and all(
-            storage.alike(value, own[part].get(name))
-            for part in ("priors", "options")
-            for name, value in saved[part].items()
+        own, hashes = self.specification.manifest(), saved["record"].get("data_hash", {})
+        return (
+            saved["model"] == own["model"]
+            and saved_code(folder, saved) == self.specification.model.code
+            and all(
+                storage.alike(value, own[part].get(name))
+                for part in ("priors", "options")
+                for name, value in saved[part].items()
+            )
+            and all(
+                hashes.get(part, value) == value for part, value in self.record.get("data_hash", {}).items()
+            )
         )
-        hashes = saved["record"].get("data_hash", {})
-        if not same or any(
-            hashes.get(part, value) != value for part, value in self.record.get("data_hash", {}).items()
-        ):
-            raise InputError(f"{folder} now holds another run. Save this one elsewhere.")
 
     def update(self, folder: Path) -> None:
         """Put these draws in the place of this run's earlier ones, and drop what was derived from those."""
         with sole_writer(folder):
-            self._require_own(folder)
-            storage.remove_derived(folder)
-            self._write_draws(folder)
-        self.folder = folder
+            if not self._is_of_the_same_fit(folder, saved := read_manifest(folder)):
+                raise InputError(f"{folder} now holds another run. Save this one elsewhere.")
+            is_current = saved["format_version"] == storage.FORMAT_VERSION
+            self._write(
+                folder, {"panel.nc": saved["files"]["panel.nc"]} if is_current else {}, overwrite=True
+            )
 
-    def report(self, folder: Folder | None = None) -> Path:
-        """Write `report.html` and `tables/`, by default into the run's own folder."""
+    def report(self, folder: Folder | None = None, *, name_households: bool = False) -> Path:
+        """Write `report.html` and `tables/`, by default into the run's own folder.
+
+        They hold no household's id, unless `name_households` asks for the tables by household.
+        """
         if (destination := folder or self.folder) is None:
             raise InputError("This run has not been saved. Give the report a folder.")
+        write = partial(
+            write_report if self.is_trusted else write_summary_page, self, name_households=name_households
+        )
         with sole_writer(destination := writing.as_path(destination)):
-            if not self.is_trusted:
-                return write_summary_page(self, destination)
-            if folder is None and not (destination / "scores.nc").exists():
-                self._require_own(destination)
-                storage.write_netcdf(destination / "scores.nc", self.scores)
-            return write_report(self, destination)
+            if not is_run(destination):
+                return write(destination)
+            if read_manifest(destination)["files"].get("posterior.nc") != self._saved_as:
+                raise InputError(
+                    f"{destination} now holds another run, or more draws. Open it again, or name another folder."
+                )
+            if self.is_trusted:  # on their own, so that a failure in the report does not cost them
+                with adding(destination) as draft:
+                    storage.write_netcdf(draft / "scores.nc", self.scores)
+            with adding(destination, lambda name: not (self.is_trusted and is_of_a_report(name))) as draft:
+                page = write(draft)
+            return destination / page.name
 
 
 # Set here, so that a type checker allows them on the right kinds only.

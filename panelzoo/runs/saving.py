@@ -1,14 +1,16 @@
 """Keeping a run's folder whole and current while the chains run, and its draws safe when that fails."""
 
-import shutil
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE, start_afresh, too_many_divergences
 from panelzoo.errors import InputError
+from panelzoo.inference.interrupts import finishing_first
 from panelzoo.inference.progress import Reporter
+from panelzoo.runs.folder import read_manifest, remove_run
 from panelzoo.runs.run import Run
 from panelzoo.writing import LONGEST_STEM, as_path
 
@@ -37,8 +39,10 @@ class Saver:
         self.due, self.warned = time.monotonic() + seconds, False
         self.refuge: Path | None = None  # holds the draws while the folder cannot
 
-    def _identity(self) -> int | None:
-        return self.folder.stat().st_ino if self.folder.exists() else None
+    def _identity(self) -> object:
+        with suppress(InputError):
+            return read_manifest(self.folder)
+        return self.folder.exists()
 
     def save(self, run: Run) -> None:
         if self.own:
@@ -48,7 +52,7 @@ class Saver:
             try:
                 run.save(self.folder, self.overwrite)
                 self.own = True
-            except KeyboardInterrupt:  # it may have come just after the folder was put in place
+            except KeyboardInterrupt:  # it may have come just after the save began to count
                 self.own = self._identity() != before
                 raise
 
@@ -68,12 +72,12 @@ class Saver:
                 return True
             except (OSError, InputError):
                 if refuge:
-                    shutil.rmtree(refuge, ignore_errors=True)
+                    remove_run(refuge)
         return False
 
     def _move_refuge(self, refuge: Path | None) -> None:
         if self.refuge:
-            shutil.rmtree(self.refuge, ignore_errors=True)
+            remove_run(self.refuge)
         self.refuge = refuge
 
     def where(self) -> str | None:
@@ -89,6 +93,7 @@ class Saver:
             )
         return f"The draws saved so far are in {self.folder}. Carry on with --resume." if self.own else None
 
+    @finishing_first()
     def secure(self, run: Run) -> str | None:
         """Save the run somewhere. Unless that is in its own folder, returns what went wrong and where it is."""
         self.diverged = bool(too_many_divergences(run.tree))
@@ -103,6 +108,7 @@ class Saver:
         self._move_refuge(None)
         return None
 
+    @finishing_first()
     def checkpoint(self, so_far: Callable[[], Run | None], now: bool = False) -> None:
         """A failure is no reason to stop sampling: the draws are in memory, and a later save may work."""
         began = time.monotonic()

@@ -1,14 +1,13 @@
-"""A run's folder: written whole or not at all, in formats that hold no code but the model file."""
+"""The formats of a run's files. None but the model file's can hold code."""
 
 import json
-import os
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
-from typing import Any
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import xarray as xr
@@ -16,18 +15,8 @@ import xarray as xr
 from panelzoo.errors import InputError
 from panelzoo.writing import replacing_file
 
-FORMAT_VERSION = 3  # each format only adds; `Specification.of` fills in what an older run lacks
+FORMAT_VERSION = 4  # `migrations` fills in what an older run lacks
 MANIFEST = "run.json"
-_DERIVED = (
-    "scores.nc",
-    "report.html",
-    "summary.html",
-    "summary.csv",
-    "tables/*.csv",
-    "tables/*.tex",
-    ".*.partial-*",
-)
-OWN_FILES = (MANIFEST, "model.py", "panel.nc", "posterior.nc", *_DERIVED)
 _PACKAGES = ("panelzoo", "pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas", "xarray")
 
 
@@ -60,35 +49,6 @@ def alike(saved: Any, value: Any) -> bool:
         return to_json(saved) == to_json(value)
 
 
-def remove_derived(folder: Path) -> None:
-    """Remove what was computed from a run's draws, and the drafts that a killed save left behind."""
-    for path in [path for pattern in _DERIVED for path in folder.glob(pattern)]:
-        path.unlink()
-
-
-def is_occupied(folder: Path) -> bool:
-    return folder.exists() and not (folder.is_dir() and not any(folder.iterdir()))
-
-
-def check_destination(folder: Path, overwrite: bool) -> None:
-    """Fail before sampling, rather than after it."""
-    if is_occupied(folder):
-        if not (folder / MANIFEST).is_file():
-            raise InputError(f"{folder} exists and is not a panelzoo run. Choose another --out.")
-        if not overwrite:
-            raise InputError(
-                f"{folder} already holds a run. Choose another --out, or pass --resume or --overwrite."
-            )
-    if Path.cwd().is_relative_to(folder.resolve()):
-        raise InputError(f"{folder} holds the working directory, and a run needs a folder of its own.")
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot create {folder}: {error.strerror}.") from error
-    if not os.access(folder.parent, os.W_OK):
-        raise InputError(f"Cannot create {folder}: no permission to write in {folder.parent}.")
-
-
 def _without_dask() -> AbstractContextManager[Any]:
     """With a Dask client about, xarray would ask its scheduler for a lock on our private buffer."""
     return (
@@ -98,29 +58,25 @@ def _without_dask() -> AbstractContextManager[Any]:
     )
 
 
+def to_netcdf(content: xr.Dataset | xr.DataTree) -> memoryview:
+    with _without_dask():
+        return content.to_netcdf(engine="h5netcdf")
+
+
 def write_netcdf(path: Path, content: xr.Dataset | xr.DataTree) -> None:
     # Encoded in memory, so that a full disk is a plain OSError and not a failure inside HDF5.
-    with replacing_file(path) as draft, _without_dask(), content.to_netcdf(engine="h5netcdf") as encoded:
+    with replacing_file(path) as draft, to_netcdf(content) as encoded:
         draft.write_bytes(encoded)
 
 
-def read_netcdf(path: Path) -> xr.DataTree:
+class Readable(Protocol):
+    def open(self, mode: Literal["rb"], /) -> AbstractContextManager[Any]: ...
+
+
+def read_netcdf(path: Readable) -> xr.DataTree:
     try:
         # Given the path, xarray could reuse a handle on a file that has since been replaced.
         with path.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
             return tree.load()
-    except (OSError, ValueError, KeyError) as error:
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is missing or damaged: {error}") from error
-
-
-def read_manifest(folder: Path) -> dict[str, Any]:
-    try:
-        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
-        saved = manifest["format_version"]
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{folder} is not a panelzoo run: it has no readable {MANIFEST}.") from error
-    if saved > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format {saved}; this panelzoo reads up to {FORMAT_VERSION}. Upgrade it."
-        )
-    return manifest

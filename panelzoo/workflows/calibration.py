@@ -16,6 +16,7 @@ from panelzoo.inference.progress import Reporter
 from panelzoo.reports.calibration import write_calibration_report
 from panelzoo.runs import storage
 from panelzoo.runs.family import Data
+from panelzoo.runs.folder import is_occupied, require_writable
 from panelzoo.runs.job import Job
 from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.run import Folder
@@ -32,7 +33,7 @@ def _identity(job: Job) -> dict[str, Any]:
     sampling = asdict(job.settings)
     parts = {
         **{part: job.specification.manifest()[part] for part in ("priors", "options")},
-        "model file": storage.digest([job.specification.model.source]),
+        "model file": storage.digest([job.specification.model.code.text]),
         "data": job.record["data_hash"],
         "sampling": {
             name: sampling[name] for name in sampling.keys() - {"cores", "max_memory", "save_every"}
@@ -44,9 +45,9 @@ def _identity(job: Job) -> dict[str, Any]:
 
 def _earlier(folder: Path, identity: dict[str, Any], resume: bool, overwrite: bool) -> list[dict[str, float]]:
     if not (folder / _SAVED).is_file():
-        if storage.is_occupied(folder):
+        if is_occupied(folder):
             raise InputError(f"{folder} exists and holds no calibration. Choose another --out.")
-        storage.check_destination(folder, overwrite)
+        require_writable(folder)
         return []
     if overwrite:
         return []

@@ -27,7 +27,7 @@ from panelzoo.writing import as_path
 Comparable = Run | str | PathLike[str]
 
 
-def _named(runs: Sequence[Comparable] | Mapping[str, Comparable], trust: bool) -> dict[str, Run]:
+def _named(runs: Sequence[Comparable] | Mapping[str, Comparable], trust: bool | None) -> dict[str, Run]:
     opened = [
         run if isinstance(run, Run) else load_run(run, trust=trust)
         for run in (runs.values() if isinstance(runs, Mapping) else runs)
@@ -106,7 +106,7 @@ def _lead_figure(ranked: pd.DataFrame, score: str) -> FigureBlock:
 def compare(
     *runs: Comparable | Sequence[Comparable] | Mapping[str, Comparable],
     out: str | PathLike[str] | None = None,
-    trust: bool = True,
+    trust: bool | None = None,
 ) -> pd.DataFrame:
     """Each score of each run, and its difference from the best run, indexed by (score, run).
 

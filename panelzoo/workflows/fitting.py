@@ -14,8 +14,8 @@ from panelzoo.errors import InputError
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling
 from panelzoo.registry import find_model
-from panelzoo.runs import storage
 from panelzoo.runs.family import Data
+from panelzoo.runs.folder import check_destination, is_run
 from panelzoo.runs.job import Job
 from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.model_file import LoadedModel
@@ -81,7 +81,7 @@ def prepare(
         if file.name in MODELS and file.name == like.name:  # a later release may have other defaults
             file = like.specification.model
     if paper:
-        settings = _of_the_paper(file, "Options") | settings
+        settings = getattr(file.module, "PAPER_READING", {}) | _of_the_paper(file, "Options") | settings
         file_priors = _of_the_paper(file, "Priors") | file_priors
     if like:
         saved = like.specification.manifest()
@@ -107,16 +107,23 @@ def build_model(model: Model, data: Data, **settings: Any) -> pm.Model:
     return specification.fitted_graph(specification.model.family.fitted(panel, specification.options))[1]
 
 
-def earlier_run(out: Folder | None, overwrite: bool, resume: bool, until_converged: Any) -> Run | None:
+def earlier_run(
+    model: Model, out: Folder | None, overwrite: bool, resume: bool, until_converged: Any, trust: bool | None
+) -> Run | None:
     """The run in `out` to go on from, if any. Raises if `out` cannot be written."""
     if resume and (overwrite or out is None):
         raise InputError("--resume goes on with the run in --out, and not together with --overwrite.")
     if out is None:
         return None
     folder = as_path(out)
-    going_on = (resume or bool(until_converged)) and not overwrite and (folder / storage.MANIFEST).is_file()
-    storage.check_destination(folder, overwrite or going_on)
-    return load_run(out) if going_on else None
+    going_on = (resume or bool(until_converged)) and not overwrite and is_run(folder)
+    check_destination(folder, overwrite or going_on)
+    if not going_on:
+        return None
+    find_model(model).remember()  # the run may come from another machine, and hold this very file
+    earlier = load_run(out, trust=trust)
+    earlier.require_trust()
+    return earlier
 
 
 @overload
@@ -150,6 +157,7 @@ def fit(
     resume: bool = False,
     report: bool = True,
     progress: bool = True,
+    trust: bool | None = None,
     **settings: Any,
 ) -> Run:
     """Fit a built-in model or a model file to a file, DataFrame, panel or built-in data set.
@@ -158,12 +166,12 @@ def fit(
     to sample (`chains`, `draws`, `tune`, `seed`, ...) and the model's own options. They and `priors`
     override the TOML file `config`. `paper=True` takes the source's priors and its treatment of first
     purchases as the defaults. With `out`, the draws are saved there as they come, and then the report.
-    `resume` goes on with the run there, whose settings are then the defaults. If `out` fails, the draws are
-    saved elsewhere, and a warning says where.
+    `resume` goes on with the run there, whose settings are then the defaults; `trust` is as in `load_run`.
+    If `out` fails, the draws are saved elsewhere, and a warning says where.
     """
     reporter, folder = Reporter(progress), None if out is None else as_path(out)
     with sole_writer(folder):
-        earlier = earlier_run(folder, overwrite, resume, settings.get("until_converged"))
+        earlier = earlier_run(model, folder, overwrite, resume, settings.get("until_converged"), trust)
         job = Job(*prepare(model, data, priors, config, earlier, **settings), earlier)
         for note in notes_of(job.panel):
             reporter.say(f"Note: {note}")
@@ -174,10 +182,17 @@ def fit(
 def extend[R: Run](run: R, *, report: bool = ..., progress: bool = ..., **settings: Any) -> R: ...
 @overload
 def extend(run: Folder, *, report: bool = ..., progress: bool = ..., **settings: Any) -> Run: ...
-def extend(run: Run | Folder, *, report: bool = True, progress: bool = True, **settings: Any) -> Run:
+def extend(
+    run: Run | Folder,
+    *,
+    report: bool = True,
+    progress: bool = True,
+    trust: bool | None = None,
+    **settings: Any,
+) -> Run:
     """Go on sampling a run, on its own data and in its folder: to `draws` per chain in all, or `until_converged`."""
     with sole_writer(run.folder if isinstance(run, Run) else as_path(run) if as_path(run).is_dir() else None):
-        earlier = run if isinstance(run, Run) else load_run(run)
+        earlier = run if isinstance(run, Run) else load_run(run, trust=trust)
         sampling = make(Sampling, asdict(earlier.sampling) | settings)
         job = Job(earlier.specification, earlier.panel, sampling, earlier)
         return job.run(Reporter(progress), earlier.folder, report=report)

@@ -37,7 +37,8 @@ def _own_outcome(model: pm.Model, observed: Any) -> np.ndarray:
 
 def _quantities(draws: xr.Dataset) -> tuple[list[str], np.ndarray]:
     """The population's parameters and the first household's. Segments have no names, so they go by size."""
-    draws = draws.isel({dim: [0] for dim in UNIT_DIMS if dim in draws.dims})
+    first = [dim for dim in UNIT_DIMS if dim in draws.dims]  # without its id, since the page may be passed on
+    draws = draws.isel({dim: [0] for dim in first}).assign_coords({dim: ["first"] for dim in first})
     if "segment_share" in draws:
         order = np.argsort(-draws["segment_share"].values, axis=-1)
         by_size = draws.drop_vars("segment").isel(segment=xr.Variable(draws["segment_share"].dims, order))

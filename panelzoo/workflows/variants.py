@@ -16,7 +16,7 @@ from panelzoo.workflows.comparison import compare
 from panelzoo.workflows.fitting import Model, earlier_run, fit, prepare
 from panelzoo.writing import as_path
 
-_ONLY_FOR_FIT = ("overwrite", "resume", "report", "progress")
+_ONLY_FOR_FIT = ("overwrite", "resume", "report", "progress", "trust")
 
 
 def _grid(vary: Mapping[str, Sequence[Any] | str]) -> dict[str, dict[str, Any]]:
@@ -60,10 +60,12 @@ def compare_variants(
             model, data, **{k: v for k, v in settings.items() if k not in _ONLY_FOR_FIT} | variants[label]
         )
         earlier_run(
+            model,
             folder,
             bool(settings.get("overwrite")),
             bool(settings.get("resume")),
             settings.get("until_converged"),
+            settings.get("trust"),
         )
 
     runs, reporter = {}, Reporter(settings.get("progress", True))

@@ -51,6 +51,7 @@ def test_the_report_is_self_contained_and_keeps_labels_as_text(folder):
         assert (
             len(pd.read_csv(folder / f"a/tables/{name}.csv")) and (folder / f"a/tables/{name}.tex").exists()
         )
+    assert CliRunner().invoke(main, ["report", str(folder / "b"), "--name-households"]).exit_code == 0
     segments = pd.read_csv(folder / "b/tables/segments.csv", index_col="household")
     assert segments.sum(axis=1).tolist() == pytest.approx([1] * 20)
 

@@ -117,7 +117,7 @@ def test_a_killed_run_opens_and_resumes(files, sampler, moment, tmp_path):
             assert process.wait(300) == -signal.SIGKILL
         finally:
             process.kill()
-    assert moment == "sampling" or list(out.glob(".posterior.nc.partial-*"))
+    assert moment == "sampling" or list(out.rglob(".posterior.nc.partial-*"))
     assert_resumes(files, sampler, out)
 
 

@@ -132,7 +132,7 @@ def test_without_trust_the_model_file_is_not_executed(finished, folder, files, t
     }
     for command, status in commands.items():
         assert CliRunner().invoke(main, [*command.split(), str(folder), "--no-trust"]).exit_code == status
-    with pytest.raises(InputError, match="--no-trust"):
+    with pytest.raises(InputError, match="--trust"):
         run.predict(files[1])
     assert not (tmp_path / "executed").exists()
 

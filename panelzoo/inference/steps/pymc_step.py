@@ -35,7 +35,7 @@ class GuardedStep(BlockedStep):
         return {name: value for name, value in vars(self).items() if name not in ("target", "chain")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._read_graph()
 
     def reset_tuning(self) -> None:

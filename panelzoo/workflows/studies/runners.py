@@ -13,6 +13,7 @@ from panelzoo.errors import InputError
 from panelzoo.machine import usable_cores
 
 PATIENCE = 60.0  # seconds without any worker, after which a study gives up
+_FETCHING = 10.0  # seconds that fetching a finished result may always take
 _GLANCE, _POLL = 0.02, 1.0  # seconds between looks at the tasks, and at the workers
 
 
@@ -125,7 +126,7 @@ def runner(scheduler: str | None, workers: int | None, patience: float) -> Itera
             for future in _finished(client, list(tags), patience):
                 try:
                     # If its worker is lost first, the scheduler has it computed again.
-                    result = future.result(timeout=patience)
+                    result = future.result(timeout=max(patience, _FETCHING))
                 except Exception as error:
                     result = error
                 yield tags.pop(future), result

@@ -1,7 +1,8 @@
 """A grid of models, data sets, folds and chains, on Dask or in this process. Only this process writes files."""
 
 import json
-import shutil
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from panelzoo.inference import paths
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.progress import Reporter
 from panelzoo.runs import storage
+from panelzoo.runs.folder import RecordedFile, adding, check_destination, has, is_run, read_manifest
 from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.record import total
 from panelzoo.runs.run import FIRST_DENSITY, Folder, Run
@@ -21,7 +23,7 @@ from panelzoo.workflows.studies.plan import Cell, read_plan
 from panelzoo.workflows.studies.report import write_study_report
 from panelzoo.workflows.studies.runners import PATIENCE, NoWorkers, Runner, Task, runner
 from panelzoo.workflows.studies.tasks import Order, sample_chain, score
-from panelzoo.writing import as_path
+from panelzoo.writing import as_path, checksum, write_text
 
 _CHAINS = ".chains"  # where they wait for the rest of their cell
 
@@ -57,11 +59,12 @@ class _Progress:
             out / _CHAINS / cell.path / cell.key[:16],
         )
         self.order = Order(
-            cell.specification.manifest(), cell.specification.model.source, cell.panel, cell.sampling
+            cell.specification.manifest(), cell.specification.model.code, cell.panel, cell.sampling
         )
-        storage.check_destination(self.folder, overwrite=True)
-        exists = (self.folder / storage.MANIFEST).is_file()
-        self.sampled = exists and storage.read_manifest(self.folder)["record"].get("cell") == cell.key
+        cell.specification.model.remember()  # the cell may have been fitted on another machine
+        check_destination(self.folder, overwrite=True)
+        exists = is_run(self.folder)
+        self.sampled = exists and read_manifest(self.folder)["record"].get("cell") == cell.key
         if exists and not self.sampled and not overwrite:
             raise InputError(
                 f"{self.folder} was fitted with other data or settings. Choose another --out, or pass --overwrite."
@@ -70,8 +73,22 @@ class _Progress:
     def _file(self, chain: int) -> Path:
         return self.chains / f"{chain}.nc"
 
+    def _is_whole(self, chain: int) -> bool:
+        with suppress(OSError):
+            return (
+                self._file(chain).with_suffix(".sha256").read_bytes() == checksum(self._file(chain)).encode()
+            )
+        return False
+
     def _missing(self) -> list[int]:
-        return [chain for chain in range(self.cell.sampling.chains) if not self._file(chain).exists()]
+        return [chain for chain in range(self.cell.sampling.chains) if not self._is_whole(chain)]
+
+    def _remove_chains(self) -> None:
+        for file in map(self._file, range(self.cell.sampling.chains)):
+            file.unlink(missing_ok=True)
+            file.with_suffix(".sha256").unlink(missing_ok=True)
+        with suppress(OSError):  # as far as the folders are empty
+            os.removedirs(self.chains)
 
     def tasks(self) -> list[Task]:
         if not self.sampled:
@@ -79,19 +96,23 @@ class _Progress:
                 return [Task((self, chain), sample_chain, (self.order, chain)) for chain in missing]
             chains = [storage.read_netcdf(self._file(chain)) for chain in range(self.cell.sampling.chains)]
             _merged(self.cell, chains).save(self.folder, overwrite=True)
-            shutil.rmtree(self.chains)
             self.sampled = True
-        if (self.folder / "scores.nc").exists():
+        self._remove_chains()
+        manifest = read_manifest(self.folder)
+        with suppress(OSError), RecordedFile(self.folder, "scores.nc", manifest).open("rb"):
             return []
-        return [Task((self, None), score, (self.order, storage.read_netcdf(self.folder / "posterior.nc")))]
+        tree = storage.read_netcdf(RecordedFile(self.folder, "posterior.nc", manifest))
+        return [Task((self, None), score, (self.order, tree))]
 
     def receive(self, chain: int | None, result: Any) -> list[Task]:
         """Save a result, and return the tasks that it makes possible."""
         if chain is None:
-            storage.write_netcdf(self.folder / "scores.nc", result)
+            with adding(self.folder) as draft:
+                storage.write_netcdf(draft / "scores.nc", result)
             return []
         result[0].attrs["record"] = storage.to_json(result[1])
         storage.write_netcdf(self._file(chain), result[0])
+        write_text(self._file(chain).with_suffix(".sha256"), checksum(self._file(chain)))
         return [] if self._missing() else self.tasks()
 
 
@@ -138,9 +159,8 @@ def study(
                     raise InputError(
                         "\n".join([*failures, f"What is finished is saved in {folder}, and will be skipped."])
                     )
-        shutil.rmtree(folder / _CHAINS, ignore_errors=True)
         if plan.reports:
             for cell in cells:
-                if not (cell.folder / "report.html").exists():
+                if not has(cell.folder, "report.html"):
                     load_run(cell.folder).report()
         return write_study_report({(c.cell.data, c.cell.fold, c.cell.model): c.folder for c in cells}, folder)

@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling
-from panelzoo.registry import model_with_source
+from panelzoo.registry import model_with_code
+from panelzoo.runs.code import Code
 from panelzoo.runs.job import Job
 from panelzoo.runs.record import Record
 from panelzoo.runs.run import Run
@@ -22,13 +23,13 @@ _ONE_AT_A_TIME = threading.Lock()  # PyTensor builds graphs in one thread only
 @dataclass(frozen=True)
 class Order:
     manifest: dict[str, Any]
-    source: str
+    code: Code
     panel: xr.Dataset
     sampling: Sampling
 
     def specification(self) -> Specification:
         name = self.manifest["model"]
-        return Specification.of(self.manifest, model_with_source(name, self.source, name))
+        return Specification.of(self.manifest, model_with_code(name, self.code))
 
 
 def sample_chain(order: Order, chain: int) -> tuple[xr.DataTree, Record]:
