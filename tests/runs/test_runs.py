@@ -181,7 +181,7 @@ def test_a_run_resumes_after_a_release_has_reworded_its_model_file(saved_run, sm
         folder = shutil.copytree(saved_run.folder, tmp_path / str(len(new)))
         (folder / "model.py").write_text((folder / "model.py").read_text().replace(old, new))
         return panelzoo.fit(
-            "responsiveness", small_table, out=folder, resume=True, report=False, progress=False
+            "responsiveness", small_table, out=folder, resume=True, report=False, progress=False, trust=True
         )
 
     assert resume("in the units of the data", "unscaled").posterior.sizes["draw"] == QUICK["draws"]
