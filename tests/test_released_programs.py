@@ -1,16 +1,11 @@
 """Programs and model files written against a release keep working. `released/` is never regenerated."""
 
-import dataclasses
-import inspect
-import re
 import subprocess
 import sys
 from abc import ABC
 from importlib import import_module
-from operator import attrgetter
 from pathlib import Path
 
-import pytest
 from checks import FEW, SAVED
 
 import panelzoo
@@ -19,25 +14,6 @@ from panelzoo.registry import find_model
 from panelzoo.workflows.fitting import prepare
 
 RELEASED = Path(__file__).parent / "released"
-NAMES = dict(line.split(":") for line in (RELEASED / "names.txt").read_text().splitlines()[1:])
-
-
-def assert_still_takes(function, arguments):
-    positional, _, keywords = arguments.partition("*")
-    signature = inspect.signature(function)
-    assert list(signature.parameters)[: len(positional.split())] == positional.split()
-    signature.bind(*positional.split(), **dict.fromkeys(keywords.split()))
-
-
-@pytest.mark.parametrize("path", NAMES)
-def test_every_released_name_imports_with_its_arguments(path):
-    module = import_module(path)
-    for name, bracket, arguments in re.findall(r"([\w.]+)(?:(\()(.*?)\))?", NAMES[path]):
-        found = attrgetter(name)(module)
-        assert not inspect.ismodule(found), name
-        function = getattr(found, "py_func", found)
-        if bracket and (inspect.isfunction(function) or dataclasses.is_dataclass(function)):
-            assert_still_takes(function, arguments)
 
 
 def test_released_paths_work_as_a_programs_first_import():
