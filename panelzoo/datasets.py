@@ -22,6 +22,7 @@ class Dataset:
     base: str | None = None
     kind: str = "choices"
     outside_good: bool = False
+    in_time_order: bool = True
 
 
 def _ecdat(name: str, w: Sequence[str], notes: list[str]) -> "pd.DataFrame":
@@ -108,11 +109,12 @@ DATASETS = {
         base="dannon",
     ),
     "tuna": Dataset(
-        "Canned tuna: 3,093 households, 5 brands; price",
+        "Canned tuna: 3,093 households, 5 brands; price. Its rows are not in time order, so it has no last brand",
         _ECDAT,
         partial(_ecdat, "Tuna"),
         x=("price",),
         base="skw",
+        in_time_order=False,
     ),
     "soda": Dataset(
         "Soft drink 12-packs: 4 makers; price, display, feature; w: basket_spend, recency, household_size, income",
@@ -168,6 +170,12 @@ def is_built_in(source: object) -> bool:
     return isinstance(source, str) and source in DATASETS and not Path(source).is_file()
 
 
+def default_options(source: object, known: Sequence[str]) -> dict[str, Any]:
+    """Those of a model's `known` options that a built-in data set needs otherwise."""
+    unordered = is_built_in(source) and not DATASETS[str(source)].in_time_order
+    return {"state_dependence": False} if unordered and "state_dependence" in known else {}
+
+
 def resolve_source(
     source: Any, x: list[str] | None, w: Sequence[str], kind: str
 ) -> tuple[Any, str | None, list[str] | None, list[str]]:
@@ -187,6 +195,8 @@ def resolve_source(
             f"{source} holds {dataset.kind}, and this model needs {kind}: {listing(suitable, 9)}."
         )
     table = dataset.read(w, notes)
+    if not dataset.in_time_order:
+        notes.append(f"The rows of {source} are sorted by brand, so by default there is no state dependence.")
     return table, source, list(dataset.x) if x is None else x, [*notes, f"Source: {dataset.credit}."]
 
 

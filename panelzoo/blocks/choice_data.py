@@ -69,7 +69,9 @@ class Design:
     def of(cls, panel: xr.Dataset, base: str | None = None) -> "Design":
         brands, outside = names(panel, "brand"), no_purchase_position(panel)
         if outside is not None and base not in (None, brands[outside]):
-            raise InputError("With an outside good, no purchase is the base. Leave out --base.")
+            raise InputError(
+                "With an outside good, no purchase is the base. Leave out --base, or pass --no-outside-good."
+            )
         if base is None:
             base = brands[_most_bought(panel) if outside is None else outside]
         if base not in brands:

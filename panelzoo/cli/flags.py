@@ -11,13 +11,15 @@ from panelzoo.errors import InputError
 # Commands with this context pass on the flags that they do not know: the model's own options.
 OPEN_ENDED = {"ignore_unknown_options": True}
 _LISTS = ("fixed", "negative", "positive")  # options that add up when they are repeated
+_ENDS_IN_NUMBER = re.compile(r"=\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:[:,][-+\d.]*)?\s*$")
 
 
 def pairs(words: Sequence[str], flag: str) -> dict[str, str]:
-    """('a=1', 'b=2') as a dictionary."""
+    """('a=1', 'b=2') as a dictionary. Before a number, any other `=` is part of a name."""
     if bad := [word for word in words if "=" not in word]:
         raise InputError(f"{flag} takes NAME=VALUE, not {bad[0]!r}.")
-    return {name.strip(): value.strip() for name, _, value in (word.partition("=") for word in words)}
+    parts = (word.rpartition("=") if _ENDS_IN_NUMBER.search(word) else word.partition("=") for word in words)
+    return {name.strip(): value.strip() for name, _, value in parts}
 
 
 def changes(words: Sequence[str], flag: str) -> dict[str, Any]:
@@ -107,7 +109,8 @@ file_flags = together(
     ),
     click.option("--encoding", help="The text encoding, if detection gets it wrong."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if ambiguous."),
-    click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 03/04/2021."),
+    click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 03/04/21."),
+    _list_flag("--accept", "CHECK", "Overrule a check of the data, such as outlier. The report says so."),
 )
 data_flags = together(
     click.option("--x", metavar="A,B", help="Covariates of the brands. Default: all that vary over brands."),
@@ -119,7 +122,9 @@ data_flags = together(
         "--holdout", metavar="last|households:0.25|date:2017-10-01", help="What to hold out and score."
     ),
     click.option(
-        "--outside-good", is_flag=True, default=None, help="An occasion with no choice is a no-purchase."
+        "--outside-good/--no-outside-good",
+        default=None,
+        help="Whether not buying is an option. Default: if plainly so.",
     ),
     click.option("--max-households", type=int, help="Use a fixed random sample of the households."),
     click.option("--price", metavar="X", help="Which covariate is the price. Default: price."),
@@ -131,6 +136,7 @@ data_flags = together(
     ),
     click.option("--market", metavar="A,B", help="Shares: use these markets only."),
     _list_flag("--log", "A,B", "What enters in logs. Default: none, or for shares and learning the price."),
+    _list_flag("--logged", "A,B", "Columns that are in logs already."),
     _list_flag("--categorical", "A,B=BASE", "Choices: columns that hold levels, each with any base level."),
     _list_flag("--by-brand", "A,B", "Choices: columns with a coefficient for each brand."),
     _list_flag("--interact", "A:B", "Choices: the product of two columns, or a column for one brand."),

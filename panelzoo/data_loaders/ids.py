@@ -74,7 +74,7 @@ def note_lacking(
     table: Table, name: str, brands: Sequence[str], like: xr.Dataset | None, mark: str = ""
 ) -> None:
     """Brands without an attribute, such as a car without a waiting time, have zero for it; in new data, only those."""
-    if brands and plain_name(name) == "price":
+    if brands and table.is_price(name):
         raise InputError(
             f"{table.name}: there is no {name!r} for {listing(brands)}. If it is free, give it zeros."
         )

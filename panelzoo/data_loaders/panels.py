@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.files.grids import Spelling
+from panelzoo.data_loaders.files.text_table import names_a_log_price, plain_name
 from panelzoo.errors import unknown
 
 
@@ -38,6 +40,24 @@ def warnings_in(panel: xr.Dataset) -> list[str]:
 
 def plain_notes(panel: xr.Dataset) -> list[str]:
     return [note for note in notes_of(panel) if not note.startswith(_WARNING_MARK)]
+
+
+def spelt_in(panel: xr.Dataset, name: str, flag: str) -> str:
+    """The panel's own spelling of a covariate that a flag names."""
+    x = names(panel, "x")
+    # A covariate that holds levels has a label for each.
+    own = {plain_name(label): label for label in (*(label.partition("[")[0] for label in x), *x)}
+    if plain_name(name) not in own:
+        raise unknown(f"covariate in {flag}", name, x)
+    return own[plain_name(name)]
+
+
+def price_in(panel: xr.Dataset, spelling: Spelling) -> str:
+    """The covariate that is the price. The default need not be there, and may be a declared log of it."""
+    logged = [spelt_in(panel, name, "--logged") for name in spelling.logged]
+    if spelling.price != Spelling.price or Spelling.price in map(plain_name, names(panel, "x")):
+        return spelt_in(panel, spelling.price, "--price")
+    return next(filter(names_a_log_price, logged), spelling.price)
 
 
 def position_in(labels: list[str], label: str, kind: str) -> int:

@@ -10,8 +10,11 @@ import xarray as xr
 
 from panelzoo.blocks.choice_data import SAMPLED
 from panelzoo.catalogue import MODELS
+from panelzoo.data_loaders.panels import price_in
+from panelzoo.datasets import default_options
 from panelzoo.errors import InputError, listing
 from panelzoo.inference.sampling import Sampling
+from panelzoo.runs.audit import audited
 from panelzoo.runs.dimensions import name_axes
 from panelzoo.runs.family import Data
 from panelzoo.runs.file_errors import explain
@@ -101,20 +104,27 @@ class Specification:
     @cached_property
     def is_edited(self) -> bool:
         """Whether the file is other than a built-in one, whose shortcuts the package's tests have proved."""
-        return (original := self.original) is None or original.source != self.model.source
+        return (original := self.original) is None or original.code != self.model.code
 
 
 def specify(
     model: LoadedModel, data: Data, settings: Mapping[str, Any], priors: Mapping[str, Any]
 ) -> tuple[Specification, xr.Dataset, Sampling]:
-    """Check the settings and priors, and load the data."""
+    """Check the settings and priors, and load and audit the data."""
     chosen: Any = make(model.module.Priors, priors, "prior")
+    settings = default_options(data, names_of(model.module.Options)) | dict(settings)
     sampling, reading, options = share_out(settings, Sampling, model.family.Reading, model.module.Options)
     panel, design = model.family.load(data, reading, options)
     # A table given as a setting is in the panel by now, and has no place in the run's manifest.
     tables = [name for name in ("calendar", "traits") if not isinstance(getattr(reading, name, ""), str)]
+    reading = replace(reading, price=price_in(panel, reading), **dict.fromkeys(tables))
+    specification, sample = (
+        Specification(model, chosen, options, reading, design),
+        model.family.fitted(panel, options),
+    )
+    in_sequence = model.entry.family in ("learning", "shopper") or getattr(options, "state_dependence", False)
     return (
-        Specification(model, chosen, options, replace(reading, **dict.fromkeys(tables)), design),
-        panel,
+        specification,
+        audited(panel, sample, reading, in_sequence, lambda: specification.fitted_graph(sample)[1]),
         sampling,
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from panelzoo.data_loaders.audit.flaws import outcomes
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Table
 from panelzoo.data_loaders.guesses import describe, guess_settings
@@ -113,6 +114,7 @@ def check(model: Model, data: Data, **settings: Any) -> list[str]:
     dims = ", ".join(f"{length:,} {dim}" for dim, length in job.panel.sizes.items())
     return [
         *(f"Note: {note}" for note in notes_of(job.panel)),
+        outcomes(job.panel),
         "The first rows, as understood:",
         *(f"  {line}" for line in first_rows(job.panel).to_string(index=False).splitlines()),
         *(describe_edit(job) if job.specification.is_edited else ()),

@@ -67,7 +67,7 @@ def test_row_order_and_column_names_do_not_matter(small_table, seed):
 
 
 def test_the_last_brand_survives_no_purchase_trips():
-    table = pd.DataFrame({"household": 1, "choice": ["", "a", "none", "", "b"], "p.a": range(5), "p.b": 2})
+    table = pd.DataFrame({"household": 1, "choice": ["", "a", "", "", "b"], "p.a": range(5), "p.b": 2})
     panel = load_choices(table, outside_good=True)
     assert panel["choice"].values.tolist() == [2, 0, 2, 2, 1]
     assert panel["previous"].values.tolist() == [-1, -1, 0, 0, 0]

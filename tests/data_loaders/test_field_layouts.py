@@ -1,5 +1,6 @@
 """Tables laid out as other packages and exports have them. All data are made up."""
 
+import re
 import shlex
 
 import numpy as np
@@ -98,8 +99,8 @@ def test_availability_under_an_unknown_stem_is_doubted():
         {"choice": np.where(offered & (rng.random(200) < 0.7), "b", "a"), "p_a": 1, "p_b": 2}
     )
     table = table.assign(on_a=1, on_b=1 * offered)
-    assert "--column available=on" in warnings_in(load_choices(table, x="p"))[0]
-    assert not warnings_in(panel := load_choices(table, x="p", columns={"available": "on"}))
+    assert re.search("FAILED blanks.*--column available=on", load_choices(table, x="p").attrs["notes"])
+    assert "FAILED" not in (panel := load_choices(table, x="p", columns={"available": "on"})).attrs["notes"]
     assert panel["available"].values[:, 1].tolist() == offered.tolist()
 
 
@@ -149,11 +150,6 @@ def test_a_none_row_is_the_outside_good(price, labelled):
     assert_same_data(load_choices(LONG, outside_good=True), load_choices(table, outside_good=True))
     with pytest.raises(InputError, match="outside good has no covariates"):
         load_choices(pd.concat([LONG, nones.assign(price=1.0)]), outside_good=True)
-
-
-def test_a_wide_choice_of_na_is_a_no_purchase():
-    table = pd.DataFrame({"household": 1, "choice": ["a", "NA", "b"], "price_a": 1, "price_b": 2})
-    assert load_choices(table, outside_good=True)["choice"].values.tolist() == [0, 2, 1]
 
 
 def test_traits_come_from_a_second_table_whose_rows_are_named(tmp_path):

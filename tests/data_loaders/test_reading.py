@@ -99,8 +99,6 @@ def test_ambiguity_names_the_flag_that_settles_it(read):
         ("a,b\n", "no data rows"),
         ("a,a\n1,2\n", "more than one column"),
         ("a,b,c\n1,2,3\n1,2,5,3\n4,5,6\n", "row 3: more cells"),
-        ("a,b\n1,Москва\n".encode("cp1251"), "row 2: not UTF-8.*--encoding"),
-        ("a,b\n1,é\n".encode() + b"2,\xe9\n", "row 3: not UTF-8"),
         (b"PAR1 cut short", "cannot be read"),
         (b"\x1f\x8b cut short", "cannot be read"),
     ],

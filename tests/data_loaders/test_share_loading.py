@@ -39,7 +39,7 @@ def test_a_launch_is_not_a_zero_and_a_missing_week_breaks_the_lag():
 
 
 def test_the_thesis_traits_by_hand():
-    traits = thesis_traits(load_shares(TABLE))
+    traits = thesis_traits(load_shares(TABLE), "price")
     shares = np.array([0.5, 0.25, 0.25])  # since the launch
     expected = [[0.4, 0, 0], [0.5, 0.25, 1], [shares @ np.log(shares)] * 3, [1, 0, 0]]
     np.testing.assert_allclose(

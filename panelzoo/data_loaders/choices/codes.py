@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from panelzoo.data_loaders.files.cells import marked_missing
 from panelzoo.data_loaders.files.table import Table
 from panelzoo.data_loaders.ids import plain_id
 from panelzoo.errors import InputError, listing
@@ -22,6 +23,10 @@ def plain_codes(codes: Mapping[str, str] | Mapping[int, str] | None) -> dict[str
 
 
 def skip_coded(table: Table, column: str | None, codes: Mapping[str, str]) -> None:
+    if column and (declared := {marked_missing(code): code for code in codes}) and table.marked(column).any():
+        table.put(
+            column, table.frame[column].astype(object).replace(declared)
+        )  # the researcher's word counts
     if column and (skipped := [code for code, name in codes.items() if name == SKIP]):
         table.drop(pd.Index(table.ids(column)).isin(skipped), f"whose {column!r} is {listing(skipped)}")
 

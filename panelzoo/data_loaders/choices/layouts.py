@@ -2,34 +2,32 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.audit.flaws import flaw
+from panelzoo.data_loaders.choices.outside import Outside
 from panelzoo.data_loaders.files.cells import EXACT_FLOATS, natural_key
+from panelzoo.data_loaders.files.clock.order import (
+    join_year,
+    label_places,
+    starts_again,
+    stated_places,
+    unit_of,
+)
 from panelzoo.data_loaders.files.table import Table, plain_name
-from panelzoo.data_loaders.files.times import join_year, label_places, starts_again, stated_places, unit_of
 from panelzoo.data_loaders.ids import facts_of, id_columns, spelt_as_fitted
 from panelzoo.data_loaders.panels import positions
 from panelzoo.errors import InputError
 
 NO_PURCHASE = "no purchase"
-UNKNOWN = -1  # the choice on an occasion that is to be predicted
+UNKNOWN = -1  # the choice on an occasion that is to be predicted, or was not answered
 NOTHING = -2  # nothing was bought; the panel gives it the last position among the brands
 ROLES = ("household", "occasion", "brand", "chosen", "choice", "available", "date", "member")
 AVAILABILITY = ("available", "availability", "avail", "av")
-_NOTHING_WORDS = (
-    "",
-    "none",
-    "no_purchase",
-    "outside",
-    "outside_good",
-    "no_choice",
-    "opt_out",
-    "optout",
-    "neither",
-)
 _PERSON = r"(?:hh|household|hhold|individual|indiv|person|respondent|resp|panell?ist|panel|customer|cust|subject|user)"
 NAMES_A_HOUSEHOLD = re.compile(rf"(?:.+\.)?(?:[ph]?id|{_PERSON}[._]?(?:id|no|nr|num|number|key|code)?)")
 
@@ -38,10 +36,6 @@ def ordered(labels: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Each label's position among the distinct labels, in natural order."""
     distinct = sorted(pd.unique(labels), key=natural_key)
     return positions(labels, distinct), distinct
-
-
-def means_nothing(label: str) -> bool:
-    return plain_name(label) in _NOTHING_WORDS
 
 
 class Layout:
@@ -53,7 +47,10 @@ class Layout:
     brands: list[str]
     available: np.ndarray  # (occasion, brand)
     choice: np.ndarray  # (occasion,): a position in `brands`, UNKNOWN or NOTHING
+    brand_of: np.ndarray | int = 0  # by row, if each has one
     brand_column: str | None = None
+    outcome_column: str | None = None
+    outside_good: bool = False
     outside_label: str | None = None  # of the alternative that stands for buying nothing
 
     def __init__(
@@ -123,9 +120,14 @@ class Layout:
         if self.household_column and starts_again(self.table, column, household):
             named = "occasion" in self.columns
             self.occasion_column = column if named else None
+            problem = f"{column!r} seems to start again at a new year"
+            remedy = "Add a column `year`, or give dates."
             self.table.notes.append(
-                f"WARNING: {column!r} seems to start again at a new year, and occasions follow "
-                f"{'it all the same' if named else 'the order of the rows'}. Add a column `year`, or give dates."
+                flaw(
+                    "order", f"{self.table.name}: {problem}, which puts the occasions out of order. {remedy}"
+                )
+                if named
+                else f"WARNING: {problem}, so occasions follow the order of the rows. {remedy}"
             )
 
     def _doubt_years(self) -> None:
@@ -133,11 +135,30 @@ class Layout:
         year = self.table.find("year")
         if year in self.table.unused() and self.occasion_column:
             years = pd.Series(self.table.peek_numbers(str(year))[self.first_row])
-            if (years.groupby(self.household).diff() < 0).any():
-                self.table.notes.append(
-                    f"WARNING: in the order of {self.occasion_column!r}, some households go back a {year!r}. If the "
-                    "occasions start again each year, number them throughout."
+            if (back := (years.groupby(self.household).diff() < 0).to_numpy()).any():
+                problem = (
+                    f"in the order of {self.occasion_column!r}, the year goes back here. If the occasions start again "
+                    "each year, number them throughout."
                 )
+                self.table.notes.append(
+                    flaw("order", self.table.error(str(year), self.first_row[back], problem))
+                )
+
+    def take_outside(self, found: Outside | None, stated: bool | None) -> None:
+        """In new data, it is the fitted one."""
+        self.outside_good, self.outside_label = bool(stated or found), found.label if found else None
+        constants = found.constants if found else {}
+        self.table.facts["outside_constants"] = (facts_of(self.like) or {}).get(
+            "outside_constants", constants
+        )
+        if found:
+            undo = "" if stated else " If it is a brand, pass --no-outside-good."
+            self.table.notes.append(f"The alternative {found.label!r} is the outside good.{undo}")
+
+    @property
+    def outside_constants(self) -> dict[str, float]:
+        """The covariates that only mark the outside good, with their values there."""
+        return dict(self.table.facts.get("outside_constants", {}))
 
     def _count_occasions(self, household: np.ndarray) -> np.ndarray:
         """Each row's occasion, from 1, in a table that does not name them."""
@@ -201,6 +222,7 @@ class Layout:
         self.table.refuse(column, differs, "{} differs from the other rows of the same occasion.")
         return first
 
+    @cached_property
     def dates(self) -> np.ndarray | None:
         """Of the occasions, if the table has them."""
         column = self.optional("date") or (self.occasion_column if self.order_kind == "date" else None)
@@ -213,7 +235,7 @@ class Layout:
             "occasion": self.occasion.astype(str),
             "order": self.order,
         }
-        return labels if (dates := self.dates()) is None else labels | {"date": dates}
+        return labels if self.dates is None else labels | {"date": self.dates}
 
     def covariate_names(self, others: Sequence[str]) -> list[str]:
         """The numeric columns, apart from `others`, that vary over brands."""
@@ -230,19 +252,33 @@ class Layout:
         """
         raise NotImplementedError
 
-    def _values(self, column: str, needed: np.ndarray, level: str | None) -> np.ndarray:
-        values = (
-            self.table.numbers(column, needed=needed) if level is None else self.table.ids(column) == level
-        )
+    def flag_names(self) -> list[str]:
+        """The brands' 1/0 attributes, used or not."""
+        raise NotImplementedError
+
+    def peek(self, name: str) -> np.ndarray:
+        """(occasion, brand): roughly an attribute's numbers, without counting it as used."""
+        raise NotImplementedError
+
+    def error_at(self, name: str, cells: np.ndarray, problem: str) -> InputError:
+        """For some `cells` (occasion, brand) of a covariate."""
+        raise NotImplementedError
+
+    def _values(self, name: str, column: str, needed: np.ndarray, level: str | None) -> np.ndarray:
+        if level is not None:
+            return needed & (self.table.ids(column) == level)
+        values = self.table.unlogged(name, column, self.table.numbers(column, needed), needed)
         return np.where(needed, values, 0.0)
 
-    def _refuse_outside_values(self, column: str, rows: np.ndarray | bool) -> None:
+    def _refuse_outside_values(self, name: str, column: str, rows: np.ndarray | bool) -> None:
+        if plain_name(name) in self.outside_constants:
+            return
         numbers = self.table.numbers(column, needed=False)
         self.table.refuse(
             column,
             rows & np.isfinite(numbers) & (numbers != 0),
             f"{{}} is given for {self.outside_label!r}, but the outside good has no covariates. Empty those cells, "
-            "or drop --outside-good to fit it as a brand.",
+            "or pass --no-outside-good to fit it as a brand.",
         )
 
     def id_columns(self) -> dict[str, str | None]:

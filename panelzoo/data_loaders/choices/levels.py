@@ -3,17 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from panelzoo import limits
+from panelzoo.data_loaders.audit.amounts import Cells
 from panelzoo.data_loaders.files.cells import natural_key
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.text_table import bare_label
 from panelzoo.data_loaders.ids import plain_id
 from panelzoo.errors import InputError, listing, unknown
 
-type Cells = list[tuple[str, np.ndarray]]  # columns, each with the rows in which it is needed
 _MOST_WITH_DIGITS = 12  # levels, past which they are amounts with a unit
 
 

@@ -19,6 +19,8 @@ import xarray as xr
 from pandas.api.types import is_integer_dtype
 
 from panelzoo import limits
+from panelzoo.data_loaders.audit.amounts import require_fitted_units
+from panelzoo.data_loaders.choices.audit import audit_choices, check_order
 from panelzoo.data_loaders.choices.codes import plain_codes
 from panelzoo.data_loaders.choices.layouts import NO_PURCHASE, NOTHING, ROLES, UNKNOWN, Layout
 from panelzoo.data_loaders.choices.levels import terms_of
@@ -104,7 +106,9 @@ def _covariates(
     limits.CELLS.check(layout.available.size * len(x_terms), place, "Use fewer households or covariates.")
     marketing = np.zeros((*layout.available.shape, len(x_terms)))
     for k, term in enumerate(x_terms):
-        marketing[:, :, k] = layout.covariate(term.name, unpriced, term.level)
+        # Only differences count, so what marks the outside good marks the brands with the other sign.
+        marked = layout.outside_constants.get(plain_name(term.name), 0.0) * layout.available
+        marketing[:, :, k] = layout.covariate(term.name, unpriced, term.level) - marked
     traits = np.zeros((len(marketing), len(w_terms)))
     for k, term in enumerate(w_terms):
         column = table.require(term.name)
@@ -118,8 +122,10 @@ def _covariates(
 
 def _require_logs(layout: Layout, logged: Names, unpriced: str | None) -> None:
     table = layout.table
-    for column, needed in (cells for name in listed(logged) for cells in layout.cells_of(name, unpriced)):
-        if table.holds_numbers(column):
+    for name, column, needed in (
+        (own, *cells) for own in listed(logged) for cells in layout.cells_of(own, unpriced)
+    ):
+        if table.holds_numbers(column) and not table.is_logged(name):
             problem = "{} has no log. Correct it, remove the occasion, or leave the column out of --log."
             table.refuse(column, needed & (table.numbers(column, needed=False) <= 0), problem)
 
@@ -131,13 +137,27 @@ def _weights(layout: Layout, name: str) -> np.ndarray:
     return layout.per_occasion(column, values)
 
 
+def _default_x(
+    layout: Layout, others: Sequence[str], instruments: Sequence[str], intercepts: bool
+) -> list[str]:
+    table = layout.table
+    x = [*map(plain_name, layout.covariate_names(others)), *[*layout.outside_constants] * (not intercepts)]
+    x = [name for name in dict.fromkeys(x) if name not in map(plain_name, instruments)]
+    price = table.find(table.spelling.price)
+    if price in table.unused() and plain_name(price) not in x and not table.holds_numbers(str(price)):
+        table.numbers(
+            str(price), ~table.blanks(str(price))
+        )  # a price that cannot be read must not just go missing
+    return x
+
+
 def load_choices(
     source: Source,
     *,
     x: Names | None = None,
     w: Names = (),
     columns: Mapping[str, str] | None = None,
-    outside_good: bool = False,
+    outside_good: bool | None = None,
     spelling: Spelling | None = None,
     brands: Names | None = None,
     name: str | None = None,
@@ -152,6 +172,7 @@ def load_choices(
     also: Names = (),
     logged: Names = (),
     weights: str | None = None,
+    intercepts: bool = True,
 ) -> xr.Dataset:
     """Read a long or wide choice table from a file or DataFrame.
 
@@ -163,6 +184,8 @@ def load_choices(
     `like` is the fitted panel, whose ids and levels new data share.
     `categorical` maps columns of coded levels to their base level, or to "" for the first. `also` names more columns
     for a utility's terms, `logged` those that must be positive, and `weights` a column with a weight per occasion.
+    By default there is an `outside_good` if one alternative plainly is that. Without `intercepts`, its own constant
+    is a covariate. A check that the data fail is among the notes, and `fit` refuses such a panel.
     """
     columns = dict(columns or {})
     for role in columns.keys() - set(ROLES):
@@ -199,10 +222,8 @@ def load_choices(
         amounts["quantity"] = "obs", layout.quantity(table.require(quantity)) if known else 0.0 * layout.order
     if weights:
         amounts["weight"] = "obs", _weights(layout, weights)
-    if x is None:
-        x = [plain_name(column) for column in layout.covariate_names(trait_columns)]
-        x = [column for column in x if column not in map(plain_name, instruments)]
-        table.notes.append(f"Took every column that varies over brands as x: {listing(x, 30) or 'none'}.")
+    by_default = _default_x(layout, trait_columns, instruments, intercepts) if x is None else None
+    x = by_default or x or []
     # In an interaction, the column of brands stands for each of them.
     by_role = [n for n in also if plain_name(n) in ("brand", plain_name(layout.brand_column or "brand"))]
     by_role = [name for name in by_role if name not in (categorical or {})]
@@ -218,7 +239,28 @@ def load_choices(
     bases = {plain_name(column): base for column, base in (categorical or {}).items()}
     panel = _covariates(layout, x, w, unpriced, brands is not None, bases)
     _require_logs(layout, logged, unpriced)
-    available, choice, brand_labels = layout.available, layout.choice, layout.brands
+    leaking = []
+    if brands is None:
+        unasked = [own for own in by_default or () if own not in named]
+        leaking = audit_choices(layout, panel, unasked, listed(logged), unpriced)
+        panel = panel.drop_sel(x=leaking)
+        if member and x == []:  # who shops is then the outcome
+            check_order(
+                layout, member, pd.Series(labels["member"]).groupby(layout.household).rank("dense").to_numpy()
+            )
+    elif like is not None:
+        require_fitted_units(table, panel["marketing"], like["marketing"])
+        require_fitted_units(table, panel["traits"], like["traits"])
+    if by_default is not None:
+        kept = [own for own in by_default if own not in leaking]
+        table.notes.append(f"Took the columns that vary over brands as x: {listing(kept, 30) or 'none'}.")
+    available, choice, brand_labels, outside_good = (
+        layout.available,
+        layout.choice,
+        layout.brands,
+        layout.outside_good,
+    )
+    answered = (choice != UNKNOWN) | (brands is not None)
     if outside_good:
         if NO_PURCHASE in brand_labels:
             raise InputError(f"{table.name}: a brand is called {NO_PURCHASE!r}. Leave those rows out.")
@@ -226,16 +268,14 @@ def load_choices(
         panel = panel.pad(brand=(0, 1), constant_values=0.0, keep_attrs=True)
         available = np.pad(available, [(0, 0), (0, 1)], constant_values=True)
         brand_labels = [*brand_labels, NO_PURCHASE]
-    if (bare := ~available.any(axis=1)).any():
+    if (bare := answered & ~available.any(axis=1)).any():
         raise table.error("available", layout.first_row[bare], "no brand is available on this occasion.")
     if ignored := table.unused():
         table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
 
-    previous = last_bought(choice, layout.household, len(brand_labels) - 1 if outside_good else None)
     panel = panel.assign(
         available=(("obs", "brand"), np.ascontiguousarray(available)),
         choice=("obs", choice),
-        previous=("obs", previous),
         **amounts,
     ).assign_coords(
         {label: ("obs", own) for label, own in labels.items()} | {"brand": np.array(brand_labels, str)}
@@ -246,5 +286,15 @@ def load_choices(
     panel.attrs |= {"outside_label": layout.outside_label} if layout.outside_label else {}
     if like is not None:
         panel["source_row"] = ("obs", "brand"), layout.source_rows(len(brand_labels))
+    if not answered.all():
+        unanswered = table.error(
+            str(layout.outcome_column), layout.first_row[~answered], "no answer is given."
+        )
+        if not answered.any():
+            raise unanswered
+        table.notes.append(f"Left out {(~answered).sum():,} unanswered occasion(s). {unanswered}")
+        panel = panel.isel(obs=answered)
+    previous = last_bought(panel["choice"].values, panel["household"].values, no_purchase_position(panel))
+    panel["previous"] = "obs", previous
     panel = with_facts(with_id_columns(panel, **layout.id_columns(), member=member), table)
     return with_notes(_with_members(panel) if member else panel, *table.notes)

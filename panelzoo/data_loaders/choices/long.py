@@ -7,14 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo import limits
+from panelzoo.data_loaders.audit.leaks import leave_out
 from panelzoo.data_loaders.choices.codes import SKIP, decoded
-from panelzoo.data_loaders.choices.layouts import (
-    AVAILABILITY,
-    NOTHING,
-    UNKNOWN,
-    Layout,
+from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout, ordered
+from panelzoo.data_loaders.choices.outside import (
+    UNCLEAR_BLANK,
+    Outside,
+    filled_values,
+    find_outside,
     means_nothing,
-    ordered,
 )
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.totals import drop_totals
@@ -25,12 +26,14 @@ from panelzoo.errors import InputError, listing, unknown
 class LongLayout(Layout):
     """Without a column of brands, an occasion's rows are the alternatives 1, 2, 3 and so on."""
 
+    brand_of: np.ndarray
+
     def __init__(
         self,
         table: Table,
         columns: Mapping[str, str],
         brands: Sequence[str] | None,
-        outside_good: bool,
+        outside_good: bool | None,
         *,
         x: Sequence[str] = (),
         codes: Mapping[str, str] | None = None,
@@ -50,10 +53,13 @@ class LongLayout(Layout):
         super().__init__(table, columns, needs_occasion=not self.brand_column, like=like)
         listed = self._listed()
         labels = self._named(listed, codes or {}, strict=brands is None)
-        picked, stated = self._picks(outcome, listed, labels, may_be_blank=brands is not None)
-        if outside_good:
-            self.outside_label = self._outside(labels, picked, brands, unpriced)
+        self.outcome_column, picked = outcome, self._picks(outcome, listed, labels)
+        if outside_good is not False:
+            self.take_outside(
+                self._outside(labels, picked, x, brands, unpriced, bool(outside_good)), outside_good
+            )
         self.outside = labels == self.outside_label
+        stated = self._answered(outcome, picked, to_predict=brands is not None)
         self.brands = list(brands or ordered(labels[~self.outside])[1])
         self.brand_of = np.where(self.outside, len(self.brands), among(labels, self.brands))
 
@@ -69,6 +75,7 @@ class LongLayout(Layout):
             len(self.first_row) * len(self.brands), f"{table.name}, as occasions by brands", remedy
         )
         self.on_shelf = self._on_shelf(x, lenient=brands is not None) & ~self.outside
+        self.on_shelf &= stated[self.occasion_of] | (brands is not None)
         self.available = self._grid(self.on_shelf)
         if absent := self.available.size - int((~self.outside).sum()):
             table.notes.append(
@@ -76,7 +83,7 @@ class LongLayout(Layout):
             )
         self.choice = np.full(len(self.first_row), UNKNOWN)
         if outcome:
-            self._read_choices(outcome, picked, stated, outside_good)
+            self._read_choices(outcome, picked, stated)
 
     def _outcome_column(self, brands: Sequence[str] | None) -> str | None:
         by_choice = "choice" in self.columns or (not self.table.find("chosen") and self.table.find("choice"))
@@ -129,15 +136,12 @@ class LongLayout(Layout):
             raise InputError(f"{self.table.name}, --choice-codes: {unknown('alternative', code, present)}")
         return decoded(listed, codes) if codes else listed
 
-    def _picks(
-        self, column: str | None, listed: np.ndarray, labels: np.ndarray, may_be_blank: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that are chosen, and the occasions whose choice is given."""
+    def _picks(self, column: str | None, listed: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The rows that are chosen."""
         table = self.table
         if column is None:
-            return np.zeros(len(table), bool), np.zeros(len(self.first_row), bool)
-        blank, texts = table.blanks(column), table.ids(column)
-        stated = (np.bincount(self.occasion_of, ~blank) > 0) | (not may_be_blank)
+            return np.zeros(len(table), bool)
+        texts = table.ids(column)
         repeats = (texts == texts[self.first_row][self.occasion_of]).all() and len(table) > len(
             self.first_row
         )
@@ -146,29 +150,71 @@ class LongLayout(Layout):
             repeats and named.any() and column != table.find(self.columns.get("chosen", "chosen"))
         )
         if not self.by_name:
-            return table.numbers(column, needed=False) == 1, stated
-        nothing = blank | pd.Series(texts, dtype=object).map(means_nothing).to_numpy(bool)
+            return table.numbers(column, needed=False) == 1
+        nothing = table.blanks(column) | self._says_nothing(column)
         strange = ~nothing & (np.bincount(self.occasion_of, named) == 0)[self.occasion_of]
         table.refuse(column, strange, "{} is not one of this occasion's alternatives.")
-        return named, stated
+        return named
+
+    def _says_nothing(self, column: str) -> np.ndarray:
+        texts = pd.Series(self.table.peek(column), dtype=object)
+        return texts.isin(list(filter(means_nothing, texts.unique()))).to_numpy()
+
+    def _answered(self, column: str | None, picked: np.ndarray, to_predict: bool) -> np.ndarray:
+        """The occasions whose choice is given. Where buying nothing has a mark of its own, no mark is no answer."""
+        table, count = self.table, len(self.first_row)
+        if column is None:
+            return np.zeros(count, bool)
+        is_picked, is_filled, is_marked = (
+            np.bincount(self.occasion_of, rows) > 0
+            for rows in (picked, ~table.empties(column), table.marked(column))
+        )
+        says_nothing = np.bincount(self.occasion_of, self._says_nothing(column)) > 0
+        if to_predict or (is_filled & ~is_picked).any():
+            answered = is_filled
+        else:
+            answered = ~is_marked
+            if self.outside_good and not self.outside_label:
+                unclear = (answered & ~is_filled)[self.occasion_of] & (
+                    (table.peek(column) != "") | (not self.by_name)
+                )
+                remedy = "'none'" if self.by_name else "0"
+                table.refuse(
+                    column, unclear, f"{UNCLEAR_BLANK} Write {remedy} there, or remove the occasion."
+                )
+        has_row = np.bincount(self.occasion_of, self.outside) > 0
+        return is_picked | says_nothing | (answered & ~is_marked & ~has_row)
 
     def _outside(
-        self, labels: np.ndarray, picked: np.ndarray, brands: Sequence[str] | None, unpriced: str | None
-    ) -> str | None:
-        """By its name, or else as the one alternative without attributes where every occasion has a choice."""
-        table, candidates = self.table, [label for label in pd.unique(labels) if label not in (brands or ())]
-        fitted = None if self.like is None else self.like.attrs.get("outside_label")
-        found = [label for label in candidates if means_nothing(label) or label == fitted]
-        if not found and brands is None and np.bincount(self.occasion_of, picked).all():
-            filled = np.zeros(len(table), bool)
-            for column in self._varying(np.ones(len(table), bool), ()):
-                if plain_name(column) not in (*AVAILABILITY, plain_name(self.columns.get("available", ""))):
-                    filled |= np.nan_to_num(table.peek_numbers(column)) != 0
-            found = [label for label in candidates if label != unpriced and not filled[labels == label].any()]
-        if len(found) != 1:
-            return None
-        table.notes.append(f"The rows of alternative {found[0]!r} are the outside good.")
-        return str(found[0])
+        self,
+        labels: np.ndarray,
+        picked: np.ndarray,
+        x: Sequence[str],
+        brands: Sequence[str] | None,
+        unpriced: str | None,
+        stated: bool,
+    ) -> Outside | None:
+        table, (codes, distinct) = self.table, pd.factorize(labels)
+        if brands is not None:
+            fitted = None if self.like is None else self.like.attrs.get("outside_label")
+            found = [own for own in distinct if own not in brands and (means_nothing(own) or own == fitted)]
+            return Outside(found[0], {}) if len(found) == 1 else None
+        flags = (*AVAILABILITY, plain_name(self.columns.get("available", "")))
+        asked = [own for own in map(table.find, x) if own and not self._is_of_occasion(own)]
+        columns = asked or [
+            own for own in self._varying(np.ones(len(table), bool), ()) if plain_name(own) not in flags
+        ]
+        priced = distinct != unpriced
+        ranges = {
+            own: pd.Series(filled_values(table, own))
+            .groupby(codes)
+            .agg(["min", "max"])
+            .to_numpy(float)[priced]
+            for own in columns
+        }
+        return find_outside(
+            distinct[priced].tolist(), ranges, stated, bool(np.bincount(self.occasion_of, picked).all())
+        )
 
     def _on_shelf(self, x: Sequence[str], lenient: bool) -> np.ndarray:
         table = self.table
@@ -207,7 +253,7 @@ class LongLayout(Layout):
         grid[self.occasion_of, self.brand_of] = values
         return grid[:, :-1]
 
-    def _read_choices(self, column: str, chosen: np.ndarray, stated: np.ndarray, outside_good: bool) -> None:
+    def _read_choices(self, column: str, chosen: np.ndarray, stated: np.ndarray) -> None:
         table = self.table
         if not self.by_name:
             table.flags(column, needed=stated[self.occasion_of] & self.on_shelf)
@@ -216,7 +262,7 @@ class LongLayout(Layout):
         table.refuse(column, several, "more than one brand is chosen. Split the occasion or keep one.")
         bought = chosen & ~self.outside
         table.refuse(column, bought & ~self.on_shelf, "the chosen brand is marked unavailable.")
-        if not outside_good:
+        if not self.outside_good:
             problem = "no brand is chosen on this occasion. If it is a no-purchase, pass --outside-good."
             table.refuse(column, (stated & (count == 0))[self.occasion_of], problem)
         self.choice[stated] = NOTHING
@@ -228,14 +274,34 @@ class LongLayout(Layout):
         names = []
         for column in table.unused():
             if column not in others and table.holds_numbers(column) and not table.counts_rows(column):
-                texts = table.peek(column)[rows]
+                texts = table.groups(column)[rows]
                 if (texts != texts[first][group]).any():
                     names.append(column)
         return names
 
     def covariate_names(self, others: Sequence[str]) -> list[str]:
         # With a single brand, what varies is what differs from the outside good.
-        return self._varying(~self.outside | (len(self.brands) == 1), others)
+        names, passed_over = (
+            self._varying(~self.outside | (len(self.brands) == 1), others),
+            ~self.purchase_rows(),
+        )
+        if self.outcome_column and (self.on_shelf & passed_over).any():
+            for column in [own for own in names if self.table.blanks(own)[self.on_shelf & passed_over].all()]:
+                error = self.table.error(column, ~passed_over, "it is filled in only for what is chosen.")
+                if leave_out(self.table, column, error, by_default=True):
+                    names.remove(column)
+        return names
+
+    def flag_names(self) -> list[str]:
+        columns = (own for own in self.table.columns if own not in (self.outcome_column, self.brand_column))
+        return [own for own in columns if self.table.holds_flags(own) and not self._is_of_occasion(own)]
+
+    def peek(self, name: str) -> np.ndarray:
+        return self._grid(self.table.peek_numbers(self.table.require(name)))
+
+    def error_at(self, name: str, cells: np.ndarray, problem: str) -> InputError:
+        rows = np.pad(cells, [(0, 0), (0, 1)])[self.occasion_of, self.brand_of]
+        return self.table.error(self.table.require(name), rows, problem)
 
     def _lacking(self, column: str, needed: np.ndarray) -> np.ndarray:
         """(brand,): those whose cells are all empty, while others' are not."""
@@ -243,7 +309,7 @@ class LongLayout(Layout):
             self._grid(needed & ~self.table.empties(column)).any(axis=0),
             self._grid(needed).any(axis=0),
         )
-        return wanted & ~given & (given.any() and plain_name(column) != "price")
+        return wanted & ~given & (given.any() and not self.table.is_price(column))
 
     def _priced(self, unpriced: str | None) -> np.ndarray:
         return self.on_shelf & (np.array([*self.brands, ""]) != unpriced)[self.brand_of]
@@ -254,8 +320,8 @@ class LongLayout(Layout):
 
     def _is_of_occasion(self, column: str) -> bool:
         """Whether every row of an occasion repeats it, as for a trait of the household."""
-        texts = self.table.peek(column)
-        return plain_name(column) != "price" and bool(
+        texts = self.table.groups(column)
+        return not self.table.is_price(column) and bool(
             (texts == texts[self.first_row][self.occasion_of]).all()
         )
 
@@ -264,9 +330,9 @@ class LongLayout(Layout):
         lacking = np.array(self.brands)[self._lacking(column, self._priced(unpriced))]
         note_lacking(self.table, name, lacking.tolist(), self.like)
         if level is None and self.outside_label and not self._is_of_occasion(column):
-            self._refuse_outside_values(column, self.outside)
+            self._refuse_outside_values(name, column, self.outside)
         for brand in filter(means_nothing, self.brands):
             problem = f"{brand!r} has an empty cell. If it means buying nothing, pass --outside-good."
             own = self.brand_of == self.brands.index(brand)
             self.table.refuse(column, needed & own & self.table.empties(column), problem)
-        return self._grid(self._values(column, needed, level))
+        return self._grid(self._values(name, column, needed, level))

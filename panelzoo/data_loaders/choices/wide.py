@@ -1,5 +1,6 @@
 """A choice table with one row per occasion, and columns such as `price.acme`, `TRAIN_TT` or `price1`."""
 
+import re
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 
@@ -9,8 +10,16 @@ import xarray as xr
 
 from panelzoo import limits
 from panelzoo.data_loaders.choices.codes import SKIP, decoded, numbering_codes, skip_coded
-from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout, means_nothing
-from panelzoo.data_loaders.files.cells import MISSING_WORDS, natural_key
+from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout
+from panelzoo.data_loaders.choices.outside import (
+    NOT_KNOWN,
+    UNCLEAR_BLANK,
+    Outside,
+    filled_values,
+    find_outside,
+    means_nothing,
+)
+from panelzoo.data_loaders.files.cells import MARKED, natural_key
 from panelzoo.data_loaders.files.headers import Attribute, Style, attributes_of, brands_beside
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.totals import may_be_total
@@ -22,7 +31,7 @@ _MOSTLY = 0.9
 
 
 def _is_no_brand(label: str) -> bool:
-    return means_nothing(label) or label.casefold() in MISSING_WORDS
+    return means_nothing(label) or label.casefold() in NOT_KNOWN or bool(re.fullmatch(MARKED, label))
 
 
 class WideLayout(Layout):
@@ -33,7 +42,7 @@ class WideLayout(Layout):
         table: Table,
         columns: Mapping[str, str],
         brands: Sequence[str] | None,
-        outside_good: bool,
+        outside_good: bool | None,
         others: Sequence[str],
         unpriced: str | None = None,
         *,
@@ -42,7 +51,7 @@ class WideLayout(Layout):
         like: xr.Dataset | None = None,
     ) -> None:
         self.table, self.columns, self.unpriced, codes = table, columns, unpriced, dict(codes or {})
-        column = self.outcome("choice", brands)
+        self.outcome_column = column = self.outcome("choice", brands)
         skip_coded(table, column, codes)
         super().__init__(table, columns, needs_occasion=False, like=like)
         if self.occasion_column:
@@ -56,25 +65,30 @@ class WideLayout(Layout):
         named = [
             name for name in dict.fromkeys([*pd.unique(labels), *codes.values()]) if name not in ("", SKIP)
         ]
-        self._find_brands(column, labels, named, brands, outside_good)
+        self._find_brands(column, labels, named, brands, outside_good, x)
         if brands is None:
-            self._check_codes(codes, outside_good)
+            self._check_codes(codes)
         self.on_shelf = self._on_shelf(x, to_predict=brands is not None)
-        choice = self._positions(labels, outside_good, to_predict=brands is not None)
+        choice = self._positions(labels, to_predict=brands is not None)
         if column:
+            if self.outside_good:
+                unclear = np.isnan(choice) & table.empties(column)
+                code = labels[unclear.argmax()]
+                table.refuse(
+                    column, unclear, f"{UNCLEAR_BLANK} Pass --choice-codes {code}=none, or {code}=skip."
+                )
             problem = f"{{}} is not one of the brands that have columns ({listing(self.brands, 15)})."
-            if not outside_good:
+            if not self.outside_good:
                 problem += " For no-purchases, pass --outside-good."
             problem += " --choice-codes CODE=NAME says what a value is: a brand, none (no purchase) or skip."
             table.refuse(column, np.isnan(choice), problem)
             offered = self.on_shelf[np.arange(len(table)), np.maximum(choice, 0).astype(int)]
             table.refuse(column, (choice >= 0) & ~offered, "the chosen brand, {}, is marked unavailable.")
+        self.on_shelf &= (choice != UNKNOWN)[:, None] | (brands is not None)
         self.choice, self.available = choice.astype(int)[self.first_row], self.on_shelf[self.first_row]
-        if brands is None:
-            self._doubt_unread_flags(choice.astype(int))
 
     def _attributes(self, brands: Sequence[str]) -> dict[str, Attribute]:
-        return attributes_of(self.table, self.free, brands, alone="price")
+        return attributes_of(self.table, self.free, brands, alone=plain_name(self.table.spelling.price))
 
     def _labels(self, column: str, codes: Mapping[str, str], brands: Sequence[str] | None) -> np.ndarray:
         """The choices, as the headers call them."""
@@ -96,13 +110,17 @@ class WideLayout(Layout):
         labels: np.ndarray,
         named: list[str],
         brands: Sequence[str] | None,
-        outside_good: bool,
+        outside_good: bool | None,
+        x: Sequence[str],
     ) -> None:
-        self.attributes = self._attributes([*(brands or named)])
+        fitted = None if self.like is None else self.like.attrs.get("outside_label")
+        self.attributes = self._attributes([*(brands or named), *filter(None, [fitted])])
         found = {brand for own in self.attributes.values() for brand in own.columns}
         found |= {*self._unchosen_brands(labels), *({self.unpriced} & set(named) if self.unpriced else ())}
-        if outside_good:
-            self.outside_label = min(filter(means_nothing, found - set(brands or ())), default=None)
+        if outside_good is not False:
+            self.take_outside(
+                self._outside(labels, found, named, brands, x, bool(outside_good)), outside_good
+            )
         found -= {self.outside_label}
         for extra in sorted(found - set(brands)) if brands else ():
             raise InputError(f"{self.table.name}: {unknown('brand', extra, brands or ())}")
@@ -115,6 +133,39 @@ class WideLayout(Layout):
         self.brands = list(brands or sorted(found, key=natural_key))
         limits.ALTERNATIVES.check(len(self.brands), self.table.name, "Merge the rare ones.")
         self.attributes = self._attributes([*self.brands, *filter(None, [self.outside_label])])
+
+    def _outside(
+        self,
+        labels: np.ndarray,
+        found: set[str],
+        named: list[str],
+        brands: Sequence[str] | None,
+        x: Sequence[str],
+        stated: bool,
+    ) -> Outside | None:
+        """Among the alternatives that have columns, or else the choices that have none."""
+        if brands is not None:
+            fitted = None if self.like is None else self.like.attrs.get("outside_label")
+            others = [
+                own for own in sorted({*found, *named} - set(brands)) if means_nothing(own) or own == fitted
+            ]
+            return Outside(others[0], {}) if others else None
+        nothings = [own for own in named if means_nothing(own)]
+        alternatives = sorted(found - {self.unpriced}) + nothings[:1] * found.isdisjoint(nothings)
+        attributes = {
+            name: own for name, own in self._attributes(alternatives).items() if name not in AVAILABILITY
+        }
+        asked = {name: own for name, own in attributes.items() if name in map(plain_name, x)}
+
+        def extremes(column: str | None) -> tuple[float, float]:
+            values = filled_values(self.table, column) if column else np.zeros(1)
+            return values.min(), values.max()
+
+        ranges = {
+            name: np.array([extremes(own.columns.get(label)) for label in alternatives])
+            for name, own in (asked or attributes).items()
+        }
+        return find_outside(alternatives, ranges, stated, always_chosen=set(labels) <= found)
 
     def _leading(self) -> dict[str, Attribute]:
         """The attributes of several brands; if some are written `price_acme`, then only those."""
@@ -162,9 +213,11 @@ class WideLayout(Layout):
                     return True
         return False
 
-    def _check_codes(self, codes: Mapping[str, str], outside_good: bool) -> None:
+    def _check_codes(self, codes: Mapping[str, str]) -> None:
         for code, name in codes.items():
-            if name not in (*self.brands, SKIP) and not (means_nothing(name) and outside_good):
+            if name not in (*self.brands, SKIP, self.outside_label) and not (
+                means_nothing(name) and self.outside_good
+            ):
                 hint = unknown("alternative", name, self.brands)
                 remedy = (
                     "Pass --outside-good." if means_nothing(name) else f"No column is named after it. {hint}"
@@ -219,32 +272,29 @@ class WideLayout(Layout):
             )
         return on_shelf
 
-    def _positions(self, labels: np.ndarray, outside_good: bool, to_predict: bool) -> np.ndarray:
-        """NaN for a label that means nothing here."""
+    def _positions(self, labels: np.ndarray, to_predict: bool) -> np.ndarray:
+        """NaN for a label that means nothing here. Where buying nothing has a name, a blank is no answer."""
         position = {brand: k for k, brand in enumerate(self.brands)}
         for label in set(pd.unique(labels)) - set(self.brands):
-            if to_predict and label.casefold() in MISSING_WORDS - {"none"}:
+            is_blank = label.casefold() in NOT_KNOWN
+            if re.fullmatch(MARKED, label) or (is_blank and (to_predict or self.outside_label)):
                 position[label] = UNKNOWN
-            elif outside_good and _is_no_brand(label):
+            elif self.outside_good and (means_nothing(label) or label in ("", self.outside_label)):
                 position[label] = NOTHING
         return pd.Series(labels, dtype=object).map(position).to_numpy(float)
 
-    def _doubt_unread_flags(self, choice: np.ndarray) -> None:
-        """Warn of 1/0 columns under which a brand with a 0 is never chosen, where chance would have it often."""
-        shares = np.bincount(choice[choice >= 0], minlength=len(self.brands)) / len(choice)
-        for name, own in self.attributes.items():
-            columns = {self.brands.index(b): column for b, column in own.columns.items() if b in self.brands}
-            if all(map(self.table.holds_flags, columns.values())):
-                off = {
-                    k: (self.table.peek_numbers(column) == 0) & self.on_shelf[:, k]
-                    for k, column in columns.items()
-                }
-                expected = sum(rows.sum() * shares[k] for k, rows in off.items())
-                if expected > 10 and not any((choice[rows] == k).any() for k, rows in off.items()):
-                    self.table.notes.append(
-                        f"WARNING: no brand is ever chosen where its {name!r} is 0. If that means unavailable, pass "
-                        f"--column available={name}."
-                    )
+    def flag_names(self) -> list[str]:
+        return [
+            name
+            for name, own in self.attributes.items()
+            if all(map(self.table.holds_flags, own.columns.values())) and self._filled(name, None)
+        ]
+
+    def peek(self, name: str) -> np.ndarray:
+        values = np.full(self.on_shelf.shape, np.nan)
+        for k, column in self._filled(name, None).items():
+            values[:, k] = self.table.peek_numbers(column)
+        return values[self.first_row]
 
     def _refuse_slip(self, example: tuple[str, str], brand: str) -> None:
         """A column that a brand lacks must not be there under a misspelt header."""
@@ -285,6 +335,11 @@ class WideLayout(Layout):
     def cells_of(self, name: str, unpriced: str | None) -> list[tuple[str, np.ndarray]]:
         return [(column, self.on_shelf[:, k]) for k, column in self._filled(name, unpriced).items()]
 
+    def error_at(self, name: str, cells: np.ndarray, problem: str) -> InputError:
+        columns = self._filled(name, None)
+        k = max(columns, key=lambda k: cells[:, k].sum())
+        return self.table.error(columns[k], self.first_row[cells[:, k]], problem)
+
     def covariate(self, name: str, unpriced: str | None = None, level: str | None = None) -> np.ndarray:
         columns, filled, values = (
             self._columns(name),
@@ -293,9 +348,9 @@ class WideLayout(Layout):
         )
         self.table.use(*columns.values())
         for k, column in filled.items():
-            values[:, k] = self._values(column, self.on_shelf[:, k], level)
+            values[:, k] = self._values(name, column, self.on_shelf[:, k], level)
         if level is None and self.outside_label in columns:
-            self._refuse_outside_values(columns[str(self.outside_label)], True)
+            self._refuse_outside_values(name, columns[str(self.outside_label)], True)
         lacking = [
             brand
             for k, brand in enumerate(self.brands)

@@ -1,9 +1,6 @@
 """Telling a file's format from its content, and reading it into a grid."""
 
 import io
-from pathlib import Path
-
-import pandas as pd
 
 from panelzoo.data_loaders.files.grids import Grid, Spelling, check_size, decode, numbered, read_text
 from panelzoo.data_loaders.files.sources import Content, Source, as_frame, from_arrow, read_content
@@ -47,7 +44,7 @@ def _parsed(content: Content, name: str, encoding: str | None, notes: list[str])
     _refuse_sheet(name, content.sheet)
     if data.startswith((b"PAR1", b"ARROW1")):
         return _arrow(data, name)
-    return read_statistical(data, content.suffixes, name) or read_text(
+    return read_statistical(data, content.suffixes, name, encoding) or read_text(
         decode(data, encoding, name, notes), name, notes
     )
 
@@ -68,9 +65,3 @@ def read_grid(source: Source, name: str, spelling: Spelling, notes: list[str]) -
         raise InputError(f"{name}: cannot be read: {error.strerror or error}.") from error
     except Exception as error:  # each format's library has its own errors for a damaged file
         raise InputError(f"{name}: cannot be read as a table: {str(error).strip()}") from error
-
-
-def read_file(path: Path, encoding: str | None, notes: list[str]) -> tuple[pd.DataFrame, str | None]:
-    """The file's cells under its header, indexed by row number, and its delimiter if it is text."""
-    grid = read_grid(path, str(path), Spelling(encoding), notes)
-    return grid.cells, grid.delimiter

@@ -1,40 +1,47 @@
 """Text as people save it, read into a grid of untouched cells under their header."""
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Literal
 
+import chardet
 import pandas as pd
-from charset_normalizer import from_bytes
 
 from panelzoo import limits
+from panelzoo.data_loaders.files.clock.spellings import DateOrder
 from panelzoo.errors import InputError
+from panelzoo.settings import YIELDS
 
 _DELIMITERS = ",;\t|"
 _SPACES = " "
 _HEAD_ROWS = 200
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_HEAD = 1_000_000  # characters from which the delimiter is told
+# Those in which tables are saved. With the rare ones allowed, a lone accent in a long table passes for Thai.
+_ENCODINGS = [
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *(f"cp{page}" for page in (932, 949, *range(1250, 1259))),
+    *("gb18030", "big5"),
 ]
 
 
 @dataclass(frozen=True)
 class Spelling:
-    """How a file spells its text, numbers and dates. What is left as None is detected."""
+    """What a researcher states about a file's cells. What is left as None is detected."""
 
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: DateOrder | None = None
     sheet: str | None = field(default=None, kw_only=True)  # of a workbook, or the file within a zip file
+    price: str = field(default="price", kw_only=True, metadata=YIELDS)  # which covariate is the price
+    logged: list[str] = field(default_factory=list, kw_only=True, metadata=YIELDS)  # those in logs already
+    accept: list[str] = field(
+        default_factory=list, kw_only=True, metadata=YIELDS
+    )  # checks that are overruled
 
 
 @dataclass(frozen=True)
@@ -61,54 +68,43 @@ def numbered(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def decode(content: bytes, encoding: str | None, name: str, notes: list[str]) -> str:
-    encoding = encoding or next((own for mark, own in _MARKS if content.startswith(mark)), None)
-    head = content[:4000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    used = (
+        encoding or chardet.detect(content, max_bytes=len(content), include_encodings=_ENCODINGS)["encoding"]
+    )
+    if not (encoding or str(used).lower().startswith(("utf", "ascii"))):
+        notes.append(f"The file is read as {used} text. If labels look wrong, pass --encoding.")
     try:
-        return content.decode(encoding or "utf-8").lstrip("\ufeff")
+        return content.decode(str(used)).lstrip("\ufeff")
     except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise InputError(f"{name}: not {encoding} text ({error}). Name it with --encoding.") from error
-    # Western text has its accents singly among plain letters. Anything else is too uncertain to guess.
-    lenient = content.decode("utf-8", "replace")
-    has_utf8 = re.search(r"[^\x00-\x7f\ufffd]", lenient)
-    if not has_utf8 and not re.search(rb"[\x80-\xff]{3}", content):
-        notes.append("The file is not UTF-8; read it as cp1252. If labels look wrong, pass --encoding.")
-        return decode(content, "cp1252", name, notes)
-    row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
-    guess = from_bytes(
-        b"\n".join(islice((line for line in content.splitlines() if not line.isascii()), _HEAD_ROWS))
-    ).best()
-    hint = f" (it may be {guess.encoding})" if guess else ""
-    raise InputError(
-        f"{name}, row {row}: not UTF-8. Correct that row, or name the file's encoding with --encoding{hint}."
-    )
+        raise InputError(
+            f"{name}: not {used or 'readable'} text. Name its encoding with --encoding."
+        ) from error
 
 
-def read_text(text: str, name: str, notes: list[str]) -> Grid:
-    text = (
-        text.rstrip("\x1a")
-        .replace("\x00", "")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
-    head = text[:1_000_000].split("\n")[:_HEAD_ROWS]
+def _widths(text: str, delimiter: str, quoting: int = csv.QUOTE_MINIMAL) -> list[int]:
+    """Of the first records, however many lines each has."""
+    lines = (line.strip() if delimiter == _SPACES else line for line in io.StringIO(text[:_HEAD]))
+    records = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting)  # type: ignore[arg-type]
+    widths = []
+    with suppress(csv.Error):  # an unpaired quote makes an endless cell
+        for record in islice(filter(None, records), _HEAD_ROWS):
+            widths.append(len(record))
+    return widths
 
-    def widths(delimiter: str) -> list[int]:
-        lines = [line.strip() for line in head] if delimiter == _SPACES else head
-        return [len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
 
-    def agreement(delimiter: str) -> tuple[int, int]:
-        """The real delimiter cuts the most rows, the header among them, to one width."""
-        counts = Counter(width for width in widths(delimiter) if width > 1)
-        return max(((rows, width) for width, rows in counts.items()), default=(0, 0))
+def _delimiter(text: str) -> str:
+    def agreement(delimiter: str) -> tuple[float, int]:
+        """The real delimiter cuts the largest share of the records, the header among them, to one width."""
+        widths = _widths(text, delimiter)
+        counts = Counter(width for width in widths if width > 1)
+        return max(((rows / len(widths), width) for width, rows in counts.items()), default=(0, 0))
 
-    delimiter = max(_DELIMITERS, key=agreement)
-    if agreement(_SPACES)[0] > 2 * agreement(delimiter)[0]:  # columns that are lined up
-        delimiter = _SPACES
-    width = max(widths(delimiter), default=1)
+    best = max(_DELIMITERS, key=agreement)
+    return _SPACES if agreement(_SPACES)[0] > 2 * agreement(best)[0] else best  # columns that are lined up
+
+
+def _split(text: str, delimiter: str, name: str, quoting: int) -> pd.DataFrame:
+    width = max(_widths(text, delimiter, quoting), default=1)
     check_size(text.count("\n"), width, name)
     grid = pd.read_csv(
         io.BytesIO(text.encode()),
@@ -119,8 +115,46 @@ def read_text(text: str, name: str, notes: list[str]) -> Grid:
         na_filter=False,
         skip_blank_lines=False,
         skipinitialspace=True,
+        quoting=quoting,
     )
-    return Grid(under_header(numbered(grid), name, notes), delimiter)
+    return numbered(grid)
+
+
+def _swallowing(grid: pd.DataFrame, delimiter: str) -> list[int]:
+    """The rows that run over several lines, of which each is as wide as a row of its own."""
+    width = int((grid.head(_HEAD_ROWS).fillna("") != "").any().cumsum().argmax()) + 1
+    broken = grid[grid.apply(lambda column: column.str.contains("\n", regex=False)).any(axis=1)]
+    joined = broken.iloc[:, :width].fillna("").agg(delimiter.join, axis=1) if len(broken) else {}
+    return [
+        row
+        for row, text in joined.items()
+        if all(own.count(delimiter) >= width - 1 for own in text.split("\n") if own)
+    ]
+
+
+def read_text(text: str, name: str, notes: list[str]) -> Grid:
+    text = (
+        text.rstrip("\x1a")
+        .replace("\x00", "")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
+    delimiter = _delimiter(text)
+    try:
+        grid = _split(text, delimiter, name, csv.QUOTE_MINIMAL)
+        unpaired = _swallowing(grid, delimiter) if '"' in text else []
+    except pd.errors.ParserError as error:
+        if not (endless := re.search(r"EOF inside string starting at row (\d+)", str(error))):
+            raise
+        unpaired = [int(endless[1]) + 1]
+    if unpaired:
+        problem = f"row {unpaired[0]}: a quotation mark opens a cell and is not closed in that row"
+        if re.search(rf'(?m)(?:^|{re.escape(delimiter)})"[^"\n]*"(?:$|{re.escape(delimiter)})', text):
+            raise InputError(f"{name}, {problem}, which would swallow the next rows. Remove it.")
+        notes.append(f"In {problem}. No cell is quoted whole, so quotation marks are taken as text.")
+        grid = _split(text, delimiter, name, csv.QUOTE_NONE)
+    return Grid(under_header(grid, name, notes), delimiter)
 
 
 def under_header(grid: pd.DataFrame, name: str, notes: list[str]) -> pd.DataFrame:

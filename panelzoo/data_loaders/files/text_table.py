@@ -11,15 +11,20 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from panelzoo import limits
 from panelzoo.data_loaders.files import cells
+from panelzoo.data_loaders.files.clock.spellings import DateOrder, Dates, read_dates
 from panelzoo.data_loaders.files.formats import read_grid
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.sources import Source, name_of
 from panelzoo.errors import InputError, listing, unknown
+from panelzoo.settings import names_of
 
 _SUM_WORDS = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|gesamt|summe):?")
+_PRICE = r"(?:unit_?)?(?:price|cost|fare)"
+_NAMES_A_LOG = re.compile(rf"(?:l|ln|log|log10)[_.(]?{_PRICE}\)?|(?:ln|log)_?p|{_PRICE}[_.]?(?:ln|log)")
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|\*\*|`|\s")  # colour codes, HTML, Markdown and spaces
 
 
@@ -27,6 +32,10 @@ _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|\*\*|`|\s")  # colour codes, HTM
 def plain_name(name: object) -> str:
     """A header without its case and spacing: ' Basket Spend' is 'basket_spend'."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFC", str(name)).strip().casefold())
+
+
+def names_a_log_price(name: str) -> bool:
+    return bool(_NAMES_A_LOG.fullmatch(plain_name(name)))
 
 
 def bare_label(label: str) -> str:
@@ -48,6 +57,7 @@ class Distinct:
 
     codes: np.ndarray  # by row
     values: pd.Index
+    date_order: DateOrder | None
 
     @cached_property
     def texts(self) -> pd.Series:
@@ -64,10 +74,12 @@ class Distinct:
         return point, comma
 
     @cached_property
-    def dates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Day first, and month first."""
-        texts = cells.plain_ids(self.texts)
-        return cells.read_dates(texts, True), cells.read_dates(texts, False)
+    def units(self) -> np.ndarray:
+        return cells.units_of(self.texts)
+
+    @cached_property
+    def dates(self) -> Dates:
+        return read_dates(cells.plain_ids(self.texts), self.date_order)
 
 
 class TextTable:
@@ -82,7 +94,8 @@ class TextTable:
         sheet: str | None = None,
     ) -> None:
         given = spelling or Spelling()
-        self.spelling = Spelling(given.encoding, given.decimal, given.date_order, sheet=sheet or given.sheet)
+        stated = Spelling(**{name: getattr(given, name) for name in names_of(Spelling)})
+        self.spelling = replace(stated, sheet=sheet or given.sheet)
         self.notes: list[str] = []
         self.facts: dict[str, Any] = {}  # of the reading, that new data must share; see `ids.with_facts`
         self._used: set[str] = set()
@@ -179,15 +192,18 @@ class TextTable:
         return InputError(f"{file}, column {column!r}, {word} {listing(numbers)}: {problem}")
 
     def refuse(self, column: str, bad: np.ndarray, problem: str) -> None:
-        """Raise if any row is `bad`; '{}' in `problem` stands for the first bad cell."""
         if bad.any():
-            cell = self.texts(column)[bad.argmax()]
-            raise self.error(column, bad, problem.replace("{}", repr(cell) if cell else "an empty cell"))
+            raise self.fault(column, bad, problem)
+
+    def fault(self, column: str, bad: np.ndarray, problem: str) -> InputError:
+        """The error in the `bad` rows; '{}' in `problem` stands for the first of their cells."""
+        cell = cells.as_text(own) if pd.notna(own := self.frame[column].iloc[bad.argmax()]) else ""
+        return self.error(column, bad, problem.replace("{}", repr(cell) if cell else "an empty cell"))
 
     def _distinct(self, column: str) -> Distinct:
         if column not in self._seen:
             codes, values = pd.factorize(self.frame[column])
-            self._seen[column] = Distinct(codes.astype(np.int32), values)
+            self._seen[column] = Distinct(codes.astype(np.int32), values, self.spelling.date_order)
         return self._seen[column]
 
     def _parsed(self, column: str, parse: Callable[[pd.Series], np.ndarray]) -> np.ndarray:
@@ -219,6 +235,9 @@ class TextTable:
             column, (texts == "").to_numpy()[codes], "the cell is empty. Fill it in or remove the row."
         )
         self.refuse(
+            column, self.marked(column), "{} marks the cell as missing. Fill it in or remove the row."
+        )
+        self.refuse(
             column,
             texts.str.fullmatch(cells.ROUNDED_ID).to_numpy()[codes],
             "{} is an id that was rounded as a number, so several may have become one. Export the ids as text.",
@@ -240,11 +259,21 @@ class TextTable:
                 )
         return labels
 
+    def _among(self, column: str, words: frozenset[str]) -> np.ndarray:
+        if is_numeric_dtype(values := self.frame[column]):
+            return values.isna().to_numpy()
+        return self._parsed(
+            column,
+            lambda texts: (texts.str.casefold().isin(words) | texts.str.fullmatch(cells.MARKED)).to_numpy(),
+        )
+
+    def marked(self, column: str) -> np.ndarray:
+        """The cells that the file itself declares missing, such as a refusal in SPSS or a failed formula."""
+        return self._among(column, frozenset()) & self.frame[column].notna().to_numpy()
+
     def blanks(self, column: str) -> np.ndarray:
-        return self._parsed(column, lambda texts: texts.str.casefold().isin(cells.MISSING_WORDS).to_numpy())
+        return self._among(column, cells.MISSING_WORDS)
 
     def empties(self, column: str) -> np.ndarray:
         """The blanks that cannot be a level's name, as 'none' can."""
-        return self._parsed(
-            column, lambda texts: texts.str.casefold().isin(cells.MISSING_WORDS - {"none"}).to_numpy()
-        )
+        return self._among(column, cells.MISSING_WORDS - {"none"})

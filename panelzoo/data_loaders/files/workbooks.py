@@ -2,6 +2,7 @@
 
 import io
 import warnings
+import zipfile
 from collections.abc import Iterator
 from itertools import islice
 from operator import itemgetter
@@ -10,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from panelzoo import limits
+from panelzoo.data_loaders.files.cells import marked_missing
 from panelzoo.data_loaders.files.grids import Grid, check_size, under_header
 from panelzoo.data_loaders.files.sources import choose_sheet, several_tables
 from panelzoo.errors import InputError
@@ -46,6 +48,21 @@ def _only_table(book: Any, name: str, notes: list[str]) -> Any:
     return tables[0]
 
 
+def _uncomputed(content: bytes, sheet: Any) -> Iterator[tuple[int, int]]:
+    """The row and column of each formula without a stored result, which would pass for an empty cell."""
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(content)) as parts:
+        if not any(b"</f>" in parts.read(part) for part in parts.namelist() if "worksheets/" in part):
+            return
+    typed = openpyxl.load_workbook(io.BytesIO(content), read_only=True, keep_links=False)[sheet.title]
+    typed.reset_dimensions()
+    for formulas, results in zip(typed.iter_rows(), sheet.iter_rows(), strict=True):
+        for formula, result in zip(formulas, results, strict=True):
+            if formula.data_type == "f" and result.value is None and result.data_type != "str":
+                yield formula.row, formula.column
+
+
 def read_workbook(content: bytes, name: str, wanted: str | None, notes: list[str]) -> Grid:
     import openpyxl
 
@@ -54,10 +71,13 @@ def read_workbook(content: bytes, name: str, wanted: str | None, notes: list[str
         titles = [sheet.title for sheet in book.worksheets]
         sheet = _only_table(book, name, notes) if wanted is None else book[choose_sheet(name, titles, wanted)]
         rows = dict(_rows(sheet))
+        for row, column in _uncomputed(content, sheet):
+            own = (*rows.get(row, ()), *[None] * (column - len(rows.get(row, ()))))
+            rows[row] = (*own[: column - 1], marked_missing("formula without a result"), *own[column:])
     if not rows:
         raise InputError(f"{name}: the sheet {sheet.title!r} is empty.")
     widest = max(rows, key=lambda number: len(rows[number]))
     limits.COLUMNS.check(len(rows[widest]), f"{name}, row {widest}", "Clear the cells beside the table.")
     check_size(len(rows), len(rows[widest]), name)
-    cells = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
+    cells = pd.DataFrame([rows[number] for number in sorted(rows)], index=sorted(rows), dtype=object)
     return Grid(under_header(cells, name, notes), epoch=f"{book.epoch:%Y-%m-%d}")

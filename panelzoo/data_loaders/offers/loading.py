@@ -16,6 +16,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.audit.amounts import check_amounts, check_traits, require_fitted_units
+from panelzoo.data_loaders.audit.leaks import choice_leak, leave_out
+from panelzoo.data_loaders.choices.audit import check_histories, check_trait_leaks
 from panelzoo.data_loaders.choices.layouts import UNKNOWN, Layout
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
@@ -71,6 +74,24 @@ def _imputed(table: Table, layout: Layout, column: str, response: np.ndarray) ->
     return np.where(unseen, mean, values)
 
 
+def _audit(layout: Layout, panel: xr.Dataset) -> None:
+    table, accepted = layout.table, panel["choice"].values == 1
+    rules = panel["rule"].values[panel["has_reference"].values]
+    for k, name in enumerate(names(panel, "x")):
+        columns = [table.require(name), *(table.require(f"{name}_{rule}") for rule in rules)]
+        check_amounts(table, name, [(own, ~table.blanks(own)) for own in columns], logs_mislead=False)
+        values = [panel["offer"].values[:, k], *panel["reference"].sel(rule=rules).values[:, :, k].T]
+        for column, own in zip(columns, values, strict=True):
+            leak = choice_leak(own[:, None], accepted[:, None], layout.household, layout.order)
+            if leak and not table.blanks(column).any():  # imputing has a warning of its own
+                leave_out(
+                    table, name, table.error(column, layout.first_row[leak[0][:, 0]], f"{leak[1]}."), False
+                )
+    check_traits(table, names(panel, "w"))
+    check_trait_leaks(layout, panel["traits"], accepted)
+    check_histories(layout, layout.required("response"), panel["choice"].values, panel["offer"].values)
+
+
 def load_offers(
     source: Source,
     *,
@@ -119,8 +140,10 @@ def load_offers(
         if not impute_offers:
             table.refuse(column, unseen, "the declined offer is empty. Fill it in, or see --impute-offers.")
         offer[:, k] = _imputed(table, layout, column, response) if impute_offers else table.amounts(column)
+        offer[:, k] = table.unlogged(covariate, column, offer[:, k])
         for position in np.flatnonzero(has_reference):
-            reference[:, position, k] = table.numbers(table.require(f"{covariate}_{rules[position]}"))
+            own = table.require(f"{covariate}_{rules[position]}")
+            reference[:, position, k] = table.unlogged(covariate, own, table.numbers(own))
     by_row = np.reshape([table.amounts(table.require(trait)) for trait in w], (len(w), len(table))).T
     labels = layout.labels()
     if ignored := table.unused():
@@ -144,7 +167,11 @@ def load_offers(
     )
     if imputed.any():
         panel["imputed"] = ("obs", "x"), imputed[rows]
+    if not to_predict:
+        _audit(layout, panel)
     if like is not None:
+        require_fitted_units(table, panel["offer"], like["offer"])
+        require_fitted_units(table, panel["traits"], like["traits"])
         panel["source_row"] = "obs", layout.source_rows(1)[:, 0]
     panel = with_facts(with_id_columns(panel, **layout.id_columns()), table)
     return with_notes(panel, *table.notes)

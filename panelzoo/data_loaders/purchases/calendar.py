@@ -12,15 +12,22 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo import limits
+from panelzoo.data_loaders.audit.amounts import check_amounts
+from panelzoo.data_loaders.audit.flaws import flaw
+from panelzoo.data_loaders.audit.leaks import leave_out, names_an_outcome
 from panelzoo.data_loaders.choices.layouts import ordered
+from panelzoo.data_loaders.files.clock.order import join_year, unit_of
 from panelzoo.data_loaders.files.table import Table, plain_name
-from panelzoo.data_loaders.files.times import join_year, unit_of
 from panelzoo.data_loaders.files.totals import drop_totals
 from panelzoo.data_loaders.ids import among, check_alternatives
 from panelzoo.errors import InputError, listing
 
 WEEK, DAY = np.timedelta64(7, "D"), np.timedelta64(1, "D")
 ALL_STORES = "(all)"
+_FEWEST_CELLS, _FOLLOWS = (
+    30,
+    0.95,
+)  # brand-periods, and a correlation with their purchases that no promotion has
 
 
 def role_column(table: Table, columns: Mapping[str, str], role: str) -> str | None:
@@ -81,17 +88,55 @@ def _precedence(table: Table, cell: tuple[np.ndarray, ...], shape: tuple[int, ..
     return np.lexsort(np.stack(keys, axis=1).reshape(-1, shape[2])[::-1])
 
 
+def _is_sound(
+    table: Table,
+    name: str,
+    by_default: bool,
+    priced: np.ndarray,
+    cell: tuple[np.ndarray, np.ndarray],
+    counts: np.ndarray,
+) -> bool:
+    """Checks a covariate, and says whether to keep it. `counts` has the purchases by each row's `cell`."""
+    column, brand = table.require(name), cell[1]
+    cells = pd.DataFrame({"value": table.peek_numbers(column), "bought": counts[cell]})[priced]
+    cells = cells.groupby([own[priced] for own in cell]).mean()
+    moves = cells - cells.groupby(level=1).transform("mean")
+    follows = (
+        len(moves) >= _FEWEST_CELLS and (moves.std() > 1e-9).all() and moves.corr().iloc[0, 1] > _FOLLOWS
+    )
+    if follows or names_an_outcome(name):
+        reason = (
+            "it follows the purchases too closely to be marketing"
+            if follows
+            else "by its name it measures sales"
+        )
+        return not leave_out(table, name, table.error(column, priced, f"{reason}."), by_default)
+    if table.categories(column):
+        return True
+    values = table.numbers(column, priced)
+    check_amounts(table, name, [(column, priced)], brand)
+    free = priced & (values == 0) & np.isin(brand, brand[priced & (values > 0)])
+    if table.is_price(name) and not table.is_logged(name) and free.any() and (values[priced] >= 0).all():
+        problem = (
+            "0 seems to mean that no price is known. Fill it in, remove the row, or mark it in `available`."
+        )
+        table.notes.append(flaw("blanks", table.error(column, free, problem)))
+    return True
+
+
 def read_calendar(
     table: Table,
     columns: Mapping[str, str],
     x: Sequence[str] | None,
     brands: Sequence[str] | None = None,
     unpriced: str | None = None,
+    bought: pd.DataFrame | None = None,
 ) -> xr.Dataset:
     """`x` defaults to every other numeric column. Giving `brands` refuses others, and those without rows are off sale.
 
     The covariates of a brand called `unpriced` are zero, and its cells may be empty. Two variables are for the
     reader of the purchases alone: each brand's `last_listed` period, and the brands' `precedence` in a tie.
+    With the `date` and `brand` of what was `bought`, the calendar is checked for a fit.
     """
     date_column, brand_column = _periods_column(table, columns), required_column(table, columns, "brand")
     check_alternatives(table, brand_column, "brand")
@@ -124,21 +169,29 @@ def read_calendar(
         selling = table.flags(flag)
     precedence = _precedence(table, (period, store, brand), shape)
 
+    by_default, priced = x is None, (labels != unpriced) & selling
     if x is None:
         numeric = [
             column
             for column in table.unused()
-            if table.holds_numbers(column) and not table.counts_rows(column)
+            if (table.holds_numbers(column) or table.is_price(column)) and not table.counts_rows(column)
         ]
         x = [name for name in map(plain_name, numeric) if name != "week"]
-        table.notes.append(f"Took every numeric column of the calendar as x: {listing(x, 30) or 'none'}.")
+    if bought is not None:
+        counts = np.zeros((len(dates) + 1, len(brands) + 1))  # with a place for what falls outside
+        when = np.searchsorted(dates, bought["date"].to_numpy(), "right") - 1
+        np.add.at(counts, (when, among(bought["brand"].to_numpy(object), brands)), 1)
+        x = [name for name in x if _is_sound(table, name, by_default, priced, (period, brand), counts)]
+    if by_default:
+        table.notes.append(f"Took the numeric columns of the calendar as x: {listing(x, 30) or 'none'}.")
     if len({plain_name(name) for name in x}) < len(x):
         raise InputError(f"x names a column twice: {listing(x, 30)}.")
     if not x:
         raise InputError(f"{table.name}: the calendar has no covariate. Name one with --x.")
     marketing = np.full((*shape, len(x) + 1), np.nan)  # the last column says whether it is on sale
-    priced = (labels != unpriced) & selling
-    values = np.column_stack([table.amounts(table.require(name), needed=priced) for name in x])
+    values = np.column_stack(
+        [table.unlogged(name, own := table.require(name), table.amounts(own, priced), priced) for name in x]
+    )
     marketing[period, store, brand] = np.c_[np.where(priced[:, None], values, 0.0), selling]
     marketing[:, :, absent] = 0.0
     listed = ~np.isnan(marketing[..., 0])

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.audit.amounts import require_fitted_units
+from panelzoo.data_loaders.audit.histories import check_ids
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.totals import drop_totals
@@ -106,6 +108,8 @@ def paired_calendar(
 ) -> xr.Dataset:
     """The calendar, in the brands of the purchases. Either table may have none."""
     column = role_column(table, columns, "brand")
+    if like is None:
+        check_ids(table, required_column(table, columns, "household"))
     listed_there = calendar is not None and role_column(calendar, columns, "brand")
     if "brand" in columns and not (column or listed_there):
         required_column(table, columns, "brand")
@@ -127,7 +131,12 @@ def paired_calendar(
         else:
             drop_totals(calendar, str(listed_there), confirmed=bool(column), kept=bought)
         _doubt_zones(table, calendar, columns)
-        periods = read_calendar(calendar, columns, x, brands if column else None, unpriced)
+        log = {"date": table.dates(required_column(table, columns, "date"))}
+        log["brand"] = table.names(column) if column else np.full(len(table), ANY_BRAND)
+        fitting = pd.DataFrame(log) if like is None and brands is None else None
+        periods = read_calendar(calendar, columns, x, brands if column else None, unpriced, fitting)
+        if like is not None:
+            require_fitted_units(calendar, periods["marketing"], like["marketing"])
     if not column:
         for other in table.columns if listed_there else ():
             if (among(table.peek(other), names(periods, "brand")) >= 0).all() and plain_name(other) not in (

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.presence import average_week
 
@@ -27,7 +26,7 @@ def in_levels(panel: xr.Dataset) -> np.ndarray:
     return values
 
 
-def thesis_traits(panel: xr.Dataset) -> pd.DataFrame:
+def thesis_traits(panel: xr.Dataset, price: str) -> pd.DataFrame:
     """Each promotion's intensity, relative price, concentration (the sum of M log M) and market leader.
 
     The shares are those since the last entry or exit, so that they sum to one.
@@ -37,9 +36,8 @@ def thesis_traits(panel: xr.Dataset) -> pd.DataFrame:
     means = (
         by_brand(panel, in_levels(panel)).mean().set_axis(names(panel, "x"), axis=1).reset_index(drop=True)
     )
-    prices = [name for name in means if plain_name(name) == "price"]
-    traits = means.drop(columns=prices).add_suffix("_intensity")
-    for price in prices:
+    traits = means.drop(columns=price, errors="ignore").add_suffix("_intensity")
+    if price in means:
         traits["relative_price"] = means[price] / means[price].groupby(market).transform("max")
     traits["concentration"] = (share * np.log(share)).groupby(market).transform("sum")
     traits["market_leader"] = (share >= share.groupby(market).transform("max") - 1e-12).astype(float)

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.files.clock.counts import time_of
 from panelzoo.data_loaders.shares.presence import entries_and_exits
-from panelzoo.data_loaders.shares.weeks import time_of
 from panelzoo.errors import InputError, listing
 
 # The attribute of a panel whose likelihood integrates absent brands out. Runs saved without it were

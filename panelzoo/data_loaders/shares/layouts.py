@@ -8,10 +8,10 @@ import xarray as xr
 
 from panelzoo import limits
 from panelzoo.data_loaders.files.cells import natural_key
+from panelzoo.data_loaders.files.clock.order import join_year
 from panelzoo.data_loaders.files.headers import Style, attributes_of, brands_beside
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.text_table import Origin
-from panelzoo.data_loaders.files.times import join_year
 from panelzoo.data_loaders.files.totals import drop_totals, may_be_total
 from panelzoo.data_loaders.ids import check_alternatives, facts_of, note_lacking
 from panelzoo.data_loaders.panels import names, positions

@@ -19,16 +19,19 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo import limits
+from panelzoo.data_loaders.audit.amounts import require_fitted_units
 from panelzoo.data_loaders.choices.layouts import ordered
+from panelzoo.data_loaders.files.clock.counts import read_weeks
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
 from panelzoo.data_loaders.ids import with_facts, with_id_columns
 from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.shares.audit import audit_shares, without_leaks
+from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.data_loaders.shares.history import last_periods
 from panelzoo.data_loaders.shares.layouts import LARGEST_LOG, OUTCOMES, as_long_table
 from panelzoo.data_loaders.shares.presence import LONGEST_STOCK_OUT
-from panelzoo.data_loaders.shares.weeks import read_weeks
 from panelzoo.errors import InputError, listing, unknown
 from panelzoo.settings import Names, listed
 
@@ -126,7 +129,7 @@ def _as_fitted(
     if x is not None and len(x) != len(fitted):
         raise InputError(f"{file}: x names {listing(x)}, but the fitted panel has {listing(fitted)}.")
     x = fitted if x is None else x
-    return x, [name for name in x if plain_name(name) in logged] if log is None else log
+    return x, [name for name in x if plain_name(name) in map(plain_name, logged)] if log is None else log
 
 
 def load_shares(
@@ -184,24 +187,6 @@ def load_shares(
     )
 
     trait_columns = [table.require(trait) for trait in w]
-    if x is None:
-        others = {*trait_columns, *found.values()}
-        x = [
-            plain_name(column)
-            for column in table.unused()
-            if column not in others
-            and table.holds_numbers(column)
-            and not table.counts_rows(column)
-            and len(set(table.peek(column))) > 1
-        ]
-        table.notes.append(f"Took every other numeric column as x: {listing(x, 30) or 'none'}.")
-    if not x or len(set(map(plain_name, x))) < len(x):
-        raise InputError(f"{table.name}: name each marketing instrument once with --x, and at least one.")
-    log = [name for name in x if plain_name(name) == "price"] if log is None else log
-    for instrument in set(log) - set(x):
-        raise unknown("instrument in --log", instrument, x)
-    instruments = [table.require(instrument) for instrument in x]
-
     if like is None:
         outcome = found[outcome_role or "sales"] or table.require("sales", "sales")
         sales = table.numbers(outcome, needed=wanted & ~table.blanks(outcome))
@@ -209,9 +194,32 @@ def load_shares(
             table.refuse(outcome, wanted & (sales > LARGEST_LOG), "{} is too large to be the log of sales.")
             sales = np.exp(np.minimum(sales, LARGEST_LOG))
         table.refuse(outcome, wanted & (sales < 0), "{} is negative.")
-        rows = rows.assign(
-            sales=sales, unpriced=np.any([table.blanks(column) for column in instruments], axis=0)
-        )
+        rows = rows.assign(sales=sales)
+    by_default = x is None
+    if x is None:
+        others = {*trait_columns, *found.values()}
+        x = [
+            plain_name(column)
+            for column in table.unused()
+            if column not in others
+            and (table.holds_numbers(column) or table.is_price(column))
+            and not table.counts_rows(column)
+            and len(set(table.peek(column))) > 1
+        ]
+    if like is None:
+        x = without_leaks(table, rows[wanted & (sales > 0)], x, by_default)
+    if by_default:
+        table.notes.append(f"Took the other numeric columns as x: {listing(x, 30) or 'none'}.")
+    if not x or len(set(map(plain_name, x))) < len(x):
+        raise InputError(f"{table.name}: name each marketing instrument once with --x, and at least one.")
+    for instrument in (own for own in log or () if plain_name(own) not in map(plain_name, x)):
+        raise unknown("instrument in --log", instrument, x)
+    asked = [table.spelling.price] if log is None else log
+    log = [name for name in x if plain_name(name) in map(plain_name, asked) or table.is_logged(name)]
+    instruments = [table.require(instrument) for instrument in x]
+
+    if like is None:
+        rows = rows.assign(unpriced=np.any([table.blanks(column) for column in instruments], axis=0))
         ends = rows[wanted & (sales > 0)].groupby("market")["period"].max()
         rows = _apply_zeros(table, outcome, rows[wanted], zeros)
         alone = rows.groupby(["market", "period"])["brand"].transform("size") < 2
@@ -246,7 +254,7 @@ def load_shares(
     totals = np.nansum(np.sort(share), axis=1, keepdims=True)  # rounded alike in any order of the brands
     marketing = np.full((*share.shape, len(x)), np.nan)
     for k, column in enumerate(instruments):
-        values = table.amounts(column, needed=kept)
+        values = table.unlogged(x[k], column, table.amounts(column, needed=kept), kept)
         if x[k] in log:
             table.refuse(
                 column, kept & (values <= 0), "{} has no log. Correct it, or take the column out of --log."
@@ -283,6 +291,11 @@ def load_shares(
         },
         attrs={"source": table.name, "clock": np.array(clock)},
     )
+    if like is None:
+        sold = rows[sales[rows.index] > 0]
+        audit_shares(table, outcome, sold, marketing[obs, slot][sales[rows.index] > 0], x, log, w)
+    else:
+        require_fitted_units(table, *(own["marketing"].copy(data=in_levels(own)) for own in (panel, like)))
     if changing:
         weekly = np.full((*share.shape, len(w)), np.nan)
         weekly[obs, slot] = by_row.to_numpy(float)

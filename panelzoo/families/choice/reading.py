@@ -12,6 +12,8 @@ import pymc as pm
 import xarray as xr
 
 from panelzoo.blocks.choice_data import ChoiceData, Design
+from panelzoo.data_loaders.audit.flaws import flaw, without_flaws
+from panelzoo.data_loaders.audit.signs import contradicted_signs, forced_signs
 from panelzoo.data_loaders.choices.checks import check_identified, refuse_redundant
 from panelzoo.data_loaders.choices.codes import plain_codes
 from panelzoo.data_loaders.choices.derived import with_control_function, with_inventory, with_planned_prices
@@ -21,7 +23,7 @@ from panelzoo.data_loaders.choices.loading import load_choices, several_so_far
 from panelzoo.data_loaders.choices.terms import Utility, build_terms
 from panelzoo.data_loaders.files.table import Source, plain_name
 from panelzoo.data_loaders.ids import id_columns, with_id_columns
-from panelzoo.data_loaders.panels import names, notes_of, position_in, with_notes
+from panelzoo.data_loaders.panels import names, notes_of, price_in, with_notes
 from panelzoo.data_loaders.published.london import london_trips
 from panelzoo.data_loaders.purchases.weekly_choices import period_choices
 from panelzoo.data_loaders.splits import some_households, split
@@ -49,9 +51,8 @@ Prices = Literal["planned", "observed"]
 
 @dataclass(frozen=True)
 class TableReading(CalendarReading):
-    outside_good: bool = False
+    outside_good: bool | None = None  # None is one that the table plainly has
     max_households: int | None = None
-    price: str = "price"  # which covariate is the price
     instruments: list[str] = field(default_factory=list)  # for a control function for price
     inventory: str | None = None  # the column with the quantity bought
     choice_codes: dict[str, str] = field(default_factory=dict, kw_only=True)
@@ -86,7 +87,7 @@ class Reading(TableReading):
                 name.strip(): "".join(base).strip()
                 for name, *base in (re.split("[=:]", own, maxsplit=1) for own in bases)
             }
-        return Utility(self.log, bases, self.by_brand, self.interact, self.intercepts)
+        return Utility([*self.log, *self.logged], bases, self.by_brand, self.interact, self.intercepts)
 
     def for_terms(self, to_predict: bool) -> dict[str, Any]:
         utility = self.utility
@@ -103,6 +104,7 @@ class Reading(TableReading):
             "also": also,
             "categorical": utility.categorical,
             "weights": self.weights,
+            "intercepts": self.intercepts,
         }
 
 
@@ -112,13 +114,18 @@ def _read(source: Tables, reading: TableReading, like: xr.Dataset | None = None)
     kind = DATASETS[str(source)].kind if is_built_in(source) else None
     name: str | None
     x: list[str] | None
-    if kind == "purchases" or isinstance(source, tuple) or reading.calendar is not None:
+    if is_dated := kind == "purchases" or isinstance(source, tuple) or reading.calendar is not None:
+        if reading.outside_good is False:
+            raise InputError(
+                "With a calendar, each period without a purchase is a choice of the outside good. Leave out "
+                "--no-outside-good, or give a choice table of the purchases alone."
+            )
         purchases = read_purchases(
             source, reading, True, brands, volume=False, unpriced=reading.unpriced, like=like
         )
         source, name, x = period_choices(purchases), purchases.attrs["source"], names(purchases, "x")
         notes, ids, w = notes_of(purchases), id_columns(purchases), names(purchases, "w")
-        reading = replace(reading, w=w, columns={}, outside_good=True, traits=None, sheet=None)
+        reading = replace(reading, w=w, columns={}, outside_good=True, traits=None, sheet=None, logged=[])
     elif reading.censor_date:
         raise InputError(
             "--censor-date is for purchases with a --calendar. To end a choice table early, use --holdout."
@@ -128,9 +135,8 @@ def _read(source: Tables, reading: TableReading, like: xr.Dataset | None = None)
         x = ["time", "cost"] if reading.x is None else reading.x
         source = london_trips(name, reading.w, notes)
     else:
-        reading = (
-            replace(reading, outside_good=True) if kind and DATASETS[str(source)].outside_good else reading
-        )
+        if kind and DATASETS[str(source)].outside_good and reading.outside_good is None:
+            reading = replace(reading, outside_good=True)
         traits = [*reading.w, *reading.for_terms(False).get("also", ())]
         source, name, x, notes = resolve_source(source, reading.x, traits, "choices")
     panel = load_choices(
@@ -150,10 +156,10 @@ def _read(source: Tables, reading: TableReading, like: xr.Dataset | None = None)
         like=like,
         **reading.for_terms(to_predict=like is not None),
     )
-    return with_notes(
-        panel if ids is None else with_id_columns(panel.drop_vars("source_row", errors="ignore"), **ids),
-        *notes,
-    )
+    if ids is not None:
+        panel = with_id_columns(panel.drop_vars("source_row", errors="ignore"), **ids)
+    # The user's own two tables have been checked, and the rows of the one made from them mean nothing to anyone.
+    return with_notes(without_flaws(panel) if is_dated else panel, *notes)
 
 
 def read_sample(source: Source | xr.Dataset, reading: TableReading) -> xr.Dataset:
@@ -169,11 +175,10 @@ def read_sample(source: Source | xr.Dataset, reading: TableReading) -> xr.Datase
         reading.traits,
         reading.sheet,
         reading.choice_codes,
+        reading.logged,
         *(reading.for_terms(False).get(name) for name in ("categorical", "weights")),
     )
     panel = source if isinstance(source, xr.Dataset) else _read(source, reading)
-    if reading.price != Reading.price:
-        position_in(names(panel, "x"), reading.price, "covariate in --price")
     if reading.max_households is not None:
         panel = some_households(panel, reading.max_households)
     panel = split(panel, reading.holdout)
@@ -278,8 +283,20 @@ def _with_weights(panel: xr.Dataset, reading: Reading, sample: xr.Dataset) -> xr
     return with_notes(panel.assign(weight=panel["weight"] / mean), *notes)
 
 
+def _habit_or_taste(sample: xr.Dataset, options: Any) -> list[str]:
+    if not is_conditioned(options) or pd.Index(sample["household"].values).has_duplicates:
+        return []
+    problem = (
+        f"{sample.attrs['source']}, column 'household', all rows: no household has more than one fitted occasion after "
+        "its first purchase, so habit cannot be told from taste. Use longer histories, or --no-state-dependence."
+    )
+    return [flaw("support", problem)]
+
+
 def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, Design]:
-    panel = with_starts(_with_derived(read_sample(source, reading), reading))
+    panel = read_sample(source, reading)
+    reading = replace(reading, price=price_in(panel, reading))
+    panel = with_starts(_with_derived(panel, reading))
     panel = panel.drop_vars("later_members", errors="ignore")  # a panel may come from another run
     if is_conditioned(options) and hasattr(options, "member_effects") and "member" in panel.coords:
         panel = with_later_members(panel, panel.isel(obs=~panel["held_out"].values))
@@ -292,11 +309,15 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
             "starts the lag. Pass --no-state-dependence, or hold out less."
         )
     base = reading.base or (DATASETS[str(source)].base if is_built_in(source) else None)
-    base = reading.base if NO_PURCHASE in names(panel, "brand") else base
+    if NO_PURCHASE in names(panel, "brand"):
+        base = None if reading.base == panel.attrs.get("outside_label") else reading.base
     panel, design = _with_terms(_with_weights(panel, reading, sample), reading.utility, base, options)
     design = replace(design, price=reading.price)
     counted = sample.isel(obs=sample["weight"].values > 0) if "weight" in sample else sample
     notes = check_identified(design.in_terms(counted), design.intercepts)
+    signs = forced_signs(design.terms_of(panel), design.price, options)
+    notes += contradicted_signs(design.in_terms(counted), signs, design.intercepts)
+    notes += _habit_or_taste(sample, options)
     if has_lag(options) and id_columns(panel).get("brand", "") is None:
         notes.append(
             "WARNING: the alternatives have no labels, so state dependence is a liking for the position chosen last, "

@@ -10,12 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.files.grids import Spelling
-from panelzoo.data_loaders.files.table import Table
+from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.ids import id_columns, in_own_ids
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.data_loaders.purchases.loading import SameDay, calendar_beside, load_purchases
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.errors import InputError
+from panelzoo.runs.run import Run
 from panelzoo.runs.storage import digest
 from panelzoo.settings import make
 from panelzoo.writing import as_path
@@ -51,8 +52,8 @@ def calendar_of(source: object) -> Path | None:
 
 
 def for_new_data[R: CommonReading](reading: R, settings: Mapping[str, Any], **fixed: Any) -> R:
-    """A run's settings, without the sheet of its own file."""
-    return make(type(reading), vars(reading) | {"sheet": None} | dict(settings) | fixed)
+    """A run's settings, without the sheet of its own file and the checks overruled for it."""
+    return make(type(reading), vars(reading) | {"sheet": None, "accept": []} | dict(settings) | fixed)
 
 
 def with_own_ids(
@@ -111,6 +112,10 @@ def refuse_settings_for_a_panel(source: object, *settings: object) -> None:
         raise InputError(
             "A panel is already read. Give the table itself, or leave out the settings on its columns."
         )
+
+
+def is_price(run: Run, name: str) -> bool:
+    return plain_name(name) == plain_name(run.specification.reading.price)
 
 
 def column_hashes(values: xr.DataArray, dim: str) -> dict[str, str]:

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelzoo.blocks.share_data import ShareData
-from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.data_loaders.shares.presence import average_week
 from panelzoo.errors import listing
 from panelzoo.families.common.findings import CUT, DRAWS, POINTS, in_words, share_findings, usual_step
+from panelzoo.families.common.reading import is_price
 from panelzoo.families.shares.forecasts import lag_order
 from panelzoo.families.shares.markets.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.families.shares.warnings import unidentified
@@ -33,7 +33,7 @@ class _Changes:
         ]
         self.whose = self.labels[self.slot[0]] if self.is_single else "a brand"
         self.unit = POINTS if self.is_single else "%"
-        self.instruments = sorted(names(panel, "x"), key=lambda x: plain_name(x) != "price")
+        self.instruments = sorted(names(panel, "x"), key=lambda x: not is_price(run, x))
         self._open = " ".join(
             unidentified(ShareData(run.fitted_panel, run.specification.design), run.specification.options)
         )
@@ -50,7 +50,7 @@ class _Changes:
             usual[self.rows, self.slot, k],
             in_levels(panel)[:, :, k][np.isfinite(panel["share"].values)],
         )
-        if (logged := bool(panel["logged"][k])) or (plain_name(x) == "price" and seen.min() > 0):
+        if (logged := bool(panel["logged"][k])) or (is_price(self.run, x) and seen.min() > 0):
             return (
                 f"a {1 - CUT:.0%} cut in the {x} of {self.whose}",
                 usual,

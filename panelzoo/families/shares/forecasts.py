@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
+from panelzoo.data_loaders.files.clock.counts import week_labels
 from panelzoo.data_loaders.shares.brand_traits import brand_index
 from panelzoo.data_loaders.shares.history import earlier_rows, last_periods, take_rows, with_lags
 from panelzoo.data_loaders.shares.presence import market_rows, still_on_market
-from panelzoo.data_loaders.shares.weeks import week_labels
 from panelzoo.errors import Refused
 from panelzoo.families.shares.graph import ShareGraph, reads_of, require_other_weeks, with_recent
 from panelzoo.families.shares.next_week import NextWeek

@@ -9,7 +9,7 @@ import xarray as xr
 
 from panelzoo.blocks.share_data import ShareData, ShareDesign
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.panels import names, price_in, with_notes
 from panelzoo.data_loaders.shares.brand_traits import (
     independent_columns,
     own_traits,
@@ -61,12 +61,12 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
     return panel.isel(obs=~panel["held_out"].values)
 
 
-def _traits(history: xr.Dataset, options: Any, notes: list[str]) -> pd.DataFrame:
+def _traits(history: xr.Dataset, price: str, options: Any, notes: list[str]) -> pd.DataFrame:
     traits = pd.DataFrame(history["traits"].values, columns=names(history, "w"))
     if not hasattr(options, "thesis_traits") and len(traits.columns):
         raise InputError("This model has no brand traits, so no --w.")
     if getattr(options, "thesis_traits", False):
-        traits = thesis_traits(history).drop(columns=traits.columns, errors="ignore").join(traits)
+        traits = thesis_traits(history, price).drop(columns=traits.columns, errors="ignore").join(traits)
     kept = independent_columns(traits)
     if redundant := [name for name in traits if name not in kept]:
         notes.append(
@@ -145,6 +145,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         reading.traits,
         reading.sheet,
         reading.log,
+        reading.logged,
         reading.market,
     )
     panel = split_weeks(
@@ -170,7 +171,9 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         )
     panel = with_brands_ranked(panel, rank)
     history = panel.isel(obs=~panel["held_out"].values)
-    design = ShareDesign.of(history, _traits(history, options, notes), base=reading.base, **around)
+    design = ShareDesign.of(
+        history, _traits(history, price_in(panel, reading), options, notes), base=reading.base, **around
+    )
     notes += check_identified(ShareData(fitted(panel, options), design), options)
     return with_notes(panel, *notes), design
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from panelzoo.data_loaders.choices.terms import acted_on, attributes, context_of, levels_in, sold
-from panelzoo.data_loaders.files.table import plain_name
+from panelzoo.families.common.reading import is_price
 from panelzoo.runs.run import Run
 
 
@@ -20,10 +20,6 @@ def by_sales(run: Run) -> list[int]:
     panel = run.fitted_panel
     counts = np.bincount(panel["choice"].values, minlength=panel.sizes["brand"])
     return [int(j) for j in np.argsort(-counts, kind="stable") if sold(panel)[:, j].any()]
-
-
-def is_price(run: Run, name: str) -> bool:
-    return plain_name(name) == plain_name(run.specification.reading.price)
 
 
 def marketing_columns(run: Run) -> list[Column]:

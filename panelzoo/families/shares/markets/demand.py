@@ -37,7 +37,7 @@ class ShareDemand(Demand):
         self,
         run: Run,
         named: Sequence[object] = (),
-        price: str = "price",
+        price: str | None = None,
         market: str | None = None,
         horizon: Horizon = "short run",
         draws: int = 200,
@@ -47,7 +47,7 @@ class ShareDemand(Demand):
             raise unknown("horizon", horizon, get_args(Horizon))
         if draws < 1:
             raise InputError(f"draws must be at least 1, not {draws}.")
-        price = price_among(names(run.panel, "x"), price)
+        price = price_among(names(run.panel, "x"), price or run.specification.reading.price)
         panel, position = run.panel, _market(run, named, market)
         self.price, self._horizon, self.is_smooth = price, horizon, has_built_in_likelihood(run)
         self._column = names(panel, "x").index(price)

@@ -1,6 +1,7 @@
 """A share table's weeks, months or quarters, as a count without gaps.
 
-A clock is (origin, length of a period, unit), where the unit is one of `NUMBERS`, `DAYS` and `MONTHS`.
+A clock is (origin, length of a period, unit), where the unit is one of `NUMBERS`, `DAYS`, `MONTHS` and
+`YEARLY_WEEKS`. Those are Stata's: 52 in every year, from 1 January, of which the last is longer.
 """
 
 from collections.abc import Sequence
@@ -9,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from panelzoo import limits
-from panelzoo.data_loaders.files import cells
+from panelzoo.data_loaders.files.clock.order import starts_again, stated_places, unit_of
+from panelzoo.data_loaders.files.clock.spellings import NO_DATE, read_dates, read_periods
 from panelzoo.data_loaders.files.grids import Grid
-from panelzoo.data_loaders.files.periods import read_periods
 from panelzoo.data_loaders.files.table import Table, plain_name
-from panelzoo.data_loaders.files.times import starts_again, stated_places, unit_of
 from panelzoo.errors import InputError
 
-NUMBERS, DAYS, MONTHS = 0, 1, 2
-_UNITS = {NUMBERS: "", DAYS: " days", MONTHS: " month(s)"}
+NUMBERS, DAYS, MONTHS, YEARLY_WEEKS = 0, 1, 2, 3
+_UNITS = {NUMBERS: "", DAYS: " days", MONTHS: " month(s)", YEARLY_WEEKS: " week(s)"}
 _SHORTEST_MONTH = 25  # days between the first working days of two months
 _DAY_ZERO = np.datetime64(Grid.epoch)  # of a spreadsheet
 
@@ -61,6 +61,23 @@ def _is_monthly(days: np.ndarray, market: np.ndarray) -> bool:
     gaps = _gaps(days.astype(float), market)
     in_month = (days - days.astype("datetime64[M]")).astype(int)
     return bool(gaps.min() >= _SHORTEST_MONTH and np.ptp(in_month) <= 6 and (gaps % 28).any())
+
+
+def _into_the_year(days: np.ndarray) -> np.ndarray:
+    return np.asarray((days - days.astype("datetime64[Y]")).astype(int))
+
+
+def _unit_of(days: np.ndarray, market: np.ndarray) -> int:
+    if _is_monthly(days, market):
+        return MONTHS
+    is_uneven = (_gaps(days.astype(float), market) % 7).any()
+    return YEARLY_WEEKS if is_uneven and np.isin(_into_the_year(days), 7 * np.arange(52)).all() else DAYS
+
+
+def _counted(days: np.ndarray, unit: float) -> np.ndarray:
+    if unit == YEARLY_WEEKS:
+        return 52 * days.astype("datetime64[Y]").astype(float) + np.minimum(_into_the_year(days) // 7, 51)
+    return days.astype(f"datetime64[{'M' if unit == MONTHS else 'D'}]").astype(float)
 
 
 def _numbers(table: Table, column: str) -> np.ndarray:
@@ -110,9 +127,8 @@ def _times(
         # Every share table may call its periods `week`, and so may one that goes from 202212 to 202301.
         named = "month" if np.ptp(found[0].astype("datetime64[Y]").astype(int)) else named
     days = _days(table, column, named)
-    if unit == MONTHS or (unit is None and _is_monthly(days, market)):
-        return days.astype("datetime64[M]").astype(float), MONTHS
-    return days.astype(float), DAYS
+    unit = unit or _unit_of(days, market)
+    return _counted(days, unit), unit
 
 
 def read_weeks(
@@ -146,14 +162,10 @@ def time_of(week: str, unit: float) -> float:
         time = number
     else:
         periods = read_periods(texts, "month" if unit == MONTHS else "week")
-        day = periods[0][0] if periods else cells.read_dates(texts, day_first=True)[0]
-        if not periods and day != cells.read_dates(texts, day_first=False)[0]:
-            day = _DAY_ZERO + int(number) if 20_000 < number < 80_000 else np.datetime64("NaT", "D")
-        time = (
-            np.nan
-            if np.isnat(day)
-            else day.astype(f"datetime64[{'M' if unit == MONTHS else 'D'}]").astype(float)
-        )
+        readings = [own[0] for own in read_dates(texts).readings.values() if not np.isnat(own[0])]
+        day = periods[0][0] if periods else readings[0] if len(set(readings)) == 1 else NO_DATE
+        day = _DAY_ZERO + int(number) if 20_000 < number < 80_000 else day
+        time = np.nan if np.isnat(day) else _counted(np.array([day], "datetime64[D]"), unit)[0]
     if np.isnan(time):
         raise InputError(
             f"Cannot read the week {week!r}: give {'a date as YYYY-MM-DD' if unit else 'a number'}."
@@ -166,9 +178,9 @@ def week_labels(clock: Sequence[float], periods: np.ndarray) -> np.ndarray:
     time = clock[0] + clock[1] * periods
     if clock[2] == NUMBERS:
         return np.array([f"{number:.12g}" for number in time])
+    count = time.astype(int)
+    if clock[2] == YEARLY_WEEKS:
+        return ((count // 52).astype("datetime64[Y]").astype("datetime64[D]") + 7 * (count % 52)).astype(str)
     return (
-        time.astype(int)
-        .astype(f"datetime64[{'M' if clock[2] == MONTHS else 'D'}]")
-        .astype("datetime64[D]")
-        .astype(str)
+        count.astype(f"datetime64[{'M' if clock[2] == MONTHS else 'D'}]").astype("datetime64[D]").astype(str)
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelzoo.data_loaders.files.cells import as_text, natural_key
-from panelzoo.data_loaders.files.periods import MONTH_NUMBERS, month_places
+from panelzoo.data_loaders.files.clock.spellings import MONTH_NUMBERS, full_years, month_places
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.errors import listing
 
@@ -97,8 +97,7 @@ def join_year(table: Table, column: str, fitted: Mapping[str, Any] | None = None
     unit, first = (fitted or {}).get("unit", unit), (fitted or {}).get("year")
     if unit is None or not numbers.between(0, _MOST[unit]).all():
         return
-    years = pd.Series(table.numbers(year)).astype(int)
-    years = years.where(years > 99, years + np.where(years < 69, 2000, 1900))
+    years = full_years(pd.Series(table.numbers(year)).astype(int))
     table.refuse(year, ~years.between(1900, 2099).to_numpy(), "{} is not a year.")
     years = _iso_years(years, numbers) if unit == "week" else years
     spans = numbers.groupby(years).agg(["min", "max"])

@@ -1,0 +1,184 @@
+"""Checks of a column of amounts: stray cells, missing-value codes, mixed units and prices in logs."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.audit.flaws import Check, flaw, settle
+from panelzoo.data_loaders.files.table import Table
+from panelzoo.data_loaders.files.text_table import names_a_log_price
+
+type Cells = list[tuple[str, np.ndarray]]  # columns, each with the rows in which it is needed
+type Finding = tuple[Check, np.ndarray, str]  # with the cells at fault; '{}' stands for the first
+
+_FEWEST = 20  # cells, from which some can stand out
+_FEW = 0.05  # the largest share of the cells that can be strays
+_GAP = 5  # how many times as far from the median a stray is as any other cell
+_DECISIVE = 0.05  # the share of a column's variation from which strays move an estimate
+_UNIT_GAP = 5  # between the amounts in one unit and those in the next
+_OTHER_SCALE = 20  # between new amounts and the fitted ones
+_CODES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3)]
+
+
+def strays(values: np.ndarray) -> np.ndarray:
+    """The few values, if any, that a wide gap parts from all others."""
+    distance = np.abs(values - np.median(values))
+    few = min(max(2, int(_FEW * len(values))), int(np.count_nonzero(distance)) // 4)
+    if len(values) < _FEWEST or not few:
+        return np.zeros(len(values), bool)
+    top = -np.sort(np.partition(-distance, few)[: few + 1])
+    gaps = np.flatnonzero(top[:-1] >= _GAP * top[1:])
+    return distance >= (top[gaps[-1]] if len(gaps) else np.inf)
+
+
+def decide(deviations: np.ndarray, cells: np.ndarray) -> bool:
+    return bool(cells.any() and (deviations[cells] ** 2).sum() >= _DECISIVE * (deviations**2).sum())
+
+
+def _codes(values: np.ndarray) -> Iterator[Finding]:
+    """Codes such as -9 or 999 may be too many to be strays."""
+    for coded in (np.isin(-values, [1, 7, 8, 9, *_CODES]), np.isin(values, _CODES)):
+        rest = values[~coded]
+        if not coded.any() or len(rest) < max(_FEWEST, int(coded.sum())) or not np.ptp(rest):
+            continue
+        nearest = np.abs(values[coded]).min()
+        alone_in_sign = values[coded][0] < 0 <= rest.min() and (
+            nearest > 1 or (rest % 1).any() or rest.min() > 1
+        )
+        if alone_in_sign or nearest >= 10 * np.abs(rest).max():
+            yield (
+                "outlier",
+                coded,
+                f"{{}} looks like a code for a missing value, as the other cells run from {rest.min():.4g} to "
+                f"{rest.max():.4g}. Fill in these cells, or remove their rows.",
+            )
+
+
+def _strays(values: np.ndarray, series: Sequence[np.ndarray], in_logs: bool) -> Iterator[Finding]:
+    """Among all cells, and within each series of positive ones, where a dearer brand cannot hide them."""
+    scaled = np.log(values) if in_logs else values
+    deviations = scaled.copy()
+    for own in series:
+        deviations[own] -= np.median(scaled[own])
+    for own in [np.arange(len(values)), *(own for own in series if series[1:] and values[own].min() > 0)]:
+        usual, bad = np.median(values[own]), np.zeros(len(values), bool)
+        ratio = values[own] / usual if usual else np.inf
+        # A deep discount stands out too, but only an error is off by a multiple.
+        bad[own] = strays(scaled[own]) & ((ratio >= 4) | (ratio <= 1 / 5))
+        if decide(deviations, bad):
+            rest = values[own][~bad[own]]
+            yield (
+                "outlier",
+                bad,
+                f"{{}} is far from the other cells, {rest.min():.4g} to {rest.max():.4g}, and would decide this "
+                "column's effect. Correct a lost decimal point or a missing-value code, or remove the row.",
+            )
+
+
+def _in_the_rarer_unit(values: np.ndarray, fewest_distinct: int) -> np.ndarray | None:
+    """Where the positive values fall into two far groups, a hundred or a thousand times apart."""
+    distinct = np.unique(values[values > 0])
+    if len(distinct) < 2 * fewest_distinct or distinct[-1] <= 1:
+        return None
+    steps = distinct[1:] / distinct[:-1]
+    below = int(steps.argmax()) + 1
+    low, high = (values > 0) & (values < distinct[below]), values >= distinct[below]
+    factor, rarer = np.log10(np.median(values[high]) / np.median(values[low])), min(low, high, key=np.sum)
+    is_power = np.abs(factor - np.array([2, 3, 6])).min() < 0.35
+    is_common = (
+        rarer.sum() >= max(3, 0.01 * len(values)) and min(below, len(distinct) - below) >= fewest_distinct
+    )
+    return rarer if steps.max() >= _UNIT_GAP and is_power and is_common else None
+
+
+def _mixed_units(values: np.ndarray, groups: Sequence[np.ndarray], is_price: bool) -> Iterator[Finding]:
+    for own in groups:
+        if (rarer := _in_the_rarer_unit(values[own], 1 if is_price else 5)) is not None:
+            bad, rest = np.zeros(len(values), bool), values[own][~rarer]
+            bad[own] = rarer
+            yield (
+                "units",
+                bad,
+                f"{{}} and the like seem to be in another unit than the cells around {np.median(rest[rest > 0]):.4g}, "
+                "as cents are beside dollars. Convert them to one unit.",
+            )
+
+
+def _logs(name: str, values: np.ndarray, is_price: bool) -> Iterator[Finding]:
+    distinct = np.unique(values[(values != 0) & (np.abs(values) < 8)])
+    cents = 100 * np.exp(distinct)
+    of_whole_cents = len(distinct) >= 5 and (np.abs(cents - cents.round()) < 0.02).mean() > 0.9
+    negative = (values < 0).sum() > 0.9 * np.count_nonzero(values) and (values % 1).any()
+    if names_a_log_price(name) or (is_price and (of_whole_cents or negative)):
+        yield (
+            "units",
+            np.ones(len(values), bool),
+            "this seems to be the log of a price, so elasticities, scenarios and prices would be wrong, even in "
+            f"sign. Pass --logged {name}, or give the price itself.",
+        )
+
+
+def _positions(labels: np.ndarray) -> list[np.ndarray]:
+    return list(pd.Series(labels).groupby(labels).indices.values())
+
+
+def check_amounts(
+    table: Table,
+    name: str,
+    cells: Cells,
+    series: np.ndarray | int = 0,
+    in_logs: bool = False,
+    market: np.ndarray | int = 0,
+    logs_mislead: bool = True,
+) -> None:
+    """Note the first failure of a covariate. By row, `series` tells its brands apart, and `market` their markets.
+
+    `in_logs` says that the model takes its log.
+    """
+    if not cells:
+        return
+    table.require_one_unit([column for column, _ in cells])
+    rows = [np.flatnonzero(needed) for _, needed in cells]
+    row, source = np.concatenate(rows), np.repeat(np.arange(len(cells)), list(map(len, rows)))
+    values = np.concatenate([table.numbers(column, needed)[needed] for column, needed in cells])
+    if not len(values):
+        return
+    is_price, declared = table.is_price(name), table.is_logged(name)
+    values = np.exp(values) if declared else values
+    brands = _positions(np.broadcast_to(series, len(table))[row] * len(cells) + source)
+    markets = _positions(np.broadcast_to(market, len(table))[row])
+    searches = [
+        _codes(values),
+        _mixed_units(values, [*brands, *markets] if is_price else [np.arange(len(values))], is_price),
+        _strays(values, brands, (in_logs or declared) and values.min() > 0),
+        *[_logs(name, values, is_price)] * (logs_mislead and not declared),
+    ]
+    if found := next((own for search in searches for own in search), None):
+        check, bad, problem = found
+        column, mask = cells[source[bad][0]][0], np.zeros(len(table), bool)
+        mask[row[bad & (source == source[bad][0])]] = True
+        table.notes.append(flaw(check, table.fault(column, mask, problem)))
+
+
+def check_traits(table: Table, traits: Sequence[str], rows: np.ndarray | bool = True) -> None:
+    for column in map(table.require, traits):
+        if table.holds_numbers(column) and not table.categories(column):
+            check_amounts(table, column, [(column, np.broadcast_to(rows, len(table)))], logs_mislead=False)
+
+
+def require_fitted_units(table: Table, new: xr.DataArray, fitted: xr.DataArray) -> None:
+    """Refuse data to predict on with a covariate on another scale than was fitted. Covariates are the last axis."""
+    flaws, dim = [], new.dims[-1]
+    for name in (own for own in new[dim].values.tolist() if own in fitted[dim]):
+        now, then = (np.abs(own.sel({dim: name}).values) for own in (new, fitted))
+        now, then = now[now > 0], then[then > 0]
+        if len(now) and len(then) and not then.min() <= np.median(now) <= then.max():
+            usual, before = np.median(now), np.median(then)
+            problem = (
+                f"{table.name}, column {name!r}, all rows: it is around {usual:.4g}, and was around {before:.4g} in "
+                "the fitted data. Give it in the same unit."
+            )
+            flaws += [flaw("units", problem)] * bool(max(usual / before, before / usual) > _OTHER_SCALE)
+    table.notes += settle(flaws, table.spelling.accept)

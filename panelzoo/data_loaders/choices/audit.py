@@ -1,0 +1,117 @@
+"""The checks of a choice table, made while its rows can still be named."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelzoo.data_loaders.audit.amounts import check_amounts, check_traits
+from panelzoo.data_loaders.audit.flaws import flaw
+from panelzoo.data_loaders.audit.histories import NEEDS_ORDER, check_ids, check_repeats, is_grouped, is_sorted
+from panelzoo.data_loaders.audit.leaks import choice_leak, leave_out
+from panelzoo.data_loaders.choices.layouts import UNKNOWN, Layout
+from panelzoo.data_loaders.files.table import plain_name
+from panelzoo.data_loaders.panels import names
+
+_SURPRISE = 12  # purchases that chance would give, where there are none
+
+
+def check_order(layout: Layout, column: str, values: np.ndarray, is_amount: bool = False) -> None:
+    """Dates vouch for the order. `values` are by occasion."""
+    household = pd.factorize(layout.household)[0]
+    if layout.dates is None and (is_sorted if is_amount else is_grouped)(values, household):
+        changes = np.r_[False, (household[1:] == household[:-1]) & (values[1:] != values[:-1])]
+        problem = (
+            f"no household goes back to an earlier value, so the occasions are sorted by it. {NEEDS_ORDER}"
+        )
+        layout.table.notes.append(
+            flaw("order", layout.table.error(column, layout.first_row[changes], problem))
+        )
+
+
+def check_histories(layout: Layout, column: str, outcome: np.ndarray, covariates: np.ndarray) -> None:
+    """`outcome` is by occasion, from this `column`."""
+    table, first_rows = layout.table, np.isin(np.arange(len(layout.table)), layout.first_row)
+    check_order(layout, column, outcome)
+    if layout.household_column:
+        check_ids(table, layout.household_column, first_rows)
+        check_repeats(
+            table,
+            layout.household_column,
+            layout.first_row,
+            [pd.factorize(layout.household)[0], outcome, covariates],
+        )
+    if (dates := layout.dates) is not None and layout.order_kind != "date":
+        days = dates.astype("datetime64[D]")
+        if (back := (layout.household[1:] == layout.household[:-1]) & (days[1:] < days[:-1])).any():
+            problem = (
+                f"in the order of {layout.occasion_column!r}, the date goes back here. Correct one of them, or pass "
+                "--column occasion= with no name to follow the dates."
+            )
+            table.notes.append(
+                flaw("order", table.error(str(layout.optional("date")), layout.first_row[1:][back], problem))
+            )
+
+
+def check_trait_leaks(layout: Layout, traits: xr.DataArray, acted: np.ndarray) -> None:
+    """`acted` marks the occasions with a purchase or a yes."""
+    for name, values in zip(traits["w"].values.tolist(), traits.values.T, strict=True):
+        column = layout.table.find(name)
+        if column and (leak := choice_leak(values[:, None], acted[:, None], layout.household, layout.order)):
+            error = layout.table.error(column, layout.first_row[leak[0][:, 0]], f"{leak[1]}.")
+            leave_out(layout.table, name, error, by_default=False)
+
+
+def _check_zeros(layout: Layout, name: str, values: np.ndarray, chosen: np.ndarray) -> None:
+    """A price of zero, or a flag that is off, under which a brand is never chosen."""
+    is_price, offered = layout.table.is_price(name), np.isfinite(values)
+    zero = values == 0
+    expected = zero.sum(axis=0) @ (chosen.sum(axis=0) / np.maximum(offered.sum(axis=0), 1))
+    # A mark of the choice itself is a leak, and says nothing of the shelf.
+    if (
+        expected >= _SURPRISE / (1 + 2 * is_price)
+        and not chosen[zero].any()
+        and (offered & ~zero & ~chosen).any()
+    ):
+        remedy = "mark it in a column `available`" if is_price else f"pass --column available={name}"
+        problem = (
+            f"no brand is ever chosen where this is 0. If that means that it was not on offer, {remedy}."
+        )
+        layout.table.notes.append(flaw("blanks", layout.error_at(name, zero, problem)))
+
+
+def audit_choices(
+    layout: Layout, panel: xr.Dataset, by_default: Sequence[str], logs: Sequence[str], unpriced: str | None
+) -> list[str]:
+    """Note each failure. Returns those of the covariates taken `by_default` that leak, and are to be left out."""
+    table, choice, left_out = layout.table, layout.choice, []
+    chosen, answered = choice[:, None] == np.arange(len(layout.brands)), choice != UNKNOWN
+    offered = layout.available & answered[:, None] & (np.array(layout.brands) != unpriced)
+    in_logs = {*map(plain_name, logs)}
+    for name, values in zip(names(panel, "x"), np.moveaxis(panel["marketing"].values, 2, 0), strict=True):
+        if name.partition("[")[0] in table.facts["levels"] or plain_name(name) in layout.outside_constants:
+            continue
+        values = np.where(offered, values, np.nan)
+        if leak := choice_leak(values, chosen, layout.household, layout.order):
+            left_out += [name] * leave_out(
+                table, name, layout.error_at(name, leak[0], f"{leak[1]}."), name in by_default
+            )
+            continue
+        cells = layout.cells_of(name, unpriced)
+        check_amounts(table, name, cells, layout.brand_of, plain_name(name) in in_logs)
+        if table.is_price(name) and cells:
+            _check_zeros(layout, name, values, chosen)
+            if (choice >= 0).all():
+                check_order(layout, cells[0][0], np.nan_to_num(values[chosen]), is_amount=True)
+    for name in layout.flag_names():
+        _check_zeros(layout, name, np.where(offered, layout.peek(name), np.nan), chosen)
+    amounts = [name for name in names(panel, "w") if table.find(name)]
+    check_traits(table, amounts, np.isin(np.arange(len(table)), layout.first_row))
+    if layout.outside_good:
+        check_trait_leaks(layout, panel["traits"], choice >= 0)
+    covariates = panel["marketing"].drop_sel(x=left_out).values.reshape(len(choice), -1)
+    check_histories(
+        layout, str(layout.outcome_column), choice, covariates @ np.sqrt(np.arange(covariates.shape[1]) + 2.5)
+    )
+    return left_out

@@ -1,0 +1,1 @@
+"""Every rule for dates and periods: their `spellings`, whole `columns`, their `order`, and `counts` of weeks."""
