@@ -129,7 +129,7 @@ def simulate_logit(settings: LogitSimulation, rng: np.random.Generator) -> Simul
 
 @dataclass(frozen=True)
 class PlainSimulation:
-    """Covariates have mean 0 and variance 1, and the last brand is the base."""
+    """Covariates have variance 1, and mean 0 but for the price. The last brand is the base."""
 
     households: int = 100
     purchases: int = 2400

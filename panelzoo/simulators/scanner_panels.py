@@ -12,12 +12,13 @@ from panelzoo.likelihoods.choice import Kernel
 
 Simulated = tuple[pd.DataFrame, dict[str, Any]]  # a table, and the true values by variable name
 INSTRUMENTS = ("price", "feature", "display")
+_MEAN_PRICE = 6.0  # so that prices are positive, and have elasticities
 TRAITS = ("household_size", "income", "basket_spend", "recency")
 
 
 @dataclass(frozen=True)
 class ChoiceSimulation:
-    """Covariates have mean 0 and variance 1, and the last brand is the base.
+    """Covariates have variance 1, and mean 0 but for the price. The last brand is the base.
 
     The paper does not print its covariance matrices, so the spreads here are only plausible.
     """
@@ -130,5 +131,6 @@ def simulate_choices(
             axis=1
         )
 
+    marketing[:, :, 0] += _MEAN_PRICE  # which moves no choice
     table = long_table(household, occasion, choice, marketing, **dict(zip(TRAITS, traits.T[1:], strict=True)))
     return table, {"beta": beta, "beta_sd": np.full(len(beta), settings.beta_sd), **spread}

@@ -31,6 +31,10 @@ def _rows(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
             yield number, row[:width]
 
 
+def _padded(row: tuple[Any, ...], width: int) -> tuple[Any, ...]:
+    return (*row, *[None] * (width - len(row)))
+
+
 def _holds_a_table(sheet: Any) -> bool:
     return sum(sum(map(_is_filled, row)) > 1 for _, row in islice(_rows(sheet), _ROWS_LOOKED_AT)) > 1
 
@@ -72,12 +76,14 @@ def read_workbook(content: bytes, name: str, wanted: str | None, notes: list[str
         sheet = _only_table(book, name, notes) if wanted is None else book[choose_sheet(name, titles, wanted)]
         rows = dict(_rows(sheet))
         for row, column in _uncomputed(content, sheet):
-            own = (*rows.get(row, ()), *[None] * (column - len(rows.get(row, ()))))
+            own = _padded(rows.get(row, ()), column)
             rows[row] = (*own[: column - 1], marked_missing("formula without a result"), *own[column:])
     if not rows:
         raise InputError(f"{name}: the sheet {sheet.title!r} is empty.")
     widest = max(rows, key=lambda number: len(rows[number]))
     limits.COLUMNS.check(len(rows[widest]), f"{name}, row {widest}", "Clear the cells beside the table.")
     check_size(len(rows), len(rows[widest]), name)
-    cells = pd.DataFrame([rows[number] for number in sorted(rows)], index=sorted(rows), dtype=object)
+    cells = pd.DataFrame(
+        [_padded(rows[row], len(rows[widest])) for row in sorted(rows)], sorted(rows), dtype=object
+    )
     return Grid(under_header(cells, name, notes), epoch=f"{book.epoch:%Y-%m-%d}")

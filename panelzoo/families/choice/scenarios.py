@@ -18,6 +18,7 @@ from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.errors import InputError, listing
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.household_graph import WITH_HISTORY
+from panelzoo.families.common.reading import require_price_level
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
@@ -253,6 +254,7 @@ def what_if(
     draws: int = 500,
     seed: int = 0,
 ) -> pd.DataFrame:
+    require_price_level(run, scale or ())
     panel, rng = market_of(run), np.random.default_rng(seed)
     table = compare_shares(run, panel, scenario(panel, set, scale, add, without), draws, rng)
     table.attrs["notes"] = [*early_trips_note(run, panel), *steadied_notes(panel, set)]
@@ -263,4 +265,5 @@ def elasticities(
     run: Run, x: str | Sequence[str] | None = None, draws: int = 200, seed: int = 0
 ) -> xr.DataArray:
     covariates = amounts_of(run.panel) if x is None else [x] if isinstance(x, str) else x
+    require_price_level(run, covariates)
     return share_elasticities(run, market_of(run), covariates, draws, np.random.default_rng(seed))

@@ -1,6 +1,6 @@
 """The settings and steps of reading data that families share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -12,10 +12,10 @@ import xarray as xr
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.ids import id_columns, in_own_ids
-from panelzoo.data_loaders.panels import with_notes
+from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.purchases.loading import SameDay, calendar_beside, load_purchases
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
-from panelzoo.errors import InputError
+from panelzoo.errors import InputError, Refused
 from panelzoo.runs.run import Run
 from panelzoo.runs.storage import digest
 from panelzoo.settings import make
@@ -116,6 +116,17 @@ def refuse_settings_for_a_panel(source: object, *settings: object) -> None:
 
 def is_price(run: Run, name: str) -> bool:
     return plain_name(name) == plain_name(run.specification.reading.price)
+
+
+def require_price_level(run: Run, columns: Iterable[str]) -> None:
+    """Refuses a change by a percentage in these columns if one is a price with negative values: in logs, or centred."""
+    for name in (own for own in names(run.panel, "x") if own in columns and is_price(run, own)):
+        in_logs = "logged" in run.panel and run.panel["logged"].sel(x=name)
+        if not in_logs and (run.panel["marketing"].sel(x=name) < 0).any():
+            raise Refused(
+                f"{name} has negative values, so a change of it by a percentage means nothing, and may have the wrong "
+                f"sign. If it is in logs, fit again with --logged {name}. Otherwise fit the price itself, or use `add`."
+            )
 
 
 def column_hashes(values: xr.DataArray, dim: str) -> dict[str, str]:

@@ -12,7 +12,7 @@ from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.data_loaders.shares.history import last_periods
 from panelzoo.data_loaders.shares.presence import LONGEST_STOCK_OUT, still_on_market
 from panelzoo.errors import InputError, listing
-from panelzoo.families.common.reading import for_new_data, with_own_ids
+from panelzoo.families.common.reading import for_new_data, require_price_level, with_own_ids
 from panelzoo.families.shares import dynamics, forecasts
 from panelzoo.families.shares.reading import read_table
 from panelzoo.runs.run import Run
@@ -88,6 +88,7 @@ def elasticities(run: Run, x: str | Sequence[str] | int | None = None, draws: in
         draws, x = int(x), None
     known = names(run.panel, "x")
     wanted = known if x is None else [x] if isinstance(x, str) else x
+    require_price_level(run, wanted)
     return dynamics.elasticities(run, draws).isel(
         x=[position_in(known, name, "covariate") for name in wanted]
     )
