@@ -5,7 +5,8 @@ Fok (2003), equations (3.1)-(3.4). With D_t = 1 from the week of the change on:
     log A_it = (mu_i + D_t dmu_i) + sum_j (beta_ji + D_t dbeta_ji)' x_jt + e_it,   e_t ~ N(0, Sigma(D_t))
 
 Each of the intercepts, each instrument's effect and the covariance may shift or not. Lags and
-restrictions are as in `attraction`; the lagged terms do not shift.
+restrictions are as in `attraction`; the lagged terms do not shift. The thesis has no lags, and then a slow
+swing of the shares passes for a shift.
 """
 
 from dataclasses import dataclass
@@ -39,7 +40,6 @@ PAPER_PRIORS = Priors(error_scale=0.01)
 
 @dataclass(frozen=True)
 class Options(general.Options):
-    lags: int = 0
     covariance: Literal["NR"] = "NR"
     shifts: list[str] | None = None  # of: intercepts, covariance, the instruments; or none. Default: all
     break_week: str | None = None  # default: the week in which the brands change
@@ -49,6 +49,9 @@ class Options(general.Options):
         for part in set(self.shifts or ()) - {*parts, "none"}:
             raise unknown("shift", part, [*parts, "none"])
         return [part for part in parts if self.shifts is None or part in self.shifts]
+
+
+PAPER_OPTIONS = Options(lags=0)
 
 
 def shift_basis(form: Restrictions, k: int, brands: int, incumbents: int) -> np.ndarray:

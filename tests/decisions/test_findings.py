@@ -145,7 +145,7 @@ def test_an_entry_is_reported_by_who_lost_more_than_in_proportion(leaves):
     data = panelzoo.simulate("brand-entry", brands=4, weeks_before=10, weeks_after=10)[0]
     data = data.assign(week=21 - data["week"]) if leaves else data
     run = run_at(
-        "brand-entry", data, {"intercepts_shift_raw": [0.5, 0.2]}, 1, x=["price"], shifts="intercepts"
+        "brand-entry", data, {"intercepts_shift_raw": [0.5, 0.2]}, 1, x=["price"], shifts="intercepts", lags=0
     )
     found, shift = run.findings(), run.posterior["intercept_shift"].isel(chain=0, draw=0).to_series()[:3]
     later = run.fitted_panel["share"].isel(obs=slice(10, None)).values
@@ -163,9 +163,9 @@ def test_an_entry_is_reported_by_who_lost_more_than_in_proportion(leaves):
 def test_an_entrys_shift_builds_up_through_the_carryover_and_is_doubted_if_shares_never_settle():
     data = panelzoo.simulate("brand-entry", brands=4, weeks_before=10, weeks_after=10)[0]
     settings = {"x": ["price"], "shifts": "intercepts"}
-    at_once = run_at("brand-entry", data, {"intercepts_shift_raw": [0.5, 0.2]}, 1, **settings)
+    at_once = run_at("brand-entry", data, {"intercepts_shift_raw": [0.5, 0.2]}, 1, lags=0, **settings)
     values = {"intercepts_shift_raw": [0.25, 0.1], "dynamics_raw": 0.5}
-    settling, drifting = (run_at("brand-entry", data, values, 2, lags=1, **settings) for _ in range(2))
+    settling, drifting = (run_at("brand-entry", data, values, 2, **settings) for _ in range(2))
     drifting.posterior["dynamics_raw"].values[0, 0] = 1.05
     expected, found, doubted = (
         run.findings().loc["entry and shares"] for run in (at_once, settling, drifting)

@@ -85,7 +85,7 @@ def test_size_of_the_entry_test_under_the_design_of_table_3_1(variance_ratio, sh
     rejections, count = [], 1000
     for seed in range(count):
         table, _ = panelzoo.simulate("brand-entry", seed, variance_ratio=variance_ratio)
-        specification, panel, _ = prepare("brand-entry", table, shifts=shifts)
+        specification, panel, _ = prepare("brand-entry", table, shifts=shifts, paper=True)
         data = ShareData(
             specification.model.family.fitted(panel, specification.options), specification.design
         )

@@ -11,7 +11,7 @@ from panelzoo.blocks.share_data import ShareData
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.history import with_lags
 from panelzoo.errors import InputError, Refused
-from panelzoo.families.shares.instrument_breaks import break_test
+from panelzoo.families.shares.instrument_breaks import MOST_LAGS, break_test
 from panelzoo.families.shares.sur import System, from_basis, iterated_sur, likelihood_ratio, system_of
 from panelzoo.inference.priors import log_prior_at_zero
 from panelzoo.models.brand_entry import shift_basis
@@ -68,15 +68,17 @@ def bayes_factors(run: Run) -> pd.Series:
 
 
 def instrument_tests(run: Run) -> pd.DataFrame:
-    design, panel = run.specification.design, with_lags(run.panel, 1)
+    design, panel = run.specification.design, with_lags(run.panel, MOST_LAGS)
     panel = panel.isel(obs=~panel["held_out"].values)
     marketing, after = panel["recent_marketing"].values, panel["period"].values >= design.break_period
     rows = {}
     for j, brand in enumerate(names(panel, "brand")[: design.incumbents]):
-        known = np.isfinite(marketing[:, :, j]).all(axis=(1, 2))
+        known = np.isfinite(marketing[:, :2, j]).all(axis=(1, 2))
         for k, name in enumerate(names(panel, "x")):
-            now, last = marketing[known, :, j, k].T
-            rows[brand, name] = break_test(now, last, after[known], bool(panel["logged"][k]))
+            series = marketing[known, :, j, k]
+            rows[brand, name] = break_test(
+                series[:, 0], series[:, 1:], after[known], bool(panel["logged"][k])
+            )
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["brand", "instrument"])
 
 

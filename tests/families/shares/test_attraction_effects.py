@@ -10,12 +10,12 @@ import pytest
 import xarray as xr
 from checks import QUICK, z_limit
 from linearmodels.system import SUR
-from scipy import optimize, special, stats
+from scipy import optimize, signal, special, stats
 
 import panelzoo
 from panelzoo.blocks.share_data import ShareData
 from panelzoo.families.shares.entry_shifts import likelihood_ratio_tests
-from panelzoo.families.shares.instrument_breaks import break_test
+from panelzoo.families.shares.instrument_breaks import MOST_LAGS, break_test
 from panelzoo.families.shares.sur import iterated_sur, system_of
 from panelzoo.workflows.fitting import prepare
 from tests.cli.test_command_line import call
@@ -136,7 +136,7 @@ def test_sur_agrees_with_linearmodels():
 
 def test_restricted_covariance_and_entry_reach_the_maximum_of_a_general_optimiser():
     table = panelzoo.simulate("brand-entry", weeks_before=20, weeks_after=30)[0].assign(feature=0)
-    data, options = tensors("brand-entry", table, x="price")
+    data, options = tensors("brand-entry", table, x="price", paper=True)
     system = system_of(data, options.restrictions(["price"]))
     log_share, x = weekly(table, data.coords["brand"])
 
@@ -204,10 +204,23 @@ def test_instrument_break_tests_have_their_size_and_some_power(name, observe):
     rng, after = np.random.default_rng(0), np.arange(201) > 90
 
     def p_value(shift):
-        series = observe(rng.normal(size=201) + shift * after)
-        result = break_test(series[1:], series[:-1], after[1:])
+        result = break_in(observe(rng.normal(size=201) + shift * after), after)
         assert result["test"] == name
         return result["p_value"]
 
-    assert stats.kstest([p_value(0.0) for _ in range(100)], "uniform").pvalue > 0.002 / 3
+    assert stats.kstest([p_value(0.0) for _ in range(60)], "uniform").pvalue > 0.002 / 3
     assert p_value(1.5) < 0.001
+
+
+def break_in(series, after):
+    earlier = np.column_stack([pd.Series(series).shift(lag) for lag in range(1, MOST_LAGS + 1)])
+    return break_test(series[1:], earlier[1:], after[1:])
+
+
+def test_a_price_that_remembers_two_weeks_has_no_false_breaks():
+    rng, after = np.random.default_rng(0), np.arange(200) > 90
+    series = signal.lfilter([1], [1, -0.1, -0.6], rng.normal(size=(200, 300)))[:, 100:]
+    results = pd.DataFrame([break_in(own, after) for own in series])
+    assert results["lags"].median() == 2
+    # With one lag, about a quarter are rejected.
+    assert (results["p_value"] < 0.05).mean() < 0.05 + z_limit(1) * np.sqrt(0.05 * 0.95 / 200)

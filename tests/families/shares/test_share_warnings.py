@@ -5,12 +5,15 @@ import pandas as pd
 import pytest
 import xarray as xr
 from checks import QUICK, run_at
+from scipy import signal, stats
 
 import panelzoo
 from panelzoo.data_loaders.shares.presence import still_on_market
 from panelzoo.diagnostics.scores import unreproduced
+from panelzoo.families.shares.entry_shifts import likelihood_ratio_tests
 from panelzoo.families.shares.scores import predictive_checks
 from panelzoo.workflows.fitting import prepare
+from tests.families.shares.test_attraction_effects import tensors
 from tests.families.shares.test_share_holes import market, sold_nothing
 
 
@@ -24,8 +27,19 @@ def without_effects(carryover, weeks=80):
 @pytest.mark.parametrize("carryover", [0.0, 0.7])
 def test_an_entry_model_without_the_lag_that_the_shares_have_is_doubted(carryover):
     table = without_effects(carryover).query("brand != 'D' or week > 40")
-    run = panelzoo.fit("brand-entry", table, shifts="intercepts", **QUICK | {"chains": 1})
+    run = panelzoo.fit("brand-entry", table, shifts="intercepts", paper=True, **QUICK | {"chains": 1})
     assert any("Fit with --lags 1" in warning for warning in run.warnings) == (carryover > 0)
+
+
+def test_shares_that_carry_over_show_no_false_shift_at_an_entry():
+    rejected = {False: [], True: []}
+    for seed in range(1, 21):  # 0 made the prices
+        swings = signal.lfilter([1], [1, -0.7], np.random.default_rng(seed).normal(0, 0.1, (80, 4)), axis=0)
+        table = market(80, 4).assign(share=np.exp(swings).ravel()).query("brand != 'D' or week > 40")
+        for paper, own in rejected.items():
+            tests = likelihood_ratio_tests(*tensors("brand-entry", table, shifts="intercepts", paper=paper))
+            own.append(tests.loc["intercepts", "p_value"] < 0.05)
+    assert sum(rejected[False]) <= stats.binom.isf(0.002, 20, 0.05) < sum(rejected[True])
 
 
 def test_stock_outs_fail_no_predictive_check():
