@@ -10,20 +10,21 @@ from bias.cell import Cell, Truth
 _EARLIER_OFFERS, _MOST_OFFERS = 10, 12
 
 
-def decisions(rng: np.random.Generator, households: int = 250) -> tuple[Any, Truth]:
+def decisions(rng: np.random.Generator, readiness: float = 0.5, households: int = 250) -> tuple[Any, Truth]:
     """One rule compares the fee with that of the offer last accepted, the other with a rival's. Context is idle.
 
     Households share the first rule's coefficient and their chance of using it. The second coefficient is skewed.
+    They differ in their readiness to accept under either rule, around `readiness`.
     """
     held, length, parts = rng.normal(5, 1, households), rng.integers(3, _MOST_OFFERS + 1, households), []
-    by_rival = -rng.gamma(4, 0.25, households)
+    by_rival, ready = -rng.gamma(4, 0.25, households), rng.normal(readiness, 0.5, households)
     for occasion in range(1 - _EARLIER_OFFERS, _MOST_OFFERS + 1):
         (fee, rival), (balance, for_rule, error) = (
             rng.normal(5, 1, (2, households)),
             rng.normal(size=(3, households)),
         )
         index = np.where(0.5 + for_rule > 0, -1.5 * (fee - held), by_rival * (fee - rival))
-        response = index + error > 0
+        response = ready + index + error > 0
         columns = {
             "response": 1 * response,
             "fee": fee,
@@ -46,7 +47,7 @@ def decisions(rng: np.random.Generator, households: int = 250) -> tuple[Any, Tru
 CELLS = [
     Cell(
         "observation-heterogeneity",
-        "250 households of 3 to 12 decisions; one coefficient skewed, the rest alike; context has no effect",
+        "250 households of 3 to 12 decisions; readiness and one skewed coefficient differ; context has no effect",
         "observation-heterogeneity",
         decisions,
         {"x": ["fee"], "rules": ["held", "rival"], "w": ["balance"], "chains": 2, "draws": 300, "tune": 100},

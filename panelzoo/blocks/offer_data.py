@@ -40,7 +40,7 @@ class Decisions:
     reference: Tensor  # (obs, x): the rule's own, or zero if it has no columns
     household: Tensor  # (obs)
     coefficients: Tensor  # (household, x): the rule's own, on the priors' scale
-    index: Tensor  # (obs): the coefficients times the scaled (offer - reference)
+    index: Tensor  # (obs): the coefficients times the scaled (offer - reference), plus any intercept
 
 
 class OfferData:

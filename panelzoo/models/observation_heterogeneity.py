@@ -2,15 +2,16 @@
 
 Yang and Allenby (2000), equations (1)-(5). Rule k compares the offer x with its own reference point r_k:
 
-    P(yes) = sum_k phi_hkt Phi((x_ht - r_hkt)' beta_hk),   beta_hk ~ N(beta_k, D_k)
-    phi_h1t = Phi(gamma_0h + z_ht' gamma),                 gamma_0h ~ N(gamma_0, sigma^2)
+    P(yes) = sum_k phi_hkt Phi(a_h + (x_ht - r_hkt)' beta_hk),   beta_hk ~ N(beta_k, D_k),   a_h ~ N(a, tau^2)
+    phi_h1t = Phi(gamma_0h + z_ht' gamma),                       gamma_0h ~ N(gamma_0, sigma^2)
 
 With more than two rules, each but the last has such an index, and a probit chooses among them.
-The options give the eight models of the paper's Table 1.
+The paper has no a_h, so that an offer equal to its reference is accepted half of the time.
+The options give the eight models of its Table 1.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Literal
 
@@ -55,6 +56,8 @@ class Priors:
     wishart_dof: float = 10.0
     gamma_variance_shape: float = 10.0
     gamma_variance_scale: float = 10.0
+    intercept_sd: float = 1.5  # of a
+    intercept_spread_scale: float = 1.5  # of the half-normal tau
 
 
 @dataclass(frozen=True)
@@ -64,12 +67,13 @@ class Options:
     rule: str = "1"  # the single one, by name or by position
     heterogeneity: bool = True  # False gives all households the same coefficients
     context: bool = True  # whether w moves the rule's probability
-    intercept: Literal["rule", "response"] = "rule"  # both together are not identified
+    # both: a_h and gamma_0h. rule: gamma_0h alone. response: neither, but an intercept among each rule's beta_hk.
+    intercept: Literal["both", "rule", "response"] = "both"
     covariance_prior: Literal["lkj", "inverse-wishart"] = "lkj"
 
 
 PAPER_PRIORS = Priors(beta_sd=20.0, gamma_sd=20.0)  # (6), and as vague for gamma, whose prior there is flat
-PAPER_OPTIONS = Options(covariance_prior="inverse-wishart")
+PAPER_OPTIONS = Options(intercept="rule", covariance_prior="inverse-wishart")
 
 
 def _spread(name: str, scale: float | list[float], dims: tuple[str, ...] | None) -> Tensor:
@@ -119,13 +123,25 @@ def _coefficients(
     return own
 
 
+def _readiness(data: OfferData, priors: Priors, options: Options) -> Tensor:
+    """a_h by row. The rules share it: with one each, they could stand for keen and reluctant households instead."""
+    if options.intercept != "both":
+        return 0.0
+    mean = pm.Normal("intercept", 0.0, priors.intercept_sd)
+    if not options.heterogeneity:
+        return mean
+    sd = _spread("intercept_sd", priors.intercept_spread_scale, None)
+    own = mean + sd * pm.Normal("household_intercept_raw", dims="household")
+    return pm.Deterministic("household_intercept", own, dims="household")[data.household]
+
+
 def _log_weights(data: OfferData, priors: Priors, options: Options) -> list[Tensor]:
     model, others = pm.modelcontext(None), len(data.rules) - 1
     dims, keep = (("nonbase_rule",), slice(None)) if others > 1 else ((), 0)
     model.add_coords({"nonbase_rule": data.rules[:-1], "trait": data.coords["w"][1:] or ["(none)"]})
     intercept, slopes = pt.zeros(others), pt.zeros((others, len(data.coords["w"]) - 1))
     # Where a household keeps its rule, its several decisions tell the rules' shares from their intercepts.
-    if options.intercept == "rule" or options.structure == "household":
+    if options.intercept != "response" or options.structure == "household":
         intercept += pm.Normal("gamma_intercept_standardised", 0.0, priors.gamma_sd, dims=dims or None)
     if options.structure == "household":
         model.add_coord("segment", data.rules)
@@ -137,7 +153,7 @@ def _log_weights(data: OfferData, priors: Priors, options: Options) -> list[Tens
         return [pt.where(pt.eq(rule, k), 0.0, -np.inf) for k in range(others + 1)]
 
     index = intercept + pt.zeros((len(data.coords["household"]), 1))
-    if options.intercept == "rule":
+    if options.intercept != "response":
         if options.covariance_prior == "lkj":
             sd = _spread("gamma_sd", priors.gamma_spread_scale, dims or None)
         else:
@@ -174,9 +190,11 @@ def build(data: OfferData, priors: Priors, options: Options) -> pm.Model:
 
     with pm.Model(coords={**data.coords, "rule": rules, "x": x}) as model:
         likelihoods = []
+        readiness = _readiness(data, priors, options)
         for group, coefficients in zip(groups, _coefficients(groups, scale, priors, options), strict=True):
             rule = RULES.get(group[0], reference_rule) if len(group) == 1 else reference_rule
-            likelihoods.append(rule(data.decisions(group, coefficients, intercept, rule is reference_rule)))
+            decisions = data.decisions(group, coefficients, intercept, rule is reference_rule)
+            likelihoods.append(rule(replace(decisions, index=decisions.index + readiness)))
         weights = _log_weights(data, priors, options) if len(groups) > 1 else [pt.zeros_like(likelihoods[0])]
         RuleMixture("response", weights, likelihoods, data.response, observed=data.response, dims="obs")
     return model

@@ -92,7 +92,7 @@ def test_the_posterior_contracts_as_the_root_of_the_sample_size(ten_times):
     )
 
 
-@pytest.mark.parametrize("intercept", ["rule", "response"])
+@pytest.mark.parametrize("intercept", ["both", "rule", "response"])
 @pytest.mark.parametrize("variant", MODELS[MODEL].variants)
 def test_the_papers_variants_converge_on_the_cheese_data(variant, intercept):
     settings = MODELS[MODEL].variants[variant] | {"intercept": intercept, "w": ["basket_spend", "recency"]}

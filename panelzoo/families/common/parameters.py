@@ -116,6 +116,9 @@ LEARNING = {
 }
 OFFERS = {
     "beta": "Under each rule, the effect on acceptance of one unit by which the offer exceeds the reference point.",
+    "intercept": "The readiness to accept an offer that equals the reference point: 0 is half of the time.",
+    "intercept_sd": f"{_HOUSEHOLDS} that readiness.",
+    "intercept_variance": "The square of intercept_sd.",
     "gamma": "What makes a rule likelier than the last rule: a positive value favours it.",
     "rule_share": "The part of the households that follow each rule.",
     "beta_sd": f"{_HOUSEHOLDS} each effect.",

@@ -13,6 +13,7 @@ from scipy.special import log_ndtr, logsumexp, softmax
 from scipy.stats import multivariate_normal, norm
 
 import panelzoo
+from bias.offers import decisions
 from panelzoo.blocks.heterogeneity import NearlyLinear
 from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.panels import notes_of
@@ -100,6 +101,7 @@ def likelihood_and_parameters(table, width, **options):
 VARIANTS = MODELS[MODEL].variants | {
     "paper's priors": {"covariance_prior": "inverse-wishart"},
     "response intercept": {"intercept": "response"},
+    "paper's intercept": {"intercept": "rule"},
     "three rules": {"rules": "feature,item,fixed"},
 }
 
@@ -111,12 +113,13 @@ def test_likelihood_matches_enumeration_over_rules(table, options):
     logp, p, panel, _, _ = likelihood_and_parameters(table, 0.5, **options)
     structure, expected = options.get("structure", "observation"), 0
     gap = panel["offer"].values[:, None] - panel["reference"].values
-    gap = np.pad(gap, [(0, 0), (0, 0), (0, 1 * ("intercept" in options))], constant_values=1)
+    gap = np.pad(gap, [(0, 0), (0, 0), (0, 1 * (options.get("intercept") == "response"))], constant_values=1)
     gap = gap[:, [int(options["rule"]) - 1]] if structure == "single" else gap
     for h, label in enumerate(pd.unique(panel["household"].values)):
         rows = panel["household"].values == label
         index = (gap[rows] * (p["household_beta"][h] if "household_beta" in p else p["beta"])).sum(axis=2)
         index = index.sum(axis=1, keepdims=True) if structure == "combined" else index
+        index = index + (p["household_intercept"][h] if "household_intercept" in p else p.get("intercept", 0))
         own, (count, rules) = norm.logcdf(index * (2 * panel["choice"].values[rows, None] - 1)), index.shape
         if rules == 1:
             expected += own.sum()
@@ -135,6 +138,7 @@ def test_likelihood_matches_enumeration_over_rules(table, options):
             sequences = np.array(list(product(range(rules), repeat=count)))
             expected += logsumexp((np.log(weights) + own)[np.arange(count), sequences].sum(axis=1))
     assert logp == pytest.approx(expected, abs=1e-4 * len(gap) if "rules" in options else 1e-8)
+    assert ("intercept" in p) == ("intercept" not in options)
     assert ("gamma_standardised" in p) == (structure == "observation" and "context" not in options)
 
 
@@ -153,6 +157,7 @@ def test_likelihood_and_gradient_stay_finite_with_coefficients_of_minus_ten_on_d
     "options",
     [
         {},
+        {"intercept": "rule"},
         {"intercept": "response"},
         {"context": False, "covariance_prior": "inverse-wishart", "x": "fee"},
         {"structure": "household"},
@@ -286,17 +291,17 @@ def test_households_moves_keep_their_conditional_posterior(table):
     own = own.assign(response=np.arange(len(own)) % 2)
     model, rng = panelzoo.build_model(MODEL, own, x="fee"), np.random.default_rng(0)
     graph = RulesTarget(model).graph
-    population = Population(np.array([-1.0, 0.5, 0.4]), np.diag([2.0, 1.0, 0.8]), np.zeros(0))
-    prior = rng.normal(size=(20_000, 3))
+    population = Population(np.array([-1.0, 0.5, 0.3, 0.4]), np.diag([2.0, 1.0, 0.6, 0.8]), np.zeros(0))
+    prior = rng.normal(size=(20_000, 4))
     weights = softmax([given_deviations(graph.data, population, graph.lanes(row[None]))[0] for row in prior])
-    raw, draws = graph.lanes(np.zeros((1, 3))), []
+    raw, draws = graph.lanes(np.zeros((1, 4))), []
     for _ in range(8000):
         move_households(graph.data, population, raw, np.full(raw.shape, 0.4), rng)
         draws.append(graph.rows(raw)[0].copy())
     for power in (1, 2):
-        expected, batches = weights @ prior**power, (np.array(draws) ** power).reshape(80, -1, 3).mean(axis=1)
+        expected, batches = weights @ prior**power, (np.array(draws) ** power).reshape(80, -1, 4).mean(axis=1)
         variance = batches.var(axis=0) / 79 + weights**2 @ (prior**power - expected) ** 2
-        assert (np.abs(batches.mean(axis=0) - expected) < z_limit(6) * np.sqrt(variance)).all()
+        assert (np.abs(batches.mean(axis=0) - expected) < z_limit(8) * np.sqrt(variance)).all()
 
 
 def test_runs_with_other_references_are_not_compared(table):
@@ -491,6 +496,17 @@ def test_with_one_rule_per_household_the_shares_are_free_beside_response_interce
         MODEL, table, {"gamma_intercept_standardised": 1.0}, structure="household", intercept="response"
     )
     np.testing.assert_allclose(run.posterior["rule_share"][0, 0], norm.cdf([1, -1]))
+
+
+def test_households_that_are_ready_to_accept_do_so_at_their_reference_point_too():
+    table, truth = decisions(np.random.default_rng(0), readiness=1.0, households=150)
+    settings = {"x": "fee", "rules": "held,rival", "chains": 1, "draws": 150, "tune": 100, "progress": False}
+    found = panelzoo.fit(MODEL, table, w="balance", **settings).summary().loc[list(truth)]
+    assert (abs(found["mean"] - list(truth.values())) < z_limit(len(truth)) * found["sd"]).all()
+    level = table.assign(fee_held=table["fee"], fee_rival=table["fee"]).head(5)
+    for paper, chance in ((False, norm.cdf(1.0)), (True, 0.5)):
+        run = run_at(MODEL, table, {"intercept": 1.0}, x="fee", rules="held,rival", paper=paper)
+        np.testing.assert_allclose(run.predict(level)["probability"], chance)
 
 
 def test_fits_saves_reports_and_compares(table, tmp_path):

@@ -14,7 +14,7 @@ from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.kernels.lane_arrays import aligned
 from panelzoo.likelihoods.kernels.lanes import LANES
 
-_OWN = ("household_raw", "household_gamma_raw")
+_OWN = _COEFFICIENTS, _READINESS, _LEANING = "household_raw", "household_intercept_raw", "household_gamma_raw"
 
 
 def _row_space(design: np.ndarray) -> np.ndarray:
@@ -28,13 +28,17 @@ def _row_space(design: np.ndarray) -> np.ndarray:
 
 
 def _population(model: pm.Model, rules: int, slopes: str) -> list[Tensor]:
-    """The mean and the covariance's root of each rule's coefficients and any rule intercept; and the slopes."""
+    """The mean and the covariance's root of each rule's coefficients and any intercepts; and the slopes."""
     beta, shape = model["beta_standardised"], (len(model.coords["rule"]), len(model.coords["x"]))
     scale = np.divide(*interpreted([beta], [beta.copy(), model["beta"]])({beta.name: np.ones(shape)})).ravel()
     means, sds, correlations = [beta.ravel()], [model["beta_sd"].ravel() * scale], [np.zeros(1)]
-    if _OWN[1] in model.named_vars:
-        means.append(model["gamma_intercept_standardised"][None])
-        sds.append(model["gamma_sd"][None])
+    for own, mean, sd in (
+        (_READINESS, "intercept", "intercept_sd"),
+        (_LEANING, "gamma_intercept_standardised", "gamma_sd"),
+    ):
+        if own in model.named_vars:
+            means.append(model[mean][None])
+            sds.append(model[sd][None])
     terms, width = len(scale) + len(means) - 1, len(scale) // rules
     place = np.zeros((terms, terms), int)
     if width > 1:
@@ -55,7 +59,7 @@ class RulesGraph(GraphFunctions):
         response = model["response"].owner
         _, *self._parts = response.op.dist_params(response)
         self.rules = len(self._parts) // 2
-        if self.rules > 2 or _OWN[0] not in model.named_vars:
+        if self.rules > 2 or _COEFFICIENTS not in model.named_vars:
             raise NoSteps("they are for one or two rules with household coefficients")
         self.own = [name for name in _OWN if name in model.named_vars]
         if set(self.own) - {value.name for value in model.value_vars}:
@@ -83,7 +87,10 @@ class RulesGraph(GraphFunctions):
         household, sign = rules[0]["household_of_obs"], 2.0 * rules[0]["responses"][:, None] - 1
         width = self.width = rules[0]["gaps"].shape[2]
         design = np.zeros((len(household), 3, self.rules * width + len(self.own) - 1))
-        design[:, 0, self.rules * width :] = 1.0
+        if _READINESS in self.own:
+            design[:, 1 : 1 + self.rules, self.rules * width] = sign
+        if _LEANING in self.own:
+            design[:, 0, -1] = 1.0
         for k, rule in enumerate(rules):
             design[:, 1 + k, k * width : (k + 1) * width] = sign * rule["gaps"][:, 0]
         self.has_intercepts = self.rules == 2 and all((rule["gaps"][:, 0, -1] == 1).all() for rule in rules)
@@ -98,9 +105,8 @@ class RulesGraph(GraphFunctions):
         arrays = [np.zeros((slots[-1], *values.shape[1:], LANES)) for values in (design, traits, household)]
         for array, values in zip(arrays, (design, traits, 1.0), strict=True):
             array[slot, ..., place % LANES] = values
-        self.data = Decisions(
-            aligned(arrays[0]), aligned(arrays[1]), aligned(arrays[2]), slots, self.rules, self.switching
-        )
+        layout = self.rules, self.switching, width, _READINESS in self.own
+        self.data = Decisions(aligned(arrays[0]), aligned(arrays[1]), aligned(arrays[2]), slots, *layout)
 
         order = np.arange(design.shape[2])
         order[: self.rules * width] = order[: self.rules * width].reshape(-1, width)[:, ::-1].ravel()
@@ -124,5 +130,5 @@ class RulesGraph(GraphFunctions):
 
     def write(self, raw: np.ndarray) -> Point:
         rows, start = self.rows(raw)[np.argsort(self.order)], self.layout.start
-        parts = np.split(rows, [start[_OWN[0]][0].size], axis=1)
+        parts = np.split(rows, np.cumsum([start[name][0].size for name in self.own]), axis=1)
         return {name: part.reshape(start[name].shape) for name, part in zip(self.own, parts, strict=False)}

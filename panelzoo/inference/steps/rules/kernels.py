@@ -27,6 +27,8 @@ class Decisions(NamedTuple):
     slots: np.ndarray  # each block's first slot, then their number
     rules: int
     switching: bool  # False where a household keeps one rule; the rule's index is then the only slope, if any
+    width: int  # each rule's number of terms
+    shared: bool  # whether the term after those is an intercept of all rules. The rule's index has the last.
 
 
 class Population(NamedTuple):
@@ -82,24 +84,32 @@ def _mixture_in_logs(work: np.ndarray) -> tuple[Any, Any, Any, Any]:
 @helper
 def _keeping_one_rule(data: Decisions, block: int, slopes: np.ndarray, size: int, work: np.ndarray) -> Any:
     """As `_block`, whose coefficients it finds in work[0]. Each rule has its own stretch of those."""
-    width = size // data.rules
+    width, last = data.width, size - 1
+    intercept = get(work, (0, last)) if data.shared else splat(0.0)
     for rule in range(data.rules):
         put(work, (3, rule), splat(0.0))
+        put(work, (4, rule), splat(0.0))
         for slot in range(data.slots[block], data.slots[block + 1]):
-            index = splat(0.0)
+            sign = get(data.design, (slot, 1 + rule, last))
+            index = sign * intercept
             for k in range(rule * width, (rule + 1) * width):
                 index += get(data.design, (slot, 1 + rule, k)) * get(work, (0, k))
             logp, slope, _, _ = normal_sides(index, scaled_tail(index))
             add(work, (3, rule), get(data.present, (slot,)) * logp)
+            add(work, (4, rule), slope * sign)
             for k in range(rule * width, (rule + 1) * width):
                 add(work, (1, k), slope * get(data.design, (slot, 1 + rule, k)))
     if data.rules == 1:
+        if data.shared:
+            put(work, (1, last), get(work, (4, 0)))
         return get(work, (3, 0))
     index = splat(slopes[0] if len(slopes) else 0.0)
     sides = normal_sides(index, scaled_tail(index))
     logp, first, second = log_add(sides[0] + get(work, (3, 0)), sides[2] + get(work, (3, 1)))
     for k in range(size):
         put(work, (1, k), (first if k < width else second) * get(work, (1, k)))
+    if data.shared:
+        put(work, (1, last), first * get(work, (4, 0)) + second * get(work, (4, 1)))
     put(work, (2, 0), first * sides[1] - second * sides[3])
     return logp
 
@@ -193,15 +203,18 @@ def _leap(
 
 
 @helper
-def _swap_rules(population: Population, raw: np.ndarray, only: int, proposal: np.ndarray) -> Any:
-    """Fill `proposal` with the rules' coefficients exchanged and any intercept negated. Returns the prior's gain.
+def _swap_rules(
+    data: Decisions, population: Population, raw: np.ndarray, only: int, proposal: np.ndarray
+) -> Any:
+    """Fill `proposal` with the rules' coefficients exchanged and their index negated. Returns the prior's gain.
 
     Unless `only` is negative, the other terms stay.
     """
-    (mean, root, _), half, gain = population, len(raw) // 2, splat(0.0)
+    (mean, root, _), half, gain = population, data.rules * data.width // 2, splat(0.0)
     for k in range(len(raw)):
         source, sign = ((k + half) % (2 * half), 1.0) if k < 2 * half else (k, -1.0)
-        if only >= 0 and (k >= 2 * half or k % half != only):
+        is_shared = data.shared and k == data.rules * data.width
+        if is_shared or (only >= 0 and (k >= 2 * half or k % half != only)):
             source, sign = k, 1.0
         value = splat(sign * mean[source] - mean[k])
         for j in range(source + 1):
@@ -247,8 +260,8 @@ def update_households(
                 for k in range(size):
                     put(forces, (block, k), get(state, (2, k)))
             else:
-                only = size // 2 - 1 if rng.random() < last_term_share else -1
-                gain = _swap_rules(population, own, only, proposal) if move == _SWAP else splat(0.0)
+                only = data.width - 1 if rng.random() < last_term_share else -1
+                gain = _swap_rules(data, population, own, only, proposal) if move == _SWAP else splat(0.0)
                 for k in range(size if move == _REDRAW else 0):
                     redrawn = rng.random() < 0.6
                     for lane in range(LANES):
