@@ -70,6 +70,7 @@ class Options:
 
 PAPER_PRIORS = Priors(carryover_sd=0.4, short_run_sd=0.5, long_run_sd=0.5, trait_sd=0.5)
 PAPER_OPTIONS = Options(first_spell="long-run", mix_weights="fitted")
+PAPER_READING = {"leavers": "ignored"}
 
 
 def _population(data: TimingData, priors: Priors, options: Options, fixed: set[str]) -> Population:

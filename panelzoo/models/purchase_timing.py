@@ -7,8 +7,8 @@ Fok (2003), chapter 5. Brand choice is a logit, with preferences P_j that hold w
 A household mostly rebuys its last brand because it likes that brand, which delta would mistake for state
 dependence. With n_j its purchases of j so far, the last included, and f_j a dummy for its first brand, taste_j is
 
-    history    lambda ln(1 + n_j) + phi f_j, so that delta rests on the order of the purchases alone
     normal     phi f_j + a normal household effect (Wooldridge, 2005)
+    history    lambda ln(1 + n_j) + phi f_j, which is quicker, but averages beta over the tastes
     none       0, as in the thesis
 
 Timing depends on an index: in continuous time the hazard is exp(index) times the log-logistic baseline
@@ -72,13 +72,14 @@ class Options:
     segments: int = 1
     state_dependence: bool = True
     duration_dependence: bool = True  # False, in discrete time, fixes shape at 1 as in (5.2)
-    tastes: Literal["history", "normal", "none"] = "history"
+    tastes: Literal["normal", "history", "none"] = "normal"
     # Brand and store weights from the purchases up to each spell, or from all fitted ones, later ones included.
     mix_weights: Literal["past", "fitted"] = "past"
 
 
 PAPER_PRIORS = Priors(beta_sd=1.0)
-PAPER_OPTIONS = Options(tastes="none", mix_weights="fitted")
+PAPER_OPTIONS = Options(duration_dependence=False, tastes="none", mix_weights="fitted")
+PAPER_READING = {"leavers": "ignored"}
 
 
 def _effects(data: TimingData, name: str, mean: float | list[float], sd: float | list[float]) -> Tensor:
@@ -113,13 +114,13 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
             "intercept", priors.intercept_mean, priors.intercept_sd, "nonbase_brand"
         )
         beta = _effects(data, "beta", priors.beta_mean, priors.beta_sd)
-        preferences = (intercept.own @ data.to_all_brands)[household]
-        if options.tastes != "none":
-            preferences += _tastes(data, priors, options.tastes)
+        appeal = (intercept.own @ data.to_all_brands)[household]
         utility = (periods.marketing * beta).sum(axis=2)
         if options.state_dependence:
             utility += pm.Normal("state_dependence", 0.0, priors.state_dependence_sd) * periods.bought_last
-        utility += preferences
+        utility += appeal
+        if options.tastes != "none":
+            utility += _tastes(data, priors, options.tastes)
         if periods.on_sale is not None:
             utility = pt.where(periods.on_sale, utility, _OFF_SALE)
 
@@ -136,8 +137,8 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
             level += (pm.Normal("shape", 1.0, priors.shape_sd) - 1) * pt.log(periods.end)
 
         if options.mix == "inclusive-value":
-            # Against its value at the mean marketing, which the segment's intercept would otherwise have to undo.
-            value = pt.logsumexp(utility, axis=1) - pt.logsumexp(preferences, axis=1)
+            # Less a constant for each segment, which its intercept would otherwise have to undo.
+            value = pt.logsumexp(utility, axis=1) - pt.logsumexp(appeal, axis=1)
             kappa = pm.Normal("inclusive_value", 0.0, priors.inclusive_value_sd)
             index, gamma = level + kappa * value, kappa * beta
         else:

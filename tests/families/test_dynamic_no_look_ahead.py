@@ -16,9 +16,9 @@ CUT = ORIGIN + pd.Timedelta(weeks=8)
 BY_DATE, BY_HOUSEHOLD = f"date:{CUT:%Y-%m-%d}", "households:0.3"
 MODELS = {
     "duration": ("duration", {"segments": 1}),
-    "choice-shares": ("purchase-timing", {"mix": "choice-shares"}),
+    "choice-shares": ("purchase-timing", {"mix": "choice-shares", "tastes": "history"}),
     "normal tastes": ("purchase-timing", {"tastes": "normal", "time": "discrete"}),
-    "learning": ("learning", {"intercepts": True}),
+    "learning": ("learning", {}),
 }
 
 

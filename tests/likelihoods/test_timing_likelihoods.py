@@ -195,7 +195,7 @@ def slow_purchase_timing(panel, spell, p, mix, discrete):
         utility = intercept + x @ p["beta"] + p["state_dependence"] * (np.arange(3) == previous)
         preference, link = softmax(utility), expit if discrete else np.exp
         level = p["timing_intercept"][segment] + discrete * (p["shape"] - 1) * np.log(b)
-        value = np.log(np.exp(utility).sum() / np.exp(intercept).sum())
+        value = np.log(np.exp(utility).sum() / (1 + np.exp(p["intercept"][segment]).sum()))
         rate = (
             np.ones(3)
             * {

@@ -9,8 +9,6 @@ from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import Pieces, fitted_spells, seen_marketing, weighted_mix
 from panelzoo.errors import InputError, listing
 
-_SILENT_SHARE = 0.1
-
 
 def without_constant_volume(panel: xr.Dataset) -> xr.Dataset:
     sample = fitted_spells(panel) if "held_from" in panel else panel
@@ -39,23 +37,14 @@ def check_spells(panel: xr.Dataset, with_brands: bool) -> list[str]:
     )
     refuse_redundant(source, columns, names(panel, "x") + names(panel, "w"), 0, "--x and --w")
 
-    warnings = []
-    silence = panel.attrs["observed_until"] - panel["start"].values.max()
-    if np.isinf(panel["held_from"]).all() and silence > max(
-        2.0, _SILENT_SHARE * panel.attrs["observed_until"]
-    ):
-        warnings.append(
-            f"WARNING: Nobody buys in the last {silence:.0f} weeks of the calendar, which count as observed and "
-            "make spells look long. If the purchases end earlier, pass --censor-date."
-        )
     if not with_brands:
-        return warnings
+        return []
     if len(brands) < 2:
         raise InputError(
             f"{source}, column 'brand': only {brands[0]!r} occurs, and a choice needs two. If the brands are in "
             "another column, pass --column brand=NAME. `duration` needs none."
         )
-    warnings += never_chosen(panel)
+    warnings = never_chosen(panel)
     bought = pieces.choice != CENSORED
     marketing = seen_marketing(panel, buyer[bought], pieces.period[bought])
     if shared := [

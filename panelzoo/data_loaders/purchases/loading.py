@@ -6,7 +6,7 @@ since the calendar's origin.
 
     start (obs)            the purchase that opens the spell
     enter, stop (obs)      the part of it that is observed, (enter, stop]
-    limit (obs)            where it would have been censored
+    limit (obs)            where it would have been censored: the end of the household's observation
     previous, choice (obs) the brands bought at its start and end; `choice` is -1 if it is censored
     lag (obs)              the length of the spell before; NaN for a household's first
     traits, lagged_traits (obs, w)    as at its start, and at the start of the spell before
@@ -38,11 +38,12 @@ from panelzoo.data_loaders.purchases.calendar import (
     role_column,
     weeks_since_origin,
 )
+from panelzoo.data_loaders.purchases.leavers import Leavers, inferred_ends, refuse_a_silent_end, stated_ends
 from panelzoo.data_loaders.purchases.pairing import paired_calendar
 from panelzoo.errors import InputError, listing, unknown
 from panelzoo.settings import Names, listed
 
-ROLES = ("household", "date", "brand", "store", "volume", "available")
+ROLES = ("household", "date", "brand", "store", "volume", "available", "end")
 CENSORED = -1
 _MISSED_PURCHASES = 10  # at its earlier share, before a brand without rows looks delisted
 SameDay = Literal["merge", "keep", "error"]
@@ -113,9 +114,9 @@ def _lines(
     )
 
 
-def _unlisted_brands(lines: pd.DataFrame, calendar: xr.Dataset) -> list[str]:
-    """A warning for each brand whose rows and purchases both stop, while the calendar keeps it on sale."""
-    warnings, ends = [], np.r_[0, calendar["end"].values]
+def _refuse_unlisted_brands(source: str, lines: pd.DataFrame, calendar: xr.Dataset) -> None:
+    """A brand whose rows and purchases both stop, while the calendar keeps it on sale."""
+    ends = np.r_[0, calendar["end"].values]
     for k, brand in enumerate(names(calendar, "brand")):
         own = lines["brand"] == k
         if not own.any() or not on_sale(calendar)[-1, :, k].any():
@@ -123,12 +124,12 @@ def _unlisted_brands(lines: pd.DataFrame, calendar: xr.Dataset) -> list[str]:
         last = max(int(calendar["last_listed"][k]), 0)
         later = lines["time"] > max(ends[last + 1], lines["time"][own].max())
         if later.sum() * own[~later].mean() >= _MISSED_PURCHASES:
-            warnings.append(
-                f"WARNING: the calendar's last row of {brand!r} is for {dates_at(calendar, ends[last])!s:.10}, and "
-                f"holds for {len(ends) - last - 2:,} more period(s), in which its purchases stop too. That distorts "
-                "the effects of marketing. If it was delisted, add a row for it with `available` = 0."
+            raise InputError(
+                f"{source}: the last row of {brand!r} is for {dates_at(calendar, ends[last])!s:.10}, and would hold "
+                f"for {len(ends) - last - 2:,} more period(s), in which its purchases stop too. That distorts the "
+                "effects of marketing. If it was delisted, add a row for it with `available` = 0. If it stayed on "
+                f"sale, repeat its row for {dates_at(calendar, ends[-2])!s:.10}."
             )
-    return warnings
 
 
 def _merged(
@@ -160,21 +161,21 @@ def _merged(
             "previous": ("obs", brand),
             "bought": (("obs", "brand"), bought),
             "bought_in": ("obs", first["store"].to_numpy()),
+            "limit": ("obs", first["until"].to_numpy()),
             "traits": (("obs", "w"), lines.filter(like="trait").groupby(purchase).mean().to_numpy(float)),
         },
         coords={"household": ("obs", first["household"].to_numpy(str))},
     )
 
 
-def _as_spells(purchases: xr.Dataset, end: float) -> xr.Dataset:
-    household, start = purchases["household"].values, purchases["start"].values
+def _as_spells(purchases: xr.Dataset) -> xr.Dataset:
+    household, start, end = (purchases[name].values for name in ("household", "start", "limit"))
     goes_on = np.r_[household[1:] == household[:-1], False]
     follows = np.roll(goes_on, 1)
     traits = purchases["traits"].values
     return purchases.assign(
         enter=("obs", start),
         stop=("obs", np.where(goes_on, np.roll(start, -1), end)),
-        limit=("obs", np.full(len(start), end)),
         choice=("obs", np.where(goes_on, np.roll(purchases["previous"].values, -1), CENSORED)),
         lag=("obs", np.where(follows, start - np.roll(start, 1), np.nan)),
         lagged_traits=(("obs", "w"), np.where(follows[:, None], np.roll(traits, 1, axis=0), traits)),
@@ -200,11 +201,14 @@ def load_purchases(
     traits: Source | None = None,
     sheet: str | None = None,
     like: xr.Dataset | None = None,
+    leavers: Leavers = "dated",
 ) -> xr.Dataset:
     """Read purchases and their marketing calendar, if they have one, each from a file or DataFrame.
 
     `x` names the calendar's covariates (default: all), `w` those of the household or purchase; `volume`
-    adds the volume bought to them. Observation ends with the calendar, or with the day `censor_date`.
+    adds the volume bought to them. Observation ends with the calendar, or with the day `censor_date`,
+    and for a household that left on its `end_date`. Without that column, purchases that show leavers are refused,
+    unless `leavers` is "silent", which ends them at their last purchase, or "ignored".
     `discrete` moves each purchase to the end of its period, and merges those that share one.
     `lot_by_name` lets the names of households and brands decide ties, as in the runs of the first release.
     `traits` is a table of the households, and `like` the fitted panel, whose ids new data share.
@@ -219,8 +223,11 @@ def load_purchases(
     key = {"household": required_column(table, columns, "household")}
     periods = paired_calendar(table, calendar_table, columns, x, brands, unpriced, like)
     own_traits = [trait for trait in listed(w) if plain_name(trait) not in ("intercept", "volume")]
-    w = list(dict.fromkeys([*listed(w), *join_traits(table, traits, key, own_traits, brands is not None)]))
+    dated = [name for name in [columns.get("end")] if name and not table.find(name)]
+    joined = join_traits(table, traits, key, own_traits, brands is not None, dated)
+    w = list(dict.fromkeys([*listed(w), *joined]))
     notes, lines = table.notes, _lines(table, periods, columns, like)
+    ends = stated_ends(table, columns, lines, periods, fitting=like is None)
     volume = volume or "volume" in map(plain_name, w)
     w = [trait for trait in w if plain_name(trait) not in ("intercept", "volume")]
     if len({*map(plain_name, [*w, *names(periods, "x")])}) < len(w) + periods.sizes["x"]:
@@ -250,19 +257,27 @@ def load_purchases(
             f"Dropped {early.sum():,} purchase row(s) before the calendar and {late.sum():,} after the end of "
             "observation."
         )
-    lines = lines[~early & ~late]
+    lines = lines.assign(until=end if ends is None else ends.clip(upper=end))[~early & ~late]
+    if like is None and not censor_date:
+        refuse_a_silent_end(table, lines, periods)
+    if ends is None and (like is None or leavers == "silent"):
+        lines["until"] = inferred_ends(table, lines, leavers)
+    if left := lines["household"][lines["until"] < end].nunique():
+        notes.append(f"{left:,} household(s) left early, and count as observed until then only.")
     sold = on_sale(periods).any(axis=1)[period_at(periods, lines["time"].to_numpy()), lines["brand"]]
     if not sold.all():
         problem = "the calendar has this brand off sale in every store then. Correct one of them."
         raise table.error(required_column(table, columns, "brand"), lines.index[~sold].to_numpy(), problem)
-    notes += _unlisted_brands(lines, periods)
+    if like is None:
+        _refuse_unlisted_brands(calendar_name, lines, periods)
 
     if same_day == "error" and (twice := lines.duplicated(["order", "day"])).any():
         raise table.error(
             date_column, lines.index[twice].to_numpy(), "the household already bought that day."
         )
     if discrete:
-        lines["time"] = periods["end"].values[period_at(periods, lines["time"].to_numpy())]
+        for time in ("time", "until"):
+            lines[time] = periods["end"].values[period_at(periods, lines[time].to_numpy())]
     within = "period" if discrete else "moment" if same_day == "keep" else "day"
     lines["moment"] = lines["day" if within == "day" else "time"]
     merged = _merged(lines, periods, notes, within, lot_by_name)
@@ -275,7 +290,7 @@ def load_purchases(
         merged = merged.drop_vars("traits").assign(
             traits=(("obs", "w"), np.c_[total, merged["traits"].values])
         )
-    panel = xr.merge([_as_spells(merged, end), periods]).assign_coords(w=np.array(w, str))
+    panel = xr.merge([_as_spells(merged), periods]).assign_coords(w=np.array(w, str))
     if lone := int((np.isnan(panel["lag"]) & (panel["choice"] == CENSORED)).sum()):
         notes.append(f"{lone:,} household(s) bought once, and add one censored spell each.")
     panel.attrs = periods.attrs | {"source": table.name, "observed_until": end, "discrete": int(discrete)}

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.panels import with_notes
-from panelzoo.data_loaders.purchases.calendar import on_sale, period_at, weeks_since_origin
+from panelzoo.data_loaders.purchases.calendar import dates_at, on_sale, period_at, weeks_since_origin
 from panelzoo.data_loaders.purchases.loading import CENSORED, read_day
 from panelzoo.data_loaders.splits import holdout_mask
 from panelzoo.errors import InputError
@@ -35,6 +35,19 @@ def unbroken(panel: xr.Dataset, begin: np.ndarray | float, end: np.ndarray | flo
     return panel.assign(enter=("obs", begin), stop=("obs", end), limit=("obs", end), choice=("obs", nothing))
 
 
+def _before_the_last(panel: xr.Dataset, count: int) -> float:
+    """The start of the day or period from which households average `count` repeat purchases, at most half of all.
+
+    A cut at each household's own purchase would always hold out its censored spell. That is the one that the end of
+    observation happened to hit, so it tends to be long, and the spells that are left would be too short.
+    """
+    purchases = np.sort(panel["stop"].values[panel["choice"].values != CENSORED])
+    first = purchases[-min(count * len(pd.unique(panel["household"].values)), max(len(purchases) // 2, 1))]
+    if panel.attrs["discrete"]:
+        return float(np.r_[0, panel["end"].values][period_at(panel, first)])
+    return float(weeks_since_origin(panel, dates_at(panel, first).astype("datetime64[D]")))
+
+
 def split_spells(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
     """Add `held_from`, the time from which each spell is held out."""
     panel = panel.assign_coords(position=("obs", np.arange(panel.sizes["obs"])))
@@ -44,16 +57,9 @@ def split_spells(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
         cut = float(weeks_since_origin(panel, read_day(holdout.removeprefix("date:"), "holdout")))
         held_from = np.full(panel.sizes["obs"], cut)
     elif holdout.startswith("last") and holdout_mask(panel, holdout).any():
-        count = 1 + int(holdout.partition(":")[2] or 1)
-        rows = pd.Series(panel["household"].values).groupby(panel["household"].values)
-        held_from = np.where(
-            (rows.cumcount(ascending=False) < count) & (rows.transform("size") > count), -np.inf, np.inf
-        )
-        panel = with_notes(
-            panel,
-            "Holding out each household's last purchase also takes its censored spell, which tends to be long, "
-            "so spells will look too short. --holdout households:0.25 and date:YYYY-MM-DD have no such bias.",
-        )
+        cut = _before_the_last(panel, int(holdout.partition(":")[2] or 1))
+        held_from = np.full(panel.sizes["obs"], cut)
+        panel = with_notes(panel, f"Holdout {holdout!r} is everything from {dates_at(panel, cut)!s:.10} on.")
     else:
         held_from = np.where(holdout_mask(panel, holdout), -np.inf, np.inf)
     panel = panel.assign(held_from=("obs", held_from))

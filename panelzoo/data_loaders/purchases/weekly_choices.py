@@ -1,4 +1,4 @@
-"""Purchases and a calendar as a choice table with one occasion per household and period."""
+"""Purchases and a calendar as a choice table with one occasion per household and observed period."""
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,8 @@ def period_choices(purchases: xr.Dataset) -> pd.DataFrame:
     earlier = np.maximum.accumulate(np.c_[first, latest[:, :-1]], axis=1).ravel()
     known = np.maximum.accumulate(np.c_[np.full(len(first), -1), latest[:, :-1]], axis=1).ravel()
     period = np.indices(shape)[1].ravel()
+    observed = ends[period] <= panel["limit"].values[earlier]
+    earlier, known, period, chosen = (own.ravel()[observed] for own in (earlier, known, period, chosen))
     occasions = pd.DataFrame(panel["traits"].values[earlier], columns=names(panel, "w"))
     occasions["household"], occasions["date"] = (
         panel["household"].values[earlier],

@@ -13,6 +13,7 @@ from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.ids import id_columns, in_own_ids
 from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.purchases.leavers import Leavers
 from panelzoo.data_loaders.purchases.loading import SameDay, calendar_beside, load_purchases
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.errors import InputError, Refused
@@ -37,6 +38,7 @@ class CalendarReading(CommonReading):
     calendar: str | Any = None  # a file or a table
     censor_date: str | None = None  # the last day observed
     same_day: SameDay = "merge"
+    leavers: Leavers = "dated"  # how households that left the panel are known
 
 
 def as_purchases(source: Any) -> Any:
@@ -94,6 +96,7 @@ def read_purchases(
         columns=reading.columns,
         censor_date=reading.censor_date,
         same_day=reading.same_day,
+        leavers=reading.leavers,
         discrete=discrete,
         spelling=reading,
         brands=brands,

@@ -88,9 +88,17 @@ def next_purchase(
         [],
         0,
     )
+    staying = panel["limit"].values >= now
+    if not staying.any():
+        raise InputError(
+            f"{panel.attrs['source']}: every household left before {dates_at(panel, now)!s:.10}. To end the "
+            "observation earlier, pass --censor-date."
+        )
+    if gone := len(set(panel["household"].values[~staying])):
+        notes.append(f"{gone:,} household(s) have left, and get no forecast.")
     if (beyond := now + weeks - float(panel["end"][-1])) > 0:
         notes.append(f"The last {beyond:g} week(s) lie beyond the calendar, and take its average marketing.")
-    for chunk in in_chunks(extended(panel, now + weeks)):
+    for chunk in in_chunks(extended(panel.isel(obs=staying), now + weeks)):
         waiting, news = chunk.isel(obs=chunk["choice"].values == CENSORED), held_out_spells(chunk)
         log_survival, evidence = _together(run, [unbroken(waiting, now, now + weeks), news], draws, rng)
         log_weights = np.zeros(log_survival.shape)

@@ -40,7 +40,7 @@ def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Data
 
 
 def information_criteria(run: Run, panel: xr.Dataset) -> xr.Dataset:
-    """The log likelihood at the posterior mean, with AIC and BIC. Empty with normal household effects."""
+    """The log likelihood at the posterior mean, AIC, and BIC by households. Empty with normal household effects."""
     graph = SpellGraph(run, panel)
     by_row = [variable for variable in graph.inputs if "obs" in dims_of(graph.model, variable)]
     if any(variable.name != LABELS for variable in graph.unit_variables + by_row):
@@ -48,7 +48,7 @@ def information_criteria(run: Run, panel: xr.Dataset) -> xr.Dataset:
     mean = {v.name: run.posterior[v.name].mean(("chain", "draw")).values for v in graph.model.free_RVs}
     total = float(over_segments(graph, graph.by_household(graph.observed_logp))(mean).sum())
     size = sum(value.size for name, value in mean.items() if name != LABELS) - (LABELS in mean)
-    penalties = {"aic": 2.0, "bic": np.log(panel.sizes["obs"])}
+    penalties = {"aic": 2.0, "bic": np.log(len(graph.data.coords["household"]))}
     return xr.Dataset(
         {"log_likelihood": total} | {name: size * each - 2 * total for name, each in penalties.items()}
     )

@@ -135,7 +135,9 @@ def calibration_section(run: Run) -> Section | None:
     return Section("Survival calibration", blocks)  # type: ignore[arg-type]
 
 
-def household_section(run: Run) -> Section:
+def household_section(run: Run) -> Section | None:
+    if (run.panel["limit"] < run.panel.attrs["observed_until"]).all():
+        return None
     table = (
         forecast(run, int(_WEEKS), draws=400)
         .set_index("household")

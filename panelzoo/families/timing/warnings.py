@@ -32,7 +32,7 @@ def taste_doubts(posterior: xr.Dataset) -> list[str]:
     ):
         return [
             "state_dependence also holds any lasting tastes for brands that the model leaves out, and may be far "
-            "too high. Compare with --tastes history."
+            "too high. Compare with --tastes normal."
         ]
     return []
 

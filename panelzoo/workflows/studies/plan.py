@@ -109,7 +109,7 @@ def _cell(file: Path, labels: tuple[str, str, str], settings: dict[str, Any]) ->
     parts = job.specification.manifest()
     used = asdict(replace(job.settings, cores=None, max_memory=None, save_every=0))
     content = [
-        job.specification.model.source,
+        job.specification.model.code.text,
         parts["priors"],
         parts["options"],
         parts["design"],

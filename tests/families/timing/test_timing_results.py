@@ -15,6 +15,7 @@ from panelzoo.data_loaders.purchases.spells import held_out_spells
 from panelzoo.families.timing import scores as timing_scores
 from panelzoo.families.timing.duration_sections import segment_tables
 from panelzoo.families.timing.prediction import SpellGraph, calibration
+from panelzoo.families.timing.scores import information_criteria
 from panelzoo.families.timing.warnings import doubts
 from panelzoo.registry import find_model, model_from_source
 
@@ -166,19 +167,21 @@ def test_a_run_of_the_first_release_keeps_its_responses():
     )
 
 
-def test_a_delisted_brand_is_a_doubt_until_it_is_marked_and_then_never_preferred():
+def test_a_delisted_brand_is_refused_until_it_is_marked_and_then_never_preferred():
     purchases, calendar = panelzoo.simulate("purchase-timing", households=40, weeks=30)[0]
     day = calendar["date"].unique()[10]
     purchases.loc[purchases["date"] >= day, "brand"] = "brand2"
     stale = calendar[(calendar["date"] < day) | (calendar["brand"] != "brand1")]
-    (doubt,) = doubts(run_at("purchase-timing", (purchases, stale), {}))
-    assert "last row of 'brand1'" in doubt and "20 more period(s)" in doubt
+    with pytest.raises(panelzoo.InputError, match=r"last row of 'brand1'.* 20 more period"):
+        panelzoo.check("purchase-timing", (purchases, stale))
     gone = pd.DataFrame({"date": [day], "brand": "brand1", "available": 0})
     marked = pd.concat([stale.assign(available=1), gone], ignore_index=True)
     run = run_at("purchase-timing", (purchases, marked), {})
     assert not doubts(run)
     # With all coefficients at zero, each later purchase picks one of two brands in place of three.
-    gain = (run.log_likelihood() - run_at("purchase-timing", (purchases, stale), {}).log_likelihood())[0, 0]
+    gain = (run.log_likelihood() - run_at("purchase-timing", (purchases, calendar), {}).log_likelihood())[
+        0, 0
+    ]
     later = (run.panel["stop"] > 10) & (run.panel["choice"] >= 0)
     np.testing.assert_allclose(gain, later * np.log(3 / 2), atol=1e-9)
 
@@ -187,8 +190,18 @@ def test_tastes_are_a_doubt_only_where_they_bias_an_estimate():
     data = panelzoo.simulate("purchase-timing", households=10, weeks=20)[0]
     values = {"state_dependence": 1.0, "beta_standardised": -1.0}
     assert not doubts(run_at("purchase-timing", data, values))
-    assert "--tastes normal" in doubts(run_at("purchase-timing", data, values | {"history_effect": 1.0}))[0]
-    assert "--tastes history" in doubts(run_at("purchase-timing", data, values, paper=True))[0]
+    averaged = run_at("purchase-timing", data, values | {"history_effect": 1.0}, tastes="history")
+    for run in (averaged, run_at("purchase-timing", data, values, paper=True)):
+        assert "--tastes normal" in doubts(run)[0]
+
+
+def test_under_paper_the_discrete_model_has_no_term_in_time_and_bic_counts_households():
+    data = panelzoo.simulate("purchase-timing", households=10, weeks=20)[0]
+    run = run_at("purchase-timing", data, {}, paper=True, time="discrete")
+    assert not {"shape", "taste_sd", "history_effect"} & set(run.posterior)
+    scores = information_criteria(run, run.fitted_panel)
+    size = sum(run.posterior[variable.name][0, 0].size for variable in run.model.free_RVs)
+    assert float(scores["bic"] + 2 * scores["log_likelihood"]) == pytest.approx(size * np.log(10))
 
 
 @pytest.mark.parametrize(("spread", "carryover"), [(0.8, 0.0), (0.0, 0.3)])
@@ -245,7 +258,7 @@ def test_chains_in_different_modes_are_not_averaged(flat):
 
 def test_duration_saves_and_reports(data, tmp_path):
     run_at("duration", data, TWO_SEGMENTS, w=["income"], holdout="households:0.25").save(tmp_path / "run")
-    (run := panelzoo.load_run(tmp_path / "run")).report()
+    (run := panelzoo.load_run(tmp_path / "run")).report(name_households=True)
     assert run.posterior["short_run"].dims[2:] == ("segment", "x") and "income" not in run.posterior["x"]
     page = (run.folder / "report.html").read_text()
     for part in (
@@ -267,7 +280,7 @@ def test_variants_are_compared_in_and_out_of_sample(tmp_path):
         "purchase-timing", households=20, weeks=16, time="discrete", timing_intercept=-1.5
     )
     vary = {"mix": "choice-shares,latent-preference"}
-    settings = FEW | {"time": "discrete", "report": False}
+    settings = FEW | {"time": "discrete", "tastes": "history", "report": False}
     table = panelzoo.compare_variants("purchase-timing", data, vary=vary, out=tmp_path, **settings)
     assert {"log_score", "elpd_loo", "log_likelihood", "aic", "bic"} <= set(table.index.unique("score"))
     assert (tmp_path / "comparison.html").exists() and not table.attrs["converged"]
