@@ -102,9 +102,9 @@ MODELS = {
         family="learning",
         steps="learning",
         variants={
-            "1-fixed-no-error": {"fixed_carryover": 0.95, "utility_error": False},
+            "1-fixed-no-error": {"fixed_carryover": 0.95, "utility_error": False, "updating": "always"},
             "2-fixed": {"fixed_carryover": 0.95},
-            "3-no-error": {"utility_error": False},
+            "3-no-error": {"utility_error": False, "updating": "always"},
             "4-full": {},
         },
         holdout="last:8",

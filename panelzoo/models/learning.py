@@ -63,13 +63,14 @@ class Options:
     fixed_carryover: float | None = None  # the paper's restricted models use 0.95
     utility_error: bool = True  # False sets w to zero
     updating: Literal["purchase", "always"] = "purchase"
-    intercepts: bool = False
+    intercepts: bool = True  # without them, the level of the covariates has to do their job
     first_valuation: Literal["correlated", "independent"] = "correlated"  # with the household's coefficients
+    gaps: Literal["counted", "ignored"] = "counted"  # whether time passes in periods that have no row
 
 
 # The paper's own inverse Wishart priors are improper.
 PAPER_PRIORS = Priors(carryover_sd=0.5, beta_scale=0.5, initial_scale=0.7)
-PAPER_OPTIONS = Options(first_valuation="independent")
+PAPER_OPTIONS = Options(intercepts=False, first_valuation="independent", gaps="ignored")
 
 
 def _deviations(

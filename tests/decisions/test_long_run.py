@@ -112,6 +112,7 @@ def test_learning_households_remember_a_promotion_as_far_as_they_carry_over(carr
         1,
         x=["price"],
         fixed_carryover=carryover,
+        intercepts=False,
     )
     result = run.long_run(scale={"price": {"brand1": 0.005}}, periods=4, draws=2)
     change = result["change"].xs("brand1", level="brand")

@@ -253,7 +253,7 @@ def test_learning_answers_follow_the_edit_or_are_refused(name, tmp_path):
 
     def runs(whole):
         settings = {"holdout": "households:0.25" if whole else "last:2", "draws": 2, "x": ["price"]}
-        settings["first_valuation"] = "independent"
+        settings |= {"first_valuation": "independent", "intercepts": False}
         beta = np.array([0.2, 0.1, 0.05])  # price, trend and elapsed time
         ours = run_at(
             row.file("learning", tmp_path), WEEKS, row.values | {"beta_standardised": beta}, **settings

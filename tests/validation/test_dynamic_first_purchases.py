@@ -40,6 +40,6 @@ def test_state_dependence_is_told_from_tastes_in_short_histories(tastes, state_d
 
 def test_a_high_carryover_is_recovered_from_short_histories():
     data, truth = learning.choices(np.random.default_rng(0), 0.7, 0.4, 0.05, households=1000, lengths=(3, 8))
-    run = panelzoo.fit("learning", data, intercepts=True, x=["price"], chains=2, draws=500, progress=False)
+    run = panelzoo.fit("learning", data, x=["price"], chains=2, draws=500, progress=False)
     truth = {**truth, "household_sd[a (intercept)]": 0.4, "household_sd[b (intercept)]": 0.4}
     assert errors(run, truth).abs().max() < z_limit(len(truth))

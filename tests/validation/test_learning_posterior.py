@@ -64,14 +64,14 @@ def test_steps_agree_with_nuts_on_a_small_panel():
 
 def test_recovered_at_the_papers_size(tmp_path):
     table, truth = panelzoo.simulate("learning")
-    run = panelzoo.fit("learning", table, out=tmp_path / "run", progress=False)
+    run = panelzoo.fit("learning", table, intercepts=False, out=tmp_path / "run", progress=False)
     assert_recovered(run, truth)
     assert run.verdict.converged
 
 
 def test_recovered_tightly_with_ten_times_the_households():
     table, truth = panelzoo.simulate("learning", households=690)
-    run = panelzoo.fit("learning", table, chains=2, draws=750, tune=150, progress=False)
+    run = panelzoo.fit("learning", table, intercepts=False, chains=2, draws=750, tune=150, progress=False)
     table = assert_recovered(run, truth, MEANS)
     print(summarise(run.posterior, MEANS)[["ess_bulk", "r_hat"]].round(3))
     assert table["sd"].max() < 0.06
@@ -79,9 +79,7 @@ def test_recovered_tightly_with_ten_times_the_households():
 
 def test_four_variants_and_a_logit_on_real_data(tmp_path):
     settings = {"holdout": "last:8", "max_households": 60, "progress": False}
-    runs = panelzoo.compare_variants(
-        "learning", "yogurt-weekly", intercepts=True, out=tmp_path, **settings
-    ).attrs["runs"]
+    runs = panelzoo.compare_variants("learning", "yogurt-weekly", out=tmp_path, **settings).attrs["runs"]
     runs = {**runs, "hierarchical-logit": panelzoo.fit("hierarchical-logit", "yogurt-weekly", **settings)}
     table = panelzoo.compare(runs)
     print(table.round(3).to_string(), *table.attrs["notes"], *runs.values(), sep="\n")

@@ -14,6 +14,7 @@ from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.errors import Refused, listing, unknown
 from panelzoo.families.choice.scenarios import share_changes
 from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
+from panelzoo.families.learning.gaps import as_recorded, period_length, recorded, with_skipped_periods
 from panelzoo.families.learning.particle_filter import one_step_ahead
 from panelzoo.inference.graphs import Point, family_of, free_behind, parameters_of
 from panelzoo.inference.paths import GROUP
@@ -115,7 +116,7 @@ def predictive(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator
 
 def predict_choices(run: Run, new: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     """One row per occasion and brand. A household's history starts with its earlier periods in the run's data."""
-    old, keep = run.panel, ["marketing", "available", "choice"]
+    old, keep = as_recorded(run.panel), ["marketing", "available", "choice"]
     starts = new["order"].to_series().groupby(new["household"].values).min()
     earlier = old["order"].values < starts.reindex(old["household"].values).to_numpy()
     if old.attrs["order_kind"] != new.attrs["order_kind"] or new.attrs["order_kind"] == "label":
@@ -123,7 +124,15 @@ def predict_choices(run: Run, new: xr.Dataset, draws: int, rng: np.random.Genera
     parts = [part[keep].drop_vars("date", errors="ignore") for part in (old.isel(obs=earlier), new)]
     whole = xr.concat(parts, "obs").assign_attrs(new.attrs)
     order = np.argsort(pd.Index(starts.index).get_indexer(whole["household"].values), kind="stable")
-    result = predictive(run, whole.isel(obs=order), draws, rng).isel(obs=np.argsort(order)[earlier.sum() :])
+    whole, specification = whole.isel(obs=order), run.specification
+    step = (
+        specification.design.step
+        if old.attrs["order_kind"] == new.attrs["order_kind"]
+        else period_length(new)
+    )
+    whole = with_skipped_periods(whole, step, specification.options)
+    asked = np.flatnonzero(recorded(whole))[np.argsort(order)[earlier.sum() :]]
+    result = predictive(run, whole, draws, rng).isel(obs=asked)
     brands = names(new, "brand")
     table = pd.DataFrame(
         {
@@ -135,7 +144,7 @@ def predict_choices(run: Run, new: xr.Dataset, draws: int, rng: np.random.Genera
         }
     )
     table.attrs["notes"] = [
-        *notes_of(new),
+        *notes_of(whole),
         f"{earlier.sum():,} earlier period(s) of the run's data start the histories.",
     ]
     return table
@@ -146,7 +155,7 @@ def simulated_shares(
 ) -> np.ndarray:
     """(panel, draw, period, brand): the share of households making each choice, simulated from the initial valuations.
 
-    `period` numbers each row's from 0. All panels get the same draws and random numbers.
+    `period` numbers each recorded row's from 0. All panels get the same draws and random numbers.
     """
     graphs, brands = [LearningDraws(run, panel) for panel in panels], names(panels[0], "brand")
     periods = np.unique(period)
@@ -159,7 +168,8 @@ def simulated_shares(
                 simulate_utilities(dynamics, np.random.default_rng(seed), copies), dynamics.available
             )
             counts = np.bincount(
-                (period * len(brands) + choice).ravel(), minlength=len(periods) * len(brands)
+                (period * len(brands) + choice[:, recorded(graph.panel)]).ravel(),
+                minlength=len(periods) * len(brands),
             )
             shares.append(counts / np.repeat(copies * np.bincount(period), len(brands)))
     return np.reshape(shares, (-1, len(panels), len(periods), len(brands))).swapaxes(0, 1)
@@ -168,7 +178,9 @@ def simulated_shares(
 def shares_over_time(
     run: Run, before: xr.Dataset, after: xr.Dataset, draws: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    periods, period = np.unique(run.specification.design.period_label(before), return_inverse=True)
+    periods, period = np.unique(
+        run.specification.design.period_label(as_recorded(before)), return_inverse=True
+    )
     shares, brands = simulated_shares(run, [before, after], period, draws, rng), names(before, "brand")
     baseline, changed = shares.reshape(*shares.shape[:2], -1)
     return share_changes(

@@ -12,6 +12,7 @@ from panelzoo.data_loaders.files.table import Source
 from panelzoo.data_loaders.panels import names, position_in, with_notes
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice
+from panelzoo.families.learning.gaps import as_recorded, period_length, with_skipped_periods
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
     return choice.fitted(panel, None)
 
 
-def _check(sample: xr.Dataset, design: LearningDesign, intercepts: bool) -> list[str]:
+def _check(periods: xr.Dataset, design: LearningDesign, intercepts: bool) -> list[str]:
+    sample = as_recorded(periods)
     source, brands = sample.attrs["source"], names(sample, "brand")
     counts = np.bincount(sample["choice"].values, minlength=len(brands))
     if not counts[-1] or not counts[:-1].any():
@@ -49,8 +51,8 @@ def _check(sample: xr.Dataset, design: LearningDesign, intercepts: bool) -> list
     refuse_redundant(source, columns, labels, dummies.shape[1], "--x")
 
     notes = ["Elapsed time counts from each household's first period, as if it had just bought."]
-    same = sample["household"].values[1:] == sample["household"].values[:-1]
-    if gaps := int((same & (np.diff(sample["order"].values) > 1.5 * design.step)).sum()):
+    same = periods["household"].values[1:] == periods["household"].values[:-1]
+    if gaps := int((same & (np.diff(periods["order"].values) > 1.5 * design.step)).sum()):
         notes.append(f"{gaps:,} gap(s) between a household's periods are taken as one period each.")
     return notes + never_chosen(sample)
 
@@ -60,6 +62,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         raise InputError(
             "The learning model always has an outside good, and no --base, --inventory or --instruments."
         )
+    source = as_recorded(source) if isinstance(source, xr.Dataset) else source
     panel = choice.read_sample(source, replace(reading, outside_good=not isinstance(source, xr.Dataset)))
     if not panel.attrs["outside_good"]:
         raise InputError("The learning model needs a panel that was read with outside_good=True.")
@@ -69,22 +72,25 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     logged = [reading.price] * (reading.price in x) if reading.log is None else reading.log
     for name in logged:
         position_in(x, name, "covariate")
+    held_out, previous = panel["held_out"], panel["previous"]
+    panel = with_skipped_periods(panel, period_length(fitted(panel, options)), options)
     sample = fitted(panel, options)
     design = LearningDesign.of(sample, logged, other)
     design.covariates(panel)  # the held-out prices too must have logs
     notes = _check(sample, design, getattr(options, "intercepts", False))
     if other is not None:
         notes.append(f"{other!r} has a trend in log time in place of covariates.")
-    if held_out := int(panel["held_out"].sum()):
-        unscored = int((panel["held_out"] & (panel["previous"] < 0)).sum())
+    if count := int(held_out.sum()):
+        unscored = int((held_out & (previous < 0)).sum())
         notes.append(
-            f"Held out {held_out:,} period(s), of which {unscored:,} follow no purchase and are not scored."
+            f"Held out {count:,} period(s), of which {unscored:,} follow no purchase and are not scored."
         )
     return with_notes(panel, *notes), design
 
 
 def fingerprint(panel: xr.Dataset) -> dict[str, str]:
     """A composite brand's covariates are not read, so its columns cannot be held against another model's."""
+    panel = as_recorded(panel)
     hashes, unpriced = choice.fingerprint(panel), not panel["marketing"].values[:, :-1].any(axis=(0, 2)).all()
     return {
         part + " of priced brands" * (unpriced and part.startswith("column")): own

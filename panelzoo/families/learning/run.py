@@ -61,6 +61,7 @@ class LearningRun(Run):
         without: str | Sequence[str] = (),
         periods: int = 20,
         lasting: int = 1,
+        permanent: bool = True,
         draws: int = 100,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -68,7 +69,7 @@ class LearningRun(Run):
         change = partial(scenario, set=set, scale=scale, add=add, without=without)
         table = scenarios.long_run(self, change, periods, lasting, draws, seed)
         table.attrs["notes"] += steadied_notes(self.fitted_panel, set)
-        return table
+        return table if permanent else table.loc[["temporary"]]
 
     @question
     def valuations(self, household: str | None = None) -> xr.Dataset:

@@ -20,6 +20,7 @@ from panelzoo.families.choice.scenarios import (
     steadied_notes,
 )
 from panelzoo.families.learning import prediction
+from panelzoo.families.learning.gaps import recorded
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
 
@@ -76,12 +77,12 @@ def paths_after(
 ) -> np.ndarray:
     """(plan, draw, period, brand) over each household's last fitted `periods`. A plan is a scenario and its length."""
     panel = run.fitted_panel
-    rows = pd.Series(panel["household"].values).groupby(panel["household"].values)
-    length = rows.transform("size").to_numpy()
+    rows = pd.Series(counted := recorded(panel)).groupby(panel["household"].values)
+    length = rows.transform("sum").to_numpy()
     periods = min(periods, int(length.max()))
-    period = np.where(length >= periods, periods - rows.cumcount(ascending=False).to_numpy(), 0).clip(0)
+    period = np.where(length >= periods, periods - length + rows.cumsum().to_numpy(), 0).clip(0)
     panels = [_during(panel, changed, (period > 0) & (period <= length)) for changed, length in plans]
-    period = np.unique(period, return_inverse=True)[1]
+    period = np.unique(period[counted], return_inverse=True)[1]
     return prediction.simulated_shares(run, panels, period, draws, np.random.default_rng(seed))[
         :, :, -periods:
     ]

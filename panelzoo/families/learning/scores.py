@@ -11,10 +11,17 @@ from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.scores import accuracy
 from panelzoo.families.common.checks import Groups, replicated_statistics
+from panelzoo.families.learning.gaps import as_recorded, recorded
 from panelzoo.families.learning.prediction import LearningDraws, predictive
 from panelzoo.runs.run import Run
 
 _DRAWS = 200
+
+
+def _points(run: Run, panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
+    """Numbered as the user's rows are, so that they pair up with another model's."""
+    position = (np.cumsum(recorded(run.panel)) - 1)[panel["position"].values]
+    return scored_points(panel.assign_coords(position=("obs", position)), values)
 
 
 def log_likelihood(run: Run, particles: int = 64) -> xr.DataArray:
@@ -24,7 +31,7 @@ def log_likelihood(run: Run, particles: int = 64) -> xr.DataArray:
     )
     values = np.log([likelihood for likelihood, _ in results]).reshape(sizes["chain"], sizes["draw"], -1)
     coords = {name: panel[name] for name in ("household", "occasion")}
-    return xr.DataArray(values, dims=("chain", "draw", "obs"), coords=coords, name="choice")
+    return xr.DataArray(values, coords, ("chain", "draw", "obs"), name="choice").isel(obs=recorded(panel))
 
 
 def fitted_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> dict[str, xr.Dataset]:
@@ -33,10 +40,12 @@ def fitted_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> dict
     for chunk in LearningDraws.chunks(run, panel):
         rows, total = [], np.zeros(())
         for likelihood, frequency in LearningDraws(run, chunk).filtered(_DRAWS, rng):
-            rows.append(np.log(likelihood))
+            rows.append(np.log(likelihood[recorded(chunk)]))
             total = total + frequency
         squares += ((total / len(rows) - np.eye(panel.sizes["brand"])[chunk["choice"].values]) ** 2).sum()
-        parts.append(scored_points(chunk, psis_loo(np.array(rows)) | {"waic": waic(np.array(rows))}))
+        parts.append(
+            _points(run, as_recorded(chunk), psis_loo(np.array(rows)) | {"waic": waic(np.array(rows))})
+        )
     return {"loo": xr.concat(parts, "point"), "totals": xr.Dataset({"sse": squares})}
 
 
@@ -62,15 +71,17 @@ def holdout_scores(run: Run, scored: np.ndarray, rng: np.random.Generator) -> xr
         ),
         "importance_ess": effective,
     }
-    return scored_points(panel, values)
+    return _points(run, panel, values)
 
 
 def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """Statistics of the choices, and of whole histories simulated from the initial valuations."""
-    brands, household = names(panel, "brand"), pd.factorize(panel["household"].values)[0]
+    brands, counted = names(panel, "brand"), recorded(panel)
+    household = pd.factorize(panel["household"].values)[0][counted]
     nothing = len(brands) - 1
 
     def statistics(choice: np.ndarray) -> dict[str, float]:
+        choice = choice[counted]
         bought = choice != nothing
         purchases, shares = max(bought.sum(), 1), np.bincount(choice, minlength=len(brands)) / len(choice)
         return {
@@ -89,6 +100,8 @@ def score(run: Run) -> xr.DataTree:
     scores.groups |= fitted_scores(run, sample, rng)
     scores.add("checks", lambda: predictive_checks(run, sample, rng))
     # The same periods as the other choice models score.
-    if (scored := run.panel["held_out"].values & (run.panel["previous"].values >= 0)).any():
+    if (
+        scored := run.panel["held_out"].values & (run.panel["previous"].values >= 0) & recorded(run.panel)
+    ).any():
         scores.add("holdout", lambda: holdout_scores(run, scored, rng))
     return scores.tree()

@@ -8,6 +8,7 @@ from panelzoo.diagnostics.convergence import population, scalar_draws
 from panelzoo.families.common.findings import CUT
 from panelzoo.families.common.tables import brand_table
 from panelzoo.families.learning.findings import leading_brand
+from panelzoo.families.learning.gaps import as_recorded
 from panelzoo.families.learning.prediction import discounting, valuations
 from panelzoo.families.learning.scenarios import what_if
 from panelzoo.inference.graphs import dims_of
@@ -21,10 +22,10 @@ _PRIOR_DRAWS = 500
 
 
 def data_section(run: Run) -> Section:
-    panel, design = run.panel, run.specification.design
+    panel, design = as_recorded(run.panel), run.specification.design
     size = (
         f"{len(set(panel['household'].values)):,} households and {panel.sizes['obs']:,} periods, of which "
-        f"{run.fitted_panel.sizes['obs']:,} are in the likelihood. In logs: {', '.join(design.logged) or 'nothing'}."
+        f"{int((~panel['held_out']).sum()):,} are in the likelihood. In logs: {', '.join(design.logged) or 'nothing'}."
     )
     return Section("Data", [size, *plain_notes(panel), TableBlock("brands", "Brands.", brand_table(panel))])
 
@@ -128,7 +129,7 @@ def valuation_section(run: Run) -> Section:
     )
 
     purchases = paths["bought"].sum("brand").groupby("household").sum().to_series().sort_values(kind="stable")
-    own = valuations(run, household := purchases.index[len(purchases) * 3 // 4])
+    own = valuations(run, purchases.index[len(purchases) * 3 // 4])
     figure, axes = panels(own.sizes["brand"], height=2.0)
     for ax, brand in zip(axes, names(own, "brand"), strict=True):
         path = own.sel(brand=brand)
@@ -148,7 +149,7 @@ def valuation_section(run: Run) -> Section:
         "Valuations",
         [
             FigureBlock(
-                f"Household {household}: mean valuations, 1.96 sd either way, and purchases in red.",
+                "One household: mean valuations, 1.96 sd either way, and purchases in red.",
                 figure,
                 "valuations",
             ),

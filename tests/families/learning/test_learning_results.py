@@ -15,7 +15,7 @@ from panelzoo.workflows.fitting import prepare
 from tests.data_loaders.test_purchase_loading import CALENDAR, PURCHASES
 
 VALUES = {
-    "beta_standardised": [-1.0, -0.5, 0.4],
+    "beta_standardised": [-0.8, -0.8, -0.8, -0.3, -0.5, 0.4],
     "carryover_standardised": 0.7,
     "error_correlation_packed": 0.2,
 }
@@ -165,8 +165,7 @@ def test_a_first_valuation_follows_the_households_own_tastes(table):
     values = {"household_raw": raw, "household_sd_standardised": 0.5, "initial_loading": 2.0}
     table = table.fillna({"price": 20.0}).replace({"brand": {"other": "brand3"}})
     for option, loading in (("correlated", 2.0), ("independent", 0.0)):
-        settings = {"intercepts": True, "first_valuation": option}
-        run = run_at("learning", table, values, **settings)
+        run = run_at("learning", table, values, first_valuation=option)
         dynamics = next(LearningDraws(run, run.panel).dynamics(1, np.random.default_rng(0)))
         np.testing.assert_allclose(dynamics.initial, -1 + loading * 0.5 * raw[:, :3])
 
