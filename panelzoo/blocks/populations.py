@@ -79,9 +79,9 @@ def record_pooled(tastes: Tastes, latent: Tensor) -> None:
 
 
 def record_population(
-    tastes: Tastes, unit: str, coefficients: Tensor, mean: Tensor, deviations: Normals
+    tastes: Tastes, unit: str, coefficients: Tensor, mean: Tensor, deviations: Normals, independent: int = 0
 ) -> None:
-    """Each unit's coefficients, and the population's moments at the mean traits."""
+    """Each unit's coefficients, and the population's moments at the mean traits. See `record_spread`."""
     normals = tastes.population(mean, deviations)
     covariance = normals.covariances[0]
     if not tastes.is_plain:
@@ -90,7 +90,7 @@ def record_population(
     pm.Deterministic(
         f"{unit}_coefficients", _in_units(tastes, coefficients), dims=(unit, _every_term(tastes))
     )
-    pm.Deterministic("beta_sd", _record_spread(tastes, unit, covariance, 0)[tastes.x], dims="x")
+    pm.Deterministic("beta_sd", _record_spread(tastes, unit, covariance, independent)[tastes.x], dims="x")
     tastes.record_logs(normals)
     _record_money(tastes, normals)
     if tastes.is_mixture:

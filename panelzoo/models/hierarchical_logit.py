@@ -59,6 +59,7 @@ class Priors:
     # A mixture: how many of its own sd a component lies from the centre, and the Dirichlet prior of the shares.
     component_sd: float = 3.0
     component_concentration: float = 5.0
+    state_dependence_correlated: bool = True  # with the other coefficients, under lkj and one component
 
 
 @dataclass(frozen=True)
@@ -71,13 +72,21 @@ class Options(Variation):
     components: int = 1
 
 
-PAPER_PRIORS = Priors()
+PAPER_PRIORS = Priors(state_dependence_correlated=False)
 PAPER_OPTIONS = Options(first_purchase="given")
 
 
+def independent_terms(tastes: Tastes, priors: Priors, options: Options) -> int:
+    """How many of the last varying terms have no correlations."""
+    wishart = options.covariance_prior != "lkj"
+    habit = "state_dependence" in tastes.varying and options.components == 1 and not wishart
+    return uncorrelated(options, len(tastes.varying), wishart) or int(
+        habit and not priors.state_dependence_correlated
+    )
+
+
 def covariance_root(tastes: Tastes, priors: Priors, options: Options) -> Tensor:
-    unit, size = options.unit, len(tastes.varying)
-    independent = uncorrelated(options, size, wishart=options.covariance_prior != "lkj")
+    unit, size, independent = options.unit, len(tastes.varying), independent_terms(tastes, priors, options)
     if options.covariance_prior == "lkj":
         scale = tastes.prior(priors, "spread_scale", "log_spread_scale", tastes.varies)
         sd = pm.HalfCauchy(f"{unit}_sd_standardised", scale, dims="term")
@@ -111,5 +120,7 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         utility = household_dot(design, coefficients, position)
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
 
-        record_population(tastes, unit, coefficients, mean, population)
+        record_population(
+            tastes, unit, coefficients, mean, population, independent_terms(tastes, priors, options)
+        )
     return model
