@@ -257,7 +257,12 @@ def households(folder: str, trust: bool | None, out: Path | None) -> None:
 @click.option("--discounts", metavar="0.1,0.2", help="Default: 0.05 to 0.5 in steps of 0.05.")
 @click.option("--price", metavar="X", help="The covariate that a discount lowers. Default: the run's.")
 @click.option("--promotion", metavar="X", help="A covariate that a coupon sets to 1.")
-@click.option("--who-shops", type=click.Choice(["equal", "shopper-model", "highest-utility"]))
+@click.option(
+    "--who-shops",
+    type=click.Choice(["trips", "equal", "shopper-model", "highest-utility", "recipient"]),
+    help="Who makes the next trip. Default: each member by their share of the trips.",
+)
+@click.option("--paper", is_flag=True, help="Suppose, as the paper does, that a coupon's recipient makes it.")
 @click.option("--shopper", metavar="DIR", help="A run of the shopper model. Default: fitted when needed.")
 @draw_flags
 @trust_flag

@@ -136,6 +136,7 @@ def what_if(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> 
 @click.command("long-run")
 @click.option("--periods", type=int, help="How many to follow. Default: 20.")
 @click.option("--lasting", type=int, help="How many the temporary change lasts. Default: 1.")
+@click.option("--permanent/--no-permanent", default=True, help="Follow a permanent change too.")
 @_scenario_flags
 def long_run(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
     """A scenario over time, as loyalty, stocks and learning respond: for a temporary and a permanent change."""

@@ -7,6 +7,7 @@ from panelzoo.families.choice.coefficients.money import require_mean_effects
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.markets.long_run import require_dynamics
 from panelzoo.families.choice.prediction import require_predictions
+from panelzoo.families.choice.responsiveness import require_lasting_prices
 from panelzoo.families.common.checks import require_prior_draws
 from panelzoo.runs.family import Answers
 from panelzoo.runs.run import Run
@@ -42,7 +43,7 @@ ANSWERS: Answers[Run] = {
     **SHOPPER_ANSWERS,
     "elasticities": [_scenarios],
     "long_run": [require_dynamics],
-    "best_prices, equilibrium, implied_costs, diversion_ratios": [_scenarios],
+    "best_prices, equilibrium, implied_costs, diversion_ratios": [_scenarios, require_lasting_prices],
     "predict": [require_predictions],
     "predict, several occasions ahead": [require_predictions, _several_occasions],
     "predict, new households": [require_predictions, ChoiceGraph.require_unseen, _first_occasions],

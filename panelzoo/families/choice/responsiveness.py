@@ -1,26 +1,63 @@
 """Who is responsive, and when."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from pytensor.graph import ancestors
 from scipy.special import log_expit, log_ndtr
 
-from panelzoo.errors import InputError
+from panelzoo.data_loaders.choices.terms import amounts_of
+from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.scenarios import scenario
+from panelzoo.inference.graphs import observed_density
 from panelzoo.likelihoods.choice import ChoiceLogp, TwoStateLogp
+from panelzoo.likelihoods.fused import Tensor
 from panelzoo.reports.page import FigureBlock, Section, TableBlock
 from panelzoo.reports.plots import BLUE, panels
+from panelzoo.runs.edits import agree
 from panelzoo.runs.run import Run
+
+ONLY_PROMOTIONS = (
+    "This is the effect of a promotion on the trip that meets it. A lasting change of price would also move the "
+    "unresponsive trips, which this model cannot show."
+)
+
+
+def _two_states(logp: Tensor) -> list[Any]:
+    return [v.owner for v in ancestors([logp]) if v.owner and isinstance(v.owner.op, TwoStateLogp)]
+
+
+def has_trips_blind_to(run: Run, price: str) -> bool:
+    """Whether the graph has an unresponsive state whose utilities stay as they are when a price moves."""
+    panel = run.fitted_panel
+    if price not in amounts_of(panel) or not _two_states(observed_density(run.model)):
+        return False
+    utilities = []
+    for own in (panel, scenario(panel, scale={price: 1.1})):
+        graph = ChoiceGraph.probing(run, own)
+        evaluate = graph.function([_two_states(graph.observed_logp)[0].inputs[1].copy()])
+        utilities.append(evaluate(next(graph.draws(1, np.random.default_rng(0))))[0])
+    return agree(*utilities)
+
+
+def require_lasting_prices(
+    run: Run, price: str | None = None, remedy: str = "For a promotion, use what_if or elasticities."
+) -> None:
+    if has_trips_blind_to(run, price := price or run.specification.reading.price):
+        raise Refused(
+            f"{run.name} cannot represent a permanent change of {price}. Its unresponsive "
+            f"trips hold the usual level in their intercepts, and would never notice a new one. {remedy} For lasting "
+            "prices, fit probit or hierarchical-logit."
+        )
 
 
 def responsive_probabilities(run: Run, draws: int = 1000) -> pd.DataFrame:
     """P(responsive) for each fitted occasion: from its traits alone, and given its choice (Fok, 2003, 7.11)."""
     graph = ChoiceGraph(run, run.fitted_panel)
-    nodes = [
-        v.owner for v in ancestors([graph.observed_logp]) if v.owner and isinstance(v.owner.op, TwoStateLogp)
-    ]
-    if not nodes:
+    if not (nodes := _two_states(graph.observed_logp)):
         raise InputError(f"{run.name} has no responsive state.")
     op, (index, _, responsive, available, choice) = nodes[0].op, nodes[0].inputs
     joint = ChoiceLogp(op.kernel, op.brands)(responsive, available, choice)[0] - nodes[0].outputs[0]

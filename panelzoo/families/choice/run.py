@@ -12,6 +12,11 @@ from panelzoo.families.choice.coefficients import conjoint, households, money
 from panelzoo.families.choice.markets.demand import ChoiceDemand
 from panelzoo.families.choice.markets.long_run import long_run
 from panelzoo.families.choice.reading import Prices
+from panelzoo.families.choice.responsiveness import (
+    ONLY_PROMOTIONS,
+    has_trips_blind_to,
+    require_lasting_prices,
+)
 from panelzoo.families.choice.scenarios import Changes
 from panelzoo.families.choice.targeting import answers
 from panelzoo.families.choice.targeting.campaigns import WhoShops
@@ -20,6 +25,10 @@ from panelzoo.families.common.pricing.run import PricingRun
 from panelzoo.runs.family import Tables
 from panelzoo.runs.questions import question
 from panelzoo.runs.run import FileSettings, Folder, Run
+
+
+def _changed(*changes: Changes | None) -> list[str]:
+    return [column for own in changes for column in own or ()]
 
 
 class _ScenarioRun(Run):
@@ -40,7 +49,13 @@ class _ScenarioRun(Run):
         `{"display": 1}`, or for some, as in `{"price": {"nabisco": 0.9}}`. `without` takes brands off the shelf.
         Name the data's columns; logs and interactions follow. A column of levels is set to one: `{"pack": "can"}`.
         """
-        return scenarios.what_if(self, set=set, scale=scale, add=add, without=without, draws=draws, seed=seed)
+        table = scenarios.what_if(
+            self, set=set, scale=scale, add=add, without=without, draws=draws, seed=seed
+        )
+        price = self.specification.reading.price
+        if price in _changed(set, scale, add) and has_trips_blind_to(self, price):
+            table.attrs["notes"].append(ONLY_PROMOTIONS)
+        return table
 
 
 class ShopperRun(_ScenarioRun):
@@ -53,6 +68,7 @@ class ChoiceRun(_ScenarioRun, PricingRun):
     _CONDITIONS = ("set", "without", "seed")
 
     def _demand_under(self, named: Sequence[object], **conditions: Any) -> ChoiceDemand:
+        require_lasting_prices(self, conditions.get("price"))
         return ChoiceDemand(self, **conditions)
 
     @question
@@ -65,6 +81,7 @@ class ChoiceRun(_ScenarioRun, PricingRun):
         without: str | Sequence[str] = (),
         periods: int = 20,
         lasting: int = 1,
+        permanent: bool = True,
         draws: int = 100,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -73,12 +90,19 @@ class ChoiceRun(_ScenarioRun, PricingRun):
         Args:
             periods: How many occasions of each household to follow.
             lasting: For how many of them the temporary change holds.
+            permanent: False leaves out the permanent change, which `responsiveness` refuses for a price.
 
         Returns:
             The columns of `what_if`, by `kind` (temporary or permanent), `period` and `brand`.
         """
         change = partial(scenarios.scenario, set=set, scale=scale, add=add, without=without)
+        if (permanent or lasting == periods > 1) and self.specification.reading.price in _changed(
+            set, scale, add
+        ):
+            remedy = "For a promotion alone, pass --no-permanent and a --lasting below --periods."
+            require_lasting_prices(self, remedy=remedy)
         table = long_run(self, change, periods, lasting, draws, seed)
+        table = table if permanent else table.loc[["temporary"]]
         table.attrs["notes"] += scenarios.steadied_notes(self.fitted_panel, set)
         return table
 
@@ -141,6 +165,7 @@ class ChoiceRun(_ScenarioRun, PricingRun):
         budget: float | None = None,
         who_shops: WhoShops | None = None,
         shopper: Run | Folder | None = None,
+        paper: bool = False,
         price: str | None = None,
         promotion: str | None = None,
         margin: float = Coupon.margin,
@@ -152,10 +177,11 @@ class ChoiceRun(_ScenarioRun, PricingRun):
 
         A coupon lowers the covariate `price` by one of the `discounts`, and sets `promotion` to 1. `margin` is the
         retailer's share of the price, and `budget` the most that redemptions may be expected to cost. `who_shops`
-        says which member uses a coupon; `shopper` is a run of the shopper model, fitted here if it is needed.
+        says which member makes the next trip: by default each with their share of the household's trips, and with
+        `paper` the recipient. `shopper` is a run of the shopper model, which then says so instead.
         """
         coupon = {"price": price, "promotion": promotion, "margin": margin, "discounts": discounts}
-        campaign = {"level": level, "budget": budget, "who_shops": who_shops}
+        campaign = {"level": level, "budget": budget, "who_shops": who_shops, "paper": paper}
         return answers.target(self, brand, shopper, draws=draws, seed=seed, **coupon, **campaign)
 
     @question

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from checks import z_limit
+from checks import run_at, z_limit
 from scipy import special, stats
 
 import panelzoo
@@ -17,6 +17,8 @@ from panelzoo.families.choice.intra_household import classify, household_classes
 from panelzoo.families.choice.marginal_likelihood import gelfand_dey
 from panelzoo.families.choice.targeting.campaigns import assign, fit_shopper_model, usage
 from panelzoo.families.choice.targeting.coupons import Coupon, coupon_response
+from panelzoo.inference.steps.guard import Guard
+from panelzoo.inference.steps.logit import LogitTarget
 from panelzoo.workflows.fitting import prepare
 from tests.cli.test_command_line import call
 from tests.families.choice.test_choice_effects import one_draw
@@ -43,7 +45,7 @@ def test_the_report_has_the_papers_tables(run):
     ):
         assert len(pd.read_csv(run.folder / f"tables/{name}.csv"))
     assert "Gelfand-Dey" in (run.folder / "report.html").read_text()
-    assert "ratio, counting who shops" in pd.read_csv(run.folder / "tables/policies_by_brand.csv")
+    assert "ratio if the recipient shops" in pd.read_csv(run.folder / "tables/policies_by_brand.csv")
     posterior = run.posterior
     xr.testing.assert_allclose(
         posterior["rho"], posterior["member_sd"] / np.hypot(posterior["member_sd"], posterior["household_sd"])
@@ -167,6 +169,41 @@ def test_members_unknown_choices_are_simulated_forward(run):
     ).all()
 
 
+def test_a_members_coupon_earns_only_on_the_trips_that_they_make(family_table):
+    run = run_at(
+        "intra-household",
+        family_table,
+        {"beta_standardised": [-1.5, 0.0], "member_sd_standardised": 1e-9, "household_sd_standardised": 1e-9},
+        2,
+        outside_good=True,
+    )
+    settings = {"margin": 0.0, "discounts": [0.1], "draws": 4}
+    trips = pd.crosstab(run.panel["household"].values, run.panel["member"].values, normalize="index")
+    response = coupon_response(run, Coupon("brand1", **settings))
+    owners, if_used = response["household"].values, response["revenue"].values[0, :, 0]
+    share = np.array([trips.loc[own] for own in zip(owners, response["member"].values, strict=True)])
+    assert share.min() < 0.5 and if_used.min() > 0
+    for campaign, revenue, total in (
+        ({}, share * if_used, "max"),
+        ({"level": "household"}, share * if_used, "sum"),
+        ({"paper": True}, if_used, "max"),
+    ):
+        found = run.target("brand1", **campaign, **settings).set_index("household")["incremental_revenue"]
+        np.testing.assert_allclose(
+            found.sort_index(), pd.Series(revenue).groupby(owners).agg(total), rtol=1e-5
+        )
+    with pytest.raises(panelzoo.InputError, match="no single recipient"):
+        run.target("brand1", level="household", who_shops="recipient")
+
+
+def test_under_paper_a_logits_state_dependence_is_independent_of_the_tastes(family_table):
+    for paper in (False, True):
+        model = panelzoo.build_model("hierarchical-logit", family_table, outside_good=True, paper=paper)
+        assert any("state_dependence" in pair for pair in model.coords["term_pair"]) != paper
+        assert model.initial_point(0)["household_correlation_packed"].size == len(model.coords["term_pair"])
+    Guard(model, LogitTarget)
+
+
 def test_discounts_are_chosen_and_valued_on_different_draws():
     noise = np.random.default_rng(0).normal(size=(40, 2000, 10))
     dims, coords = (
@@ -203,7 +240,7 @@ def test_the_shopper_model_keeps_to_the_runs_cores(run):
 @pytest.mark.validation
 def test_who_shops_weights_add_up_in_each_household(run):
     response, shopper = coupon_response(run, Coupon("brand1", draws=4)), fit_shopper_model(run)
-    for who_shops in ("equal", "shopper-model", "highest-utility"):
+    for who_shops in ("trips", "equal", "shopper-model", "highest-utility"):
         weights = np.broadcast_to(usage(run, response, who_shops, shopper), response["revenue"].shape)
         np.testing.assert_allclose(
             pd.DataFrame(weights[0]).groupby(response["household"].values).sum(), 1, atol=1e-6

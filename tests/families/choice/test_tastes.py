@@ -254,6 +254,7 @@ def test_a_conjoint_study_is_reported_with_its_households(tmp_path):
     run = panelzoo.fit(
         "hierarchical-logit", table, out=tmp_path / "run", chains=2, draws=30, tune=30, **settings
     )
+    run.report(name_households=True)
     saved = pd.read_csv(tmp_path / "run" / "tables" / "households.csv")
     pd.testing.assert_frame_equal(saved, run.households(), atol=1e-4, rtol=1e-4, check_dtype=False)
     page = (tmp_path / "run" / "report.html").read_text()

@@ -21,7 +21,7 @@ from panelzoo.runs.job import Job
 from panelzoo.runs.run import Run
 from panelzoo.runs.specification import specify
 
-WhoShops = Literal["equal", "shopper-model", "highest-utility"]
+WhoShops = Literal["trips", "equal", "shopper-model", "highest-utility", "recipient"]
 BLANKETS = (0.1, 0.3)
 _SHOPPER_DRAWS = 4000
 
@@ -29,8 +29,19 @@ _SHOPPER_DRAWS = 4000
 @dataclass(frozen=True)
 class Campaign:
     level: Literal["individual", "household"] = "individual"
-    who_shops: WhoShops | None = None  # None: the member who gets a coupon uses it; a household's, any member
+    who_shops: WhoShops | None = None
     budget: float | None = None  # the most that redemptions may be expected to cost
+    paper: bool = False
+
+    def shopping(self, with_shopper_run: bool) -> WhoShops:
+        """The paper supposes that whoever gets a coupon of their own makes the next trip."""
+        if self.who_shops == "recipient" and self.level == "household":
+            raise InputError("A household's coupon has no single recipient. Choose another --who-shops.")
+        if self.who_shops or with_shopper_run:
+            return self.who_shops or "shopper-model"
+        if self.paper:
+            return "recipient" if self.level == "individual" else "shopper-model"
+        return "trips"
 
 
 def fit_shopper_model(run: Run) -> Run:
@@ -72,8 +83,11 @@ def _shopper_model_weights(run: Run, response: xr.Dataset, shopper_run: Run) -> 
 
 
 def usage(run: Run, response: xr.Dataset, who_shops: WhoShops, shopper_run: Run | None) -> np.ndarray:
-    """Each shopper's chance of being the one who uses the household's coupon, shaped to multiply the response."""
+    """Each shopper's chance of making the household's next trip, shaped to multiply the response."""
     household = pd.factorize(response["household"].values)[0]
+    if who_shops == "trips":
+        trips = response["trips"].values
+        return (trips / np.bincount(household, trips)[household]).astype(np.float32)[:, None]
     if who_shops == "highest-utility":  # for a logit, the one most likely to buy the brand with the coupon
         chance, starts = response["probability"].values, np.unique(household, return_index=True)[1]
         best = chance == np.maximum.reduceat(chance, starts, axis=1)[:, household]
@@ -143,14 +157,19 @@ def target(run: Run, coupon: Coupon, campaign: Campaign, shopper_run: Run | None
     """One row per coupon to send, the most valuable first."""
     if campaign.budget is not None and campaign.budget < 0:
         raise InputError("The budget cannot be negative.")
+    who_shops = campaign.shopping(shopper_run is not None)
     response, notes = coupon_response(run, coupon), []
-    who_shops = campaign.who_shops or ("shopper-model" if shopper_run else None)
-    if who_shops == "shopper-model":
+    several = response["household"].to_series().duplicated().any()
+    if who_shops == "trips" and several:
+        notes.append(
+            "Each member makes the next trip with a chance equal to their share of the household's trips."
+        )
+    if who_shops == "shopper-model" and several:
         shopper_run = shopper_run or fit_shopper_model(run)
         notes += [f"Shopper model: {shopper_run.verdict}"] * (not shopper_run.verdict.converged)
     if campaign.level == "household":
-        response = by_household(response, usage(run, response, who_shops or "equal", shopper_run))
-    elif who_shops:
+        response = by_household(response, usage(run, response, who_shops, shopper_run))
+    elif who_shops != "recipient":
         weights = usage(run, response, who_shops, shopper_run)
         response = response.assign(revenue=response["revenue"] * weights, cost=response["cost"] * weights)
     coupons = assign(response, campaign.budget)
@@ -178,8 +197,8 @@ def policies(run: Run, response: xr.Dataset, shopper_run: Run | None) -> pd.Data
     """Table 8: incremental revenue per household of each policy, under each assumption on who shops."""
     totals: dict[tuple[str, str], Any] = {}
     valued = slice(response.sizes["draw"] // 2, None)
-    assumptions: list[WhoShops] = ["equal", "shopper-model", "highest-utility"]
-    for who_shops in assumptions if shopper_run else assumptions[::2]:
+    assumptions: list[WhoShops] = ["trips", "equal", "shopper-model", "highest-utility"]
+    for who_shops in (own for own in assumptions if shopper_run or own != "shopper-model"):
         weights = usage(run, response, who_shops, shopper_run)
         pooled = by_household(response, weights)
         for discount in (discount for discount in BLANKETS if discount in pooled["discount"]):

@@ -27,12 +27,10 @@ def revenue_figure(response: xr.Dataset, pooled: xr.Dataset) -> Figure:
     percent = 100 * response["discount"].values
     for column, household in enumerate(shown):
         members = response.isel(shopper=response["household"].values == household)
-        curves = {
-            f"household {household}": pooled["revenue"].values[:, pooled["household"].values == household][
-                :, 0
-            ]
+        curves = {"a household": pooled["revenue"].values[:, pooled["household"].values == household][:, 0]}
+        curves |= {
+            f"its {nth} member": members["revenue"].values[:, k] for k, nth in enumerate(("first", "second"))
         }
-        curves |= {f"member {members['member'].values[k]}": members["revenue"].values[:, k] for k in range(2)}
         for ax, (title, draws) in zip(axes[column :: len(shown)], curves.items(), strict=True):
             ax.axhline(0, color=GREY, linewidth=1)
             ax.vlines(percent, *np.quantile(draws, [0.2, 0.8], axis=0), color=BLUE)
@@ -43,18 +41,18 @@ def revenue_figure(response: xr.Dataset, pooled: xr.Dataset) -> Figure:
     return figure
 
 
-def across_brands(tables: dict[str, pd.DataFrame], who_shops: str) -> pd.DataFrame:
+def across_brands(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     rows = {}
     for brand, table in tables.items():
         revenue = table["incremental_revenue"].to_dict()
-        individual, household = revenue["individual", "the recipient"], revenue["household", who_shops]
+        individual, household = revenue["individual", "trips"], revenue["household", "trips"]
         rows[brand] = {
             "individual": individual,
-            "% of price": table["percent_of_price"].to_dict()["individual", "the recipient"],
-            "over 10% blanket": individual - revenue["blanket 10%", who_shops],
+            "% of price": table["percent_of_price"].to_dict()["individual", "trips"],
+            "over 10% blanket": individual - revenue["blanket 10%", "trips"],
             "over household": individual - household,
             "ratio to household": individual / household if household > 0 else np.nan,
-            "ratio, counting who shops": revenue["individual", who_shops] / household
+            "ratio if the recipient shops": revenue["individual", "the recipient"] / household
             if household > 0
             else np.nan,
         }
@@ -81,7 +79,7 @@ def section(run: Run) -> Section | None:
     tables = {brand: policies(run, response, shopper_run) for brand, response in responses.items()}
     leader = brands[np.bincount(panel["choice"].values, minlength=len(brands))[: len(brands)].argmax()]
     response = responses[leader]
-    figure = revenue_figure(response, by_household(response, usage(run, response, "equal", None)))
+    figure = revenue_figure(response, by_household(response, usage(run, response, "trips", None)))
     blocks: list[str | TableBlock | FigureBlock] = [
         "The maker's revenue from a coupon on the next trip, at a retail margin of 35%, for households with several "
         "members. Discounts are chosen and valued on different draws. `panelzoo target` writes the mailing list.",
@@ -93,14 +91,18 @@ def section(run: Run) -> Section | None:
         ),
         TableBlock(
             "policies_by_brand",
-            "The gain from targeting individuals. The first ratio supposes that the recipient makes the next trip; "
-            "the second weighs each coupon by the chance of that.",
-            across_brands(tables, "shopper-model" if shopper_run else "equal"),
+            "The gain from targeting individuals. A member's coupon counts by their share of the household's trips. "
+            "The last column supposes instead that its recipient makes the next one, as the paper's ratio A does.",
+            across_brands(tables),
         ),
     ]
     if shopper_run:
         table = shopper_run.summary()[["mean", "sd"]].filter(
             regex=r"^(intercept|beta\[|household_sd)", axis=0
         )
-        blocks.append(TableBlock("shopper_model", "Log odds that the primary shopper makes the trip.", table))
+        caption = (
+            "Log odds that the primary shopper makes the trip. The paper also has the size of the last basket: for "
+            "that, fit `shopper` with its column in --w."
+        )
+        blocks.append(TableBlock("shopper_model", caption, table))
     return Section("Targeting", blocks, warnings)
