@@ -13,7 +13,7 @@ COMMANDS = [
     "attraction-ecm categories",
     "duration yogurt-purchases",
     "purchase-timing yogurt-purchases",
-    "learning yogurt-weekly --intercepts --max-households 60",
+    "learning yogurt-weekly --max-households 60",
     "observation-heterogeneity cheese --w basket_spend,recency",
 ]
 

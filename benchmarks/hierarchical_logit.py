@@ -75,6 +75,7 @@ def main() -> None:
     print("Inverse Wishart prior, flat on the means:")
     speed()
     print("LKJ and half-Cauchy priors:")
-    fast = ours("hierarchical-logit", "cracker", VARIABLES, draws=1000, paper=True)
+    correlated = {"state_dependence_correlated": True}  # as in the baseline
+    fast = ours("hierarchical-logit", "cracker", VARIABLES, draws=1000, paper=True, priors=correlated)
     cost_of_defaults(ours("hierarchical-logit", "cracker", VARIABLES, draws=1000), fast)
     compare(fast, plain_pymc(baseline(), VARIABLES, chains=CHAINS, draws=1000), target=10)

@@ -21,6 +21,7 @@ VARIABLES = [
     *("valuation_error_sd", "utility_error_sd", "error_covariance"),
 ]
 _RELEASE, _DRAWS = "40669e0", 1000
+_SETTINGS = {"chains": 2, "intercepts": False}  # as the data are simulated, and as that commit fits them
 
 
 def _released_speed(folder: str, seed: int) -> float:
@@ -40,7 +41,9 @@ def speed() -> Measurement:
         files.extractall(folder, filter="data")
         panelzoo.simulate("learning")[0].to_parquet(data := Path(folder, "data.parquet"))
         for seed in SEEDS:
-            runs.append(ours("learning", data, VARIABLES, sampler="gibbs", chains=2, draws=_DRAWS, seed=seed))
+            runs.append(
+                ours("learning", data, VARIABLES, sampler="gibbs", draws=_DRAWS, seed=seed, **_SETTINGS)
+            )
             ratios.append(runs[-1].speed / _released_speed(folder, seed))
     report_ratios(ratios, target=4)
     return runs[0]
@@ -48,7 +51,9 @@ def speed() -> Measurement:
 
 def _costs(households: int) -> tuple[float, float]:
     """Milliseconds per Gibbs update and per gradient."""
-    model = panelzoo.build_model("learning", panelzoo.simulate("learning", households=households)[0])
+    model = panelzoo.build_model(
+        "learning", panelzoo.simulate("learning", households=households)[0], intercepts=False
+    )
     target, rng = LearningTarget(model), np.random.default_rng(0)
     target.compile()
     chain = target.new_chain()
@@ -69,7 +74,7 @@ def main() -> None:
         fast, ours("learning", table, VARIABLES, sampler="gibbs", chains=2, draws=_DRAWS, paper=True)
     )
     compare(
-        fast, ours("learning", table, VARIABLES, sampler="nuts", chains=2, tune=150, draws=150), target=20
+        fast, ours("learning", table, VARIABLES, sampler="nuts", tune=150, draws=150, **_SETTINGS), target=20
     )
     for households in (69, 690):
         with threadpool_limits(1):

@@ -78,7 +78,7 @@ def _logit() -> Work:
 
 def _rules() -> Work:
     """Three normal probabilities and a logarithm."""
-    graph = RulesTarget(panelzoo.build_model("observation-heterogeneity", "cheese")).graph
+    graph = RulesTarget(panelzoo.build_model("observation-heterogeneity", "cheese", intercept="rule")).graph
     population = Population(*graph.parameters(graph.layout.flatten(graph.layout.start)))
     call = partial(given_deviations, graph.data, population, graph.read(graph.layout.start))
     return Work(call, int(graph.data.present.sum()), graph.data.design[0].size // LANES, 4)
@@ -86,7 +86,7 @@ def _rules() -> Work:
 
 def _learning() -> Work:
     """Per brand: two errors, their slopes, a utility and a mean, and a normal probability with its inverse."""
-    model = panelzoo.build_model("learning", panelzoo.simulate("learning")[0])
+    model = panelzoo.build_model("learning", panelzoo.simulate("learning")[0], intercepts=False)
     target = LearningTarget(model)
     target.compile()
     chain = target.new_chain()

@@ -1,7 +1,7 @@
 """`observation-heterogeneity` on the cheese decisions against the same model written by hand in PyMC.
 
-The baseline is written to be quick: non-centred effects, the rule summed out, and probabilities that are
-multiplied and added directly, with one logarithm per decision.
+Both have the paper's intercept. The baseline is written to be quick: non-centred effects, the rule summed out, and
+probabilities that are multiplied and added directly, with one logarithm per decision.
 """
 
 from functools import partial
@@ -38,7 +38,7 @@ def baseline() -> pm.Model:
 
 def speed() -> None:
     compare_over_seeds(
-        partial(ours, MODEL, "cheese", VARIABLES, w=W, chains=2, draws=4000),
+        partial(ours, MODEL, "cheese", VARIABLES, w=W, intercept="rule", chains=2, draws=4000),
         partial(plain_pymc, baseline(), VARIABLES, chains=2, draws=4000),
         target=10,
     )

@@ -1,4 +1,4 @@
-"""Four large fits with the default settings, each from its file to its report in a fresh process.
+"""Four large fits with the default sampling, each from its file to its report in a fresh process.
 
 The variable MAX_DRAWS ends them sooner.
 """
@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -42,7 +43,10 @@ CASES: dict[str, tuple[str, Callable[[], pd.DataFrame]]] = {
 
 def _fit(model: str, file: Path) -> str:
     most = int(os.environ.get("MAX_DRAWS", Sampling.max_draws))
-    run = panelzoo.fit(model, file, out=file.with_suffix(""), progress=False, max_draws=most)
+    settings: dict[str, Any] = (
+        {"intercepts": False} if model == "learning" else {}
+    )  # as its data are simulated
+    run = panelzoo.fit(model, file, out=file.with_suffix(""), progress=False, max_draws=most, **settings)
     seconds, table = run.record["seconds"], run.summary()
     by_variable = table.groupby(table.index.str.split("[").str[0]).agg(
         parameters=("r_hat", "size"), largest_r_hat=("r_hat", "max"), least_ess=("ess_bulk", "min")

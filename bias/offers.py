@@ -40,8 +40,14 @@ def decisions(rng: np.random.Generator, readiness: float = 0.5, households: int 
         "beta[rival, fee]": -1.0,
         "gamma[intercept]": 0.5,
         "gamma[balance]": 0.0,
+        "intercept": readiness,
     }
     return pd.concat(parts, ignore_index=True), truth
+
+
+def _readiness(run: Any) -> dict[str, np.ndarray]:
+    """The paper's model fixes it at zero."""
+    return {"intercept": np.ravel(run.posterior.get("intercept", 0.0))}
 
 
 CELLS = [
@@ -51,5 +57,6 @@ CELLS = [
         "observation-heterogeneity",
         decisions,
         {"x": ["fee"], "rules": ["held", "rival"], "w": ["balance"], "chains": 2, "draws": 300, "tune": 100},
+        _readiness,
     )
 ]
