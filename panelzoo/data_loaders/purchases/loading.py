@@ -22,7 +22,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.audit.amounts import check_traits
 from panelzoo.data_loaders.choices.layouts import ordered
+from panelzoo.data_loaders.files.clock.spellings import read_day
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
@@ -60,16 +62,6 @@ def calendar_beside(purchases: Path) -> Path:
     """Where the calendar of `sales.csv` is looked for if none is named: `sales-calendar.csv`."""
     stem, dot, endings = purchases.name.partition(".")
     return purchases.with_name(f"{stem}-calendar{dot}{endings}")
-
-
-def read_day(text: str, setting: str) -> np.datetime64:
-    try:
-        day = np.datetime64(text)
-    except ValueError:
-        day = np.datetime64("NaT", "D")
-    if np.isnat(day) or day.dtype != "datetime64[D]":
-        raise InputError(f"Cannot read {setting} {text!r}. Write the date as YYYY-MM-DD.")
-    return day
 
 
 def _lines(
@@ -234,6 +226,8 @@ def load_purchases(
         raise InputError(f"x and w name a column twice: {listing([*names(periods, 'x'), *w], 30)}.")
     for k, trait in enumerate(w):
         lines[f"trait{k}"] = table.amounts(table.require(trait))
+    if like is None:
+        check_traits(table, w)
     if ignored := table.unused():
         notes.append(f"Columns not used: {listing(ignored, 12)}.")
 

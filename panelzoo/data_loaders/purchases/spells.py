@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.files.clock.spellings import read_day
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.data_loaders.purchases.calendar import dates_at, on_sale, period_at, weeks_since_origin
-from panelzoo.data_loaders.purchases.loading import CENSORED, read_day
+from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.splits import holdout_mask
 from panelzoo.errors import InputError
 

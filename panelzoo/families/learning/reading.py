@@ -9,7 +9,7 @@ import xarray as xr
 from panelzoo.blocks.learning_data import ELAPSED, TREND, LearningDesign
 from panelzoo.data_loaders.choices.checks import never_chosen, refuse_redundant
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names, position_in, with_notes
+from panelzoo.data_loaders.panels import names, position_in, price_in, spelt_in, with_notes
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice
 from panelzoo.families.learning.gaps import as_recorded, period_length, with_skipped_periods
@@ -69,9 +69,11 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     x, other = names(panel, "x"), reading.other or ("other" if "other" in names(panel, "brand") else None)
     if other is not None:
         position_in(names(panel, "brand")[:-1], other, "brand")
-    logged = [reading.price] * (reading.price in x) if reading.log is None else reading.log
-    for name in logged:
-        position_in(x, name, "covariate")
+    price = price_in(panel, reading)
+    logged = (
+        [price] * (price in x) if reading.log is None else [spelt_in(panel, n, "--log") for n in reading.log]
+    )
+    logged = list(dict.fromkeys([*logged, *(spelt_in(panel, n, "--logged") for n in reading.logged)]))
     held_out, previous = panel["held_out"], panel["previous"]
     panel = with_skipped_periods(panel, period_length(fitted(panel, options)), options)
     sample = fitted(panel, options)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.files.clock.spellings import read_day
 from panelzoo.data_loaders.panels import names
-from panelzoo.data_loaders.purchases.loading import read_day
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice
 from panelzoo.families.choice.scenarios import (

@@ -10,6 +10,7 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.calendar import on_sale, period_at
 from panelzoo.data_loaders.purchases.spells import mean_mix
 from panelzoo.errors import InputError, unknown
+from panelzoo.families.common.reading import is_price
 from panelzoo.inference.graphs import spread_draws
 from panelzoo.runs.edits import require_built_in_likelihood
 from panelzoo.runs.run import Run
@@ -107,7 +108,7 @@ def promotion(
     if not 1 <= segment <= run.posterior.sizes.get("segment", 1):
         raise InputError(f"The run has no segment {segment}.")
     if size is None:
-        size = _usual_change(panel, x) * (-1 if "price" in x.casefold() else 1)
+        size = _usual_change(panel, x) * (-1 if is_price(run, x) else 1)
     # The intercept is at the mean over all brands, however few households buy them.
     met = mean_mix(panel) - run.specification.design.mean[: panel.sizes["x"]]
     shifts = pd.Series(met, names(panel, "x"))

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.calendar import on_sale
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import mean_mix
 from panelzoo.families.common.findings import CUT, DRAWS, POINTS, in_words, usual_step
+from panelzoo.families.common.reading import is_price
 from panelzoo.families.timing.typical_spells import Change, curves, next_brands, waits
 from panelzoo.families.timing.warnings import carryover_doubts, taste_doubts
 from panelzoo.inference.graphs import spread_draws
@@ -45,10 +45,7 @@ def _chance(run: Run, weeks: float, change: Change | None = None) -> np.ndarray:
 
 
 def _is_price(run: Run, x: str) -> bool:
-    return (
-        plain_name(x) == "price"
-        and float(run.panel["marketing"].sel(x=x).values[on_sale(run.panel)].min()) > 0
-    )
+    return is_price(run, x) and float(run.panel["marketing"].sel(x=x).values[on_sale(run.panel)].min()) > 0
 
 
 def _step(run: Run, x: str) -> tuple[str, float]:
