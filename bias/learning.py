@@ -50,6 +50,7 @@ CELLS = [
         "150 households of 4 to 12 periods; tastes differ; a carry-over of 0.7 for all; waiting has no effect",
         "learning",
         partial(choices, carryover=0.7, taste_sd=0.4, elapsed=0.0),
-        {"x": ["price"], "chains": 1, "draws": 300, "tune": 100},
+        # Also under --paper, so that the two fits differ in the first valuation and the priors alone.
+        {"intercepts": True, "x": ["price"], "chains": 1, "draws": 300, "tune": 100},
     )
 ]

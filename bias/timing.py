@@ -129,6 +129,6 @@ CELLS = [
         "300 households of about 4 purchases; tastes differ; no state dependence",
         "purchase-timing",
         partial(purchases, state_dependence=0.0, taste_sd=1.0),
-        _SAMPLING | {"time": "discrete"},
+        _SAMPLING | {"time": "discrete", "duration_dependence": True},
     ),
 ]

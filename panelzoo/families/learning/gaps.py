@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from panelzoo.data_loaders.audit.flaws import flaw
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.data_loaders.purchases.spells import ragged
-from panelzoo.errors import InputError
 
 _LEEWAY, _MOST_UNEVEN = 0.25, 0.1  # of a period, which covers months and clock changes; of the steps
 _MOST_FILLED, _LONGEST_VOID = 10, 20  # periods per row; periods in which nobody has a row
@@ -35,7 +35,7 @@ def as_recorded(panel: xr.Dataset) -> xr.Dataset:
     return panel.isel(obs=recorded(panel)).drop_vars("skipped", errors="ignore")
 
 
-def _refuse_unless_periods(panel: xr.Dataset, step: float) -> None:
+def _unlike_periods(panel: xr.Dataset, step: float) -> str | None:
     steps, order = _steps(panel) / step, panel["order"].values
     whole = np.nan_to_num(steps.round())
     uneven = (np.abs(steps - whole) > _LEEWAY) | (steps < _LEEWAY)
@@ -48,9 +48,9 @@ def _refuse_unless_periods(panel: xr.Dataset, step: float) -> None:
     elif whole.sum() > _MOST_FILLED * len(whole):
         row, problem = whole.argmax(), "nearly all periods have no row"
     else:
-        return
+        return None
     before, after = panel["occasion"].values[row : row + 2].tolist()
-    raise InputError(
+    return (
         f"{panel.attrs['source']}, household {str(panel['household'].values[row])!r}: {problem}, as from {before} to "
         f"{after}. The learning model counts time in periods of one length. Number them 1, 2, 3, or give "
         "purchases with --calendar. To take each row as the next period, pass --gaps ignored."
@@ -61,7 +61,8 @@ def with_skipped_periods(panel: xr.Dataset, step: float, options: Any) -> xr.Dat
     """Add a row, marked `skipped`, for each missing period within a history. No brand can be bought in it."""
     if getattr(options, "gaps", "ignored") == "ignored" or panel.attrs["order_kind"] == "label":
         return panel
-    _refuse_unless_periods(panel, step)
+    if problem := _unlike_periods(panel, step):
+        return with_notes(panel, flaw("support", problem))
     missing = np.fmax((_steps(panel) / step).round() - 1, 0).astype(int)
     if not missing.any():
         return panel

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from panelzoo.data_loaders.audit.flaws import enforce
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.errors import Refused, listing, unknown
 from panelzoo.families.choice.scenarios import share_changes
@@ -131,6 +132,7 @@ def predict_choices(run: Run, new: xr.Dataset, draws: int, rng: np.random.Genera
         else period_length(new)
     )
     whole = with_skipped_periods(whole, step, specification.options)
+    whole = enforce(whole, specification.reading.accept, needs_order=lambda: False)
     asked = np.flatnonzero(recorded(whole))[np.argsort(order)[earlier.sum() :]]
     result = predictive(run, whole, draws, rng).isel(obs=asked)
     brands = names(new, "brand")

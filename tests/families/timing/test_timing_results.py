@@ -163,9 +163,9 @@ def test_a_promotion_starts_from_the_marketing_that_households_meet(data):
 def test_the_price_is_the_column_that_the_run_names():
     purchases, calendar = panelzoo.simulate("duration", households=10, spells=60)[0]
     calendar = calendar.rename(columns={"price": "Cost", "feature": "price_tag"})
-    run = run_at("duration", (purchases, calendar), {}, segments=1, price="cost")
-    sizes = [run.promotion(x, draws=1, households=10).attrs["size"] for x in ("Cost", "price_tag")]
-    assert sizes[0] < 0 < sizes[1] and "10% cut in Cost" in run.findings().loc["main effect", "sentence"]
+    run = run_at("duration", (purchases, calendar), {}, segments=1, price="Cost")
+    sizes = [run.promotion(x, draws=1, households=10).attrs["size"] for x in ("cost", "price_tag")]
+    assert sizes[0] < 0 < sizes[1] and "10% cut in cost" in run.findings().loc["main effect", "sentence"]
 
 
 def test_a_run_of_the_first_release_keeps_its_responses():
