@@ -159,6 +159,15 @@ def test_a_price_in_logs_is_refused_until_declared(family):
     assert scales(declared) == pytest.approx(scales(plain))
 
 
+def test_a_centred_price_has_no_percentage_changes():
+    run = panelzoo.fit("logit", choices().eval("price = price - 1.5"), **SHORT)
+    scale = {"scale": {"price": 0.9}}
+    for ask in (run.elasticities, lambda: run.what_if(**scale), lambda: run.long_run(**scale)):
+        with pytest.raises(panelzoo.Refused, match="--logged price"):
+            ask()
+    assert run.what_if(add={"price": {"a": -0.1}})["change"]["a"] > 0
+
+
 def test_elasticities_and_predictions_of_a_declared_log():
     table = choices(150, slope=-2)
     logs = table.assign(price=np.log(table["price"] / 2))
@@ -335,6 +344,46 @@ def test_occasions_against_the_dates_and_trips_sorted_by_member():
     prepare("intra-household", table)
 
 
+@pytest.mark.parametrize("form", ["%d/%m", "%d. Mai %Y"])
+def test_occasions_that_are_dates_which_cannot_be_read(form):
+    days = pd.Timestamp("2021-01-01") + pd.to_timedelta(4 * choices()["occasion"], "D")
+    with refused("order", "ordered by its day"):
+        read("choice", lambda table: table.assign(occasion=days.dt.strftime(form)))
+
+
+def test_running_totals_stray_weights_and_stray_volumes():
+    with refused("units", "running totals"):
+        read("shares", lambda table: table.assign(sales=table.groupby("brand")["sales"].cumsum()))
+    with refused("outlier", "column 'weight'"):
+        read(
+            "choice",
+            lambda t: t.assign(
+                weight=(1 + t["household"] % 7 / 10).replace({1.3: 1.2}).mask(t["household"] == 9, 130)
+            ),
+            weights="weight",
+        )
+    with refused("outlier", "column 'volume', row 8:"):
+        prepare("duration", (LOG.assign(volume=np.where(LOG.index == 7, 500, 1 + LOG.index % 3)), CALENDAR))
+
+
+def test_a_trait_that_records_the_waits():
+    dates = LOG.groupby("household")["date"]
+    for trait in (-dates.diff(-1).dt.days.fillna(0), dates.transform("size")):
+        with refused("leak", "column 'pace'"):
+            prepare("duration", (LOG.assign(pace=trait), CALENDAR), w="pace")
+    prepare("duration", (LOG.assign(pace=dates.diff().dt.days.fillna(0)), CALENDAR), w="pace")
+
+
+@pytest.mark.parametrize("family", ["shares", "timing", "offers"])
+def test_new_data_in_other_units(family):
+    load = {"shares": panelzoo.load_shares, "offers": panelzoo.load_offers}.get(family)
+    load = load or (lambda table, **own: panelzoo.load_purchases(LOG, table, **own))
+    table = FAMILIES[family][1]
+    load(table.assign(price=table["price"] * 3), like=load(table))
+    with refused("units", "in the fitted data"):
+        load(table.assign(price=table["price"] * 100), like=load(table))
+
+
 def test_strong_habits_are_in_order():
     rng = np.random.default_rng(0)
     brand = np.cumsum((rng.random((200, 12)) < 0.08) * rng.integers(1, 3, (200, 12)), axis=1) % 3
@@ -369,7 +418,7 @@ def test_ids_that_split_or_join_households(family):
             else:
                 read(
                     family,
-                    lambda t: t.assign(household=ids(t), occasion=100 * t["household"] + t["occasion"]),
+                    lambda t: t.assign(household=ids(t), occasion=10 * t["household"] + t["occasion"]),
                 )
 
     refuse(

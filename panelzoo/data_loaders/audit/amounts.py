@@ -172,9 +172,10 @@ def require_fitted_units(table: Table, new: xr.DataArray, fitted: xr.DataArray) 
     """Refuse data to predict on with a covariate on another scale than was fitted. Covariates are the last axis."""
     flaws, dim = [], new.dims[-1]
     for name in (own for own in new[dim].values.tolist() if own in fitted[dim]):
-        now, then = (np.abs(own.sel({dim: name}).values) for own in (new, fitted))
-        now, then = now[now > 0], then[then > 0]
-        if len(now) and len(then) and not then.min() <= np.median(now) <= then.max():
+        now, then = (own.sel({dim: name}).values for own in (new, fitted))
+        is_signed = (then < 0).any()  # and so may come as near to zero as it likes
+        now, then = (np.abs(own[np.abs(own) > 0]) for own in (now, then))
+        if len(now) and len(then) and not then.min() * (not is_signed) <= np.median(now) <= then.max():
             usual, before = np.median(now), np.median(then)
             problem = (
                 f"{table.name}, column {name!r}, all rows: it is around {usual:.4g}, and was around {before:.4g} in "

@@ -14,6 +14,7 @@ _SURPRISE = 15  # events that chance would give, where hardly any occur
 _NEARLY_ALL = 0.98
 _MOST_OCCASIONS = 20_000  # that are searched for a pattern, which holds throughout if it is one
 _FEWEST_WEEKS = 20  # brand-weeks beyond the means of brands and weeks
+_FEWEST_HOUSEHOLDS = 20
 _OUTCOME = re.compile(
     r"(?:(?:total|net|gross|dollar|unit|value|volume|market|promo|log|ln)_?)*"
     r"(?:sales|units|move|volume|quantity|qty|revenue|dollars|turnover|share|profit|sold)"
@@ -131,6 +132,22 @@ def sales_leak(
             ):
                 return "it follows from the sales, as a revenue, a share or another measure of volume does"
     return None
+
+
+def spell_leak(values: np.ndarray, lengths: np.ndarray, household: np.ndarray) -> str | None:
+    """The reason, if a trait of the spells is their length or a summary of it. `lengths` is NaN where censored."""
+    waits = pd.Series(lengths).groupby(household)
+    outcomes = {
+        "the wait until the next purchase": pd.Series(lengths),
+        "the household's mean wait": waits.transform("mean"),
+        "the household's number of purchases": waits.transform("size"),
+    }
+    if waits.ngroups < _FEWEST_HOUSEHOLDS or not np.ptp(values):
+        return None
+    found = (
+        name for name, own in outcomes.items() if own.std() > 0 and abs(own.corr(pd.Series(values))) > 0.995
+    )
+    return next((f"it is {name}" for name in found), None)
 
 
 def leave_out(table: Table, name: str, error: InputError, by_default: bool) -> bool:

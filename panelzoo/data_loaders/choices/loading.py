@@ -19,7 +19,7 @@ import xarray as xr
 from pandas.api.types import is_integer_dtype
 
 from panelzoo import limits
-from panelzoo.data_loaders.audit.amounts import require_fitted_units
+from panelzoo.data_loaders.audit.amounts import check_traits, require_fitted_units
 from panelzoo.data_loaders.choices.audit import audit_choices, check_order
 from panelzoo.data_loaders.choices.codes import plain_codes
 from panelzoo.data_loaders.choices.layouts import NO_PURCHASE, NOTHING, ROLES, UNKNOWN, Layout
@@ -134,6 +134,8 @@ def _weights(layout: Layout, name: str) -> np.ndarray:
     column = layout.table.require(name)
     values = layout.table.numbers(column)
     layout.table.refuse(column, values < 0, "{} is a negative weight.")
+    if (values % 1).any():  # counts may be as uneven as they like
+        check_traits(layout.table, [column])
     return layout.per_occasion(column, values)
 
 

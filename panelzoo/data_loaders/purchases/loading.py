@@ -23,6 +23,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.audit.amounts import check_traits
+from panelzoo.data_loaders.audit.leaks import leave_out, spell_leak
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.clock.spellings import read_day
 from panelzoo.data_loaders.files.grids import Spelling
@@ -227,7 +228,7 @@ def load_purchases(
     for k, trait in enumerate(w):
         lines[f"trait{k}"] = table.amounts(table.require(trait))
     if like is None:
-        check_traits(table, w)
+        check_traits(table, [*w, *filter(None, [role_column(table, columns, "volume")] * volume)])
     if ignored := table.unused():
         notes.append(f"Columns not used: {listing(ignored, 12)}.")
 
@@ -285,6 +286,16 @@ def load_purchases(
             traits=(("obs", "w"), np.c_[total, merged["traits"].values])
         )
     panel = xr.merge([_as_spells(merged), periods]).assign_coords(w=np.array(w, str))
+    lengths = (panel["stop"] - panel["start"]).where(panel["choice"] != CENSORED).values
+    for trait, values in zip(w, panel["traits"].values.T, strict=True):
+        if (
+            like is None
+            and table.find(trait)
+            and (leak := spell_leak(values, lengths, panel["household"].values))
+        ):
+            leave_out(
+                table, trait, table.error(table.require(trait), lines.index.to_numpy(), f"{leak}."), False
+            )
     if lone := int((np.isnan(panel["lag"]) & (panel["choice"] == CENSORED)).sum()):
         notes.append(f"{lone:,} household(s) bought once, and add one censored spell each.")
     panel.attrs = periods.attrs | {"source": table.name, "observed_until": end, "discrete": int(discrete)}

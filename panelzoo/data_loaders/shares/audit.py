@@ -11,6 +11,7 @@ from panelzoo.data_loaders.audit.leaks import leave_out, sales_leak, unexplained
 from panelzoo.data_loaders.files.table import Table
 
 _MOST_ROWS = 50_000  # that are searched for a leak, which holds throughout if it is one
+_FEWEST_RISES = 40
 _SLIP = 30  # the multiple by which sales must be off, since a promotion or a stock-out can move them tenfold
 
 
@@ -52,6 +53,10 @@ def audit_shares(
     for name in x:
         check_amounts(table, name, [(table.require(name), sold)], series, name in log, market)
     check_traits(table, w, sold)
+    steps = rows.sort_values("period").groupby("brand")["sales"].diff()
+    if (steps > 0).sum() >= _FEWEST_RISES and not (steps < 0).any():
+        problem = "no brand's sales ever fall, so they seem to be running totals. Give each week's own."
+        table.notes.append(flaw("units", table.error(outcome, position, problem)))
     errors = unexplained(np.log(rows["sales"].to_numpy()), list(marketing.T), [week, brand])[0]
     by_week = pd.Series(errors).groupby(week)
     # A cell's error is shared out over its week, and only its distance from the others shows its size.

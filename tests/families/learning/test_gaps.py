@@ -75,7 +75,9 @@ def test_occasions_that_are_no_periods_are_refused(occasions, message):
 def test_skipped_periods_are_in_no_score_share_or_prediction(tmp_path, monkeypatch):
     for limit in ("_MOST_LEAPS", "_MOST_SHORT_LEAPS"):
         monkeypatch.setattr(f"panelzoo.inference.steps.learning.chain.{limit}", 2)
-    panelzoo.fit("learning", HOLED, holdout="last:3", out=tmp_path / "run", report=False, **FEW | {"chains": 1})
+    panelzoo.fit(
+        "learning", HOLED, holdout="last:3", out=tmp_path / "run", report=False, **FEW | {"chains": 1}
+    )
     run = panelzoo.load_run(tmp_path / "run")
     logit = run_at("hierarchical-logit", HOLED, {}, outside_good=True, holdout="last:3")
     assert run.record["sampler"] == "gibbs" and len(panelzoo.compare(run, logit).loc["log_score"]) == 2

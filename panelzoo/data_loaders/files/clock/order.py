@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelzoo.data_loaders.audit.flaws import flaw
 from panelzoo.data_loaders.files.cells import as_text, natural_key
 from panelzoo.data_loaders.files.clock.spellings import MONTH_NUMBERS, full_years, month_places
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.errors import listing
 
 _MOST = {"week": 53, "month": 12, "quarter": 4}
+_DAY_FIRST = r"(?:1[3-9]|2\d|3[01])(?:/(?:0?[1-9]|1[012])|\.(?:0?[1-9]|1[012])\.|\W+[^\W\d]{3,}\W*\d*)"
 _UNIT_WORDS = {"month": "month|^mo$|monat", "quarter": "quarter|^qtr$", "week": "week|^wk|^kw$|woche"}
 
 
@@ -51,6 +53,9 @@ def label_places(table: Table, column: str) -> np.ndarray:
         raise table.error(
             column, np.array([0]), f"cannot place {labels[0]!r} in time. Write it as 2022-11 or 2022-11-22."
         )
+    if (dated := labels.str.fullmatch(_DAY_FIRST).to_numpy(bool)).any() and labels.str.match(r"\d").all():
+        problem = "{} seems to be a date that cannot be read, and would be ordered by its day. Write it as 2022-11-22."
+        table.notes.append(flaw("order", table.fault(column, dated, problem)))
     table.notes.append(f"Column {column!r} is text, and is taken in the order {listing(order, 4)}.")
     return labels.map({label: k for k, label in enumerate(order)}).to_numpy()
 
