@@ -1,6 +1,7 @@
 """Files that are written whole or not at all."""
 
 import hashlib
+import itertools
 import os
 import uuid
 from collections.abc import Iterator
@@ -35,9 +36,17 @@ def replacing_file(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     with replacing_file(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+        draft.write_text(text, encoding="utf-8", newline="")
 
 
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def set_aside(path: Path) -> None:
+    """Free the name of a file that is the user's."""
+    names = (
+        path.with_name(f"{path.stem}.yours{k if k > 1 else ''}{path.suffix}") for k in itertools.count(1)
+    )
+    path.rename(next(name for name in names if not name.exists()))

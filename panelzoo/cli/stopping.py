@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterable
+from types import FrameType
 
 from panelzoo.inference import interrupts
 
@@ -29,11 +30,19 @@ def farewell(notes: Iterable[str | None]) -> int:
     return 128 + (_received[0] if _received else signal.SIGINT)
 
 
+def _stop(number: int, frame: FrameType | None) -> None:
+    _received.append(number)
+    interrupts.interrupt(number, frame)
+
+
 def _watch(wakeups: socket.socket, written_to: socket.socket) -> None:
-    """Python runs a handler only between its own instructions, and one compiled call can take minutes."""
+    """Python runs a handler only between its own instructions, and one compiled call can take minutes.
+
+    `written_to` is only kept open.
+    """
     while (number := wakeups.recv(1)[0]) not in _STOPS:
         pass
-    _received.append(number)
+    _received.append(number)  # the handler may never get to
     time.sleep(_GRACE)
     with interrupts.finishing_first():
         try:
@@ -51,5 +60,5 @@ def stop_promptly() -> None:
     signal.set_wakeup_fd(written_to.fileno())
     for number in _STOPS:
         if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, interrupts.interrupt)
+            signal.signal(number, _stop)
     threading.Thread(target=_watch, args=(wakeups, written_to), daemon=True).start()

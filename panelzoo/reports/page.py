@@ -2,9 +2,11 @@
 
 import base64
 import io
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
 from panelzoo.reports.tables import cells, to_csv, to_latex
-from panelzoo.writing import write_text
+from panelzoo.writing import checksum, set_aside, write_text
 
 _LONGEST_OPEN, _LONGEST_SHOWN, _START_SHOWN = 45, 150, 30
 STYLE = {
@@ -93,14 +95,45 @@ def render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
+def files_of(page: Path) -> dict[str, str]:
+    """The page and the tables that were written with it, with their checksums. Nothing if it is not one of ours.
+
+    A page from before checksums were kept only names its tables, and shows those that have LaTeX.
+    """
+    text = page.read_text(encoding="utf-8", errors="replace") if page.is_file() else ""
+    if '<p id="verdict"' not in text:
+        return {}
+    files = dict(re.findall(r'<meta name="(tables/[^"/\\]+)" content="(\w+)">', text))
+    if not files:
+        for stem, is_shown in re.findall(r"<code>(tables/[^</\\]+)\.csv</code>(</figcaption>)?", text):
+            names = [f"{stem}.csv", *[f"{stem}.tex"] * bool(is_shown)]
+            files |= {name: checksum(page.parent / name) for name in names if (page.parent / name).is_file()}
+    return files | {page.name: checksum(page)}
+
+
 def write_page(
     path: Path, title: str, banner: str, good: bool, sections: Sequence[Section], doubtful: bool = False
 ) -> Path:
-    """One self-contained HTML file, with its tables beside it as CSV and LaTeX. `doubtful` tempers a good banner."""
+    """One self-contained HTML file, with its tables beside it as CSV and LaTeX. `doubtful` tempers a good banner.
+
+    The tables of an earlier page go, unless they were edited. No other file is lost.
+    """
+    folder, texts = path.parent, dict[str, str]()
     for block in (block for section in sections for block in section.blocks if isinstance(block, TableBlock)):
-        write_text(path.parent / "tables" / f"{block.name}.csv", to_csv(block.table))
+        texts[f"tables/{block.name}.csv"] = to_csv(block.table)
         if block.shown:
-            write_text(path.parent / "tables" / f"{block.name}.tex", to_latex(block.table))
+            texts[f"tables/{block.name}.tex"] = to_latex(block.table)
+    files = {name: sha256(text.encode()).hexdigest() for name, text in texts.items()}
     tone = "bad" if not good else "warning" if doubtful else "good"
-    write_text(path, render("report.html", title=title, banner=banner, tone=tone, sections=sections))
+    texts[path.name] = render(
+        "report.html", title=title, banner=banner, tone=tone, sections=sections, files=files
+    )
+    earlier = files_of(path)
+    for name in [name for name in earlier | texts if (folder / name).is_file()]:
+        if checksum(folder / name) not in (earlier.get(name), files.get(name)):
+            set_aside(folder / name)
+        elif name not in texts:
+            (folder / name).unlink()
+    for name, text in texts.items():
+        write_text(folder / name, text)
     return path

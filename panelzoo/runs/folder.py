@@ -5,7 +5,6 @@ move into place. Readers look in it first, so they find one whole run at any mom
 """
 
 import hashlib
-import itertools
 import json
 import os
 import shutil
@@ -138,19 +137,12 @@ def _is_ours(path: Path, recorded: str | None) -> bool:
     )
 
 
-def _set_aside(path: Path) -> None:
-    names = (
-        path.with_name(f"{path.stem}.yours{k if k > 1 else ''}{path.suffix}") for k in itertools.count(1)
-    )
-    path.rename(next(name for name in names if not name.exists()))
-
-
 def _retire(folder: Path, names: Iterable[str], recorded: dict[str, str]) -> None:
     for name in names:
         if _is_ours(path := _within(folder, name), recorded.get(name)):
             path.unlink()
         elif path.exists():
-            _set_aside(path)
+            writing.set_aside(path)
         with suppress(OSError):
             for parent in PurePosixPath(name).parents[:-1]:
                 (folder / parent).rmdir()
@@ -169,7 +161,7 @@ def _move_into_place(folder: Path) -> None:
         for name in new.keys() & _files_in(saved):
             path = _within(folder, name)
             if path.exists() and not (_is_ours(path, old.get(name)) or _is_ours(path, new[name])):
-                _set_aside(path)
+                writing.set_aside(path)
             path.parent.mkdir(parents=True, exist_ok=True)
             (saved / name).replace(path)
         (saved / MANIFEST).replace(folder / MANIFEST)

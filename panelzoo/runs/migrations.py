@@ -1,25 +1,18 @@
 """What a run of an older format lacks. Applied whenever it is opened; its files stay as they are."""
 
-import re
 from pathlib import Path
 from typing import Any
 
+from panelzoo.reports.page import files_of
 from panelzoo.writing import checksum
 
-_WRITTEN_BEFORE_4 = (
-    *("model.py", "panel.nc", "posterior.nc", "scores.nc"),
-    *("summary.csv", "report.html", "summary.html"),
-)
+_WRITTEN_BEFORE_4 = ("model.py", "panel.nc", "posterior.nc", "scores.nc", "summary.csv")
 
 
 def _files_before_4(folder: Path) -> dict[str, str]:
-    """Those formats kept no record. Their pages name each table that was written, and show those with LaTeX."""
-    names = [name for name in _WRITTEN_BEFORE_4 if (folder / name).is_file()]
-    for page in [folder / name for name in names if name.endswith(".html")]:
-        text = page.read_text(encoding="utf-8", errors="replace")
-        for stem, is_shown in re.findall(r"<code>(tables/[^</]+)\.csv</code>(</figcaption>)?", text):
-            names += [f"{stem}.csv", *[f"{stem}.tex"] * bool(is_shown)]
-    return {name: checksum(folder / name) for name in names if (folder / name).is_file()}
+    """Those formats kept no record, so their files are taken as they are."""
+    files = {name: checksum(folder / name) for name in _WRITTEN_BEFORE_4 if (folder / name).is_file()}
+    return files | files_of(folder / "report.html") | files_of(folder / "summary.html")
 
 
 def migrated(manifest: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -68,9 +68,12 @@ def is_of_a_report(name: str) -> bool:
     return name.startswith("tables/") or name.endswith(".html")
 
 
+def ids_of(run: "Run") -> set[str]:
+    return {str(label) for unit in UNIT_DIMS if unit in run.panel for label in run.panel[unit].values}
+
+
 def _to_pass_on(run: "Run", sections: list[page.Section], name_households: bool) -> list[page.Section]:
-    ids = {str(label) for unit in UNIT_DIMS if unit in run.panel for label in run.panel[unit].values}
-    return sections if name_households else anonymous(sections, ids)
+    return sections if name_households else anonymous(sections, ids_of(run))
 
 
 def write_summary_page(run: "Run", folder: Path, name_households: bool = False) -> Path:

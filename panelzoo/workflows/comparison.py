@@ -19,7 +19,9 @@ from panelzoo.diagnostics.scores import (
 from panelzoo.errors import InputError, listing
 from panelzoo.reports.page import Block, FigureBlock, Section, TableBlock, style, write_page
 from panelzoo.reports.plots import BLUE, GREY, panels
+from panelzoo.reports.privacy import without_ids
 from panelzoo.reports.run_sections import SCORES_EXPLAINED
+from panelzoo.runs.reporting import ids_of
 from panelzoo.runs.run import Run
 from panelzoo.workflows.loading import load_run
 from panelzoo.writing import as_path
@@ -129,7 +131,7 @@ def compare(
     warned: dict[str, list[str]] = {}
     for label, run in named.items():
         for warning in score_warnings(run.scores):
-            warned.setdefault(warning, []).append(label)
+            warned.setdefault(without_ids(warning, ids_of(run)), []).append(label)
     notes += [f"{', '.join(labels)}: {warning}" for warning, labels in warned.items()]
     scores = {label: pointwise(run.scores) for label, run in named.items()}
 

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import itertools
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -11,12 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 import xarray as xr
 from checks import FEW, POOLED_LOGIT, SAVED
 
 import panelzoo
 from panelzoo import InputError
+from panelzoo.reports.page import Section, TableBlock, write_page
 from panelzoo.runs import locking, storage
 from panelzoo.runs.job import Job
 from panelzoo.runs.locking import sole_writer
@@ -86,10 +89,31 @@ def test_an_older_runs_tables_are_known_from_its_report(folder):
     manifest = json.loads((folder / "run.json").read_text())
     del manifest["files"]
     (folder / "run.json").write_text(json.dumps(manifest | {"format_version": 3}))
+    (folder / "report.html").write_text(
+        re.sub('<meta name="tables/.*', "", (folder / "report.html").read_text())
+    )
     (folder / "tables" / "mine.csv").write_text("mine")
     panelzoo.extend(folder, draws=6, **QUIET)
     assert [path.name for path in (folder / "tables").iterdir()] == ["mine.csv"]
     assert not list(folder.rglob("*yours*")) and not (folder / "report.html").exists()
+
+
+def test_a_page_in_any_folder_replaces_only_its_own_tables(tmp_path):
+    def write(*names):
+        tables = [TableBlock(name, "", pd.DataFrame({"count": [len(names)]})) for name in names]
+        write_page(tmp_path / "report.html", "", "", True, [Section("", tables)])
+
+    (tmp_path / "tables").mkdir()
+    for name in ("report.html", "tables/kept.tex"):
+        (tmp_path / name).write_text("mine")
+    write("kept", "dropped", "edited")
+    (tmp_path / "tables" / "edited.csv").write_text("mine")
+    write("kept")
+    files = {path.name: path.read_text() == "mine" for path in tmp_path.rglob("*.*")}
+    assert files == {name: "yours" in name for name in files} and set(files) == {
+        *("report.html", "kept.csv", "kept.tex"),
+        *("report.yours.html", "kept.yours.tex", "edited.yours.csv"),
+    }
 
 
 def test_a_manifest_cannot_have_files_outside_its_folder_deleted(second, folder, tmp_path):
@@ -246,6 +270,7 @@ def test_a_disk_without_locks_has_one_writer_and_outlives_a_killed_one(tmp_path,
 import fcntl, os, pathlib, socket
 def flock(*_): raise OSError({code}, "")
 fcntl.flock, socket.gethostname = flock, lambda: "another-node"
+from panelzoo.reports.page import Section, TableBlock, write_page
 from panelzoo.runs import locking
 locking._LEASE = 1.0
 with locking.sole_writer(pathlib.Path({str(tmp_path / "run")!r})): os._exit(9)

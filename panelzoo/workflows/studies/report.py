@@ -6,7 +6,9 @@ import pandas as pd
 
 from panelzoo.diagnostics.scores import clustered_total, score_table, score_warnings
 from panelzoo.reports.page import Section, TableBlock, write_page
+from panelzoo.reports.privacy import without_ids
 from panelzoo.reports.run_sections import SCORES_EXPLAINED
+from panelzoo.runs.reporting import ids_of
 from panelzoo.workflows.comparison import conclusion_of
 from panelzoo.workflows.loading import load_run
 
@@ -41,7 +43,9 @@ def write_study_report(cells: dict[tuple[str, str, str], Path], folder: Path) ->
             "min_ess": run.verdict.min_ess,
         }
         rows[cell] = score_table(run.scores)["value"].to_dict() | verdict
-        warnings += [f"{label}: {warning}" for warning in score_warnings(run.scores)]
+        warnings += [
+            f"{label}: {without_ids(warning, ids_of(run))}" for warning in score_warnings(run.scores)
+        ]
         if "holdout" in run.scores:
             scores = run.scores["holdout"]["log_score"]
             index = pd.MultiIndex.from_arrays(
