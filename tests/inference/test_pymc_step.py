@@ -1,0 +1,38 @@
+"""`steps_for` where `pm.sample` has to pickle its step, as on macOS and Windows."""
+
+import pickle
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytest
+from checks import SMALL_LEARNING
+
+import panelzoo
+from benchmarks.edited_models import EDITS
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        ("observation-heterogeneity", {"households": 10}),
+        pytest.param("learning", SMALL_LEARNING, marks=pytest.mark.validation),
+    ],
+)
+def test_a_pickled_step_makes_the_same_move(name, size):
+    model = panelzoo.build_model(name, panelzoo.simulate(name, **size)[0])
+    (step,), start = panelzoo.steps_for(model), model.initial_point(0)
+    twin = pickle.loads(cloudpickle.dumps(step))
+    ours, theirs = step.step(start)[0], twin.step(start)[0]
+    assert any((ours[variable] != start[variable]).any() for variable in start)
+    for variable in start:
+        np.testing.assert_allclose(ours[variable], theirs[variable], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.validation
+def test_an_edited_model_samples_in_spawned_processes(small_table, tmp_path):
+    with panelzoo.build_model(EDITS["smoothed loyalty"].write(tmp_path / "mine.py"), small_table) as model:
+        tree = pm.sample(
+            10, tune=10, chains=2, cores=2, step=panelzoo.steps_for(model), mp_ctx="spawn", progressbar=False
+        )
+    assert len(np.unique(tree.posterior["beta"].sel(x="price"))) > 10
