@@ -47,7 +47,7 @@ from panelzoo.runs.reporting import (
     write_summary_page,
 )
 from panelzoo.runs.specification import Specification
-from panelzoo.settings import names_of, watched
+from panelzoo.settings import Names, names_of, watched
 
 Folder = str | PathLike[str]
 FIRST_DENSITY: Final = "log_density_of_first_draw"
@@ -65,7 +65,8 @@ class FileSettings(TypedDict, total=False):
     same_day: Literal["merge", "keep", "error"]
     encoding: str
     decimal: Literal[".", ","]
-    date_order: Literal["dmy", "mdy"]
+    date_order: Literal["dmy", "mdy", "ymd"]
+    accept: Names
 
 
 @dataclass(repr=False)
