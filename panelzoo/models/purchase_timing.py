@@ -75,6 +75,7 @@ class Options:
     tastes: Literal["normal", "history", "none"] = "normal"
     # Brand and store weights from the purchases up to each spell, or from all fitted ones, later ones included.
     mix_weights: Literal["past", "fitted"] = "past"
+    inclusive_tastes: bool = True  # False measures the inclusive value from the household's own level
 
 
 PAPER_PRIORS = Priors(beta_sd=1.0)
@@ -115,12 +116,11 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
         )
         beta = _effects(data, "beta", priors.beta_mean, priors.beta_sd)
         appeal = (intercept.own @ data.to_all_brands)[household]
+        preferences = appeal if options.tastes == "none" else appeal + _tastes(data, priors, options.tastes)
         utility = (periods.marketing * beta).sum(axis=2)
         if options.state_dependence:
             utility += pm.Normal("state_dependence", 0.0, priors.state_dependence_sd) * periods.bought_last
-        utility += appeal
-        if options.tastes != "none":
-            utility += _tastes(data, priors, options.tastes)
+        utility += preferences
         if periods.on_sale is not None:
             utility = pt.where(periods.on_sale, utility, _OFF_SALE)
 
@@ -138,7 +138,8 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
 
         if options.mix == "inclusive-value":
             # Less a constant for each segment, which its intercept would otherwise have to undo.
-            value = pt.logsumexp(utility, axis=1) - pt.logsumexp(appeal, axis=1)
+            usual = appeal if options.inclusive_tastes else preferences
+            value = pt.logsumexp(utility, axis=1) - pt.logsumexp(usual, axis=1)
             kappa = pm.Normal("inclusive_value", 0.0, priors.inclusive_value_sd)
             index, gamma = level + kappa * value, kappa * beta
         else:
