@@ -22,6 +22,7 @@ from panelzoo.families.choice.targeting import answers
 from panelzoo.families.choice.targeting.campaigns import WhoShops
 from panelzoo.families.choice.targeting.coupons import DISCOUNTS, Coupon
 from panelzoo.families.common.pricing.run import PricingRun
+from panelzoo.families.common.reading import require_price_level
 from panelzoo.runs.family import Tables
 from panelzoo.runs.questions import question
 from panelzoo.runs.run import FileSettings, Folder, Run
@@ -95,6 +96,7 @@ class ChoiceRun(_ScenarioRun, PricingRun):
         Returns:
             The columns of `what_if`, by `kind` (temporary or permanent), `period` and `brand`.
         """
+        require_price_level(self, scale or ())
         change = partial(scenarios.scenario, set=set, scale=scale, add=add, without=without)
         if (permanent or lasting == periods > 1) and self.specification.reading.price in _changed(
             set, scale, add
