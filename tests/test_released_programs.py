@@ -37,7 +37,7 @@ def test_a_copied_model_file_simulates_and_fits_with_its_steps():
     table = panelzoo.simulate(file, households=10, purchases=80)[0]
     assert table.equals(panelzoo.simulate("hierarchical-logit", households=10, purchases=80)[0])
     copied = panelzoo.fit(file, table, **FEW)
-    built_in = panelzoo.fit("hierarchical-logit", table, paper=True, **FEW)
+    built_in = panelzoo.fit("hierarchical-logit", table, first_purchase="given", **FEW)
     assert copied.record["sampler"] == "gibbs" and copied.has_density_of(built_in.model)
 
 

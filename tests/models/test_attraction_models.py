@@ -130,7 +130,7 @@ def test_attraction_matches_the_equations_in_its_log_centred_parameters(options)
 def test_entry_and_exit_match_the_equations(leaves):
     table = panelzoo.simulate("brand-entry", brands=4, weeks_before=10, weeks_after=10)[0].assign(feature=0)
     table = table.assign(week=21 - table["week"]) if leaves else table
-    draw, logp = at_a_random_point("brand-entry", table, x="price")
+    draw, logp = at_a_random_point("brand-entry", table, x="price", lags=0)
     brands, total = draw["brand"].values.tolist(), 0.0
     log_share, x = weekly(table, brands)
     before, after = (draw[name].values[:, 0] for name in ("short_run", "short_run_after"))

@@ -120,7 +120,7 @@ def scattered(model, rng):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"intercepts": True, "updating": "always"}, {"utility_error": False, "fixed_carryover": 0.95}],
+    [{"intercepts": False}, {"updating": "always"}, {"utility_error": False, "fixed_carryover": 0.95}],
 )
 def test_graph_follows_the_equations_in_the_units_of_the_data(table, options):
     specification, panel, _ = prepare("learning", table, **options)
@@ -158,7 +158,7 @@ def test_graph_follows_the_equations_in_the_units_of_the_data(table, options):
             drift[rows] + waiting[h, np.array(elapsed) - 1, None],
             panel["available"].values[rows, :3],
         )
-        intercept = (used - own)[0] if "intercepts" in options else 0
+        intercept = 0 if "intercepts" in options else (used - own)[0]
         np.testing.assert_allclose(used[on_shelf], (own + intercept)[on_shelf], atol=1e-10)
         mean, covariance = dense(carry[h], initial[h], used, omega, bought | ("updating" in options))
         n = len(mean) // 2
