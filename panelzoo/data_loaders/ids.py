@@ -61,6 +61,11 @@ def id_columns(panel: xr.Dataset) -> dict[str, str | None]:
     return dict(json.loads(panel.attrs.get("id_columns", "{}")))
 
 
+def is_unlabelled(panel: xr.Dataset) -> bool:
+    """Whether the alternatives are only positions in a task, and so nothing that a household could be loyal to."""
+    return id_columns(panel).get("brand", "") is None
+
+
 def with_facts(panel: xr.Dataset, table: Table) -> xr.Dataset:
     return panel.assign_attrs(facts=json.dumps(table.facts))
 

@@ -15,17 +15,16 @@ from panelzoo.inference.steps.guard import data_of
 
 _FEWEST_HOUSEHOLDS = 20
 _REPEATING = 0.02  # the share of households that must be seen twice
+_UNEVEN = 0.05  # the sd of households' weights over their mean
 _EARLIER_ROWS = {"bought_last", "member_bought_last", "row_before", "rows_before"}  # the tensors of `data`
 
 
-def _seen_once(sample: xr.Dataset, reading: Any, graph: Callable[[], pm.Model]) -> list[str]:
+def _seen_once(sample: xr.Dataset, reading: Any) -> list[str]:
     if "household" not in sample.coords:
         return []
     weights = sample["weight"].values if getattr(reading, "weights_are", None) == "counts" else 1
     counts = pd.Series(weights, sample["household"].values).groupby(level=0).sum()
     if len(counts) < _FEWEST_HOUSEHOLDS or (counts > 1).mean() >= _REPEATING:
-        return []
-    if not any(unit_dim(graph(), variable) for variable in graph().free_RVs):
         return []
     problem = (
         f"{sample.attrs['source']}, column 'household', all rows: {(counts <= 1).sum():,} of {len(counts):,} "
@@ -34,6 +33,22 @@ def _seen_once(sample: xr.Dataset, reading: Any, graph: Callable[[], pm.Model]) 
         "histories."
     )
     return [flaw("support", problem)]
+
+
+def weighs_households_unequally(sample: xr.Dataset, reading: Any) -> bool:
+    if "weight" not in sample or getattr(reading, "weights_are", None) == "counts":
+        return False
+    weights = pd.Series(sample["weight"].values).groupby(sample["household"].values).mean()
+    return bool(weights.std() > _UNEVEN * weights.mean())
+
+
+def _unequal_weights(sample: xr.Dataset, reading: Any) -> list[str]:
+    problem = (
+        f"{sample.attrs['source']}, the weights, all rows: they differ between households. Under household effects "
+        "they make a household's choices count for more, but not the household, which leaves the means unweighted and "
+        "invents differences in taste. Fit `logit`, or leave out --weights and put the survey's strata in --w."
+    )
+    return [flaw("support", problem)] * weighs_households_unequally(sample, reading)
 
 
 def audited(
@@ -47,4 +62,7 @@ def audited(
             return True
         return any(_EARLIER_ROWS & set(data_of(observed)) for observed in graph().observed_RVs)
 
-    return enforce(with_notes(panel, *_seen_once(sample, reading, graph)), reading.accept, needs_order)
+    of_household_effects = [*_seen_once(sample, reading), *_unequal_weights(sample, reading)]
+    if of_household_effects and any(unit_dim(graph(), variable) for variable in graph().free_RVs):
+        panel = with_notes(panel, *of_household_effects)
+    return enforce(panel, reading.accept, needs_order)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from panelzoo.blocks.choice_data import SAMPLED
 from panelzoo.catalogue import MODELS
+from panelzoo.data_loaders.ids import is_unlabelled
 from panelzoo.data_loaders.panels import price_in
 from panelzoo.datasets import default_options
 from panelzoo.errors import InputError, listing
@@ -20,6 +21,9 @@ from panelzoo.runs.family import Data
 from panelzoo.runs.file_errors import explain
 from panelzoo.runs.model_file import LoadedModel
 from panelzoo.settings import make, names_of, share_out
+
+# What an older run was fitted with, for the settings that it lacks. Its model file may import them from a built-in one.
+_GAINED = {"first_purchase": "given", "gaps": "ignored", "inclusive_tastes": False, "leavers": "ignored"}
 
 
 @dataclass(frozen=True)
@@ -34,15 +38,14 @@ class Specification:
 
     @classmethod
     def of(cls, manifest: dict[str, Any], model: LoadedModel) -> "Specification":
-        options = manifest["options"]
-        # A file saved before format 3 may import its options from a built-in model, which has since gained one.
-        if "first_purchase" in names_of(model.module.Options):
-            options = {"first_purchase": "given"} | options
+        def filled(kind: type, saved: dict[str, Any]) -> Any:
+            return make(kind, {name: old for name, old in _GAINED.items() if name in names_of(kind)} | saved)
+
         return cls(
             model,
             make(model.module.Priors, manifest["priors"], "prior"),
-            make(model.module.Options, options),
-            make(model.family.Reading, manifest["reading"]),
+            filled(model.module.Options, manifest["options"]),
+            filled(model.family.Reading, manifest["reading"]),
             make(model.family.Design, manifest["design"]),
         )
 
@@ -115,6 +118,12 @@ def specify(
     settings = default_options(data, names_of(model.module.Options)) | dict(settings)
     sampling, reading, options = share_out(settings, Sampling, model.family.Reading, model.module.Options)
     panel, design = model.family.load(data, reading, options)
+    if (
+        getattr(options, "state_dependence", False)
+        and "state_dependence" not in settings
+        and is_unlabelled(panel)
+    ):
+        return specify(model, data, {**settings, "state_dependence": False}, priors)
     # A table given as a setting is in the panel by now, and has no place in the run's manifest.
     tables = [name for name in ("calendar", "traits") if not isinstance(getattr(reading, name, ""), str)]
     reading = replace(reading, price=price_in(panel, reading), **dict.fromkeys(tables))
@@ -122,7 +131,9 @@ def specify(
         Specification(model, chosen, options, reading, design),
         model.family.fitted(panel, options),
     )
-    in_sequence = model.entry.family in ("learning", "shopper") or getattr(options, "state_dependence", False)
+    in_sequence = model.entry.family == "learning" or getattr(
+        options, "state_dependence", hasattr(options, "first_purchase")
+    )
     return (
         specification,
         audited(panel, sample, reading, in_sequence, lambda: specification.fitted_graph(sample)[1]),

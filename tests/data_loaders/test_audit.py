@@ -366,6 +366,35 @@ def test_running_totals_stray_weights_and_stray_volumes():
         prepare("duration", (LOG.assign(volume=np.where(LOG.index == 7, 500, 1 + LOG.index % 3)), CALENDAR))
 
 
+def test_a_late_last_date_and_two_time_zones():
+    with refused("outlier", "row 8: nobody buys between"):
+        prepare(
+            "duration",
+            LOG.assign(date=LOG["date"].mask(LOG.index == 7, "2022-03-01")),
+            censor_date="2022-03-01",
+        )
+    zoned = (
+        own.assign(date=own["date"].dt.tz_localize(zone))
+        for own, zone in ((LOG, "UTC"), (CALENDAR, "Asia/Tokyo"))
+    )
+    with refused("units", "time zones"):
+        prepare("duration", tuple(zoned))
+
+
+def test_survey_weights_need_a_model_without_household_effects():
+    table = choices().assign(weight=lambda own: 1 + own["household"] % 2)
+    with refused("support", "differ between households"):
+        prepare("hierarchical-logit", table, weights="weight")
+    prepare("hierarchical-logit", table, weights="weight", weights_are="counts")
+    prepare("logit", table, weights="weight")
+
+
+def test_positions_in_a_task_form_no_habit():
+    table = choices().drop(columns="brand")
+    assert not prepare("hierarchical-logit", table)[0].options.state_dependence
+    assert prepare("hierarchical-logit", table, state_dependence=True)[0].options.state_dependence
+
+
 def test_a_trait_that_records_the_waits():
     dates = LOG.groupby("household")["date"]
     for trait in (-dates.diff(-1).dt.days.fillna(0), dates.transform("size")):

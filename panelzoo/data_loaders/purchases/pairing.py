@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.audit.amounts import require_fitted_units
+from panelzoo.data_loaders.audit.flaws import flaw, settle
 from panelzoo.data_loaders.audit.histories import check_ids
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.table import Table, plain_name
@@ -39,9 +40,11 @@ def _blank_calendar(
     if like is not None:
         last = max(last, dates_at(like, like.attrs["observed_until"] - 1e-3).astype("datetime64[D]"))
     elif len(distinct) > _FEW_DAYS and last - distinct[-2] > (last - distinct[0]) / 4:
-        table.notes.append(
-            f"WARNING: nobody buys between {distinct[-2]} and {last}. Is the last date mistyped?"
+        problem = (
+            f"nobody buys between {distinct[-2]} and {{}}, which stretches every last wait. Is it mistyped?"
         )
+        stray = flaw("outlier", table.fault(required_column(table, columns, "date"), days == last, problem))
+        table.notes += settle([stray], table.spelling.accept)  # at once, or everyone would seem to have left
     span = (last + DAY - days.min()) / WEEK
     ends = np.r_[np.arange(1.0, span), span]
     table.notes.append(
@@ -86,15 +89,16 @@ def _as_one_brand(calendar: xr.Dataset, notes: list[str]) -> xr.Dataset:
     return calendar.drop_dims("brand").assign(variables).assign_coords(brand=np.array([ANY_BRAND]))
 
 
-def _doubt_zones(table: Table, calendar: Table, columns: Mapping[str, str]) -> None:
+def _check_zones(table: Table, calendar: Table, columns: Mapping[str, str]) -> None:
     ours, theirs = (
         own.zones(date) if (date := role_column(own, columns, "date")) else set() for own in (table, calendar)
     )
     if ours and theirs and not ours & theirs:
-        table.notes.append(
-            "WARNING: the purchases and the calendar state different time zones, and each is read by its own clock. "
+        problem = (
+            f"{table.name} and {calendar.name} state different time zones, and each is read by its own clock. "
             "Convert both to the shops' zone."
         )
+        table.notes.append(flaw("units", problem))
 
 
 def paired_calendar(
@@ -130,7 +134,7 @@ def paired_calendar(
             _give_brands(calendar, "brand", bought)
         else:
             drop_totals(calendar, str(listed_there), confirmed=bool(column), kept=bought)
-        _doubt_zones(table, calendar, columns)
+        _check_zones(table, calendar, columns)
         log = {"date": table.dates(required_column(table, columns, "date"))}
         log["brand"] = table.names(column) if column else np.full(len(table), ANY_BRAND)
         fitting = pd.DataFrame(log) if like is None and brands is None else None

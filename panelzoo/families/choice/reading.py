@@ -22,7 +22,7 @@ from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
 from panelzoo.data_loaders.choices.loading import load_choices, several_so_far
 from panelzoo.data_loaders.choices.terms import Utility, build_terms
 from panelzoo.data_loaders.files.table import Source, plain_name
-from panelzoo.data_loaders.ids import id_columns, with_id_columns
+from panelzoo.data_loaders.ids import id_columns, is_unlabelled, with_id_columns
 from panelzoo.data_loaders.panels import names, notes_of, price_in, with_notes
 from panelzoo.data_loaders.published.london import london_trips
 from panelzoo.data_loaders.purchases.weekly_choices import period_choices
@@ -284,11 +284,11 @@ def _with_weights(panel: xr.Dataset, reading: Reading, sample: xr.Dataset) -> xr
 
 
 def _habit_or_taste(sample: xr.Dataset, options: Any) -> list[str]:
-    if not is_conditioned(options) or pd.Index(sample["household"].values).has_duplicates:
+    if not is_conditioned(options) or (sample["previous"] != sample["first_brand"]).any():
         return []
     problem = (
-        f"{sample.attrs['source']}, column 'household', all rows: no household has more than one fitted occasion after "
-        "its first purchase, so habit cannot be told from taste. Use longer histories, or --no-state-dependence."
+        f"{sample.attrs['source']}, column 'household', all rows: the last brand is always the first brand, as "
+        "with two purchases each, so habit cannot be told from taste. Use longer histories, or --no-state-dependence."
     )
     return [flaw("support", problem)]
 
@@ -318,10 +318,11 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     signs = forced_signs(design.terms_of(panel), design.price, options)
     notes += contradicted_signs(design.in_terms(counted), signs, design.intercepts)
     notes += _habit_or_taste(sample, options)
-    if has_lag(options) and id_columns(panel).get("brand", "") is None:
+    if is_unlabelled(panel):
         notes.append(
-            "WARNING: the alternatives have no labels, so state dependence is a liking for the position chosen last, "
-            "and each household's first choice is not fitted. Pass --no-state-dependence."
+            "WARNING: the alternatives have no labels, so state dependence is a liking for the position chosen last."
+            if has_lag(options)
+            else "The alternatives have no labels, so by default there is no state dependence."
         )
     if (
         getattr(options, "member_effects", None)

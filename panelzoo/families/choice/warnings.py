@@ -13,10 +13,10 @@ from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.inputs import IGNORES_SHELF
 from panelzoo.inference.graphs import unit_dim
 from panelzoo.inference.steps.guard import data_of
+from panelzoo.runs.audit import weighs_households_unequally
 from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 
-_UNEVEN = 0.05  # the sd of households' weights over their mean
 _NEAR_ZERO = 0.15  # a spread's 2.5% quantile over its median, when the two are about two sd apart
 
 
@@ -79,17 +79,12 @@ def _members_alike(run: Run) -> list[str]:
 
 
 def _weighted_households(run: Run) -> list[str]:
-    panel = run.fitted_panel
-    if "weight" not in panel or not any(unit_dim(run.model, variable) for variable in run.model.free_RVs):
-        return []
-    by_household = pd.Series(panel["weight"].values).groupby(panel["household"].values).mean()
     return [
         "The weights differ between households. They make a household's choices count for more, but not the "
-        "household: the population's means and spreads still count each about once. For survey weights, fit logit, "
-        "or put the strata in --w and read shares from what_if, which is weighted."
-    ] * bool(
-        by_household.std() > _UNEVEN * by_household.mean()
-        and run.specification.reading.weights_are != "counts"
+        "household: the population's means and spreads still count each about once. For survey weights, fit logit."
+    ] * (
+        weighs_households_unequally(run.fitted_panel, run.specification.reading)
+        and any(unit_dim(run.model, variable) for variable in run.model.free_RVs)
     )
 
 
