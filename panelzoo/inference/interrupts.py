@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
+_CALLED_BY_COMPILED_CODE = ("numba.core.serialize", "llvmlite.binding", "namedtuple_")
+
 unfinished_saves = threading.RLock()
 last_words: list[Callable[[], str | None]] = []  # what to tell the user if the process has to end abruptly
 
@@ -19,21 +21,15 @@ def finishing_first() -> Iterator[None]:
         yield
 
 
-def _package_of(frame: FrameType) -> str:
-    return str(frame.f_globals.get("__name__")).partition(".")[0]
-
-
 def _is_called_back(frame: FrameType | None) -> bool:
-    """Whether numba or LLVM is running, or has called this. A kernel that returns into an exception crashes."""
-    while frame and _package_of(frame) != "panelzoo":
-        if _package_of(frame).startswith(("numba", "llvmlite", "namedtuple_")):
-            return True
+    """Whether compiled code waits for this frame, as a kernel does to build its result. An exception would crash it."""
+    while frame and not str(frame.f_globals.get("__name__")).startswith(_CALLED_BY_COMPILED_CODE):
         frame = frame.f_back
-    return False
+    return frame is not None
 
 
-def _raise_in_our_code(frame: FrameType, event: str, argument: Any) -> None:
-    if _package_of(frame) == "panelzoo" and frame.f_globals is not globals():
+def _raise_once_safe(frame: FrameType, event: str, argument: Any) -> None:
+    if not _is_called_back(frame):
         raise KeyboardInterrupt  # which also removes this hook
 
 
@@ -41,7 +37,7 @@ def interrupt(number: int, frame: FrameType | None) -> None:
     """A signal handler that raises `KeyboardInterrupt` as soon as that is safe."""
     if not _is_called_back(frame):
         raise KeyboardInterrupt
-    sys.setprofile(_raise_in_our_code)
+    sys.setprofile(_raise_once_safe)
 
 
 @contextmanager

@@ -55,7 +55,7 @@ def test_segments_are_ranked_by_size_and_only_the_first_household_counts():
         "shape[2]": [2, 3],
         "segment_share[1]": [0.7, 0.6],
         "segment_share[2]": [0.3, 0.4],
-        "own[a]": [5, 6],
+        "own[first]": [5, 6],
     }
 
 
