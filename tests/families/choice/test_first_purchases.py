@@ -186,7 +186,7 @@ def test_scenarios_include_the_households_that_have_not_bought_yet():
         (4, {}, None),
         (4, {"preferences": "homogeneous"}, "every lasting difference in taste"),
         (4, {"segments": 2}, "within segments"),
-        (2, {}, "is not identified"),
+        (2, {"accept": "support"}, "is not identified"),
     ],
 )
 def test_state_dependence_is_doubted_where_it_stands_in_for_taste(trips, settings, doubt):
