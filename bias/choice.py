@@ -10,6 +10,8 @@ from bias.cell import Cell, Truth
 from bias.choice_panels import Shoppers
 
 _READING = {"x": ["price"], "base": "c"}
+# Also under --paper, so that the two fits differ in the first purchase alone.
+_LOGIT = _READING | {"priors": {"state_dependence_correlated": True}}
 
 
 def _panel(shoppers: Shoppers, truth: Truth, rng: np.random.Generator) -> tuple[Any, Truth]:
@@ -30,7 +32,7 @@ CELLS = [
             Shoppers(500, (1, 7), 0.0, tastes="skewed", price_sd=1.0, off_shelf=0.1),
             {"state_dependence": 0.0, "intercept[a]": 0.5, "household_sd[a]": 2.0},
         ),
-        _READING,
+        _LOGIT,
     ),
     Cell(
         "logit-regional",
@@ -39,7 +41,7 @@ CELLS = [
         partial(
             _panel, Shoppers(600, (2, 8), 0.5, regional=0.3), {"state_dependence": 0.5, "intercept[a]": 0.5}
         ),
-        _READING,
+        _LOGIT,
     ),
     Cell(
         "logit-outside",
@@ -50,7 +52,7 @@ CELLS = [
             Shoppers(300, (2, 16), 1.0, no_purchase=2.0),
             {"state_dependence": 1.0, "intercept[a]": 2.5},
         ),
-        {"x": ["price"], "outside_good": True},
+        {"x": ["price"], "outside_good": True, "priors": _LOGIT["priors"]},
     ),
     Cell(
         "members",
