@@ -238,6 +238,10 @@ class ChoiceData:
         self._terms.append((tensor, bought_last, np.ones(len(values), bool) if rows is None else rows))
         return tensor
 
+    @property
+    def has_lagged_terms(self) -> bool:
+        return any(bought_last is not None for _, bought_last, _ in self._terms)
+
     def starts(self, level: str) -> Starts | None:
         """How the fitted sample's households or members began; None if first purchases are taken as given."""
         described = self.design.first_purchases.get(level)

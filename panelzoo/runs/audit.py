@@ -52,7 +52,11 @@ def _unequal_weights(sample: xr.Dataset, reading: Any) -> list[str]:
 
 
 def audited(
-    panel: xr.Dataset, sample: xr.Dataset, reading: Any, in_sequence: bool, graph: Callable[[], pm.Model]
+    panel: xr.Dataset,
+    sample: xr.Dataset,
+    reading: Any,
+    in_sequence: bool,
+    graph: Callable[[], tuple[Any, pm.Model]],
 ) -> xr.Dataset:
     """`in_sequence` says that the model's options need the occasions' order. The graph is built only in doubt."""
     graph = cache(graph)
@@ -60,9 +64,11 @@ def audited(
     def needs_order() -> bool:
         if in_sequence or str(reading.holdout).startswith("last") or getattr(reading, "inventory", None):
             return True
-        return any(_EARLIER_ROWS & set(data_of(observed)) for observed in graph().observed_RVs)
+        data, model = graph()
+        read = {name for observed in model.observed_RVs for name in data_of(observed)}
+        return bool(read & _EARLIER_ROWS) or getattr(data, "has_lagged_terms", False)
 
     of_household_effects = [*_seen_once(sample, reading), *_unequal_weights(sample, reading)]
-    if of_household_effects and any(unit_dim(graph(), variable) for variable in graph().free_RVs):
+    if of_household_effects and any(unit_dim(graph()[1], variable) for variable in graph()[1].free_RVs):
         panel = with_notes(panel, *of_household_effects)
     return enforce(panel, reading.accept, needs_order)

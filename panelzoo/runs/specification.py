@@ -136,6 +136,6 @@ def specify(
     )
     return (
         specification,
-        audited(panel, sample, reading, in_sequence, lambda: specification.fitted_graph(sample)[1]),
+        audited(panel, sample, reading, in_sequence, lambda: specification.fitted_graph(sample)),
         sampling,
     )

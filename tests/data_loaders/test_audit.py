@@ -325,10 +325,11 @@ def test_order_matters_only_to_what_needs_it(tmp_path):
     assert any(line.startswith("Checks: order not needed, leak passed") for line in lines)
     with refused("order"):  # a panel keeps its failures for the next model
         prepare("probit", prepare("logit", table)[1])
-    source = panelzoo.new("probit", tmp_path / "mine.py").read_text()
-    (tmp_path / "mine.py").write_text(source.replace("options.state_dependence", "True"))
-    with refused("order"):
-        prepare(tmp_path / "mine.py", table, state_dependence=False)
+    for model in ("probit", "logit"):  # edited to read the last brand whatever the options
+        source = panelzoo.new(model, file := tmp_path / f"{model}.py").read_text()
+        file.write_text(source.replace("options.state_dependence", "True"))
+        with refused("order"):
+            prepare(file, table, state_dependence=False)
     assert not prepare("hierarchical-logit", "tuna")[0].options.state_dependence
     with refused("order"):
         prepare("hierarchical-logit", "tuna", state_dependence=True)
