@@ -1,6 +1,8 @@
 """`steps_for` where `pm.sample` has to pickle its step, as on macOS and Windows."""
 
 import pickle
+import subprocess
+import sys
 
 import cloudpickle
 import numpy as np
@@ -11,19 +13,30 @@ from checks import SMALL_LEARNING
 import panelzoo
 from benchmarks.edited_models import EDITS
 
+ONE_MOVE = """
+import pickle, sys
+step, start = pickle.load(sys.stdin.buffer)
+pickle.dump(step.step(start)[0], sys.stdout.buffer)
+"""
+
 
 @pytest.mark.parametrize(
     ("name", "size"),
     [
-        ("observation-heterogeneity", {"households": 10}),
+        ("logit", {"households": 10, "purchases": 80}),
+        pytest.param("observation-heterogeneity", {"households": 10}, marks=pytest.mark.validation),
         pytest.param("learning", SMALL_LEARNING, marks=pytest.mark.validation),
+        pytest.param("attraction-ecm", {"markets": 3, "weeks": 30}, marks=pytest.mark.validation),
     ],
 )
-def test_a_pickled_step_makes_the_same_move(name, size):
+def test_a_step_makes_the_same_move_in_a_new_process(name, size):
     model = panelzoo.build_model(name, panelzoo.simulate(name, **size)[0])
     (step,), start = panelzoo.steps_for(model), model.initial_point(0)
-    twin = pickle.loads(cloudpickle.dumps(step))
-    ours, theirs = step.step(start)[0], twin.step(start)[0]
+    child = subprocess.run(
+        [sys.executable, "-c", ONE_MOVE], input=cloudpickle.dumps((step, start)), capture_output=True
+    )
+    assert child.returncode == 0, child.stderr.decode()
+    ours, theirs = step.step(start)[0], pickle.loads(child.stdout)
     assert any((ours[variable] != start[variable]).any() for variable in start)
     for variable in start:
         np.testing.assert_allclose(ours[variable], theirs[variable], rtol=1e-6, atol=1e-9)

@@ -4,6 +4,9 @@ import warnings
 from typing import Any, ClassVar
 
 import pymc as pm
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
@@ -11,6 +14,8 @@ from panelzoo.catalogue import MODELS, STEPS_ON_REQUEST
 from panelzoo.inference.graphs import Point
 from panelzoo.inference.steps.guard import GraphMismatch, Guard
 from panelzoo.inference.steps.targets import steps_with_the_rest
+
+_DISPATCHERS = (_logprob, _support_point)
 
 
 class GuardedStep(BlockedStep):
@@ -30,12 +35,22 @@ class GuardedStep(BlockedStep):
         self.target = guard.target
         self.reset_tuning()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Locks and pointers to compiled code mean nothing in another process, which reads the graph anew."""
-        return {name: value for name, value in vars(self).items() if name not in ("target", "chain")}
+    def __getstate__(self) -> tuple[dict[str, Any], dict[type, list[Any]]]:
+        """Locks and pointers to compiled code mean nothing in another process, which reads the graph anew.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+        For that it needs the density of each `CustomDist`, which PyMC keeps in a register outside the graph.
+        """
+        state = {name: value for name, value in vars(self).items() if name not in ("target", "chain")}
+        kinds = {type(variable.owner.op) for variable in self.model.basic_RVs}
+        custom = [kind for kind in kinds if issubclass(kind, CustomDistRV | CustomSymbolicDistRV)]
+        return state, {kind: [own.dispatch(kind) for own in _DISPATCHERS] for kind in custom}
+
+    def __setstate__(self, pickled: tuple[dict[str, Any], dict[type, list[Any]]]) -> None:
+        state, registered = pickled
         self.__dict__.update(state)
+        for kind, functions in registered.items():
+            for dispatcher, function in zip(_DISPATCHERS, functions, strict=True):
+                dispatcher.register(kind, function)
         self._read_graph()
 
     def reset_tuning(self) -> None:
