@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
 from panelzoo.reports.page import files_of
 from panelzoo.writing import checksum
 
@@ -19,4 +20,8 @@ def migrated(manifest: dict[str, Any], folder: Path) -> dict[str, Any]:
     """`format_version` stays that of the saved draws and data."""
     if manifest["format_version"] < 4 and "files" not in manifest:
         manifest = manifest | {"files": _files_before_4(folder)}
+    if manifest["format_version"] < 4 and "outside_good" in manifest["reading"]:
+        # A calendar or a built-in data set brought an outside good whatever this said.
+        had_one = manifest["design"].get("base", NO_PURCHASE) == NO_PURCHASE
+        manifest = manifest | {"reading": manifest["reading"] | {"outside_good": had_one}}
     return manifest
