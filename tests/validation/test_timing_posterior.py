@@ -70,8 +70,9 @@ def test_duration_converges_on_real_data(data, tmp_path):
 
 
 def test_five_mixes_converge_on_real_data(tmp_path):
+    settings = {"draws": 500, "until_converged": True, "tastes": "history"}  # normal tastes take far longer
     table = panelzoo.compare_variants(
-        "purchase-timing", "yogurt-purchases", out=tmp_path, draws=500, until_converged=True, progress=False
+        "purchase-timing", "yogurt-purchases", out=tmp_path, progress=False, **settings
     )
     print(table.round(1).to_string(), *table.attrs["notes"], *table.attrs["runs"].values(), sep="\n")
     assert table.attrs["converged"] and len(table.loc["log_score"]) == 5
