@@ -24,11 +24,16 @@ def test_covered_at_the_papers_size(structure):
 
 @pytest.mark.parametrize("structure", ["observation", "household", "combined"])
 def test_steps_agree_with_nuts(structure):
-    """NUTS seldom changes a household's one rule if its history is long or the priors are wide."""
+    """Under wide priors, NUTS moves too seldom between the rules to be a reference."""
     own_rule = structure == "household"
     table = panelzoo.simulate(MODEL, households=30, decisions=250, rule_per_household=own_rule)[0]
-    settings = {"w": W, "structure": structure, "draws": 1500, "target_accept": 0.95 if own_rule else 0.8}
-    settings |= {"priors": {"beta_sd": 1.0, "spread_scale": 0.7}} if own_rule else {}
+    settings = {
+        "w": W,
+        "structure": structure,
+        "draws": 1500,
+    }
+    if structure != "combined":
+        settings |= {"priors": {"beta_sd": 1.0, "spread_scale": 0.7}, "target_accept": 0.95}
     steps, nuts = (
         panelzoo.fit(MODEL, table, sampler=name, progress=False, **settings) for name in ("gibbs", "nuts")
     )
