@@ -270,6 +270,8 @@ def test_a_trait_that_records_a_purchase_or_a_yes():
         lambda t: (t["sales"] * t["price"]).round(2),
         lambda t: t["sales"] / t.groupby("week")["sales"].transform("sum"),
         lambda t: np.log(t["sales"]),
+        lambda t: t.groupby("week")["sales"].rank(ascending=False),
+        lambda t: 100 * t.groupby("brand")["sales"].pct_change().fillna(0),
         lambda t: t.groupby("week")["sales"].transform("sum"),
     ],
 )
@@ -368,7 +370,7 @@ def test_running_totals_stray_weights_and_stray_volumes():
 
 
 def test_a_late_last_date_and_two_time_zones():
-    with refused("outlier", "row 8: nobody buys between"):
+    with refused("blanks", "row 8: nobody buys between"):
         prepare(
             "duration",
             LOG.assign(date=LOG["date"].mask(LOG.index == 7, "2022-03-01")),
@@ -380,6 +382,74 @@ def test_a_late_last_date_and_two_time_zones():
     )
     with refused("units", "time zones"):
         prepare("duration", tuple(zoned))
+
+
+def test_weeks_missing_from_a_log():
+    with refused("blanks", "nobody buys between 2020-04-.. and 2020-06-.."):
+        prepare("duration", (LOG[~LOG["date"].between("2020-04-20", "2020-06-01")], CALENDAR))
+
+
+def test_dates_under_another_header_that_contradict_the_order():
+    table = choices().assign(
+        bought_on=lambda t: pd.Timestamp("2021-01-01") - pd.to_timedelta(t["occasion"], "D")
+    )
+    with refused("order", "--column date=bought_on"):
+        prepare("probit", table)
+    prepare("probit", table.drop(columns="occasion"), columns={"date": "bought_on"})
+    prepare("probit", table.assign(occasion=-table["occasion"]))
+
+
+def test_zeros_for_unknown_prices_but_not_for_free_brands():
+    table, zero = choices(200), np.arange(6000) % 31 == 0
+    with refused("blanks", "no price is known"):
+        prepare("logit", table.assign(price=table["price"].mask(zero, 0)))
+    free = table.assign(price=table["price"].mask(zero, 0))
+    utility = (-3 * free["price"]).to_numpy().reshape(-1, 3) + np.random.default_rng(1).gumbel(size=(2000, 3))
+    prepare("logit", free.assign(chosen=1 * (utility == utility.max(axis=1, keepdims=True)).ravel()))
+
+
+@every_family
+def test_a_code_just_above_the_real_values(family):
+    with refused("outlier", "'9.99' looks like a code"):
+        read(family, lambda table: table.assign(price=table["price"].mask(table.index % 10 == 3, 9.99)))
+
+
+def test_units_that_overlap():
+    def widely(table):
+        return np.exp(np.random.default_rng(0).normal(size=len(table)))
+
+    with refused("units", "column 'price'"):
+        read("choice", lambda t: t.assign(price=widely(t) * np.where(t["brand"] == "a", 100, 1)))
+    for family, time in (("choice", "occasion"), ("shares", "week"), ("timing", "date")):
+        with refused("units", "column 'reach'"):
+            read(
+                family,
+                lambda t, own=time: t.assign(reach=widely(t) * np.where(t[own] > t[own].median(), 60, 1)),
+            )
+        read(family, lambda table: table.assign(reach=widely(table)))
+
+
+def test_a_rounded_log_price():
+    with refused("units", "--logged price"):
+        read("choice", lambda table: table.assign(price=np.log(table["price"]).round(3)))
+    read("choice", lambda table: table.assign(price=(table["price"] / 3).round(3)))
+
+
+def test_a_column_that_may_measure_sales_must_be_named():
+    def baskets(table):
+        return table.assign(
+            baskets=table["sales"] ** 0.9 * np.exp(0.1 * np.random.default_rng(1).normal(size=300))
+        )
+
+    with refused("leak", "column 'baskets'.*with --x"):
+        read("shares", baskets)
+    read("shares", baskets, x="price,baskets")
+
+
+def test_a_leak_is_found_whatever_the_decimals_of_a_file(tmp_path):
+    table = sales().assign(price=lambda own: own["price"] + own.index % 3 / 1000)
+    table.assign(value=table["sales"] * table["price"]).round(3).to_csv(tmp_path / "sales.csv", index=False)
+    assert names(prepare("attraction", tmp_path / "sales.csv")[1], "x") == ["price"]
 
 
 def test_survey_weights_need_a_model_without_household_effects():

@@ -87,6 +87,7 @@ def test_any_spelling_gives_the_same_panel_or_names_its_flag(form, decimal, deli
     ("cells", "order", "second"),
     [
         (["Sat 03/04/2021", "Sat 10/04/2021"], None, "2021-04-10"),
+        (["W/E 03/04/2021", "Week ending 17/04/2021"], None, "2021-04-17"),
         (["21-04-03", "21-04-10"], "ymd", "2021-04-10"),
         (["21-Apr-03", "21-Apr-10"], "ymd", "2021-04-10"),
         (["03042021", "23042021"], None, "2021-04-23"),

@@ -1,5 +1,6 @@
 """Checks of a column of amounts: stray cells, missing-value codes, mixed units and prices in logs."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -19,6 +20,9 @@ _GAP = 5  # how many times as far from the median a stray is as any other cell
 _DECISIVE = 0.05  # the share of a column's variation from which strays move an estimate
 _UNIT_GAP = 5  # between the amounts in one unit and those in the next
 _OTHER_SCALE = 20  # between new amounts and the fitted ones
+_MOST_LEVELS = 12  # values, up to which a column may be a survey's design
+_STEP = 25  # by which amounts must jump, from some row on, to have changed their unit
+_NINES = re.compile(r"99+(?:\.9+)?|9\.99+")
 _CODES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3)]
 
 
@@ -37,17 +41,24 @@ def decide(deviations: np.ndarray, cells: np.ndarray) -> bool:
     return bool(cells.any() and (deviations[cells] ** 2).sum() >= _DECISIVE * (deviations**2).sum())
 
 
-def _codes(values: np.ndarray) -> Iterator[Finding]:
-    """Codes such as -9 or 999 may be too many to be strays."""
-    for coded in (np.isin(-values, [1, 7, 8, 9, *_CODES]), np.isin(values, _CODES)):
+def _codes(values: np.ndarray, series: Sequence[np.ndarray]) -> Iterator[Finding]:
+    """Codes such as -9 or 999 may be too many to be strays, and too near."""
+    for coded in (np.isin(-values, [1, 7, 8, 9, *_CODES]), np.isin(values, _CODES), values == values.max()):
         rest = values[~coded]
         if not coded.any() or len(rest) < max(_FEWEST, int(coded.sum())) or not np.ptp(rest):
             continue
-        nearest = np.abs(values[coded]).min()
-        alone_in_sign = values[coded][0] < 0 <= rest.min() and (
-            nearest > 1 or (rest % 1).any() or rest.min() > 1
+        code = values[coded][np.abs(values[coded]).argmin()]
+        alone_in_sign = code < 0 <= rest.min() and (code < -1 or (rest % 1).any() or rest.min() > 1)
+        is_far = abs(code) in _CODES and abs(code) >= 10 * np.abs(rest).max()
+        # A dear brand's usual price may end in nines too, but is not twice its median.
+        is_piled = (
+            _NINES.fullmatch(f"{code:.10g}")
+            and coded.sum() >= 3
+            and code >= 1.25 * rest.max()
+            and len(np.unique(rest)) > _MOST_LEVELS
+            and all(code >= 2 * np.median(values[own]) for own in series if coded[own].any())
         )
-        if alone_in_sign or nearest >= 10 * np.abs(rest).max():
+        if alone_in_sign or is_far or is_piled:
             yield (
                 "outlier",
                 coded,
@@ -66,14 +77,14 @@ def _strays(values: np.ndarray, series: Sequence[np.ndarray], in_logs: bool) -> 
         usual, bad = np.median(values[own]), np.zeros(len(values), bool)
         ratio = values[own] / usual if usual else np.inf
         # A deep discount stands out too, but only an error is off by a multiple.
-        bad[own] = strays(scaled[own]) & ((ratio >= 4) | (ratio <= 1 / 5))
+        bad[own] = (strays(scaled[own]) | strays(values[own])) & ((ratio >= 4) | (ratio <= 1 / 5))
         if decide(deviations, bad):
             rest = values[own][~bad[own]]
             yield (
                 "outlier",
                 bad,
                 f"{{}} is far from the other cells, {rest.min():.4g} to {rest.max():.4g}, and would decide this "
-                "column's effect. Correct a lost decimal point or a missing-value code, or remove the row.",
+                "column's effect. Correct a lost decimal point or a missing-value code, or leave out the row.",
             )
 
 
@@ -93,30 +104,78 @@ def _in_the_rarer_unit(values: np.ndarray, fewest_distinct: int) -> np.ndarray |
     return rarer if steps.max() >= _UNIT_GAP and is_power and is_common else None
 
 
+def _in_another_unit(values: np.ndarray, own: np.ndarray, rarer: np.ndarray) -> Finding:
+    """`rarer` marks some of the cells at the positions `own`."""
+    bad, rest = np.zeros(len(values), bool), values[own][~rarer]
+    bad[own] = rarer & (values[own] > 0)
+    return (
+        "units",
+        bad,
+        f"{{}} and the like seem to be in another unit than the cells around {np.median(rest[rest > 0]):.4g}, as "
+        "cents are beside dollars. Convert them to one unit.",
+    )
+
+
 def _mixed_units(values: np.ndarray, groups: Sequence[np.ndarray], is_price: bool) -> Iterator[Finding]:
     for own in groups:
         if (rarer := _in_the_rarer_unit(values[own], 1 if is_price else 5)) is not None:
-            bad, rest = np.zeros(len(values), bool), values[own][~rarer]
-            bad[own] = rarer
-            yield (
-                "units",
-                bad,
-                f"{{}} and the like seem to be in another unit than the cells around {np.median(rest[rest > 0]):.4g}, "
-                "as cents are beside dollars. Convert them to one unit.",
-            )
+            yield _in_another_unit(values, own, rarer)
+
+
+def _usual(values: np.ndarray, series: Sequence[np.ndarray]) -> np.ndarray:
+    """For each cell, the median of its series' positive ones; NaN without any."""
+    usual = np.full(len(values), np.nan)
+    for own in series:
+        if len(positive := values[own][values[own] > 0]):
+            usual[own] = np.median(positive)
+    return usual
+
+
+def _dearer_brands(values: np.ndarray, usual: np.ndarray, market: np.ndarray) -> Iterator[Finding]:
+    """Prices that vary much may overlap though their units differ, while the brands' medians do not."""
+    levels = np.unique(usual[market][usual[market] > 0])
+    if len(levels) > 1 and (steps := levels[1:] / levels[:-1]).max() >= _STEP:
+        dear = usual[market] > levels[steps.argmax()]
+        yield _in_another_unit(values, market, min(dear, ~dear & (usual[market] > 0), key=np.sum))
+
+
+def _changed_unit(values: np.ndarray, usual: np.ndarray, order: np.ndarray) -> Iterator[Finding]:
+    """From some point on, as after a change of systems or in two files that were joined."""
+    own = np.flatnonzero(values > 0)
+    own = own[np.argsort(order[own], kind="stable")]
+    if (count := len(own)) < 2 * _FEWEST or not np.ptp(values[own]):
+        return
+    logs = np.log(values[own] / usual[own])
+    before = np.arange(1, count)
+    steps = np.cumsum(logs - logs.mean())[:-1] * count / (before * (count - before))
+    explained = (
+        steps**2 * before * (count - before) / count * (np.minimum(before, count - before) >= _FEWEST / 2)
+    )
+    cut = int(explained.argmax())
+    if abs(steps[cut]) > max(np.log(_STEP), 2 * np.sqrt(max(logs.var() - explained[cut] / count, 0))):
+        later = np.arange(count) > cut
+        yield _in_another_unit(values, own, min(later, ~later, key=np.sum))
+
+
+def _are_logs_of_cents(values: np.ndarray) -> bool:
+    """As far as their decimals can show it."""
+    distinct = np.unique(values[(values != 0) & (np.abs(values) < 8)])
+    digits = next((k for k in range(7) if np.allclose(distinct, distinct.round(k), 0, 1e-12)), 7)
+    cents = 100 * np.exp(distinct)
+    slack = 0.6 * cents * 10.0**-digits
+    chance = 2 * slack[slack < 0.4]  # of meeting a whole cent by accident
+    met = (np.abs(cents - cents.round()) <= slack)[slack < 0.4]
+    return bool(len(met) >= 5 and met.mean() > 0.95 and np.log(chance[met]).sum() < -_FEWEST)
 
 
 def _logs(name: str, values: np.ndarray, is_price: bool) -> Iterator[Finding]:
-    distinct = np.unique(values[(values != 0) & (np.abs(values) < 8)])
-    cents = 100 * np.exp(distinct)
-    of_whole_cents = len(distinct) >= 5 and (np.abs(cents - cents.round()) < 0.02).mean() > 0.9
     negative = (values < 0).sum() > 0.9 * np.count_nonzero(values) and (values % 1).any()
-    if names_a_log_price(name) or (is_price and (of_whole_cents or negative)):
+    if names_a_log_price(name) or (is_price and (negative or _are_logs_of_cents(values))):
         yield (
             "units",
             np.ones(len(values), bool),
             "this seems to be the log of a price, so elasticities, scenarios and prices would be wrong, even in "
-            f"sign. Pass --logged {name}, or give the price itself.",
+            f"sign. Pass --logged {name}, or give the price itself{' and not its negative' * bool(negative)}.",
         )
 
 
@@ -132,10 +191,11 @@ def check_amounts(
     in_logs: bool = False,
     market: np.ndarray | int = 0,
     logs_mislead: bool = True,
+    orders: Sequence[np.ndarray] = (),
 ) -> None:
     """Note the first failure of a covariate. By row, `series` tells its brands apart, and `market` their markets.
 
-    `in_logs` says that the model takes its log.
+    `in_logs` says that the model takes its log. Along each of the rows' `orders`, the unit must stay the same.
     """
     if not cells:
         return
@@ -149,9 +209,12 @@ def check_amounts(
     values = np.exp(values) if declared else values
     brands = _positions(np.broadcast_to(series, len(table))[row] * len(cells) + source)
     markets = _positions(np.broadcast_to(market, len(table))[row])
+    usual = _usual(values, brands)
     searches = [
-        _codes(values),
+        _codes(values, brands),
         _mixed_units(values, [*brands, *markets] if is_price else [np.arange(len(values))], is_price),
+        *(_dearer_brands(values, usual, own) for own in markets * is_price),
+        *(_changed_unit(values, usual, own[row]) for own in orders),
         _strays(values, brands, (in_logs or declared) and values.min() > 0),
         *[_logs(name, values, is_price)] * (logs_mislead and not declared),
     ]

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from panelzoo.data_loaders.audit.flaws import flaw
 from panelzoo.data_loaders.files.table import Table, plain_name
@@ -111,12 +112,25 @@ def _forms(values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 def sales_leak(
     name: str, columns: Mapping[str, np.ndarray], sales: np.ndarray, week: np.ndarray, brand: np.ndarray
 ) -> str | None:
-    """The reason, if the column `name` is the sales again: times a price, or in another measure."""
+    """The reason, if the column `name` is the sales again: times a price, or in another measure.
+
+    Each brand's rows are in time order.
+    """
     values, totals = columns[name], np.bincount(week, sales)[week]
     if len(sales) - week.max() - brand.max() < _FEWEST_WEEKS:
         return None
-    if totals.std() > 1e-6 * totals.mean() and np.ptp(values) and np.corrcoef(values, totals)[0, 1] > 0.9999:
-        return "it is the sum of the brands' sales"
+    series = pd.Series(sales).groupby(brand)
+    derived = {
+        "the sum of the brands' sales": totals * (totals.std() > 1e-6 * totals.mean()),
+        "the rank of the sales": pd.Series(sales).groupby(week).rank().to_numpy(),
+        "the change in the sales": series.diff().to_numpy(),
+        "the growth of the sales": series.pct_change().to_numpy(),
+    }
+    for what, own in derived.items():
+        known = np.isfinite(own)
+        pair = [_within(each[known], [brand[known]]) for each in (values, own)]
+        if min(each.std() for each in pair) > 1e-9 and abs(np.corrcoef(pair)[0, 1]) > 0.995:
+            return f"it is {what}"
     partners = [[], *([np.log(own)] for other, own in columns.items() if other != name and own.min() > 0)]
     for rows, logs in _forms(values):
         groups = [week[rows], brand[rows]]
@@ -132,6 +146,37 @@ def sales_leak(
             ):
                 return "it follows from the sales, as a revenue, a share or another measure of volume does"
     return None
+
+
+def resembles_sales(
+    values: np.ndarray,
+    log_price: Sequence[np.ndarray],
+    sales: np.ndarray,
+    week: np.ndarray,
+    brand: np.ndarray,
+) -> bool:
+    """Whether a column explains much of what the price leaves, and behaves like sales. Marketing can do that too.
+
+    It either grows in proportion to them, or answers to the price as they do. `log_price` has the price, if any.
+    """
+    if len(np.unique(values)) <= 2:
+        return False
+    for is_log, (rows, own) in zip((True, False), _forms(values), strict=True):
+        groups, given = [week[rows], brand[rows]], [price[rows] for price in log_price]
+        if rows.mean() < 0.9 or rows.sum() - sum(len(np.unique(group)) for group in groups) < _FEWEST_WEEKS:
+            continue
+        target, own = np.log(sales[rows]), own[rows] if is_log else stats.rankdata(own[rows])
+        without, (errors, slopes) = (
+            unexplained(target, given, groups)[0],
+            unexplained(target, [own, *given], groups),
+        )
+        explained = 1 - errors.var() / max(without.var(), 1e-12)
+        by_price = 1 - unexplained(own, given, groups)[0].var() / max(_within(own, groups).var(), 1e-12)
+        if (is_log and explained > 0.6 and 0.6 < slopes[0] < 1.4) or (
+            explained > 0.3 and 0.05 < by_price < 1
+        ):
+            return True
+    return False
 
 
 def spell_leak(values: np.ndarray, lengths: np.ndarray, household: np.ndarray) -> str | None:

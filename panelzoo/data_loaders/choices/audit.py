@@ -10,6 +10,7 @@ from panelzoo.data_loaders.audit.amounts import check_amounts, check_traits
 from panelzoo.data_loaders.audit.flaws import flaw
 from panelzoo.data_loaders.audit.histories import NEEDS_ORDER, check_ids, check_repeats, is_grouped, is_sorted
 from panelzoo.data_loaders.audit.leaks import choice_leak, leave_out
+from panelzoo.data_loaders.audit.pooled_logit import CLEAR, pooled_logit
 from panelzoo.data_loaders.choices.layouts import UNKNOWN, Layout
 from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.data_loaders.panels import names
@@ -30,10 +31,25 @@ def check_order(layout: Layout, column: str, values: np.ndarray, is_amount: bool
         )
 
 
+def _check_unused_dates(layout: Layout) -> None:
+    """Where dates under another header often go back, however they are read."""
+    table, goes_on = layout.table, layout.household[1:] == layout.household[:-1]
+    for column in filter(table.holds_dates, table.unused()):
+        steps = np.diff(table.peek_dates(column)[:, layout.first_row].astype("datetime64[D]"))[:, goes_on]
+        back = min(steps < np.timedelta64(0, "D"), key=np.sum)
+        if back.sum() >= max(5, 0.1 * goes_on.sum()):
+            problem = f"these dates go back, so the occasions are out of order. Pass --column date={column}."
+            table.notes.append(
+                flaw("order", table.error(column, layout.first_row[1:][goes_on][back], problem))
+            )
+
+
 def check_histories(layout: Layout, column: str, outcome: np.ndarray, covariates: np.ndarray) -> None:
     """`outcome` is by occasion, from this `column`."""
     table, first_rows = layout.table, np.isin(np.arange(len(layout.table)), layout.first_row)
     check_order(layout, column, outcome)
+    if layout.dates is None:
+        _check_unused_dates(layout)
     if layout.household_column:
         check_ids(table, layout.household_column, first_rows)
         check_repeats(
@@ -81,6 +97,25 @@ def _check_zeros(layout: Layout, name: str, values: np.ndarray, chosen: np.ndarr
         layout.table.notes.append(flaw("blanks", layout.error_at(name, zero, problem)))
 
 
+def _check_unknown_prices(layout: Layout, marketing: xr.DataArray, offered: np.ndarray) -> None:
+    """Zeros that do not draw buyers as a free brand would, and so flatten the effect of the real prices."""
+    for k, name in enumerate(marketing["x"].values.tolist()):
+        prices, bought = marketing.values[:, :, k], layout.choice >= 0
+        zero = offered & (prices == 0) & (offered & (prices > 0)).any(axis=0)
+        if not (layout.table.is_price(name) and zero[bought].any()) or (prices < 0).any():
+            continue
+        data = layout.available[bought], layout.choice[bought], layout.household[bought]
+        as_free = pooled_logit(marketing.values[bought], *data)[0]
+        effects, errors = pooled_logit(np.dstack([marketing.values, zero])[bought], *data)
+        flattened = as_free[k] - effects[k]
+        if effects[-1] < -CLEAR * errors[-1] and flattened > max(errors[k], 0.1 * abs(effects[k])):
+            problem = (
+                "0 seems to mean that no price is known: these brands are not chosen as free ones would be, and "
+                f"they weaken the price effect by {flattened / abs(effects[k]):.0%}. Fill it in, or remove the row."
+            )
+            layout.table.notes.append(flaw("blanks", layout.error_at(name, zero, problem)))
+
+
 def audit_choices(
     layout: Layout, panel: xr.Dataset, by_default: Sequence[str], logs: Sequence[str], unpriced: str | None
 ) -> list[str]:
@@ -99,11 +134,12 @@ def audit_choices(
             )
             continue
         cells = layout.cells_of(name, unpriced)
-        check_amounts(table, name, cells, layout.brand_of, plain_name(name) in in_logs)
+        check_amounts(table, name, cells, layout.brand_of, plain_name(name) in in_logs, orders=layout.orders)
         if table.is_price(name) and cells:
             _check_zeros(layout, name, values, chosen)
             if (choice >= 0).all():
                 check_order(layout, cells[0][0], np.nan_to_num(values[chosen]), is_amount=True)
+    _check_unknown_prices(layout, panel["marketing"].drop_sel(x=left_out), offered)
     for name in layout.flag_names():
         _check_zeros(layout, name, np.where(offered, layout.peek(name), np.nan), chosen)
     amounts = [name for name in names(panel, "w") if table.find(name)]

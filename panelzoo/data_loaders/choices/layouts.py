@@ -228,6 +228,11 @@ class Layout:
         column = self.optional("date") or (self.occasion_column if self.order_kind == "date" else None)
         return self.per_occasion(column, self.table.dates(column, unit_of(column))) if column else None
 
+    @property
+    def orders(self) -> list[np.ndarray]:
+        """Each row's place in the file, and in time."""
+        return [np.arange(len(self.table)), self.order[self.occasion_of]]
+
     def labels(self) -> dict[str, np.ndarray]:
         """The panel's coordinates along its occasions."""
         labels = {

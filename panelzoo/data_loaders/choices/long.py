@@ -263,7 +263,10 @@ class LongLayout(Layout):
         bought = chosen & ~self.outside
         table.refuse(column, bought & ~self.on_shelf, "the chosen brand is marked unavailable.")
         if not self.outside_good:
-            problem = "no brand is chosen on this occasion. If it is a no-purchase, pass --outside-good."
+            problem = (
+                "no brand is chosen on this occasion. If it is a no-purchase, pass --outside-good. If it was not "
+                "answered, remove its rows."
+            )
             table.refuse(column, (stated & (count == 0))[self.occasion_of], problem)
         self.choice[stated] = NOTHING
         self.choice[self.occasion_of[bought]] = self.brand_of[bought]

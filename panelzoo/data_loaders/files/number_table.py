@@ -20,7 +20,10 @@ _LARGEST_LOG = 50
 class NumberTable(TextTable):
     def peek_numbers(self, column: str) -> np.ndarray:
         """Roughly its numbers, without settling the decimal mark or counting the column as used."""
-        return np.fmax(*self._readings(column))
+        point, comma = self._readings(column)
+        has_commas = self.spelling.decimal == "," if self.spelling.decimal else self._votes(point, comma) < 0
+        likely, other = (comma, point) if has_commas else (point, comma)
+        return np.where(np.isnan(likely), other, likely)
 
     def _readings(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         """The column read with a decimal point and with a decimal comma."""

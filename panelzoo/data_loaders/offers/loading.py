@@ -79,7 +79,13 @@ def _audit(layout: Layout, panel: xr.Dataset) -> None:
     rules = panel["rule"].values[panel["has_reference"].values]
     for k, name in enumerate(names(panel, "x")):
         columns = [table.require(name), *(table.require(f"{name}_{rule}") for rule in rules)]
-        check_amounts(table, name, [(own, ~table.blanks(own)) for own in columns], logs_mislead=False)
+        check_amounts(
+            table,
+            name,
+            [(own, ~table.blanks(own)) for own in columns],
+            logs_mislead=False,
+            orders=layout.orders,
+        )
         values = [panel["offer"].values[:, k], *panel["reference"].sel(rule=rules).values[:, :, k].T]
         for column, own in zip(columns, values, strict=True):
             leak = choice_leak(own[:, None], accepted[:, None], layout.household, layout.order)

@@ -114,7 +114,7 @@ def _is_sound(
     if table.categories(column):
         return True
     values = table.numbers(column, priced)
-    check_amounts(table, name, [(column, priced)], brand)
+    check_amounts(table, name, [(column, priced)], brand, orders=[cell[0]])
     free = priced & (values == 0) & np.isin(brand, brand[priced & (values > 0)])
     if table.is_price(name) and not table.is_logged(name) and free.any() and (values[priced] >= 0).all():
         problem = (

@@ -28,7 +28,7 @@ from panelzoo.data_loaders.purchases.calendar import (
 from panelzoo.errors import InputError, listing
 
 ANY_BRAND = "(any)"
-_FEW_DAYS = 20
+_FEW_DAYS, _MISSED_PURCHASES = 20, 30
 
 
 def _blank_calendar(
@@ -36,15 +36,9 @@ def _blank_calendar(
 ) -> xr.Dataset:
     """Weeks without marketing, from the day of the first purchase to that of the last, or to the fitted panel's end."""
     days = table.dates(required_column(table, columns, "date")).astype("datetime64[D]")
-    last, distinct = days.max(), np.unique(days)
+    last = days.max()
     if like is not None:
         last = max(last, dates_at(like, like.attrs["observed_until"] - 1e-3).astype("datetime64[D]"))
-    elif len(distinct) > _FEW_DAYS and last - distinct[-2] > (last - distinct[0]) / 4:
-        problem = (
-            f"nobody buys between {distinct[-2]} and {{}}, which stretches every last wait. Is it mistyped?"
-        )
-        stray = flaw("outlier", table.fault(required_column(table, columns, "date"), days == last, problem))
-        table.notes += settle([stray], table.spelling.accept)  # at once, or everyone would seem to have left
     span = (last + DAY - days.min()) / WEEK
     ends = np.r_[np.arange(1.0, span), span]
     table.notes.append(
@@ -101,6 +95,28 @@ def _check_zones(table: Table, calendar: Table, columns: Mapping[str, str]) -> N
         table.notes.append(flaw("units", problem))
 
 
+def _check_holes(table: Table, column: str, calendar: xr.Dataset) -> None:
+    """A long stretch in which nobody buys, while many do before and after it."""
+    days = table.dates(column).astype("datetime64[D]")
+    first, end = dates_at(calendar, np.array([0, calendar["end"].values[-1]]))
+    distinct, counts = np.unique(days[(days >= first) & (days < end)], return_counts=True)
+    if len(distinct) <= _FEW_DAYS:
+        return
+    gaps = np.diff(distinct) / DAY
+    k, usual = int(gaps.argmax()), np.quantile(gaps, 0.95)
+    missed = gaps[k] * counts.sum() / (gaps.sum() - gaps[k])
+    if gaps[k] >= max(14, 4 * usual) and missed >= _MISSED_PURCHASES:
+        problem = (
+            f"nobody buys between {distinct[k]} and {distinct[k + 1]}, which stretches every wait across it. Correct "
+            "a mistyped or placeholder date, add the missing purchases, or keep those on one side."
+        )
+        beside = distinct[k + (counts[: k + 1].sum() > counts[k + 1 :].sum())]
+        # Refused at once, or everyone would seem to have left the panel.
+        table.notes += settle(
+            [flaw("blanks", table.error(column, days == beside, problem))], table.spelling.accept
+        )
+
+
 def paired_calendar(
     table: Table,
     calendar: Table | None,
@@ -141,6 +157,8 @@ def paired_calendar(
         periods = read_calendar(calendar, columns, x, brands if column else None, unpriced, fitting)
         if like is not None:
             require_fitted_units(calendar, periods["marketing"], like["marketing"])
+    if like is None:
+        _check_holes(table, required_column(table, columns, "date"), periods)
     if not column:
         for other in table.columns if listed_there else ():
             if (among(table.peek(other), names(periods, "brand")) >= 0).all() and plain_name(other) not in (

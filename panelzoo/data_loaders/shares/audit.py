@@ -1,13 +1,14 @@
 """The checks of a share table. `rows` are those with sales, indexed by their position in the table."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from panelzoo.data_loaders.audit.amounts import check_amounts, check_traits, decide, strays
 from panelzoo.data_loaders.audit.flaws import flaw
-from panelzoo.data_loaders.audit.leaks import leave_out, sales_leak, unexplained
+from panelzoo.data_loaders.audit.leaks import leave_out, resembles_sales, sales_leak, unexplained
 from panelzoo.data_loaders.files.table import Table
 
 _MOST_ROWS = 50_000  # that are searched for a leak, which holds throughout if it is one
@@ -24,16 +25,23 @@ def without_leaks(table: Table, rows: pd.DataFrame, x: Sequence[str], by_default
     """The instruments, but for those that were taken by default and follow from the sales."""
     first = rows.sort_values(["market", "period"]).head(_MOST_ROWS)
     columns = {name: np.nan_to_num(table.peek_numbers(table.require(name))[first.index]) for name in x}
-    kept = []
+    if first.empty:
+        return list(x)
+    data, kept = (first["sales"].to_numpy(), *_groups(first)), []
+    prices = [own for name, own in columns.items() if table.is_price(name)]
+    log_price = [np.log(own) if own.min() > 0 else own for own in prices]
     for name in x:
-        reason = sales_leak(name, columns, first["sales"].to_numpy(), *_groups(first)) if len(first) else None
-        if not (
-            reason
-            and leave_out(
-                table, name, table.error(table.require(name), rows.index.to_numpy(), f"{reason}."), by_default
+        error = partial(table.error, table.require(name), rows.index.to_numpy())
+        if reason := sales_leak(name, columns, *data):
+            if leave_out(table, name, error(f"{reason}."), by_default):
+                continue
+        elif by_default and not table.is_price(name) and resembles_sales(columns[name], log_price, *data):
+            problem = (
+                "it moves as the sales do, and would distort every effect if it measures them, as a count of baskets "
+                "does. Name the marketing instruments with --x, with this one only if it is among them."
             )
-        ):
-            kept.append(name)
+            table.notes.append(flaw("leak", error(problem)))
+        kept.append(name)
     return kept
 
 
@@ -50,8 +58,11 @@ def audit_shares(
     (week, brand), position = _groups(rows), rows.index.to_numpy()
     sold, series, market = np.zeros(len(table), bool), np.zeros(len(table), int), np.zeros(len(table), int)
     sold[position], series[position], market[position] = True, brand, pd.factorize(rows["market"])[0]
+    period = rows["period"].reindex(range(len(table))).to_numpy()
     for name in x:
-        check_amounts(table, name, [(table.require(name), sold)], series, name in log, market)
+        check_amounts(
+            table, name, [(table.require(name), sold)], series, name in log, market, orders=[period]
+        )
     check_traits(table, w, sold)
     steps = rows.sort_values("period").groupby("brand")["sales"].diff()
     if (steps > 0).sum() >= _FEWEST_RISES and not (steps < 0).any():

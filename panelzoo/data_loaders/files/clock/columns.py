@@ -42,6 +42,12 @@ class DatedTable(NumberTable):
         dates = self._epoch + seconds.astype("timedelta64[s]")
         return np.where((dates >= _SERIAL_YEARS[0]) & (dates < _SERIAL_YEARS[1]), dates, NO_DATE)
 
+    def peek_dates(self, column: str) -> np.ndarray:
+        """(reading, row): those that fit the most cells, without settling which is right."""
+        readings = np.array(list(self._dates(column).readings.values()))
+        unread = np.isnat(readings).sum(axis=1)
+        return np.asarray(readings[unread == unread.min()])
+
     def holds_dates(self, column: str) -> bool:
         def readable(dates: Dates) -> np.ndarray:
             return np.asarray(~np.isnat(list(dates.readings.values())).all(axis=0))

@@ -86,6 +86,9 @@ def _numbers(table: Table, column: str) -> np.ndarray:
     parts = pd.Series(texts, dtype=str).str.extract(r"^([^\W\d]+)[ _.]*(\d+)$")
     if parts[0].nunique(dropna=False) == 1 and parts[0].notna().all():
         return parts[1].to_numpy(float)[codes]
+    table.refuse(
+        column, np.isnan(table.peek_numbers(column)), "{} is no number or date. Write it as 9 or 2021-04-03."
+    )
     numbers = table.numbers(column)
     distinct = np.unique(numbers)
     before, after = distinct[:-1], distinct[1:]
@@ -149,7 +152,10 @@ def read_weeks(
     uneven = np.abs(periods - first - np.round(periods - first)) > 1e-6
     length = f"{clock[1]:g}{_UNITS[unit]}"
     table.refuse(
-        column, uneven, f"{{}} is not a whole number of periods of {length} from the market's first week."
+        column,
+        uneven,
+        f"{{}} is not a whole number of periods of {length} from the market's first week."
+        + " If these are dates, write them as 2021-04-03." * (unit == NUMBERS),
     )
     return (np.floor(first + 0.5) + np.round(periods - first)).astype(int), list(clock)
 

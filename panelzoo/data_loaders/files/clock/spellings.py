@@ -37,6 +37,7 @@ _FORMS = [
 ]
 _WEEKDAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _WEEKDAY = rf"\b({'|'.join(_WEEKDAYS)})(?:day|s|sday|nesday|r|rs|rsday|urday)?\b"
+_WEEK_OF = r"^\d+ weeks? ending|^w/?[ec]\b|^week (?:ending|ended|of|commencing|beginning|starting)"
 _TIME = re.compile(
     r"(?:[ t:_]|^)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]\.?m\b\.?)? ?"
     r"(?P<zone>(?:z\b|utc|gmt)?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)(?:[a-z]{1,3}t\b)?"
@@ -93,7 +94,9 @@ def _in_order(fields: pd.DataFrame, order: np.ndarray) -> np.ndarray:
 
 def _days(texts: pd.Series, stated: DateOrder | None) -> tuple[dict[DateOrder, np.ndarray], np.ndarray]:
     weekday = texts.str.extract(_WEEKDAY)[0].map(dict(zip(_WEEKDAYS, range(7), strict=True)))
-    texts = texts.str.replace(rf"{_WEEKDAY}|(?<=\d)(?:st|nd|rd|th)\b", "", regex=True).str.strip(" ,.日")
+    texts = texts.str.replace(rf"{_WEEK_OF}|{_WEEKDAY}|(?<=\d)(?:st|nd|rd|th)\b", "", regex=True).str.strip(
+        " ,.日"
+    )
     parts, packed = texts.str.extract(_FIELDS).fillna(""), texts.str.fullmatch(r"\d{8}")
     plain = np.select(
         [parts[0].str.fullmatch(r"\d{4}"), parts[0].isin(MONTH_NUMBERS), parts[2].isin(MONTH_NUMBERS)],
