@@ -72,7 +72,7 @@ def scores_of(run):
     [
         (MODEL, {}),
         (with_line('pm.Potential("tilt", 0.8 * raw.sum())'), {"tilt": 0.8}),
-        (MODEL, {"weights": "count"}),
+        (MODEL, {"weights": "count", "accept": "support"}),
     ],
     ids=["plain", "potential", "weights"],
 )

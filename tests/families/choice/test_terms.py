@@ -241,7 +241,11 @@ def test_weights_multiply_the_log_likelihood_and_the_shares(model):
     table, settings = survey(), {"x": "price", "state_dependence": False}
     plain, counted, relative = (
         at_random(model, table, **settings | own)
-        for own in ({}, {"weights": "count", "weights_are": "counts"}, {"weights": "count"})
+        for own in (
+            {},
+            {"weights": "count", "weights_are": "counts"},
+            {"weights": "count", "accept": "support"},
+        )
     )
     weights = table["count"].to_numpy()[::3]
     expected = weights @ plain.log_likelihood()[0, 0].values
@@ -286,7 +290,7 @@ def test_a_model_file_keeps_an_option_of_its_own_and_cannot_drop_the_weights(tmp
 
 
 def test_no_term_looks_at_held_out_rows():
-    table, settings = survey(), TERMS | {"holdout": "last:2", "weights": "count"}
+    table, settings = survey(), TERMS | {"holdout": "last:2", "weights": "count", "accept": "support"}
     other = table.where(table["occasion"] < T - 2, survey(1).assign(income=table["income"]))
     one, two = (at_random("hierarchical-logit", own, **settings) for own in (table, other))
     assert one.specification.design == two.specification.design

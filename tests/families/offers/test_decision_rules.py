@@ -523,10 +523,10 @@ def test_fits_saves_reports_and_compares(table, tmp_path):
         "Table 2",
         "beta_covariance",
         "Which rule",
-        "median offer",
         "Newton-Raftery marginal likelihood is UNSTABLE",
     ):
         assert part in page
+    assert "median offer" not in page and "median offer" in run.report(name_households=True).read_text()
     xr.testing.assert_equal(panelzoo.load_run(run.folder).panel, run.panel)
     scores = panelzoo.compare(run, run_at(MODEL, table, {}, structure="household", holdout="last"))
     assert {"mad", "log_score", "elpd_loo", "newton_raftery_unstable"} <= set(scores.index.unique("score"))

@@ -15,7 +15,7 @@ CASES = {
     "attraction": {"market": "north", "zeros": "floor", "lags": 2},
     "brand-entry": {"market": "north", "zeros": "absent"},
 }
-COMMON = {"x": "price,feature", "holdout": "last:6"}
+COMMON = {"x": "price,feature", "holdout": "last:6", "accept": "outlier"}  # the changed weeks are wild
 # They treat all brands alike, so that they mean the same in any order.
 VALUES = {"effect_raw": -0.3, "dynamics_raw": 0.3, "carryover": 0.5, "error_diagonal_raw": 50.0}
 VALUES |= {f"{run}_trait_effect_standardised": -0.2 for run in ("short_run", "long_run")}

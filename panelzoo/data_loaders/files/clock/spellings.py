@@ -45,6 +45,7 @@ _TIME = re.compile(
 _FIELD = rf"(\d{{1,4}}|{'|'.join(sorted(MONTH_NUMBERS, key=len, reverse=True))})"
 _MARK = r"([ ,/.年月-]+|(?<=[a-z])|(?=[a-z]))"
 _FIELDS = rf"^{_FIELD}{_MARK}{_FIELD}{_MARK}{_FIELD}$"
+_PACKED_YEARS = np.array(["1900", "2100"], "datetime64[us]")  # outside which eight digits are no date
 _PACKED = {"dmy": (2, 4), "mdy": (2, 4), "ymd": (4, 6)}  # where eight digits are cut
 
 
@@ -85,11 +86,11 @@ def _in_order(fields: pd.DataFrame, order: np.ndarray) -> np.ndarray:
     cells, rows = fields.fillna("").to_numpy(object), np.arange(len(fields))
     year, month, day = (pd.Series(cells[rows, np.strings.find(order, part)], dtype=str) for part in "ymd")
     parts = {
-        "year": full_years(year.where(year.str.fullmatch(r"(?:1[89]|2\d)?\d\d")).astype(float)),
+        "year": full_years(year.where(year.str.fullmatch(r"(?:[1-9]\d)?\d\d")).astype(float)),
         "month": month.map(MONTH_NUMBERS).fillna(month.where(month.str.fullmatch(r"\d\d?")).astype(float)),
         "day": day.where(day.str.fullmatch(r"\d\d?")).astype(float),
     }
-    return pd.to_datetime(parts, errors="coerce").to_numpy("datetime64[us]")
+    return pd.to_datetime(parts, errors="coerce").to_numpy("datetime64[us]", copy=True)
 
 
 def _days(texts: pd.Series, stated: DateOrder | None) -> tuple[dict[DateOrder, np.ndarray], np.ndarray]:
@@ -109,11 +110,10 @@ def _days(texts: pd.Series, stated: DateOrder | None) -> tuple[dict[DateOrder, n
         for k, piece in zip((0, 2, 4), (slice(one), slice(one, two), slice(two, None)), strict=True):
             fields[k] = fields[k].mask(packed, texts.str[piece])
         days = _in_order(fields, np.where(plain == "", order, plain))
+        days[packed.to_numpy() & ~((days >= _PACKED_YEARS[0]) & (days < _PACKED_YEARS[1]))] = NO_DATE
         agrees = weekday.isna() | (weekday == pd.DatetimeIndex(days).day_of_week)
         readings[order] = np.where(agrees, days, NO_DATE)
-    if (
-        by_year := packed.to_numpy() & ~np.isnat(readings["ymd"]) & texts.str.match("19|20").to_numpy()
-    ).any():
+    if (by_year := packed.to_numpy() & ~np.isnat(readings["ymd"])).any():
         readings = {order: np.where(by_year, readings["ymd"], own) for order, own in readings.items()}
     shape = parts[1].str.strip() + np.where(parts[4].str.len() == 4, "yyyy", "yy")
     is_open = (plain == "") & ~by_year & ~np.isnat(list(readings.values())).all(axis=0)
