@@ -68,7 +68,7 @@ def test_recovers_nested_incidence():
 
 
 def test_tuna_converges(tmp_path):
-    run = panelzoo.fit("hierarchical-logit", "tuna", holdout="last", out=tmp_path / "run")
+    run = panelzoo.fit("hierarchical-logit", "tuna", out=tmp_path / "run")
     print(run, run.summary().head(8), run.record["seconds"], sep="\n")
     assert run.verdict.converged and run.summary().loc["beta[price]", "upper_95"] < 0
 
