@@ -21,11 +21,11 @@ _DELIMITERS = ",;\t|"
 _SPACES = " "
 _HEAD_ROWS = 200
 _HEAD = 1_000_000  # characters from which the delimiter is told
-# Those in which tables are saved. With the rare ones allowed, a lone accent in a long table passes for Thai.
+# Those in which tables are saved. With all allowed, the lone accents of a Western table pass for Thai or Big5.
 _ENCODINGS = [
     *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
     *(f"cp{page}" for page in (932, 949, *range(1250, 1259))),
-    *("gb18030", "big5"),
+    "gb18030",
 ]
 
 
