@@ -46,12 +46,12 @@ def _check_unused_dates(layout: Layout) -> None:
 
 def check_histories(layout: Layout, column: str, outcome: np.ndarray, covariates: np.ndarray) -> None:
     """`outcome` is by occasion, from this `column`."""
-    table, first_rows = layout.table, np.isin(np.arange(len(layout.table)), layout.first_row)
+    table = layout.table
     check_order(layout, column, outcome)
     if layout.dates is None:
         _check_unused_dates(layout)
     if layout.household_column:
-        check_ids(table, layout.household_column, first_rows)
+        check_ids(table, layout.household_column, layout.is_first_row)
         check_repeats(
             table,
             layout.household_column,
@@ -100,9 +100,11 @@ def _check_zeros(layout: Layout, name: str, values: np.ndarray, chosen: np.ndarr
 def _check_unknown_prices(layout: Layout, marketing: xr.DataArray, offered: np.ndarray) -> None:
     """Zeros that do not draw buyers as a free brand would, and so flatten the effect of the real prices."""
     for k, name in enumerate(marketing["x"].values.tolist()):
+        if not layout.table.is_price(name):
+            continue
         prices, bought = marketing.values[:, :, k], layout.choice >= 0
         zero = offered & (prices == 0) & (offered & (prices > 0)).any(axis=0)
-        if not (layout.table.is_price(name) and zero[bought].any()) or (prices < 0).any():
+        if not zero[bought].any() or (prices < 0).any():
             continue
         data = layout.available[bought], layout.choice[bought], layout.household[bought]
         as_free = pooled_logit(marketing.values[bought], *data)[0]
@@ -139,14 +141,15 @@ def audit_choices(
             _check_zeros(layout, name, values, chosen)
             if (choice >= 0).all():
                 check_order(layout, cells[0][0], np.nan_to_num(values[chosen]), is_amount=True)
-    _check_unknown_prices(layout, panel["marketing"].drop_sel(x=left_out), offered)
+    kept = panel["marketing"].drop_sel(x=left_out)
+    _check_unknown_prices(layout, kept, offered)
     for name in layout.flag_names():
         _check_zeros(layout, name, np.where(offered, layout.peek(name), np.nan), chosen)
     amounts = [name for name in names(panel, "w") if table.find(name)]
-    check_traits(table, amounts, np.isin(np.arange(len(table)), layout.first_row))
+    check_traits(table, amounts, layout.is_first_row)
     if layout.outside_good:
         check_trait_leaks(layout, panel["traits"], choice >= 0)
-    covariates = panel["marketing"].drop_sel(x=left_out).values.reshape(len(choice), -1)
+    covariates = kept.values.reshape(len(choice), -1)
     check_histories(
         layout, str(layout.outcome_column), choice, covariates @ np.sqrt(np.arange(covariates.shape[1]) + 2.5)
     )

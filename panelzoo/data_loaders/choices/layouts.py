@@ -228,7 +228,12 @@ class Layout:
         column = self.optional("date") or (self.occasion_column if self.order_kind == "date" else None)
         return self.per_occasion(column, self.table.dates(column, unit_of(column))) if column else None
 
-    @property
+    @cached_property
+    def is_first_row(self) -> np.ndarray:
+        """By row: whether it is the first of its occasion."""
+        return np.asarray(self.first_row[self.occasion_of] == np.arange(len(self.table)))
+
+    @cached_property
     def orders(self) -> list[np.ndarray]:
         """Each row's place in the file, and in time."""
         return [np.arange(len(self.table)), self.order[self.occasion_of]]

@@ -151,9 +151,10 @@ def paired_calendar(
         else:
             drop_totals(calendar, str(listed_there), confirmed=bool(column), kept=bought)
         _check_zones(table, calendar, columns)
-        log = {"date": table.dates(required_column(table, columns, "date"))}
-        log["brand"] = table.names(column) if column else np.full(len(table), ANY_BRAND)
-        fitting = pd.DataFrame(log) if like is None and brands is None else None
+        fitting = None
+        if like is None and brands is None:
+            dates = table.dates(required_column(table, columns, "date"))
+            fitting = pd.DataFrame({"date": dates, "brand": table.names(column) if column else ANY_BRAND})
         periods = read_calendar(calendar, columns, x, brands if column else None, unpriced, fitting)
         if like is not None:
             require_fitted_units(calendar, periods["marketing"], like["marketing"])

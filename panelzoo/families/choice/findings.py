@@ -10,7 +10,7 @@ from panelzoo.data_loaders.choices.terms import levels_in, sold
 from panelzoo.data_loaders.ids import id_columns
 from panelzoo.data_loaders.panels import names
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.markets.columns import Column, by_sales, is_price, marketing_columns
+from panelzoo.families.choice.markets.columns import Column, by_sales, marketing_columns
 from panelzoo.families.choice.markets.market import Market, some_occasions
 from panelzoo.families.choice.scenarios import market_of, scenario
 from panelzoo.families.choice.warnings import state_dependence_doubts
@@ -23,6 +23,7 @@ from panelzoo.families.common.findings import (
     spread_finding,
     usual_step,
 )
+from panelzoo.families.common.reading import is_price
 from panelzoo.reports.findings import Estimate, Finding, effect, intervals, rounded, strongest
 from panelzoo.runs.edits import has_built_in_likelihood, once_per_run
 from panelzoo.runs.findings import noting_refusals
