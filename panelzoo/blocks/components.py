@@ -13,13 +13,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from panelzoo.blocks.choice_data import ChoiceData, data_tensor
+from panelzoo.blocks.declared import mixed_population
 from panelzoo.blocks.first_purchases import EFFECT_ENDING, shares_by_first_brand
 from panelzoo.blocks.heterogeneity import uncorrelated
 from panelzoo.blocks.tastes import Normals, Tastes
 from panelzoo.errors import InputError
 from panelzoo.likelihoods.covariance import inverse_wishart_cholesky
 from panelzoo.likelihoods.fused import Tensor
-from panelzoo.likelihoods.mixtures import NormalMixture
 
 _SPARE_DOF = 3  # beyond the number of terms, as in bayesm. Each variance is then inverse gamma with shape 2.
 _MOST = 20
@@ -49,8 +49,10 @@ def _by_first_brand(features: np.ndarray, first: np.ndarray) -> tuple[np.ndarray
     return means, residuals.T @ residuals / len(features)
 
 
-def mixture_of_normals(data: ChoiceData, tastes: Tastes, priors: Any, options: Any) -> tuple[Tensor, Normals]:
-    """The deviations (household, term), and their population: a normal per first brand and component, in that order."""
+def mixture_of_normals(
+    data: ChoiceData, tastes: Tastes, priors: Any, options: Any, mean: Any = 0.0
+) -> tuple[Tensor, Normals]:
+    """`mean` plus the deviations (household, term), and their population: a normal per first brand and component."""
     count, size, model = options.components, len(tastes.varying), pm.modelcontext(None)
     if not 1 < count <= _MOST or options.unit != "household":
         raise InputError(
@@ -79,8 +81,8 @@ def mixture_of_normals(data: ChoiceData, tastes: Tastes, priors: Any, options: A
         own, typical = (own + pt.tensordot(rows, effects, [[1], [1]]) for rows in (features, means))
         covariances += effects.mT @ covariance @ effects
     own += pt.zeros_like(first[:, :1, None])
-    deviation = NormalMixture(
-        "household_deviation_raw", first @ shares, own, roots, dims=("household", "term")
+    deviation = mixed_population(
+        data, "household_deviation", mean, first @ shares, own, roots, ("household", "term")
     )
     groups = in_sample.shape[1]
     typical = (typical + np.zeros((groups, 1, 1))).reshape((-1, size))

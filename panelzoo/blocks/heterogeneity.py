@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.declared import normal_population
 from panelzoo.blocks.first_purchases import first_purchase_effect, segments_by_first_brand
 from panelzoo.blocks.tastes import Normals, Tastes, moments, spread_of
 from panelzoo.errors import InputError
@@ -74,13 +75,6 @@ def record_correlations(name: str, covariance: Tensor, dim: str, independent: in
         pm.Deterministic(f"{name}_correlation", correlation, dims=f"{dim}_pair")
 
 
-def normal_deviations(name: str, cholesky: Tensor, dims: tuple[str, str], centred: bool) -> Tensor:
-    """Rows drawn from N(0, L L'). Centred mixes better where each row is well informed by its data."""
-    if centred:
-        return pm.MvNormal(f"{name}_raw", pt.zeros(cholesky.type.shape[0]), chol=cholesky, dims=dims)
-    return pm.Normal(f"{name}_raw", dims=dims) @ cholesky.T
-
-
 def latent_segments(count: int, concentration: float) -> tuple[Tensor, Tensor]:
     """The segments' shares and each household's segment, which `fit` sums out while sampling."""
     pm.modelcontext(None).add_coord("segment", np.arange(1, count + 1))
@@ -125,15 +119,15 @@ def _covariance_root(name: str, dim: str, priors: Any, options: Any) -> Tensor:
     return sd[:, None] * lkj_cholesky(f"{name}_correlation", size, priors.lkj_shape, independent)
 
 
-def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
-    """omega (household, nonbase_brand): each household's deviation from the mean brand intercepts.
+def brand_preferences(data: ChoiceData, priors: Any, options: Any, mean: Any = 0.0) -> Tensor:
+    """`mean` plus omega (household, nonbase_brand), each household's deviation from the mean brand intercepts.
 
     Reads the options `preferences` and `segments`, and the priors `preference_*` and `segment_*`.
     """
     dims = ("household", "nonbase_brand")
     kind = _preference_kind(options.preferences, options.segments)
     if kind == "homogeneous" or not data.coords[dims[1]]:
-        return pt.zeros([len(data.coords[dim]) for dim in dims])
+        return mean + pt.zeros([len(data.coords[dim]) for dim in dims])
     if kind == "segments":
         starts = data.starts("household")
         segments = (
@@ -145,7 +139,7 @@ def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
         # Deviations from the mean, not from a reference segment, keep the segments exchangeable.
         position = pm.Normal("segment_preference_raw", 0, priors.segment_sd, dims=("segment", dims[1]))
         deviation = position - (share[:, None] * position).sum(axis=0)
-        omega = pm.Deterministic("segment_preference", deviation, dims=("segment", dims[1]))[segment]
+        own = mean + pm.Deterministic("segment_preference", deviation, dims=("segment", dims[1]))[segment]
     else:
         cholesky = _covariance_root("preference", "nonbase_brand", priors, options)
         first = first_purchase_effect(data, "preference", dims, priors)
@@ -154,8 +148,9 @@ def brand_preferences(data: ChoiceData, priors: Any, options: Any) -> Tensor:
         # Centred effects have a funnel where the spread may be zero, which an inverse Wishart rules out.
         wishart = priors.preference_dof is not None or priors.preference_scale is not None
         centred = data.design.long_histories and (wishart or data.design.distinct_tastes)
-        omega = first.added_to(normal_deviations("preference", cholesky, dims, centred), cholesky)
-    return pm.Deterministic("preference", omega, dims=dims)
+        own = normal_population(data, "preference", first.added_to(mean, cholesky), cholesky, dims, centred)
+    pm.Deterministic("preference", own - mean, dims=dims)
+    return own
 
 
 def response_prior(data: ChoiceData, priors: Any, options: Any) -> tuple[Any, Any]:
@@ -184,8 +179,10 @@ def responses_and_mean(data: ChoiceData, mean: Tensor, priors: Any, options: Any
     rows = np.flatnonzero(tastes.varies)
     record_correlations("beta", covariance[rows][:, rows], dim, uncorrelated(options, len(rows)))
     tastes.record_logs(normals)
-    deviation = first.added_to(normal_deviations("household_beta", cholesky, dims, centred=False), cholesky)
-    own = tastes.linked(mean + tastes.widened(deviation))
+    centre = first.added_to(tastes.of_varying(mean), cholesky)
+    own = tastes.linked(
+        tastes.with_fixed(normal_population(data, "household_beta", centre, cholesky, dims), mean)
+    )
     pm.Deterministic("household_beta", own / data.x_scale, dims=("household", "x"))
     return own, average
 

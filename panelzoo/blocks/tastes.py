@@ -136,6 +136,14 @@ class Tastes:
         selection = data_tensor("varying_terms", np.eye(len(self.labels))[self.varies])
         return (values + np.zeros(len(self.varying))) @ selection
 
+    def of_varying(self, values: Tensor) -> Tensor:
+        """(..., term) to (..., varying term)."""
+        return values if self.varies.all() else values[..., np.flatnonzero(self.varies)]
+
+    def with_fixed(self, values: Tensor, mean: Tensor) -> Tensor:
+        """(..., varying term) to (..., term), with the `mean` of those that are fixed."""
+        return values if self.varies.all() else self.widened(values) + mean * ~self.varies
+
     def linked(self, latent: Tensor) -> Tensor:
         """The coefficients (..., term)."""
         if not self.signed.any():

@@ -19,6 +19,7 @@ import pytensor.tensor as pt  # noqa: F401 (for edits)
 
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.blocks.components import mixture_of_normals
+from panelzoo.blocks.declared import normal_population
 from panelzoo.blocks.first_purchases import FirstPurchase, first_purchase_effect
 from panelzoo.blocks.heterogeneity import uncorrelated
 from panelzoo.blocks.populations import record_population
@@ -106,15 +107,15 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
     with pm.Model(coords={**data.coords, "term": varying_terms(tastes)}) as model:
         mean = mean_coefficients(data, priors, options.state_dependence, tastes)
         shift = trait_shift(data, priors.trait_effect_sd, tastes)
+        centre = tastes.of_varying(mean) + (shift[data.household_of_member()] if members else shift)
         if options.components == 1:
             cholesky = covariance_root(tastes, priors, options)
             first = first_purchase_effect(data, unit, (unit, "term"), priors, beside_traits=True)
-            deviation = (pm.Normal(f"{unit}_raw", dims=(unit, "term")) + first.shift) @ cholesky.T
+            own = normal_population(data, unit, first.added_to(centre, cholesky), cholesky, (unit, "term"))
             population = Normals.around_zero(first.overall(cholesky))
         else:
-            deviation, population = mixture_of_normals(data, tastes, priors, options)
-        shift = shift[data.household_of_member()] if members else shift
-        coefficients = tastes.linked(mean + tastes.widened(shift + deviation))
+            own, population = mixture_of_normals(data, tastes, priors, options, centre)
+        coefficients = tastes.linked(tastes.with_fixed(own, mean))
 
         design = data.terms(bought_last if options.state_dependence else None)
         utility = household_dot(design, coefficients, position)

@@ -16,9 +16,10 @@ from typing import Literal
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt  # noqa: F401 (for edits)
+import pytensor.tensor as pt
 
 from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.declared import normal_population
 from panelzoo.blocks.first_purchases import FirstPurchase, between_and_within, first_purchase_effect
 from panelzoo.blocks.heterogeneity import uncorrelated
 from panelzoo.blocks.populations import record_households_and_members
@@ -83,20 +84,26 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         household_root = pm.HalfCauchy("household_sd_standardised", scale, dims="term")[:, None]
         household_root *= lkj_cholesky("household_correlation", size, priors.lkj_shape, independent)
         first = first_purchase_effect(data, "household", by_household, priors, beside_traits=True)
-        deviation = (pm.Normal("household_raw", dims=by_household) + first.shift) @ household_root.T
-        latent = mean + tastes.widened(shift + deviation)
+        centre = first.added_to(tastes.of_varying(mean) + shift, household_root)
+        latent = tastes.with_fixed(
+            normal_population(data, "household", centre, household_root, by_household), mean
+        )
         household = tastes.linked(latent)
 
         scale = tastes.prior(priors, "member_scale", "log_spread_scale", tastes.varies)
         member_root = pm.HalfCauchy("member_sd_standardised", scale, dims="term")[:, None]
         member_root *= lkj_cholesky("member_correlation", size, priors.lkj_shape, independent)
         own_first = first_purchase_effect(data, "member", by_member, priors, beside_traits=True, nested=True)
-        member = tastes.widened((pm.Normal("member_raw", dims=by_member) + own_first.shift) @ member_root.T)
+        own_mean = pt.zeros(len(tastes.labels))
         if dynamic:
             own_habit = pm.Normal(
                 "member_state_dependence", priors.state_dependence_mean, priors.state_dependence_sd
             )
-            member += own_habit * np.eye(len(tastes.labels))[-1]
+            own_mean = own_habit * np.eye(len(tastes.labels))[-1]
+        centre = own_first.added_to(tastes.of_varying(own_mean), member_root)
+        member = tastes.with_fixed(
+            normal_population(data, "member", centre, member_root, by_member), own_mean
+        )
         if tastes.signed.any():  # the two levels add up in logs
             owner = data.household_of_member()
             member = tastes.linked(latent[owner] + member) - household[owner]
@@ -107,9 +114,8 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         utility += household_dot(member_terms, member, members.position)
         if options.nested:
             nesting = pm.Normal("nesting", priors.nesting_mean, priors.nesting_sd)
-            nesting += pm.HalfNormal("nesting_sd", priors.nesting_scale) * pm.Normal(
-                "nesting_raw", dims="household"
-            )
+            nesting_sd = pm.HalfNormal("nesting_sd", priors.nesting_scale)
+            nesting = normal_population(data, "nesting", nesting, nesting_sd, "household")
             intercepts = household[data.household] + member[members.position] * members.included[:, None]
             utility = nested_utility(data, utility, intercepts, nesting[data.household])
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")

@@ -82,10 +82,10 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         intercept = pm.Normal(
             "intercept_standardised", priors.intercept_mean, priors.intercept_sd, dims="nonbase_brand"
         )
-        preference = brand_preferences(data, priors, options)
+        preference = brand_preferences(data, priors, options, intercept)
         household_beta, beta = responses_and_mean(data, beta, priors, options)
 
-        utility = data.with_base(intercept + preference)[data.household]
+        utility = data.with_base(preference)[data.household]
         utility += household_dot(data.marketing, household_beta, data.household)
         if options.state_dependence:
             state_dependence = pm.Normal(

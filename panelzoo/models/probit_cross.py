@@ -48,11 +48,11 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         intercept = pm.Normal(
             "intercept_standardised", priors.intercept_mean, priors.intercept_sd, dims="nonbase_brand"
         )
-        preference = brand_preferences(data, priors, options)
+        preference = brand_preferences(data, priors, options, intercept)
         household_beta = household_responses(data, beta, priors, options)
 
         crossed = data.traits[:, 1:] @ cross_effect
-        utility = data.with_base(intercept + preference)[data.household]
+        utility = data.with_base(preference)[data.household]
         utility += household_dot(data.marketing, household_beta[data.household] + crossed, data.obs)
         if data.centring().any():  # W is crossed with X as given, which matters against an outside good
             utility += crossed @ data.centring().T

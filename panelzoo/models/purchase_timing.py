@@ -27,10 +27,11 @@ Segments differ in alpha and c. A positive effect raises the hazard, and so shor
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np  # noqa: F401 (for edits)
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from panelzoo.blocks.declared import normal_population
 from panelzoo.blocks.heterogeneity import NearlyLinear
 from panelzoo.blocks.timing_data import TimingData
 from panelzoo.blocks.timing_heterogeneity import Population
@@ -88,15 +89,17 @@ def _effects(data: TimingData, name: str, mean: float | list[float], sd: float |
     return pm.Normal(f"{name}_standardised", mean, sd, dims="x") if "x" in data.coords else pt.zeros(0)
 
 
-def _tastes(data: TimingData, priors: Priors, kind: str) -> Tensor:
-    """(obs, brand), and zero on average, so that the intercepts stay those of the whole population."""
+def _tastes(data: TimingData, priors: Priors, kind: str, mean: Tensor) -> Tensor:
+    """(obs, brand), and `mean` on average, so that the intercepts stay those of the whole population."""
     histories = data.histories()
-    own = pm.Normal("first_brand_effect", 0.0, priors.history_sd) * histories.first
+    own = mean + pm.Normal("first_brand_effect", 0.0, priors.history_sd) * histories.first
     if kind == "history":
         return own[data.household] + pm.Normal("history_effect", 0.0, priors.history_sd) * histories.bought
     scale = priors.taste_scale
     sd = pm.HalfNormal("taste_sd", scale, dims="brand", default_transform=NearlyLinear(scale))
-    return (own + sd * pm.Normal("taste_raw", dims=("household", "brand")))[data.household]
+    return normal_population(
+        data, "taste", own, sd * np.eye(len(data.coords["brand"])), ("household", "brand")
+    )[data.household]
 
 
 def _averaged(by_brand: Tensor, preference: Tensor, time: Literal["continuous", "discrete"]) -> Tensor:
@@ -116,7 +119,12 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
         )
         beta = _effects(data, "beta", priors.beta_mean, priors.beta_sd)
         appeal = (intercept.own @ data.to_all_brands)[household]
-        preferences = appeal if options.tastes == "none" else appeal + _tastes(data, priors, options.tastes)
+        if options.tastes == "none":
+            preferences = appeal
+        elif options.segments == 1:
+            preferences = _tastes(data, priors, options.tastes, intercept.population @ data.to_all_brands)
+        else:
+            preferences = appeal + _tastes(data, priors, options.tastes, 0.0)
         utility = (periods.marketing * beta).sum(axis=2)
         if options.state_dependence:
             utility += pm.Normal("state_dependence", 0.0, priors.state_dependence_sd) * periods.bought_last

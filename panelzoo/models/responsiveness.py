@@ -101,11 +101,11 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
             priors.intercept_sd or INTERCEPT_SD,
             dims=("state", "nonbase_brand"),
         )
-        preference = brand_preferences(data, priors, options)
+        preference = brand_preferences(data, priors, options, intercept[1])
         household_beta, beta = responses_and_mean(data, beta, priors, options)
 
-        unresponsive = data.with_base(intercept[0] + preference)[data.household]
-        responsive = data.with_base(intercept[1] + preference)[data.household]
+        unresponsive = data.with_base(intercept[0] - intercept[1] + preference)[data.household]
+        responsive = data.with_base(preference)[data.household]
         responsive += household_dot(data.marketing, household_beta, data.household)
         if options.state_dependence:
             state_dependence = pm.Normal(

@@ -14,6 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.declared import normal_population
 from panelzoo.blocks.first_purchases import FirstPurchase, first_purchase_effect
 from panelzoo.blocks.random_coefficients import mean_coefficients, record_level, x_part
 from panelzoo.likelihoods.choice import Choice
@@ -22,7 +23,6 @@ from panelzoo.simulators.households import HouseholdSimulation, simulate_shopper
 
 MODEL = "shopper"  # gives a copy of this file the same loader, steps, scores and report
 Simulation, simulate = HouseholdSimulation, simulate_shoppers
-Simulation = HouseholdSimulation
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,14 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
         mean = mean_coefficients(data, priors, state_dependence=False)
         sd = pm.HalfCauchy("household_sd_standardised", priors.spread_scale, dims="term")
         first = first_purchase_effect(data, "household", ("household", "term"), priors)
-        coefficients = mean + sd * (pm.Normal("household_raw", dims=("household", "term")) + first.shift)
+        root = sd * pt.eye(len(terms))
+        coefficients = normal_population(
+            data, "household", first.added_to(mean, root), root, ("household", "term")
+        )
         utility = household_dot(data.terms(None), coefficients, data.household)
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
 
-        root = first.overall(sd * pt.eye(len(terms)))
+        root = first.overall(root)
         spread = record_level(
             data, "household_coefficients", coefficients, root, ("household", "term"), len(terms)
         )

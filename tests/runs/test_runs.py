@@ -88,8 +88,8 @@ def test_newer_or_damaged_runs_are_refused(saved_run, tmp_path):
 
 
 def test_a_run_refuses_to_predict_from_a_graph_that_changed(saved_run, monkeypatch):
-    original = heterogeneity.normal_deviations
-    monkeypatch.setattr(heterogeneity, "normal_deviations", lambda *args, **kw: 2 * original(*args, **kw))
+    original = heterogeneity.normal_population
+    monkeypatch.setattr(heterogeneity, "normal_population", lambda *args, **kw: 2 * original(*args, **kw))
     with pytest.raises(InputError, match="another graph"):
         panelzoo.load_run(saved_run.folder).what_if(without="brand1")
 
