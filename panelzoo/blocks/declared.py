@@ -33,6 +33,12 @@ def populations_of(model: pm.Model) -> list[Declared]:
     return [mark for variable, mark in marks if mark and mark.raw is variable]
 
 
+def in_units_of(root: Tensor, effects: Tensor) -> Tensor:
+    """`effects @ root.T`, for a free variable (row, term) that moves a population's mean by so many of its own spreads."""
+    effects.tag.root = root
+    return effects @ root.T
+
+
 def _marked(data: Any, unit: str, raw: Tensor, values: Tensor, **parts: Any) -> Tensor:
     households = np.arange(len(data.coords["household"]))
     owner = data.household_of_member().get_value() if unit == "member" else households
