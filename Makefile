@@ -13,13 +13,14 @@ help:
 	@echo "make fit        MODEL=name-or-file DATA=name-or-file [OUT=folder] [ARGS='--holdout last --overwrite']"
 	@echo "make compare    [RUNS='runs/a runs/b']"
 	@echo "make test       the quick tests;  make lint: style, types and imports"
-	@echo "make docs       build the manual into site/"
+	@echo "make docs       write the manual's tables from measurements/, and build it into site/"
 	@echo "make floors     install the lowest declared versions apart, and run a short fit"
 	@echo "make notebooks  run the notebooks and store their outputs [ARGS=name]"
 	@echo "make validate   long statistical checks [ARGS='-k cracker']"
 	@echo "make bench      speed against baselines [ARGS=name]; run it on an idle machine"
-	@echo "make bias       bias and coverage on simulated data, in about two hours [ARGS=name]; it resumes"
+	@echo "make bias       bias and coverage on simulated data [ARGS=name]"
 	@echo "make replicate  our estimates beside published ones [ARGS=name]; it downloads their data"
+	@echo "Those four write their results to measurements/, and go on where they stopped."
 
 setup: $(READY)
 
@@ -49,7 +50,7 @@ floors: $(READY)
 	@sh scripts/floors.sh
 
 validate: $(READY)
-	$(BIN)/pytest -m validation --capture=no $(ARGS)
+	$(BIN)/python -m pytest -m validation -p measurements.validation --capture=no $(ARGS)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -61,6 +62,7 @@ replicate: $(READY)
 	$(BIN)/python -m replications $(ARGS)
 
 docs: $(READY)
+	$(BIN)/python -m measurements.tables
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(READY)

@@ -1,50 +1,17 @@
 """Runs the benchmarks named on the command line, or all of them."""
 
-import os
-import platform
-import sys
-from importlib import import_module
+import click
 
-from benchmarks import growth
+from benchmarks.cases import CASES
+from measurements.ledger import Ledger, command
 
-BENCHMARKS = (
-    "compilation",
-    "responsiveness",
-    "hierarchical_logit",
-    "camera",
-    "intra_household",
-    "attraction_ecm",
-    "duration",
-    "learning",
-    "observation_heterogeneity",
-    "limits",
-    "edits",
-    "commands",
-    "growth",
-    "scaling",
-    "real_size",
-)
 
-WITH_TARGETS = (
-    "responsiveness",
-    "hierarchical_logit",
-    "attraction_ecm",
-    "duration",
-    "learning",
-    "observation_heterogeneity",
-    "growth",
-)
-# Parts of those, to run alone.
-PARTS: dict[str, tuple[str, tuple[str, ...]]] = {
-    **{f"{name}:speed": ("speed", ()) for name in WITH_TARGETS},
-    **{f"real_size:{case}": ("measure", (case,)) for case in ("million", "london", "ta-feng", "learning")},
-    **{f"growth:{model}": ("measure", (model,)) for model, _ in growth.CASES},
-}
+@command
+@click.option("--seeds", type=click.IntRange(1), default=3, show_default=True, help="The median counts.")
+def main(names: tuple[str, ...], again: bool, seeds: int) -> None:
+    """Measure the cases NAMES, such as speed:cracker or 'growth:*'."""
+    Ledger("bench", "benchmarks").run(CASES, names, again, seeds=seeds)
 
-if unknown := set(sys.argv[1:]) - {*BENCHMARKS, *PARTS}:
-    sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join([*BENCHMARKS, *PARTS])}.")
-print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-for name in sys.argv[1:] or BENCHMARKS:
-    print(f"\n== {name}", flush=True)
-    function, arguments = PARTS.get(name, ("main", ()))
-    getattr(import_module(f"benchmarks.{name.partition(':')[0]}"), function)(*arguments)
+
+if __name__ == "__main__":
+    main()

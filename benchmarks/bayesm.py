@@ -1,51 +1,54 @@
-"""bayesm's `rhierMnlRwMixture` on a graph's own standardised terms."""
+"""bayesm's `rhierMnlRwMixture` on a graph's own standardised terms, with one normal component."""
 
 import subprocess
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from panelzoo.blocks.choice_data import ChoiceData
+from benchmarks.fits import Fit, Sample
+from panelzoo.workflows.fitting import prepare
+from replications.files import require_bayesm
 
-CHAINS, _SWEEPS, _BURN_IN = 4, 30_000, 4000
-
-
-class Draws(NamedTuple):
-    population: np.ndarray  # (chain, draw, the means, then the sds, then the correlations)
-    households: np.ndarray  # (chain, draw, household, term)
-    cpu_seconds: float
-
-
-class Mixture(NamedTuple):
-    """The defaults are bayesm's. With one component, the mean's prior is flat instead."""
-
-    components: int = 1
-    component_sd: float = 10.0
-    component_concentration: float = 5.0
-    spare_dof: float = 3.0  # of the inverse Wishart, beyond the number of terms
+_CHAINS, _SWEEPS, _BURN_IN, _KEEP = 4, 30_000, 4000, 10
+# With these, `hierarchical-logit` has bayesm's posterior.
+SETTINGS = {
+    "covariance_prior": "inverse-wishart",
+    "first_purchase": "given",
+    "priors": dict.fromkeys(("intercept_sd", "beta_sd", "state_dependence_sd"), 1e4),
+    "cores": 1,
+}
 
 
-def sample(data: ChoiceData, terms: np.ndarray, mixture: Mixture, keep: int = 10, seed: int = 0) -> Draws:
+def sample(fit: Fit, seed: int) -> Sample:
+    """The draws have the labels and units of ours."""
+    require_bayesm()
+    specification, panel, _ = prepare(str(fit.model), fit.table(), **fit.settings)
+    data, model = specification.fitted_graph(specification.model.family.fitted(panel, specification.options))
+    has_lag = specification.options.state_dependence
+    terms = data.terms(data.bought_last if has_lag else None).get_value()
     _, brands, size = terms.shape
     trips = pd.DataFrame(terms.reshape(-1, size))
     trips.insert(0, "choice", np.repeat(data.choice.get_value() + 1, brands))
     trips.insert(0, "household", np.repeat(data.unit_of_row, brands))
     with tempfile.TemporaryDirectory() as folder:
         trips.to_csv(Path(folder, "trips.csv"), index=False)
-        script, numbers = Path(__file__).with_name("bayesm_logit.R"), [CHAINS, _SWEEPS, _BURN_IN, keep]
-        prior = (
-            mixture.components,
-            mixture.component_sd**-2,
-            mixture.component_concentration,
-            mixture.spare_dof,
+        arguments = (
+            Path(__file__).with_name("bayesm_logit.R"),
+            folder,
+            _CHAINS,
+            _SWEEPS,
+            _BURN_IN,
+            _KEEP,
+            seed,
         )
-        seconds = subprocess.check_output(
-            ["Rscript", str(script), folder, *map(str, [*numbers, *prior, seed])], text=True
-        )
-        population = pd.read_csv(Path(folder, "draws.csv")).to_numpy()
-        own = np.fromfile(Path(folder, "households.bin"), np.float32)
-    shape = CHAINS, len(population) // CHAINS
-    return Draws(population.reshape(*shape, -1), own.reshape(*shape, size, -1).swapaxes(2, 3), float(seconds))
+        seconds = float(subprocess.check_output(["Rscript", *map(str, arguments)], text=True))
+        draws = pd.read_csv(Path(folder, "draws.csv")).to_numpy(copy=True)
+    draws[:, : 2 * size] *= np.tile(np.diag(data.term_units(size)), 2)
+    names, x = model.coords["term"], model.coords["x"]
+    labels = [f"intercept[{name}]" for name in names[: size - len(x) - has_lag]]
+    labels += [f"beta[{name}]" for name in x] + ["state_dependence"] * has_lag
+    labels += [f"household_sd[{name}]" for name in names]
+    labels += [f"household_correlation[{pair}]" for pair in model.coords["term_pair"]]
+    return Sample(labels, draws.reshape(_CHAINS, -1, len(labels)), seconds)

@@ -1,127 +1,88 @@
-"""Minimum bulk ESS per CPU-second, warm-up included and compilation left out."""
+"""The kinds of case. Speed is the least bulk ESS per CPU-second, warm-up included and compilation left out."""
 
-import multiprocessing
-import sys
-import time
+import tempfile
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
-from functools import cache
+from pathlib import Path
 from statistics import median
-from typing import Any
 
-import nutpie
-import psutil
-import pymc as pm
-import xarray as xr
-from threadpoolctl import threadpool_limits
+import numpy as np
+from scipy.stats import norm
 
-import panelzoo
-from panelzoo.diagnostics.convergence import summarise
+from benchmarks.fits import Fit, Sample, timed
+from measurements.ledger import Figures
 
-SEEDS = (0, 1, 2)
-_LEAST_KEPT = 2 / 3
+type Sampler = Callable[[int], Sample]  # from a seed
+_FALSE_ALARM, _MOST_RHAT = 0.002, 1.05
 
 
-@dataclass(frozen=True)
-class Measurement:
-    label: str
-    posterior: xr.Dataset
-    variables: list[str]
-    cpu_seconds: float
+def _ratios(one: Sampler, other: Sampler, seeds: int, is_same_posterior: bool) -> Figures:
+    """Two samplers of one posterior are judged on the parameters that both report."""
+    speeds, rhats, gaps = [], [], list[float]()
+    for seed in range(seeds):
+        samples = one(seed), other(seed)
+        ours, theirs = (sample.table for sample in samples)
+        if is_same_posterior:
+            ours, theirs = ours.align(theirs, join="inner")
+            errors = np.hypot(ours["mcse_mean"], theirs["mcse_mean"])
+            gaps += list(abs(ours["mean"] - theirs["mean"]) / errors)
+        for sample, table in zip(samples, (ours, theirs), strict=True):
+            ess, seconds = table["ess_bulk"], sample.cpu_seconds
+            speeds.append(ess.min() / seconds)
+            rhats.append(table["r_hat"].max())
+            print(
+                f"Seed {seed}: ESS {ess.min():,.0f} ({ess.idxmin()}, the least of {len(ess)}) in {seconds:,.1f} CPU-s, "
+                f"R-hat {rhats[-1]:.3f}",
+                flush=True,
+            )
+    ratios = np.divide(speeds[::2], speeds[1::2]).tolist()
+    found: Figures = {"ratio": median(ratios), "ratios": ratios}
+    found |= {
+        "figures": [median(speeds[::2]), median(speeds[1::2])],
+        "max_rhat": [max(rhats[::2]), max(rhats[1::2])],
+    }
+    if is_same_posterior:
+        found |= {"largest_gap": max(gaps), "agree": bool(max(gaps) < norm.isf(_FALSE_ALARM / 2 / len(gaps)))}
+    return found
 
-    @property
-    def speed(self) -> float:
-        return float(summarise(self.posterior, self.variables)["ess_bulk"].min() / self.cpu_seconds)
 
-    def __str__(self) -> str:
-        table = summarise(self.posterior, self.variables)
-        return (
-            f"{self.label:<26}{self.speed:9.2f} ESS/s   ESS {table['ess_bulk'].min():,.0f} "
-            f"({table['ess_bulk'].idxmin()}) in {self.cpu_seconds:,.1f} CPU-s, R-hat {table['r_hat'].max():.3f}"
+def speed(
+    about: str,
+    ours: Sampler,
+    baseline: Sampler,
+    aims: tuple[float, float],
+    seeds: int,
+    is_same_posterior: bool = True,
+) -> Figures:
+    found = _ratios(ours, baseline, seeds, is_same_posterior)
+    met = found["ratio"] >= aims[0] and found.get("agree", True) and found["max_rhat"][0] < _MOST_RHAT
+    return {"about": about, **found, "target": aims[0], "goal": aims[1], "met": bool(met)}
+
+
+def growth(about: str, small: Fit, large: Fit, target: float, seeds: int) -> Figures:
+    found = _ratios(small, large, seeds, is_same_posterior=False)
+    met = found["ratio"] <= target and max(found["max_rhat"]) < _MOST_RHAT
+    return {"about": about, **found, "target": target, "met": bool(met)}
+
+
+def real_size(about: str, fit: Fit, minutes: float, gigabytes: float | None, seeds: int) -> Figures:
+    """One fit, whatever `seeds` is."""
+    own = fit(0, whole=True)
+    met = own.converged and own.seconds <= 60 * minutes and own.gigabytes <= (gigabytes or np.inf)
+    found = {"minutes": own.seconds / 60, "gigabytes": own.gigabytes, "verdict": own.verdict.split(". ")[0]}
+    return {"about": about, **found, "target": minutes, "most_gigabytes": gigabytes, "met": bool(met)}
+
+
+def first_fit(fit: Fit, target: float, seeds: int) -> Figures:
+    """What counts is how much longer a short fit takes with empty caches."""
+    with tempfile.TemporaryDirectory() as caches:
+        cold, warm = (fit.but(chains=1, tune=10, draws=4)(0, caches=Path(caches)).seconds for _ in range(2))
+    return {"cold": cold, "warm": warm, "waited": cold - warm, "target": target, "met": cold - warm <= target}
+
+
+def demo(target: float, seeds: int) -> Figures:
+    """All of its time counts."""
+    with tempfile.TemporaryDirectory() as folder:
+        cold, warm = (
+            timed("-m", "panelzoo", "demo", "--out", Path(folder, own), caches=Path(folder)) for own in "ab"
         )
-
-
-def ours(model: str, data: Any, variables: list[str], **settings: Any) -> Measurement:
-    run = panelzoo.fit(model, data, progress=False, **settings)
-    label = f"panelzoo ({run.record['sampler']}){' --paper' * settings.get('paper', False)}"
-    result = Measurement(label, run.posterior, variables, run.record["seconds"]["sampling_cpu"])
-    print(result, flush=True)
-    return result
-
-
-_compiled = cache(nutpie.compile_pymc_model)
-
-
-def plain_pymc(model: pm.Model, variables: list[str], seed: int = 0, **settings: Any) -> Measurement:
-    """nutpie with its defaults, which is what `pm.sample` runs."""
-    compiled = _compiled(model)
-    with threadpool_limits(1):
-        began = time.process_time()
-        tree = nutpie.sample(compiled, seed=seed, progress_bar=False, **settings)
-        seconds = time.process_time() - began
-    result = Measurement("plain PyMC, nutpie", tree["posterior"].to_dataset(), variables, seconds)
-    print(result, flush=True)
-    return result
-
-
-def compare(fast: Measurement, baseline: Measurement, target: float | None = None) -> None:
-    """The ratio, and a check that both sampled the same posterior."""
-    one, other = (summarise(m.posterior, m.variables).reset_index() for m in (fast, baseline))
-    z = (one["mean"] - other["mean"]).abs() / (one["mcse_mean"] ** 2 + other["mcse_mean"] ** 2) ** 0.5
-    ratio = fast.speed / baseline.speed
-    verdict = f"; target {target:g}x {'met' if ratio >= target else 'MISSED'}" if target else ""
-    print(
-        f"{ratio:.1f}x {baseline.label}{verdict}. "
-        f"The {len(z)} posterior means differ by at most {z.max():.1f} Monte Carlo standard errors.",
-        flush=True,
-    )
-
-
-def report_ratios(ratios: list[float], target: float) -> None:
-    verdict = "met" if median(ratios) >= target else "MISSED"
-    spread = f"{min(ratios):.1f} to {max(ratios):.1f}"
-    print(
-        f"Median of {len(ratios)} seeds: {median(ratios):.1f}x ({spread}); target {target:g}x {verdict}.",
-        flush=True,
-    )
-
-
-def compare_over_seeds(
-    fast: Callable[..., Measurement], baseline: Callable[..., Measurement], target: float
-) -> Measurement:
-    """Both take a `seed`. Returns our run of median speed."""
-    runs, ratios = [], []
-    for seed in SEEDS:
-        runs.append(fast(seed=seed))
-        compare(runs[-1], slow := baseline(seed=seed))
-        ratios.append(runs[-1].speed / slow.speed)
-    report_ratios(ratios, target)
-    return sorted(runs, key=lambda run: run.speed)[len(runs) // 2]
-
-
-def cost_of_defaults(default: Measurement, paper: Measurement) -> None:
-    """These are two posteriors, so only their speeds compare."""
-    kept = default.speed / paper.speed
-    verdict = "met" if kept >= _LEAST_KEPT else "MISSED"
-    print(f"The defaults have {kept:.2f} of the speed of --paper; target 2/3 {verdict}.", flush=True)
-
-
-def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    result = function(*arguments)
-    if sys.platform == "win32":
-        return result, psutil.Process().memory_info().peak_wset / 2**20
-    import resource
-
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
-
-
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """The result, and the peak resident megabytes of a process that does nothing else."""
-    # A process started from this one would inherit its peak; one from the small fork server does not.
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
-    ) as pool:
-        return pool.submit(_with_peak, function, *arguments).result()
+    return {"cold": cold, "warm": warm, "waited": cold, "target": target, "met": cold <= target}

@@ -19,4 +19,3 @@ class Cell:
     simulate: Callable[[np.random.Generator], tuple[Any, Truth]]  # what `fit` reads, and the true values
     settings: Mapping[str, Any] = field(default_factory=dict)  # for `fit`, sampling included
     derived: Callable[[Any], Mapping[str, np.ndarray]] | None = None  # from a run to draws by quantity
-    replications: int = 50

@@ -1,4 +1,4 @@
-"""The bias that each treatment of first purchases keeps in an endless sample: python -m bias.first_purchases.
+"""The bias that each treatment of first purchases keeps in an endless sample.
 
 Logit choice among three brands, four purchases per household, and normal tastes with sd 1.5. Every history
 is enumerated, so each treatment's expected log likelihood is maximised without simulation.
@@ -10,6 +10,8 @@ from itertools import product
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import softmax
+
+from measurements.ledger import Figures
 
 HISTORIES = np.array(list(product(range(3), repeat=4)))
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
@@ -87,24 +89,16 @@ def limit(treatment: str, habit: float, shops: list[Shop], by_taste: bool) -> np
     return (minimize(loss, start, method="BFGS").x - start)[:2]
 
 
-def main() -> None:
+def limits() -> Figures:
     cases = {
-        "no state dependence": (0.0, [Shop(ALL, ALL)], True),
-        "state dependence 1": (1.0, [Shop(ALL, ALL)], True),
+        "0": (0.0, [Shop(ALL, ALL)], True),
+        "1": (1.0, [Shop(ALL, ALL)], True),
         "1, brands missing at the first purchase": (1.0, [Shop(own, ALL) for own in SHELVES], True),
         "1, shops that never stock a brand": (1.0, [Shop(own, own) for own in SHELVES], True),
         "1, a regional brand": (1.0, [Shop(own, own) for own in SHELVES[:2]], True),
         "1, first purchase unrelated to taste": (1.0, [Shop(ALL, ALL)], False),
     }
-    print("| data |", " | ".join(TREATMENTS), "|\n|" + "---|" * (len(TREATMENTS) + 1))
-    for name, case in cases.items():
-        entries = ["{:+.2f}, {:+.2f}".format(*limit(own, *case)) for own in TREATMENTS]
-        print(
-            f"| {name} |",
-            " | ".join(entries),
-            "|",
-        )
-
-
-if __name__ == "__main__":
-    main()
+    found = {
+        name: [limit(own, *case).round(4).tolist() for own in TREATMENTS] for name, case in cases.items()
+    }
+    return {"treatments": TREATMENTS, "limits": found}

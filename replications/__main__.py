@@ -1,41 +1,33 @@
-"""Fits the cases named on the command line, or all, and prints our estimates beside the published ones."""
+"""Fits the cases named on the command line, or all, and records our estimates beside the published ones."""
 
 import sys
+from functools import partial
 
 import panelzoo
+from measurements.ledger import Figures, Ledger, command
 from replications.cases import CASES, Case
-from replications.files import Unavailable
 
 
-def replicate(case: Case) -> bool:
+def replicate(case: Case) -> Figures:
     run = panelzoo.fit(case.model, case.data(), progress=False, **case.settings)
-    table = run.summary().loc[list(case.published), ["mean", "sd"]]
-    table.insert(0, "published", case.published.values())
-    table["gap in sd"] = (table["mean"] - table["published"]) / table["sd"]
-    print(table.round(4).to_string(), run.verdict, sep="\n")
+    table, scores = run.summary(), {}
+    estimates = {name: (own, *table.loc[name, ["mean", "sd"]]) for name, own in case.published.items()}
     if case.log_likelihood:
-        best = float(run.log_likelihood().sum("obs").max())
-        print(
-            f"The best draw's log likelihood is {best:.2f}; the published maximum is {case.log_likelihood}."
-        )
+        scores["best log likelihood"] = case.log_likelihood, float(run.log_likelihood().sum("obs").max())
     if case.hit_rate:
-        print(
-            f"Hold-out hit rate {float(run.scores['holdout']['hit_rate'].mean()):.3f}; published {case.hit_rate}."
-        )
-    largest = table["gap in sd"].abs().max()
-    print(
-        f"The largest gap is {largest:.2f} sd; limit {case.limit:g} {'met' if largest <= case.limit else 'MISSED'}."
-    )
-    return bool(largest <= case.limit and run.verdict.converged)
+        scores["hold-out hit rate"] = case.hit_rate, float(run.scores["holdout"]["hit_rate"].mean())
+    is_near = all(abs(mean - published) <= case.limit * sd for published, mean, sd in estimates.values())
+    passed = bool(is_near and run.verdict.converged)
+    return {"source": case.source, "passed": passed, "estimates": estimates, "scores": scores}
 
 
-if unknown := set(sys.argv[1:]) - set(CASES):
-    sys.exit(f"Unknown case {unknown.pop()!r}. Choose from: {', '.join(CASES)}.")
-agreed = []
-for name in sys.argv[1:] or CASES:
-    print(f"\n== {name}: {CASES[name].model}, against {CASES[name].source}", flush=True)
-    try:
-        agreed.append(replicate(CASES[name]))
-    except Unavailable as reason:
-        print(f"Skipped: {reason}.")
-sys.exit(0 if all(agreed) else 3)
+@command
+def main(names: tuple[str, ...], again: bool) -> None:
+    """Replicate the cases NAMES. The exit status is 3 if one is too far off, or has not converged."""
+    cases = {name: partial(replicate, case) for name, case in CASES.items()}
+    found = Ledger("replicate", "replications").run(cases, names, again)
+    sys.exit(0 if all(case["passed"] for case in found.values()) else 3)
+
+
+if __name__ == "__main__":
+    main()

@@ -9,17 +9,15 @@ from pathlib import Path
 
 import pandas as pd
 
-FOLDER = Path(__file__).parent.parent / "runs" / "replications"
+from measurements.ledger import ROOT, Unavailable
+
+FOLDER = ROOT / "runs" / "replications"
 _CAMERA = """
 data(camera, package = "bayesm")
 tasks <- lapply(seq_along(camera), function(id) with(camera[[id]],
   data.frame(id, task = rep(seq_along(y), each = 5), y = rep(y, each = 5), X)))
 write.csv(do.call(rbind, tasks), stdout(), row.names = FALSE)
 """
-
-
-class Unavailable(Exception):
-    """The data cannot be had on this machine."""
 
 
 def _kept(name: str, content: bytes) -> Path:

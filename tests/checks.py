@@ -7,9 +7,9 @@ import pymc as pm
 import xarray as xr
 from scipy.stats import norm
 
+from measurements.validation import noted
 from panelzoo.diagnostics.convergence import scalar_draws, summarise
 from panelzoo.inference.graphs import dims_of, interpreted
-from panelzoo.runs.run import Run
 from panelzoo.workflows.fitting import prepare
 
 # Enough to exercise the code, with nothing to compile; far too short to converge.
@@ -66,6 +66,11 @@ def z_limit(comparisons, false_alarm=0.002):
     return norm.isf(false_alarm / 2 / comparisons)
 
 
+def note_gaps(z):
+    """For the results of `make validate`."""
+    noted["largest_z"] = max(noted.get("largest_z", 0.0), float(z.abs().max()))
+
+
 def assert_recovered(run, truth, variables=None):
     """Each true value lies within its posterior, in posterior standard deviations."""
     variables = variables or list(truth)
@@ -73,6 +78,7 @@ def assert_recovered(run, truth, variables=None):
     table["truth"] = np.concatenate([np.ravel(truth[name]) for name in variables])
     table["z"] = (table["mean"] - table["truth"]) / table["sd"]
     print(run, table.round(3).to_string(), run.record["seconds"], sep="\n")
+    note_gaps(table["z"])
     assert table["z"].abs().max() < z_limit(len(table))
     return table
 
@@ -87,6 +93,7 @@ def assert_same_posterior(one, other, variables):
         print(
             f"largest |z| {z.abs().max():.2f} of {len(z)}; ESS {a.ess_bulk.min():.0f} and {b.ess_bulk.min():.0f}"
         )
+        note_gaps(z)
         assert z.abs().max() < z_limit(count), z.round(1).to_string()
 
 
@@ -103,7 +110,7 @@ def scattered(run, sd, seed=0):
         for variable, values in zip(graph.deterministics, derived(point), strict=True):
             posterior[variable.name].values[at] = values
     posterior.attrs.clear()
-    return Run(run.specification, run.panel, run.tree, run.sampling, run.record)
+    return type(run)(run.specification, run.panel, run.tree, run.sampling, run.record)
 
 
 def run_at(model, data, values, draws=4, **settings):
@@ -125,7 +132,7 @@ def run_at(model, data, values, draws=4, **settings):
     posterior = posterior.expand_dims(chain=range(2), draw=range(draws)).copy(deep=True)
     tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": xr.Dataset()})
     record = {"data_hash": family.fingerprint(panel), "sampler": "none", "seconds": {}, "versions": {}}
-    return Run(specification, panel, tree, sampling, record)
+    return family.FamilyRun(specification, panel, tree, sampling, record)
 
 
 SAME_NORMAL = ("truncated", "non-centred", "shifted")

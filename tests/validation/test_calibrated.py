@@ -11,6 +11,7 @@ from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING, always_cross, always_togeth
 
 import panelzoo
 from benchmarks.edited_models import EDITS
+from measurements.validation import noted
 from panelzoo.inference.steps.logit.chain import LogitChain
 from panelzoo.runs.storage import digest
 
@@ -153,6 +154,7 @@ def calibrated(case, label):
     print(
         "", label, *table.attrs["notes"], table.head(3).round(4).to_string(), table.attrs["report"], sep="\n"
     )
+    noted.update(quantities=len(table), smallest_p=float(table["p_value"].min()))
     return table
 
 

@@ -1,0 +1,1 @@
+"""What `make bench`, `validate`, `bias` and `replicate` have measured, and the manual's tables of it."""
