@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from panelzoo import aliases, machine
+from panelzoo import machine
 
 # Each name is imported on first use: PyMC takes seconds, which `panelzoo --help` should not pay.
 _PUBLIC = {
@@ -39,7 +39,6 @@ _PUBLIC = {
     "load_shares": "data_loaders.shares.loading",
     "london_trips": "data_loaders.published.london",
 }
-aliases.install()
 machine.use_writable_caches()
 
 if TYPE_CHECKING:
@@ -80,7 +79,7 @@ else:
     def __getattr__(name: str) -> object:
         if name in _PUBLIC:
             return getattr(import_module(f"panelzoo.{_PUBLIC[name]}"), name)
-        return aliases.moved(__name__, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -19,7 +19,6 @@ class Entry:
     summary: str
     module: str = ""  # its file in `models/`
     family: FamilyName = "choice"
-    sections: tuple[str, ...] = ()  # see `aliases.released_section`; built-in models' are in their family
     steps: Steps | Literal[""] = ""  # a custom sampler
     marginal_likelihood: bool = False  # whether to attempt the Gelfand-Dey estimate
     variants: dict[str, dict[str, Any]] = field(default_factory=dict)  # the options that its paper compares

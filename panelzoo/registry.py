@@ -7,13 +7,13 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, cast, get_args
 
-from panelzoo.aliases import released_section
 from panelzoo.catalogue import MODELS, Entry, FamilyName
 from panelzoo.errors import InputError, unknown
 from panelzoo.runs import trust as known_code
 from panelzoo.runs.code import Code, execute, read_source, with_imports
 from panelzoo.runs.family import Family, SectionMaker
 from panelzoo.runs.folder import Manifest
+from panelzoo.runs.migrations import migrated_code, moved_imports
 from panelzoo.runs.model_file import ModelModule, Saved, Unexecuted, file_error
 from panelzoo.runs.run import Run
 from panelzoo.settings import names_of
@@ -70,8 +70,7 @@ class ModelFile:
 
     @property
     def sections(self) -> list[SectionMaker[Run]]:
-        own = self.family.MODEL_SECTIONS.get(self.entry.module, ())
-        return list(dict.fromkeys([*own, *map(released_section, self.entry.sections)]))
+        return list(self.family.MODEL_SECTIONS.get(self.entry.module, ()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is trusted as far as the original was."""
@@ -97,13 +96,25 @@ def _is_installed(name: str, code: Code) -> bool:
     return name in MODELS and find_model(name).code == code
 
 
+def _require_todays_imports(code: Code) -> None:
+    files = {str(Path(code.imports_folder, name)): text for name, text in code.imports.items()}
+    if steps := [
+        f"{file}, line {node.lineno}: that import has moved. Write `{today}`."
+        for file, text in ({code.filename: code.source} | files).items()
+        for node, today in moved_imports(text)
+    ]:
+        raise InputError("\n".join(steps))
+
+
 def model_with_code(name: str, code: Code, is_chosen: bool = False) -> ModelFile:
     """Executes it, unless it is the installed model's own text."""
     if _is_installed(name, code):
         return find_model(name)
     try:
-        module = execute(code)
+        module = execute(code if is_chosen else migrated_code(code))
     except Exception as error:
+        if is_chosen and isinstance(error, ImportError):
+            _require_todays_imports(code)
         raise file_error(error, code.filename) from error
     checked, original = _checked(module), getattr(module, "MODEL", None)
     if original is not None and original not in MODELS:

@@ -49,7 +49,7 @@ def test_every_question_has_named_arguments_and_a_docstring():
 def test_a_run_refuses_what_its_model_lacks():
     folder = SAVED / "format-2-duration" / "run"
     run = panelzoo.load_run(folder, panelzoo.TimingRun)
-    assert isinstance(run, panelzoo.Run) and "curves" in dir(run) and "target" not in dir(run)
+    assert isinstance(run, panelzoo.Run) and "curves" in dir(run) and not hasattr(run, "target")
     with pytest.raises(panelzoo.InputError, match="duration does not offer target"):
         run.target("a")
     with pytest.raises(panelzoo.InputError, match=r"curves of duration: .* Did you mean 'weeks'"):

@@ -15,7 +15,6 @@ import click
 import panelzoo
 from panelzoo.catalogue import MODELS
 from panelzoo.cli import decision_commands, share_commands, stopping
-from panelzoo.cli.decision_commands import what_if as what_if  # released under this module
 from panelzoo.cli.flags import (
     OPEN_ENDED,
     data_flags,

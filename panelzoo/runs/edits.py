@@ -1,8 +1,11 @@
 """How an edited model differs from the built-in one."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -10,8 +13,10 @@ import pymc as pm
 from panelzoo.errors import InputError, Refused, listing
 from panelzoo.inference.graphs import Point, interpreted, observed_density, spread_draws
 from panelzoo.inference.paths import is_path
-from panelzoo.runs.run import Run
 from panelzoo.settings import names_of
+
+if TYPE_CHECKING:
+    from panelzoo.runs.run import Run
 
 
 def remembered[T](run: Run, key: object, probe: Callable[[Run], T]) -> T:
@@ -39,6 +44,8 @@ def as_built_in(run: Run) -> Run | None:
     specification = run.specification
     if (original := specification.original) is None:
         return None
+    if original.module is specification.model.module:
+        return run
     # A file from before an option existed means the source's value of it.
     module = original.module
     defaults = {"priors": module.Priors(), "options": getattr(module, "PAPER_OPTIONS", module.Options())}
@@ -72,10 +79,10 @@ def added_variables(run: Run) -> list[str]:
 
 @once_per_run
 def has_built_in_likelihood(run: Run) -> bool:
-    if not run.specification.is_edited:
-        return True
     if (original := built_in_graph(run)) is None:
         return False
+    if original is run.model:
+        return True
     draw = dict(run.posterior.isel(chain=0, draw=-1).items())
     try:
         ours, theirs = (
@@ -86,9 +93,20 @@ def has_built_in_likelihood(run: Run) -> bool:
     return bool(np.isclose(ours, theirs, rtol=1e-10, atol=0))
 
 
+def has_built_in_graph(run: Run) -> bool:
+    """The same likelihood, and the same variables under the same names."""
+    original = built_in_graph(run)
+    return (
+        original is not None
+        and original.named_vars_to_dims == run.model.named_vars_to_dims
+        and original.named_vars.keys() == run.model.named_vars.keys()
+        and has_built_in_likelihood(run)
+    )
+
+
 def require_zero_at_zero(run: Run, variable: str, effect: str, each: bool = False) -> None:
     """A Bayes factor tests whether a free variable is zero, as a whole or in `each` number. So must its effect be."""
-    if not run.specification.is_edited or effect not in run.model.named_vars:
+    if effect not in run.model.named_vars:
         return
     evaluate, point = interpreted(run.model.free_RVs, [run.model[effect].copy()]), a_draw(run)
     for k in range(point[variable].size) if each else [...]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from panelzoo.errors import Refused
 from panelzoo.reports.findings import Finding
+from panelzoo.runs.edits import has_built_in_graph
 
 if TYPE_CHECKING:
     from panelzoo.runs.run import Run
@@ -23,7 +24,7 @@ def noting_refusals(run: "Run", reasons: list[str]) -> Iterator[None]:
     except Refused as refusal:
         reasons.append(str(refusal))
     except (LookupError, ValueError, AttributeError, TypeError) as error:
-        if not run.specification.is_edited:
+        if has_built_in_graph(run):  # so it is a fault of ours
             raise
         reasons.append(
             f"It needs something that {run.name} has changed ({type(error).__name__}: {error}).".splitlines()[

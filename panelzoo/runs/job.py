@@ -65,7 +65,7 @@ class Job:
         try:
             self.panel, self.density = panel, Density(self.graph, tensors.unit_of_row)
         except InputError as error:
-            if specification.is_edited and isinstance(error.__cause__, Exception):
+            if isinstance(error.__cause__, Exception):
                 raise specification.explained(error.__cause__, sample) from error
             raise
         file.family.check_graph(tensors, self.graph)
@@ -153,7 +153,8 @@ class Job:
         if self.earlier and self._kept_divergences:
             since = self.settings.target_accept if diverged_since(self.earlier.tree, tree) else 0.0
             record = record | {"diverged_at": max(self._diverged_at, since)}
-        return Run(self.specification, self.panel, tree, self.settings, self.record | record)
+        kind = self.specification.model.family.FamilyRun
+        return kind(self.specification, self.panel, tree, self.settings, self.record | record)
 
     def _sample(self, reporter: Reporter, saver: Saver | None) -> Run:
         began, earlier, expansion = time.perf_counter(), self.earlier, self.density.expansion

@@ -1,13 +1,49 @@
 """What a run of an older format lacks. Applied whenever it is opened; its files stay as they are."""
 
+import ast
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import MISSING, fields, replace
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
+
+import xarray as xr
 
 from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
 from panelzoo.reports.page import files_of
+from panelzoo.runs.code import Code
+from panelzoo.runs.record import FIRST_DENSITY
+from panelzoo.settings import names_of
 from panelzoo.writing import checksum
 
 _WRITTEN_BEFORE_4 = ("model.py", "panel.nc", "posterior.nc", "scores.nc", "summary.csv")
+# What an older run was fitted with, for the settings that it lacks. Its model file may import them from a built-in one.
+_GAINED = {
+    "factors": 0,
+    "first_purchase": "given",
+    "gaps": "ignored",
+    "inclusive_tastes": False,
+    "leavers": "ignored",
+}
+_BLOCKS = (
+    "attraction_parts choice_data first_purchases heterogeneity learning_data offer_data random_coefficients "
+    "restrictions share_data timing_data timing_heterogeneity"
+)
+# What the model files of formats 1 and 2 import, and where it is now.
+_MOVED = {f"models.{name}": f"blocks.{name}" for name in _BLOCKS.split()} | {
+    "models.likelihoods": "likelihoods",
+    "models.choice_simulation": "simulators.scanner_panels",
+    "models.duration_simulation": "simulators.durations",
+    "models.household_simulation": "simulators.households",
+    "models.learning_simulation": "simulators.learning",
+    "models.offer_simulation": "simulators.offers",
+    "models.purchase_simulation": "simulators.purchases",
+    "models.share_simulation": "simulators.shares",
+}
+_MOVED_PATH = re.compile(rf"(?<=\bpanelzoo\.)({'|'.join(map(re.escape, _MOVED))})\b")
+_PACKAGE = Path(__file__).parent.parent
 
 
 def _files_before_4(folder: Path) -> dict[str, str]:
@@ -25,3 +61,83 @@ def migrated(manifest: dict[str, Any], folder: Path) -> dict[str, Any]:
         had_one = manifest["design"].get("base", NO_PURCHASE) == NO_PURCHASE
         manifest = manifest | {"reading": manifest["reading"] | {"outside_good": had_one}}
     return manifest
+
+
+def migrate_draws(tree: xr.DataTree, record: dict[str, Any]) -> None:
+    """Format 1 kept the first draw's density in the record."""
+    if FIRST_DENSITY in record:
+        tree["posterior"].attrs.setdefault(FIRST_DENSITY, record[FIRST_DENSITY])
+
+
+def with_gained_settings(kind: type, saved: dict[str, Any]) -> dict[str, Any]:
+    return {name: old for name, old in _GAINED.items() if name in names_of(kind)} | saved
+
+
+def design_as_saved(design: Any, saved: Any) -> Any:
+    """A field that an older run lacks has its default there, which stands for that release's behaviour."""
+    unset = [f for f in fields(saved) if f.default is not MISSING or f.default_factory is not MISSING]
+    blank = {f.name: f.default if f.default_factory is MISSING else f.default_factory() for f in unset}
+    return replace(design, **{name: value for name, value in blank.items() if getattr(saved, name) == value})
+
+
+def _moved(text: str) -> str:
+    return _MOVED_PATH.sub(lambda found: _MOVED[found[0]], text)
+
+
+def _exists(path: str) -> bool:
+    with suppress(ImportError, AttributeError):
+        resolve_name(path)
+        return True
+    return False
+
+
+def _path_today(path: str) -> str:
+    """By the table, or else the package's only definition of that name. Otherwise it is left as it is."""
+    for own in (path, _moved(path)):
+        if own.endswith("*") or _exists(own):
+            return _moved(own)
+    name = path.rpartition(".")[2]
+    defined = re.compile(rf"^((def|class|type) {name}\b|{name}(:| =))", re.MULTILINE)
+    homes = [file for file in _PACKAGE.rglob("*.py") if defined.search(file.read_text(encoding="utf-8"))]
+    if len(homes) != 1:
+        return path
+    return ".".join([*homes[0].relative_to(_PACKAGE.parent).with_suffix("").parts, name])
+
+
+def _statement(module: str, names: list[ast.alias]) -> str:
+    by_module: dict[str, list[ast.alias]] = {}
+    for alias in names:
+        home, _, name = _path_today(f"{module}.{alias.name}").rpartition(".")
+        bound = alias.asname or alias.name
+        by_module.setdefault(home, []).append(ast.alias(name, None if bound == name else bound))
+    return "; ".join(ast.unparse(ast.ImportFrom(home, own, 0)) for home, own in by_module.items())
+
+
+def moved_imports(source: str) -> Iterator[tuple[ast.stmt, str]]:
+    """Each import from the package that is gone, with the statement that takes its place."""
+    with suppress(SyntaxError, ValueError):  # executing it says where
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                today = _moved(ast.unparse(node))
+            elif isinstance(node, ast.ImportFrom) and f"{node.module}.".startswith("panelzoo."):
+                today = _statement(str(node.module), node.names)
+            else:
+                continue
+            if today != ast.unparse(node):
+                yield node, today
+
+
+def _with_todays_imports(source: str) -> str:
+    """Every line keeps its number."""
+    lines = source.encode().splitlines(keepends=True)
+    for node, today in sorted(moved_imports(source), key=lambda own: (-own[0].lineno, -own[0].col_offset)):
+        first, last = node.lineno - 1, (node.end_lineno or node.lineno) - 1
+        joined = lines[first][: node.col_offset] + today.encode() + lines[last][node.end_col_offset :]
+        lines[first : last + 1] = [joined, *[b"\n"] * (last - first)]
+    return _moved(b"".join(lines).decode())  # paths that are written out where they are used
+
+
+def migrated_code(code: Code) -> Code:
+    """What is executed in the place of a saved model file. Trust and later saves go by the text as it was saved."""
+    imports = {name: _with_todays_imports(text) for name, text in code.imports.items()}
+    return replace(code, source=_with_todays_imports(code.source), imports=imports)

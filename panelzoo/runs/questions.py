@@ -1,32 +1,25 @@
 """What happens when a run is asked something that its family does not answer, or in the wrong words."""
 
-from abc import ABCMeta
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import wraps
 from inspect import signature
-from typing import Any
 
 from panelzoo.errors import InputError, unknown
 from panelzoo.inference.interrupts import safe_interrupts
 
-# The methods that differ by kind of run, and that any run may be asked: one that lacks it raises InputError.
+# The methods that differ by kind of run.
 QUESTIONS = frozenset(
     {
-        *(
-            "predict",
-            "what_if",
-            "elasticities",
-            "willingness_to_pay",
-            "target",
-            "policies",
-            "forecast",
-            "responses",
-        ),
+        *("predict", "what_if", "elasticities", "willingness_to_pay", "target", "policies", "forecast"),
         *("promotion", "curves", "valuations", "discounting", "rank", "rule_probabilities", "rule_response"),
-        *("households", "part_worths", "importances", "distribution", "long_run"),
+        *("households", "part_worths", "importances", "distribution", "long_run", "responses"),
         *("best_prices", "equilibrium", "implied_costs", "diversion_ratios"),
     }
 )
+
+
+class NotOffered(InputError, AttributeError):
+    """One of `QUESTIONS`, put to a kind of run that lacks it."""
 
 
 def question[**P, T](method: Callable[P, T]) -> Callable[P, T]:
@@ -47,26 +40,3 @@ def question[**P, T](method: Callable[P, T]) -> Callable[P, T]:
             return method(*args, **settings)
 
     return checked
-
-
-def _forwarding(name: str) -> Callable[..., Any]:
-    def forward(run: Any, *args: Any, **settings: Any) -> Any:
-        if (own := getattr(run.family.FamilyRun, name)) is forward:
-            raise InputError(f"{run.name} does not offer {name}.")
-        return own(run, *args, **settings)
-
-    return forward
-
-
-FORWARDS = {name: _forwarding(name) for name in QUESTIONS}  # the base class's methods of these names
-
-
-def offered(kind: type, names: Iterable[str]) -> list[str]:
-    return [name for name in names if name not in FORWARDS or getattr(kind, name) is not FORWARDS[name]]
-
-
-class ListsOwnQuestions(ABCMeta):
-    """Keeps what a kind of run does not offer out of `help()` and completion."""
-
-    def __dir__(cls) -> list[str]:
-        return offered(cls, super().__dir__())

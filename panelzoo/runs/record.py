@@ -1,6 +1,8 @@
 """How a run came about, as `run.json` keeps it."""
 
-from typing import TypedDict
+from typing import Final, TypedDict
+
+FIRST_DENSITY: Final = "log_density_of_first_draw"  # an attribute of the draws
 
 
 class Seconds(TypedDict):
@@ -20,7 +22,6 @@ class Record(TypedDict, total=False):
     divergences_uncounted: bool  # by its custom steps, so that none in the draws says nothing
     diverged_at: float  # the highest target acceptance of the draws that diverged, once more have been added
     cell: str  # in a study, a hash of all that its draws depend on
-    log_density_of_first_draw: float  # in format 1; later ones keep it with the draws
 
 
 def total(parts: list[Seconds]) -> Seconds:

@@ -9,6 +9,7 @@ from panelzoo.errors import InputError
 from panelzoo.inference.sampling import Sampling
 from panelzoo.runs import storage
 from panelzoo.runs.folder import Manifest, RecordedFile, read_manifest, read_whole
+from panelzoo.runs.migrations import migrate_draws
 from panelzoo.runs.model_file import LoadedModel, Saved, saved_code
 from panelzoo.runs.run import Run
 from panelzoo.runs.specification import Specification
@@ -32,7 +33,9 @@ def read_run(folder: Path, load_model: Callable[[str, Saved], LoadedModel]) -> R
     """`load_model` decides whether the saved code is executed."""
     manifest, code, panel, tree, scores = read_whole(folder, lambda own: _contents(folder, own))
     specification = Specification.of(manifest, load_model(manifest["model"], Saved(manifest, code)))
-    run = Run(specification, panel, tree, make(Sampling, manifest["sampling"]), manifest["record"], folder)
+    sampling, record = make(Sampling, manifest["sampling"]), manifest["record"]
+    migrate_draws(tree, record)
+    run = specification.model.family.FamilyRun(specification, panel, tree, sampling, record, folder)
     run._saved_as = manifest["files"]["posterior.nc"]
     run._was_scored = "scores.nc" in manifest["files"]
     if scores is not None:

@@ -54,7 +54,7 @@ def _with_meanings(run: "Run", section: page.Section) -> page.Section:
 def meaning_of(run: "Run", name: str) -> str:
     """A name in an edited file need not mean what it does in the built-in one."""
     meaning, specification = run.family.MEANINGS.get(name), run.specification
-    if meaning is None or (specification.is_edited and specification.original is None):
+    if meaning is None or specification.original is None:
         return f"Defined in {run.name}."
     return meaning
 

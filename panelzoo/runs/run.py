@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Final, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 import pandas as pd
 import pymc as pm
@@ -37,8 +37,8 @@ from panelzoo.runs.folder import Manifest, adding, check_destination, is_run, re
 from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.model_file import Unexecuted, saved_code, write_code
 from panelzoo.runs.prior_settings import settings_behind
-from panelzoo.runs.questions import FORWARDS, ListsOwnQuestions, offered, question
-from panelzoo.runs.record import Record
+from panelzoo.runs.questions import QUESTIONS, NotOffered, question
+from panelzoo.runs.record import FIRST_DENSITY, Record
 from panelzoo.runs.reporting import (
     figures_of,
     is_of_a_report,
@@ -50,7 +50,6 @@ from panelzoo.runs.specification import Specification
 from panelzoo.settings import Names, names_of, watched
 
 Folder = str | PathLike[str]
-FIRST_DENSITY: Final = "log_density_of_first_draw"
 
 
 class FileSettings(TypedDict, total=False):
@@ -70,8 +69,8 @@ class FileSettings(TypedDict, total=False):
 
 
 @dataclass(repr=False)
-class Run(metaclass=ListsOwnQuestions):
-    """What every fitted model offers. Making one gives its family's subclass, such as `ChoiceRun`, with the rest."""
+class Run:
+    """What every fitted model offers. Each family's subclass, such as `ChoiceRun`, has the rest."""
 
     specification: Specification
     panel: xr.Dataset  # all the data, held-out part included
@@ -85,10 +84,6 @@ class Run(metaclass=ListsOwnQuestions):
     _saved_as: str | None = field(default=None, init=False)  # the checksum of its draws' file
     _was_scored: bool = field(default=False, init=False)  # so that damaged scores are computed again
 
-    def __post_init__(self) -> None:
-        if type(self).__module__.startswith("panelzoo."):  # a researcher's own subclass stays
-            self.__class__ = self.family.FamilyRun
-
     def __getstate__(self) -> dict[str, Any]:
         """Graphs and compiled code are left out of a pickle or a copy, and made again when needed."""
         cached = {
@@ -98,9 +93,6 @@ class Run(metaclass=ListsOwnQuestions):
             if isinstance(own, cached_property)
         }
         return {name: value for name, value in vars(self).items() if name == "scores" or name not in cached}
-
-    def __dir__(self) -> list[str]:
-        return offered(type(self), super().__dir__())
 
     def __repr__(self) -> str:
         return f"<Run of {self.name} on {self.panel.attrs['source']}. {self.verdict}>"
@@ -134,10 +126,7 @@ class Run(metaclass=ListsOwnQuestions):
     def has_density_of(self, model: pm.Model) -> bool:
         """Whether `model` gives the first draw the log density that it had when sampled."""
         density = log_density(model, first := whole_draws(self.tree).isel(chain=0, draw=0))
-        # Format 1 has it in the record.
-        saved = self.tree["posterior"].attrs.setdefault(
-            FIRST_DENSITY, self.record.get(FIRST_DENSITY, density)
-        )
+        saved = self.tree["posterior"].attrs.setdefault(FIRST_DENSITY, density)
         is_saved = partial(math.isclose, saved, rel_tol=1e-5, abs_tol=0.02)
         # Older releases saved the value that a formula has when it is left to overflow.
         return is_saved(density) or is_saved(log_density(model, first, stabilised=False))
@@ -290,6 +279,13 @@ class Run(metaclass=ListsOwnQuestions):
         ) -> pd.DataFrame:
             """Predictions for new data. Every model but `shopper` has them."""
 
+    else:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in QUESTIONS:
+                raise NotOffered(f"{self.name} does not offer {name}.")
+            return super().__getattribute__(name)  # its own error, also one from inside a property
+
     @question
     def log_likelihood(self) -> xr.DataArray:
         """(chain, draw, obs), as ArviZ wants it. Computed on request, since it is large."""
@@ -380,8 +376,3 @@ class Run(metaclass=ListsOwnQuestions):
             with adding(destination, lambda name: not (self.is_trusted and is_of_a_report(name))) as draft:
                 page = write(draft)
             return destination / page.name
-
-
-# Set here, so that a type checker allows them on the right kinds only.
-for _name, _forward in FORWARDS.items():
-    setattr(Run, _name, _forward)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import pymc as pm
@@ -19,11 +18,9 @@ from panelzoo.runs.audit import audited
 from panelzoo.runs.dimensions import name_axes
 from panelzoo.runs.family import Data
 from panelzoo.runs.file_errors import explain
+from panelzoo.runs.migrations import with_gained_settings
 from panelzoo.runs.model_file import LoadedModel
 from panelzoo.settings import make, names_of, share_out
-
-# What an older run was fitted with, for the settings that it lacks. Its model file may import them from a built-in one.
-_GAINED = {"first_purchase": "given", "gaps": "ignored", "inclusive_tastes": False, "leavers": "ignored"}
 
 
 @dataclass(frozen=True)
@@ -38,14 +35,12 @@ class Specification:
 
     @classmethod
     def of(cls, manifest: dict[str, Any], model: LoadedModel) -> "Specification":
-        def filled(kind: type, saved: dict[str, Any]) -> Any:
-            return make(kind, {name: old for name, old in _GAINED.items() if name in names_of(kind)} | saved)
-
+        options, reading = model.module.Options, model.family.Reading
         return cls(
             model,
             make(model.module.Priors, manifest["priors"], "prior"),
-            filled(model.module.Options, manifest["options"]),
-            filled(model.family.Reading, manifest["reading"]),
+            make(options, with_gained_settings(options, manifest["options"])),
+            make(reading, with_gained_settings(reading, manifest["reading"])),
             make(model.family.Design, manifest["design"]),
         )
 
@@ -83,18 +78,23 @@ class Specification:
     def explained(self, error: Exception, panel: xr.Dataset) -> InputError:
         """An error from building or evaluating the graph, at its line of the model file."""
         data, module = self.model.family.graph_data(panel, self.design), self.model.module
-        return explain(
+        explanation = explain(
             error,
             self.model.source,
             module.__file__,
             lambda: module.build(data, self.priors, self.options),
             data,
         )
+        if lists := [name for name, own in asdict(self.priors).items() if isinstance(own, list)]:
+            return InputError(
+                f"{explanation}\nDoes {listing(lists)} have one value per covariate, brand or state?"
+            )
+        return explanation
 
     def fitted_graph(self, panel: xr.Dataset) -> tuple[Any, pm.Model]:
         """The same for the observations in the likelihood, with every axis over households or rows named so."""
         data, model = self.graph(panel.assign_attrs({SAMPLED: 1}))
-        if self.is_edited and isinstance(model, pm.Model):
+        if isinstance(model, pm.Model):
             name_axes(model, panel, lambda other: self.graph(other)[1])
         return data, model
 
@@ -103,11 +103,6 @@ class Specification:
         """The built-in model that the file is, or is a copy of."""
         names = [name for name, entry in MODELS.items() if entry == self.model.entry]
         return self.model.other(names[0]) if names else None
-
-    @cached_property
-    def is_edited(self) -> bool:
-        """Whether the file is other than a built-in one, whose shortcuts the package's tests have proved."""
-        return (original := self.original) is None or original.code != self.model.code
 
 
 def specify(

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.audit.flaws import outcomes
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Table
@@ -117,7 +118,7 @@ def check(model: Model, data: Data, **settings: Any) -> list[str]:
         outcomes(job.panel),
         "The first rows, as understood:",
         *(f"  {line}" for line in first_rows(job.panel).to_string(index=False).splitlines()),
-        *(describe_edit(job) if job.specification.is_edited else ()),
+        *(describe_edit(job) if job.specification.model.name not in MODELS else ()),
         str(job.estimate),
         f"Ready to fit {job.specification.model.name}: {dims}; {job.density.size:,} parameters.",
         f"Data hash: {storage.digest(list(job.record['data_hash'].values()))[:16]}",

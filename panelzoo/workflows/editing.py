@@ -138,7 +138,9 @@ def describe_edit(job: Job) -> list[str]:
     tree = xr.DataTree.from_dict(
         {"posterior": density.posterior(position[None, None], rng), "sample_stats": xr.Dataset()}
     )
-    run = Run(job.specification, job.panel, tree, job.settings, job.record)
+    run = job.specification.model.family.FamilyRun(
+        job.specification, job.panel, tree, job.settings, job.record
+    )
     vars(run)["model"] = job.graph
     found, by_reason = refusals(run), dict[str | None, list[str]]()
     for answer, reason in found.items():

@@ -1,7 +1,7 @@
 """One `fit` for every model."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass, replace
+from dataclasses import asdict, dataclass, is_dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -18,6 +18,7 @@ from panelzoo.runs.family import Data
 from panelzoo.runs.folder import check_destination, is_run
 from panelzoo.runs.job import Job
 from panelzoo.runs.locking import sole_writer
+from panelzoo.runs.migrations import design_as_saved
 from panelzoo.runs.model_file import LoadedModel
 from panelzoo.runs.run import Folder, Run
 from panelzoo.runs.specification import Specification, specify
@@ -43,21 +44,8 @@ class _Defaults:
 def _of_the_paper(file: LoadedModel, part: str) -> dict[str, Any]:
     """The "Priors" or "Options" in which the model's source differs from the file's defaults."""
     defaults = getattr(file.module, part)()
-    if not hasattr(file.module, f"PAPER_{part.upper()}") and file.entry.module and file.name not in MODELS:
-        # An older copy may inherit a built-in model's defaults, which were then the paper's.
-        original = file.other(next(name for name, entry in MODELS.items() if entry is file.entry))
-        built_in = asdict(getattr(original.module, part)())
-        inherited = {name for name, value in asdict(defaults).items() if built_in.get(name, MISSING) == value}
-        return {name: value for name, value in _of_the_paper(original, part).items() if name in inherited}
     own = asdict(getattr(file.module, f"PAPER_{part.upper()}", defaults))
     return {name: value for name, value in own.items() if value != getattr(defaults, name)}
-
-
-def _as_before(design: Any, saved: Any) -> Any:
-    """A field that an older run lacks has its default there, which stands for that release's behaviour."""
-    unset = [f for f in fields(saved) if f.default is not MISSING or f.default_factory is not MISSING]
-    blank = {f.name: f.default if f.default_factory is MISSING else f.default_factory() for f in unset}
-    return replace(design, **{name: value for name, value in blank.items() if getattr(saved, name) == value})
 
 
 def prepare(
@@ -90,7 +78,7 @@ def prepare(
     given = asdict(priors) if is_dataclass(priors) and not isinstance(priors, type) else dict(priors or {})
     specification, panel, sampling = specify(file, data, settings, file_priors | given)
     if like:
-        design = _as_before(specification.design, like.specification.design)
+        design = design_as_saved(specification.design, like.specification.design)
         specification = replace(specification, design=design)
     if paper and not (
         hasattr(file.module, "PAPER_PRIORS")

@@ -7,7 +7,7 @@ import pytest
 
 import panelzoo
 from benchmarks.edited_models import Edit
-from panelzoo.runs.questions import FORWARDS, offered
+from panelzoo.runs.questions import QUESTIONS
 from panelzoo.workflows.editing import refusals
 
 
@@ -49,8 +49,8 @@ def check_cells(row, run, cells):
 def assert_complete(kind, family, cells):
     """A new output needs an entry in the family's ANSWERS, and that a cell here."""
     assert set(cells) == set(family.ANSWERS)
-    public = {name for name in offered(kind, dir(kind)) if not name.startswith("_")}
-    questions = public - (set(dir(panelzoo.Run)) | set(vars(panelzoo.Run))) | (public & set(FORWARDS))
+    public = {name for name in dir(kind) if not name.startswith("_")}
+    questions = public - set(dir(panelzoo.Run)) | (public & QUESTIONS)
     assert questions <= {word.strip() for answer in cells for word in answer.split(",")}
 
 

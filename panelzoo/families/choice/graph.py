@@ -15,7 +15,7 @@ from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.data_loaders.choices.derived import UNKNOWN_COVARIATE
 from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of
 from panelzoo.errors import Refused
-from panelzoo.families.choice.inputs import IGNORES_SHELF, Inputs, has_lag, probe_inputs
+from panelzoo.families.choice.inputs import IGNORES_SHELF, Inputs, probe_inputs
 from panelzoo.families.choice.markets.utilities import LINKS, Utilities
 from panelzoo.families.common.household_graph import PROBE, Evaluate, HouseholdGraph
 from panelzoo.inference.graphs import Point, interpreted
@@ -56,16 +56,12 @@ class ChoiceGraph(HouseholdGraph):
         def probe(run: Run) -> Inputs:
             return probe_inputs(run, partial(cls.probing, run), whole=bool(cls.reach(run).others))
 
-        return (
-            remembered(run, Inputs, probe)
-            if run.specification.is_edited and "previous" in run.panel
-            else Inputs()
-        )
+        return remembered(run, Inputs, probe) if "previous" in run.panel else Inputs()
 
     @classmethod
     def has_lag(cls, run: Run) -> bool:
         """Whether the graph reads the last brand."""
-        return bool(cls.reads(run).lag) if run.specification.is_edited else has_lag(run.specification.options)
+        return bool(cls.reads(run).lag)
 
     def set_lags(self, lags: dict[str, np.ndarray]) -> None:
         self.lags = lags

@@ -106,8 +106,8 @@ def partial_effects(run: Run) -> list[str]:
     ] * bool(parts)
 
 
-def _of_an_edit(run: Run) -> list[str]:
-    if not run.specification.is_edited or "choice" not in run.model.named_vars:
+def _of_the_graph(run: Run) -> list[str]:
+    if "choice" not in run.model.named_vars:
         return []
     own = ChoiceGraph.reads(run).own_choice
     peeks = [
@@ -131,5 +131,5 @@ def choice_doubts(run: Run) -> list[str]:
         *weak,
         *state_dependence_doubts(run),
         *_members_alike(run),
-        *_of_an_edit(run),
+        *_of_the_graph(run),
     ]

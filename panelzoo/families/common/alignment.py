@@ -72,11 +72,7 @@ def for_newcomers(variable: Tensor, axis: int) -> Tensor:
 
 @once_per_run
 def _bounded(run: Run) -> list[str]:
-    return (
-        bounded_by_transform(run.model, run.model.free_RVs, a_draw(run))
-        if run.specification.is_edited
-        else []
-    )
+    return bounded_by_transform(run.model, run.model.free_RVs, a_draw(run))
 
 
 def population_of(run: Run, variable: Tensor, axis: int) -> Tensor:

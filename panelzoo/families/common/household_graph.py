@@ -47,7 +47,7 @@ class HouseholdGraph:
 
     def __init__(self, run: Run, panel: xr.Dataset, *observed: str) -> None:
         self.run, self.panel = run, panel
-        if run.specification.is_edited and not panel.attrs.get(PROBE):
+        if not panel.attrs.get(PROBE):
             self._require_meaning()
         self.data, self.model = run.graph(panel)
         if not (found := [name for name in observed if name in self.model.named_vars]):
@@ -67,7 +67,7 @@ class HouseholdGraph:
         def probe(run: Run) -> Reach:
             return reach_of_households(run, partial(cls.probing, run), in_time=not cls.has_histories)
 
-        return remembered(run, Reach, probe) if run.specification.is_edited else Reach()
+        return remembered(run, Reach, probe)
 
     @classmethod
     def chunks(cls, run: Run, panel: xr.Dataset) -> Iterator[xr.Dataset]:

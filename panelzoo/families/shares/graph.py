@@ -82,8 +82,6 @@ class ShareGraph:
 
 @once_per_run
 def reach_of(run: Run) -> Reach:
-    if not run.specification.is_edited:
-        return Reach()
     panel, graph_on = run.fitted_panel, partial(ShareGraph, run, probing=True)
     rows = np.flatnonzero(np.random.default_rng(0).random(panel.sizes["obs"]) < 0.5)[1:-1]
     try:
@@ -102,8 +100,6 @@ class Reads:
 
 @once_per_run
 def reads_of(run: Run) -> Reads:
-    if not run.specification.is_edited:
-        return Reads()
     panel, rng = run.fitted_panel, np.random.default_rng(0)
     graph_on = partial(ShareGraph, run, rows=np.arange(panel.sizes["obs"]), probing=True)
 

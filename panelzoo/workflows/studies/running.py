@@ -40,7 +40,7 @@ def _merged(cell: Cell, chains: list[xr.DataTree]) -> Run:
         tree[paths.GROUP] = moments.dataset()
     records = [json.loads(chain.attrs["record"]) for chain in chains]
     seconds = total([record["seconds"] for record in records])
-    return Run(
+    return cell.specification.model.family.FamilyRun(
         cell.specification,
         cell.panel,
         tree,

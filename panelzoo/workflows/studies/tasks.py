@@ -14,7 +14,6 @@ from panelzoo.registry import model_with_code
 from panelzoo.runs.code import Code
 from panelzoo.runs.job import Job
 from panelzoo.runs.record import Record
-from panelzoo.runs.run import Run
 from panelzoo.runs.specification import Specification
 
 _ONE_AT_A_TIME = threading.Lock()  # PyTensor builds graphs in one thread only
@@ -46,6 +45,6 @@ def sample_chain(order: Order, chain: int) -> tuple[xr.DataTree, Record]:
 
 def score(order: Order, tree: xr.DataTree) -> xr.DataTree:
     with _ONE_AT_A_TIME, threadpool_limits(1):
-        return Run(
-            order.specification(), order.panel.copy(deep=True), tree.copy(deep=True), order.sampling
-        ).scores
+        specification, panel = order.specification(), order.panel.copy(deep=True)
+        kind = specification.model.family.FamilyRun
+        return kind(specification, panel, tree.copy(deep=True), order.sampling).scores

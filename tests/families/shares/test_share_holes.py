@@ -24,7 +24,6 @@ from panelzoo.families.shares.warnings import unidentified
 from panelzoo.inference.steps.ecm.chain import EcmTarget
 from panelzoo.inference.steps.guard import Guard
 from panelzoo.reports.tables import estimates
-from panelzoo.runs.run import Run
 from panelzoo.workflows.fitting import prepare
 from tests.families.shares.test_attraction_effects import tensors
 from tests.models.test_attraction_models import at_a_random_point, covariance_of, relative_to_base, weekly
@@ -51,7 +50,7 @@ def sold_nothing(table, where):
 
 def unsampled(model, table, **settings):
     specification, panel, sampling = prepare(model, table, **settings)
-    return Run(specification, panel, xr.DataTree(), sampling)
+    return panelzoo.ShareRun(specification, panel, xr.DataTree(), sampling)
 
 
 SWAP = "(brand == 'C' and week > 12) or (brand == 'D' and week < 17)"

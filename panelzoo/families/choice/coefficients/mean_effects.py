@@ -161,7 +161,7 @@ class ShelfEffects:
                     mean,
                 )
         members, (own, against) = self.graph.data.member_of_row, changing(sold_brands)
-        for name, lag in lags.items() if reads.lag or not run.specification.is_edited else ():
+        for name, lag in lags.items() if reads.lag else ():
             rows = everyone if lag == "previous" else ~everyone if members is None else members[read] >= 0
             if np.any(rows):
                 self.contrasts[name] = with_change(lag, (read,), own), self.level, against, rows

@@ -65,7 +65,7 @@ def _as_recorded(run: Run) -> pd.DataFrame:
 @once_per_run
 def unlike_the_graph(run: Run) -> list[str]:
     """The mean effects that those variables do not give, or give otherwise than the graph's derivatives."""
-    if not run.specification.is_edited or ("wtp" in run.posterior and has_built_in_likelihood(run)):
+    if "wtp" in run.posterior and has_built_in_likelihood(run):
         return []
     recorded, derived = _as_recorded(run), mean_effects(run, _CHECKED)
     rows = np.arange(len(derived)) * len(recorded) // len(derived)

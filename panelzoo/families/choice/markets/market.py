@@ -31,8 +31,6 @@ def some_occasions(
 @once_per_run
 def _follows_its_tensors(run: Run) -> bool:
     """Whether new marketing can be put under a graph that is already built. What a file took from the panel stays."""
-    if not run.specification.is_edited:
-        return True
     panel, rng = run.fitted_panel, np.random.default_rng(0)
     panel = panel if ChoiceGraph.reach(run).others else panel.isel(obs=some_histories(panel))
     marketing = panel["marketing"].values

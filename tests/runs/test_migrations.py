@@ -1,0 +1,71 @@
+"""Model files of earlier releases, as copies and in saved runs. `released/` is never regenerated."""
+
+import json
+import pickle
+import re
+import shutil
+
+import pytest
+from checks import FEW, SAVED
+
+import panelzoo
+from panelzoo.runs.code import Code, execute
+from panelzoo.runs.migrations import migrated_code
+
+OLD = SAVED / "format-2-probit-cross"
+
+
+def test_a_copied_model_file_simulates_and_fits():
+    file = SAVED.parent / "released" / "hierarchical_logit.py"
+    table = panelzoo.simulate(file, households=10, purchases=80)[0]
+    assert table.equals(panelzoo.simulate("hierarchical-logit", households=10, purchases=80)[0])
+    copied = panelzoo.fit(file, table, **FEW)
+    built_in = panelzoo.fit("hierarchical-logit", table, **FEW)
+    assert copied.has_density_of(built_in.model)
+
+
+def test_a_file_with_imports_that_are_gone_is_told_the_new_ones(tmp_path, small_table):
+    file = shutil.copy(OLD / "run" / "model.py", tmp_path / "mine.py")
+    with pytest.raises(panelzoo.InputError, match=r"from panelzoo\.blocks\.choice_data import") as error:
+        panelzoo.build_model(file, small_table, w="income")
+    lines = file.read_text().splitlines()
+    for number, today in re.findall(
+        r"mine.py, line (\d+): that import has moved. Write `(.*)`", str(error.value)
+    ):
+        lines[int(number) - 1] = today
+    file.write_text("\n".join(lines))
+    assert "choice" in panelzoo.build_model(file, small_table, w="income").named_vars
+
+
+def test_every_form_of_an_old_import_is_migrated_and_lines_keep_their_numbers():
+    source = """import panelzoo.models.likelihoods.choice
+from panelzoo.models import probit, choice_simulation
+from panelzoo.data_loaders.choices import (
+    names as labels,  # é
+    load_choices,
+)
+from panelzoo.models.choice_data import *; from panelzoo.effects.coupons import Coupon
+import helper
+def last(): return panelzoo.models.likelihoods.choice.Choice
+"""
+    helper = {"helper.py": "import panelzoo.models.heterogeneity as block"}
+    module = execute(migrated_code(Code(source, helper)))
+    assert module.last() is panelzoo.likelihoods.choice.Choice and module.last.__code__.co_firstlineno == 9
+    assert module.choice_simulation is panelzoo.simulators.scanner_panels
+    assert (
+        module.labels is panelzoo.data_loaders.panels.names and module.load_choices is panelzoo.load_choices
+    )
+    assert module.ChoiceData.__module__ == "panelzoo.blocks.choice_data" and module.Coupon and module.probit
+    assert module.helper.block is panelzoo.blocks.heterogeneity
+
+
+def test_an_edited_old_run_needs_trust_and_keeps_its_text_when_extended(tmp_path):
+    folder = shutil.copytree(OLD / "run", tmp_path / "run")
+    (folder / "model.py").write_text(text := (folder / "model.py").read_text() + "# mine\n")
+    assert not panelzoo.load_run(folder).is_trusted
+    draws = panelzoo.load_run(folder).posterior.sizes["draw"] + 4
+    panelzoo.extend(folder, trust=True, report=False, **FEW | {"draws": draws})
+    assert json.loads((folder / "run.json").read_text())["format_version"] > 2
+    assert (folder / "model.py").read_text() == text and not panelzoo.load_run(folder).is_trusted
+    copy = pickle.loads(pickle.dumps(panelzoo.load_run(folder, trust=True)))
+    assert copy.posterior.sizes["draw"] == draws and len(copy.predict(OLD / "simulated.csv"))
