@@ -1,5 +1,6 @@
-"""Ordinary edits of the models that have custom steps."""
+"""Ordinary edits of the built-in models, and a new one. Those that the manual shows are read from it."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,54 +25,43 @@ def _above(line: str, *added: str) -> dict[str, str]:
     return {line: "\n        ".join([*added, line])}
 
 
+def _from_diff(model: str, diff: str) -> Edit:
+    old, new = ("".join(line[1:] for line in diff.splitlines(True) if line[0] != gone) for gone in "+-")
+    return Edit(model, {old: new})
+
+
+_PAGE = (Path(__file__).parents[1] / "docs" / "editing.md").read_text(encoding="utf-8")
+GALLERY = {
+    title: _from_diff(model, diff)
+    for title, model, diff in re.findall(r"### ([^\n]+)\n.*?```diff\n--- (\S+)\n(.*?)```", _PAGE, re.DOTALL)
+}
+(NEW_MODEL,) = re.findall(r"```py\n(.*?)```", _PAGE, re.DOTALL)
+
 _CHOICE, _SHARES = 'Choice("choice"', "observe_shares(data, last"
-_MEAN = "mean = mean_coefficients(data, priors, options.state_dependence, tastes)"
 _ERRORS = "errors, data.market)"
 EDITS = {
     "population term": Edit(
         "hierarchical-logit",
         _above(_CHOICE, 'utility += pm.Normal("curvature", 0, 1) * data.instrument("price") ** 2'),
     ),
-    "smoothed loyalty": Edit(
-        "hierarchical-logit",
-        _above(
-            _CHOICE,
-            'utility += pm.Normal("loyalty") * data.smoothed(data.bought_last, pm.Beta("memory", 2, 2))',
-        ),
-    ),
-    "household effect": Edit(
-        "hierarchical-logit",
-        _above(
-            _CHOICE,
-            'own = pm.HalfNormal("curvature_sd", 0.5) * pm.Normal("curvature_raw", dims="household")',
-            'own += pm.Normal("curvature", 0, 1)',
-            'utility += own[data.household, None] * data.instrument("price") ** 2',
-        ),
-    ),
+    "reference prices": GALLERY["Reference prices and loss aversion"],
+    "smoothed loyalty": GALLERY["Smoothed loyalty"],
+    "time trend": GALLERY["A time trend"],
+    "household effect": GALLERY["A household effect of your own"],
     "log-normal household effect": Edit(
         "hierarchical-logit",
         _above(
             _CHOICE,
-            'own = pm.HalfNormal("curvature_sd", 0.5) * pm.Normal("curvature_raw", dims="household")',
-            'own = pt.exp(pm.Normal("curvature", -2, 1) + own)',
+            "from panelzoo.blocks import normal_population",
+            'curvature, spread = pm.Normal("curvature", -2, 1), pm.HalfNormal("curvature_sd", 0.5)',
+            'own = pt.exp(normal_population(data, "curvature", curvature, spread, "household"))',
             'utility -= own[data.household, None] * data.instrument("price") ** 2',
         ),
     ),
-    "prior of a mean": Edit(
-        "hierarchical-logit",
-        {
-            _MEAN: "\n        ".join(
-                [
-                    'intercept = pm.StudentT("intercept_standardised", nu=3, sigma=2, dims="nonbase_brand")',
-                    'beta = pm.Laplace("beta_standardised", 0, 1, dims="x")',
-                    'pm.Deterministic("beta", beta / data.x_scale, dims="x")',
-                    'pm.Deterministic("intercept", intercept - data.intercept_shift(beta), dims="nonbase_brand")',
-                    'mean = pm.math.concatenate([intercept, beta, pm.Normal("state_dependence", 0, 2)[None]])',
-                ]
-            )
-        },
-    ),
-    "prior of a spread": Edit("hierarchical-logit", {"pm.HalfCauchy(": "pm.HalfNormal("}),
+    "heavy-tailed tastes": GALLERY["Heavy-tailed tastes"],
+    "nested logit": GALLERY["A nested logit"],
+    "prior of a mean": Edit("hierarchical-logit", {"tastes, pm.Normal)": "tastes, pm.Laplace)"}),
+    "prior of a spread": GALLERY["Another prior"],
     "share term": Edit(
         "attraction-ecm",
         _above(_SHARES, 'change += pm.Normal("curvature", 0, 0.1) * now[:, :, 0] ** 2'),

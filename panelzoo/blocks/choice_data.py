@@ -216,6 +216,13 @@ class ChoiceData:
             data_tensor("member_of_obs", np.maximum(position, 0)), included, self._member_bought_last
         )
 
+    def shoppers(self, unit: str) -> tuple[Tensor, Tensor]:
+        """Each row's position among the households or among all members, and that unit's last brand."""
+        if unit == "household":
+            return self.household, self.bought_last
+        members = self.members(everyone=True)
+        return members.position, members.bought_last
+
     def household_of_member(self) -> Tensor:
         assert self.member_of_row is not None
         owner, included = np.zeros(len(self.coords["member"]), int), self.member_of_row >= 0

@@ -15,7 +15,6 @@ import pytensor.tensor as pt
 from panelzoo.blocks.choice_data import ChoiceData, data_tensor
 from panelzoo.blocks.declared import mixed_population
 from panelzoo.blocks.first_purchases import EFFECT_ENDING, shares_by_first_brand
-from panelzoo.blocks.heterogeneity import uncorrelated
 from panelzoo.blocks.tastes import Normals, Tastes
 from panelzoo.errors import InputError
 from panelzoo.likelihoods.covariance import inverse_wishart_cholesky
@@ -25,15 +24,20 @@ _SPARE_DOF = 3  # beyond the number of terms, as in bayesm. Each variance is the
 _MOST = 20
 
 
-def _roots(tastes: Tastes, priors: Any, options: Any) -> Tensor:
-    size, wishart = len(tastes.varying), options.covariance_prior == "inverse-wishart"
-    independent = uncorrelated(options, size, wishart)
-    if wishart:
+def component_roots(tastes: Tastes, priors: Any, options: Any, scale: Any = None) -> Tensor:
+    """(component, term, term): L_c for the option `components`. `scale` takes the place of the prior `spread_scale`."""
+    if not 1 < options.components <= _MOST or options.unit != "household":
+        raise InputError(
+            f"--components takes a number from 1 to {_MOST}, and above 1 needs --unit household."
+        )
+    pm.modelcontext(None).add_coord("segment", np.arange(1, options.components + 1))
+    size, independent = len(tastes.varying), tastes.correlations.independent
+    if getattr(options, "covariance_prior", "lkj") == "inverse-wishart":
         dof = priors.wishart_dof or size + _SPARE_DOF
         return inverse_wishart_cholesky(
             "segment_covariance", size, dof, priors.wishart_scale or dof, "segment"
         )
-    unit = tastes.prior(priors, "spread_scale", "log_spread_scale", tastes.varies)
+    unit = tastes.prior(priors, "spread_scale", "log_spread_scale", tastes.varies) if scale is None else scale
     scale = pm.HalfNormal("segment_scale_standardised", unit, dims="term")[:, None]
     if independent:
         variance = pm.InverseGamma("segment_variance_raw", 2.0, 2.0, dims=("segment", "term"))
@@ -49,26 +53,27 @@ def _by_first_brand(features: np.ndarray, first: np.ndarray) -> tuple[np.ndarray
     return means, residuals.T @ residuals / len(features)
 
 
-def mixture_of_normals(
-    data: ChoiceData, tastes: Tastes, priors: Any, options: Any, mean: Any = 0.0
+def mixture_of_normals(data: ChoiceData, tastes: Tastes, priors: Any, options: Any) -> tuple[Tensor, Normals]:
+    """The deviations alone, under the prior of `component_roots`."""
+    return mixture_with_roots(data, 0.0, component_roots(tastes, priors, options), priors, beside_traits=True)
+
+
+def mixture_with_roots(
+    data: ChoiceData, mean: Any, roots: Tensor, priors: Any, beside_traits: bool
 ) -> tuple[Tensor, Normals]:
     """`mean` plus the deviations (household, term), and their population: a normal per first brand and component."""
-    count, size, model = options.components, len(tastes.varying), pm.modelcontext(None)
-    if not 1 < count <= _MOST or options.unit != "household":
-        raise InputError(
-            f"--components takes a number from 1 to {_MOST}, and above 1 needs --unit household."
-        )
+    model = pm.modelcontext(None)
+    count, size = len(model.coords["segment"]), len(model.coords["term"])
     starts, everyone = data.starts("household"), np.ones((len(data.coords["household"]), 1))
     if starts and np.count_nonzero(starts.shares) > 1:
         brands, shares, first = shares_by_first_brand(data, count, priors.component_concentration)
         in_sample = data.first_brands("household").get_value()[:, np.flatnonzero(starts.shares)]
     else:
-        model.add_coord("segment", np.arange(1, count + 1))
         concentration = np.full(count, priors.component_concentration)
         brands, shares = np.ones(1), pm.Dirichlet("segment_share", concentration, dims="segment")[None]
         first, in_sample = data_tensor("everyone", everyone), everyone
 
-    roots = pt.specify_shape(_roots(tastes, priors, options), (count, size, size))
+    roots = pt.specify_shape(roots, (count, size, size))
     shift = pm.Normal("segment_shift_raw", 0, priors.component_sd, dims=("segment", "term"))
     own = typical = (roots * shift[:, None, :]).sum(axis=2)[None]
     covariances = roots @ roots.mT
@@ -76,7 +81,7 @@ def mixture_of_normals(
         model.add_coord("household_start", np.arange(1, len(starts.covariance) + 1))
         dims = ("segment", "household_start", "term")
         effects = pm.Normal(f"household{EFFECT_ENDING}", 0, priors.first_purchase_sd, dims=dims) @ roots.mT
-        features = data.first_purchases("household", beside_traits=True)
+        features = data.first_purchases("household", beside_traits)
         means, covariance = _by_first_brand(features.get_value(), in_sample)
         own, typical = (own + pt.tensordot(rows, effects, [[1], [1]]) for rows in (features, means))
         covariances += effects.mT @ covariance @ effects

@@ -9,11 +9,16 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.correlations import Correlations, uncorrelated
 from panelzoo.blocks.declared import normal_population
-from panelzoo.blocks.first_purchases import first_purchase_effect, segments_by_first_brand
+from panelzoo.blocks.first_purchases import (
+    conditioned_population,
+    first_purchase_effect,
+    segments_by_first_brand,
+)
 from panelzoo.blocks.tastes import Normals, Tastes, moments, spread_of
 from panelzoo.errors import InputError
-from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
+from panelzoo.likelihoods.covariance import inverse_wishart_cholesky
 from panelzoo.likelihoods.fused import Tensor
 
 _SPREAD_DOF = 4  # tails that let one covariate vary several times as much as the rest
@@ -91,41 +96,61 @@ def _preference_kind(preferences: Preferences | None, segments: int | None) -> s
     return kind
 
 
-def uncorrelated(options: Any, size: int, wishart: bool = False) -> int:
-    """How many of so many terms are independent under the option `correlation`."""
-    if getattr(options, "correlation", "full") == "full":
-        return 0
-    if wishart:
-        raise InputError(
-            "An inverse Wishart prior has correlations, so it does not go with --correlation none."
-        )
-    return size
+def is_wishart(name: str, priors: Any) -> bool:
+    return any(getattr(priors, f"{name}_{part}", None) is not None for part in ("dof", "scale"))
 
 
-def _covariance_root(name: str, dim: str, priors: Any, options: Any) -> Tensor:
-    """Half Student-t spreads and LKJ correlations, or an inverse Wishart if its scale or dof is given.
+def half_t_spreads(name: str, scale: Any, dim: str) -> Tensor:
+    return pm.HalfStudentT(
+        f"{name}_sd_standardised",
+        nu=_SPREAD_DOF,
+        sigma=scale,
+        dims=dim,
+        default_transform=NearlyLinear(scale),
+    )
+
+
+def _covariance_root(name: str, dim: str, priors: Any, correlations: Correlations) -> Tensor:
+    """Half Student-t spreads with those correlations, or an inverse Wishart if its scale or dof is given.
 
     That has a scale of 10, and 10 degrees of freedom or as many as it needs to have a mean.
     """
-    size = len(pm.modelcontext(None).coords[dim])
-    dof, scale = getattr(priors, f"{name}_dof"), getattr(priors, f"{name}_scale")
-    independent = uncorrelated(options, size, wishart := dof is not None or scale is not None)
-    if wishart:
+    if is_wishart(name, priors):
+        dof, scale, size = getattr(priors, f"{name}_dof"), getattr(priors, f"{name}_scale"), correlations.size
         return inverse_wishart_cholesky(name, size, dof or max(10, size + 2), scale or 10.0)
-    unit = getattr(priors, f"{name}_spread_scale")
-    sd = pm.HalfStudentT(
-        f"{name}_sd_standardised", nu=_SPREAD_DOF, sigma=unit, dims=dim, default_transform=NearlyLinear(unit)
-    )
-    return sd[:, None] * lkj_cholesky(f"{name}_correlation", size, priors.lkj_shape, independent)
+    sd = half_t_spreads(name, getattr(priors, f"{name}_spread_scale"), dim)
+    return sd[:, None] * correlations.root(name, priors, dim)
+
+
+def joint_options(options: Any) -> list[str]:
+    """The flags given that need preferences and responses to be one population."""
+    usual: dict[str, Any] = {
+        "joint": False,
+        "trait_effects": False,
+        "wtp_space": False,
+        "components": 1,
+        "unit": "household",
+    }
+    return [
+        f"--{name.replace('_', '-')}"
+        for name, value in usual.items()
+        if getattr(options, name, value) != value
+    ]
 
 
 def brand_preferences(data: ChoiceData, priors: Any, options: Any, mean: Any = 0.0) -> Tensor:
     """`mean` plus omega (household, nonbase_brand), each household's deviation from the mean brand intercepts.
 
-    Reads the options `preferences` and `segments`, and the priors `preference_*` and `segment_*`.
+    Reads the options `preferences`, `segments` and `factors`, and the priors `preference_*` and `segment_*`.
     """
     dims = ("household", "nonbase_brand")
     kind = _preference_kind(options.preferences, options.segments)
+    for flag in joint_options(options):
+        raise InputError(
+            f"This model file keeps preferences apart from responses. For {flag}, make a new copy."
+        )
+    if kind != "normal" and getattr(options, "factors", None):
+        raise InputError(f"--factors is for normal preferences, and does not go with --preferences {kind}.")
     if kind == "homogeneous" or not data.coords[dims[1]]:
         return mean + pt.zeros([len(data.coords[dim]) for dim in dims])
     if kind == "segments":
@@ -141,25 +166,28 @@ def brand_preferences(data: ChoiceData, priors: Any, options: Any, mean: Any = 0
         deviation = position - (share[:, None] * position).sum(axis=0)
         own = mean + pm.Deterministic("segment_preference", deviation, dims=("segment", dims[1]))[segment]
     else:
-        cholesky = _covariance_root("preference", "nonbase_brand", priors, options)
-        first = first_purchase_effect(data, "preference", dims, priors)
-        independent = uncorrelated(options, len(data.coords[dims[1]]))
-        record_spread("preference", first.overall(cholesky), "nonbase_brand", independent=independent)
+        brands, wishart = data.coords[dims[1]], is_wishart("preference", priors)
+        correlations = Correlations.of(options, len(brands), brands, wishart)
+        cholesky = _covariance_root("preference", "nonbase_brand", priors, correlations)
         # Centred effects have a funnel where the spread may be zero, which an inverse Wishart rules out.
-        wishart = priors.preference_dof is not None or priors.preference_scale is not None
         centred = data.design.long_histories and (wishart or data.design.distinct_tastes)
-        own = normal_population(data, "preference", first.added_to(mean, cholesky), cholesky, dims, centred)
+        own, first = conditioned_population(
+            data, "preference", mean, cholesky, dims, priors, centred, tilted=correlations.tilted
+        )
+        record_spread(
+            "preference", first.overall(cholesky), "nonbase_brand", independent=correlations.unlisted
+        )
     pm.Deterministic("preference", own - mean, dims=dims)
     return own
 
 
-def response_prior(data: ChoiceData, priors: Any, options: Any) -> tuple[Any, Any]:
+def response_prior(data: Any, priors: Any, options: Any) -> tuple[Any, Any]:
     """The mean and sd for `beta_standardised`, which is a log where an effect has a sign."""
-    tastes = Tastes(data, options, data.coords["x"])
+    tastes = Tastes(data, options, data.term_labels() if joint_options(options) else data.coords["x"])
     return tastes.prior(priors, "beta_mean", "log_beta_mean"), tastes.prior(priors, "beta_sd", "log_beta_sd")
 
 
-def responses_and_mean(data: ChoiceData, mean: Tensor, priors: Any, options: Any) -> tuple[Tensor, Tensor]:
+def responses_and_mean(data: Any, mean: Tensor, priors: Any, options: Any) -> tuple[Tensor, Tensor]:
     """beta_i (household, x) on the standardised scale, and its mean over households. `mean` is the latent one.
 
     Reads the option `responses`, those of `Variation`, and the priors `response_*`.
@@ -169,7 +197,9 @@ def responses_and_mean(data: ChoiceData, mean: Tensor, priors: Any, options: Any
         return tastes.linked(mean) + pt.zeros((len(data.coords["household"]), 1)), tastes.linked(mean)
     if (dim := "x" if tastes.varies.all() else "varying_x") != "x":
         pm.modelcontext(None).add_coord(dim, tastes.varying)
-    cholesky, dims = _covariance_root("response", dim, priors, options), ("household", dim)
+    size = len(tastes.varying)
+    correlations = Correlations(size, independent=uncorrelated(options, size, is_wishart("response", priors)))
+    cholesky, dims = _covariance_root("response", dim, priors, correlations), ("household", dim)
     first = first_purchase_effect(data, "response", dims, priors)
     normals = tastes.population(mean, Normals.around_zero(first.overall(cholesky)))
     average, covariance = (
@@ -177,7 +207,7 @@ def responses_and_mean(data: ChoiceData, mean: Tensor, priors: Any, options: Any
     )
     pm.Deterministic("beta_sd", spread_of(covariance, tastes.varies) / data.x_scale, dims="x")
     rows = np.flatnonzero(tastes.varies)
-    record_correlations("beta", covariance[rows][:, rows], dim, uncorrelated(options, len(rows)))
+    record_correlations("beta", covariance[rows][:, rows], dim, correlations.independent)
     tastes.record_logs(normals)
     centre = first.added_to(tastes.of_varying(mean), cholesky)
     own = tastes.linked(
@@ -187,10 +217,14 @@ def responses_and_mean(data: ChoiceData, mean: Tensor, priors: Any, options: Any
     return own, average
 
 
-def household_responses(data: ChoiceData, mean: Tensor, priors: Any, options: Any) -> Tensor:
-    """The same for a model that adds to beta_i or takes `mean` as its mean, so that no sign can be kept."""
-    if getattr(options, "negative", ()) or getattr(options, "positive", ()):
+def refuse_signs(options: Any) -> None:
+    """For a model that adds to beta_i, which could reverse any sign."""
+    if any(getattr(options, name, ()) for name in ("negative", "positive", "wtp_space")):
         raise InputError(
-            "This model cannot keep an effect's sign. For --negative and --positive, fit probit."
+            "This model cannot keep an effect's sign. For --negative, --positive and --wtp-space, fit probit."
         )
+
+
+def household_responses(data: ChoiceData, mean: Tensor, priors: Any, options: Any) -> Tensor:
+    refuse_signs(options)
     return responses_and_mean(data, mean, priors, options)[0]

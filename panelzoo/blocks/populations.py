@@ -24,12 +24,14 @@ def _every_term(tastes: Tastes) -> str:
     return dim
 
 
-def _record_means(tastes: Tastes, mean: Tensor) -> None:
-    mean = _in_units(tastes, mean)
-    pm.Deterministic("beta", mean[tastes.x], dims="x")
-    if tastes.x.start:
+def record_means(tastes: Tastes, mean: Tensor) -> None:
+    """Those that the model does not have yet."""
+    mean, named = _in_units(tastes, mean), pm.modelcontext(None).named_vars
+    if "beta" not in named:
+        pm.Deterministic("beta", mean[tastes.x], dims="x")
+    if tastes.x.start and "intercept" not in named:
         pm.Deterministic("intercept", mean[: tastes.x.start], dims="nonbase_brand")
-    if "state_dependence_standardised" in pm.modelcontext(None).named_vars:
+    if tastes.labels[tastes.x.stop :] == ["state_dependence"] and "state_dependence" not in named:
         pm.Deterministic("state_dependence", mean[-1])
 
 
@@ -72,21 +74,20 @@ def _record_segments(tastes: Tastes, normals: Normals) -> None:
 def record_pooled(tastes: Tastes, latent: Tensor) -> None:
     """For coefficients that everyone shares."""
     if not tastes.is_plain:
-        _record_means(tastes, tastes.linked(latent))
+        record_means(tastes, tastes.linked(latent))
         _record_money(
             tastes, Normals(np.ones(1), latent[None], pt.zeros((1, *[len(tastes.labels)] * 2))), False
         )
 
 
-def record_population(
-    tastes: Tastes, unit: str, coefficients: Tensor, mean: Tensor, deviations: Normals, independent: int = 0
-) -> None:
-    """Each unit's coefficients, and the population's moments at the mean traits. See `record_spread`."""
+def record_spreads(
+    tastes: Tastes, unit: str, coefficients: Tensor, mean: Tensor, deviations: Normals, independent: int
+) -> Tensor:
+    """Each unit's coefficients, and how they vary at the mean traits. Returns their mean. See `record_spread`."""
     normals = tastes.population(mean, deviations)
-    covariance = normals.covariances[0]
-    if not tastes.is_plain:
-        average, covariance = moments(normals, tastes.signs, tastes.money)
-        _record_means(tastes, average)
+    average, covariance = (
+        (mean, normals.covariances[0]) if tastes.is_plain else moments(normals, tastes.signs, tastes.money)
+    )
     pm.Deterministic(
         f"{unit}_coefficients", _in_units(tastes, coefficients), dims=(unit, _every_term(tastes))
     )
@@ -95,6 +96,13 @@ def record_population(
     _record_money(tastes, normals)
     if tastes.is_mixture:
         _record_segments(tastes, normals)
+    return average
+
+
+def record_population(
+    tastes: Tastes, unit: str, coefficients: Tensor, mean: Tensor, deviations: Normals, independent: int = 0
+) -> None:
+    record_means(tastes, record_spreads(tastes, unit, coefficients, mean, deviations, independent))
 
 
 def record_households_and_members(
@@ -113,13 +121,16 @@ def record_households_and_members(
         size, total = len(tastes.labels), between + within
         shares = np.array([with_members, 1 - with_members])
         shoppers = Normals(shares, pt.stack([mean, mean]), pt.stack([total, between]))
-        _record_means(tastes, moments(shoppers, tastes.signs)[0])
+        record_means(tastes, moments(shoppers, tastes.signs)[0])
         tastes.record_logs(shoppers)
         # What two members of a household share is its part of the variance.
         pair = pt.concatenate([pt.concatenate(row, axis=1) for row in ([total, between], [between, total])])
         joint = moments(Normals(np.ones(1), pt.tile(mean, 2)[None], pair[None]), np.tile(tastes.signs, 2))[1]
         between, within = joint[:size, size:], joint[:size, :size] - joint[:size, size:]
-    independent, spreads = int("state_dependence" in tastes.varying[-1:]), []
+    independent, spreads = (
+        max(tastes.correlations.unlisted, int("state_dependence" in tastes.varying[-1:])),
+        [],
+    )
     for name, values, covariance in zip(
         ("household_coefficients", "member_deviation"), own, (between, within), strict=True
     ):

@@ -14,11 +14,15 @@ from panelzoo.likelihoods.fused import Tensor
 
 
 def mean_coefficients(
-    data: ChoiceData, priors: Any, state_dependence: bool, tastes: Tastes | None = None
+    data: ChoiceData,
+    priors: Any,
+    state_dependence: bool,
+    tastes: Tastes | None = None,
+    family: Any = pm.Normal,
 ) -> Tensor:
-    """The latent means, in the order of `data.terms`. Reads the priors `intercept_*`, `beta_*`, `state_*`.
+    """The latent means, in the order of `data.terms`. Where they are the mean coefficients, they are recorded too.
 
-    Where they are the mean coefficients, they are recorded too. Otherwise `record_population` does that.
+    Each is `family(name, mean, sd, dims=...)`, with the priors `intercept_*`, `beta_*` and `state_dependence_*`.
     """
     parts, plain = [], tastes is None or tastes.is_plain
     if data.coords["nonbase_brand"]:
@@ -27,10 +31,10 @@ def mean_coefficients(
             data.design.uncentred
         ):  # the prior is meant for the mean covariates, and the intercepts are at zero
             sd = np.hypot(sd, np.linalg.norm(data.design.uncentred / data.x_scale * priors.beta_sd))
-        parts.append(pm.Normal("intercept_standardised", priors.intercept_mean, sd, dims="nonbase_brand"))
+        parts.append(family("intercept_standardised", priors.intercept_mean, sd, dims="nonbase_brand"))
     names = ("beta_mean", "beta_sd")
     prior = [tastes.prior(priors, name, f"log_{name}") if tastes else getattr(priors, name) for name in names]
-    parts.append(beta := pm.Normal("beta_standardised", *prior, dims="x"))
+    parts.append(beta := family("beta_standardised", *prior, dims="x"))
     if plain:
         pm.Deterministic("beta", beta / data.x_scale, dims="x")
     if plain and data.coords["nonbase_brand"]:
@@ -38,14 +42,12 @@ def mean_coefficients(
     if state_dependence:
         latent = tastes and (tastes.is_mixture or tastes.money is not None)
         name = "state_dependence_standardised" if latent else "state_dependence"
-        parts.append(pm.Normal(name, priors.state_dependence_mean, priors.state_dependence_sd)[None])
+        parts.append(family(name, priors.state_dependence_mean, priors.state_dependence_sd)[None])
     return pt.concatenate(parts)
 
 
 def varying_terms(tastes: Tastes) -> list[str]:
-    if not tastes.varying:
-        raise InputError("With every coefficient fixed, households do not differ. Fit the model logit.")
-    return tastes.varying
+    return tastes.coords["term"]
 
 
 def trait_shift(data: ChoiceData, prior_sd: float, tastes: Tastes | None = None) -> Tensor:

@@ -9,6 +9,7 @@ Behind each coefficient is a latent one, b_k, which is normal over households or
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from panelzoo.blocks.choice_data import ChoiceData, data_tensor
+from panelzoo.blocks.correlations import Correlations
 from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.errors import InputError, unknown
 from panelzoo.likelihoods.fused import Tensor
@@ -68,10 +70,19 @@ def moments(normals: Normals, signs: np.ndarray, money: int | None = None) -> tu
 
 
 class Tastes:
-    """For the coefficients called `labels`: any intercepts, then those of `data.marketing`, then any others."""
+    """Which of a utility's coefficients vary, keep a sign or are in money, as the options say.
 
-    def __init__(self, data: ChoiceData, options: Any, labels: Sequence[str]) -> None:
-        self.data, self.labels = data, list(labels)
+    `labels` name any intercepts, then the terms of `data.marketing`, then any others. By default they are those of
+    `data.terms`, with the last brand if the option `state_dependence` is on. With `habit_apart`, its coefficient
+    is independent of the others.
+    """
+
+    def __init__(
+        self, data: ChoiceData, options: Any, labels: Sequence[str] | None = None, habit_apart: bool = False
+    ) -> None:
+        habit = ["state_dependence"] * getattr(options, "state_dependence", False)
+        self.data, self.labels = data, list(labels or data.term_labels(*habit))
+        self._options, self._habit_apart = options, habit_apart
         first = self.labels.index(data.coords["x"][0])
         self.x = slice(first, first + len(data.x_terms))
         self.correlated = getattr(options, "correlation", "full") == "full"
@@ -114,6 +125,25 @@ class Tastes:
                 "If the price has another name, pass --price NAME."
             )
         return self.labels.index(price)
+
+    @cached_property
+    def correlations(self) -> Correlations:
+        """Of the terms that vary. `correlations.root(name, priors)` gives them their prior."""
+        brands = [
+            b
+            for b, varies in zip(self.data.coords["nonbase_brand"], self.varies[: self.x.start], strict=False)
+            if varies
+        ]
+        wishart = getattr(self._options, "covariance_prior", "lkj") != "lkj"
+        apart = self._habit_apart and self.varying[-1:] == ["state_dependence"]
+        return Correlations.of(self._options, len(self.varying), brands, wishart, int(apart))
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """Those of `data`, with `coefficient` for all terms and `term` for those that vary."""
+        if not self.varying:
+            raise InputError("With every coefficient fixed, households do not differ. Fit the model logit.")
+        return {**self.data.coords, "coefficient": self.labels, "term": self.varying}
 
     @property
     def is_plain(self) -> bool:

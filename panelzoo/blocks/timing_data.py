@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.blocks.choice_data import data_tensor
+from panelzoo.data_loaders.choices.terms import Term
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.calendar import on_sale, period_at
 from panelzoo.data_loaders.purchases.spells import Pieces, ragged, seen_marketing, seen_shares, weighted_mix
@@ -118,6 +119,13 @@ class TimingData:
                 self.coords[dim] = self._labels[own].tolist()
         self.x_mean, self.x_scale = self._mean[in_x], self._scale[in_x]
         self.trait_mean, self.trait_scale = self._mean[~in_x], self._scale[~in_x]
+
+    @property
+    def x_terms(self) -> list[Term]:
+        return [Term(x, x, []) for x in self.coords.get("x", ())]
+
+    def starts(self, level: str) -> None:
+        """No population here is conditioned through `first_purchase_effect`: see `histories`."""
 
     def _standardised(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return (values - self._mean[columns]) / self._scale[columns]

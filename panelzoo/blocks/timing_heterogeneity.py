@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from panelzoo.blocks.choice_data import data_tensor
 from panelzoo.blocks.declared import normal_population
 from panelzoo.blocks.heterogeneity import latent_segments, record_spread
 from panelzoo.blocks.timing_data import TimingData
@@ -38,27 +39,57 @@ class Population:
         self._places: dict[str, Any] = {}
         self._means: dict[str, Tensor] = {}
 
-    def add_deviations(self, varying: Mapping[str, bool], scale: Any, lkj_shape: float) -> None:
-        """Correlated normal household effects on the parameters named; True marks one with a value per x."""
-        labels, units, places = list[str](), list[float](), dict[str, Any]()
+    def add_deviations(
+        self, varying: Mapping[str, bool], scale: Any, lkj_shape: float, correlated: bool = True
+    ) -> None:
+        """Normal household effects on the parameters named; True marks one with a value per x."""
+        labels, units = list[str](), list[float]()
         for name, by_x in varying.items():
-            places[name] = slice(len(labels), len(labels) + len(self.data.x_scale)) if by_x else len(labels)
+            self._places[name] = (
+                slice(len(labels), len(labels) + len(self.data.x_scale)) if by_x else len(labels)
+            )
             labels += [f"{name} {x}" for x in self.data.coords.get("x", ())] if by_x else [name]
             units += list(self.data.x_scale) if by_x else [1.0]
         pm.modelcontext(None).add_coord("term", labels)
-        sd = pm.HalfNormal("household_sd_standardised", scale, dims="term")
-        cholesky = sd[:, None] * lkj_cholesky("household_correlation", len(labels), lkj_shape)
-        record_spread("household", cholesky, "term", np.array(units))
-        self._places, self._root, self._units = places, cholesky, np.array(units)
+        sd, independent = (
+            pm.HalfNormal("household_sd_standardised", scale, dims="term"),
+            0 if correlated else len(labels),
+        )
+        self._root = sd[:, None] * lkj_cholesky("household_correlation", len(labels), lkj_shape, independent)
+        self._units, self._shift = np.array(units), 0.0
+        record_spread("household", self._root, "term", self._units, independent)
+
+    def add_trait_effects(self, traits: Tensor, sd: Any) -> None:
+        """The households' `traits` (obs, trait) shift those parameters, but for the intercept, which has its own."""
+        model = pm.modelcontext(None)
+        shifted = np.array(model.coords["term"]) != "intercept"
+        if "trait" not in model.coords or not shifted.any():
+            raise InputError(
+                "--trait-effects needs a trait in --w that is constant within households, and a parameter in "
+                "--varying besides the intercept."
+            )
+        model.add_coord("shifted_term", np.array(model.coords["term"])[shifted].tolist())
+        effect = pm.Normal("trait_effect_standardised", 0.0, sd, dims=(dims := ("trait", "shifted_term")))
+        pm.Deterministic(
+            "trait_effect", effect / np.outer(self.data.trait_scale, self._units[shifted]), dims=dims
+        )
+        first_rows = data_tensor("first_rows", np.unique(self.data.unit_of_row, return_index=True)[1])
+        self._shift = traits[first_rows] @ (effect @ np.eye(len(shifted))[shifted])
 
     @cached_property
-    def _values(self) -> Tensor:
-        mean = pt.concatenate(
-            [pt.atleast_1d(self._means[name]) for name in self._places if name in self._means]
-        )
-        values = normal_population(self.data, "household", mean, self._root, ("household", "term"))
-        pm.Deterministic("household_deviation", (values - mean) / self._units, dims=("household", "term"))
-        return values
+    def _declared(self) -> tuple[Tensor, set[str]]:
+        """The households' values, made when the first is read, and the parameters whose means they then hold."""
+        mean, dims = pt.zeros(len(self._units)), ("household", "term")
+        for name, value in self._means.items():
+            mean = mean[self._places[name]].set(value)
+        values = normal_population(self.data, "household", mean + self._shift, self._root, dims)
+        pm.Deterministic("household_deviation", (values - mean) / self._units, dims=dims)
+        return values, set(self._means)
+
+    def _varying(self, name: str) -> Tensor:
+        values, held = self._declared
+        own = values[:, self._places[name]]
+        return own if name in held else own + self._means[name]
 
     def normal(self, name: str, mean: Any, sd: Any, dim: str | None = None) -> Parameter:
         """The free variable `<name>_standardised`. A `dim` that the model lacks gives an empty parameter."""
@@ -69,7 +100,7 @@ class Population:
             return Parameter(value, lambda: value[self._segment])
         if name in self._places:
             self._means[name] = value
-            return Parameter(value, lambda: self._values[:, self._places[name]])
+            return Parameter(value, lambda: self._varying(name))
         return Parameter(value, lambda: value + pt.zeros((self._households,) + (1,) * value.ndim))
 
     def zero(self) -> Parameter:

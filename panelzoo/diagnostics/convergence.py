@@ -26,6 +26,7 @@ MAX_RHAT = 1.01
 MIN_ESS = 400
 SPREAD_ENDINGS = ("_sd", "_correlation", "_share", "rho")
 _UNIT_LEVEL = {"household", "member", "obs"}
+_UNIDENTIFIED = "_unidentified"  # such as loadings, which may rotate: chains need not agree on them
 _INTERNAL_ENDINGS = ("_standardised", "_packed", "_raw")
 
 
@@ -34,7 +35,9 @@ def population(posterior: xr.Dataset, internal: bool = False) -> list[str]:
     names = [
         str(name)
         for name, values in posterior.data_vars.items()
-        if not _UNIT_LEVEL & set(values.dims) and (internal or not str(name).endswith(_INTERNAL_ENDINGS))
+        if not _UNIT_LEVEL & set(values.dims)
+        and not str(name).endswith(_UNIDENTIFIED)
+        and (internal or not str(name).endswith(_INTERNAL_ENDINGS))
     ]
 
     def prominence(name: str) -> tuple[bool, ...]:

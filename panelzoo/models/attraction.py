@@ -16,17 +16,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.blocks.attraction_parts import (
+from panelzoo.blocks import (
+    Restrictions,
+    ShareData,
+    ShareDynamics,
+    Tensor,
     brand_intercepts,
+    effect_basis,
     free_errors,
     independent_errors,
     observe_shares,
+    per_instrument,
     record_errors,
     record_intercepts,
 )
-from panelzoo.blocks.restrictions import Dynamics, Restrictions, effect_basis, per_instrument
-from panelzoo.blocks.share_data import ShareData
-from panelzoo.likelihoods.fused import Tensor
 from panelzoo.simulators.shares import MarketSimulation, simulate_market
 
 MODEL = "attraction"  # gives a copy of this file the same loader, scores and report
@@ -52,7 +55,7 @@ class Options:
     lags: int = 1
     effects: list[str] = field(default_factory=lambda: ["RC"])  # NR, RC, RE or none; or price=NR
     lagged_effects: list[str] = field(default_factory=list)  # by default as `effects`
-    dynamics: Dynamics = "CD"
+    dynamics: ShareDynamics = "CD"
     covariance: Literal["NR", "RCM"] = "NR"
 
     def restrictions(self, instruments: list[str]) -> Restrictions:

@@ -15,19 +15,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt  # noqa: F401 (for edits)
 
-from panelzoo.blocks.attraction_parts import (
+from panelzoo.blocks import (
+    ShareData,
+    Tensor,
     brand_intercepts,
     brand_levels,
     free_errors,
+    half_t_cholesky,
+    inverse_wishart_cholesky,
     observe_shares,
     record_errors,
     record_intercepts,
+    record_spread,
 )
-from panelzoo.blocks.heterogeneity import record_spread
-from panelzoo.blocks.share_data import ShareData
-from panelzoo.likelihoods.covariance import inverse_wishart_cholesky
-from panelzoo.likelihoods.fused import Tensor
-from panelzoo.likelihoods.half_t_covariance import half_t_cholesky
 from panelzoo.simulators.shares import MarketsSimulation, simulate_markets
 
 MODEL = "attraction-ecm"  # gives a copy of this file the same loader, steps, scores and report

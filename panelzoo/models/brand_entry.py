@@ -17,10 +17,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import helmert
 
-from panelzoo.blocks.attraction_parts import Errors, free_errors, observe_shares, record_errors
-from panelzoo.blocks.restrictions import Restrictions, effect_basis
-from panelzoo.blocks.share_data import ShareData
-from panelzoo.errors import unknown
+from panelzoo.blocks import (
+    Errors,
+    Restrictions,
+    ShareData,
+    effect_basis,
+    free_errors,
+    observe_shares,
+    record_errors,
+    unknown,
+)
 from panelzoo.models import attraction as general
 from panelzoo.simulators.shares import EntrySimulation, simulate_entry
 

@@ -22,10 +22,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.blocks.timing_data import TimingData
-from panelzoo.blocks.timing_heterogeneity import Population
-from panelzoo.errors import InputError
-from panelzoo.likelihoods.spells import Spell
+from panelzoo.blocks import InputError, Population, Spell, Tensor, TimingData
 from panelzoo.simulators.durations import DurationSimulation, simulate_durations
 
 MODEL = "duration"  # gives a copy of this file the same loader, scores and report
@@ -54,6 +51,7 @@ class Priors:
     spread_scale: float | list[float] = 0.5
     lkj_shape: float = 2.0
     first_effect_sd: float | list[float] = 0.5  # of alpha_0 - alpha, and of pi
+    trait_effect_sd: float = 0.25
 
 
 @dataclass(frozen=True)
@@ -66,6 +64,8 @@ class Options:
     first_spell: Literal["free", "long-run"] = "free"
     # Brand and store weights from the purchases up to each spell, or from all fitted ones, later ones included.
     mix_weights: Literal["past", "fitted"] = "past"
+    correlation: Literal["full", "none"] = "full"  # under normal
+    trait_effects: bool = False  # under normal: whether W also shifts the other parameters that vary
 
 
 PAPER_PRIORS = Priors(carryover_sd=0.4, short_run_sd=0.5, long_run_sd=0.5, trait_sd=0.5)
@@ -73,8 +73,12 @@ PAPER_OPTIONS = Options(first_spell="long-run", mix_weights="fitted")
 PAPER_READING = {"leavers": "ignored"}
 
 
-def _population(data: TimingData, priors: Priors, options: Options, fixed: set[str]) -> Population:
+def _population(
+    data: TimingData, traits: Tensor, priors: Priors, options: Options, fixed: set[str]
+) -> Population:
     if options.heterogeneity == "segments":
+        if options.trait_effects or options.correlation != "full":
+            raise InputError("--trait-effects and --correlation need --heterogeneity normal.")
         return Population(
             data, 2 if options.segments is None else options.segments, priors.segment_concentration
         )
@@ -84,7 +88,9 @@ def _population(data: TimingData, priors: Priors, options: Options, fixed: set[s
         raise InputError(f"--varying must name parameters that --dynamics {options.dynamics} leaves free.")
     population = Population(data, 1, priors.segment_concentration)
     varying = {str(name): name.endswith("_run") for name in options.varying}
-    population.add_deviations(varying, priors.spread_scale, priors.lkj_shape)
+    population.add_deviations(varying, priors.spread_scale, priors.lkj_shape, options.correlation == "full")
+    if options.trait_effects:
+        population.add_trait_effects(traits, priors.trait_effect_sd)
     return population
 
 
@@ -94,7 +100,7 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
     fixed |= {"carryover"} if options.dynamics == "static" or not options.carryover else set()
 
     with pm.Model(coords=data.coords) as model:
-        population = _population(data, priors, options, fixed)
+        population = _population(data, spells.traits, priors, options, fixed)
         intercept = population.normal("intercept", priors.intercept_mean, priors.intercept_sd)
         first_shift = population.normal("first_shift", 0.0, priors.first_shift_sd)
         log_shape = population.normal("shape", priors.log_shape_mean, priors.log_shape_sd)

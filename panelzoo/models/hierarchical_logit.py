@@ -7,7 +7,8 @@ The two benchmarks of Bruno, Cebollada and Chintagunta (2018), section 4.1.
 
 The coefficients depend on the first purchase; mean and Sigma are over all first purchases.
 With `unit = "member"`, i is a shopper, y is that shopper's own last brand, and households play no part.
-Options fix some coefficients, keep their signs, state them in money, or make the normal a mixture of several.
+Options fix some coefficients, keep their signs, state them in money, give Sigma a few factors, or make
+the normal a mixture of several.
 """
 
 from dataclasses import dataclass
@@ -17,18 +18,19 @@ import numpy as np  # noqa: F401 (for edits)
 import pymc as pm
 import pytensor.tensor as pt  # noqa: F401 (for edits)
 
-from panelzoo.blocks.choice_data import ChoiceData
-from panelzoo.blocks.components import mixture_of_normals
-from panelzoo.blocks.declared import normal_population
-from panelzoo.blocks.first_purchases import FirstPurchase, first_purchase_effect
-from panelzoo.blocks.heterogeneity import uncorrelated
-from panelzoo.blocks.populations import record_population
-from panelzoo.blocks.random_coefficients import mean_coefficients, trait_shift, varying_terms
-from panelzoo.blocks.tastes import Normals, Tastes, Variation
-from panelzoo.likelihoods.choice import Choice
-from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
-from panelzoo.likelihoods.fused import Tensor
-from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.blocks import (
+    Choice,
+    ChoiceData,
+    FirstPurchase,
+    Tastes,
+    Tensor,
+    Variation,
+    component_roots,
+    household_dot,
+    inverse_wishart_cholesky,
+    mean_coefficients,
+    varying_coefficients,
+)
 from panelzoo.simulators.choices import LogitSimulation, simulate_logit
 
 MODEL = "hierarchical-logit"  # gives a copy of this file the same loader, steps, scores and report
@@ -61,6 +63,7 @@ class Priors:
     component_sd: float = 3.0
     component_concentration: float = 5.0
     state_dependence_correlated: bool = True  # with the other coefficients, under lkj and one component
+    loading_sd: float = 0.5  # under factors
 
 
 @dataclass(frozen=True)
@@ -71,57 +74,37 @@ class Options(Variation):
     first_purchase: FirstPurchase = "conditioned"
     wtp_space: bool = False
     components: int = 1
+    factors: int | None = None  # None is a full covariance, unless there are many brands
 
 
 PAPER_PRIORS = Priors(state_dependence_correlated=False)
-PAPER_OPTIONS = Options(first_purchase="given")
-
-
-def independent_terms(tastes: Tastes, priors: Priors, options: Options) -> int:
-    """How many of the last varying terms have no correlations."""
-    wishart = options.covariance_prior != "lkj"
-    habit = "state_dependence" in tastes.varying and options.components == 1 and not wishart
-    return uncorrelated(options, len(tastes.varying), wishart) or int(
-        habit and not priors.state_dependence_correlated
-    )
+PAPER_OPTIONS = Options(first_purchase="given", factors=0)
 
 
 def covariance_root(tastes: Tastes, priors: Priors, options: Options) -> Tensor:
-    unit, size, independent = options.unit, len(tastes.varying), independent_terms(tastes, priors, options)
-    if options.covariance_prior == "lkj":
-        scale = tastes.prior(priors, "spread_scale", "log_spread_scale", tastes.varies)
-        sd = pm.HalfCauchy(f"{unit}_sd_standardised", scale, dims="term")
-        return sd[:, None] * lkj_cholesky(f"{unit}_correlation", size, priors.lkj_shape, independent)
-    dof = priors.wishart_dof or size + 3
-    return inverse_wishart_cholesky(f"{unit}_covariance", size, dof, priors.wishart_scale or dof)
+    """The prior of Sigma, through its Cholesky factor."""
+    unit, size = options.unit, len(tastes.varying)
+    if options.components != 1:
+        return component_roots(tastes, priors, options)
+    if options.covariance_prior == "inverse-wishart":
+        dof = priors.wishart_dof or size + 3
+        return inverse_wishart_cholesky(f"{unit}_covariance", size, dof, priors.wishart_scale or dof)
+    scale = tastes.prior(priors, "spread_scale", "log_spread_scale", tastes.varies)
+    sd = pm.HalfCauchy(f"{unit}_sd_standardised", scale, dims="term")
+    return sd[:, None] * tastes.correlations.root(unit, priors)  # LKJ, or factors
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
-    unit = options.unit
-    members = data.members(everyone=True) if unit == "member" else None
-    position, bought_last = (
-        (members.position, members.bought_last) if members else (data.household, data.bought_last)
-    )
-    tastes = Tastes(data, options, data.term_labels(*["state_dependence"] * options.state_dependence))
+    shopper, bought_last = data.shoppers(options.unit)
+    terms = data.terms(bought_last if options.state_dependence else None)  # brand dummies, X and y
+    lkj = options.covariance_prior == "lkj" and options.components == 1
+    tastes = Tastes(data, options, habit_apart=lkj and not priors.state_dependence_correlated)
 
-    with pm.Model(coords={**data.coords, "term": varying_terms(tastes)}) as model:
-        mean = mean_coefficients(data, priors, options.state_dependence, tastes)
-        shift = trait_shift(data, priors.trait_effect_sd, tastes)
-        centre = tastes.of_varying(mean) + (shift[data.household_of_member()] if members else shift)
-        if options.components == 1:
-            cholesky = covariance_root(tastes, priors, options)
-            first = first_purchase_effect(data, unit, (unit, "term"), priors, beside_traits=True)
-            own = normal_population(data, unit, first.added_to(centre, cholesky), cholesky, (unit, "term"))
-            population = Normals.around_zero(first.overall(cholesky))
-        else:
-            own, population = mixture_of_normals(data, tastes, priors, options, centre)
-        coefficients = tastes.linked(tastes.with_fixed(own, mean))
+    with pm.Model(coords=tastes.coords) as model:
+        mean = mean_coefficients(data, priors, options.state_dependence, tastes, pm.Normal)
+        root = covariance_root(tastes, priors, options)
+        coefficients = varying_coefficients(tastes, options.unit, mean, root, priors)
 
-        design = data.terms(bought_last if options.state_dependence else None)
-        utility = household_dot(design, coefficients, position)
+        utility = household_dot(terms, coefficients, shopper)
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
-
-        record_population(
-            tastes, unit, coefficients, mean, population, independent_terms(tastes, priors, options)
-        )
     return model

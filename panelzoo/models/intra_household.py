@@ -18,16 +18,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.blocks.choice_data import ChoiceData
-from panelzoo.blocks.declared import normal_population
-from panelzoo.blocks.first_purchases import FirstPurchase, between_and_within, first_purchase_effect
-from panelzoo.blocks.heterogeneity import uncorrelated
-from panelzoo.blocks.populations import record_households_and_members
-from panelzoo.blocks.random_coefficients import mean_coefficients, nested_utility, trait_shift, varying_terms
-from panelzoo.blocks.tastes import Tastes, Variation
-from panelzoo.likelihoods.choice import Choice
-from panelzoo.likelihoods.covariance import lkj_cholesky
-from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.blocks import (
+    Choice,
+    ChoiceData,
+    FirstPurchase,
+    Tastes,
+    Tensor,
+    Variation,
+    household_and_member_coefficients,
+    household_dot,
+    mean_coefficients,
+    nested_utility,
+    normal_population,
+)
 from panelzoo.simulators.households import HouseholdSimulation, simulate_households
 
 MODEL = "intra-household"  # gives a copy of this file the same loader, steps, scores and report
@@ -56,6 +59,7 @@ class Priors:
     log_beta_mean: float = 0.0
     log_beta_sd: float = 1.5
     log_spread_scale: float = 0.5
+    loading_sd: float = 0.5  # under factors
 
 
 @dataclass(frozen=True)
@@ -64,49 +68,37 @@ class Options(Variation):
     nested: bool = False
     state_dependence: bool = True
     first_purchase: FirstPurchase = "conditioned"
+    factors: int | None = None  # None is a full covariance, unless there are many brands
 
 
 PAPER_PRIORS = Priors()
-PAPER_OPTIONS = Options(first_purchase="given")
+PAPER_OPTIONS = Options(first_purchase="given", factors=0)
+
+
+def covariance_root(unit: str, tastes: Tastes, priors: Priors) -> Tensor:
+    """The prior of Sigma_theta or Sigma_eta, through its Cholesky factor."""
+    scale = tastes.prior(priors, f"{unit}_scale", "log_spread_scale", tastes.varies)
+    sd = pm.HalfCauchy(f"{unit}_sd_standardised", scale, dims="term")
+    return sd[:, None] * tastes.correlations.root(unit, priors)  # LKJ, or factors
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
     members = data.members(everyone=options.member_effects == "everyone")
-    dynamic = options.state_dependence
-    tastes = Tastes(data, options, data.term_labels(*["state_dependence"] * dynamic))
-    size, by_household, by_member = len(varying_terms(tastes)), ("household", "term"), ("member", "term")
-    independent = uncorrelated(options, size) or int(dynamic and tastes.varies[-1])
+    dynamic, tastes = options.state_dependence, Tastes(data, options, habit_apart=True)
 
-    with pm.Model(coords={**data.coords, "term": tastes.varying}) as model:
-        mean = mean_coefficients(data, priors, dynamic, tastes)
-        shift = trait_shift(data, priors.trait_effect_sd, tastes)
-        scale = tastes.prior(priors, "household_scale", "log_spread_scale", tastes.varies)
-        household_root = pm.HalfCauchy("household_sd_standardised", scale, dims="term")[:, None]
-        household_root *= lkj_cholesky("household_correlation", size, priors.lkj_shape, independent)
-        first = first_purchase_effect(data, "household", by_household, priors, beside_traits=True)
-        centre = first.added_to(tastes.of_varying(mean) + shift, household_root)
-        latent = tastes.with_fixed(
-            normal_population(data, "household", centre, household_root, by_household), mean
-        )
-        household = tastes.linked(latent)
-
-        scale = tastes.prior(priors, "member_scale", "log_spread_scale", tastes.varies)
-        member_root = pm.HalfCauchy("member_sd_standardised", scale, dims="term")[:, None]
-        member_root *= lkj_cholesky("member_correlation", size, priors.lkj_shape, independent)
-        own_first = first_purchase_effect(data, "member", by_member, priors, beside_traits=True, nested=True)
-        own_mean = pt.zeros(len(tastes.labels))
+    with pm.Model(coords=tastes.coords) as model:
+        mean = mean_coefficients(data, priors, dynamic, tastes, pm.Normal)
+        own_mean = pt.zeros(len(tastes.labels))  # of eta and delta2
         if dynamic:
             own_habit = pm.Normal(
                 "member_state_dependence", priors.state_dependence_mean, priors.state_dependence_sd
             )
             own_mean = own_habit * np.eye(len(tastes.labels))[-1]
-        centre = own_first.added_to(tastes.of_varying(own_mean), member_root)
-        member = tastes.with_fixed(
-            normal_population(data, "member", centre, member_root, by_member), own_mean
+        between, within = (
+            covariance_root("household", tastes, priors),
+            covariance_root("member", tastes, priors),
         )
-        if tastes.signed.any():  # the two levels add up in logs
-            owner = data.household_of_member()
-            member = tastes.linked(latent[owner] + member) - household[owner]
+        household, member = household_and_member_coefficients(tastes, mean, own_mean, between, within, priors)
 
         household_terms = data.terms(data.bought_last if dynamic else None)
         member_terms = data.terms(members.bought_last if dynamic else None, rows=members.included)
@@ -119,7 +111,4 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
             intercepts = household[data.household] + member[members.position] * members.included[:, None]
             utility = nested_utility(data, utility, intercepts, nesting[data.household])
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
-
-        roots = between_and_within(data, (household_root, first), (member_root, own_first))
-        record_households_and_members(tastes, (household, member), mean, roots, members.included.mean())
     return model

@@ -21,13 +21,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.blocks.heterogeneity import NearlyLinear, record_spread
-from panelzoo.blocks.learning_data import LearningData
-from panelzoo.errors import InputError
-from panelzoo.likelihoods.covariance import lkj_cholesky
-from panelzoo.likelihoods.fused import Tensor
-from panelzoo.likelihoods.household_dot import household_dot
-from panelzoo.likelihoods.learning import BestOrNothing, Dynamics, LearnedUtility, filtered
+from panelzoo.blocks import (
+    BestOrNothing,
+    Dynamics,
+    InputError,
+    LearnedUtility,
+    LearningData,
+    NearlyLinear,
+    Tensor,
+    filtered,
+    household_dot,
+    lkj_cholesky,
+    record_spread,
+)
 from panelzoo.simulators.learning import LearningSimulation, simulate_learning
 
 MODEL = "learning"  # gives a copy of this file the same loader, steps, scores and report

@@ -13,11 +13,7 @@ import numpy as np  # noqa: F401 (for edits)
 import pymc as pm
 import pytensor.tensor as pt  # noqa: F401 (for edits)
 
-from panelzoo.blocks.choice_data import ChoiceData
-from panelzoo.blocks.populations import record_pooled
-from panelzoo.blocks.random_coefficients import mean_coefficients
-from panelzoo.blocks.tastes import Tastes
-from panelzoo.likelihoods.choice import Choice
+from panelzoo.blocks import Choice, ChoiceData, Tastes, mean_coefficients, record_pooled
 from panelzoo.simulators.choices import PlainSimulation, simulate_plain
 
 MODEL = "logit"  # gives a copy of this file the same loader, steps, scores and report
@@ -50,9 +46,9 @@ PAPER_PRIORS = Priors()
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
-    tastes = Tastes(data, options, data.term_labels(*["state_dependence"] * options.state_dependence))
+    tastes = Tastes(data, options)
     with pm.Model(coords=data.coords) as model:
-        mean = mean_coefficients(data, priors, options.state_dependence, tastes)
+        mean = mean_coefficients(data, priors, options.state_dependence, tastes, pm.Normal)
         design = data.terms(data.bought_last if options.state_dependence else None)
         utility = (design * tastes.linked(mean)).sum(axis=2)
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")

@@ -19,13 +19,21 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.blocks.heterogeneity import NearlyLinear, correlation_of
-from panelzoo.blocks.offer_data import Decisions, OfferData
-from panelzoo.data_loaders.panels import names
-from panelzoo.errors import InputError, unknown
-from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
-from panelzoo.likelihoods.fused import Tensor
-from panelzoo.likelihoods.rules import RuleMixture, log_probit, log_rule_weights
+from panelzoo.blocks import (
+    Decisions,
+    InputError,
+    NearlyLinear,
+    OfferData,
+    RuleMixture,
+    Tensor,
+    correlation_of,
+    inverse_wishart_cholesky,
+    lkj_cholesky,
+    log_probit,
+    log_rule_weights,
+    names,
+    unknown,
+)
 from panelzoo.simulators.offers import OfferSimulation, simulate_offers
 
 MODEL = "observation-heterogeneity"  # gives a copy of this file the same loader, scores and report

@@ -15,18 +15,18 @@ import numpy as np  # noqa: F401 (for edits)
 import pymc as pm
 import pytensor.tensor as pt  # noqa: F401 (for edits)
 
-from panelzoo.blocks.choice_data import ChoiceData
-from panelzoo.blocks.first_purchases import FirstPurchase
-from panelzoo.blocks.heterogeneity import (
+from panelzoo.blocks import (
+    Choice,
+    ChoiceData,
+    FirstPurchase,
+    Kernel,
     Preferences,
+    ProbitVariation,
     Responses,
-    brand_preferences,
+    household_dot,
+    preferences_and_responses,
     response_prior,
-    responses_and_mean,
 )
-from panelzoo.blocks.tastes import Variation
-from panelzoo.likelihoods.choice import Choice, Kernel
-from panelzoo.likelihoods.household_dot import household_dot
 from panelzoo.simulators.choices import ProbitSimulation, simulate_probit
 
 MODEL = "probit"  # gives a copy of this file the same loader, scores and report
@@ -58,44 +58,51 @@ class Priors:
     first_purchase_sd: float = 1.0
     log_beta_mean: float = 0.0  # in the place of beta_*, for the log of an effect that keeps its sign
     log_beta_sd: float = 1.5
+    # For the options `factors`, `trait_effects` and `components`, as in hierarchical-logit.
+    loading_sd: float = 0.5
+    trait_effect_sd: float = 1.0
+    component_sd: float = 3.0
+    component_concentration: float = 5.0
 
 
 @dataclass(frozen=True)
-class Options(Variation):
+class Options(ProbitVariation):
     kernel: Kernel = "probit"
     preferences: Preferences | None = None  # None is normal, or segments if their number is given
     segments: int | None = None
     responses: Responses = "normal"
     state_dependence: bool = True
     first_purchase: FirstPurchase = "conditioned"
+    wtp_space: bool = False
 
 
 PAPER_PRIORS = Priors(
     beta_sd=1.0, intercept_sd=1.0, state_dependence_sd=1.0, preference_scale=10.0, response_scale=10.0
 )
-PAPER_OPTIONS = Options(first_purchase="given")
+PAPER_OPTIONS = Options(first_purchase="given", factors=0)
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
+    shopper, bought_last = data.shoppers(options.unit)
     with pm.Model(coords=data.coords) as model:
         beta = pm.Normal("beta_standardised", *response_prior(data, priors, options), dims="x")
         intercept = pm.Normal(
             "intercept_standardised", priors.intercept_mean, priors.intercept_sd, dims="nonbase_brand"
         )
-        preference = brand_preferences(data, priors, options, intercept)
-        household_beta, beta = responses_and_mean(data, beta, priors, options)
+        own = preferences_and_responses(data, intercept, beta, priors, options)  # mu + omega_i, and beta_i
 
-        utility = data.with_base(preference)[data.household]
-        utility += household_dot(data.marketing, household_beta, data.household)
+        utility = data.with_base(own.intercept)[shopper] + household_dot(data.marketing, own.beta, shopper)
         if options.state_dependence:
             state_dependence = pm.Normal(
                 "state_dependence", priors.state_dependence_mean, priors.state_dependence_sd
             )
-            utility += state_dependence * data.bought_last
+            utility += state_dependence * bought_last
 
         Choice("choice", utility, data.available, kernel=options.kernel, observed=data.choice, dims="obs")
 
         # The same parameters in the units of the data.
-        pm.Deterministic("beta", beta / data.x_scale, dims="x")
-        pm.Deterministic("intercept", intercept - data.intercept_shift(beta), dims="nonbase_brand")
+        pm.Deterministic("beta", own.mean_beta / data.x_scale, dims="x")
+        pm.Deterministic(
+            "intercept", own.mean_intercept - data.intercept_shift(own.mean_beta), dims="nonbase_brand"
+        )
     return model

@@ -21,7 +21,8 @@ since the last one. With I_j = c + W' theta + x_j' gamma, the index is
     weighted-hazard     the one that gives sum_j P_j (hazard or chance at I_j)         (5.15), (5.24)
     latent-preference   I_j of the brand preferred in that period, summed out          (5.17), (5.28)
 
-Segments differ in alpha and c. A positive effect raises the hazard, and so shortens spells.
+Segments differ in alpha and c, and with `responses` normal, households differ in beta.
+A positive effect raises the hazard, and so shortens spells.
 """
 
 from dataclasses import dataclass
@@ -31,12 +32,21 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.blocks.declared import normal_population
-from panelzoo.blocks.heterogeneity import NearlyLinear
-from panelzoo.blocks.timing_data import TimingData
-from panelzoo.blocks.timing_heterogeneity import Population
-from panelzoo.likelihoods.fused import Tensor
-from panelzoo.likelihoods.purchases import ContinuousPurchase, DiscretePurchase, log_preference
+from panelzoo.blocks import (
+    ContinuousPurchase,
+    DiscretePurchase,
+    InputError,
+    NearlyLinear,
+    Population,
+    Responses,
+    Tensor,
+    TimingData,
+    Variation,
+    log_preference,
+    normal_population,
+    response_prior,
+    responses_and_mean,
+)
 from panelzoo.simulators.purchases import Mix, PurchaseSimulation, Time, simulate_purchases
 
 MODEL = "purchase-timing"  # gives a copy of this file the same loader, scores and report
@@ -64,10 +74,15 @@ class Priors:
     segment_concentration: float = 4.0
     history_sd: float = 1.5  # of lambda and phi
     taste_scale: float = 1.0  # of the half-normal standard deviations of normal tastes
+    # Normal responses: half Student-t standard deviations and LKJ correlations.
+    response_spread_scale: float | list[float] = 0.5
+    lkj_shape: float = 2.0
+    log_beta_mean: float = 0.0  # in the place of beta_*, for the log of an effect that keeps its sign
+    log_beta_sd: float = 1.5
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(Variation):
     mix: Mix = "latent-preference"
     time: Time = "continuous"
     segments: int = 1
@@ -77,6 +92,7 @@ class Options:
     # Brand and store weights from the purchases up to each spell, or from all fitted ones, later ones included.
     mix_weights: Literal["past", "fitted"] = "past"
     inclusive_tastes: bool = True  # False measures the inclusive value from the household's own level
+    responses: Responses = "homogeneous"  # whether beta differs between households
 
 
 PAPER_PRIORS = Priors(beta_sd=1.0)
@@ -84,9 +100,18 @@ PAPER_OPTIONS = Options(duration_dependence=False, tastes="none", mix_weights="f
 PAPER_READING = {"leavers": "ignored"}
 
 
-def _effects(data: TimingData, name: str, mean: float | list[float], sd: float | list[float]) -> Tensor:
-    """One for each covariate of the calendar, if there is a calendar."""
-    return pm.Normal(f"{name}_standardised", mean, sd, dims="x") if "x" in data.coords else pt.zeros(0)
+def _responses(data: TimingData, priors: Priors, options: Options) -> tuple[Tensor, Tensor]:
+    """beta_i (household, x), and its mean."""
+    if options.responses == "homogeneous" and (options.fixed or options.correlation != "full"):
+        raise InputError("--fixed and --correlation need --responses normal.")
+    if "x" in data.coords:
+        latent = pm.Normal("beta_standardised", *response_prior(data, priors, options), dims="x")
+        return responses_and_mean(data, latent, priors, options)
+    if options.responses == "normal" or options.negative or options.positive:
+        raise InputError(
+            "--responses, --negative and --positive need a --calendar with the brands' marketing."
+        )
+    return pt.zeros((len(data.coords["household"]), 0)), pt.zeros(0)
 
 
 def _tastes(data: TimingData, priors: Priors, kind: str, mean: Tensor) -> Tensor:
@@ -117,7 +142,7 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
         intercept = population.normal(
             "intercept", priors.intercept_mean, priors.intercept_sd, "nonbase_brand"
         )
-        beta = _effects(data, "beta", priors.beta_mean, priors.beta_sd)
+        own_beta, beta = _responses(data, priors, options)
         appeal = (intercept.own @ data.to_all_brands)[household]
         if options.tastes == "none":
             preferences = appeal
@@ -125,7 +150,8 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
             preferences = _tastes(data, priors, options.tastes, intercept.population @ data.to_all_brands)
         else:
             preferences = appeal + _tastes(data, priors, options.tastes, 0.0)
-        utility = (periods.marketing * beta).sum(axis=2)
+        effects = own_beta[household, None] if options.responses == "normal" else beta
+        utility = (periods.marketing * effects).sum(axis=2)
         if options.state_dependence:
             utility += pm.Normal("state_dependence", 0.0, priors.state_dependence_sd) * periods.bought_last
         utility += preferences
@@ -151,7 +177,11 @@ def build(data: TimingData, priors: Priors, options: Options) -> pm.Model:
             kappa = pm.Normal("inclusive_value", 0.0, priors.inclusive_value_sd)
             index, gamma = level + kappa * value, kappa * beta
         else:
-            gamma = _effects(data, "short_run", priors.short_run_mean, priors.short_run_sd)
+            gamma = pt.zeros(0)  # without a calendar
+            if "x" in data.coords:
+                gamma = pm.Normal(
+                    "short_run_standardised", priors.short_run_mean, priors.short_run_sd, dims="x"
+                )
             by_brand, preference = (
                 level[:, None] + (periods.marketing * gamma).sum(axis=2),
                 log_preference(utility),

@@ -15,20 +15,20 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt  # noqa: F401 (for edits)
+import pytensor.tensor as pt
 
-from panelzoo.blocks.choice_data import ChoiceData
-from panelzoo.blocks.first_purchases import FirstPurchase
-from panelzoo.blocks.heterogeneity import (
+from panelzoo.blocks import (
+    ChoiceData,
+    FirstPurchase,
+    Kernel,
     Preferences,
+    ProbitVariation,
     Responses,
-    brand_preferences,
+    TwoStateChoice,
+    household_dot,
+    preferences_and_responses,
     response_prior,
-    responses_and_mean,
 )
-from panelzoo.blocks.tastes import Variation
-from panelzoo.likelihoods.choice import Kernel, TwoStateChoice
-from panelzoo.likelihoods.household_dot import household_dot
 from panelzoo.simulators.choices import ResponsivenessSimulation, simulate_responsiveness
 
 MODEL = "responsiveness"  # gives a copy of this file the same loader, scores and report
@@ -66,10 +66,15 @@ class Priors:
     first_purchase_sd: float = 1.0
     log_beta_mean: float = 0.0  # in the place of beta_*, for the log of an effect that keeps its sign
     log_beta_sd: float = 1.5
+    # For the options `factors`, `trait_effects` and `components`, as in hierarchical-logit.
+    loading_sd: float = 0.5
+    trait_effect_sd: float = 1.0
+    component_sd: float = 3.0
+    component_concentration: float = 5.0
 
 
 @dataclass(frozen=True)
-class Options(Variation):
+class Options(ProbitVariation):
     kernel: Kernel = "probit"
     link: Kernel | None = None  # None follows the kernel
     preferences: Preferences | None = None  # None is normal, or segments if their number is given
@@ -87,11 +92,12 @@ PAPER_PRIORS = Priors(
     preference_scale=10.0,
     response_scale=10.0,
 )
-PAPER_OPTIONS = Options(first_purchase="given")
+PAPER_OPTIONS = Options(first_purchase="given", factors=0)
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
     link = options.link or options.kernel
+    shopper, bought_last = data.shoppers(options.unit)
     with pm.Model(coords={**data.coords, "state": STATES}) as model:
         gamma = pm.Normal("gamma_standardised", priors.gamma_mean, priors.gamma_sd or LINK_SD[link], dims="w")
         beta = pm.Normal("beta_standardised", *response_prior(data, priors, options), dims="x")
@@ -101,12 +107,13 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
             priors.intercept_sd or INTERCEPT_SD,
             dims=("state", "nonbase_brand"),
         )
-        preference = brand_preferences(data, priors, options, intercept[1])
-        household_beta, beta = responses_and_mean(data, beta, priors, options)
+        own = preferences_and_responses(
+            data, intercept[1], beta, priors, options
+        )  # mu^r + omega_i, and beta_i
 
-        unresponsive = data.with_base(intercept[0] - intercept[1] + preference)[data.household]
-        responsive = data.with_base(preference)[data.household]
-        responsive += household_dot(data.marketing, household_beta, data.household)
+        gap = intercept[0] - intercept[1]
+        unresponsive = data.with_base(own.intercept + gap)[shopper]
+        responsive = data.with_base(own.intercept)[shopper] + household_dot(data.marketing, own.beta, shopper)
         if options.state_dependence:
             state_dependence = pm.Normal(
                 "state_dependence",
@@ -114,8 +121,8 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
                 priors.state_dependence_sd or STATE_DEPENDENCE_SD,
                 dims="state",
             )
-            unresponsive += state_dependence[0] * data.bought_last
-            responsive += state_dependence[1] * data.bought_last
+            unresponsive += state_dependence[0] * bought_last
+            responsive += state_dependence[1] * bought_last
 
         TwoStateChoice(
             "choice",
@@ -131,7 +138,7 @@ def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
 
         # The same parameters in the units of the data.
         pm.Deterministic("gamma", data.per_unit_of_traits(gamma), dims="w")
-        pm.Deterministic("beta", beta / data.x_scale, dims="x")
-        shift = data.intercept_shift(beta) * np.array([[0.0], [1.0]])
-        pm.Deterministic("intercept", intercept - shift, dims=("state", "nonbase_brand"))
+        pm.Deterministic("beta", own.mean_beta / data.x_scale, dims="x")
+        by_state = [own.mean_intercept + gap, own.mean_intercept - data.intercept_shift(own.mean_beta)]
+        pm.Deterministic("intercept", pt.stack(by_state), dims=("state", "nonbase_brand"))
     return model

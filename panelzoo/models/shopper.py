@@ -13,12 +13,16 @@ import numpy as np  # noqa: F401 (for edits)
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.blocks.choice_data import ChoiceData
-from panelzoo.blocks.declared import normal_population
-from panelzoo.blocks.first_purchases import FirstPurchase, first_purchase_effect
-from panelzoo.blocks.random_coefficients import mean_coefficients, record_level, x_part
-from panelzoo.likelihoods.choice import Choice
-from panelzoo.likelihoods.household_dot import household_dot
+from panelzoo.blocks import (
+    Choice,
+    ChoiceData,
+    FirstPurchase,
+    conditioned_population,
+    household_dot,
+    mean_coefficients,
+    record_level,
+    x_part,
+)
 from panelzoo.simulators.households import HouseholdSimulation, simulate_shoppers
 
 MODEL = "shopper"  # gives a copy of this file the same loader, steps, scores and report
@@ -47,21 +51,17 @@ PAPER_OPTIONS = Options(first_purchase="given")
 
 
 def build(data: ChoiceData, priors: Priors, options: Options) -> pm.Model:
-    terms = data.term_labels()
+    terms, dims = data.term_labels(), ("household", "term")
     with pm.Model(coords={**data.coords, "term": terms}) as model:
-        mean = mean_coefficients(data, priors, state_dependence=False)
+        mean = mean_coefficients(data, priors, state_dependence=False, family=pm.Normal)
         sd = pm.HalfCauchy("household_sd_standardised", priors.spread_scale, dims="term")
-        first = first_purchase_effect(data, "household", ("household", "term"), priors)
         root = sd * pt.eye(len(terms))
-        coefficients = normal_population(
-            data, "household", first.added_to(mean, root), root, ("household", "term")
-        )
+        coefficients, first = conditioned_population(data, "household", mean, root, dims, priors)
         utility = household_dot(data.terms(None), coefficients, data.household)
         Choice("choice", utility, data.available, kernel="logit", observed=data.choice, dims="obs")
 
-        root = first.overall(root)
         spread = record_level(
-            data, "household_coefficients", coefficients, root, ("household", "term"), len(terms)
+            data, "household_coefficients", coefficients, first.overall(root), dims, len(terms)
         )
         pm.Deterministic("beta_sd", x_part(data, spread), dims="x")
     return model

@@ -39,7 +39,7 @@ LEFT_TO_THE_GENERAL_STEP = {
     "unused variable": {"extra"},
 }
 MISFITS = {
-    "heavier tails": logit({'pm.Normal(f"{unit}_raw",': 'pm.StudentT(f"{unit}_raw", nu=200,'}),
+    "heavier tails": EDITS["heavy-tailed tastes"],
     "kernel": logit({'kernel="logit", observed': 'kernel="probit", observed'}),
     "fixed scale": logit(above(_CHOICE, "utility *= 1.001")),
     "free scale": logit(above(_CHOICE, 'utility *= pm.LogNormal("scale", 0, 0.01)')),
@@ -47,7 +47,7 @@ MISFITS = {
         above(_CHOICE, 'utility += 0.01 * pm.Normal("extra") * mean[0] * data.instrument("price")')
     ),
     "potential on the households": logit(
-        above(_CHOICE, 'pm.Potential("pull", -1e-3 * (deviation**2).sum())')
+        above(_CHOICE, 'pm.Potential("pull", -1e-3 * (coefficients**2).sum())')
     ),
     "another lag in shares": Edit("attraction-ecm", {"(now - before)": "(now - 0.99 * before)"}),
 }

@@ -1,7 +1,6 @@
 """The editing loop: a copy, its check, its errors, the gallery, and the report of an edited model."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,25 +8,13 @@ from checks import FEW, SMALL_LEARNING, run_at
 from click.testing import CliRunner
 
 import panelzoo
-from benchmarks.edited_models import Edit
+from benchmarks.edited_models import GALLERY, Edit
 from panelzoo.catalogue import MODELS
 from panelzoo.cli import main
 from panelzoo.registry import find_model
 from tests.edits.table import above
 
 _CHOICE = 'Choice("choice"'
-
-
-def gallery():
-    page = Path(__file__).parents[2].joinpath("docs", "editing.md").read_text()
-    edits = {}
-    for title, model, diff in re.findall(r"### ([^\n]+)\n.*?```diff\n--- (\S+)\n(.*?)```", page, re.DOTALL):
-        old, new = ("".join(line[1:] for line in diff.splitlines(True) if line[0] != gone) for gone in "+-")
-        edits[title] = Edit(model, {old: new})
-    return edits
-
-
-GALLERY = gallery()
 
 
 @pytest.fixture(scope="module")

@@ -78,7 +78,7 @@ def test_a_price_effect_that_an_average_shelf_hides_is_named(factor, tmp_path):
 
 
 def test_a_bayes_factor_is_refused_where_zero_is_not_no_effect(tmp_path):
-    run = choice_run(above("preference = brand_preferences", "beta = beta - 1"), tmp_path)
+    run = choice_run(above("own = preferences_and_responses", "beta = beta - 1"), tmp_path)
     with pytest.raises(panelzoo.Refused, match="beta is then not zero"):
         savage_dickey(run)
     file = Row({'"intercept_shift", contrasts @': '"intercept_shift", (contrasts + 1) @'}).file(

@@ -2,6 +2,7 @@
 
 _HOUSEHOLDS = "A standard deviation over households: how much they differ in"
 _HABIT = "The extra utility of the brand that was bought last. Positive means habit, and negative a taste for variety."
+_COMMON = "The part of a coefficient's variance that it shares with the others, through the factors."
 
 SEGMENTS = {
     "segment_share": "The part of the population in each segment, which is a group of households that are alike.",
@@ -29,6 +30,9 @@ CHOICE = SEGMENTS | {
     "household_correlation": "Whether households that are high on one coefficient are also high on another.",
     "member_sd": "A standard deviation over shoppers: how much they differ in each coefficient.",
     "member_correlation": "Whether shoppers who are high on one coefficient are also high on another.",
+    "household_common_share": _COMMON,
+    "member_common_share": _COMMON,
+    "preference_common_share": _COMMON,
     "rho": "How unlike a household's members are: 0 if they are identical, and 1 if as unlike as strangers.",
     "nesting": "How much the attraction of the brands together bears on buying at all; 1 is the plain logit.",
     "nesting_sd": f"{_HOUSEHOLDS} nesting.",
@@ -87,6 +91,9 @@ TIMING = SEGMENTS | {
     "household_sd": f"{_HOUSEHOLDS} each parameter.",
     "household_correlation": "Whether households that are high on one parameter are also high on another.",
     "beta": "The effect of one more unit of a covariate on a brand's utility.",
+    "beta_sd": f"{_HOUSEHOLDS} the effect of each covariate.",
+    **{name: CHOICE[name] for name in ("beta_correlation", "log_beta", "log_beta_sd")},
+    "trait_effect": "How one more unit of a household's trait shifts each parameter that varies.",
     "state_dependence": _HABIT,
     "history_effect": "The utility of having bought a brand often, which stands for a lasting taste.",
     "first_brand_effect": "The utility of the household's first brand, which also stands for a lasting taste.",

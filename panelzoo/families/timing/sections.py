@@ -21,6 +21,7 @@ from panelzoo.runs.run import Run
 
 _WEEKS, _BINS = 4.0, 8
 _OF_CHOICE = ("intercept", "beta", "state_dependence", "history_effect", "first_brand_effect", "taste_sd")
+_OF_RESPONSES = ("beta_sd", "beta_correlation", "log_beta", "log_beta_sd")
 
 
 def data_section(run: Run) -> Section:
@@ -51,7 +52,7 @@ def data_section(run: Run) -> Section:
 
 def estimate_section(run: Run) -> Section:
     shown = [name for name in population(run.posterior) if name not in ("long_run", "carryover")]
-    choice = [name for name in shown if name in _OF_CHOICE]
+    choice = [name for name in shown if name in _OF_CHOICE + _OF_RESPONSES]
     scale = "log odds of a purchase in a period" if run.panel.attrs["discrete"] else "log hazard"
     captions = (
         f"Brand choice, per unit of each covariate; intercepts are against {run.specification.design.base}. "
