@@ -112,13 +112,16 @@ def spread_figure(posterior: xr.Dataset) -> Figure:
 
 def section(run: Run) -> Section | None:
     posterior = run.posterior
-    if not {"household_sd", "member_sd", "rho", "household_correlation", "member_correlation"} <= set(
-        posterior
-    ):
+    if not {"household_sd", "member_sd", "rho"} <= set(posterior):
         return None
-    brands = posterior.sizes["nonbase_brand"]
+    intercepts = np.flatnonzero(np.isin(posterior["term"], run.model.coords["nonbase_brand"]))
     rho = "rho = member_sd / sqrt(household_sd² + member_sd²) is 1 if members are as unlike as strangers"
-    mean_rho = float(posterior["rho"].isel(term=slice(brands)).mean())
+    if len(intercepts):
+        rho += f"; over the intercepts it averages {float(posterior['rho'].isel(term=intercepts).mean()):.2f}"
+    paired = []
+    if {"household_correlation", "member_correlation"} <= set(posterior):
+        caption = "Between households above the diagonal, within them below."
+        paired.append(TableBlock("correlations", caption, correlations(posterior)))
     return Section(
         "Within and between households",
         [
@@ -127,19 +130,13 @@ def section(run: Run) -> Section | None:
                 "How the brands that members bought overlap.",
                 household_classes(run.panel),
             ),
-            TableBlock(
-                "spreads", f"{rho}; over the intercepts it averages {mean_rho:.2f}.", spreads(posterior)
-            ),
+            TableBlock("spreads", f"{rho}.", spreads(posterior)),
             _rho_block(run),
             FigureBlock(
                 "Standard deviations between and within households, ± one posterior sd.",
                 spread_figure(posterior),
                 "member_spreads",
             ),
-            TableBlock(
-                "correlations",
-                "Between households above the diagonal, within them below.",
-                correlations(posterior),
-            ),
+            *paired,
         ],
     )

@@ -27,7 +27,7 @@ cases = pytest.mark.parametrize(
 
 
 def chances(run, own, table):
-    """(sample, occasion, brand) from coefficients (sample, occasion or 1, 4) and the parameters as they are reported."""
+    """(sample, occasion, brand) from coefficients (sample, occasion or 1, 4) and the reported parameters."""
     draw = run.posterior.isel(chain=0, draw=0)
     x, income = table[["price", "size"]].to_numpy().reshape(-1, 3, 2), table["income"].to_numpy()[::3]
     intercept, beta = own[..., :2], own[..., 2:]
@@ -101,6 +101,12 @@ def test_against_an_outside_good_the_mean_intercepts_are_at_zero(options):
     close(np.r_[draw["intercept"], draw["beta"]], *mean_and_error(own))
     if "wtp" in draw:
         close(draw["wtp"], *mean_and_error(-own[:, [0, 1, 2, 4]] / own[:, [3]]))
+
+
+def test_in_money_the_common_habit_is_valued_at_the_mean_price_effect():
+    run = scattered("probit", survey(), wtp_space=True, **STATIC | {"state_dependence": True})
+    draw, worth = run.posterior.isel(chain=0, draw=0), run.willingness_to_pay()["median"]
+    close(worth, np.r_[draw["wtp"], -draw["state_dependence"] / draw["beta"][0]])
 
 
 def test_members_have_their_own_coefficients_and_last_brand():

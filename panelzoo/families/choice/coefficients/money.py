@@ -15,7 +15,8 @@ from panelzoo.families.choice.coefficients.mean_effects import (
 )
 from panelzoo.families.choice.coefficients.recorded import average_shelf, terms_on
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.runs.edits import has_built_in_likelihood, once_per_run
+from panelzoo.inference.graphs import interpreted
+from panelzoo.runs.edits import agree, built_in_graph, has_built_in_likelihood, once_per_run
 from panelzoo.runs.run import Run
 
 _VALUED = ("intercept", "beta", "state_dependence", "member_state_dependence")
@@ -57,15 +58,30 @@ def _as_recorded(run: Run) -> pd.DataFrame:
     recorded = pd.DataFrame(draws.reshape(-1, len(labels)), columns=labels)
     if "wtp" in posterior:
         worth = posterior["wtp"].values.reshape(len(recorded), -1)
-        recorded[:] = np.insert(worth, labels.index(f"beta[{design.price}]"), -1.0, axis=1)
+        recorded = recorded.div(-recorded[price := f"beta[{design.price}]"], axis=0)  # for a habit in utility
+        recorded.iloc[:, : worth.shape[1] + 1] = np.insert(worth, labels.index(price), -1.0, axis=1)
     has_terms = design.terms and all(f"beta[{term['label']}]" in recorded for term in design.terms)
     return _of_columns(run, recorded) if has_terms else recorded
+
+
+def _records_as_built_in(run: Run) -> bool:
+    """Those means are exact, also with a sign or a mixture, where the graph's derivatives are only simulated."""
+    if (original := built_in_graph(run)) is None or not has_built_in_likelihood(run):
+        return False
+    draw, own = (
+        run.posterior.isel(chain=0, draw=-1),
+        [n for n in (*_VALUED, "wtp") if n in original.named_vars],
+    )
+    values = interpreted(original.free_RVs, [original[name].copy() for name in own])(dict(draw.items()))
+    return all(
+        name in draw and agree(draw[name].values, each) for name, each in zip(own, values, strict=True)
+    )
 
 
 @once_per_run
 def unlike_the_graph(run: Run) -> list[str]:
     """The mean effects that those variables do not give, or give otherwise than the graph's derivatives."""
-    if "wtp" in run.posterior and has_built_in_likelihood(run):
+    if _records_as_built_in(run):
         return []
     recorded, derived = _as_recorded(run), mean_effects(run, _CHECKED)
     rows = np.arange(len(derived)) * len(recorded) // len(derived)
