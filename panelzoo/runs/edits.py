@@ -50,8 +50,10 @@ def as_built_in(run: Run) -> Run | None:
     module = original.module
     defaults = {"priors": module.Priors(), "options": getattr(module, "PAPER_OPTIONS", module.Options())}
     own = specification.model.module.Priors()
-    changed = {
-        name: value for name, value in vars(specification.priors).items() if value != getattr(own, name)
+    changed = {  # a prior that the original leaves out gives the graph other variables
+        name: value
+        for name, value in vars(specification.priors).items()
+        if value != getattr(own, name) or getattr(defaults["priors"], name, None) is None
     }
     settings = {
         part: replace(
@@ -83,7 +85,10 @@ def has_built_in_likelihood(run: Run) -> bool:
         return False
     if original is run.model:
         return True
-    draw = dict(run.posterior.isel(chain=0, draw=-1).items())
+    draw, model = dict(run.posterior.isel(chain=0, draw=-1).items()), run.model
+    if paths := list(filter(is_path, model.free_RVs)):  # not stored, so at their start
+        start = interpreted(model.value_vars, model.replace_rvs_by_values(paths))(model.initial_point(0))
+        draw |= {path.name: value for path, value in zip(paths, start, strict=True)}
     try:
         ours, theirs = (
             interpreted(m.free_RVs, [observed_density(m)])(draw)[0] for m in (run.model, original)

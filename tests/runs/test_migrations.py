@@ -10,6 +10,7 @@ from checks import FEW, SAVED
 
 import panelzoo
 from panelzoo.runs.code import Code, execute
+from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.migrations import migrated_code
 
 OLD = SAVED / "format-2-probit-cross"
@@ -22,6 +23,12 @@ def test_a_copied_model_file_simulates_and_fits():
     copied = panelzoo.fit(file, table, **FEW)
     built_in = panelzoo.fit("hierarchical-logit", table, **FEW)
     assert copied.has_density_of(built_in.model)
+
+
+@pytest.mark.parametrize("folder", sorted(SAVED.glob("*/")), ids=lambda folder: folder.name)
+def test_an_old_run_of_a_built_in_model_does_not_pass_for_an_edit(folder):
+    """Some answers follow from the built-in equation, and would be refused. That of `OLD` has since been corrected."""
+    assert has_built_in_likelihood(panelzoo.load_run(folder / "run")) == (folder != OLD)
 
 
 def test_a_file_with_imports_that_are_gone_is_told_the_new_ones(tmp_path, small_table):
