@@ -25,8 +25,8 @@ _PUBLIC = {
     "compare_variants": "workflows.variants",
     "load_run": "workflows.loading",
     "new": "workflows.editing",
-    "backtest": "workflows.backtest",
-    "search": "workflows.search",
+    "backtest": "workflows.shares",
+    "search": "workflows.shares",
     "simulate": "workflows.simulation",
     "study": "workflows.studies.running",
     "steps_for": "inference.steps.pymc_step",
@@ -60,7 +60,6 @@ if TYPE_CHECKING:
     from panelzoo.families.timing.run import TimingRun as TimingRun
     from panelzoo.inference.steps.pymc_step import steps_for as steps_for
     from panelzoo.runs.run import Run as Run
-    from panelzoo.workflows.backtest import backtest as backtest
     from panelzoo.workflows.calibration import calibrate as calibrate
     from panelzoo.workflows.checking import check as check
     from panelzoo.workflows.comparison import compare as compare
@@ -69,7 +68,8 @@ if TYPE_CHECKING:
     from panelzoo.workflows.fitting import extend as extend
     from panelzoo.workflows.fitting import fit as fit
     from panelzoo.workflows.loading import load_run as load_run
-    from panelzoo.workflows.search import search as search
+    from panelzoo.workflows.shares import backtest as backtest
+    from panelzoo.workflows.shares import search as search
     from panelzoo.workflows.simulation import simulate as simulate
     from panelzoo.workflows.studies.running import study as study
     from panelzoo.workflows.variants import compare_variants as compare_variants

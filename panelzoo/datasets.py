@@ -44,14 +44,13 @@ def _soda(w: Sequence[str], notes: list[str]) -> "pd.DataFrame":
 
 
 def _categories(w: Sequence[str], notes: list[str]) -> "pd.DataFrame":
-    from panelzoo.data_loaders.published.complete_journey_shares import share_table
+    from panelzoo.data_loaders.published.complete_journey import share_table
 
     return share_table(notes)
 
 
 def _purchases(category: str, w: Sequence[str], notes: list[str]) -> Any:
-    from panelzoo.data_loaders.published.complete_journey import SODA, YOGURT
-    from panelzoo.data_loaders.published.complete_journey_purchases import purchase_tables
+    from panelzoo.data_loaders.published.complete_journey import SODA, YOGURT, purchase_tables
 
     with_traits = bool({"income", "household_size"} & set(w))
     return purchase_tables({"SODA": SODA, "YOGURT": YOGURT}[category], notes, with_traits)

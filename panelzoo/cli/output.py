@@ -30,8 +30,7 @@ def show(table: "pd.DataFrame") -> None:
 
 def deliver(table: "pd.DataFrame", out: Path | None) -> None:
     """A long table in a file, or as CSV in UTF-8 on standard output."""
-    from panelzoo.reports.formats import write_table
-    from panelzoo.reports.tables import to_csv
+    from panelzoo.reports.tables import to_csv, write_table
 
     notes(table.attrs.get("notes", []))
     if out is None:
@@ -80,7 +79,7 @@ def open_run(folder: str, trust: bool | None) -> "panelzoo.Run":
 def _with_a_format(context: click.Context, flag: click.Parameter, path: Path | None) -> Path | None:
     """Before the work is done."""
     if path:
-        from panelzoo.reports.formats import require_a_format
+        from panelzoo.reports.tables import require_a_format
 
         require_a_format(path)
     return path

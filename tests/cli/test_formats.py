@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from panelzoo.cli import main
-from panelzoo.reports.formats import write_table
+from panelzoo.reports.tables import write_table
 from tests.decisions.shelves import logit_at
 
 READERS = {

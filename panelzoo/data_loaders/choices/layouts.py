@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.audit.flaws import flaw
-from panelzoo.data_loaders.choices.outside import Outside
+from panelzoo.data_loaders.choices.codes import Outside
 from panelzoo.data_loaders.files.cells import EXACT_FLOATS, natural_key
 from panelzoo.data_loaders.files.clock.order import (
     join_year,

@@ -8,15 +8,16 @@ import xarray as xr
 
 from panelzoo import limits
 from panelzoo.data_loaders.audit.leaks import leave_out
-from panelzoo.data_loaders.choices.codes import SKIP, decoded
-from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout, ordered
-from panelzoo.data_loaders.choices.outside import (
+from panelzoo.data_loaders.choices.codes import (
+    SKIP,
     UNCLEAR_BLANK,
     Outside,
+    decoded,
     filled_values,
     find_outside,
     means_nothing,
 )
+from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout, ordered
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.totals import drop_totals
 from panelzoo.data_loaders.ids import among, check_alternatives, note_lacking

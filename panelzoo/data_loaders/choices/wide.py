@@ -9,16 +9,19 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo import limits
-from panelzoo.data_loaders.choices.codes import SKIP, decoded, numbering_codes, skip_coded
-from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout
-from panelzoo.data_loaders.choices.outside import (
+from panelzoo.data_loaders.choices.codes import (
     NOT_KNOWN,
+    SKIP,
     UNCLEAR_BLANK,
     Outside,
+    decoded,
     filled_values,
     find_outside,
     means_nothing,
+    numbering_codes,
+    skip_coded,
 )
+from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout
 from panelzoo.data_loaders.files.cells import MARKED, natural_key
 from panelzoo.data_loaders.files.headers import Attribute, Style, attributes_of, brands_beside
 from panelzoo.data_loaders.files.table import Table, plain_name

@@ -1,4 +1,4 @@
-"""Purchases and marketing calendars from The Complete Journey (84.51°), read from its package."""
+"""The Complete Journey (84.51°), read from its package: choices, dated purchases with a calendar, and weekly sales."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
+from panelzoo.data_loaders.purchases.loading import Purchases
 from panelzoo.errors import InputError
+
+_SECOND_WEEK = pd.Timestamp("2017-01-02")  # the first is a single day, and is left out
+_CATCH_ALL, _PRIVATE_LABEL = 2, 69
+_FEWEST_PURCHASES = 5
 
 
 @dataclass(frozen=True)
@@ -141,3 +146,100 @@ def choice_table(category: Category, notes: list[str], with_traits: bool, fewest
     table = table.fillna({"feature": 0.0, "display": 0.0}).rename(columns={"household_id": "household"})
     table["chosen"] = (table["brand"] == table["choice"]).astype(int)
     return table.drop(columns=["store_id", "week", "choice"])
+
+
+def _days_of_leaving() -> pd.Series:
+    """The last trip of any kind, of each household that then stays away for longer than it ever had."""
+    trips = read("transactions")[["household_id", "transaction_timestamp"]].drop_duplicates()
+    # Local time is behind UTC, so no purchase is later than this day.
+    days = trips["transaction_timestamp"].dt.normalize().sort_values()
+    own = days.groupby(trips["household_id"])
+    longest = own.diff().groupby(trips["household_id"]).max()
+    return own.max().where(days.max() - own.max() > longest)
+
+
+def purchase_tables(category: Category, notes: list[str], with_traits: bool, fewest: int = 5) -> Purchases:
+    """One purchase row per basket and brand."""
+    lines = category_lines(category, notes)
+    prices, promotions = weekly_prices(lines, notes), promotion_shares(lines)
+    days = lines["date"].dt.normalize().groupby(lines["household_id"]).transform("nunique")
+    notes.append(
+        f"Dropped {(days < fewest).sum():,} line(s) of households that bought on fewer than {fewest} days."
+    )
+    baskets = lines[days >= fewest].groupby(["household_id", "basket_id", "brand"])
+    purchases = baskets.agg(date=("date", "min"), store=("store_id", "first"), volume=("quantity", "sum"))
+    purchases = purchases.reset_index().drop(columns="basket_id")
+    purchases["end_date"] = purchases["household_id"].map(_days_of_leaving())
+    if with_traits:
+        purchases = purchases.join(household_traits(), on="household_id")
+        notes.append(
+            f"Dropped {purchases['income'].isna().sum():,} purchase(s) of households without demographics."
+        )
+        purchases = purchases.dropna(subset="income")
+
+    calendar = prices.loc[2:].stack().rename("price").reset_index()
+    calendar = calendar.merge(pd.DataFrame({"store_id": purchases["store"].unique()}), how="cross")
+    calendar = calendar.merge(promotions, on=["store_id", "week", "brand"], how="left").fillna(0.0)
+    calendar["date"] = _SECOND_WEEK + pd.to_timedelta(7 * (calendar.pop("week") - 2), "D")
+    return Purchases(
+        purchases.rename(columns={"household_id": "household"}),
+        calendar.rename(columns={"store_id": "store"}),
+    )
+
+
+def _weighted_mean(frame: pd.DataFrame, columns: list[str], keys: list[str]) -> pd.DataFrame:
+    groups = [frame[key] for key in keys]
+    return (
+        frame[columns]
+        .mul(frame["weight"], axis=0)
+        .groupby(groups)
+        .sum()
+        .div(frame.groupby(keys)["weight"].sum(), axis=0)
+    )
+
+
+def share_table(notes: list[str]) -> pd.DataFrame:
+    """Product types in which two or more makers are bought at least five times in every week."""
+    lines = read("transactions").merge(
+        read("products")[["product_id", "manufacturer_id", "product_type"]], how="left"
+    )
+    total = len(lines)
+    lines = lines[(lines["week"] > 1) & (lines["quantity"] > 0) & (lines["sales_value"] > 0)]
+    lines = lines[lines["product_type"].notna() & (lines["manufacturer_id"] != _CATCH_ALL)]
+    usable = len(lines)
+    brand = ["product_type", "manufacturer_id"]
+    weekly = lines.groupby([*brand, "week"]).size().unstack(fill_value=0)
+    steady = weekly.index[weekly.min(axis=1) >= _FEWEST_PURCHASES].to_frame(index=False)
+    lines = lines.merge(steady[steady.duplicated("product_type", keep=False)])
+    notes.append(
+        f"Of {total:,} receipt lines, dropped {total - usable:,} from the one-day first week or "
+        "without quantity, sales, "
+        f"type or maker, and {usable - len(lines):,} of makers or types that are not bought steadily."
+    )
+
+    # A fixed-weight index, since the plain mean price would fall whenever buyers turn to small packs.
+    lines["price"] = (lines["sales_value"] + lines["coupon_match_disc"]) / lines["quantity"]
+    products = lines.groupby([*brand, "product_id"], as_index=False).agg(
+        weight=("quantity", "sum"), usual=("price", "median")
+    )
+    prices = lines.groupby(["product_id", "week"], as_index=False)["price"].median().merge(products)
+    prices["index"] = np.log(prices["price"] / prices["usual"])
+    table = lines.groupby([*brand, "week"])["quantity"].sum().to_frame("sales")
+    table["price"] = np.exp(_weighted_mean(prices, ["index"], [*brand, "week"])["index"])
+    table["price"] *= (
+        _weighted_mean(products, ["usual"], brand)["usual"].reindex(table.index.droplevel("week")).to_numpy()
+    )
+
+    flags = promotion_flags(products["product_id"])
+    stores = lines.loc[lines["store_id"].isin(flags["store_id"].unique()), "store_id"].value_counts(
+        normalize=True
+    )
+    reach = flags[["display", "feature"]].mul(flags["store_id"].map(stores).fillna(0.0), axis=0)
+    reach = reach.groupby([flags["product_id"], flags["week"]]).sum().reset_index().merge(products)
+    reach[["display", "feature"]] = reach[["display", "feature"]].mul(reach["weight"], axis=0)
+    reach = reach.groupby([*brand, "week"])[["display", "feature"]].sum().reindex(table.index, fill_value=0.0)
+    units = products.groupby(brand)["weight"].sum().reindex(table.index.droplevel("week")).to_numpy()
+    table = table.join(reach.div(units, axis=0)).reset_index().rename(columns={"product_type": "market"})
+    maker = table.pop("manufacturer_id").astype(int)
+    table.insert(2, "brand", ("m" + maker.astype(str)).mask(maker == _PRIVATE_LABEL, "private"))
+    return table

@@ -1,4 +1,4 @@
-"""A rolling back-test of share forecasts."""
+"""What is done with share data besides one fit: a search for the specification, and a rolling back-test."""
 
 from typing import Any
 
@@ -8,9 +8,18 @@ import xarray as xr
 
 from panelzoo.errors import InputError
 from panelzoo.families.shares.scores import error_table, forecast_errors
+from panelzoo.families.shares.specification_search import Search, search_market
 from panelzoo.registry import find_model
 from panelzoo.runs.family import Data
-from panelzoo.workflows.fitting import Model, fit
+from panelzoo.workflows.fitting import Model, fit, prepare
+
+
+def search(data: Data, max_lags: int = 3, level: float = 0.05, **settings: Any) -> Search:
+    """Choose the lag order by LM tests and the restrictions by LR tests. `settings` say how to read `data`."""
+    if not (max_lags >= 1 and 0 < level < 1):
+        raise InputError("--max-lags must be at least 1, and --level between 0 and 1.")
+    specification, panel, _ = prepare("attraction", data, **settings)
+    return search_market(specification, panel, max_lags, level)
 
 
 def backtest(model: Model, data: Data, origins: int = 4, horizon: int = 4, **settings: Any) -> pd.DataFrame:
