@@ -12,7 +12,7 @@ import pandas as pd
 
 import panelzoo
 from benchmarks import bayesm, measure, ta_feng
-from benchmarks.edited_models import EDITS, Edit
+from benchmarks.edited_models import EDITS, NEW_MODEL
 from benchmarks.fits import Fit
 from measurements.ledger import Figures, Unavailable
 from replications.cases import CAMERA
@@ -158,11 +158,14 @@ _SIZES: dict[str, tuple[str, Fit, float, float | None]] = {
         None,
     ),
 }
-_EDITED: dict[str, str | Edit] = {
-    name.replace(" ", "-"): edit for name, edit in EDITS.items() if edit.model == _LOGIT
-}
+_EDITED = {name.replace(" ", "-"): edit.write for name, edit in EDITS.items() if edit.model == _LOGIT}
 _BUILT_IN = cache(Fit(_LOGIT, "cracker").__call__)  # one run serves all the edits
-_NEW_MODEL = str(Path(__file__).with_name("new_model.py"))
+
+
+def _new_model(path: Path) -> Path:
+    path.write_text(NEW_MODEL.replace('kernel="probit"', 'kernel="logit"'), encoding="utf-8")
+    return path
+
 
 CASES: dict[str, Callable[..., Figures]] = {
     "speed:bayesm-cracker": _against_bayesm(f"`{_LOGIT}`, Cracker", "cracker"),
@@ -170,8 +173,8 @@ CASES: dict[str, Callable[..., Figures]] = {
 }
 for name, (fit, about, aims, ours) in RELEASED.items():
     CASES[f"speed:{name}"] = _against_release(about, fit, aims, **ours)
-for name, own in (_EDITED | {"new-model": _NEW_MODEL}).items():
-    about = "`benchmarks/new_model.py`" if own is _NEW_MODEL else f"`{_LOGIT}`, edited"
+for name, own in (_EDITED | {"new-model": _new_model}).items():
+    about = "the manual's new model, as a logit" if own is _new_model else f"`{_LOGIT}`, edited"
     CASES[f"edit:{name}"] = partial(
         measure.speed, about, Fit(own, "cracker"), _BUILT_IN, (0.5, 1), is_same_posterior=False
     )

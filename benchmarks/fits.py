@@ -18,7 +18,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from benchmarks.edited_models import Edit
 from measurements.ledger import ROOT
 from panelzoo.diagnostics.convergence import summarise
 
@@ -62,7 +61,7 @@ def timed(*arguments: object, source: Path = ROOT, caches: Path | None = None) -
 
 @dataclass(frozen=True)
 class Fit:
-    model: str | Edit
+    model: str | Callable[[Path], Path]  # a built-in model, or what writes a model file
     data: str | Callable[[], Any]  # a built-in data set, or what makes a table
     settings: Mapping[str, Any] = field(default_factory=dict)
     commit: str | None = None
@@ -77,7 +76,7 @@ class Fit:
         """`whole` goes from a file to a report."""
         with tempfile.TemporaryDirectory() as name:
             order, result, file, out = (Path(name, own) for own in ("order", "result", "data.parquet", "run"))
-            model = self.model.write(Path(name, "edited.py")) if isinstance(self.model, Edit) else self.model
+            model = self.model(Path(name, "mine.py")) if callable(self.model) else self.model
             data, settings = self.table(), {**self.settings, "seed": seed}
             if whole:
                 data.to_parquet(file)
