@@ -19,8 +19,8 @@ from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.history import after_history, continuing, modelled_before
 from panelzoo.families.choice.reading import Prices, in_terms_of, modelled_rows, read_new
 from panelzoo.families.choice.updating import TELLING, unreliable, updated_moments, with_telling_choices
-from panelzoo.families.common.household_graph import in_chunks
-from panelzoo.inference.graphs import Point, unit_dim
+from panelzoo.families.common.household_graph import differ, in_chunks
+from panelzoo.inference.graphs import Point
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
 
@@ -174,7 +174,7 @@ def predict_choices(
     """One row per occasion and brand. Where an earlier choice is not given, it is summed over."""
     require_predictions(run)
     panel, learnt = continuing(run, panel), list[str]()
-    if update and any(unit_dim(run.model, variable) for variable in run.model.free_RVs):
+    if update and differ(run):
         panel, learnt = with_telling_choices(run, panel)
     elif update:
         learnt = [

@@ -163,9 +163,9 @@ def score(run: Run) -> xr.DataTree:
     rng, sample, scores = np.random.default_rng(run.sampling.seed), run.fitted_panel, Groups()
     scores.add("loo", lambda: loo_scores(run, sample, rng))
     scores.add("checks", lambda: predictive_checks(run, sample, rng))
-    # The estimate has no meaning under weights, and would miss a mixture's other labellings.
+    # The estimate has no meaning under weights, and would miss a mixture's other labellings or the factors' rotations.
     if run.specification.model.entry.marginal_likelihood and not (
-        "weight" in sample or "segment" in run.posterior.dims
+        "weight" in sample or {"segment", "factor"} & set(run.posterior.dims)
     ):
         household = pd.factorize(sample["household"].values)[0]
         scores.add("marginal", lambda: xr.Dataset(gelfand_dey(run, run.model, household)))

@@ -11,7 +11,7 @@ from panelzoo.families.choice.coefficients.mean_effects import acting_otherwise
 from panelzoo.families.choice.coefficients.money import unlike_the_graph
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.inputs import IGNORES_SHELF
-from panelzoo.inference.graphs import unit_dim
+from panelzoo.families.common.household_graph import differ
 from panelzoo.inference.steps.guard import data_of
 from panelzoo.runs.audit import weighs_households_unequally
 from panelzoo.runs.edits import has_built_in_likelihood
@@ -24,8 +24,7 @@ def _tastes_left_out(run: Run) -> list[str]:
     """Whatever lasting taste the model does not have, the last brand stands in for."""
     options = run.specification.options
     preferences, segments = getattr(options, "preferences", None), getattr(options, "segments", None)
-    varying = any(unit_dim(run.model, variable) for variable in run.model.free_RVs)
-    if preferences == "homogeneous" or segments == 1 or not varying:
+    if preferences == "homogeneous" or segments == 1 or not differ(run):
         return [
             "also holds every lasting difference in taste, since this model's households do not differ in "
             "their preferences. It is likely to be far too high: let the preferences vary."
@@ -82,10 +81,7 @@ def _weighted_households(run: Run) -> list[str]:
     return [
         "The weights differ between households. They make a household's choices count for more, but not the "
         "household: the population's means and spreads still count each about once. For survey weights, fit logit."
-    ] * (
-        weighs_households_unequally(run.fitted_panel, run.specification.reading)
-        and any(unit_dim(run.model, variable) for variable in run.model.free_RVs)
-    )
+    ] * (weighs_households_unequally(run.fitted_panel, run.specification.reading) and differ(run))
 
 
 def partial_effects(run: Run) -> list[str]:

@@ -31,6 +31,11 @@ _ROWS_AT_ONCE = 10_000
 _HOUSEHOLDS_AT_ONCE = 1000
 
 
+def differ(run: Run) -> bool:
+    """Whether households or members have effects of their own, declared or not."""
+    return any(unit_dim(run.model, variable) for variable in run.model.free_RVs)
+
+
 def in_chunks(panel: xr.Dataset) -> Iterator[xr.Dataset]:
     """Whole households, few enough that their draws fit in memory."""
     household = pd.factorize(panel["household"].values)[0]

@@ -1,12 +1,14 @@
 """A covariance of a few factors, for many brands."""
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 from checks import SMALL_HOUSEHOLDS, run_at
 
 import panelzoo
 from panelzoo.blocks.declared import populations_of
 from panelzoo.diagnostics.convergence import population
+from panelzoo.inference.density import threadsafe_function
 from panelzoo.inference.graphs import interpreted
 from tests.edits.table import close
 from tests.families.choice.test_tastes import STATIC, mean_and_error, newcomers, scattered
@@ -123,3 +125,16 @@ def test_households_and_members_each_have_factors_and_an_independent_habit():
 def test_factors_are_refused_where_they_would_do_nothing(model, options, message):
     with pytest.raises(panelzoo.InputError, match=message):
         panelzoo.build_model(model, survey(), **STATIC | options)
+
+
+def test_the_gradient_is_played_from_a_tape():
+    graph = panelzoo.build_model("hierarchical-logit", shelf(17))
+    rng = np.random.default_rng(0)
+    point = {name: own + rng.normal(0, 0.3, own.shape) for name, own in graph.initial_point(0).items()}
+    outputs = [logp := graph.logp(), *pt.grad(logp, graph.value_vars)]
+    taped = threadsafe_function(graph.value_vars, outputs, False)
+    taped(*(graph.initial_point(0)[value.name] for value in graph.value_vars))
+    played = taped(*(point[value.name] for value in graph.value_vars))
+    for ours, theirs in zip(played, interpreted(graph.value_vars, outputs)(point), strict=True):
+        close(ours, theirs)
+    assert not taped.reason

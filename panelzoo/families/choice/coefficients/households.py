@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax
 
+from panelzoo.blocks.declared import populations_of
 from panelzoo.data_loaders.choices.terms import with_context
 from panelzoo.data_loaders.ids import facts_of
 from panelzoo.data_loaders.splits import at_most
@@ -14,18 +15,13 @@ from panelzoo.families.choice.coefficients.mean_effects import ShelfEffects, req
 from panelzoo.families.choice.coefficients.recorded import average_shelf, own_coefficients
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.scenarios import sold_brands
-from panelzoo.families.common.household_graph import ANEW
-from panelzoo.inference.graphs import family_of, parameters_of, unit_dim
+from panelzoo.families.common.household_graph import ANEW, differ
 from panelzoo.likelihoods.mixtures import log_components
 from panelzoo.runs.edits import has_built_in_likelihood, require_built_in_likelihood
 from panelzoo.runs.run import Run
 
 _MOST_NUMBERS = 50_000_000  # of draws held at once
 _GRAPH_DRAWS, _POINTS, _SAMPLES, _MOST_TIMES = 200, 121, 2000, 10
-
-
-def differ(run: Run) -> bool:
-    return any(unit_dim(run.model, variable) for variable in run.model.free_RVs)
 
 
 def require_households(run: Run) -> None:
@@ -140,11 +136,9 @@ def distribution(run: Run, draws: int = 200, seed: int = 0) -> pd.DataFrame:
 def component_probabilities(run: Run, draws: int = 500) -> pd.DataFrame:
     """(household, segment): how likely each fitted household is to belong to each component of a mixture."""
     graph = ChoiceGraph(run, run.fitted_panel)
-    if not (
-        mixed := [variable for variable in graph.unit_variables if "NormalMixture" in family_of(variable)]
-    ):
-        raise Refused(f"{run.name} has no NormalMixture of households.")
-    evaluate = graph.function([log_components(mixed[0], *parameters_of(mixed[0]))])
+    if not (own := next((own for own in populations_of(graph.model) if own.shares is not None), None)):
+        raise Refused(f"{run.name} declares no mixture of households.")
+    evaluate = graph.function([log_components(own.raw, own.shares, own.shifts, own.roots)])
     points = graph.draws(draws, np.random.default_rng(0))
     return pd.DataFrame(
         np.mean([softmax(evaluate(point)[0], axis=1) for point in points], axis=0),

@@ -8,11 +8,11 @@ from panelzoo.data_loaders.ids import id_columns
 from panelzoo.families.choice.coefficients.conjoint import importances, part_worths
 from panelzoo.families.choice.coefficients.households import (
     component_probabilities,
-    differ,
     distribution,
     households,
 )
 from panelzoo.families.choice.coefficients.recorded import is_plain
+from panelzoo.families.common.household_graph import differ
 from panelzoo.reports.page import FigureBlock, Section, TableBlock
 from panelzoo.reports.plots import BLUE, name_after_parameter, panels
 from panelzoo.runs.edits import has_built_in_likelihood
