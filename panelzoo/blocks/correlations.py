@@ -19,7 +19,9 @@ from panelzoo.errors import InputError
 from panelzoo.likelihoods.covariance import lkj_cholesky
 from panelzoo.likelihoods.fused import Tensor
 
-MANY, DEFAULT_FACTORS = 15, 3
+# From about ten brands on, short histories leave a full covariance to its prior, and habit then stands in for taste.
+_MANY_BRANDS, _DEFAULT_FACTORS = 10, 3
+_MOST_LISTED = 20
 
 
 def uncorrelated(options: Any, size: int, wishart: bool = False) -> int:
@@ -49,7 +51,7 @@ class Correlations:
         independent = uncorrelated(options, size, wishart) or apart
         factors, joint = getattr(options, "factors", 0), size - independent
         if factors is None:
-            factors = DEFAULT_FACTORS if len(brands) > MANY and joint and not own_prior else 0
+            factors = _DEFAULT_FACTORS if len(brands) >= _MANY_BRANDS and joint and not own_prior else 0
         elif factors and (own_prior or joint < 2):
             raise InputError(
                 "--factors needs coefficients that vary and are correlated. It does not go with --correlation none, "
@@ -64,7 +66,7 @@ class Correlations:
     @property
     def unlisted(self) -> int:
         """How many of the last terms have no correlations in the posterior. The loadings stand for many pairs."""
-        return self.size if self.factors and self.size > MANY else self.independent
+        return self.size if self.factors and self.size > _MOST_LISTED else self.independent
 
     @property
     def tilted(self) -> tuple[str, ...]:

@@ -1,9 +1,10 @@
 """A covariance of a few factors, for many brands."""
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 import pytest
-from checks import SMALL_HOUSEHOLDS, run_at
+from checks import SMALL_HOUSEHOLDS, assert_recovered, run_at
 
 import panelzoo
 from panelzoo.blocks.declared import populations_of
@@ -29,14 +30,14 @@ def declared(run, *parts):
 @pytest.mark.parametrize(
     ("model", "brands", "options", "factors"),
     [
-        ("hierarchical-logit", 16, {}, 0),
-        ("hierarchical-logit", 17, {}, 3),
-        ("probit", 17, {}, 3),
-        ("hierarchical-logit", 17, {"factors": 0}, 0),
-        ("hierarchical-logit", 17, {"paper": True}, 0),
-        ("hierarchical-logit", 17, {"correlation": "none"}, 0),
-        ("hierarchical-logit", 17, {"fixed": "intercepts"}, 0),
-        ("hierarchical-logit", 17, {"covariance_prior": "inverse-wishart"}, 0),
+        ("hierarchical-logit", 10, {}, 0),
+        ("hierarchical-logit", 11, {}, 3),
+        ("probit", 11, {}, 3),
+        ("hierarchical-logit", 11, {"factors": 0}, 0),
+        ("hierarchical-logit", 11, {"paper": True}, 0),
+        ("hierarchical-logit", 11, {"correlation": "none"}, 0),
+        ("hierarchical-logit", 11, {"fixed": "intercepts"}, 0),
+        ("hierarchical-logit", 11, {"covariance_prior": "inverse-wishart"}, 0),
     ],
 )
 def test_factors_are_the_default_where_many_intercepts_are_correlated(model, brands, options, factors):
@@ -128,7 +129,7 @@ def test_factors_are_refused_where_they_would_do_nothing(model, options, message
 
 
 def test_the_gradient_is_played_from_a_tape():
-    graph = panelzoo.build_model("hierarchical-logit", shelf(17))
+    graph = panelzoo.build_model("hierarchical-logit", shelf(11))
     rng = np.random.default_rng(0)
     point = {name: own + rng.normal(0, 0.3, own.shape) for name, own in graph.initial_point(0).items()}
     outputs = [logp := graph.logp(), *pt.grad(logp, graph.value_vars)]
@@ -138,3 +139,22 @@ def test_the_gradient_is_played_from_a_tape():
     for ours, theirs in zip(played, interpreted(graph.value_vars, outputs)(point), strict=True):
         close(ours, theirs)
     assert not taped.reason
+
+
+@pytest.mark.validation
+def test_habit_is_recovered_from_short_histories_of_many_brands():
+    """The households were shopping long before the panel, so their first purchases reveal their tastes."""
+    rng, households, brands, trips = np.random.default_rng(0), 300, 20, []
+    taste = rng.normal(size=(households, 2)) @ rng.normal(0, 0.6, (2, brands))
+    taste += np.linspace(-1, 1, brands) + rng.normal(0, 1.2, taste.shape)
+    slope, bought = rng.normal(-2, 0.7, (households, 1)), np.zeros(taste.shape)
+    household, brand = np.indices(taste.shape).reshape(2, -1)
+    for occasion in range(-30, 8):
+        price = rng.normal(0, 0.3, taste.shape)
+        bought = np.eye(brands)[
+            (taste + slope * price + 0.5 * bought + rng.gumbel(size=taste.shape)).argmax(axis=1)
+        ]
+        columns = {"household": household, "occasion": occasion, "brand": brand}
+        trips.append(pd.DataFrame(columns | {"chosen": bought.ravel(), "price": 2 + price.ravel()}))
+    run = panelzoo.fit("hierarchical-logit", pd.concat(trips[30:]), chains=2, draws=400, progress=False)
+    assert_recovered(run, {"state_dependence": 0.5, "beta": [-2.0]})
