@@ -1,25 +1,33 @@
 """The probits and `responsiveness` with one population of preferences and responses, against their equations."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from checks import SMALL_HOUSEHOLDS
 from scipy.special import expit, softmax
 
 import panelzoo
-from panelzoo.families.choice.reading import scored_rows
-from panelzoo.families.choice.scores import held_out_rows, holdout_scores
 from tests.edits.table import close
-from tests.families.choice.test_tastes import STATIC, mean_and_error, newcomers, of_the_choices, scattered
+from tests.families.choice.test_tastes import (
+    STATIC,
+    assert_held_out_households_are_integrated_over,
+    mean_and_error,
+    newcomers,
+    of_the_choices,
+    scattered,
+)
 from tests.families.choice.test_terms import H, T, survey, with_none
 
 LOGIT = STATIC | {"kernel": "logit"}
+slow = partial(pytest.param, marks=pytest.mark.validation)
 CASES = [
-    ("probit", {"joint": True, "fixed": "b"}),
+    slow("probit", {"joint": True, "fixed": "b"}),
     ("probit", {"wtp_space": True}),
-    ("probit", {"trait_effects": True, "w": "income", "negative": "price"}),
-    ("probit-cross", {"components": 2, "w": "income"}),
+    slow("probit", {"trait_effects": True, "w": "income", "negative": "price"}),
+    slow("probit-cross", {"components": 2, "w": "income"}),
     ("responsiveness", {"components": 2, "negative": "price"}),
-    ("responsiveness", {"trait_effects": True, "w": "income", "factors": 1}),
+    slow("responsiveness", {"trait_effects": True, "w": "income", "factors": 1}),
 ]
 cases = pytest.mark.parametrize(
     ("model", "options"), CASES, ids=lambda own: " ".join(own) if isinstance(own, dict) else own
@@ -78,20 +86,16 @@ def test_the_reported_moments_and_a_new_households_choices_are_the_populations(m
     close(table["probability"], expected, np.hypot(error, table["probability_sd"] / np.sqrt(600)))
 
 
+@pytest.mark.validation
 def test_a_held_out_household_is_integrated_over_the_mixture_and_both_states():
     table = survey()
     run = scattered("responsiveness", table, components=2, holdout="households:0.25", **LOGIT)
-    (own,) = newcomers(run, ["household_coefficients"], 5000)
-    rows = held_out_rows(run, scored_rows(run.panel), np.ones(H * T, bool))
-    scores = holdout_scores(run, rows, np.random.default_rng(0)).to_dataframe()
-    for household, ours in scores.groupby("cluster"):
-        history = table[table["household"] == int(household)]
-        each = of_the_choices(chances(run, own[:, None], history), history)
-        joint, error = mean_and_error(each.prod(axis=1))
-        errors = np.hypot(np.linalg.norm(ours["log_score_mcse"]), error / joint)
-        close(ours["log_score"].sum(), np.log(joint / each[:, 0].mean()), errors)
+    assert_held_out_households_are_integrated_over(
+        run, table, lambda own, rows: chances(run, own[:, None], rows)
+    )
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("options", [{"wtp_space": True}, {"components": 2, "negative": "price"}])
 def test_against_an_outside_good_the_mean_intercepts_are_at_zero(options):
     run = scattered(

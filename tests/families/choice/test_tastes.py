@@ -169,9 +169,7 @@ def of_the_choices(each, table):
     return each[:, np.arange(each.shape[1]), table["chosen"].to_numpy().reshape(-1, 3).argmax(axis=1)]
 
 
-def test_a_held_out_household_is_integrated_over_the_mixture():
-    table = survey()
-    run = scattered("hierarchical-logit", table, components=2, holdout="households:0.25", **STATIC)
+def assert_held_out_households_are_integrated_over(run, table, chances):
     (own,) = newcomers(run, ["household_coefficients"], 5000)
     rows = held_out_rows(run, scored_rows(run.panel), np.ones(H * T, bool))
     scores = holdout_scores(run, rows, np.random.default_rng(0)).to_dataframe()
@@ -181,6 +179,11 @@ def test_a_held_out_household_is_integrated_over_the_mixture():
         joint, error = mean_and_error(each.prod(axis=1))
         errors = np.hypot(np.linalg.norm(ours["log_score_mcse"]), error / joint)
         close(ours["log_score"].sum(), np.log(joint / each[:, 0].mean()), errors)
+
+
+def test_a_held_out_household_is_integrated_over_the_mixture():
+    run = scattered("hierarchical-logit", survey(), components=2, holdout="households:0.25", **STATIC)
+    assert_held_out_households_are_integrated_over(run, survey(), chances)
 
 
 @pytest.fixture(scope="module")

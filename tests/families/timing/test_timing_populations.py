@@ -33,7 +33,13 @@ def test_a_trait_shifts_a_households_effects_as_a_deviation_of_that_size_would()
     close(run.curves(draws=2)["survival"], plain.curves(draws=2)["survival"].values)
 
 
-@pytest.mark.parametrize("options", [{"correlation": "none"}, {"negative": "price", "fixed": "feature"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"correlation": "none"}, marks=pytest.mark.validation),
+        {"negative": "price", "fixed": "feature"},
+    ],
+)
 def test_each_household_chooses_by_its_own_responses_whose_moments_are_reported(options):
     run = scattered("purchase-timing", PURCHASES, responses="normal", **options)
     draw, values = run.posterior.isel(chain=0, draw=0), free_values(run)
