@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bias.choice_panels import Shoppers
+from panelzoo.families.choice.reading import read_new
 from panelzoo.families.choice.targeting.coupons import next_trips
 from panelzoo.inference.graphs import log_density
 from panelzoo.workflows.fitting import prepare
@@ -173,7 +174,7 @@ def test_unknown_purchases_refill_the_stock():
 def test_coupons_go_by_each_households_own_stock():
     run = run_at("hierarchical-logit", trips(0).drop(columns="member"), {}, **DERIVED)
     following = trips(1).query("occasion == 0").drop(columns="member").assign(occasion=TRIPS)
-    expected = run.family.read_new(run, following)["marketing"].sel(x="inventory")
+    expected = read_new(run, following)["marketing"].sel(x="inventory")
     np.testing.assert_allclose(next_trips(run.panel)["marketing"].sel(x="inventory"), expected)
     assert np.ptp(expected.values[:, 0]) > 0.5
 

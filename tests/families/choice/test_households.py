@@ -15,6 +15,7 @@ from panelzoo import InputError
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.families.choice.intra_household import classify, household_classes
 from panelzoo.families.choice.marginal_likelihood import gelfand_dey
+from panelzoo.families.choice.reading import read_new
 from panelzoo.families.choice.targeting.campaigns import assign, fit_shopper_model, usage
 from panelzoo.families.choice.targeting.coupons import Coupon, coupon_response
 from panelzoo.inference.steps.guard import Guard
@@ -295,9 +296,7 @@ def test_inventory_by_hand_and_on_new_data():
     run = panelzoo.fit("hierarchical-logit", table, **SHORT | settings | {"draws": 4})
     later = table.tail(1).assign(occasion=12).drop(columns=["choice", "amount"])
     left = 2.2 - (11 + 11 / 3) / (12 + 11 / 3)
-    np.testing.assert_allclose(
-        run.family.read_new(run, later)["marketing"].sel(x="inventory"), [[left, left, 0]]
-    )
+    np.testing.assert_allclose(read_new(run, later)["marketing"].sel(x="inventory"), [[left, left, 0]])
 
 
 def test_the_control_function_is_the_first_stage_residual(family_table):
@@ -312,7 +311,7 @@ def test_the_control_function_is_the_first_stage_residual(family_table):
     np.testing.assert_allclose(
         run.panel["marketing"].sel(x="price_residual", brand="brand2"), residual, atol=1e-9
     )
-    xr.testing.assert_allclose(run.family.read_new(run, table)["marketing"], run.panel["marketing"])
+    xr.testing.assert_allclose(read_new(run, table)["marketing"], run.panel["marketing"])
     assert any("first-stage F" in note and "weak" not in note for note in notes_of(run.panel))
 
 
