@@ -29,7 +29,7 @@ _PUBLIC = {
     "search": "workflows.shares",
     "simulate": "workflows.simulation",
     "study": "workflows.studies.running",
-    "steps_for": "inference.steps.pymc_step",
+    "steps_for": "inference.pymc_step",
     "dataset_table": "datasets",
     "load_choices": "data_loaders.choices.loading",
     "holding_references": "data_loaders.offers.references",
@@ -58,7 +58,7 @@ if TYPE_CHECKING:
     from panelzoo.families.offers.run import OfferRun as OfferRun
     from panelzoo.families.shares.run import ShareRun as ShareRun
     from panelzoo.families.timing.run import TimingRun as TimingRun
-    from panelzoo.inference.steps.pymc_step import steps_for as steps_for
+    from panelzoo.inference.pymc_step import steps_for as steps_for
     from panelzoo.runs.run import Run as Run
     from panelzoo.workflows.calibration import calibrate as calibrate
     from panelzoo.workflows.checking import check as check

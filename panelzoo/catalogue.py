@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 FamilyName = Literal["choice", "shopper", "shares", "timing", "learning", "offers"]
-Steps = Literal["logit", "ecm", "learning", "rules", "pooled", "in_turn"]
-STEPS_ON_REQUEST = ("in_turn",)  # NUTS copes better than these with what the data barely identify
+Steps = Literal["ecm", "learning", "rules", "pooled"]
 # For type checkers, which learn from a model's name which kind of run `fit` returns.
 ChoiceModel = Literal[
     "logit", "responsiveness", "probit", "probit-cross", "hierarchical-logit", "intra-household"
@@ -19,7 +18,7 @@ class Entry:
     summary: str
     module: str = ""  # its file in `models/`
     family: FamilyName = "choice"
-    steps: Steps | Literal[""] = ""  # a custom sampler
+    steps: Steps | Literal[""] = ""  # a sampler of its own, in the place of the engine
     marginal_likelihood: bool = False  # whether to attempt the Gelfand-Dey estimate
     variants: dict[str, dict[str, Any]] = field(default_factory=dict)  # the options that its paper compares
     holdout: str = "last"  # on which `compare_variants` scores them by default
@@ -38,33 +37,26 @@ MODELS = {
     "responsiveness": Entry(
         "Households respond to marketing on some trips only (Fok, Paap and Franses, 2008)",
         "responsiveness",
-        steps="in_turn",
     ),
     "probit": Entry(
         "Brand choice with household preferences and responses",
         "probit",
-        steps="in_turn",
     ),
     "probit-cross": Entry(
         "The same, with traits that shift the marketing effects",
         "probit_cross",
-        steps="in_turn",
     ),
     "hierarchical-logit": Entry(
         "Logit choice with every coefficient random, by household or by member",
         "hierarchical_logit",
-        steps="logit",
         marginal_likelihood=True,
     ),
     "intra-household": Entry(
         "Related but different members of a household (Bruno, Cebollada and Chintagunta, 2018)",
         "intra_household",
-        steps="logit",
         marginal_likelihood=True,
     ),
-    "shopper": Entry(
-        "Which member makes the household's next trip", "shopper", family="shopper", steps="logit"
-    ),
+    "shopper": Entry("Which member makes the household's next trip", "shopper", family="shopper"),
     "attraction-ecm": Entry(
         "Short- and long-run effects on market shares, across markets (Fok, 2003)",
         "attraction_ecm",

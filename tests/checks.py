@@ -163,14 +163,3 @@ def always_cross(monkeypatch):
     """Short trips between the decision rules' modes in every draw, which a small panel would not need."""
     for name, value in {"_NEAREST": 0, "_SWEEPS_PER_SQUARED_SD": 2, "_WORST_GAIN": -1e9, "_EVERY": 1}.items():
         monkeypatch.setattr(f"panelzoo.inference.steps.rules.crossing.{name}", value)
-
-
-def always_together(monkeypatch, gradients=18):
-    """The hierarchical logits' long move on any panel, with few other moves to cover up an error in it."""
-    steps = "panelzoo.inference.steps.logit"
-    for name in ("is_sparse", "is_slow"):
-        monkeypatch.setattr(f"{steps}.chain.{name}", lambda *_: True)
-    for name, value in {"_SWEEPS_BESIDE": 1, "_TOGETHER_FROM": 30, "_FEWEST_TUNED": 0}.items():
-        monkeypatch.setattr(f"{steps}.chain.{name}", value)
-    for name in ("_GRADIENTS", "_WARM_UP_GRADIENTS"):
-        monkeypatch.setattr(f"{steps}.together.move.{name}", gradients)

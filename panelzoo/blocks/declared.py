@@ -34,7 +34,7 @@ def populations_of(model: pm.Model) -> list[Declared]:
 
 
 def in_units_of(root: Tensor, effects: Tensor) -> Tensor:
-    """`effects @ root.T`, for a free variable (row, term) that moves a population's mean by so many of its own spreads."""
+    """`effects @ root.T`, for a free variable (row, term) that moves a mean by so many of the population's spreads."""
     effects.tag.root = root
     return effects @ root.T
 

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.compile.mode import Mode, get_mode
-from pytensor.graph import rewrite_graph
+from pytensor.graph import graph_replace, rewrite_graph
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.linker import NumbaLinker
 
@@ -128,6 +128,16 @@ class Layout:
 
     def unflatten(self, position: np.ndarray) -> Point:
         return {name: position[positions] for name, positions in self.positions.items()}
+
+    def slices(self, vector: Tensor) -> dict[Tensor, Tensor]:
+        """Each value variable's stand-in."""
+        return {
+            value: value.type.filter_variable(vector[own.min() : own.max() + 1].reshape(own.shape))
+            for value, own in zip(self.values, self.positions.values(), strict=True)
+        }
+
+    def of_vector(self, tensor: Tensor, vector: Tensor) -> Tensor:
+        return graph_replace(tensor.copy(), self.slices(vector), strict=False)
 
     def with_gradient(self, logp: Tensor, with_numba: bool) -> LogpAndGradient:
         logp = rewrite_graph(logp, include=("canonicalize", "stabilize"))

@@ -132,7 +132,6 @@ def _so_far(chains: list[_Chain], store: DrawStore, thin: int) -> DrawSet | None
 
 class Nuts:
     name = "nuts"
-    can_try_again = True  # with smaller steps, after a first round that diverged
 
     def __init__(self, density: Density, settings: Sampling, reporter: Reporter) -> None:
         self.density, self.settings, self.reporter = density, settings, reporter

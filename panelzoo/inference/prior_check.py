@@ -21,8 +21,8 @@ from panelzoo.inference.graphs import (
     spread_draws,
     unit_dim,
 )
+from panelzoo.inference.guard import data_of, prior_parameters
 from panelzoo.inference.paths import is_path
-from panelzoo.inference.steps.guard import data_of, prior_parameters
 from panelzoo.likelihoods.covariance import unpack
 from panelzoo.likelihoods.fused import Tensor
 

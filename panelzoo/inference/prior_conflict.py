@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 from scipy.stats import invgamma
 
-from panelzoo.inference.steps.guard import prior_parameters
+from panelzoo.inference.guard import prior_parameters
 
 _TAIL = 0.05
 

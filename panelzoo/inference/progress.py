@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from datetime import timedelta
 
 from numba.core.event import Listener, install_listener
 from rich.console import Console
@@ -49,12 +50,24 @@ class Reporter:
         with install_listener("numba:compile", _Compiled(one_more)), status if is_live else nullcontext():
             yield
 
+    def _lines(self, label: str, total: int) -> Callable[[int], None]:
+        """For a log: the time left, ever less often."""
+        began, due = time.monotonic(), 3.0 * _SECONDS_PER_LINE
+
+        def show(done: int) -> None:
+            nonlocal due
+            if (seconds := time.monotonic() - began) >= due and 0 < done < total:
+                due, left = 1.5 * seconds, timedelta(seconds=round(seconds * (total / done - 1)))
+                self.say(f"{label}: {done / total:.0%} done, about {left} left.")
+
+        return show
+
     @contextmanager
     def bar(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
         """Yields a function that takes the number of iterations done."""
         if self.console.quiet or not (self.console.is_terminal or self.console.is_jupyter):
             self.say(f"{label}: {total:,} iterations")
-            yield lambda done: None
+            yield self._lines(label, total)
             return
         columns = label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn()
         with Progress(*columns, console=self.console, refresh_per_second=2) as progress:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.progress import Reporter
 from panelzoo.machine import usable_cores
 
-_FIRST_DRAWS = 1000
+_FIRST_DRAWS, _FIRST_DEAR_DRAWS, _MANY_PARAMETERS = 1000, 300, 20_000
 _MEMORY = 350_000_000  # bytes of stored draws
 FEWEST_KEPT = 500
 _FEWEST_SAVED = 4
@@ -89,6 +89,13 @@ class Sampler(Protocol):
 
     def advance(self, draws: int, thin: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
         """Warm up if need be, then continue every chain. Returns posterior draws and sampler statistics."""
+
+
+def with_first_round(settings: Sampling, parameters: int) -> Sampling:
+    """Where draws are dear, the first look at convergence comes early."""
+    if settings.draws or parameters < _MANY_PARAMETERS:
+        return settings
+    return replace(settings, draws=min(_FIRST_DEAR_DRAWS, settings.max_draws), until_converged=True)
 
 
 def most_kept(settings: Sampling, bytes_per_draw: int) -> int:

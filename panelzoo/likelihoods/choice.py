@@ -7,12 +7,10 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy import ascontiguousarray as packed
 from pymc.distributions.dist_math import normal_lcdf
 from pytensor.gradient import disconnected_grad
-from pytensor.link.numba.dispatch.basic import numba_njit
 
-from panelzoo.likelihoods.fused import PointwiseLogp, Tensor
+from panelzoo.likelihoods.fused import KernelCall, PointwiseLogp, Tensor
 from panelzoo.likelihoods.kernels.choice import choice_logp, two_state_logp
 from panelzoo.likelihoods.kernels.jit import unrolled
 
@@ -52,16 +50,8 @@ class ChoiceLogp(PointwiseLogp):
     def __init__(self, kernel: Kernel, brands: int | None = None) -> None:
         self.kernel, self.brands, self.probit = kernel, brands, _is_probit(kernel)
 
-    def run(self, *inputs: np.ndarray) -> Any:
-        return choice_logp(unrolled(self.brands), self.probit, *inputs)
-
-    def jitted(self) -> Callable[..., Any]:
-        width, probit = unrolled(self.brands), self.probit
-
-        def choice_op(utility: np.ndarray, available: np.ndarray, choice: np.ndarray) -> Any:
-            return choice_logp(width, np.bool_(probit), packed(utility), packed(available), packed(choice))
-
-        return numba_njit(choice_op)
+    def call(self) -> KernelCall:
+        return choice_logp, (unrolled(self.brands), self.probit)
 
     def plain_logp(self, *inputs: Tensor) -> Tensor:
         utility, available, choice = inputs
@@ -84,17 +74,8 @@ class TwoStateLogp(PointwiseLogp):
         self.kernel, self.link, self.brands = kernel, link, brands
         self.flags = _is_probit(kernel), _is_probit(link)
 
-    def run(self, *inputs: np.ndarray) -> Any:
-        return two_state_logp(unrolled(self.brands), *self.flags, *inputs)
-
-    def jitted(self) -> Callable[..., Any]:
-        width, (probit, probit_link) = unrolled(self.brands), self.flags
-
-        def two_state_op(index: Any, off: Any, on: Any, available: Any, choice: Any) -> Any:
-            arrays = packed(index), packed(off), packed(on), packed(available), packed(choice)
-            return two_state_logp(width, np.bool_(probit), np.bool_(probit_link), *arrays)
-
-        return numba_njit(two_state_op)
+    def call(self) -> KernelCall:
+        return two_state_logp, (unrolled(self.brands), *self.flags)
 
     def plain_logp(self, *inputs: Tensor) -> Tensor:
         index, off, on, available, choice = inputs

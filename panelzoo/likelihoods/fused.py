@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.extending import overload
 from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
-
-from panelzoo.likelihoods.kernels.jit import SOURCE_VERSION
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 Tensor = Any  # a PyTensor variable
+# A kernel, and its arguments before the Op's inputs. It returns a contiguous array for each output.
+KernelCall = tuple[Any, tuple[Any, ...]]
 
 
 class FusedOp(Op):
@@ -25,13 +27,13 @@ class FusedOp(Op):
     def output_shapes(self, shapes: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
         raise NotImplementedError
 
-    def run(self, *inputs: np.ndarray) -> Any:
-        """Call the kernel from Python, on contiguous arrays."""
+    def call(self) -> KernelCall:
         raise NotImplementedError
 
-    def jitted(self) -> Callable[..., Any]:
-        """A numba function of the Op's inputs, in any memory layout."""
-        raise NotImplementedError
+    def run(self, *inputs: np.ndarray) -> Any:
+        """Call the kernel from Python, on contiguous arrays."""
+        kernel, settings = self.call()
+        return kernel(*settings, *inputs)
 
     def twin(self, *inputs: Tensor) -> list[Tensor]:
         raise NotImplementedError
@@ -84,9 +86,25 @@ class PointwiseLogp(FusedOp):
         return pulled + [DisconnectedType()() for _ in inputs[len(pulled) :]]
 
 
+def _contiguous(arrays: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+    return tuple(map(np.ascontiguousarray, arrays))
+
+
+@overload(_contiguous)
+def _compile_contiguous(arrays):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (must match the lambdas)
+    if not len(arrays):
+        return lambda arrays: ()
+    return lambda arrays: (np.ascontiguousarray(arrays[0]),) + _contiguous(arrays[1:])  # noqa: RUF005
+
+
 @register_funcify_default_op_cache_key(FusedOp)
 def _funcify(op: FusedOp, **_: Any) -> tuple[Callable[..., Any], int]:
-    return op.jitted(), SOURCE_VERSION
+    kernel, settings = op.call()
+
+    def fused_op(*inputs: np.ndarray) -> Any:
+        return kernel(*settings, *_contiguous(inputs))
+
+    return numba_njit(fused_op), crc32(kernel.__qualname__.encode())
 
 
 @node_rewriter([FusedOp])

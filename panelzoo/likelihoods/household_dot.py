@@ -1,15 +1,13 @@
 """Covariates times each household's own coefficients, without an occasion-sized copy of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy import ascontiguousarray as packed
 from pytensor.gradient import DisconnectedType
-from pytensor.link.numba.dispatch.basic import numba_njit
 
-from panelzoo.likelihoods.fused import FusedOp, Tensor
+from panelzoo.likelihoods.fused import FusedOp, KernelCall, Tensor
 from panelzoo.likelihoods.kernels.jit import Width, kernel, unrolled
 
 
@@ -73,16 +71,8 @@ class HouseholdDot(_Unrolled):
     def output_shapes(self, shapes: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
         return [shapes[0][:2]]
 
-    def run(self, *inputs: np.ndarray) -> Any:
-        return _forward(*self.widths, *inputs)
-
-    def jitted(self) -> Callable[..., Any]:
-        brands, terms = self.widths
-
-        def dot_op(design: Any, coefficients: Any, household: Any) -> Any:
-            return _forward(brands, terms, packed(design), packed(coefficients), packed(household))
-
-        return numba_njit(dot_op)
+    def call(self) -> KernelCall:
+        return _forward, self.widths
 
     def twin(self, *inputs: Tensor) -> list[Tensor]:
         design, coefficients, household = inputs
@@ -106,18 +96,8 @@ class HouseholdDotGradient(_Unrolled):
     def output_shapes(self, shapes: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
         return [shapes[1]]
 
-    def run(self, *inputs: np.ndarray) -> Any:
-        return _backward(*self.widths, *inputs)
-
-    def jitted(self) -> Callable[..., Any]:
-        brands, terms = self.widths
-
-        def dot_gradient_op(design: Any, coefficients: Any, household: Any, slope: Any) -> Any:
-            return _backward(
-                brands, terms, packed(design), packed(coefficients), packed(household), packed(slope)
-            )
-
-        return numba_njit(dot_gradient_op)
+    def call(self) -> KernelCall:
+        return _backward, self.widths
 
     def twin(self, *inputs: Tensor) -> list[Tensor]:
         design, coefficients, household, slope = inputs

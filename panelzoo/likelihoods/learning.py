@@ -1,18 +1,16 @@
 """Utilities that follow valuations which a household carries over and updates, and the choices they imply."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from numpy import ascontiguousarray as packed
 from pymc.logprob.transforms import Transform
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.link.numba.dispatch.basic import numba_njit
 
-from panelzoo.likelihoods.fused import FusedOp, Tensor
+from panelzoo.likelihoods.fused import FusedOp, KernelCall, Tensor
 from panelzoo.likelihoods.kernels.kalman import filter_utilities
 
 
@@ -56,17 +54,8 @@ class KalmanFilter(FusedOp):
     def output_shapes(self, shapes: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
         return [(1,), *shapes[:5], shapes[4], shapes[4]]
 
-    def run(self, *inputs: np.ndarray) -> Any:
-        return filter_utilities(*inputs)
-
-    def jitted(self) -> Callable[..., Any]:
-        def kalman_op(
-            carry: Any, initial: Any, drift: Any, omega: Any, utility: Any, updates: Any, first: Any
-        ) -> Any:
-            real = packed(carry), packed(initial), packed(drift), packed(omega), packed(utility)
-            return filter_utilities(*real, packed(updates), packed(first))
-
-        return numba_njit(kalman_op)
+    def call(self) -> KernelCall:
+        return filter_utilities, ()
 
     def twin(self, *inputs: Tensor) -> list[Tensor]:
         """One scan over all rows, which restarts at each household's first."""

@@ -1,20 +1,18 @@
 """A yes-or-no response that follows one of several rules, with the rule summed out."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy import ascontiguousarray as packed
 from numpy.polynomial import Chebyshev, Polynomial
-from pytensor.link.numba.dispatch.basic import numba_njit
 from scipy.special import erfcx
 
 from panelzoo.likelihoods.choice import ChoiceLogp, log_link
-from panelzoo.likelihoods.fused import PointwiseLogp, Tensor
+from panelzoo.likelihoods.fused import KernelCall, PointwiseLogp, Tensor
 from panelzoo.likelihoods.kernels import lanes
 from panelzoo.likelihoods.kernels.jit import inlined_helper, kernel, routine
 from panelzoo.likelihoods.kernels.lanes import LANES, load, splat, store
@@ -117,14 +115,8 @@ def _log_add(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray
 class LogNormalCdf(PointwiseLogp):
     input_types = (("float64", 1),)
 
-    def run(self, *inputs: np.ndarray) -> Any:
-        return _log_normal_cdf(*inputs)
-
-    def jitted(self) -> Callable[..., Any]:
-        def log_cdf_op(index: Any) -> Any:
-            return _log_normal_cdf(packed(index))
-
-        return numba_njit(log_cdf_op)
+    def call(self) -> KernelCall:
+        return _log_normal_cdf, ()
 
     def plain_logp(self, *inputs: Tensor) -> Tensor:
         return log_link(inputs[0], "probit")
@@ -133,14 +125,8 @@ class LogNormalCdf(PointwiseLogp):
 class LogAdd(PointwiseLogp):
     input_types = (("float64", 1), ("float64", 1))
 
-    def run(self, *inputs: np.ndarray) -> Any:
-        return _log_add(*inputs)
-
-    def jitted(self) -> Callable[..., Any]:
-        def log_add_op(one: Any, other: Any) -> Any:
-            return _log_add(packed(one), packed(other))
-
-        return numba_njit(log_add_op)
+    def call(self) -> KernelCall:
+        return _log_add, ()
 
     def plain_logp(self, *inputs: Tensor) -> Tensor:
         return pt.logaddexp(*inputs)

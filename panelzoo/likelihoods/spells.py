@@ -1,15 +1,13 @@
 """The distribution of a spell's length under an accelerated log-logistic hazard (Fok, 2003, 6.6-6.8)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy import ascontiguousarray as packed
-from pytensor.link.numba.dispatch.basic import numba_njit
 
-from panelzoo.likelihoods.fused import PointwiseLogp, Tensor
+from panelzoo.likelihoods.fused import KernelCall, PointwiseLogp, Tensor
 from panelzoo.likelihoods.kernels.jit import unrolled
 from panelzoo.likelihoods.kernels.spells import spell_logp
 
@@ -34,26 +32,8 @@ class SpellLogp(PointwiseLogp):
     def _differentiable(self) -> int:
         return 3
 
-    def run(self, *inputs: np.ndarray) -> Any:
-        return spell_logp(unrolled(self.terms), *inputs)
-
-    def jitted(self) -> Callable[..., Any]:
-        width = unrolled(self.terms)
-
-        def spell_op(
-            offset: Any,
-            effect: Any,
-            shape: Any,
-            covariates: Any,
-            ends: Any,
-            times: Any,
-            row: Any,
-            length: Any,
-        ) -> Any:
-            data = packed(covariates), packed(ends), packed(times), packed(row), packed(length)
-            return spell_logp(width, packed(offset), packed(effect), packed(shape), *data)
-
-        return numba_njit(spell_op)
+    def call(self) -> KernelCall:
+        return spell_logp, (unrolled(self.terms),)
 
     def plain_logp(self, *inputs: Tensor) -> Tensor:
         """Padded to the longest household, so slow and large."""

@@ -11,7 +11,7 @@ import xarray as xr
 from panelzoo.data_loaders.audit.flaws import enforce, flaw
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.inference.graphs import unit_dim
-from panelzoo.inference.steps.guard import data_of
+from panelzoo.inference.guard import data_of
 
 _FEWEST_HOUSEHOLDS = 20
 _REPEATING = 0.02  # the share of households that must be seen twice

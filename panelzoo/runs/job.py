@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from panelzoo.catalogue import MODELS, STEPS_ON_REQUEST
+from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.diagnostics.divergences import (
     diverged_since,
@@ -23,14 +23,15 @@ from panelzoo.errors import FailedWrite, InputError, listing
 from panelzoo.inference import interrupts, paths
 from panelzoo.inference.density import Density
 from panelzoo.inference.draw_sets import whole_draws
+from panelzoo.inference.driver import Driver
 from panelzoo.inference.graphs import dims_of, log_density, require_double_precision
+from panelzoo.inference.guard import GraphMismatch, NoSteps, data_of, value_of
 from panelzoo.inference.memory import Estimate, with_household_thinning
+from panelzoo.inference.moves import Target
 from panelzoo.inference.nuts import Nuts
 from panelzoo.inference.progress import Reporter
-from panelzoo.inference.sampling import Sampling, sample
-from panelzoo.inference.steps.gibbs import Gibbs
-from panelzoo.inference.steps.guard import GraphMismatch, Guard, NoSteps, data_of, value_of
-from panelzoo.inference.steps.targets import steps_with_the_rest
+from panelzoo.inference.sampling import Sampling, sample, with_first_round
+from panelzoo.inference.targets import first_that_fits
 from panelzoo.runs import storage
 from panelzoo.runs.folder import has, require_writable
 from panelzoo.runs.record import Record, Seconds, total
@@ -51,8 +52,6 @@ class Job:
         require_double_precision()
         if earlier:
             earlier.require_trust()
-        if settings.sampler == "gibbs" and not file.entry.steps:
-            raise InputError(f"{file.name} has no Gibbs steps. Use --sampler auto or nuts.")
         sample = file.family.fitted(panel, specification.options)
         tensors, self.graph = specification.fitted_graph(sample)
         if not isinstance(self.graph, pm.Model) or not self.graph.free_RVs:
@@ -82,10 +81,15 @@ class Job:
                 self.record["notice"] = earlier.record["notice"]
             if earlier.record.get("smaller_steps"):
                 self.record["smaller_steps"] = True
-        self.settings = with_household_thinning(settings, self.density)
+            if earlier.record.get("divergences_uncounted"):
+                self.record["divergences_uncounted"] = True
+        self.settings = with_household_thinning(with_first_round(settings, self.density.size), self.density)
         self.estimate = Estimate.of(panel, self.density, self.settings)
         self._first_density: dict[int, float] = {}
-        self._wanted = earlier.record["sampler"] if earlier else settings.sampler
+        # An earlier release may have had steps for a graph that now has none.
+        self._wanted = (
+            ("nuts" if earlier.record["sampler"] == "nuts" else "auto") if earlier else settings.sampler
+        )
         self._rehearse_saving()
 
     def _rehearse_saving(self) -> None:
@@ -163,7 +167,6 @@ class Job:
         before = [earlier.record["seconds"]] if earlier and "seconds" in earlier.record else []
         compiled, cpu = time.perf_counter(), time.process_time()
         self._forget_draws()
-        self.record["divergences_uncounted"] = isinstance(sampler, Gibbs) and not sampler.counts_divergences
         expansion.household_thin = self.settings.household_thin or 1
         if earlier:
             sampler.continue_from(whole_draws(earlier.tree))
@@ -185,13 +188,13 @@ class Job:
                 saver.checkpoint(lambda: None if (tree := so_far()) is None else run_of(tree), now)
 
         each, tree = expansion.bytes_kept(expansion.household_thin), earlier.tree if earlier else None
-        on_second_try = partial(self._try_again, sampler, reporter) if sampler.can_try_again else None
+        on_second_try = partial(self._try_again, sampler, reporter)
         return run_of(sample(sampler, self.settings, reporter, each, tree, watch, on_second_try))
 
     def _forget_draws(self) -> None:
         self._first_density, self.density.expansion.paths = {}, paths.PathMoments()
 
-    def _try_again(self, sampler: Nuts | Gibbs, reporter: Reporter, divergences: str) -> None:
+    def _try_again(self, sampler: Nuts | Driver, reporter: Reporter, divergences: str) -> None:
         self._forget_draws()
         sampler.take_smaller_steps()
         self.record["smaller_steps"] = True
@@ -231,9 +234,10 @@ class Job:
             reporter.say(self.record["notice"])
         self._wanted = "nuts"
 
-    def _note_samplers(self, rest: list[str], reporter: Reporter) -> None:
+    def _note_samplers(self, target: Target, reporter: Reporter) -> None:
+        rest = [variable.name for variable in target.rest]
         kept = [variable.name for variable in self.graph.free_RVs if variable.name not in rest]
-        self.record["samplers"] = {"custom steps": kept} | ({"general step": rest} if rest else {})
+        self.record["samplers"] = {target.name: kept} | ({"general step": rest} if rest else {})
         if rest:
             notice = (
                 f"A general gradient step takes {listing(rest, 30)}, which the custom steps were not written for. "
@@ -242,16 +246,13 @@ class Job:
             self.record.setdefault("notice", notice)  # a resumed run's may go on to tell of a second try
             reporter.say(notice)
 
-    def best_sampler(self, reporter: Reporter) -> Nuts | Gibbs:
-        """The model's custom steps where they provably fit its graph, and otherwise NUTS."""
-        steps = self.specification.model.entry.steps
-        if steps and (self._wanted == "gibbs" or (self._wanted == "auto" and steps not in STEPS_ON_REQUEST)):
+    def best_sampler(self, reporter: Reporter) -> Nuts | Driver:
+        """The model's own steps or the engine, where they provably fit its graph, and otherwise NUTS."""
+        if self._wanted != "nuts":
             try:
-                guard = Guard(self.graph, steps_with_the_rest(steps), self.density.logp)
-                self._note_samplers(
-                    [variable.name for variable in getattr(guard.target, "rest", [])], reporter
-                )
-                return Gibbs(self.density, guard, self.settings, reporter)
+                guard = first_that_fits(self.graph, [self.specification.model.entry.steps], self.density.logp)
+                self._note_samplers(guard.target, reporter)
+                return Driver(self.density, guard, self.settings, reporter)
             except GraphMismatch as mismatch:
                 self._give_up_steps(mismatch, reporter)
         self.record["samplers"] = {"nuts": [variable.name for variable in self.graph.free_RVs]}

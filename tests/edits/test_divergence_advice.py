@@ -9,12 +9,10 @@ from checks import FEW, POOLED_LOGIT, SMALL_LEARNING
 import panelzoo
 from benchmarks.edited_models import Edit
 from panelzoo.diagnostics.convergence import Verdict
-from panelzoo.diagnostics.divergences import DIVERGED_SHARE, MAX_DIVERGED_SHARE, hard_bounds
+from panelzoo.diagnostics.divergences import DIVERGED_SHARE, hard_bounds
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.chain import LearningChain
-from panelzoo.inference.steps.logit import LogitTarget
-from panelzoo.inference.steps.logit.chain import LogitChain
 from panelzoo.inference.steps.rules import RulesTarget
 from panelzoo.inference.steps.rules.chain import RulesChain
 from tests.edits.table import above
@@ -71,7 +69,7 @@ def test_those_steps_try_once_more_at_half_their_size(model, tmp_path, monkeypat
     def watched(chain, rng, tune):
         size = chain.hamiltonian.step_size if model == "learning" else chain._moves.step_sizes[0]
         used.extend([] if tune else [size])
-        advance(chain, rng, tune)
+        return advance(chain, rng, tune)
 
     monkeypatch.setattr(kind, "advance", watched)
     file = Edit(model, above(line, CLIFF)).write(tmp_path / "mine.py")
@@ -87,46 +85,12 @@ def test_chains_that_mix_have_not_converged_if_many_moves_diverged(share, conver
     assert verdict.converged == converged and f"{share:.1%} of moves diverged" in str(verdict)
 
 
-@pytest.mark.parametrize("added", ["", '; pm.Normal("extra")'], ids=["alone", "beside the general step"])
-def test_a_funnel_among_a_logits_means_diverges(added, tmp_path):
+def test_a_funnel_among_a_logits_means_diverges(tmp_path):
     """In several chains, since one can stand still in the neck, which is for R-hat to show."""
     table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
-    file = Edit("hierarchical-logit", above('Choice("choice"', FUNNEL + added)).write(tmp_path / "mine.py")
-    settings = FEW | {"chains": 4, "tune": 60, "draws": 60, "sampler": "gibbs", "target_accept": 0.6}
-    assert panelzoo.fit(file, table, **settings).verdict.diverged_share > MAX_DIVERGED_SHARE
-
-
-@pytest.mark.parametrize("added", ["", '; pm.Normal("extra")'], ids=["alone", "beside the general step"])
-def test_the_steps_of_a_logit_with_tied_means_follow_the_target_and_can_be_halved(added, tmp_path):
-    table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
-    tie = 'pm.Potential("tie", -model["beta_standardised"].sum() ** 2)'
-    file = Edit("hierarchical-logit", above('Choice("choice"', tie + added)).write(tmp_path / "mine.py")
-    chains, advance = [], LogitChain.advance
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(LogitChain, "advance", lambda own, *a, **k: chains.append(own) or advance(own, *a, **k))
-        for aim in (0.6, 0.99):
-            settings = {"chains": 1, "tune": 60, "draws": 4, "sampler": "gibbs", "target_accept": aim}
-            panelzoo.fit(file, table, **FEW | settings)
-    bold, careful = ({own.acceptance: own for own in chains}[aim] for aim in (0.6, 0.99))
-    size = bold.steps[1][0]
-    assert careful.steps[1][0] < size
-    assert (bold.blocks[0].leaps, careful.blocks[0].leaps) == (2, 9)
-    bold.take_smaller_steps()
-    assert (bold.steps[1][0], bold.blocks[0].leaps) == (size / 2, 4)
-
-
-@pytest.mark.parametrize(
-    ("prior", "ties"),
-    [
-        ('pm.LogNormal(f"{unit}_sd_standardised", -1, 1', False),
-        ('pm.HalfNormal(f"{unit}_sd_standardised", pm.HalfNormal("shared")', True),
-    ],
-)
-def test_a_prior_ties_parameters_only_if_it_depends_on_others(prior, ties, tmp_path):
-    table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
-    edit = Edit("hierarchical-logit", {'pm.HalfCauchy(f"{unit}_sd_standardised", scale': prior})
-    target = LogitTarget(panelzoo.build_model(edit.write(tmp_path / "mine.py"), table))
-    assert target.priors.tie_parameters == ties
+    file = Edit("hierarchical-logit", above('Choice("choice"', FUNNEL)).write(tmp_path / "mine.py")
+    settings = FEW | {"chains": 4, "tune": 60, "draws": 200, "sampler": "gibbs", "target_accept": 0.6}
+    assert panelzoo.fit(file, table, **settings).verdict.diverged
 
 
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)
@@ -134,31 +98,15 @@ def test_those_steps_follow_the_target(model):
     _, sizes, target_type = WITH_SEVERAL_MOVES[model]
     target = target_type(panelzoo.build_model(model, panelzoo.simulate(model, **sizes)[0]))
     chains = [target.new_chain()]
-    target.aim_at(0.97)
+    target.acceptance = 0.97
     chains.append(target.new_chain())
     usual, careful = (chain.hamiltonian if model == "learning" else chain.noncentred for chain in chains)
     assert careful.target_acceptance == 0.97 and careful.most_leaps > 1.5 * usual.most_leaps
 
 
-@pytest.mark.parametrize(
-    ("added", "said"),
-    [
-        ("pass", "divergences not counted"),
-        ('pm.Potential("tie", -model["beta_standardised"].sum() ** 2)', "0 divergences"),
-    ],
-)
-def test_the_verdict_tells_none_from_not_counted(added, said, tmp_path):
-    table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
-    file = Edit("hierarchical-logit", above('Choice("choice"', added)).write(tmp_path / "mine.py")
-    settings = {
-        "tune": 60,
-        "sampler": "gibbs",
-        "target_accept": 0.95,
-        "out": tmp_path / "run",
-        "report": False,
-    }
-    panelzoo.fit(file, table, **FEW | settings)
-    assert said in str(panelzoo.load_run(tmp_path / "run", trust=True).verdict)
+def test_the_verdict_of_a_run_whose_sampler_did_not_count_says_so():
+    assert "divergences not counted" in str(replace(MIXED, counts_divergences=False))
+    assert "0 divergences" in str(MIXED)
 
 
 def test_a_start_on_a_hard_bound_fits_and_the_bound_is_named(small_table, tmp_path):

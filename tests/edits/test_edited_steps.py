@@ -1,4 +1,4 @@
-"""Which sampler takes an edit, and the guard over the steps that keep it."""
+"""Which sampler takes an edit, and the guard over it."""
 
 import numpy as np
 import pytest
@@ -8,9 +8,9 @@ from scipy.signal import lfilter
 import panelzoo
 from benchmarks.edited_models import EDITS, Edit
 from panelzoo.catalogue import MODELS
+from panelzoo.inference.guard import GraphMismatch
 from panelzoo.inference.steps.compound import moves_per_draw
-from panelzoo.inference.steps.guard import GraphMismatch, Guard
-from panelzoo.inference.steps.targets import steps_with_the_rest
+from panelzoo.inference.targets import first_that_fits
 from tests.edits.table import above
 
 _CHOICE = 'Choice("choice"'
@@ -30,16 +30,6 @@ KEPT = EDITS | {
     ),
     "unused variable": logit(above(_CHOICE, 'pm.Normal("extra")')),
     "potential": logit(above(_CHOICE, 'pm.Potential("shrink", -0.001 * (mean**2).sum())')),
-}
-LEFT_TO_THE_GENERAL_STEP = {
-    "smoothed loyalty": {"loyalty", "memory"},
-    "heavy-tailed household effect": {"own"},
-    "share term": {"curvature"},
-    "Student-t errors, free dof": {"dof"},
-    "unused variable": {"extra"},
-}
-MISFITS = {
-    "heavier tails": EDITS["heavy-tailed tastes"],
     "kernel": logit({'kernel="logit", observed': 'kernel="probit", observed'}),
     "fixed scale": logit(above(_CHOICE, "utility *= 1.001")),
     "free scale": logit(above(_CHOICE, 'utility *= pm.LogNormal("scale", 0, 0.01)')),
@@ -47,7 +37,14 @@ MISFITS = {
         above(_CHOICE, 'utility += 0.01 * pm.Normal("extra") * mean[0] * data.instrument("price")')
     ),
     "potential on the households": logit(
-        above(_CHOICE, 'pm.Potential("pull", -1e-3 * (coefficients**2).sum())')
+        above(_CHOICE, 'pm.Potential("pull", -1e-3 * (model["household_raw"] ** 2).sum())')
+    ),
+    "no tape": logit(above(_CHOICE, 'utility += pt.sort(pm.Normal("extra", shape=2))[0] * data.bought_last')),
+}
+LEFT_TO_THE_GENERAL_STEP = {"share term": {"curvature"}, "Student-t errors, free dof": {"dof"}}
+MISFITS = {
+    "root that is not triangular": logit(
+        {"options.unit, mean, root,": "options.unit, mean, root + 0.1 * root.T,"}
     ),
     "another lag in shares": Edit("attraction-ecm", {"(now - before)": "(now - 0.99 * before)"}),
 }
@@ -63,7 +60,7 @@ def tables():
 
 def guard_of(edit, tables, folder, **settings):
     graph = panelzoo.build_model(edit.write(folder / "mine.py"), tables[edit.model], **settings)
-    return Guard(graph, steps_with_the_rest(MODELS[edit.model].steps))
+    return first_that_fits(graph, [MODELS[edit.model].steps])
 
 
 @pytest.mark.parametrize("name", KEPT)
@@ -73,8 +70,9 @@ def test_the_steps_keep_what_they_fit(name, tables, tmp_path):
     chain = guard.target.new_chain()
     start = {name: value + rng.uniform(-1, 1, value.shape) for name, value in guard.start.items()}
     chain.set_point(start)
-    for _ in range(3):
-        chain.advance(rng, tune=False)
+    for length in guard.target.warm_up([chain], 12):
+        for _ in range(length):
+            chain.advance(rng, tune=True)
     guard.verify([chain.point()])
     assert all((chain.point()[name] != value).any() for name, value in start.items() if value.size > 1)
 
@@ -87,15 +85,22 @@ def test_the_guard_detects_an_edit_that_the_steps_cannot_take(name, tables, tmp_
 
 
 def test_such_a_graph_goes_to_nuts_with_the_reason(tables, tmp_path, capsys):
-    file = MISFITS["heavier tails"].write(tmp_path / "mine.py")
+    file = MISFITS["root that is not triangular"].write(tmp_path / "mine.py")
     run = panelzoo.fit(file, tables["hierarchical-logit"], **FEW | {"chains": 1, "progress": True})
     assert list(run.record["samplers"]) == ["nuts"]
-    assert "household_raw to be standard normal. All variables go to NUTS" in capsys.readouterr().err
+    assert "from what the steps sample. All variables go to NUTS" in capsys.readouterr().err
+
+
+def test_a_run_says_what_the_general_step_takes(tables, tmp_path):
+    file, out = EDITS["share term"].write(tmp_path / "mine.py"), tmp_path / "run"
+    run = panelzoo.fit(file, tables["attraction-ecm"], thesis_traits=False, out=out, **FEW)
+    assert run.record["samplers"]["general step"] == ["curvature"]
+    assert "general gradient step takes curvature" in (out / "report.html").read_text()
 
 
 def test_an_edit_that_matters_only_near_the_posterior_is_caught_there(tables, tmp_path):
     edit = logit(above(_CHOICE, 'utility += (mean[0] > 30) * data.instrument("price")'))
-    guard = guard_of(edit, tables, tmp_path)
+    guard = guard_of(edit, tables, tmp_path, components=2)
     with pytest.raises(GraphMismatch):
         guard.verify([guard.start | {"intercept_standardised": 31 + guard.start["intercept_standardised"]}])
 

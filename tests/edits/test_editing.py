@@ -108,7 +108,7 @@ def test_a_report_says_what_it_left_out_and_keeps_the_rest(tables, tmp_path):
     page = (tmp_path / "run" / "report.html").read_text()
     assert page.count("Left out. The term with bend") == 4 and "elpd_loo" in page
     assert 'Simulator</h2> <p class="warning">Left out' in " ".join(page.split())
-    assert run.record["samplers"]["general step"] == ["bend"] and "general gradient step takes bend" in page
+    assert "bend" in run.record["samplers"]["engine"]
     assert any(
         "holdout" in warning and "bend" in warning for warning in panelzoo.load_run(run.folder).warnings
     )

@@ -7,7 +7,6 @@ from checks import FEW, POOLED_LOGIT
 from scipy import stats
 
 import panelzoo
-from benchmarks.edited_models import Edit
 from panelzoo.diagnostics.spikes import PROBES, has_spike, spikes_and_slabs
 
 
@@ -39,14 +38,6 @@ def test_a_spike_on_a_spread_is_named(width):
     with pm.Model() as model:
         pm.Mixture("spread", [0.5, 0.5], pm.HalfNormal.dist([width, 1.0]))
     assert len(spikes_and_slabs(model)) == 1
-
-
-def test_the_logits_steps_refuse_a_spread_with_a_spike(tmp_path):
-    table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
-    prior = {'pm.HalfCauchy(f"{unit}_sd_standardised", scale': 'pm.Gamma(f"{unit}_sd_standardised", 0.5, 0.5'}
-    file = Edit("hierarchical-logit", prior).write(tmp_path / "mine.py")
-    with pytest.raises(panelzoo.InputError, match="household_sd_standardised has a spike at zero"):
-        panelzoo.fit(file, table, **FEW | {"sampler": "gibbs"})
 
 
 def test_only_a_mixture_with_a_narrow_part_at_zero_is_named():

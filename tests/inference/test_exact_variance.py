@@ -51,7 +51,7 @@ def mixture(count, folder):
     return hierarchical(components=2, fixed=["price", "quality"][:count])(count, folder)
 
 
-def general_step(count, folder):
+def added_term(count, folder):
     line, x = 'Choice("choice"', f"data.marketing[:, :, :{count}]"
     term = f'utility += ({x} * pm.math.sinh(pm.Normal("added", shape={count}))).sum(axis=2)'
     file = Edit("hierarchical-logit", {line: f"{term}\n        {line}"}).write(folder / "added.py")
@@ -59,7 +59,7 @@ def general_step(count, folder):
     return file, data, settings | {"priors": settings["priors"] | {"beta_sd": STILL}}, ["added"]
 
 
-def in_turn(count, _):
+def probit(count, _):
     priors = dict.fromkeys(("intercept_sd", "preference_spread_scale", "response_spread_scale"), STILL)
     settings = {"state_dependence": False, "first_purchase": "given", "priors": priors}
     return "probit", choices(count), settings, ["beta_standardised"]
@@ -120,8 +120,8 @@ CASES = {
     "pooled logit": logit("gibbs"),
     "hierarchical logit": hierarchical(),
     "mixture": mixture,
-    "general step": general_step,
-    "steps in turn": in_turn,
+    "added term": added_term,
+    "probit": probit,
     "error correction": error_correction,
     "decision rules": decision_rules,
     "learning": learning,
@@ -135,7 +135,7 @@ def assert_exact_variance(name, count, draws, folder, monkeypatch):
     run = panelzoo.fit(
         model, data, chains=2, cores=1, draws=draws, progress=False, **{"sampler": "gibbs"} | settings
     )
-    assert ("general step" in run.record["samplers"]) == (name == "general step")
+    assert ("engine" in run.record["samplers"]) == (name in ("hierarchical logit", "added term", "probit"))
     density = Density(run.model, run.specification.graph(run.fitted_panel)[0].unit_of_row)
     places = np.concatenate(
         [density.positions[run.model.rvs_to_values[run.model[own]].name].ravel() for own in free]
@@ -160,7 +160,7 @@ def assert_exact_variance(name, count, draws, folder, monkeypatch):
 
 
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("name", ["nuts", "pooled logit"])
+@pytest.mark.parametrize("name", ["nuts", "pooled logit", "hierarchical logit"])
 def test_the_variance_is_exact(name, count, tmp_path, monkeypatch):
     assert_exact_variance(name, count, 4000, tmp_path, monkeypatch)
 

@@ -14,8 +14,8 @@ from scipy.linalg import helmert
 import panelzoo
 from panelzoo.families.shares.forecasts import unbiased_and_naive
 from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.guard import Guard, data_of
 from panelzoo.inference.steps.ecm.chain import EcmTarget, cross_products
-from panelzoo.inference.steps.guard import Guard, data_of
 from panelzoo.likelihoods.half_t_covariance import half_t_cholesky
 from panelzoo.likelihoods.shares import draw_errors
 from panelzoo.models import attraction_ecm

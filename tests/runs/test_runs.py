@@ -153,7 +153,7 @@ def test_bad_settings(small_table, settings, message):
 
 
 def test_steps_cannot_be_asked_of_a_model_without_any(markets_table):
-    with pytest.raises(InputError, match="no Gibbs steps"):
+    with pytest.raises(InputError, match="declares no population"):
         panelzoo.fit(
             "attraction", markets_table.query("market == 'market7'"), sampler="gibbs", progress=False
         )

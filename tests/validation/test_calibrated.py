@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING, always_cross, always_together
+from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING, always_cross
 
 import panelzoo
 from benchmarks.edited_models import EDITS
 from measurements.validation import noted
-from panelzoo.inference.steps.logit.chain import LogitChain
+from panelzoo.inference.engine.chain import EngineChain
 from panelzoo.runs.storage import digest
 
 pytestmark = pytest.mark.validation
@@ -126,8 +126,9 @@ CASES = {
     ),
 }
 CASES |= {
-    f"{case}-in-turn": (*CASES[case][:2], CASES[case][2] | {"sampler": "gibbs"})
-    for case in ("responsiveness", "probit", "probit-cross")
+    "factors": ("hierarchical-logit", CHOICES, {"priors": VARYING, "factors": 1}),
+    "probit-nuts": ("probit", TRIPS, {"priors": PROBIT, "sampler": "nuts"}),
+    "probit-components": ("probit", CASES["components"][1], {"priors": PROBIT, "components": 2}),
 }
 EDITED = {
     "edit-" + name.replace(" ", "-"): EDITS[name]
@@ -163,7 +164,7 @@ def test_calibrated(case):
     assert calibrated(case, case).attrs["calibrated"]
 
 
-@pytest.mark.parametrize("case", ["probit", "brand-entry"])
+@pytest.mark.parametrize("case", ["probit-nuts", "brand-entry"])
 def test_calibrated_on_the_paths_of_large_panels(case, monkeypatch):
     """NUTS would not choose those for panels this small."""
     for name, value in {"_MANY_COORDINATES": 0, "_FEWEST_TO_JUDGE": 0, "_MOST_MISFIT": np.inf}.items():
@@ -176,24 +177,18 @@ def test_calibrated_with_trips_between_modes(monkeypatch):
     assert calibrated("response-intercepts", "crossing").attrs["calibrated"]
 
 
-@pytest.mark.parametrize("case", ["fixed", "intra-household"])
-def test_calibrated_with_the_long_move_of_sparse_panels(case, monkeypatch):
-    always_together(monkeypatch, gradients=9)
-    assert calibrated(case, f"{case}-together").attrs["calibrated"]
+def test_a_wrong_energy_is_caught(monkeypatch):
+    """Paths are accepted as if the prior were times each spread squared. The guard sees densities, not draws."""
+    propose = EngineChain._propose
 
+    def with_wrong_energy(chain, start, *path):
+        end, gains = propose(chain, start, *path)
+        spreads = chain.graph.layout.positions["household_sd_standardised_log__"]
+        gains[-1] += 2 * (end.seen.population - start.seen.population)[spreads].sum()
+        return end, gains
 
-def test_a_wrong_conditional_is_caught(monkeypatch):
-    """The covariance is drawn with four degrees of freedom too many. The guard sees densities, not draws."""
-    advance = LogitChain.advance
-
-    def with_wrong_dof(chain, rng, tune):
-        right = chain.levels
-        chain.levels = tuple(level._replace(wishart_dof=level.wishart_dof + 4) for level in right)
-        advance(chain, rng, tune)
-        chain.levels = right
-
-    monkeypatch.setattr(LogitChain, "advance", with_wrong_dof)
-    table = calibrated("hierarchical-logit-wishart", "wrong-conditional")
+    monkeypatch.setattr(EngineChain, "_propose", with_wrong_energy)
+    table = calibrated("hierarchical-logit", "wrong-energy")
     failed = table[~table["passed"]]
     assert failed.index.str.contains("_sd").any()
-    assert np.all(failed.filter(like="_sd", axis=0)["shift"] > 0)
+    assert np.all(failed.filter(like="_sd", axis=0)["shift"] < 0)

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from checks import SMALL_HOUSEHOLDS, always_together, assert_recovered, assert_same_posterior
+from checks import SMALL_HOUSEHOLDS, assert_recovered, assert_same_posterior
 
 import panelzoo
 from panelzoo.diagnostics.convergence import population
@@ -24,16 +24,13 @@ ROUND = {"wishart_dof": 15, "wishart_scale": 8, "component_sd": 1.5, "beta_sd": 
         ("intra-household", {}),
     ],
 )
-def test_steps_agree_with_nuts(model, settings, monkeypatch):
+def test_steps_agree_with_nuts(model, settings):
     table, _ = panelzoo.simulate("intra-household", **SMALL_HOUSEHOLDS)
     table["income"] = table["household"].str[1:].astype(int) % 7
     settings = settings | {"outside_good": True, "draws": 6000, "target_accept": 0.95}
     gibbs, nuts = (panelzoo.fit(model, table, sampler=sampler, **settings) for sampler in ("gibbs", "nuts"))
-    always_together(monkeypatch)
-    together = panelzoo.fit(model, table, sampler="gibbs", cores=1, **settings | {"draws": 3000})
-    for steps in (gibbs, together):
-        assert steps.verdict.converged and nuts.verdict.converged
-        assert_same_posterior(steps.posterior, nuts.posterior, population(steps.posterior))
+    assert gibbs.verdict.converged and nuts.verdict.converged
+    assert_same_posterior(gibbs.posterior, nuts.posterior, population(gibbs.posterior))
 
 
 def test_recovers_a_panel_like_the_coffee_data(tmp_path):
@@ -63,7 +60,7 @@ def test_recovers_nested_incidence():
         "intra-household", **SMALL_HOUSEHOLDS | {"households": 100, "trips": 2000, "nesting": 0.4}
     )
     run = panelzoo.fit("intra-household", table, outside_good=True, nested=True, target_accept=0.95)
-    assert run.record["sampler"] == "nuts" and run.verdict.converged
+    assert "engine" in run.record["samplers"] and run.verdict.converged
     assert_recovered(run, truth | {"nesting": np.array(0.4)})
 
 

@@ -40,7 +40,7 @@ def test_cracker_matches_the_reference_posterior(sampler):
 
 
 @pytest.mark.parametrize("model", ["responsiveness", "probit", "probit-cross"])
-def test_households_in_turn_agree_with_nuts(model):
+def test_the_engine_agrees_with_nuts(model):
     sizes = {"responsive_intercept": (0.5, 0.2), "unresponsive_intercept": (0.2, 0.5), "gamma": (0.5, 0, 0.5)}
     if model == "responsiveness":  # with the usual weak effects, neither sampler can tell the states apart
         sizes["beta"] = (-1.5, 1.0)

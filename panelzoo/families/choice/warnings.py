@@ -12,7 +12,7 @@ from panelzoo.families.choice.coefficients.money import unlike_the_graph
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.inputs import IGNORES_SHELF
 from panelzoo.families.common.household_graph import differ
-from panelzoo.inference.steps.guard import data_of
+from panelzoo.inference.guard import data_of
 from panelzoo.runs.audit import weighs_households_unequally
 from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run

@@ -26,7 +26,7 @@ from panelzoo.families.common.reading import (
     read_purchases,
     refuse_settings_for_a_panel,
 )
-from panelzoo.inference.steps.guard import data_of
+from panelzoo.inference.guard import data_of
 from panelzoo.runs.storage import digest
 
 

@@ -5,18 +5,19 @@ step moves along straight lines on which the built-in variables follow the added
 The lines come from the Hessian during warm-up. They affect the speed only: the density is the graph's own.
 """
 
+from abc import abstractmethod
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelzoo.diagnostics.divergences import DIVERGED_SHARE, TARGET_ACCEPTANCE
 from panelzoo.errors import listing
 from panelzoo.inference.density import Layout, LogpAndGradient
 from panelzoo.inference.graphs import Point, interpreted, parents_of
-from panelzoo.inference.steps.guard import Aiming, GraphMismatch, Shrinking, Target
+from panelzoo.inference.guard import GraphMismatch
+from panelzoo.inference.moves import Chain, Info, Target
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.whitening import Whitening, hessian_rows
 from panelzoo.likelihoods.fused import Tensor
@@ -29,22 +30,18 @@ _MOVES = 0.5, 5.0  # per draw: the fewest and the most
 _AIMED_AUTOCORRELATION, _FEWEST_TO_JUDGE = 0.25, 50
 
 
-@runtime_checkable
-class Partial(Target, Protocol):
+class Partial(Target):
     """Steps that hold the variables in `rest` fixed. Their density leaves out the terms of those alone."""
 
-    rest: list[Tensor]
     observed: list[Tensor]  # the likelihood that they compute
 
+    @abstractmethod
     def owners(self, variable: Tensor) -> np.ndarray | None:
         """The household or market of each of its numbers, to broadcast against it; None for the population's."""
 
+    @abstractmethod
     def follows(self, variable: Tensor) -> bool:
         """Whether one of the steps' own variables is to move along with the added ones."""
-
-    def compile(self) -> None: ...
-
-    def reread(self) -> None: ...
 
 
 def _by_owner(positions: list[np.ndarray], owners: list[np.ndarray], count: int, spare: int) -> np.ndarray:
@@ -76,10 +73,9 @@ class _Leading(Hamiltonian):
         return whole.led_by(len(self.blocks[0]), self.blocks[1].shape[1])
 
 
-class CompoundTarget:
+class CompoundTarget(Target):
     def __init__(self, model: pm.Model, steps: Partial) -> None:
         self.model, self.steps, self.rest = model, steps, steps.rest
-        self.acceptance = TARGET_ACCEPTANCE
         if discrete := [variable.name for variable in self.rest if variable.dtype != "float64"]:
             raise GraphMismatch(f"{listing(discrete)} is discrete")
         self.layout = Layout(model, model.free_RVs, model.initial_point(0))
@@ -123,11 +119,6 @@ class CompoundTarget:
     def reread(self) -> None:
         self.steps.reread()
 
-    def aim_at(self, acceptance: float) -> None:
-        self.acceptance = acceptance
-        if isinstance(self.steps, Aiming):
-            self.steps.aim_at(acceptance)
-
     def density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The graph's, with a spare last position that fills up the units with fewer variables."""
         logp, gradient = self._gradient(position[:-1])
@@ -150,9 +141,7 @@ def moves_per_draw(history: np.ndarray, moves: float) -> float:
     return float(np.clip(moves * np.log(_AIMED_AUTOCORRELATION) / np.log(remembered), *_MOVES))
 
 
-class CompoundChain:
-    counts_divergences = True
-
+class CompoundChain(Chain):
     def __init__(self, target: CompoundTarget) -> None:
         self.target, self.steps = target, target.steps.new_chain()
         self.general = _Leading(target.layout.size, target.population, target.units)
@@ -160,10 +149,6 @@ class CompoundChain:
         self.diverged = False
         self.moves: float = _MOVES_WITH_UNITS if target.units[0].size else 1
         self._moves_due, self._history = 0.0, list[np.ndarray]()
-
-    @property
-    def diverged_share(self) -> float:
-        return getattr(self.steps, DIVERGED_SHARE, 0.0)
 
     def set_point(self, point: Point) -> None:
         self._point = {name: point[name] for name in self.target.layout.positions}
@@ -175,10 +160,8 @@ class CompoundChain:
 
     def take_smaller_steps(self) -> None:
         self.general.take_smaller_steps()
-        if isinstance(self.steps, Shrinking):
-            self.steps.take_smaller_steps()
 
-    def advance(self, rng: np.random.Generator, tune: bool) -> None:
+    def advance(self, rng: np.random.Generator, tune: bool) -> Info:
         if self._history and not tune:
             needed = moves_per_draw(np.array(self._history[len(self._history) // 2 :]), self.moves)
             # The history is the population's, and says nothing of how well units mix.
@@ -189,6 +172,7 @@ class CompoundChain:
         moves, self._moves_due = divmod(self._moves_due + self.moves, 1)
         if moves:
             self._move(int(moves), rng, tune)
+        return Info(self.diverged)
 
     def _move(self, moves: int, rng: np.random.Generator, tune: bool) -> None:
         layout, density = self.target.layout, _remembering(self.target.density)

@@ -10,7 +10,7 @@ from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph import ancestors, rewrite_graph
 
 from panelzoo.inference.density import Layout, threadsafe_function
-from panelzoo.inference.steps.guard import GraphMismatch
+from panelzoo.inference.guard import GraphMismatch
 from panelzoo.inference.tape.native import NativeFunction
 from panelzoo.likelihoods.fused import Tensor
 

@@ -9,9 +9,9 @@ from numba.extending import register_jitable
 
 from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.density import LogpAndGradient
+from panelzoo.inference.moves import DIVERGENT
 from panelzoo.inference.whitening import Whitening
 
-DIVERGENT = 1000.0  # an error in the energy, as in NUTS
 _HESSIAN_POINTS = 6
 _INNER_KICK = 0.38111989033452  # Blanes, Casas and Sanz-Serna (2014)
 

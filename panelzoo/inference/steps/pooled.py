@@ -9,7 +9,8 @@ from scipy.optimize import minimize
 
 from panelzoo.inference.density import Layout, LogpAndGradient
 from panelzoo.inference.graphs import Point, family_of, interpreted, parameters_of, parents_of, unit_dim
-from panelzoo.inference.steps.guard import GraphMismatch, NoSteps, data_of, prior_parameters, value_of
+from panelzoo.inference.guard import GraphMismatch, NoSteps, data_of, prior_parameters, value_of
+from panelzoo.inference.moves import Chain, Info, Target
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.whitening import Whitening
 from panelzoo.likelihoods.choice import weights_of
@@ -23,7 +24,7 @@ class _Whitened(Hamiltonian):
         return Whitening.averaged(states, *self.blocks)
 
 
-class PooledTarget:
+class PooledTarget(Target):
     mostly_python = True
 
     def __init__(self, model: pm.Model) -> None:
@@ -52,9 +53,14 @@ class PooledTarget:
         # Brands before occasions, so that sums over brands run along whole rows.
         self.design = np.array([np.where(available, own, 0.0).T.ravel() for own in columns])
         self.offset = np.ascontiguousarray(np.where(available, offset, -np.inf).T)
-        rows, weights = np.arange(len(offset)), weights_of(choice)
-        self.weights = np.ones(len(rows)) if weights is None else value_of(weights)
-        self.chosen = self.design[:, value_of(model.rvs_to_values[choice]) * len(rows) + rows] @ self.weights
+        weights = weights_of(choice)
+        self.weights = np.ones(len(offset)) if weights is None else value_of(weights)
+        self._choice = model.rvs_to_values[choice]
+        self.reread()
+
+    def reread(self) -> None:
+        rows = np.arange(len(self.weights))
+        self.chosen = self.design[:, value_of(self._choice) * len(rows) + rows] @ self.weights
 
     def density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         odds = (position @ self.design).reshape(self.offset.shape) + self.offset
@@ -76,10 +82,14 @@ class PooledTarget:
         return PooledChain(self)
 
 
-class PooledChain:
+class PooledChain(Chain):
     def __init__(self, target: PooledTarget) -> None:
         self.target, size = target, target.layout.size
         self.moves = _Whitened(size, np.arange(size), np.zeros((0, 0), int), _SPAN, _MOST_LEAPS)
+        self.moves.aim_at(target.acceptance)
+
+    def take_smaller_steps(self) -> None:
+        self.moves.take_smaller_steps()
 
     def set_point(self, point: Point) -> None:
         self.position = self.target.layout.flatten(point)
@@ -92,7 +102,7 @@ class PooledChain:
         density = self.target.density
         self.position = minimize(lambda x: tuple(-own for own in density(x)), self.position, jac=True).x
 
-    def advance(self, rng: np.random.Generator, tune: bool) -> None:
+    def advance(self, rng: np.random.Generator, tune: bool) -> Info:
         density = self.target.density
         if tune and not self.moves.tuned:
             self._climb()
@@ -100,3 +110,4 @@ class PooledChain:
         self.position = proposal if rng.random() < chance else self.position
         if tune:
             self.moves.tune(chance, lambda: (density, self.position))
+        return Info(self.moves.diverged)

@@ -32,7 +32,8 @@ def data_changed() -> None:
 def _is_worth_compiling(tape: Tape) -> bool:
     """Long loops that no fused Op outweighs take twice as long on a tape, since each is a pass through memory."""
     loops = [own for own in tape.stretches if not isinstance(own, Call)]
-    return len(loops) == len(tape.stretches) and sum(own[:, 1].sum() for own in loops) > _MOST_PLAIN_WORK
+    is_plain = len(loops) == len(tape.stretches) and not tape.called
+    return is_plain and sum(own[:, 1].sum() for own in loops) > _MOST_PLAIN_WORK
 
 
 def _player(tape: Tape) -> Callable[..., list[np.ndarray]]:

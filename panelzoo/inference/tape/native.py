@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 
 from panelzoo.inference.tape.player import play
 from panelzoo.likelihoods.kernels.jit import routine
+from panelzoo.likelihoods.kernels.lane_arrays import aligned
 
 
 class Native(NamedTuple):
@@ -56,26 +57,25 @@ class NativeFunction:
     """Keeps alive what its `native` points to. Each thread needs its own."""
 
     def __init__(self, function: Callable[..., Any], *examples: np.ndarray) -> None:
-        results = function(*examples)
+        results, tape = function(*examples), getattr(function, "tape", None)
         self._errors: list[BaseException] = []
-        if (tape := getattr(function, "tape", None)) and [type(own) for own in tape.stretches] == [
-            np.ndarray
-        ]:
-            inputs, outputs = (
-                np.array([(run.start, run.start + int(np.prod(run.shape))) for run in runs])
-                for runs in (tape.inputs, tape.outputs)
-            )
-            self.native = Native(tape.stretches[0], tape.table, tape.memory.copy(), inputs, outputs, 0)
+        arrays = *examples, *results
+        is_played = tape is not None and [type(own) for own in tape.stretches] == [np.ndarray]
+        if tape is not None and is_played:
+            memory, starts = aligned(tape.memory), np.array([run.start for run in tape.inputs + tape.outputs])
+        else:
+            ends = np.cumsum([0, *map(np.size, arrays)])
+            memory, starts = np.zeros(ends[-1]), ends[:-1]
+        spans = np.c_[starts, np.add(starts, list(map(np.size, arrays)))]
+        views = [memory[a:b].reshape(np.shape(own)) for (a, b), own in zip(spans, arrays, strict=True)]
+        inputs, outputs = np.split(spans, [len(examples)])
+        self.inputs, self.outputs, errors = views[: len(examples)], views[len(examples) :], self._errors
+        if tape is not None and is_played:
+            self._tape, self.native = tape, Native(tape.stretches[0], tape.table, memory, inputs, outputs, 0)
             return
 
-        ends = np.cumsum([0, *map(np.size, (*examples, *results))])
-        inputs, outputs = np.split(np.c_[ends[:-1], ends[1:]], [len(examples)])
-        memory, errors = np.zeros(ends[-1]), self._errors
-
         def call() -> None:
-            given = [
-                memory[a:b].reshape(own.shape).copy() for (a, b), own in zip(inputs, examples, strict=True)
-            ]
+            given = [own.copy() for own in views[: len(examples)]]
             memory[outputs[0, 0] :] = np.nan
             try:
                 memory[outputs[0, 0] :] = np.concatenate(list(map(np.ravel, function(*given))))

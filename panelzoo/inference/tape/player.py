@@ -2,11 +2,15 @@
 
 import math
 from enum import IntEnum, auto
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from panelzoo.likelihoods.kernels import lanes
-from panelzoo.likelihoods.kernels.jit import helper, kernel, routine
+from panelzoo.likelihoods.kernels.jit import borrowed, helper, kernel, routine
 from panelzoo.likelihoods.kernels.lanes import LANES
 
 _LARGEST_EXPONENT = 700.0
@@ -23,6 +27,7 @@ class Code(IntEnum):
     MATMUL = auto()  # of `count` rows and `detail` terms, into `columns`
     SOLVE_LOWER = auto()  # a square of `count` rows, for `detail` columns
     CHOLESKY = auto()
+    CALL = auto()  # the C function at `detail`, with the memory's address and `columns`
     COPY = auto()
     ADD = auto()
     SUB = auto()
@@ -255,8 +260,19 @@ def _matmul(rows: int, terms: int, columns: int, out: np.ndarray, a: np.ndarray,
     np.dot(left, right, out[: rows * columns].reshape(rows, columns))
 
 
+@intrinsic
+def _call(typing: Any, address: Any, memory: Any, places: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [own.type for own in arguments[1:]])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+        return context.get_dummy_value()
+
+    return types.void(types.intp, types.intp, types.intp), build
+
+
 @kernel
 def play(instructions: np.ndarray, table: np.ndarray, memory: np.ndarray) -> None:
+    memory, table = borrowed(memory), borrowed(table)
     for step in range(len(instructions)):
         code, count, detail = instructions[step, 0], instructions[step, 1], instructions[step, 6]
         out, a = memory[instructions[step, 2] :], memory[instructions[step, 3] :]
@@ -271,6 +287,8 @@ def play(instructions: np.ndarray, table: np.ndarray, memory: np.ndarray) -> Non
             _scatter_add(memory, table[detail : detail + count], a)
         elif code == Code.MATMUL:
             _matmul(count, detail, instructions[step, 7], out, a, b)
+        elif code == Code.CALL:
+            _call(detail, memory.ctypes.data, instructions[step, 7])
         elif code <= Code.ROW_PRODUCT:
             _reduce_rows(code, detail, out[:count], a)
         else:

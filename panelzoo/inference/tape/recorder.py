@@ -34,6 +34,13 @@ class Call(NamedTuple):
     function: Callable[..., Sequence[Any]]
     arguments: list[Any]  # each a `Run` or a constant
     results: list[Run]
+    entry: int = 0  # the address of a C function that does the same, if there is one
+
+
+def _places(arrays: list[Any]) -> np.ndarray:
+    """As an entry reads them: whether each lies in the tape's memory, its address or offset, and its shape."""
+    rows = [(1, 8 * own.start) if isinstance(own, Run) else (0, own.ctypes.data) for own in arrays]
+    return np.array([n for row, own in zip(rows, arrays, strict=True) for n in (*row, *own.shape)], np.intp)
 
 
 @dataclass
@@ -54,6 +61,7 @@ class Tape(NamedTuple):
     memory: np.ndarray  # with the constants in place
     inputs: list[Run]
     outputs: list[Run]
+    called: list[tuple[Call, np.ndarray]]  # keeps alive what the instructions point to
 
 
 class Recorder:
@@ -223,14 +231,21 @@ class Recorder:
                 else own
             )
 
+        called = []
         for step in self._steps:
             if step.call:
-                stretches.append(
-                    Call(step.call.function, *(list(map(moved, part)) for part in step.call[1:]))
+                arguments, results = (
+                    list(map(moved, part)) for part in (step.call.arguments, step.call.results)
                 )
-                continue
-            row = np.array(step.row)
-            row[2:6] += offsets[self._blocks(row[2:6])]
+                call = step.call._replace(arguments=arguments, results=results)
+                if not call.entry:
+                    stretches.append(call)
+                    continue
+                called.append((call, places := _places([*arguments, *results])))
+                row = np.array([Code.CALL, 0, 0, 0, 0, 0, call.entry, places.ctypes.data])
+            else:
+                row = np.array(step.row)
+                row[2:6] += offsets[self._blocks(row[2:6])]
             if step.addresses is not None:
                 tables.append((step.addresses + offsets[self._blocks(step.addresses)]).astype(np.uint32))
                 row[6], length = length, length + len(tables[-1])
@@ -238,6 +253,5 @@ class Recorder:
                 stretches.append([])
             stretches[-1].append(row)
         stretches = [own if isinstance(own, Call) else np.array(own) for own in stretches]
-        return Tape(
-            stretches, np.concatenate(tables), memory, list(map(moved, inputs)), list(map(moved, outputs))
-        )
+        inputs, outputs = list(map(moved, inputs)), list(map(moved, outputs))
+        return Tape(stretches, np.concatenate(tables), memory, inputs, outputs, called)

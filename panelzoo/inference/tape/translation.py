@@ -14,6 +14,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.subtensor import unflatten_index_variables
 
+from panelzoo.inference.tape.entries import entry_of
 from panelzoo.inference.tape.player import Code, Function
 from panelzoo.inference.tape.recorder import Addresses, Call, Recorder, Run, Unplayable
 from panelzoo.likelihoods.fused import FusedOp
@@ -112,9 +113,10 @@ class Translator:
             for own, variable in zip(values, node.inputs, strict=True)
         ]
         results = [self.recorder.new(np.shape(own)) for own in examples]
-        self.recorder.call(
-            Call(function, arguments, [Run(self.recorder.run(own), own.shape) for own in results])
-        )
+        runs = [Run(self.recorder.run(own), own.shape) for own in results]
+        needs_casts = any(isinstance(own, Run) and own.dtype != "float64" for own in arguments)
+        is_native = isinstance(node.op, FusedOp) and not needs_casts
+        self.recorder.call(Call(function, arguments, runs, entry_of(node.op) if is_native else 0))
         return list(map(Value, examples, results))
 
     def _recorded(self, node: Any, values: list[Value], shape: tuple[int, ...]) -> Addresses | None:

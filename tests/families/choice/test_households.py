@@ -18,8 +18,8 @@ from panelzoo.families.choice.marginal_likelihood import gelfand_dey
 from panelzoo.families.choice.reading import read_new
 from panelzoo.families.choice.targeting.campaigns import assign, fit_shopper_model, usage
 from panelzoo.families.choice.targeting.coupons import Coupon, coupon_response
-from panelzoo.inference.steps.guard import Guard
-from panelzoo.inference.steps.logit import LogitTarget
+from panelzoo.inference.engine.target import Engine
+from panelzoo.inference.guard import Guard
 from panelzoo.workflows.fitting import prepare
 from tests.cli.test_command_line import call
 from tests.families.choice.test_choice_effects import one_draw
@@ -202,7 +202,7 @@ def test_under_paper_a_logits_state_dependence_is_independent_of_the_tastes(fami
         model = panelzoo.build_model("hierarchical-logit", family_table, outside_good=True, paper=paper)
         assert any("state_dependence" in pair for pair in model.coords["term_pair"]) != paper
         assert model.initial_point(0)["household_correlation_packed"].size == len(model.coords["term_pair"])
-    Guard(model, LogitTarget)
+    Guard(model, Engine)
 
 
 def test_discounts_are_chosen_and_valued_on_different_draws():

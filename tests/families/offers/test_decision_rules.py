@@ -22,7 +22,7 @@ from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.offers.warnings import doubts, two_signs
 from panelzoo.inference.density import Density
 from panelzoo.inference.graphs import interpreted
-from panelzoo.inference.steps.guard import Guard
+from panelzoo.inference.guard import Guard
 from panelzoo.inference.steps.rules import RulesTarget
 from panelzoo.inference.steps.rules.kernels import (
     Population,

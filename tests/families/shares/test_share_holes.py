@@ -21,8 +21,8 @@ from panelzoo.families.shares.forecasts import simulate_paths
 from panelzoo.families.shares.instrument_breaks import break_test
 from panelzoo.families.shares.sur import iterated_sur, system_of
 from panelzoo.families.shares.warnings import unidentified
+from panelzoo.inference.guard import Guard
 from panelzoo.inference.steps.ecm.chain import EcmTarget
-from panelzoo.inference.steps.guard import Guard
 from panelzoo.reports.tables import estimates
 from panelzoo.workflows.fitting import prepare
 from tests.families.shares.test_attraction_effects import tensors

@@ -13,7 +13,7 @@ from scipy.stats import kstest, multivariate_normal, truncnorm
 
 import panelzoo
 from panelzoo.inference.graphs import interpreted
-from panelzoo.inference.steps.guard import GraphMismatch, Guard
+from panelzoo.inference.guard import GraphMismatch, Guard
 from panelzoo.inference.steps.hamiltonian import leapfrog, three_stage
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.densities import Collapsed, Joint

@@ -6,7 +6,7 @@ import xarray as xr
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import term_values
-from panelzoo.inference.steps.guard import data_of
+from panelzoo.inference.guard import data_of
 from panelzoo.runs.run import Run
 
 DRAWS = ("chain", "draw")

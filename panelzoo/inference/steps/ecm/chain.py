@@ -5,11 +5,13 @@ import pymc as pm
 from scipy.special import expit, log_expit, logit
 
 from panelzoo.inference.graphs import Point, family_of, parameters_of, parents_of
+from panelzoo.inference.guard import GraphMismatch, data_of, prior_parameters, value_of
+from panelzoo.inference.moves import Chain, Info
 from panelzoo.inference.steps.added_terms import AddedTerms, owners_along
+from panelzoo.inference.steps.compound import Partial
 from panelzoo.inference.steps.ecm.kernels import Markets, State, log_density, sweeps
 from panelzoo.inference.steps.ecm.student import Weights, student_errors
 from panelzoo.inference.steps.ecm.weeks import Weeks
-from panelzoo.inference.steps.guard import GraphMismatch, data_of, prior_parameters, value_of
 from panelzoo.likelihoods.covariance import below_diagonal, pack
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.half_t_covariance import pack_relative
@@ -32,13 +34,13 @@ def cross_products(
     return Weeks(data, log_share).fields(brand_count)
 
 
-class EcmTarget:
-    """It meets `compound.Partial`: the variables of an added term, and any degrees of freedom, are the rest."""
+class EcmTarget(Partial):
+    """The variables of an added term, and any degrees of freedom, are the rest."""
 
     def __init__(self, model: pm.Model) -> None:
         self.model, self.observed = model, [model["log_share"]]
         own = [variable for variable in model.free_RVs if variable.name in _FAMILIES]
-        self.rest = [variable for variable in model.free_RVs if variable not in own]
+        self.rest = tuple(variable for variable in model.free_RVs if variable not in own)
         for variable in own:
             if not family_of(variable).endswith(_FAMILIES[variable.name]) or parents_of(model, variable):
                 raise GraphMismatch(f"the edit changes the prior of {variable.name}")
@@ -168,7 +170,7 @@ class EcmTarget:
         return EcmChain(self)
 
 
-class EcmChain:
+class EcmChain(Chain):
     def __init__(self, target: EcmTarget) -> None:
         self.target = target
         self._features = target.weeks.features.copy() if target.added else target.weeks.features
@@ -199,9 +201,10 @@ class EcmChain:
         correction = 0.5 * weights @ squares + target.weights.log_kernel(squares, self._dof)
         return log_density(self._weighted(weights), self.state) + correction
 
-    def advance(self, rng: np.random.Generator, tune: bool) -> None:
+    def advance(self, rng: np.random.Generator, tune: bool) -> Info:
         target = self.target
         if target.weights:
             squares = target.weeks.squares(target.markets, self.state, self._features)
             self._markets = self._weighted(target.weights.given(squares, self._dof, rng))
         sweeps(SWEEPS, self._markets or target.markets, self.state, rng)
+        return Info()  # exact draws cannot diverge

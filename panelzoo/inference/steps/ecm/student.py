@@ -10,8 +10,8 @@ from scipy.linalg import helmert
 from scipy.special import gammaln
 
 from panelzoo.inference.graphs import interpreted, parameters_of
+from panelzoo.inference.guard import GraphMismatch
 from panelzoo.inference.steps.ecm.weeks import Weeks
-from panelzoo.inference.steps.guard import GraphMismatch
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.shares import has_normal_errors, student_dof
 

@@ -9,8 +9,8 @@ import threading
 import numpy as np
 import pymc as pm
 
-from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.graphs import Point
+from panelzoo.inference.moves import Chain, Info, Target
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.steps.learning.choices import Choices
 from panelzoo.inference.steps.learning.densities import Collapsed, Joint
@@ -25,9 +25,7 @@ _SPAN, _MOST_LEAPS = 14.0, 150
 _SHORT_SPAN, _MOST_SHORT_LEAPS = 2.0, 6
 
 
-class LearningChain:
-    counts_divergences = True
-
+class LearningChain(Chain):
     def __init__(self, target: "LearningTarget") -> None:
         self.target, self.graph, self.choices = target, target.graph, target.choices
         layout = self.graph.layout
@@ -37,11 +35,6 @@ class LearningChain:
             for blocks in (layout.blocks(), (self.graph.spreads, np.zeros((0, 0), int)))
         )
         self.hamiltonian.aim_at(target.acceptance)
-
-    @property
-    def diverged_share(self) -> float:
-        """Of the move that has to reach everywhere. The two short ones only help it."""
-        return float(self.hamiltonian.diverged)
 
     def take_smaller_steps(self) -> None:
         self.hamiltonian.take_smaller_steps()
@@ -66,11 +59,13 @@ class LearningChain:
         self.utility, latent = refresh(self.utility, *parameters, *given, sweeps, rng)
         return latent
 
-    def advance(self, rng: np.random.Generator, tune: bool) -> None:
+    def advance(self, rng: np.random.Generator, tune: bool) -> Info:
         self._given_utilities(rng, tune)
         if len(self.graph.spreads):
             self._given_deviations(rng, tune)
         self._with_utilities(rng, tune)
+        # That move has to reach everywhere. The two short ones only help it.
+        return Info(diverged_share=float(self.hamiltonian.diverged))
 
     def _given_deviations(self, rng: np.random.Generator, tune: bool) -> None:
         density = GivenDeviations(self.graph, self.choices.waited, self.position)
@@ -99,10 +94,9 @@ class LearningChain:
             )
 
 
-class LearningTarget:
+class LearningTarget(Target):
     def __init__(self, model: pm.Model) -> None:
         self.graph, self.lock = LearningGraph(model), threading.Lock()
-        self.acceptance = TARGET_ACCEPTANCE
         self.reread()
 
     def compile(self) -> None:
@@ -110,9 +104,6 @@ class LearningTarget:
 
     def reread(self) -> None:
         self.choices = Choices(self.graph, self.graph.observed())
-
-    def aim_at(self, acceptance: float) -> None:
-        self.acceptance = acceptance
 
     def log_density(self, point: Point) -> float:
         graph, choices = self.graph, self.choices

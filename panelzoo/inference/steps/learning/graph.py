@@ -9,8 +9,8 @@ from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor.math import Dot
 
 from panelzoo.inference.graphs import Point, interpreted, unit_dim
+from panelzoo.inference.guard import GraphMismatch, value_of
 from panelzoo.inference.steps.graph_functions import GraphFunctions
-from panelzoo.inference.steps.guard import GraphMismatch, value_of
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.kernels.jit import kernel
 from panelzoo.likelihoods.learning import dynamics_of

@@ -10,6 +10,7 @@ import pymc as pm
 from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.density import LogpAndGradient, rejecting_overflow
 from panelzoo.inference.graphs import Point
+from panelzoo.inference.moves import Chain, Info, Target
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.steps.rules.crossing import Crossing
 from panelzoo.inference.steps.rules.graph import RulesGraph
@@ -38,9 +39,7 @@ def _sweeps_per_draw(graph: RulesGraph) -> int:
     return int(np.clip(_DECISIONS_PER_DRAW // graph.data.present.sum(), _FEWEST_SWEEPS, _MOST_SWEEPS))
 
 
-class RulesChain:
-    counts_divergences = True
-
+class RulesChain(Chain):
     def __init__(self, graph: RulesGraph, acceptance: float = TARGET_ACCEPTANCE) -> None:
         self.graph, everything, no_units = graph, np.arange(graph.layout.size), np.zeros((0, 0), int)
         self.hamiltonians = [  # by what is held
@@ -50,7 +49,6 @@ class RulesChain:
         self.noncentred, _, self.centred = self.hamiltonians
         for own in self.hamiltonians:
             own.aim_at(max(acceptance, _LEAST_ACCEPTANCE), usual=_LEAST_ACCEPTANCE)
-        self.diverged_share = 0.0  # of the last draw's non-centred moves, which have to reach everywhere
         self.curvature = np.ones_like(graph.read(graph.layout.start))
         self.steps, self.tuned = np.full_like(self.curvature[:, 0], 0.3), 0
         self._moves, self.sweeps = self._tuned_moves(), _sweeps_per_draw(graph)
@@ -115,12 +113,11 @@ class RulesChain:
                 self.hamiltonians[kind].tune(accepted / made, partial(self.conditional, kind))
         self._moves = self._tuned_moves()
 
-    def advance(self, rng: np.random.Generator, tune: bool) -> None:
+    def advance(self, rng: np.random.Generator, tune: bool) -> Info:
         self.position, self.raw, chances, squares, tally = sweeps(
             self.sweeps, self._for_kernels, self._moves, self.position, self.raw, rng
         )
-        _, made, diverged = tally[DEVIATIONS] + tally[REVERSED]
-        self.diverged_share = diverged / made
+        _, made, diverged = tally[DEVIATIONS] + tally[REVERSED]  # the moves that have to reach everywhere
         self.position, self.raw = self.crossing.advance(
             self._for_kernels, self._moves, self.position, self.raw, rng, tune
         )
@@ -128,22 +125,18 @@ class RulesChain:
             function.check()
         if tune:
             self._tune(chances / self.sweeps, squares / self.sweeps, tally)
+        return Info(diverged_share=diverged / made)
 
 
-class RulesTarget:
-    mostly_python = False
-
+class RulesTarget(Target):
     def __init__(self, model: pm.Model) -> None:
-        self.graph, self.acceptance = RulesGraph(model), TARGET_ACCEPTANCE
+        self.graph = RulesGraph(model)
 
     def compile(self) -> None:
         self.graph.compile()
 
     def reread(self) -> None:
         self.graph.read_decisions()
-
-    def aim_at(self, acceptance: float) -> None:
-        self.acceptance = acceptance
 
     def log_density(self, point: Point) -> float:
         position, raw = self.graph.layout.flatten(point), self.graph.read(point)

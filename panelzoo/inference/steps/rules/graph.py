@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 from scipy.linalg import qr
 
 from panelzoo.inference.graphs import Point, interpreted
+from panelzoo.inference.guard import GraphMismatch, NoSteps, data_of
 from panelzoo.inference.segments import LABELS
 from panelzoo.inference.steps.graph_functions import GraphFunctions
-from panelzoo.inference.steps.guard import GraphMismatch, NoSteps, data_of
 from panelzoo.inference.steps.rules.kernels import Decisions
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.kernels.lane_arrays import aligned

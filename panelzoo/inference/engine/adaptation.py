@@ -1,0 +1,159 @@
+"""Warm-up. After each of its windows, the chains pool what they saw into sites, a metric and step sizes."""
+
+from collections.abc import Iterator
+from itertools import count, pairwise, takewhile
+
+import numpy as np
+
+from panelzoo.inference.engine.chain import EngineChain, Metric, Steps
+from panelzoo.inference.engine.graph import EngineGraph
+
+_NUDGE = 1e-4
+_FIRST_WINDOW, _APPROACHING_WINDOWS = 8, 3
+_FLATTEST = 20.0  # a variance, where that of each parameter given all others is one
+_LAST_SHARE = 1 / 6  # of warm-up, in which only the step sizes change
+_LONG_WINDOW = 50  # iterations; a shorter one says too little about the population's covariance
+
+
+def _bends(chain: EngineChain) -> list[np.ndarray]:
+    """By level, minus the slopes' derivatives (unit, term, term and given). All units are differenced at once."""
+    graph, position, inputs = chain.graph, chain.unwhitened(), chain.metric.settings
+    terms = [row for level in graph.levels for row in np.arange(graph.size)[level.span].reshape(level.shape)]
+    here, changes = [np.vstack(own) for own in chain.state.seen.levels], []
+    for direction in [*graph.read, *terms]:
+        moved = position.copy()
+        moved[direction] += _NUDGE
+        there = graph.evaluate(moved, inputs).levels
+        changes.append([np.vstack(after) - before for after, before in zip(there, here, strict=True)])
+    chain.gradients += len(changes)
+    bends = []
+    for k, level in enumerate(graph.levels):
+        size = level.sites.size
+        change = np.stack([own[k] for own in changes[: size + level.sites.given]]).transpose(2, 0, 1)
+        causes = np.concatenate([change[:, :, :size], change[:, :, 2 * size :]], axis=2)
+        # Rounding can swallow the change in a term that hardly varies, whose site then plays no part.
+        causes += 1e-13 * np.roll(np.eye(causes.shape[1]), size, axis=1)
+        bends.append(-np.linalg.solve(causes, change[:, :, size : 2 * size]).mT)
+    return bends
+
+
+def _curvature(chain: EngineChain) -> np.ndarray:
+    """Minus the Hessian of the population given u."""
+    graph, position, inputs, size = (
+        chain.graph,
+        chain.unwhitened(),
+        chain.metric.settings,
+        chain.graph.layout.size,
+    )
+    here, rows = graph.evaluate(position, inputs).gradient[:size], np.empty((size, size))
+    for k in range(size):
+        moved = position.copy()
+        moved[k] += _NUDGE
+        rows[k] = (here - graph.evaluate(moved, inputs).gradient[:size]) / _NUDGE
+    chain.gradients += size
+    return np.nan_to_num((rows + rows.T) / 2, posinf=0.0, neginf=0.0)
+
+
+class _Window:
+    """One chain's draws in one window, but for the first ones, in which it may still be on its way."""
+
+    def __init__(self, length: int) -> None:
+        self.left, self._kept = length, length - length // (8 if length >= _LONG_WINDOW else 2)
+        self.population: list[np.ndarray] = []
+        self.probes, self.sums, self.bends = 0, dict[tuple[int, int], np.ndarray](), dict[int, np.ndarray]()
+
+    def add(self, chain: EngineChain) -> None:
+        self.left -= 1
+        if self.left >= self._kept:
+            return
+        self.population.append(chain.state.seen.population)
+        for level, seen in enumerate(chain.state.seen.levels):
+            for part, own in enumerate((*seen, seen.values.var(axis=1))):
+                self.sums[level, part] = self.sums.get((level, part), 0.0) + own
+        if self.left % max(_FIRST_WINDOW, self._kept // 6) == 0:
+            self.probes += 1
+            for level, own in enumerate(_bends(chain)):
+                self.bends[level] = self.bends.get(level, 0.0) + own
+
+
+def _learn_sites(graph: EngineGraph, windows: list[_Window]) -> None:
+    draws, probes = sum(len(own.population) for own in windows), sum(own.probes for own in windows)
+    for k, level in enumerate(graph.levels):
+        means = [np.sum([own.sums[k, part] for own in windows], axis=0) / draws for part in range(4)]
+        level.sites.learn(np.sum([own.bends[k] for own in windows], axis=0) / probes, *means)
+
+
+def _widened(strides: np.ndarray, draws: list[np.ndarray]) -> np.ndarray:
+    """To the draws' covariance, where that stands out from noise. The population is wider than it is given u."""
+    centred = np.linalg.solve(strides.T, np.concatenate([own - own.mean(axis=0) for own in draws]).T)
+    covariance, weight = centred @ centred.T / centred.shape[1], 1 / (1 + 2 * len(centred) / centred.shape[1])
+    variances, directions = np.linalg.eigh(weight * covariance + (1 - weight) * np.diag(np.diag(covariance)))
+    usual = np.median(variances)
+    variances = np.where(variances > 2 * usual, variances, usual)
+    return (directions * np.maximum(variances, 0.5) ** 0.5).T @ strides
+
+
+def _learn_metric(graph: EngineGraph, chains: list[EngineChain], windows: list[_Window]) -> None:
+    pooled, size = np.concatenate([own.population for own in windows]), graph.layout.size
+    settings = [warp.fitted(pooled) for warp in graph.warps]
+    draws = [graph.warped(np.array(own.population), settings) for own in windows]
+    # As many Hessians as cost about what the window did.
+    asked = chains[: 1 + 16 * len(pooled) // size]
+    for chain in asked:
+        chain.take(Metric(settings, np.zeros(size), np.eye(size)))
+    curvature = np.mean([_curvature(chain) for chain in asked], axis=0)
+    scale = np.maximum(abs(np.diag(curvature)), 1.0) ** -0.5
+    strengths, directions = np.linalg.eigh(curvature * scale * scale[:, None])
+    # A few Hessians can make any direction look flat, so that is believed only as far as the draws bear it out.
+    variances = np.mean([(own / scale @ directions).var(axis=0) for own in draws], axis=0)
+    strengths = np.maximum(abs(strengths), 1 / (_FLATTEST + 2 * variances))
+    strides = (directions * strengths**-0.5) @ directions.T * scale
+    if len(draws[0]) >= _LONG_WINDOW:
+        strides = _widened(strides, draws)
+    for chain in chains:
+        chain.take(Metric(settings, np.concatenate(draws).mean(axis=0), np.ascontiguousarray(strides)))
+
+
+def _pool_steps(chains: list[EngineChain]) -> None:
+    units, population, joint = (
+        [getattr(own.steps, name) for own in chains] for name in ("units", "population", "joint")
+    )
+    for chain in chains:
+        chain.steps = Steps(np.mean(units, axis=0), float(np.mean(population)), float(np.mean(joint)))
+
+
+def _begin(chain: EngineChain) -> None:
+    """A start is about one away from the posterior, so that its slope is about the curvature."""
+    slope = chain.graph.evaluate(chain.unwhitened(), chain.metric.settings).gradient[
+        : chain.graph.layout.size
+    ]
+    strides = np.diag(np.clip(np.nan_to_num(abs(slope)), chain.graph.households, 1e100) ** -0.5)
+    chain.take(chain.metric._replace(centre=chain.unwhitened()[: len(slope)], strides=strides))
+
+
+def window_lengths(iterations: int) -> list[int]:
+    """Each about twice the one before, and then the last stretch."""
+    last = iterations - max(2, round(_LAST_SHARE * iterations))
+    ends = list(takewhile(lambda end: end <= 2 / 3 * last, (_FIRST_WINDOW * 2**k for k in count())))
+    return [end - start for start, end in pairwise([0, *ends, last, iterations])]
+
+
+def warm_up(graph: EngineGraph, chains: list[EngineChain], iterations: int) -> Iterator[int]:
+    *lengths, last = window_lengths(iterations)
+    for level in graph.levels:
+        level.sites.forget()
+    for chain in chains:
+        _begin(chain)
+    for number, length in enumerate(lengths):
+        windows = [_Window(length) for _ in chains]
+        for chain, window in zip(chains, windows, strict=True):
+            chain.observe, chain.approaching, chain.tuned = window.add, number < _APPROACHING_WINDOWS, 0
+        yield length
+        with np.errstate(all="ignore"):
+            _learn_sites(graph, windows)
+            _learn_metric(graph, chains, windows)
+        _pool_steps(chains)
+    for chain in chains:
+        chain.observe, chain.approaching, chain.tuned = lambda _: None, False, 3
+    yield last
+    _pool_steps(chains)

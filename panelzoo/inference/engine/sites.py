@@ -1,0 +1,59 @@
+"""Each unit's site: a quadratic that stands for its log likelihood, learned in warm-up."""
+
+import numpy as np
+import pytensor
+
+from panelzoo.likelihoods.kernels.lane_arrays import aligned
+from panelzoo.likelihoods.kernels.lanes import LANES
+
+
+def _in_blocks(values: np.ndarray) -> np.ndarray:
+    """(unit, ...) to (block, ..., lane)."""
+    spare = np.zeros((-len(values) % LANES, *values.shape[1:]))
+    whole = np.concatenate([values, spare])
+    return np.moveaxis(whole.reshape(len(whole) // LANES, LANES, *values.shape[1:]), 1, -1)
+
+
+class Sites:
+    """Of one level, for `given` further things that its likelihood reads. Every chain's tape points at these arrays."""
+
+    def __init__(self, size: int, units: int, given: int) -> None:
+        self.size, self.units, self.given, self.order = size, units, given, np.arange(size)
+        shapes = (size, size), (size, given), (size,)
+        self._arrays = [aligned(_in_blocks(np.zeros((units, *shape)))) for shape in shapes]
+        self.tensors = [
+            pytensor.shared(own, borrow=True, shape=own.shape) for own in (self.order, *self._arrays)
+        ]
+        self.forget()
+
+    def forget(self) -> None:
+        """Standardised coefficients are seldom far from zero."""
+        curvature = np.broadcast_to(np.eye(self.size), (self.units, self.size, self.size))
+        self._set(
+            np.arange(self.size),
+            curvature,
+            np.zeros((self.units, self.size, self.given)),
+            np.zeros((self.units, self.size)),
+        )
+
+    def _set(self, order: np.ndarray, curvature: np.ndarray, cross: np.ndarray, linear: np.ndarray) -> None:
+        self.order[:] = order
+        parts = (
+            _in_blocks(curvature[:, order][:, :, order]),
+            _in_blocks(cross[:, order]),
+            _in_blocks(linear[:, order]),
+        )
+        for array, part in zip(self._arrays, parts, strict=True):
+            array[...] = part
+
+    def learn(
+        self, bends: np.ndarray, values: np.ndarray, slope: np.ndarray, given: np.ndarray, spread: np.ndarray
+    ) -> None:
+        """From means over draws. `bends` is minus the slope's derivatives: (unit, term, term and given)."""
+        own, cross = np.split(np.nan_to_num(bends, posinf=0.0, neginf=0.0), [self.size], axis=2)
+        strengths, directions = np.linalg.eigh((own + own.mT) / 2)
+        curvature = (directions * np.maximum(strengths, 0.0)[:, None]) @ directions.mT
+        linear = slope.T + np.einsum("nab,bn->na", curvature, values) + np.einsum("nab,bn->na", cross, given)
+        # The last term's values depend on its own u alone, so a term that hardly varies cannot bend them.
+        order = np.argsort(np.diagonal(curvature, 0, 1, 2).mean(axis=0) * spread, kind="stable")
+        self._set(order, curvature, cross, linear)
