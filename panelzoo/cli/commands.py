@@ -3,10 +3,12 @@
 import json
 import os
 import shlex
+import signal
 import sys
 import warnings
 from dataclasses import asdict
 from io import TextIOWrapper
+from multiprocessing import get_context
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast, get_type_hints
 
@@ -363,19 +365,24 @@ def summary(folder: str, trust: bool | None) -> None:
     describe_run(run)
 
 
+def _demo_fit(model: str, out: str, **settings: Any) -> "panelzoo.Run":
+    return panelzoo.fit(model, "cracker", out=Path(out, model), **settings)
+
+
 @main.command()
 @click.option("--out", default="runs/demo", metavar="DIR", show_default=True)
 @sampling_flags
 def demo(out: str, **flags: Any) -> None:
     """Fit two models to the Cracker data and compare them."""
-    runs = []
-    for model in ("responsiveness", "probit"):
-        run = panelzoo.fit(
-            model, "cracker", holdout="last", out=Path(out, model), overwrite=True, **settings_from(flags)
-        )
-        describe_run(run)
-        runs.append(run)
-    table = panelzoo.compare(runs, out=out)
+    settings = {"holdout": "last", "overwrite": True, **settings_from(flags)}
+    # Scoring and reporting keep one core busy, so the second model has a process of its own. It ends with this one.
+    with get_context("spawn").Pool(1, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+        second = pool.apply_async(_demo_fit, ("probit", out), settings | {"progress": False})
+        if settings.get("cores") == 1:
+            second.wait()
+        describe_run(first := _demo_fit("responsiveness", out, **settings))
+        describe_run(other := second.get())
+    table = panelzoo.compare([first, other], out=out)
     table.attrs["notes"].append(f"Estimates: {Path(out, 'responsiveness', 'report.html')}")
     conclude_table(table)
 

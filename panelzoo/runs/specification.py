@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from panelzoo.blocks.choice_data import SAMPLED
@@ -69,7 +70,9 @@ class Specification:
         """The tensors of `panel`, and the model built on them."""
         data = self.model.family.graph_data(panel, self.design)
         try:
-            return data, self.model.module.build(data, self.priors, self.options)
+            # PyTensor would note where each node was made, which is slow. `explained` finds the line without that.
+            with pytensor.config.change_flags(traceback__limit=0):
+                return data, self.model.module.build(data, self.priors, self.options)
         except InputError:
             raise
         except Exception as error:
