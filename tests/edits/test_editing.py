@@ -39,7 +39,8 @@ def test_a_gallery_edit_fits_on_the_sampler_that_the_docs_name(title, tables, tm
     run = panelzoo.fit(
         edit.write(tmp_path / "mine.py"), tables[edit.model], **FEW | {"chains": 1, "draws": 4}
     )
-    assert (run.record["sampler"] == "nuts") == (title in ("Heavy-tailed tastes", "A nested logit"))
+    assert "nuts" not in run.record["samplers"]
+    assert ("engine" in run.record["samplers"]) == (edit.model == "hierarchical-logit")
     assert np.isfinite(run.log_likelihood()).all()
 
 
