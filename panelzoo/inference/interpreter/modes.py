@@ -22,7 +22,12 @@ _SIMPLIFICATIONS = (
     *("merge1.1", "merge1.2"),
 )
 # These search the whole graph for structured matrices, which takes longer than it saves.
-_ONLY_FOR_SPEED = ("dot_diag_to_elemwise", "selection_dot_to_indexing", "orthogonal_dot_transpose_to_eye")
+MATRIX_SEARCHES = (
+    "dot_diag_to_elemwise",
+    "selection_dot_to_indexing",
+    "orthogonal_dot_transpose_to_eye",
+    "useless_symmetric_transpose",
+)
 _UFUNC_NAMES = {
     "add",
     "subtract",
@@ -96,7 +101,7 @@ optdb.register("panelzoo_plain_numpy", _as_plain_numpy, position=1000)
 optdb.register("panelzoo_array_functions", dfs_rewriter(_as_array_functions), position=48)
 _UNSTABILISED = get_mode("FAST_COMPILE").including("panelzoo_array_functions", "panelzoo_plain_numpy")
 # The samplers' graphs have these rewrites, so a formula such as log(1 + exp(x)) needs them here too.
-INTERPRETED = _UNSTABILISED.including("canonicalize", "stabilize", "specialize").excluding(*_ONLY_FOR_SPEED)
+INTERPRETED = _UNSTABILISED.including("canonicalize", "stabilize", "specialize").excluding(*MATRIX_SEARCHES)
 
 
 class _ModeBuiltOnce(Mode):

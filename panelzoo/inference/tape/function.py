@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 from pytensor.compile.mode import Mode, get_mode
 
+from panelzoo.inference.interpreter.modes import MATRIX_SEARCHES
 from panelzoo.inference.tape.player import play
 from panelzoo.inference.tape.recorder import Call, Run, Tape, Unplayable
 from panelzoo.inference.tape.translation import Translator, Value
@@ -17,7 +18,9 @@ from panelzoo.likelihoods.kernels.lane_arrays import aligned
 
 _MODE = Mode(
     "py",
-    get_mode("FAST_RUN").provided_optimizer.excluding("inplace", "fusion", "BlasOpt", "cxx_only", "numba"),
+    get_mode("FAST_RUN").provided_optimizer.excluding(
+        "inplace", "fusion", "BlasOpt", "cxx_only", "numba", *MATRIX_SEARCHES
+    ),
 )
 _MOST_PLAIN_WORK = 2_000_000  # numbers in one pass
 _edition = 0  # of the data
