@@ -16,11 +16,10 @@ from panelzoo.inference.tape.translation import Translator, Value
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.kernels.lane_arrays import aligned
 
+_OF_COMPILED_CODE = ("inplace", "fusion", "BlasOpt", "cxx_only", "numba")
+_FAULTY = "local_subtensor_SpecifyShape_lift"  # fails with a traceback on a shape that is partly known
 _MODE = Mode(
-    "py",
-    get_mode("FAST_RUN").provided_optimizer.excluding(
-        "inplace", "fusion", "BlasOpt", "cxx_only", "numba", *MATRIX_SEARCHES
-    ),
+    "py", get_mode("FAST_RUN").provided_optimizer.excluding(*_OF_COMPILED_CODE, _FAULTY, *MATRIX_SEARCHES)
 )
 _MOST_PLAIN_WORK = 2_000_000  # numbers in one pass
 _edition = 0  # of the data
