@@ -19,12 +19,12 @@ def _bends(chain: EngineChain) -> list[np.ndarray]:
     """By level, minus the slopes' derivatives (unit, term, term and given). All units are differenced at once."""
     graph, position, inputs = chain.graph, chain.unwhitened(), chain.metric.settings
     terms = [row for level in graph.levels for row in np.arange(graph.size)[level.span].reshape(level.shape)]
-    here, changes = [np.vstack(own) for own in chain.state.seen.levels], []
+    here, changes = [np.vstack(own[:3]) for own in chain.state.seen.levels], []
     for direction in [*graph.read, *terms]:
         moved = position.copy()
         moved[direction] += _NUDGE
         there = graph.evaluate(moved, inputs).levels
-        changes.append([np.vstack(after) - before for after, before in zip(there, here, strict=True)])
+        changes.append([np.vstack(after[:3]) - before for after, before in zip(there, here, strict=True)])
     chain.gradients += len(changes)
     bends = []
     for k, level in enumerate(graph.levels):
@@ -67,9 +67,10 @@ class _Window:
         if self.left >= self._kept:
             return
         self.population.append(chain.state.seen.population)
-        for level, seen in enumerate(chain.state.seen.levels):
-            for part, own in enumerate((*seen, seen.values.var(axis=1))):
-                self.sums[level, part] = self.sums.get((level, part), 0.0) + own
+        for k, (level, seen) in enumerate(zip(chain.graph.levels, chain.state.seen.levels, strict=True)):
+            u = chain.state.position[level.span].reshape(level.shape)
+            for part, own in enumerate((*seen, u, u[:, None] * u)):
+                self.sums[k, part] = self.sums.get((k, part), 0.0) + own
         if self.left % max(_FIRST_WINDOW, self._kept // 6) == 0:
             self.probes += 1
             for level, own in enumerate(_bends(chain)):
@@ -79,8 +80,8 @@ class _Window:
 def _learn_sites(graph: EngineGraph, windows: list[_Window]) -> None:
     draws, probes = sum(len(own.population) for own in windows), sum(own.probes for own in windows)
     for k, level in enumerate(graph.levels):
-        means = [np.sum([own.sums[k, part] for own in windows], axis=0) / draws for part in range(4)]
-        level.sites.learn(np.sum([own.bends[k] for own in windows], axis=0) / probes, *means)
+        means = [np.sum([own.sums[k, part] for own in windows], axis=0) / draws for part in range(6)]
+        level.sites.learn(np.sum([own.bends[k] for own in windows], axis=0) / probes, *means, draws)
 
 
 def _widened(strides: np.ndarray, draws: list[np.ndarray]) -> np.ndarray:

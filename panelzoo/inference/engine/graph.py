@@ -40,11 +40,12 @@ class Level(NamedTuple):
 
 
 class Seen(NamedTuple):
-    """Of one level at one position, each as (term, unit)."""
+    """Of one level at one position. The first three are (term, unit)."""
 
     values: np.ndarray
     slope: np.ndarray  # of the likelihood in the values
     given: np.ndarray  # what else the likelihood reads
+    precision: np.ndarray  # (term, term), of the population
 
 
 class Evaluation(NamedTuple):
@@ -65,8 +66,8 @@ class Evaluation(NamedTuple):
             gradient,
             population,
             volume,
-            [Seen(*rest[k : k + 3]) for k in range(0, len(rest), 4)],
-            rest[3::4],
+            [Seen(*rest[k : k + 4]) for k in range(0, len(rest), 5)],
+            rest[4::5],
         )
 
 
@@ -128,7 +129,7 @@ class EngineGraph:
             known |= zip((part.values for part in level.parts), level.split(own), strict=True)
             priors.append(cut.summed(rest + replaced(constant, known), level.household))
             values.append(own)
-            others.append((given, saved))
+            others.append((given, frame[1], saved))
         density = replaced(cut.density, known) + pt.concatenate([pt.add(*priors), jacobian[None]])
         gradient, *slopes = pt.grad(density.sum(), [position, *values], disconnected_inputs="ignore")
         outputs = [density, gradient, population, jacobian - replaced(cut.log_roots(), known)]

@@ -1,5 +1,7 @@
 """Each unit's site: a quadratic that stands for its log likelihood, learned in warm-up."""
 
+import math
+
 import numpy as np
 import pytensor
 
@@ -12,6 +14,11 @@ def _in_blocks(values: np.ndarray) -> np.ndarray:
     spare = np.zeros((-len(values) % LANES, *values.shape[1:]))
     whole = np.concatenate([values, spare])
     return np.moveaxis(whole.reshape(len(whole) // LANES, LANES, *values.shape[1:]), 1, -1)
+
+
+def _positive(matrices: np.ndarray) -> np.ndarray:
+    strengths, directions = np.linalg.eigh(matrices)
+    return (directions * np.maximum(strengths, 0.0)[:, None]) @ directions.mT
 
 
 class Sites:
@@ -37,7 +44,7 @@ class Sites:
         )
 
     def _set(self, order: np.ndarray, curvature: np.ndarray, cross: np.ndarray, linear: np.ndarray) -> None:
-        self.order[:] = order
+        self.order[:], self._curvature = order, curvature
         parts = (
             _in_blocks(curvature[:, order][:, :, order]),
             _in_blocks(cross[:, order]),
@@ -46,14 +53,43 @@ class Sites:
         for array, part in zip(self._arrays, parts, strict=True):
             array[...] = part
 
+    def _loosened(
+        self, curvature: np.ndarray, precision: np.ndarray, scatter: np.ndarray, draws: int
+    ) -> np.ndarray:
+        """Where a likelihood is flat but for a wall, its mean curvature is far tighter than the draws.
+
+        `scatter` is the covariance of u under the present sites.
+        """
+        order, back = self.order, np.argsort(self.order)
+        scales = np.linalg.inv(np.linalg.cholesky((precision + self._curvature)[:, order][:, :, order]))[
+            :, :, back
+        ]
+        root = np.linalg.cholesky(precision + curvature)
+        variances, directions = np.linalg.eigh((whitening := scales @ root).mT @ scatter @ whitening)
+        noise = (1 + math.sqrt(2 * self.size / draws)) ** 2
+        directions = root @ directions
+        return _positive(
+            directions * np.where(variances > noise, variances, 1.0)[:, None] ** -0.5 @ directions.mT
+            - precision
+        )
+
     def learn(
-        self, bends: np.ndarray, values: np.ndarray, slope: np.ndarray, given: np.ndarray, spread: np.ndarray
+        self,
+        bends: np.ndarray,
+        values: np.ndarray,
+        slope: np.ndarray,
+        given: np.ndarray,
+        precision: np.ndarray,
+        u: np.ndarray,
+        squares: np.ndarray,
+        draws: int,
     ) -> None:
-        """From means over draws. `bends` is minus the slope's derivatives: (unit, term, term and given)."""
+        """From means over so many draws. `bends` is minus the slope's derivatives: (unit, term, term and given)."""
         own, cross = np.split(np.nan_to_num(bends, posinf=0.0, neginf=0.0), [self.size], axis=2)
-        strengths, directions = np.linalg.eigh((own + own.mT) / 2)
-        curvature = (directions * np.maximum(strengths, 0.0)[:, None]) @ directions.mT
+        curvature = _positive((own + own.mT) / 2)
+        if draws >= 10 * self.size:
+            curvature = self._loosened(curvature, precision, (squares - u[:, None] * u).T, draws)
         linear = slope.T + np.einsum("nab,bn->na", curvature, values) + np.einsum("nab,bn->na", cross, given)
         # The last term's values depend on its own u alone, so a term that hardly varies cannot bend them.
-        order = np.argsort(np.diagonal(curvature, 0, 1, 2).mean(axis=0) * spread, kind="stable")
-        self._set(order, curvature, cross, linear)
+        strength = np.diagonal(curvature, 0, 1, 2).mean(axis=0) * np.diag(np.linalg.inv(precision))
+        self._set(np.argsort(strength, kind="stable"), curvature, cross, linear)

@@ -20,8 +20,6 @@ from panelzoo.inference.density import Layout, threadsafe_function
 from panelzoo.inference.graphs import family_of, free_behind
 from panelzoo.likelihoods.fused import Tensor
 
-_TAIL = 0.1
-
 
 class Warp(Protocol):
     span: slice  # of the population's vector
@@ -37,21 +35,27 @@ class Warp(Protocol):
 
 
 class Spreads:
-    """Nearly linear where the draws are. In logs, a spread that may be zero has a long tail and a steep wall."""
+    """Nearly linear where the draws are small. In logs, a spread that may be zero has a long tail and a steep wall.
+
+    A large one stays in logs: the data may bound it only from below. The settings are a log scale and a `tail`, at one
+    of which the warp is about the identity.
+    """
 
     def __init__(self, span: slice) -> None:
         self.span = span
 
     def value(self, population: Tensor, settings: Tensor) -> tuple[Tensor, Tensor]:
-        size = pt.softplus(own := population[self.span])
-        return settings + pt.log(size) + _TAIL * size, (pt.log(1 / size + _TAIL) + own - size).sum()
+        size, tail = pt.softplus(own := population[self.span]), settings[1]
+        return settings[0] + pt.log(size) + tail * size, (pt.log(1 / size + tail) + own - size).sum()
 
     def inverse(self, draws: np.ndarray, settings: np.ndarray) -> np.ndarray:
-        size = wrightomega(draws[:, self.span] - settings + math.log(_TAIL)) / _TAIL
+        scale, tail = settings
+        size = wrightomega(draws[:, self.span] - scale + np.log(tail)) / tail
         return size + np.log(-np.expm1(-size))
 
     def fitted(self, draws: np.ndarray) -> np.ndarray:
-        return np.median(draws[:, self.span], axis=0) - math.log(2)
+        scale = np.median(draws[:, self.span], axis=0) - math.log(2)
+        return np.array([scale, np.clip(np.exp(scale) / 2, 0.1, 1.0)])
 
 
 def _sorting(scores: np.ndarray) -> np.ndarray:
