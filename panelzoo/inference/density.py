@@ -82,6 +82,12 @@ def _untaped(inputs: list[Tensor], outputs: list[Tensor], with_numba: bool) -> C
     return call
 
 
+def span_of(positions: np.ndarray) -> slice:
+    """Of one variable in a `Layout`. It may be empty."""
+    start = int(positions.flat[0]) if positions.size else 0
+    return slice(start, start + positions.size)
+
+
 class Layout:
     """Where the unconstrained values of some variables lie in one vector."""
 
@@ -132,7 +138,7 @@ class Layout:
     def slices(self, vector: Tensor) -> dict[Tensor, Tensor]:
         """Each value variable's stand-in."""
         return {
-            value: value.type.filter_variable(vector[own.min() : own.max() + 1].reshape(own.shape))
+            value: value.type.filter_variable(vector[span_of(own)].reshape(own.shape))
             for value, own in zip(self.values, self.positions.values(), strict=True)
         }
 

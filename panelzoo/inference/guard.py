@@ -100,7 +100,7 @@ class Guard:
         """
         for _ in range(_MOST_HALVINGS):
             gap = self._gap(point)
-            if self._agrees(gap) or not np.isfinite(gap.magnitude):
+            if self._agrees(gap) or np.isinf(gap.difference):
                 break
             jump = max(
                 abs(
@@ -109,7 +109,7 @@ class Guard:
                 )
                 for nudge in (-1e-13, 1e-13, 2e-13)
             )
-            if jump <= 0.01 * abs(gap.difference - self._reference.difference) or np.isinf(gap.difference):
+            if jump <= 0.01 * abs(gap.difference - self._reference.difference):
                 break
             point = {name: (v + self.start[name]) / 2 for name, v in point.items()}
         return point

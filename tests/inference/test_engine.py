@@ -27,6 +27,7 @@ from panelzoo.inference.guard import Guard
 from panelzoo.inference.panel_logit import FusedLogit
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling, with_first_round
+from panelzoo.inference.targets import first_that_fits
 from panelzoo.likelihoods.choice import ChoiceLogp
 from panelzoo.likelihoods.household_dot import household_dot
 
@@ -174,6 +175,20 @@ def test_an_undeclared_household_effect_keeps_the_engine_and_a_longer_run_goes_o
     run = panelzoo.extend(panelzoo.fit(file, table, **QUICK | {"draws": 5}), draws=9, progress=False)
     assert list(run.record["samplers"]) == ["engine"] and "notice" not in run.record
     assert run.posterior.sizes["draw"] == 9 and run.posterior["own"].std("draw").all()
+
+
+@pytest.mark.parametrize("options", [{}, {"components": 2}])
+def test_a_probit_without_intercepts_needs_no_nuts(options, small_table):
+    model = panelzoo.build_model("probit", small_table, intercepts=False, state_dependence=False, **options)
+    assert first_that_fits(model, ()).target.name == ("custom steps" if options else "engine")
+
+
+def test_a_density_that_overflows_far_from_the_start_keeps_the_engine():
+    data = panel(40, rows := np.repeat(np.arange(40), 2))
+    with pm.Model(coords=data.coords) as model:
+        own = pt.exp(normal_population(data, "own", 0.0, 4 * pm.HalfNormal("sd"), "household"))
+        pm.Normal("y", own[rows] * [[1.0], [-1.0]], 1, observed=np.ones((2, 80)))
+    assert Guard(model, Engine).target.name == "engine"
 
 
 def test_a_spread_of_exactly_zero_goes_to_nuts(small_table, tmp_path):

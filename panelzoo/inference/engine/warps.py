@@ -16,7 +16,7 @@ from scipy.special import wrightomega
 
 from panelzoo.blocks.declared import Declared
 from panelzoo.inference.cut import log_determinant, lower_inverse
-from panelzoo.inference.density import Layout, threadsafe_function
+from panelzoo.inference.density import Layout, span_of, threadsafe_function
 from panelzoo.inference.graphs import family_of, free_behind
 from panelzoo.likelihoods.fused import Tensor
 
@@ -154,7 +154,7 @@ def warps_of(layout: Layout, marks: list[Declared]) -> list[Warp]:
     roots = [mark.roots for mark in marks]
     behind, marked = free_behind(model, *roots), set(ancestors(roots))
     for variable, own in zip(layout.variables, layout.positions.values(), strict=True):
-        span, root = slice(int(own.min()), int(own.max()) + 1), getattr(variable.tag, "root", None)
+        span, root = span_of(own), getattr(variable.tag, "root", None)
         if variable in behind and isinstance(model.rvs_to_transforms[variable], LogTransform):
             first.append(Spreads(span))
         elif variable in behind and family_of(variable) == "LkjCholesky":
