@@ -294,7 +294,7 @@ class Job:
                 if self.earlier and self.earlier.is_enough_for(self.settings):
                     run = self.earlier
                     if not self._kept_divergences:
-                        reporter.say("The run needs no more draws.")
+                        reporter.say(self._why_no_more(run))
                 else:
                     run = self._with_best_sampler(reporter, saver)
                 if saver:
@@ -304,6 +304,12 @@ class Job:
                     error.add_note(where)
                 raise
         return run
+
+    def _why_no_more(self, run: Run) -> str:
+        if run.verdict.mixed or run.verdict.modes or self.settings.chains == 1:
+            return "The run needs no more draws."
+        flag = "--max-draws" if self.settings.open_ended else "--draws"
+        return f"The run has as many draws as {flag} allows. Raise that to go on."
 
     def _keep(self, run: Run, saver: Saver, report: bool) -> None:
         """The draws go first, so that nothing after them can lose them. A failed write does not cost the run."""
