@@ -9,7 +9,7 @@ import xarray as xr
 
 from panelzoo.blocks.choice_data import data_tensor
 from panelzoo.data_loaders.choices.terms import Term
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import mean_traits, names
 from panelzoo.data_loaders.purchases.calendar import on_sale, period_at
 from panelzoo.data_loaders.purchases.spells import Pieces, ragged, seen_marketing, seen_shares, weighted_mix
 from panelzoo.errors import unknown
@@ -38,7 +38,8 @@ class TimingDesign:
         buyer, traits = panel["buyer_of"].values[pieces.spell], panel["traits"].values
         marketing = seen_marketing(panel, buyer, pieces.period)[on_sale(panel).any(axis=1)[pieces.period]]
         mean, scale = (
-            np.r_[moment(marketing, axis=0), moment(traits, axis=0)] for moment in (np.mean, np.std)
+            np.r_[marketing.mean(axis=0), mean_traits(panel)],
+            np.r_[marketing.std(axis=0), traits.std(axis=0)],
         )
         # A change of the weights is no change of marketing.
         parts = (

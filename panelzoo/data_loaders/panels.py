@@ -64,3 +64,12 @@ def position_in(labels: list[str], label: str, kind: str) -> int:
     if str(label) not in labels:
         raise unknown(kind, label, labels)
     return labels.index(str(label))
+
+
+def mean_traits(panel: xr.Dataset) -> np.ndarray:
+    """A household's own trait is averaged over households, so that long histories do not set the population's mean."""
+    by_household = pd.DataFrame(panel["traits"].values).groupby(panel["household"].values)
+    is_steady = (by_household.max() == by_household.min()).all().to_numpy(bool)
+    return np.where(
+        is_steady, by_household.first().mean().to_numpy(float), panel["traits"].values.mean(axis=0)
+    )
