@@ -19,6 +19,9 @@ _LIBRARIES = 0.9 * _GB
 _DATA_COPIES = 12  # the table as read, the panel, the graph's tensors and the sampler's own layout
 _DRAW_COPIES = 3  # while joining rounds and writing them
 _NUTS_VECTORS = 150  # per chain: the trajectory's states, the Hessian's points and the whitening
+_MATRICES = (
+    12  # per chain and household: its site, and the differences and sums that warm-up learns that from
+)
 
 
 def _size(count: float) -> str:
@@ -51,7 +54,8 @@ class Estimate:
     @classmethod
     def of(cls, panel: xr.Dataset, density: Density, settings: Sampling) -> "Estimate":
         each = density.expansion.bytes_kept(settings.household_thin or 1)
-        working = settings.chains * _NUTS_VECTORS * 8 * density.size
+        households, terms = density.blocks()[1].shape
+        working = settings.chains * 8 * (_NUTS_VECTORS * density.size + _MATRICES * households * terms**2)
         return cls(
             _LIBRARIES + _DATA_COPIES * panel.nbytes + working,
             settings.chains * most_kept(settings, each) * each,

@@ -73,15 +73,15 @@ class _Window:
                 self.sums[k, part] = self.sums.get((k, part), 0.0) + own
         if self.left % max(_FIRST_WINDOW, self._kept // 6) == 0:
             self.probes += 1
-            for level, own in enumerate(_bends(chain)):
-                self.bends[level] = self.bends.get(level, 0.0) + own
+            for k, own in enumerate(_bends(chain)):
+                self.bends[k] = self.bends.get(k, 0.0) + own
 
 
 def _learn_sites(graph: EngineGraph, windows: list[_Window]) -> None:
     draws, probes = sum(len(own.population) for own in windows), sum(own.probes for own in windows)
     for k, level in enumerate(graph.levels):
         means = [np.sum([own.sums[k, part] for own in windows], axis=0) / draws for part in range(6)]
-        level.sites.learn(np.sum([own.bends[k] for own in windows], axis=0) / probes, *means, draws)
+        level.sites.learn(np.sum([own.bends[k] for own in windows], axis=0) / probes, draws, *means)
 
 
 def _widened(strides: np.ndarray, draws: list[np.ndarray]) -> np.ndarray:

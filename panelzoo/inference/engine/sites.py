@@ -76,13 +76,13 @@ class Sites:
     def learn(
         self,
         bends: np.ndarray,
+        draws: int,
         values: np.ndarray,
         slope: np.ndarray,
         given: np.ndarray,
         precision: np.ndarray,
         u: np.ndarray,
         squares: np.ndarray,
-        draws: int,
     ) -> None:
         """From means over so many draws. `bends` is minus the slope's derivatives: (unit, term, term and given)."""
         own, cross = np.split(np.nan_to_num(bends, posinf=0.0, neginf=0.0), [self.size], axis=2)
