@@ -11,6 +11,7 @@ from panelzoo.inference.engine.graph import EngineGraph
 _NUDGE = 1e-4
 _FIRST_WINDOW, _APPROACHING_WINDOWS = 8, 3
 _FLATTEST = 20.0  # a variance, where that of each parameter given all others is one
+_STEEPEST = 1e5  # a slope per household, far beyond what data give
 _LAST_SHARE = 1 / 6  # of warm-up, in which only the step sizes change
 _LONG_WINDOW = 50  # iterations; a shorter one says too little about the population's covariance
 
@@ -124,12 +125,18 @@ def _pool_steps(chains: list[EngineChain]) -> None:
 
 
 def _begin(chain: EngineChain) -> None:
-    """A start is about one away from the posterior, so that its slope is about the curvature."""
-    slope = chain.graph.evaluate(chain.unwhitened(), chain.metric.settings).gradient[
-        : chain.graph.layout.size
-    ]
-    strides = np.diag(np.clip(np.nan_to_num(abs(slope)), chain.graph.households, 1e100) ** -0.5)
-    chain.take(chain.metric._replace(centre=chain.unwhitened()[: len(slope)], strides=strides))
+    """A start is about one away from the posterior, so that its slope is about the curvature.
+
+    What a very tight prior holds begins at that prior's centre. From far off, its fall would hide all other errors.
+    """
+    graph, seen = chain.graph, chain.state.seen
+    slope = abs(graph.evaluate(chain.unwhitened(), chain.metric.settings).gradient[: graph.layout.size])
+    if chain.is_new:
+        held = slope > _STEEPEST * graph.households
+        seen.population[held] = graph.layout.flatten(graph.layout.start)[held]
+    strides = np.diag(np.clip(np.nan_to_num(slope), graph.households, 1e100) ** -0.5)
+    settings = chain.metric.settings
+    chain.take(Metric(settings, graph.warped(seen.population[None], settings)[0], strides))
 
 
 def window_lengths(iterations: int) -> list[int]:
