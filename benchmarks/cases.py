@@ -42,13 +42,6 @@ def _yogurt_purchases() -> tuple[pd.DataFrame, pd.DataFrame]:
     return purchases.drop(columns="end_date"), calendar
 
 
-def _equal_histories() -> pd.DataFrame:
-    """On these, the baseline centres the traits as today's code does."""
-    table = panelzoo.simulate("probit-cross")[0]
-    nth = table.groupby("household")["occasion"].rank(method="dense")
-    return table[(nth <= 10) & (nth.groupby(table["household"]).transform("max") >= 10)]
-
-
 def _london() -> pd.DataFrame:
     if "LONDON_TRIPS" not in os.environ:
         raise Unavailable("set LONDON_TRIPS to your copy of the London trips")
@@ -98,7 +91,7 @@ RELEASED: dict[str, tuple[Fit, str, tuple[float, float], dict[str, Any]]] = {
         _SAME_ENDS,
     ),
     "logit": (Fit("logit", "cracker"), "Cracker", _AS_FAST, {}),
-    "probit-cross": (Fit("probit-cross", _equal_histories, _TRAITS), "simulated", _AS_FAST, {}),
+    "probit-cross": (Fit("probit-cross", _simulated("probit-cross"), _TRAITS), "simulated", _AS_FAST, {}),
     "shopper": (Fit("shopper", _simulated("shopper"), _OUTSIDE), "simulated", _AS_FAST, {}),
     "attraction-ecm": (Fit("attraction-ecm", _simulated("attraction-ecm")), "simulated", _AS_FAST, {}),
     "attraction": (Fit("attraction", _simulated("attraction")), "simulated", _AS_FAST, {}),

@@ -14,7 +14,7 @@ import xarray as xr
 from panelzoo.data_loaders.choices.first_purchases import PREFIXES, Starts, later_members
 from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
 from panelzoo.data_loaders.choices.terms import Factor, Term, holders, plain_terms, sold, term_values
-from panelzoo.data_loaders.panels import mean_traits, names
+from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, unknown
 from panelzoo.likelihoods.fused import Tensor
 
@@ -79,7 +79,7 @@ class Design:
         marketing = panel["marketing"].values[:, :outside][panel["available"].values[:, :outside]]
         traits = panel["traits"].values
         histories = np.unique(panel["household"].values, return_counts=True)[1]
-        moments = marketing.mean(axis=0), marketing.std(axis=0), mean_traits(panel), traits.std(axis=0)
+        moments = marketing.mean(axis=0), marketing.std(axis=0), traits.mean(axis=0), traits.std(axis=0)
         x_mean, x_scale, w_mean, w_scale = (moment.tolist() for moment in moments)
         long = bool(np.median(histories) >= _LONG_HISTORY)
         return cls(

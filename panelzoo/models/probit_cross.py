@@ -5,7 +5,7 @@ Fok, Paap and Franses (2008), equation (21).
     U_ijt = mu_j + omega_ij + alpha y_ij,t-1 + X_ijt' (beta_i + Gamma' W_it) + e_ijt
     omega_i ~ N(0, Sigma_omega),  beta_i ~ N(beta, Sigma_beta)
 
-W is centred, so beta is the effect at the mean traits. The rest is as in `probit`.
+W is centred, so beta is the effect on an average trip. The rest is as in `probit`.
 """
 
 from dataclasses import dataclass

@@ -27,6 +27,8 @@ _GAINED = {
     "inclusive_tastes": False,
     "leavers": "ignored",
 }
+# Up to format 4, households' traits were centred over occasions. Equal scales show the same traits.
+_CENTRES = {"w_scale": ("w_mean", "first_purchases"), "scale": ("mean",)}
 _BLOCKS = (
     "attraction_parts choice_data first_purchases heterogeneity learning_data offer_data random_coefficients "
     "restrictions share_data timing_data timing_heterogeneity"
@@ -77,6 +79,11 @@ def design_as_saved(design: Any, saved: Any) -> Any:
     """A field that an older run lacks has its default there, which stands for that release's behaviour."""
     unset = [f for f in fields(saved) if f.default is not MISSING or f.default_factory is not MISSING]
     blank = {f.name: f.default if f.default_factory is MISSING else f.default_factory() for f in unset}
+    for scale, centred in _CENTRES.items():
+        if hasattr(saved, scale) and getattr(saved, scale) == getattr(design, scale) != []:
+            design = replace(
+                design, **{name: getattr(saved, name) for name in centred if hasattr(saved, name)}
+            )
     return replace(design, **{name: value for name, value in blank.items() if getattr(saved, name) == value})
 
 

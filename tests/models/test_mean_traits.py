@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from checks import run_at
+from checks import FEW, run_at
 
 import panelzoo
 from panelzoo.workflows.fitting import prepare
@@ -29,3 +29,15 @@ def test_a_timing_model_centres_a_steady_trait_over_households():
     purchases["often"] = purchases.groupby("household")["household"].transform("size") * 1.0
     design = prepare("duration", (purchases, calendar), w="often", accept="leak")[0].design
     np.testing.assert_allclose(design.mean[-1], purchases.groupby("household")["often"].first().mean())
+
+
+def test_a_run_that_was_centred_over_occasions_resumes_with_its_own_centre(small_table, tmp_path):
+    settings = FEW | {"w": "income", "out": tmp_path / "run", "report": False}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            "panelzoo.families.choice.reading.mean_traits", lambda own: own["traits"].values.mean(0)
+        )
+        old = panelzoo.fit("hierarchical-logit", small_table, **settings).specification.design
+    assert old.w_mean != prepare("hierarchical-logit", small_table, w="income")[0].design.w_mean
+    longer = panelzoo.fit("hierarchical-logit", small_table, resume=True, **settings | {"draws": 12})
+    assert longer.specification.design == old and longer.verdict.draws == 12

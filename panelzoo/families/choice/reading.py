@@ -23,7 +23,7 @@ from panelzoo.data_loaders.choices.loading import load_choices, several_so_far
 from panelzoo.data_loaders.choices.terms import Utility, build_terms
 from panelzoo.data_loaders.files.table import Source, plain_name
 from panelzoo.data_loaders.ids import id_columns, is_unlabelled, with_id_columns
-from panelzoo.data_loaders.panels import names, notes_of, price_in, with_notes
+from panelzoo.data_loaders.panels import mean_traits, names, notes_of, price_in, with_notes
 from panelzoo.data_loaders.published.london import london_trips
 from panelzoo.data_loaders.purchases.weekly_choices import period_choices
 from panelzoo.data_loaders.splits import some_households, split
@@ -252,6 +252,9 @@ def _with_terms(
 ) -> tuple[xr.Dataset, Design]:
     sample = panel.isel(obs=~panel["held_out"].values)
     design = Design.of(sample, base)
+    # Unless asked otherwise, the probits' traits describe trips, and are centred over those.
+    if getattr(options, "trait_effects", not hasattr(options, "preferences")):
+        design = replace(design, w_mean=mean_traits(sample).tolist())
     terms, context, notes = build_terms(panel, utility, design.base)
     if context or "context" in panel.attrs:  # a panel may come from another run
         panel = panel.assign_attrs(context=json.dumps(context))

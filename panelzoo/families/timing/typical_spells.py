@@ -39,7 +39,8 @@ def _typical_spells(
         calendar, during = typical["marketing"].copy(), typical["end"].values > start + 1e-9
         calendar.values[during] = change(calendar.values[during])
         typical = typical.assign(marketing=calendar)
-    means: dict[str, Any] = {name: panel[name].mean("obs") for name in ("traits", "lagged_traits")}
+    centre = run.specification.design.mean[panel.sizes["x"] :]
+    means: dict[str, Any] = {"traits": np.array(centre), "lagged_traits": panel["lagged_traits"].mean("obs")}
     buyers = panel[["brand_weight", "store_weight"]].isel(buyer=np.unique(panel["buyer_of"]))
     means |= {str(name): weights.mean("buyer") for name, weights in buyers.items()}
     if "times_bought" in panel:

@@ -28,7 +28,7 @@ def test_a_trait_shifts_a_households_effects_as_a_deviation_of_that_size_would()
     values["household_raw"] = (draw["household_deviation"] / draw["household_sd"]).values
     close(run.log_likelihood(), run_at("duration", SPELLS, values, **settings).log_likelihood().values)
 
-    # A typical household has the mean traits of the spells, as the centring has.
+    # A typical household has the mean traits, as the centring has.
     plain = run_at("duration", SPELLS, values, **settings)
     close(run.curves(draws=2)["survival"], plain.curves(draws=2)["survival"].values)
 
