@@ -178,17 +178,17 @@ def test_calibrated_with_trips_between_modes(monkeypatch):
 
 
 def test_a_wrong_energy_is_caught(monkeypatch):
-    """Paths are accepted as if the prior were times each spread squared. The guard sees densities, not draws."""
+    """Paths are accepted as if the prior fell faster with each spread. The guard sees densities, not draws."""
     propose = EngineChain._propose
 
     def with_wrong_energy(chain, start, *path):
         end, gains = propose(chain, start, *path)
         spreads = chain.graph.layout.positions["household_sd_standardised_log__"]
-        gains[-1] += 2 * (end.seen.population - start.seen.population)[spreads].sum()
+        gains[-1] -= 8 * (np.exp(end.seen.population[spreads]) - np.exp(start.seen.population[spreads])).sum()
         return end, gains
 
     monkeypatch.setattr(EngineChain, "_propose", with_wrong_energy)
     table = calibrated("hierarchical-logit", "wrong-energy")
     failed = table[~table["passed"]]
     assert failed.index.str.contains("_sd").any()
-    assert np.all(failed.filter(like="_sd", axis=0)["shift"] < 0)
+    assert np.all(failed.filter(like="_sd", axis=0)["shift"] > 0)
