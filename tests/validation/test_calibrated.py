@@ -177,18 +177,14 @@ def test_calibrated_with_trips_between_modes(monkeypatch):
     assert calibrated("response-intercepts", "crossing").attrs["calibrated"]
 
 
-def test_a_wrong_energy_is_caught(monkeypatch):
-    """Paths are accepted as if the prior fell faster with each spread. The guard sees densities, not draws."""
+def test_a_wrong_momentum_is_caught(monkeypatch):
+    """Momenta are drawn a third too large, which widens the posterior. The guard sees densities, not draws."""
     propose = EngineChain._propose
 
-    def with_wrong_energy(chain, start, *path):
-        end, gains = propose(chain, start, *path)
-        spreads = chain.graph.layout.positions["household_sd_standardised_log__"]
-        gains[-1] -= 8 * (np.exp(end.seen.population[spreads]) - np.exp(start.seen.population[spreads])).sum()
-        return end, gains
+    def too_hot(chain, start, momentum, *path):
+        momentum *= 4 / 3
+        return propose(chain, start, momentum, *path)
 
-    monkeypatch.setattr(EngineChain, "_propose", with_wrong_energy)
-    table = calibrated("hierarchical-logit", "wrong-energy")
-    failed = table[~table["passed"]]
-    assert failed.index.str.contains("_sd").any()
-    assert np.all(failed.filter(like="_sd", axis=0)["shift"] > 0)
+    monkeypatch.setattr(EngineChain, "_propose", too_hot)
+    table = calibrated("hierarchical-logit-wishart", "wrong-momentum")
+    assert not table.loc["log likelihood", "passed"] and table.loc["log likelihood", "shift"] > 0
