@@ -177,14 +177,14 @@ def test_calibrated_with_trips_between_modes(monkeypatch):
     assert calibrated("response-intercepts", "crossing").attrs["calibrated"]
 
 
-def test_a_wrong_momentum_is_caught(monkeypatch):
-    """Momenta are drawn a third too large, which widens the posterior. The guard sees densities, not draws."""
-    propose = EngineChain._propose
+def test_a_wrong_way_back_from_the_engines_coordinates_is_caught(monkeypatch):
+    """The households' deviations come back too large. The guard sees densities, not draws."""
+    point = EngineChain.point
 
-    def too_hot(chain, start, momentum, *path):
-        momentum *= 4 / 3
-        return propose(chain, start, momentum, *path)
+    def too_large(chain):
+        right = point(chain)
+        return right | {"household_raw": 1.5 * right["household_raw"]}
 
-    monkeypatch.setattr(EngineChain, "_propose", too_hot)
-    table = calibrated("hierarchical-logit-wishart", "wrong-momentum")
+    monkeypatch.setattr(EngineChain, "point", too_large)
+    table = calibrated("hierarchical-logit-wishart", "wrong-deviations")
     assert not table.loc["log likelihood", "passed"] and table.loc["log likelihood", "shift"] > 0
