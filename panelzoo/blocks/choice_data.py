@@ -406,9 +406,9 @@ class ChoiceData:
             return (beta * centring[0]).sum(axis=-1)
         return (beta[..., None, :] * centring).sum(axis=-1)
 
-    def centring(self) -> np.ndarray:
+    def centring(self, means: list[float] | None = None) -> np.ndarray:
         """(brand, x): what `marketing` lacks of the uncentred covariates, where that bears on the choice."""
-        centring = self._holders * np.array(self.design.x_mean) / self.x_scale
+        centring = self._holders * np.array(means or self.design.x_mean) / self.x_scale
         return centring - centring[self.coords["brand"].index(self.design.base)]
 
     def per_unit_of_traits(self, coefficients: Tensor) -> Tensor:

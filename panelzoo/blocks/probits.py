@@ -54,6 +54,17 @@ def _joint_root(tastes: Tastes, priors: Any, options: Any) -> Tensor:
     )
 
 
+def _latent_mean(tastes: Tastes, intercept: Tensor, beta: Tensor) -> Tensor:
+    """`intercept` has a prior for the mean covariates, also where the population is defined at zero."""
+    data, mean = tastes.data, pm.math.concatenate([intercept, beta])
+    if not data.design.uncentred:
+        return mean
+    effects = tastes.linked(mean)
+    effects = effects if tastes.money is None else effects / -effects[tastes.money]
+    means = data.centring(data.design.uncentred)[np.isin(data.coords["brand"], data.coords["nonbase_brand"])]
+    return pm.math.concatenate([intercept - (effects[tastes.x] * means).sum(axis=1), beta])
+
+
 def preferences_and_responses(
     data: ChoiceData, intercept: Tensor, beta: Tensor, priors: Any, options: Any
 ) -> OwnCoefficients:
@@ -80,7 +91,7 @@ def preferences_and_responses(
         raise InputError("--trait-effects needs traits. Name them with --w.")
     tastes = Tastes(data, options, data.term_labels())
     pm.modelcontext(None).add_coord("term", tastes.coords["term"])
-    mean, root = pm.math.concatenate([intercept, beta]), _joint_root(tastes, priors, options)
+    mean, root = _latent_mean(tastes, intercept, beta), _joint_root(tastes, priors, options)
     own, average = coefficients_and_mean(tastes, options.unit, mean, root, priors, options.trait_effects)
     brands = slice(tastes.x.start)
     return OwnCoefficients(own[:, brands], own[:, tastes.x], average[brands], average[tastes.x])

@@ -41,3 +41,12 @@ def test_a_run_that_was_centred_over_occasions_resumes_with_its_own_centre(small
     assert old.w_mean != prepare("hierarchical-logit", small_table, w="income")[0].design.w_mean
     longer = panelzoo.fit("hierarchical-logit", small_table, resume=True, **settings | {"draws": 12})
     assert longer.specification.design == old and longer.verdict.draws == 12
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [("hierarchical-logit", {}), ("probit", {"trait_effects": True})]
+)
+def test_a_population_of_members_is_centred_over_members(model, options, family_table):
+    table = family_table.assign(size=1.0 * family_table.groupby("household")["member"].transform("nunique"))
+    design = prepare(model, table, w="size", unit="member", outside_good=True, **options)[0].design
+    assert design.w_mean == pytest.approx([table.groupby(["household", "member"])["size"].first().mean()])

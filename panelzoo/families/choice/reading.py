@@ -12,6 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from panelzoo.blocks.choice_data import ChoiceData, Design
+from panelzoo.blocks.heterogeneity import joint_options
 from panelzoo.data_loaders.audit.flaws import flaw, without_flaws
 from panelzoo.data_loaders.audit.signs import contradicted_signs, forced_signs
 from panelzoo.data_loaders.choices.checks import check_identified, refuse_redundant
@@ -19,7 +20,7 @@ from panelzoo.data_loaders.choices.codes import plain_codes
 from panelzoo.data_loaders.choices.derived import with_control_function, with_inventory, with_planned_prices
 from panelzoo.data_loaders.choices.first_purchases import describe_starts, with_later_members, with_starts
 from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
-from panelzoo.data_loaders.choices.loading import load_choices, several_so_far
+from panelzoo.data_loaders.choices.loading import load_choices, member_labels, several_so_far
 from panelzoo.data_loaders.choices.terms import Utility, build_terms
 from panelzoo.data_loaders.files.table import Source, plain_name
 from panelzoo.data_loaders.ids import id_columns, is_unlabelled, with_id_columns
@@ -238,8 +239,10 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
 
 
 def _at_zero(panel: xr.Dataset, options: Any) -> bool:
-    """Whether centring the covariates would change a logit's population. The probits' preferences are at the mean."""
-    if not hasattr(options, "correlation") or hasattr(options, "preferences"):
+    """Whether centring the covariates would change a population that holds both intercepts and slopes."""
+    # Trips that ignore marketing, as under a `link`, share the preferences, so those stay at the mean covariates.
+    apart = hasattr(options, "preferences") and (hasattr(options, "link") or not joint_options(options))
+    if apart or not hasattr(options, "correlation"):
         return False
     intercepts = {"intercept", "intercepts", *map(plain_name, names(panel, "brand"))}
     signed = any(getattr(options, name, ()) for name in ("negative", "positive", "wtp_space"))
@@ -254,7 +257,9 @@ def _with_terms(
     design = Design.of(sample, base)
     # Unless asked otherwise, the probits' traits describe trips, and are centred over those.
     if getattr(options, "trait_effects", not hasattr(options, "preferences")):
-        design = replace(design, w_mean=mean_traits(sample).tolist())
+        by_member = getattr(options, "unit", None) == "member" and "member" in sample.coords
+        units = sample.assign_coords(household=("obs", member_labels(sample))) if by_member else sample
+        design = replace(design, w_mean=mean_traits(units).tolist())
     terms, context, notes = build_terms(panel, utility, design.base)
     if context or "context" in panel.attrs:  # a panel may come from another run
         panel = panel.assign_attrs(context=json.dumps(context))

@@ -8,6 +8,9 @@ from checks import SMALL_HOUSEHOLDS
 from scipy.special import expit, softmax
 
 import panelzoo
+from panelzoo.blocks.declared import populations_of
+from panelzoo.inference.graphs import interpreted
+from panelzoo.runs.edits import a_draw
 from tests.edits.table import close
 from tests.families.choice.test_tastes import (
     STATIC,
@@ -104,7 +107,34 @@ def test_against_an_outside_good_the_mean_intercepts_are_at_zero(options):
     (own,), draw = newcomers(run, ["household_coefficients"]), run.posterior.isel(chain=0, draw=0)
     close(np.r_[draw["intercept"], draw["beta"]], *mean_and_error(own))
     if "wtp" in draw:
-        close(draw["wtp"], *mean_and_error(-own[:, [0, 1, 2, 4]] / own[:, [3]]))
+        worth = -own[:, [0, 1, 2, 4]] / own[:, [3]]
+        close(draw["wtp"], *mean_and_error(worth))
+        close(draw["wtp_sd"] ** 2, *mean_and_error((worth - draw["wtp"].values) ** 2))
+
+
+@pytest.mark.parametrize("options", [{"joint": True, "fixed": "intercepts"}, {"wtp_space": True}])
+def test_against_an_outside_good_the_intercepts_vary_at_zero_and_have_their_prior_at_the_mean(options):
+    settings = LOGIT | {"base": None, "outside_good": True} | options
+    run = scattered("probit", with_none(survey()), **settings)
+    draw, means = run.posterior.isel(chain=0, draw=0), run.specification.design.column_moments[0]
+    own = draw["household_coefficients"].values
+    if "wtp" in draw:
+        roots = populations_of(run.model)[0].roots
+        root = interpreted(run.model.free_RVs, [roots])(a_draw(run))[0][0]
+        close(-own[:, :3] / own[:, [3]], draw["wtp"].values[:3] + _in_money(run, draw, root))
+        at_mean = draw["wtp"][:3] + means @ [-1, draw["wtp"][3]]
+        close(at_mean, draw["intercept_standardised"] * run.specification.design.x_scale[0])
+    else:
+        close(own[:, :3], draw["intercept"].values)
+        close(draw["intercept"] + means @ draw["beta"].values, draw["intercept_standardised"].values)
+        assert own[:, 3].std() > 0.01
+
+
+def _in_money(run, draw, root):
+    """The households' deviations in the brands' worths, whose spreads must be `wtp_sd`."""
+    root = root[:3] * run.specification.design.x_scale[0]
+    close(draw["wtp_sd"][:3], np.linalg.norm(root, axis=1))
+    return draw["household_raw"].values @ root.T
 
 
 def test_in_money_the_common_habit_is_valued_at_the_mean_price_effect():
