@@ -77,6 +77,17 @@ def test_a_price_effect_that_an_average_shelf_hides_is_named(factor, tmp_path):
     assert "none was bought last" in run.willingness_to_pay().attrs["notes"][0]
 
 
+@pytest.mark.parametrize(("options", "moved"), [({}, False), ({"negative": "price"}, True)])
+def test_heavy_tails_leave_beta_the_mean_effect_unless_it_has_a_sign(options, moved, tmp_path):
+    line = "coefficients = varying_coefficients(tastes, options.unit, mean, root, priors"
+    stretch = 'stretch = pm.Gamma("tail_raw", 2.5, 2.5, dims=options.unit) ** -0.5'
+    file = Row({line: f"{stretch}\n        {line}, stretch"}).file("hierarchical-logit", tmp_path)
+    run = run_at(file, TABLE, {"household_raw": 0.5, "tail_raw": 0.4}, **options)
+    assert [doubt[:18] for doubt in run.family.doubts(run) if "whole mean effect" in doubt] == [
+        "beta[price] is not"
+    ] * moved
+
+
 def test_a_bayes_factor_is_refused_where_zero_is_not_no_effect(tmp_path):
     run = choice_run(above("own = preferences_and_responses", "beta = beta - 1"), tmp_path)
     with pytest.raises(panelzoo.Refused, match="beta is then not zero"):

@@ -5,6 +5,7 @@ Households are drawn anew, in pairs that mirror each other, so the means are exa
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -217,28 +218,35 @@ def require_derivatives(run: Run) -> None:
 
 @once_per_run
 def acting_otherwise(run: Run) -> list[str] | None:
-    """The columns with which an edit's addition to the utilities moves. None if it is no mere addition."""
+    """The columns with which an edit's addition to the mean utilities moves. None if it is no mere addition."""
     if (original := as_built_in(run)) is None:
         return None
-    panel, rng = run.fitted_panel, np.random.default_rng(0)
+    panel = run.fitted_panel
     panel = panel if ChoiceGraph.reach(run).others else at_most(panel, _MOST_ROWS)
+    marketing, scales = panel["marketing"].values, np.diag(run.specification.design.column_moments[1])
+    rises = np.random.default_rng(0).random((*marketing.shape[:2], 1)) * sold(panel)[:, :, None]
 
-    def added(marketing: np.ndarray) -> np.ndarray:
-        shelves = panel.assign(marketing=panel["marketing"].copy(data=marketing))
-        graphs = [ChoiceGraph.probing(own, shelves) for own in (run, original)]
-        point = next(graphs[0].draws(1, np.random.default_rng(0)))
-        ours, theirs = (_utility(graph)(point) for graph in graphs)
-        difference = np.where(panel["available"], ours - theirs, np.nan)
+    def added(marketing: np.ndarray, anew: bool) -> np.ndarray:
+        shelves = panel.assign(marketing=panel["marketing"].copy(data=marketing)).assign_attrs({ANEW: anew})
+        graph, rng = ChoiceGraph.probing(run, shelves), np.random.default_rng(0)
+        versions = next(_populations(graph, 1, rng)) if anew else [(1.0, next(graph.draws(1, rng)))]
+        ours, theirs = _utility(graph), _utility(ChoiceGraph.probing(original, shelves))
+        difference = np.where(panel["available"], sum(w * (ours(p) - theirs(p)) for w, p in versions), np.nan)
         return np.nan_to_num(difference - np.nanmean(difference, axis=1, keepdims=True))
 
-    marketing, scales = panel["marketing"].values, np.diag(run.specification.design.column_moments[1])
-    rises = rng.random((*marketing.shape[:2], 1)) * sold(panel)[:, :, None]
-    try:
-        before = added(marketing)
-        columns = zip(names(panel, "x"), scales, strict=True)
-        return [x for x, own in columns if not np.allclose(added(marketing + rises * own), before, atol=1e-7)]
-    except (KeyError, ValueError, IndexError, AssertionError):  # it lacks the built-in model's variables
-        return None
+    def moving(anew: bool) -> list[str]:
+        before, columns = added(marketing, anew), zip(names(panel, "x"), scales, strict=True)
+        return [
+            x
+            for x, own in columns
+            if not np.allclose(added(marketing + rises * own, anew), before, atol=1e-7)
+        ]
+
+    found = None
+    with suppress(KeyError, ValueError, IndexError, AssertionError):  # it lacks variables, or a population
+        if found := moving(anew=False):
+            found = moving(anew=True)  # what only spreads the households cancels between mirrored ones
+    return found
 
 
 def mean_effects(run: Run, draws: int) -> pd.DataFrame:
