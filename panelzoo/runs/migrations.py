@@ -62,6 +62,9 @@ def migrated(manifest: dict[str, Any], folder: Path) -> dict[str, Any]:
         # A calendar or a built-in data set brought an outside good whatever this said.
         had_one = manifest["design"].get("base", NO_PURCHASE) == NO_PURCHASE
         manifest = manifest | {"reading": manifest["reading"] | {"outside_good": had_one}}
+    if "volume" in manifest.get("reading", ()) and "mix_weights" not in manifest.get("options", ()):
+        # The first timing models lack that option, and names settled their ties between brands.
+        manifest = manifest | {"reading": {"lot_by_name": True} | manifest["reading"]}
     return manifest
 
 

@@ -6,7 +6,7 @@ import re
 import shutil
 
 import pytest
-from checks import FEW, SAVED
+from checks import FEW, SAVED, run_at
 
 import panelzoo
 from panelzoo.runs.code import Code, execute
@@ -76,3 +76,12 @@ def test_an_edited_old_run_needs_trust_and_keeps_its_text_when_extended(tmp_path
     assert (folder / "model.py").read_text() == text and not panelzoo.load_run(folder).is_trusted
     copy = pickle.loads(pickle.dumps(panelzoo.load_run(folder, trust=True)))
     assert copy.posterior.sizes["draw"] == draws and len(copy.predict(OLD / "simulated.csv"))
+
+
+def test_only_the_first_timing_runs_settle_ties_by_name(tmp_path):
+    old = panelzoo.load_run(SAVED / "format-2-duration" / "run")
+    assert old.specification.reading.lot_by_name
+    (file := tmp_path / "mine.py").write_text(migrated_code(old.specification.model.code).source)
+    tables = panelzoo.simulate("duration", households=20, spells=200)[0]
+    run_at(file, tables, {}).save(tmp_path / "run")
+    assert not panelzoo.load_run(tmp_path / "run").specification.reading.lot_by_name

@@ -23,7 +23,7 @@ from panelzoo.datasets import is_built_in
 from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
 from panelzoo.families.common.reading import calendar_of, for_new_data, read_purchases, with_own_ids
-from panelzoo.families.timing.reading import check_graph, of_first_release, with_derived
+from panelzoo.families.timing.reading import check_graph, with_derived
 from panelzoo.inference.graphs import Point, dims_of
 from panelzoo.runs.run import Run
 
@@ -176,7 +176,7 @@ def predict(
     own = isinstance(source, tuple) or is_built_in(source) or calendar_of(source)
     defaults = {"censor_date": None} | ({"calendar": None} if own else {})
     reading = for_new_data(run.specification.reading, defaults | settings, **fixed)
-    discrete, by_name = bool(old.attrs["discrete"]), of_first_release(options)
+    discrete, by_name = bool(old.attrs["discrete"]), reading.lot_by_name
     panel = read_purchases(
         source, reading, discrete, names(old, "brand"), volume=False, lot_by_name=by_name, like=old
     )

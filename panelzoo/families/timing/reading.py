@@ -34,15 +34,11 @@ from panelzoo.runs.storage import digest
 class Reading(CalendarReading):
     volume: bool = True  # whether the volume last bought is a covariate
     max_households: int | None = None
+    lot_by_name: bool = False  # as in `load_purchases`
 
 
 def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
     return fitted_spells(panel)
-
-
-def of_first_release(options: Any) -> bool:
-    """Its model files and saved runs have no such option, and keep the data that they were written for."""
-    return not hasattr(options, "mix_weights")
 
 
 def with_derived(panel: xr.Dataset, options: Any, counted: np.ndarray) -> xr.Dataset:
@@ -66,8 +62,9 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Timin
         reading.calendar is not None,
     )
     if not isinstance(source, xr.Dataset):
-        by_name = of_first_release(options)
-        panel = read_purchases(source, reading, discrete, volume=reading.volume, lot_by_name=by_name)
+        panel = read_purchases(
+            source, reading, discrete, volume=reading.volume, lot_by_name=reading.lot_by_name
+        )
     elif bool((panel := source).attrs["discrete"]) != discrete:
         raise InputError(f"This model needs a panel that was read with discrete={discrete}.")
     if reading.max_households is not None:
