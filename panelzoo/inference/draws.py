@@ -42,7 +42,7 @@ class Expansion:
         sizes = {v: example.nbytes for v, example in zip(self.variables, self.examples, strict=True)}
         self.bytes_per_draw = sum(size for v, size in sizes.items() if not is_path(v))
         self.household_bytes = sum(size for v, size in sizes.items() if self.of_households(v))
-        self.batch = int(np.clip(_BATCH_BYTES // sum(sizes.values()), 1, 50))
+        self.batch = int(np.clip(_BATCH_BYTES // sum(sizes.values()), 1, 100))
         self.paths, self.household_thin = PathMoments(), 1
         self._expand_batch = self._vectorised(outputs, start)
 

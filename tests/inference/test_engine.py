@@ -99,11 +99,12 @@ def test_a_second_try_enters_a_funnels_neck_without_bias():
             "y", normal_population(data, "own", 0.0, 1.0, "household"), 1, observed=[0.0, 0.0], dims="obs"
         )
     (chain,), rng, draws, retried = sampled(model, rows, 4)[0].chains[:1], np.random.default_rng(1), [], 0
+    chain.steps[:], chain.independent = np.log(0.45), False
     for _ in range(25_000):
-        before = chain.gradients
-        chain._move(np.full(3, 0.45), 6, rng, retry=True)
-        retried += chain.gradients - before > 6
-        draws.append(chain.state.seen.population[0])
+        before = chain.system.gradients[0]
+        chain.advance(rng, tune=False)
+        retried += chain.system.gradients[0] - before > 8  # more than the longest first try
+        draws.append(chain.seen.population[0])
     assert retried > 300
     assert_mean([draws], 0.0, 2)
     assert_mean([np.less(draws, -1.5)], stats.norm.cdf(-1.5), 2)

@@ -5,7 +5,7 @@ from itertools import count, pairwise, takewhile
 
 import numpy as np
 
-from panelzoo.inference.engine.chain import EngineChain, Metric, Steps
+from panelzoo.inference.engine.chain import EngineChain, Metric
 from panelzoo.inference.engine.graph import EngineGraph
 
 _NUDGE = 1e-4
@@ -18,15 +18,14 @@ _LONG_WINDOW = 50  # iterations; a shorter one says too little about the populat
 
 def _bends(chain: EngineChain) -> list[np.ndarray]:
     """By level, minus the slopes' derivatives (unit, term, term and given). All units are differenced at once."""
-    graph, position, inputs = chain.graph, chain.unwhitened(), chain.metric.settings
+    graph, position, inputs = chain.graph, chain.unwhitened(), chain.settings
     terms = [row for level in graph.levels for row in np.arange(graph.size)[level.span].reshape(level.shape)]
-    here, changes = [np.vstack(own[:3]) for own in chain.state.seen.levels], []
+    here, changes = [np.vstack(own[:3]) for own in chain.seen.levels], []
     for direction in [*graph.read, *terms]:
         moved = position.copy()
         moved[direction] += _NUDGE
         there = graph.evaluate(moved, inputs).levels
         changes.append([np.vstack(after[:3]) - before for after, before in zip(there, here, strict=True)])
-    chain.gradients += len(changes)
     bends = []
     for k, level in enumerate(graph.levels):
         size = level.sites.size
@@ -43,7 +42,7 @@ def _curvature(chain: EngineChain) -> np.ndarray:
     graph, position, inputs, size = (
         chain.graph,
         chain.unwhitened(),
-        chain.metric.settings,
+        chain.settings,
         chain.graph.layout.size,
     )
     here, rows = graph.evaluate(position, inputs).gradient[:size], np.empty((size, size))
@@ -51,7 +50,6 @@ def _curvature(chain: EngineChain) -> np.ndarray:
         moved = position.copy()
         moved[k] += _NUDGE
         rows[k] = (here - graph.evaluate(moved, inputs).gradient[:size]) / _NUDGE
-    chain.gradients += size
     return np.nan_to_num((rows + rows.T) / 2, posinf=0.0, neginf=0.0)
 
 
@@ -67,9 +65,10 @@ class _Window:
         self.left -= 1
         if self.left >= self._kept:
             return
-        self.population.append(chain.state.seen.population)
-        for k, (level, seen) in enumerate(zip(chain.graph.levels, chain.state.seen.levels, strict=True)):
-            u = chain.state.position[level.span].reshape(level.shape)
+        here = chain.seen
+        self.population.append(here.population.copy())
+        for k, (level, seen) in enumerate(zip(chain.graph.levels, here.levels, strict=True)):
+            u = chain.state[level.span].reshape(level.shape)
             for part, own in enumerate((*seen, u, u[:, None] * u)):
                 self.sums[k, part] = self.sums.get((k, part), 0.0) + own
         if self.left % max(_FIRST_WINDOW, self._kept // 6) == 0:
@@ -117,11 +116,9 @@ def _learn_metric(graph: EngineGraph, chains: list[EngineChain], windows: list[_
 
 
 def _pool_steps(chains: list[EngineChain]) -> None:
-    units, population, joint = (
-        [getattr(own.steps, name) for own in chains] for name in ("units", "population", "joint")
-    )
+    steps = np.mean([own.steps for own in chains], axis=0)
     for chain in chains:
-        chain.steps = Steps(np.mean(units, axis=0), float(np.mean(population)), float(np.mean(joint)))
+        chain.steps = steps.copy()
 
 
 def _begin(chain: EngineChain) -> None:
@@ -129,13 +126,13 @@ def _begin(chain: EngineChain) -> None:
 
     What a very tight prior holds begins at that prior's centre. From far off, its fall would hide all other errors.
     """
-    graph, seen = chain.graph, chain.state.seen
-    slope = abs(graph.evaluate(chain.unwhitened(), chain.metric.settings).gradient[: graph.layout.size])
+    graph, seen = chain.graph, chain.seen
+    slope = abs(graph.evaluate(chain.unwhitened(), chain.settings).gradient[: graph.layout.size])
     if chain.is_new:
         held = slope > _STEEPEST * graph.households
         seen.population[held] = graph.layout.flatten(graph.layout.start)[held]
     strides = np.diag(np.clip(np.nan_to_num(slope), graph.households, 1e100) ** -0.5)
-    settings = chain.metric.settings
+    settings = chain.settings
     chain.take(Metric(settings, graph.warped(seen.population[None], settings)[0], strides))
 
 

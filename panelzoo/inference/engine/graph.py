@@ -56,19 +56,13 @@ class Evaluation(NamedTuple):
     population: np.ndarray  # as PyMC has it
     volume: np.ndarray  # the warps' log Jacobian, less that of the values in the graph's variables
     levels: list[Seen]
-    saved: list[np.ndarray]  # by `Recentre`, for each level
+    saved: list[np.ndarray]  # by `Recentre`, for each level; a chain's state does not keep them
 
     @classmethod
-    def of(cls, outputs: list[np.ndarray]) -> "Evaluation":
+    def of(cls, outputs: list[np.ndarray], levels: int) -> "Evaluation":
         density, gradient, population, volume, *rest = outputs
-        return cls(
-            density,
-            gradient,
-            population,
-            volume,
-            [Seen(*rest[k : k + 4]) for k in range(0, len(rest), 5)],
-            rest[4::5],
-        )
+        seen = [Seen(*rest[4 * k : 4 * k + 4]) for k in range(levels)]
+        return cls(density, gradient, population, volume, seen, rest[4 * levels :])
 
 
 class EngineGraph:
@@ -97,10 +91,11 @@ class EngineGraph:
         self.function = threadsafe_function(*self._signature, with_numba=False)
 
         population, parts = placeholder((layout.size,)), cut.all_parts
-        raws = graph_replace(cut.raws(), layout.slices(population), strict=False)
-        self._raws = threadsafe_function(
-            [population, *(part.values for part in parts)], raws, with_numba=False
-        )
+        given = [placeholder(level.shape) for level in self.levels]
+        own = [part for level, whole in zip(self.levels, given, strict=True) for part in level.split(whole)]
+        known = layout.slices(population) | dict(zip((part.values for part in parts), own, strict=True))
+        raws = graph_replace(cut.raws(), known, strict=False)
+        self._raws = threadsafe_function([population, *given], raws, with_numba=False)
         self._names = [model.rvs_to_values[part.variable].name for part in parts]
         declared = iter(model.replace_rvs_by_values([part.mark.values for part in parts if part.mark]))
         values = [next(declared) if part.mark else model.rvs_to_values[part.variable] for part in parts]
@@ -116,7 +111,7 @@ class EngineGraph:
             value, change = warp.value(population, settings)
             population, jacobian = population[warp.span].set(value), jacobian + change
         cut, known, priors = self.cut, self.layout.slices(population), []
-        values, others = list[Tensor](), []
+        values, others, all_saved = list[Tensor](), [], []
         for level in self.levels:
             mean, precision, constant = cut.frame(level.unit)
             shared = pt.broadcast_to(population[self.read][:, None], (len(self.read), level.shape[1]))
@@ -129,27 +124,23 @@ class EngineGraph:
             known |= zip((part.values for part in level.parts), level.split(own), strict=True)
             priors.append(cut.summed(rest + replaced(constant, known), level.household))
             values.append(own)
-            others.append((given, frame[1], saved))
+            others.append((given, frame[1]))
+            all_saved.append(saved)
         density = replaced(cut.density, known) + pt.concatenate([pt.add(*priors), jacobian[None]])
         gradient, *slopes = pt.grad(density.sum(), [position, *values], disconnected_inputs="ignore")
         outputs = [density, gradient, population, jacobian - replaced(cut.log_roots(), known)]
         for own, slope, more in zip(values, slopes, others, strict=True):
             outputs += [own, slope, *more]
-        return inputs, outputs
+        return inputs, outputs + all_saved
 
     def evaluate(self, position: np.ndarray, inputs: list[np.ndarray]) -> Evaluation:
-        return Evaluation.of(self.function(position, *inputs))
+        return Evaluation.of(self.function(position, *inputs), len(self.levels))
 
     def compile(self) -> None:
         self.function = compiled_if_need_be(self.function, *self._signature)
 
     def point(self, evaluation: Evaluation) -> Point:
-        values = [
-            own
-            for level, seen in zip(self.levels, evaluation.levels, strict=True)
-            for own in level.split(seen.values)
-        ]
-        raws = self._raws(evaluation.population, *values)
+        raws = self._raws(evaluation.population, *(own.values for own in evaluation.levels))
         return self.layout.unflatten(evaluation.population) | dict(zip(self._names, raws, strict=True))
 
     def values_at(self, point: Point) -> list[np.ndarray]:

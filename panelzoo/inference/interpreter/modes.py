@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode, get_mode, optdb
+from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, graph_rewriter, node_rewriter
 from pytensor.scalar.math import Log1mexp, Softplus
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.subtensor import AdvancedSubtensor
@@ -80,6 +82,8 @@ def _sum_rows(x: np.ndarray) -> np.ndarray:
 
 def _plain_function(node: Any) -> Callable[..., Any] | None:
     op, x = node.op, node.inputs[0]
+    if isinstance(op, Blockwise):  # it would copy draw by draw
+        return np.array if isinstance(op.core_op, ViewOp) else None
     if isinstance(op, Sum):
         return _sum_rows if op.axis == (x.ndim - 1,) and x.dtype == "float64" else None
     if isinstance(op, AdvancedSubtensor):
@@ -92,7 +96,9 @@ def _plain_function(node: Any) -> Callable[..., Any] | None:
 def _as_plain_numpy(fgraph: Any) -> None:
     """The last rewrite, so it can swap the Ops of the function's own copy of the graph, with nobody to notify."""
     for node in fgraph.apply_nodes:
-        may_be_plain = isinstance(node.op, Elemwise | Sum | AdvancedSubtensor) and not node.op.destroy_map
+        may_be_plain = (
+            isinstance(node.op, Elemwise | Sum | AdvancedSubtensor | Blockwise) and not node.op.destroy_map
+        )
         if may_be_plain and node.outputs[0].dtype == "float64" and (function := _plain_function(node)):
             node.op = _Plain(function, node.outputs[0].type)
 

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from ctypes import c_void_p
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import pymc as pm
 from pytensor.compile.mode import Mode, get_mode
 
 from panelzoo.inference.interpreter.modes import MATRIX_SEARCHES
-from panelzoo.inference.tape.player import play
+from panelzoo.inference.tape.player import plan_of, player
 from panelzoo.inference.tape.recorder import Call, Run, Tape, Unplayable
 from panelzoo.inference.tape.translation import Translator, Value
 from panelzoo.likelihoods.fused import Tensor
@@ -60,9 +61,13 @@ def _player(tape: Tape) -> Callable[..., list[np.ndarray]]:
 
         return step
 
-    steps = [
-        calling(own) if isinstance(own, Call) else partial(play, own, table, memory) for own in tape.stretches
-    ]
+    def playing(instructions: np.ndarray) -> Callable[[], None]:
+        # Unlike a plain address, such a pointer keeps its array alive.
+        return partial(
+            player(), *(own.ctypes.data_as(c_void_p) for own in (memory, plan_of(instructions, table)))
+        )
+
+    steps = [calling(own) if isinstance(own, Call) else playing(own) for own in tape.stretches]
     inputs, outputs = (
         [own.view(memory) for own in tape.inputs],
         [(own.view(memory), own.dtype) for own in tape.outputs],

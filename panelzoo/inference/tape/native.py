@@ -4,12 +4,9 @@ import ctypes
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
-from panelzoo.inference.tape.player import play
+from panelzoo.inference.tape.player import ENTRY, call, plan_of, player
 from panelzoo.likelihoods.kernels.jit import routine
 from panelzoo.likelihoods.kernels.lane_arrays import aligned
 
@@ -17,29 +14,16 @@ from panelzoo.likelihoods.kernels.lane_arrays import aligned
 class Native(NamedTuple):
     """The caller writes the inputs into `memory`, calls `evaluate`, and finds the outputs there."""
 
-    instructions: np.ndarray
-    table: np.ndarray
     memory: np.ndarray
     inputs: np.ndarray  # (input, [start, end])
     outputs: np.ndarray
-    callback: int  # the address of a C function to call instead, for what one stretch of tape cannot play
-
-
-@intrinsic
-def _call(typing: Any, address: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.call(builder.inttoptr(arguments[0], ir.FunctionType(ir.VoidType(), []).as_pointer()), [])
-        return context.get_dummy_value()
-
-    return numba.void(address), build
+    entry: int  # the address of the tape's player, or of a call back into Python for what that cannot play
+    plan: int  # the address of what the player is to play
 
 
 @routine
 def evaluate(function: Native) -> None:
-    if function.callback:
-        _call(function.callback)
-    else:
-        play(function.instructions, function.table, function.memory)
+    call(function.entry, function.memory.ctypes.data, function.plan)
 
 
 @routine
@@ -51,6 +35,10 @@ def write_input(function: Native, which: int, values: np.ndarray) -> None:
 @routine
 def read_output(function: Native, which: int) -> np.ndarray:
     return function.memory[function.outputs[which, 0] : function.outputs[which, 1]].copy()
+
+
+def _address(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 class NativeFunction:
@@ -71,10 +59,11 @@ class NativeFunction:
         inputs, outputs = np.split(spans, [len(examples)])
         self.inputs, self.outputs, errors = views[: len(examples)], views[len(examples) :], self._errors
         if tape is not None and is_played:
-            self._tape, self.native = tape, Native(tape.stretches[0], tape.table, memory, inputs, outputs, 0)
+            self._alive = tape, (plan := plan_of(tape.stretches[0], tape.table))
+            self.native = Native(memory, inputs, outputs, _address(player()), plan.ctypes.data)
             return
 
-        def call() -> None:
+        def call_back(*_: int) -> None:
             given = [own.copy() for own in views[: len(examples)]]
             memory[outputs[0, 0] :] = np.nan
             try:
@@ -84,9 +73,8 @@ class NativeFunction:
             except BaseException as error:  # it cannot pass through the kernel
                 errors.append(error)
 
-        self._callback = ctypes.CFUNCTYPE(None)(call)
-        address = int(ctypes.cast(self._callback, ctypes.c_void_p).value or 0)
-        self.native = Native(np.zeros((0, 8), int), np.zeros(0, np.uint32), memory, inputs, outputs, address)
+        self._callback = ENTRY(call_back)
+        self.native = Native(memory, inputs, outputs, _address(self._callback), 0)
 
     def check(self) -> None:
         """Raise any error that the function met while a kernel called it."""

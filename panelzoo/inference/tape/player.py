@@ -1,19 +1,26 @@
-"""The kernel that plays a tape. An instruction is (code, count, result, first, second, third, detail, columns)."""
+"""The C function that plays a tape. An instruction is (code, count, result, first, second, third, detail, columns)."""
 
+import ctypes
 import math
 from enum import IntEnum, auto
+from functools import cache
 from typing import Any
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from panelzoo.likelihoods.kernels import lanes
-from panelzoo.likelihoods.kernels.jit import borrowed, helper, kernel, routine
+from panelzoo.likelihoods.kernels.jit import SOURCE_VERSION, helper, routine
 from panelzoo.likelihoods.kernels.lanes import LANES
 
-_LARGEST_EXPONENT = 700.0
+_LARGEST_EXPONENT, _ANY_LENGTH = 700.0, 2**40
+_MOST_WITHOUT_BLAS = (
+    150  # entries of the left matrix. BLAS takes a lock, and longer to start than these take.
+)
+ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class Code(IntEnum):
@@ -256,12 +263,19 @@ def _triangular(code: int, size: int, columns: int, out: np.ndarray, a: np.ndarr
 
 @routine
 def _matmul(rows: int, terms: int, columns: int, out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    if columns <= LANES and rows * terms <= _MOST_WITHOUT_BLAS:
+        for i in range(rows):
+            row = lanes.splat(0.0)
+            for k in range(terms):
+                row += lanes.load(b, k * columns) * a[np.uintp(i * terms + k)]
+            lanes.store_first(out, i * columns, columns, row)
+        return
     left, right = a[: rows * terms].reshape(rows, terms), b[: terms * columns].reshape(terms, columns)
     np.dot(left, right, out[: rows * columns].reshape(rows, columns))
 
 
 @intrinsic
-def _call(typing: Any, address: Any, memory: Any, places: Any) -> Any:
+def call(typing: Any, address: Any, memory: Any, places: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [own.type for own in arguments[1:]])
         builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
@@ -270,9 +284,18 @@ def _call(typing: Any, address: Any, memory: Any, places: Any) -> Any:
     return types.void(types.intp, types.intp, types.intp), build
 
 
-@kernel
-def play(instructions: np.ndarray, table: np.ndarray, memory: np.ndarray) -> None:
-    memory, table = borrowed(memory), borrowed(table)
+@intrinsic
+def _pointer(typing: Any, address: Any) -> Any:
+    kind = ir.IntType(8).as_pointer()
+    return types.voidptr(types.intp), lambda context, builder, signature, own: builder.inttoptr(own[0], kind)
+
+
+def _play(numbers: Any, plan: Any) -> None:
+    memory, table = (
+        numba.carray(numbers, _ANY_LENGTH),
+        numba.carray(_pointer(plan[0]), _ANY_LENGTH, np.uint32),
+    )
+    instructions = numba.carray(_pointer(plan[1]), (plan[2], 8), np.int64)
     for step in range(len(instructions)):
         code, count, detail = instructions[step, 0], instructions[step, 1], instructions[step, 6]
         out, a = memory[instructions[step, 2] :], memory[instructions[step, 3] :]
@@ -288,8 +311,25 @@ def play(instructions: np.ndarray, table: np.ndarray, memory: np.ndarray) -> Non
         elif code == Code.MATMUL:
             _matmul(count, detail, instructions[step, 7], out, a, b)
         elif code == Code.CALL:
-            _call(detail, memory.ctypes.data, instructions[step, 7])
+            call(detail, memory.ctypes.data, instructions[step, 7])
         elif code <= Code.ROW_PRODUCT:
             _reduce_rows(code, detail, out[:count], a)
         else:
             _triangular(code, count, detail, out, a, b)
+
+
+def plan_of(instructions: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """It points to them, and does not keep them alive."""
+    return np.array([table.ctypes.data, instructions.ctypes.data, len(instructions)], np.intp)
+
+
+@cache
+def _compiled() -> Any:
+    _play.__qualname__ += f"_{SOURCE_VERSION:x}"  # numba does not notice edits to the helpers
+    signature = types.void(types.CPointer(types.float64), types.CPointer(types.intp))
+    return numba.cfunc(signature, cache=True, error_model="numpy")(_play)
+
+
+def player() -> Any:
+    """`void play(memory, plan)`. A kernel that calls it by its address need not compile it again."""
+    return ENTRY(_compiled().address)

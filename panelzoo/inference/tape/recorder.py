@@ -1,7 +1,8 @@
 """Recording a tape. An array is held as the addresses of its numbers, so moving them about costs nothing."""
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,10 +10,13 @@ import numpy as np
 
 from panelzoo.inference.tape.player import Code, Function
 from panelzoo.likelihoods.kernels.jit import CACHE_LINE
+from panelzoo.likelihoods.kernels.lanes import LANES
 
 Addresses = np.ndarray
 _LINE, _LONG = CACHE_LINE // 8, 64  # blocks of so many numbers start on a cache line
+_SMALL = 10_000  # numbers, up to which it pays to look for repeats and to gather
 _MOST_NUMBERS = 150_000_000  # written in one pass. Beyond that, compiling pays, and needs less memory.
+_NEUTRAL = {Code.ADD: 0.0, Code.MUL: 1.0}
 
 
 class Unplayable(Exception):
@@ -27,7 +31,7 @@ class Run(NamedTuple):
     dtype: str = "float64"
 
     def view(self, memory: np.ndarray) -> np.ndarray:
-        return memory[self.start : self.start + int(np.prod(self.shape))].reshape(self.shape)
+        return memory[self.start : self.start + math.prod(self.shape)].reshape(self.shape)
 
 
 class Call(NamedTuple):
@@ -70,10 +74,11 @@ class Recorder:
         self._constants: dict[int, np.ndarray] = {}  # by block
         self._steps: list[_Step] = []
         self._gathered: dict[tuple[Any, ...], list[tuple[Addresses, int]]] = defaultdict(list)
+        self._results: dict[Hashable, Addresses] = {}  # by what they are computed from
         self._nothing = int(self.constant(0.0))
 
     def new(self, shape: Sequence[int]) -> Addresses:
-        size = int(np.prod(shape))
+        size = math.prod(shape)
         self._starts.append(self._end)
         self._sizes.append(size)
         self._end += size + 1  # the gap keeps a run within one block
@@ -82,9 +87,11 @@ class Recorder:
         return np.arange(self._starts[-1], self._starts[-1] + size, dtype=np.int32).reshape(shape)
 
     def constant(self, values: Any) -> Addresses:
-        addresses = self.new(np.shape(values))
-        self._constants[len(self._starts) - 1] = np.array(values, float).ravel()
-        return addresses
+        flat = np.array(values, float).ravel()
+        if (key := flat.tobytes() if flat.size <= _SMALL else len(self._starts)) not in self._results:
+            self._results[key] = self.new(flat.shape)
+            self._constants[len(self._starts) - 1] = flat
+        return self._results[key].reshape(np.shape(values))
 
     def _blocks(self, addresses: Any) -> np.ndarray:
         return np.searchsorted(self._starts, addresses, side="right") - 1
@@ -102,6 +109,19 @@ class Recorder:
             self._steps.append(
                 _Step([code, count, *runs, *[self._nothing] * (4 - len(runs)), detail, columns], table)
             )
+
+    def _result(self, code: Code, shape: Sequence[int], *runs: int, detail: int = 0) -> Addresses:
+        """Of one instruction, which is recorded only once however often the graph repeats it."""
+        if (key := (code, size := math.prod(shape), *runs, detail)) not in self._results:
+            self._results[key] = result = self.new(shape)
+            self._emit(code, size, self.run(result), *runs, detail=detail)
+        return self._results[key].reshape(shape)
+
+    def _are_all(self, value: float, addresses: Addresses) -> bool:
+        if not addresses.size or (block := int(self._blocks(addresses.flat[0]))) not in self._constants:
+            return False
+        inside, known = addresses - self._starts[block], self._constants[block]
+        return inside.min() >= 0 and inside.max() < len(known) and bool((known[inside] == value).all())
 
     def run(self, addresses: Addresses) -> int:
         """Where these numbers lie in order, after gathering them if they do not."""
@@ -125,16 +145,17 @@ class Recorder:
 
     def arithmetic(self, code: Code, *operands: Addresses) -> Addresses:
         shape = np.broadcast_shapes(*map(np.shape, operands))
-        if code in (Code.ADD, Code.MUL) and np.prod(shape) > 1 == (small := min(operands, key=np.size)).size:
+        for one, other in (operands, operands[::-1]) if code in _NEUTRAL else ():
+            if self._are_all(_NEUTRAL[code], one):
+                return np.broadcast_to(other, shape)
+        if code in _NEUTRAL and math.prod(shape) > 1 == (small := min(operands, key=np.size)).size:
             code, runs = (
                 Code.SHIFT if code == Code.ADD else Code.SCALE,
                 [self.run(max(operands, key=np.size)), self.run(small)],
             )
         else:
             runs = [self.run(np.broadcast_to(own, shape)) for own in operands]
-        result = self.new(shape)
-        self._emit(code, result.size, self.run(result), *runs)
-        return result
+        return self._result(code, shape, *runs)
 
     def function(self, function: Function, *operands: Addresses) -> Addresses:
         shape = np.broadcast_shapes(*map(np.shape, operands))
@@ -143,9 +164,8 @@ class Recorder:
             self.run(own if one else np.broadcast_to(own, shape))
             for own, one in zip(operands, single, strict=True)
         ]
-        result, detail = self.new(shape), function + 64 * single[0] + 128 * (len(single) == 1 or single[1])
-        self._emit(Code.FUNCTION, result.size, self.run(result), *runs, detail=detail)
-        return result
+        detail = function + 64 * single[0] + 128 * (len(single) == 1 or single[1])
+        return self._result(Code.FUNCTION, shape, *runs, detail=detail)
 
     def reduced(self, code: Code, values: Addresses, axes: Sequence[int]) -> Addresses:
         rows = np.moveaxis(values, axes, range(-len(axes), 0))
@@ -154,14 +174,18 @@ class Recorder:
             return self.constant(
                 np.full(shape, {Code.ROW_SUM: 0.0, Code.ROW_PRODUCT: 1.0}.get(code, -np.inf))
             )
-        if (width := values.size // int(np.prod(shape))) == 1:
+        if (width := values.size // math.prod(shape)) == 1:
             return rows.reshape(shape)
-        source, result = self.run(rows), self.new(shape)
-        self._emit(code, result.size, self.run(result), source, detail=width)
-        return result
+        return self._result(code, shape, self.run(rows), detail=width)
 
     def incremented(self, values: Addresses, index: Any, amounts: Addresses) -> Addresses:
-        result = self.arithmetic(Code.COPY, values)
+        places = np.arange(values.size).reshape(values.shape)[index]
+        if values.size <= _SMALL and len(np.unique(places)) == places.size:
+            result = values.copy()
+            result[index] = self.arithmetic(Code.ADD, np.asarray(values[index]), amounts)
+            return result
+        source, result = self.run(values), self.new(values.shape)
+        self._emit(Code.COPY, result.size, self.run(result), source)
         targets = np.asarray(result[index])
         source = self.run(np.broadcast_to(amounts, targets.shape))
         self._emit(Code.SCATTER_ADD, targets.size, self.run(result), source, table=targets.ravel())
@@ -180,7 +204,10 @@ class Recorder:
             )
             for own in (left, right)
         ]
-        result = self.new((*stack, rows, columns))
+        key = (code, rows, terms, columns, *np.ravel(firsts).tolist())
+        if key in self._results:
+            return self._results[key].reshape(*stack, rows, columns)
+        self._results[key] = result = self.new((*stack, rows, columns))
         for at in np.ndindex(stack):
             runs = int(result[at][0, 0]), int(firsts[0][at]), int(firsts[1][at])
             self._emit(code, rows, *runs, detail=terms if code == Code.MATMUL else columns, columns=columns)
@@ -215,7 +242,8 @@ class Recorder:
             for block in blocks:
                 if last_use.get(block) == number:
                     free[self._sizes[block]].append(places[block])
-        return np.array([places.get(block, -1) for block in range(len(starts))]) - starts, end + 1
+        # A row of a product is read in whole lanes, also at the end.
+        return np.array([places.get(block, -1) for block in range(len(starts))]) - starts, end + LANES
 
     def finished(self, inputs: list[Run], outputs: list[Run]) -> Tape:
         offsets, size = self._offsets([*inputs, *outputs])

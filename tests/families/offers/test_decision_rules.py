@@ -259,7 +259,7 @@ def test_sweeps_are_the_same_through_a_tape_and_through_python(table, monkeypatc
         chain = target.new_chain()
         chain.set_point(model.initial_point(0))
         chain.advance(np.random.default_rng(0), tune=True)
-        assert bool(chain._for_kernels.pull_back.callback) == through_python
+        assert bool(chain._for_kernels.pull_back.plan) != through_python
         ends.append(np.r_[chain.position, chain.raw.ravel()])
     np.testing.assert_allclose(*ends, rtol=1e-9)
     assert ends[0].all()
