@@ -9,9 +9,10 @@ from typing import Any, cast, get_args
 
 from panelzoo.catalogue import MODELS, Entry, FamilyName
 from panelzoo.errors import InputError, unknown
+from panelzoo.reports.page import SectionMaker
 from panelzoo.runs import trust as known_code
 from panelzoo.runs.code import Code, execute, read_source, with_imports
-from panelzoo.runs.family import Family, SectionMaker
+from panelzoo.runs.family import Family
 from panelzoo.runs.folder import Manifest
 from panelzoo.runs.migrations import migrated_code, moved_imports
 from panelzoo.runs.model_file import ModelModule, Saved, Unexecuted, file_error
@@ -69,7 +70,7 @@ class ModelFile:
         return _family(self.entry.family)
 
     @property
-    def sections(self) -> list[SectionMaker[Run]]:
+    def sections(self) -> list[SectionMaker]:
         return list(self.family.MODEL_SECTIONS.get(self.entry.module, ()))
 
     def __reduce__(self) -> tuple[Any, ...]:

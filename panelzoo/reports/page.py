@@ -3,9 +3,10 @@
 import base64
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -76,6 +77,7 @@ class SimulatorBlock:
 
 
 type Block = str | TableBlock | FigureBlock | ListBlock | GlossaryBlock | SimulatorBlock
+type Blocks = Iterator[Block]
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,25 @@ class Section:
     title: str
     blocks: Sequence[Block]
     warnings: Sequence[str] = field(default_factory=list)
+
+
+class Caution(str):
+    """A warning among the blocks that a `SectionMaker` yields. The page shows it first."""
+
+
+@dataclass(frozen=True)
+class SectionMaker:
+    title: str
+    blocks: Callable[[Any], Blocks]  # of a run. Without any, the section is left out.
+
+    def __call__(self, run: Any) -> Section:
+        made = list(self.blocks(run))
+        warnings = [str(block) for block in made if isinstance(block, Caution)]
+        return Section(self.title, [block for block in made if not isinstance(block, Caution)], warnings)
+
+
+def section(title: str) -> Callable[[Callable[[Any], Blocks]], SectionMaker]:
+    return partial(SectionMaker, title)
 
 
 def style() -> AbstractContextManager[None]:

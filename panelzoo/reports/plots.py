@@ -39,12 +39,15 @@ def name_after_parameter(axes: Any, label: str) -> None:
     axes.locator_params(axis="x", nbins=5)
 
 
+def shade(ax: Any, along: Any, low: Any, high: Any, colour: str = BLUE) -> None:
+    ax.fill_between(along, low, high, color=colour, alpha=0.2, linewidth=0)
+
+
 def band(ax: Any, draws: xr.DataArray, along: str, colour: str, label: str | None = None) -> None:
     """The mean and the central 95% of the draws, against one coordinate."""
     values = draws.transpose(..., along).values.reshape(-1, draws.sizes[along])
-    ax.fill_between(
-        draws[along], *np.quantile(values, [0.025, 0.975], axis=0), color=colour, alpha=0.2, linewidth=0
-    )
+    low, high = np.quantile(values, [0.025, 0.975], axis=0)
+    shade(ax, draws[along], low, high, colour)
     ax.plot(draws[along], values.mean(axis=0), color=colour, label=label)
 
 
@@ -88,13 +91,8 @@ def predictive_checks(checks: xr.Dataset) -> Figure:
     for ax, label in zip(axes, checks["statistic"].values, strict=True):
         check = checks.sel(statistic=label)
         for row, (name, colour) in enumerate([("posterior", BLUE), ("prior", GREY)]):
-            ax.plot(
-                np.quantile(check[name], [0.025, 0.975]),
-                [row, row],
-                color=colour,
-                linewidth=7,
-                solid_capstyle="butt",
-            )
+            interval = np.quantile(check[name], [0.025, 0.975])
+            ax.plot(interval, [row, row], color=colour, linewidth=7, solid_capstyle="butt")
         ax.axvline(float(check["observed"]), color=RED, linewidth=1)
         ax.set_yticks([0, 1], ["posterior", "prior"])
         ax.set_ylim(-0.6, 1.6)

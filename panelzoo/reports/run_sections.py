@@ -8,7 +8,7 @@ import xarray as xr
 
 from panelzoo.diagnostics.scores import REFUSED, score_table, score_warnings
 from panelzoo.reports import plots
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
+from panelzoo.reports.page import Blocks, Caution, FigureBlock, Section, TableBlock
 
 _MOST_DENSITIES = 24
 SCORES_EXPLAINED = (
@@ -16,7 +16,7 @@ SCORES_EXPLAINED = (
     "(higher is better); mspe, mad, sse, waic, dic, aic and bic are losses (lower is better). "
     "Standard errors are clustered."
 )
-DIAGNOSTICS_EXPLAINED = (
+_DIAGNOSTICS_EXPLAINED = (
     "The sampler runs several chains of draws. R-hat compares them, and is 1 when they agree. ESS is the number of "
     "independent draws that they are worth, and mcse_mean the error that this leaves in a mean. A divergence is a step "
     "at which the sampler lost its way."
@@ -33,39 +33,26 @@ def sensitivity(table: pd.DataFrame) -> Section:
 
 def posterior(
     tree: xr.DataTree, chains: list[int] | slice, variables: list[str], summary: pd.DataFrame
-) -> Section:
+) -> Blocks:
     """`chains` are those that results come from. The summary may be by mode, the best first."""
+    yield _DIAGNOSTICS_EXPLAINED
     moving = (summary.loc[1] if "mode" in summary.index.names else summary).dropna(subset="ess_bulk")
-    headline = [label for label in moving.index if "correlation" not in label][:_MOST_DENSITIES]
-    slowest = list(moving["ess_bulk"].nsmallest(6).index)
-    blocks: list[str | TableBlock | FigureBlock] = []
-    if headline:
-        blocks += [
-            FigureBlock(
-                "Posterior densities, with mean and 95% interval.",
-                plots.posterior_densities(tree.isel(chain=chains), variables, headline),
-                "densities",
-            ),
-            FigureBlock(
-                "Traces of the parameters that mix most slowly.",
-                plots.traces(tree, variables, slowest),
-                "traces",
-            ),
-        ]
+    if headline := [label for label in moving.index if "correlation" not in label][:_MOST_DENSITIES]:
+        figure = plots.posterior_densities(tree.isel(chain=chains), variables, headline)
+        yield FigureBlock("Posterior densities, with mean and 95% interval.", figure, "densities")
+        figure = plots.traces(tree, variables, list(moving["ess_bulk"].nsmallest(6).index))
+        yield FigureBlock("Traces of the parameters that mix most slowly.", figure, "traces")
     counts = {
         name: summary[name].round().astype("Int64").astype(object).where(summary[name].notna(), None)
         for name in ("ess_bulk", "ess_tail")
     }
-    return Section(
-        "Posterior and diagnostics",
-        [*blocks, TableBlock("summary", "All population parameters.", summary.assign(**counts))],
-    )
+    yield TableBlock("summary", "All population parameters.", summary.assign(**counts))
 
 
-def scores(tree: xr.DataTree) -> Section:
-    blocks: list[str | TableBlock | FigureBlock] = [TableBlock("scores", SCORES_EXPLAINED, score_table(tree))]
+def scores(tree: xr.DataTree) -> Blocks:
+    yield TableBlock("scores", SCORES_EXPLAINED, score_table(tree))
     if "holdout" not in tree and not tree.attrs.get(REFUSED):
-        blocks.append("No held-out data were scored. Fit with --holdout to get hold-out scores.")
+        yield "No held-out data were scored. Fit with --holdout to get hold-out scores."
     if "checks" in tree:
         checks = tree["checks"].to_dataset()
         table = pd.DataFrame({"observed": checks["observed"].to_series()})
@@ -74,11 +61,9 @@ def scores(tree: xr.DataTree) -> Section:
                 checks[name].quantile([0.025, 0.975], "replicate").values.T
             )
         caption = "Predictive checks: 95% of the replicated data sets (bars) and the real data (line)."
-        blocks += [
-            FigureBlock(caption, plots.predictive_checks(checks), "predictive_checks"),
-            TableBlock("predictive_checks", "The same in numbers.", table),
-        ]
-    return Section("Predictive performance", blocks, score_warnings(tree))
+        yield FigureBlock(caption, plots.predictive_checks(checks), "predictive_checks")
+        yield TableBlock("predictive_checks", "The same in numbers.", table)
+    yield from map(Caution, score_warnings(tree))
 
 
 def settings(parts: Mapping[str, Mapping[str, Any]], notice: str | None) -> Section:

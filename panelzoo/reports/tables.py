@@ -85,6 +85,18 @@ def to_latex(table: pd.DataFrame) -> str:
     return "\n".join(lines) + "\n"
 
 
+def interval_of(draws: np.ndarray, **weighting: Any) -> dict[str, np.ndarray]:
+    """The columns of a central interval, from (draw, row)."""
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0, **weighting)
+    return {"lower_95": low, "upper_95": high}
+
+
+def medians_of(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """For ratios and the like, which have no mean. Draws in which one does not exist are left out."""
+    quantiles = np.nanquantile(draws, [0.5, 0.025, 0.975], axis=0)
+    return pd.DataFrame(quantiles.T, index, ["median", "lower_95", "upper_95"])
+
+
 def _shortest_interval(ordered: np.ndarray, mass: float) -> tuple[float, float]:
     span = min(int(mass * len(ordered)), len(ordered) - 1)
     start = np.argmin(ordered[span:] - ordered[: len(ordered) - span])

@@ -9,11 +9,10 @@ import xarray as xr
 
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.reports.findings import Finding
-from panelzoo.reports.page import Section
+from panelzoo.reports.page import SectionMaker
 
 type Tables = Source | tuple[Source, Source]  # a pair is purchases and their calendar
 type Data = Tables | xr.Dataset
-type SectionMaker[R] = Callable[[R], Section | None]  # None leaves the section out
 type FindingMaker[R] = Callable[[R], Iterable[Finding]]
 type Answers[R] = Mapping[str, Sequence[Callable[[R], object]]]
 
@@ -41,11 +40,11 @@ class Family[R](Protocol):
         """What the fitted sample fixes, such as scales."""
 
     @property
-    def SECTIONS(self) -> Sequence[SectionMaker[R]]:
+    def SECTIONS(self) -> Sequence[SectionMaker]:
         """The parts of the report that all its models have."""
 
     @property
-    def MODEL_SECTIONS(self) -> Mapping[str, Sequence[SectionMaker[R]]]:
+    def MODEL_SECTIONS(self) -> Mapping[str, Sequence[SectionMaker]]:
         """The further parts, by the name of the model's file."""
 
     @property

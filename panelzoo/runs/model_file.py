@@ -11,8 +11,9 @@ import pymc as pm
 
 from panelzoo.catalogue import Entry
 from panelzoo.errors import InputError
+from panelzoo.reports.page import SectionMaker
 from panelzoo.runs.code import Code
-from panelzoo.runs.family import Family, SectionMaker
+from panelzoo.runs.family import Family
 from panelzoo.runs.folder import Manifest, RecordedFile
 from panelzoo.settings import names_of
 from panelzoo.writing import write_text
@@ -89,7 +90,7 @@ class LoadedModel(Protocol):
     def family(self) -> Family[Any]: ...
 
     @property
-    def sections(self) -> Sequence[SectionMaker[Any]]: ...
+    def sections(self) -> Sequence[SectionMaker]: ...
 
     @property
     def code(self) -> Code: ...

@@ -1,6 +1,6 @@
 """The page that a run writes about itself."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from panelzoo.diagnostics.convergence import population
 from panelzoo.inference.graphs import UNIT_DIMS
 from panelzoo.reports import page, run_sections
+from panelzoo.reports.page import SectionMaker
 from panelzoo.reports.privacy import anonymous
-from panelzoo.runs.family import SectionMaker
 from panelzoo.runs.findings import doubts_of, noting_refusals, trust_in
 
 if TYPE_CHECKING:
@@ -59,9 +59,13 @@ def meaning_of(run: "Run", name: str) -> str:
     return meaning
 
 
-def _posterior_section(run: "Run") -> page.Section:
-    section = run_sections.posterior(run.tree, run.chains, population(run.posterior), run.summary())
-    return replace(section, blocks=[str(run.verdict), run_sections.DIAGNOSTICS_EXPLAINED, *section.blocks])
+@page.section("Posterior and diagnostics")
+def _posterior_section(run: "Run") -> page.Blocks:
+    yield str(run.verdict)
+    yield from run_sections.posterior(run.tree, run.chains, population(run.posterior), run.summary())
+
+
+_scores_section = SectionMaker("Predictive performance", lambda run: run_sections.scores(run.scores))
 
 
 def is_of_a_report(name: str) -> bool:
@@ -79,7 +83,7 @@ def _to_pass_on(run: "Run", sections: list[page.Section], name_households: bool)
 def write_summary_page(run: "Run", folder: Path, name_households: bool = False) -> Path:
     """What needs no graph. It does not take the place of a full report."""
     with page.style():
-        sections = [run_sections.scores(run.scores)] if run.is_scored else []
+        sections = [_scores_section(run)] if run.is_scored else []
         sections += [run_sections.settings(_settings_of(run), run.warnings[-1]), _posterior_section(run)]
         sections = _to_pass_on(run, sections, name_households)
         return page.write_page(
@@ -87,40 +91,28 @@ def write_summary_page(run: "Run", folder: Path, name_households: bool = False) 
         )
 
 
-def _findings_section(run: "Run") -> page.Section:
+@page.section("Findings")
+def _findings_section(run: "Run") -> page.Blocks:
     stated, refusals = run._findings
-    figures = [draw() for draw in [own.figure for own in stated if own.figure][:1]]
-    sentences = page.ListBlock([own.sentence for own in stated])
-    return page.Section(
-        "Findings", [sentences, *figures, *(f"A finding was left out. {own}" for own in refusals)]
-    )
+    yield page.ListBlock([own.sentence for own in stated])
+    yield from (draw() for draw in [own.figure for own in stated if own.figure][:1])
+    yield from (f"A finding was left out. {own}" for own in refusals)
 
 
-def _scores_section(run: "Run") -> page.Section:
-    return run_sections.scores(run.scores)
-
-
-def _subject(make: Callable[..., Any]) -> str:
-    """From the name of its function, or else of its module."""
-    words = [*make.__module__.split("."), make.__name__.removesuffix("_section")]
-    return next(word for word in reversed(words) if word != "section").replace("_", " ").strip().capitalize()
-
-
-def _sections(run: "Run", makers: Sequence[SectionMaker[Any]]) -> Iterator[page.Section]:
+def _sections(run: "Run", makers: Sequence[SectionMaker]) -> Iterator[page.Section]:
     for make in makers:
-        section, reasons = None, list[str]()
-        with noting_refusals(run, reasons), page.style():
+        with noting_refusals(run, reasons := list[str]()), page.style():
             section = make(run)
         if reasons:
-            section = page.Section(_subject(make), [], [f"Left out. {reasons[0]}"])
-        if section:
+            yield page.Section(make.title, [], [f"Left out. {reasons[0]}"])
+        elif section.blocks:
             yield section
 
 
 def figures_of(run: "Run") -> Iterator[tuple[str, Figure]]:
     """The report's, by name. Each section is made when its turn comes."""
     makers = [_findings_section, *run.specification.model.sections, *run.family.SECTIONS, _scores_section]
-    makers = [make for make in makers if _subject(make) != _SIMULATOR] if run.is_trusted else []
+    makers = [make for make in makers if make.title != _SIMULATOR] if run.is_trusted else []
     for section in _sections(run, [*makers, _posterior_section]):
         figures = [block for block in section.blocks if isinstance(block, page.FigureBlock)]
         for number, block in enumerate(figures, 1):

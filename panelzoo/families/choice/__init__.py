@@ -9,7 +9,7 @@ from panelzoo.families.choice.reading import Reading, check_graph, fingerprint, 
 from panelzoo.families.choice.run import ChoiceRun
 from panelzoo.families.choice.scores import log_likelihood, score
 from panelzoo.families.choice.simulator.section import simulator_section
-from panelzoo.families.choice.targeting import section as targeting_section
+from panelzoo.families.choice.targeting.section import targeting_section
 from panelzoo.families.choice.warnings import choice_doubts
 from panelzoo.families.common.parameters import CHOICE as MEANINGS
 
@@ -28,10 +28,10 @@ _EFFECTS = (
     sections.bayes_factors,
 )
 MODEL_SECTIONS = {
-    "responsiveness": (responsiveness.section, *_EFFECTS),
+    "responsiveness": (responsiveness.responsiveness_section, *_EFFECTS),
     "logit": _EFFECTS,
     "probit": _EFFECTS,
     "probit_cross": _EFFECTS,
     "hierarchical_logit": _EFFECTS,
-    "intra_household": (intra_household.section, *_EFFECTS, targeting_section.section),
+    "intra_household": (intra_household.members_section, *_EFFECTS, targeting_section),
 }

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
 from panelzoo.errors import Refused
 from panelzoo.inference.priors import prior_sampler
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
+from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, RED, panels
 from panelzoo.runs.run import Run
 
@@ -30,29 +30,16 @@ def classify(brand_sets: list[frozenset[int]]) -> str:
 def household_classes(panel: xr.Dataset) -> pd.DataFrame:
     """Table 1B of the paper, over the households in which several members bought something."""
     trips = pd.DataFrame(
-        {
-            "household": panel["household"].values,
-            "member": member_labels(panel),
-            "brand": panel["choice"].values,
-        }
+        {"member": member_labels(panel), "brand": panel["choice"].values}, panel["household"].values
     )
     rows = []
-    for _, own in trips[trips["brand"] != no_purchase_position(panel)].groupby("household"):
-        by_member: dict[str, frozenset[int]] = {}
-        for member, brand in zip(own["member"], own["brand"], strict=True):
-            by_member[member] = by_member.get(member, frozenset()) | {brand}
-        if len(by_member) > 1:
-            rows.append((classify(list(by_member.values())), len(own)))
-    purchases = (
-        pd.DataFrame(rows, columns=["class", "purchases"])
-        .astype({"purchases": float})
-        .groupby("class")["purchases"]
-    )
-    counts = purchases.size().reindex(CLASSES, fill_value=0)
-    return pd.DataFrame(
-        {"households": counts, "share": counts / max(len(rows), 1), "mean purchases": purchases.mean()},
-        counts.index,
-    )
+    for _, own in trips[trips["brand"] != no_purchase_position(panel)].groupby(level=0):
+        if own["member"].nunique() > 1:
+            rows.append((classify([frozenset(each) for _, each in own.groupby("member")["brand"]]), len(own)))
+    purchases = pd.Series([count for _, count in rows], [kind for kind, _ in rows], float).groupby(level=0)
+    counts = purchases.size().reindex(pd.Index(CLASSES, name="class"), fill_value=0)
+    columns = {"households": counts, "share": counts / max(len(rows), 1), "mean purchases": purchases.mean()}
+    return pd.DataFrame(columns, counts.index)
 
 
 def spreads(posterior: xr.Dataset) -> pd.DataFrame:
@@ -80,14 +67,6 @@ def rho_beside_its_prior(run: Run) -> pd.DataFrame:
     return pd.DataFrame(columns, run.posterior.indexes["term"])
 
 
-def _rho_block(run: Run) -> TableBlock | str:
-    caption = "rho beside its prior. An interval that reaches almost to zero fits members who do not differ."
-    try:
-        return TableBlock("rho", caption, rho_beside_its_prior(run))
-    except Refused as refusal:
-        return str(refusal)
-
-
 def correlations(posterior: xr.Dataset) -> pd.DataFrame:
     """Between households above the diagonal, within them below."""
     size = round((1 + np.sqrt(1 + 8 * posterior.sizes["term_pair"])) / 2)
@@ -110,33 +89,25 @@ def spread_figure(posterior: xr.Dataset) -> Figure:
     return figure
 
 
-def section(run: Run) -> Section | None:
+@section("Within and between households")
+def members_section(run: Run) -> Blocks:
     posterior = run.posterior
     if not {"household_sd", "member_sd", "rho"} <= set(posterior):
-        return None
+        return
     intercepts = np.flatnonzero(np.isin(posterior["term"], run.model.coords["nonbase_brand"]))
     rho = "rho = member_sd / sqrt(household_sd² + member_sd²) is 1 if members are as unlike as strangers"
     if len(intercepts):
         rho += f"; over the intercepts it averages {float(posterior['rho'].isel(term=intercepts).mean()):.2f}"
-    paired = []
+    caption = "How the brands that members bought overlap."
+    yield TableBlock("household_classes", caption, household_classes(run.panel))
+    yield TableBlock("spreads", f"{rho}.", spreads(posterior))
+    caption = "rho beside its prior. An interval that reaches almost to zero fits members who do not differ."
+    try:
+        yield TableBlock("rho", caption, rho_beside_its_prior(run))
+    except Refused as refusal:
+        yield str(refusal)
+    caption = "Standard deviations between and within households, ± one posterior sd."
+    yield FigureBlock(caption, spread_figure(posterior), "member_spreads")
     if {"household_correlation", "member_correlation"} <= set(posterior):
         caption = "Between households above the diagonal, within them below."
-        paired.append(TableBlock("correlations", caption, correlations(posterior)))
-    return Section(
-        "Within and between households",
-        [
-            TableBlock(
-                "household_classes",
-                "How the brands that members bought overlap.",
-                household_classes(run.panel),
-            ),
-            TableBlock("spreads", f"{rho}.", spreads(posterior)),
-            _rho_block(run),
-            FigureBlock(
-                "Standard deviations between and within households, ± one posterior sd.",
-                spread_figure(posterior),
-                "member_spreads",
-            ),
-            *paired,
-        ],
-    )
+        yield TableBlock("correlations", caption, correlations(posterior))

@@ -15,7 +15,7 @@ from panelzoo.families.choice.scenarios import scenario
 from panelzoo.inference.graphs import observed_density
 from panelzoo.likelihoods.choice import ChoiceLogp, TwoStateLogp
 from panelzoo.likelihoods.fused import Tensor
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
+from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, panels
 from panelzoo.runs.edits import agree
 from panelzoo.runs.run import Run
@@ -89,31 +89,21 @@ def histogram(probability: pd.Series) -> Figure:
     return figure
 
 
-def section(run: Run) -> Section | None:
+@section("Responsiveness")
+def responsiveness_section(run: Run) -> Blocks:
     try:
         table = responsive_probabilities(run)
     except InputError:  # an edited copy may have left the two states out
-        return None
+        return
     given = table["given_choice"]
     facts = {
         "mean P(responsive)": given.mean(),
         "within- to between-household variance": variance_ratio(given),
     }
-    return Section(
-        "Responsiveness",
-        [
-            FigureBlock(
-                "The posterior probability of being responsive on each occasion.",
-                histogram(given),
-                "responsive_probability",
-            ),
-            TableBlock(
-                "responsiveness",
-                "A variance ratio above 1 means that trips differ more than households do.",
-                pd.Series(facts, name="value").rename_axis("statistic").to_frame(),
-            ),
-            TableBlock(
-                "responsive_by_occasion", "The probability for each occasion is in", table, shown=False
-            ),
-        ],
+    caption = "The posterior probability of being responsive on each occasion."
+    yield FigureBlock(caption, histogram(given), "responsive_probability")
+    caption = "A variance ratio above 1 means that trips differ more than households do."
+    yield TableBlock(
+        "responsiveness", caption, pd.Series(facts, name="value").rename_axis("statistic").to_frame()
     )
+    yield TableBlock("responsive_by_occasion", "The probability for each occasion is in", table, shown=False)

@@ -26,7 +26,7 @@ from panelzoo.families.choice.run import ShopperRun
 from panelzoo.families.choice.scores import log_likelihood, score
 from panelzoo.families.common.parameters import CHOICE as MEANINGS
 from panelzoo.families.common.reading import any_graph
-from panelzoo.runs.family import SectionMaker
+from panelzoo.reports.page import SectionMaker
 from panelzoo.runs.run import Run
 
 __all__ = [
@@ -36,7 +36,7 @@ __all__ = [
 
 FamilyRun, Reading, graph_data, check_graph = ShopperRun, TableReading, ChoiceData, any_graph
 SECTIONS = (sections.data_section, sections.parameter_section)
-MODEL_SECTIONS: dict[str, tuple[SectionMaker[Run], ...]] = {}
+MODEL_SECTIONS: dict[str, tuple[SectionMaker, ...]] = {}
 
 
 def doubts(run: Run) -> list[str]:

@@ -5,9 +5,13 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices.terms import context_of
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import names, plain_notes
 from panelzoo.inference.segments import LABELS
+from panelzoo.reports.page import Blocks, TableBlock
+from panelzoo.reports.tables import estimates
 from panelzoo.runs.run import Run
+
+STARS = "*, **, ***: the 90, 95, 99% highest-density interval excludes zero."
 
 
 def brand_table(panel: xr.Dataset) -> pd.DataFrame:
@@ -27,3 +31,20 @@ def segment_membership(run: Run) -> pd.DataFrame:
     return pd.DataFrame(
         {f"segment {s}": (labels == k).mean(("chain", "draw")).to_series() for k, s in enumerate(segments)}
     )
+
+
+def data_blocks(
+    panel: xr.Dataset, size: str, brands: pd.DataFrame, scales: pd.DataFrame | None = None
+) -> Blocks:
+    yield size
+    yield from plain_notes(panel)
+    yield TableBlock("brands", "Brands.", brands)
+    if scales is not None:
+        yield TableBlock("covariates", "Priors apply to covariates standardised with these moments.", scales)
+
+
+def spread_blocks(
+    posterior: xr.Dataset, spreads: list[str], caption: str = "How households differ."
+) -> Blocks:
+    if spreads:
+        yield TableBlock("heterogeneity", caption, estimates(posterior, spreads, stars=False))

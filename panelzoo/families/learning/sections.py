@@ -3,109 +3,94 @@
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.panels import names, plain_notes
+from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import population, scalar_draws
 from panelzoo.families.common.findings import CUT
-from panelzoo.families.common.tables import brand_table
+from panelzoo.families.common.tables import STARS, brand_table, data_blocks
 from panelzoo.families.learning.findings import leading_brand
 from panelzoo.families.learning.gaps import as_recorded
 from panelzoo.families.learning.prediction import discounting, valuations
 from panelzoo.families.learning.scenarios import what_if
 from panelzoo.inference.graphs import dims_of
 from panelzoo.inference.priors import prior_sampler
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
-from panelzoo.reports.plots import BLUE, GREY, RED, panels
+from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
+from panelzoo.reports.plots import BLUE, GREY, RED, panels, shade
 from panelzoo.reports.tables import estimates
 from panelzoo.runs.run import Run
 
 _PRIOR_DRAWS = 500
 
 
-def data_section(run: Run) -> Section:
+@section("Data")
+def data_section(run: Run) -> Blocks:
     panel, design = as_recorded(run.panel), run.specification.design
     size = (
         f"{len(set(panel['household'].values)):,} households and {panel.sizes['obs']:,} periods, of which "
         f"{int((~panel['held_out']).sum()):,} are in the likelihood. In logs: {', '.join(design.logged) or 'nothing'}."
     )
-    return Section("Data", [size, *plain_notes(panel), TableBlock("brands", "Brands.", brand_table(panel))])
+    yield from data_blocks(panel, size, brand_table(panel))
 
 
 def _is_covariance(name: str) -> bool:
     return name.endswith(("_sd", "_correlation", "_covariance"))
 
 
-def estimate_section(run: Run) -> Section:
+@section("Estimates")
+def estimate_section(run: Run) -> Blocks:
     posterior = run.posterior
     means = [name for name in population(posterior) if not _is_covariance(name)]
     caption = (
-        "Population means (Table 4 of the paper, whose alpha is minus the effect of elapsed time). "
-        "*, **, ***: the 90, 95, 99% highest-density interval excludes zero."
+        f"Population means (Table 4 of the paper, whose alpha is minus the effect of elapsed time). {STARS}"
     )
-    blocks: list[str | TableBlock | FigureBlock] = [
-        TableBlock("estimates", caption, estimates(posterior, means))
-    ]
+    yield TableBlock("estimates", caption, estimates(posterior, means))
     if "household_carryover" in posterior:
         own = posterior["household_carryover"].mean(("chain", "draw"))
         figure, axes = panels(own.sizes["brand"], height=1.9)
         for ax, brand in zip(axes, names(own.to_dataset(), "brand"), strict=True):
             ax.hist(own.sel(brand=brand), np.linspace(-1, 1, 41), color=BLUE)
             ax.set(title=brand, xlabel="carry-over", ylabel="households")
-        blocks += [
-            FigureBlock(
-                "Households' posterior mean carry-over by brand (Figure 2).", figure, "household_carryover"
-            ),
-            TableBlock("household_carryover", "Each household's is in", own.to_pandas(), False),
-        ]
+        caption = "Households' posterior mean carry-over by brand (Figure 2)."
+        yield FigureBlock(caption, figure, "household_carryover")
+        yield TableBlock("household_carryover", "Each household's is in", own.to_pandas(), False)
     if (price := run.specification.reading.price) in names(posterior, "x") and "household_beta" in posterior:
         negative = posterior["household_beta"].sel(x=price) < 0
         share, chance = 100 * negative.mean("household"), negative.mean(("chain", "draw"))
         low, high = np.quantile(share, [0.025, 0.975])
-        blocks.append(
+        yield (
             f"{float(share.mean()):.0f}% of the households are price-sensitive, with a negative {price} coefficient "
             f"(95% interval: {low:.0f}% to {high:.0f}%). For {float(100 * (chance > 0.9).mean()):.0f}% its "
             f"probability is above 0.9, and for {float(100 * (chance < 0.1).mean()):.0f}% below 0.1."
         )
-    return Section("Estimates", blocks)
 
 
-def covariance_section(run: Run) -> Section:
+@section("Covariances")
+def covariance_section(run: Run) -> Blocks:
     """Prior beside posterior, since the choices say little about most of them."""
     posterior, model = run.posterior, run.model
     variables = [name for name in population(posterior) if _is_covariance(name) and name != "beta_sd"]
     rng = np.random.default_rng(run.sampling.seed)
     draw = prior_sampler(model, [model[name] for name in variables], rng, "No priors beside the covariances")
     columns = zip(*(draw() for _ in range(_PRIOR_DRAWS)), strict=True)
-    prior = xr.Dataset(
-        {
-            n: (("chain", "draw", *dims_of(model, model[n])), np.array([c]))
-            for n, c in zip(variables, columns, strict=True)
-        }
-    )
+    dims = [("chain", "draw", *dims_of(model, model[name])) for name in variables]
+    prior = xr.Dataset({n: (d, np.array([c])) for n, d, c in zip(variables, dims, columns, strict=True)})
     table = estimates(posterior, variables, stars=False)
     prior_draws = scalar_draws(prior, variables)[1][0]
     table["prior_mean"], table["prior_sd"] = prior_draws.mean(axis=0), prior_draws.std(axis=0)
 
     spreads = [name for name in variables if name.endswith("_sd")]
     figure, axes = panels(len(spreads), height=2.0)
+    sides = (0.15, prior, GREY, "prior"), (-0.15, posterior, BLUE, "posterior")
     for ax, name in zip(axes, spreads, strict=True):
-        for shift, draws, colour, label in (
-            (0.15, prior, GREY, "prior"),
-            (-0.15, posterior, BLUE, "posterior"),
-        ):
+        for shift, draws, colour, label in sides:
             low, high = draws[name].quantile([0.025, 0.975], ("chain", "draw")).values
             ax.hlines(np.arange(len(low)) + shift, low, high, color=colour, linewidth=4, label=label)
         ax.set_yticks(range(len(low)), posterior[name][posterior[name].dims[2]].values, fontsize=8)
         ax.set(title=name, xlim=(0, None), ylim=(len(low) - 0.5, -0.5))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-    blocks: list[str | TableBlock | FigureBlock] = [
-        FigureBlock(
-            "95% intervals. Where the posterior repeats the prior, the data have not spoken.",
-            figure,
-            "covariances",
-        ),
-        TableBlock("spreads", "The same in numbers.", table[table.index.str.contains(r"^\w+_sd\[")]),
-        TableBlock("covariances", "The correlations too are in", table, False),
-    ]
+    caption = "95% intervals. Where the posterior repeats the prior, the data have not spoken."
+    yield FigureBlock(caption, figure, "covariances")
+    yield TableBlock("spreads", "The same in numbers.", table[table.index.str.contains(r"^\w+_sd\[")])
+    yield TableBlock("covariances", "The correlations too are in", table, False)
     if "error_covariance" in posterior:
         gamma = posterior["error_covariance"]
         caption = (
@@ -114,11 +99,11 @@ def covariance_section(run: Run) -> Section:
             f"{float(prior['error_covariance'].std(('chain', 'draw')).mean()):.3f} under the prior, whose mean is zero."
         )
         means = gamma.mean(("chain", "draw")).to_pandas().rename_axis(columns=None)
-        blocks.append(TableBlock("error_covariance", caption, means))
-    return Section("Covariances", blocks)
+        yield TableBlock("error_covariance", caption, means)
 
 
-def valuation_section(run: Run) -> Section:
+@section("Valuations")
+def valuation_section(run: Run) -> Blocks:
     terms, paths = discounting(run), valuations(run)
     by_brand = terms.mean("household").expand_dims("chain").to_dataset()
     by_household = terms.mean("draw").to_pandas()
@@ -133,40 +118,23 @@ def valuation_section(run: Run) -> Section:
     figure, axes = panels(own.sizes["brand"], height=2.0)
     for ax, brand in zip(axes, names(own, "brand"), strict=True):
         path = own.sel(brand=brand)
-        ax.fill_between(
-            path["period"],
-            path["mean"] - 1.96 * path["sd"],
-            path["mean"] + 1.96 * path["sd"],
-            color=BLUE,
-            alpha=0.2,
-            linewidth=0,
-        )
+        shade(ax, path["period"], path["mean"] - 1.96 * path["sd"], path["mean"] + 1.96 * path["sd"])
         ax.plot(path["period"], path["mean"], color=BLUE)
         ax.plot(path["period"][path["bought"]], path["mean"][path["bought"]], "o", color=RED, markersize=4)
         ax.axhline(0, color=GREY, linewidth=0.8)
         ax.set(title=brand, xlabel="period")
-    return Section(
-        "Valuations",
-        [
-            FigureBlock(
-                "One household: mean valuations, 1.96 sd either way, and purchases in red.",
-                figure,
-                "valuations",
-            ),
-            TableBlock(
-                "discounting",
-                "The share of a surprise in utility that enters the valuation on updating.",
-                table,
-            ),
-            TableBlock("household_discounting", "Each household's is in", by_household, False),
-        ],
-    )
+    caption = "One household: mean valuations, 1.96 sd either way, and purchases in red."
+    yield FigureBlock(caption, figure, "valuations")
+    caption = "The share of a surprise in utility that enters the valuation on updating."
+    yield TableBlock("discounting", caption, table)
+    yield TableBlock("household_discounting", "Each household's is in", by_household, False)
 
 
-def scenario_section(run: Run) -> Section | None:
+@section("A price scenario")
+def scenario_section(run: Run) -> Blocks:
     panel, price = run.fitted_panel, run.specification.reading.price
     if price not in names(panel, "x"):
-        return None
+        return
     brand = leading_brand(run)
     start = np.quantile(run.specification.design.period_label(panel), 0.5, method="lower").item()
     table = what_if(run, scale={price: {brand: CUT}}, from_period=start, draws=40, seed=run.sampling.seed)
@@ -176,19 +144,12 @@ def scenario_section(run: Run) -> Section | None:
         left.plot(own["baseline"], color=f"C{k}", label=name)
         left.plot(own["scenario"], color=f"C{k}", linestyle="--")
         right.plot(own["change"], color=f"C{k}")
-        right.fill_between(
-            own.index, own["change_lower_95"], own["change_upper_95"], color=f"C{k}", alpha=0.15, linewidth=0
-        )
+        shade(right, own.index, own["change_lower_95"], own["change_upper_95"], f"C{k}")
     left.set(xlabel="period", ylabel="% of households buying")
     right.set(xlabel="period", ylabel="change, in points")
     left.legend(frameon=False, fontsize=8)
     caption = (
         f"{brand} cuts its {price} by 10% from period {start} on (dashed). Bands include simulation noise."
     )
-    return Section(
-        "A price scenario",
-        [
-            FigureBlock(caption, figure, "price_scenario"),
-            TableBlock("scenario", "The numbers are in", table, False),
-        ],
-    )
+    yield FigureBlock(caption, figure, "price_scenario")
+    yield TableBlock("scenario", "The numbers are in", table, False)

@@ -6,8 +6,9 @@ import pandas as pd
 from panelzoo.data_loaders.panels import names, plain_notes
 from panelzoo.diagnostics.convergence import means_and_spreads
 from panelzoo.errors import InputError, Refused
+from panelzoo.families.common.tables import STARS, spread_blocks
 from panelzoo.families.offers.prediction import rank, rule_probabilities, rule_response
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
+from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, GREY, band, panels
 from panelzoo.reports.tables import estimates
 from panelzoo.runs.run import Run
@@ -15,7 +16,8 @@ from panelzoo.runs.run import Run
 _SELDOM, _FEW_DRAWS = 0.1, 50
 
 
-def data_section(run: Run) -> Section:
+@section("Data")
+def data_section(run: Run) -> Blocks:
     panel = run.panel
     size = (
         f"{len(set(panel['household'].values)):,} households and {panel.sizes['obs']:,} decisions, "
@@ -26,19 +28,21 @@ def data_section(run: Run) -> Section:
     means[names(panel, "rule")] = panel["reference"].where(panel["has_reference"]).mean("obs").values.T
     means["scale"] = run.specification.design.x_scale
     caption = "Mean offers and reference points. Priors apply to their differences divided by the scale."
-    return Section("Data", [size, *plain_notes(panel), TableBlock("covariates", caption, means)])
+    yield from (size, *plain_notes(panel))
+    yield TableBlock("covariates", caption, means)
 
 
-def estimate_section(run: Run) -> Section:
+@section("Estimates")
+def estimate_section(run: Run) -> Blocks:
     posterior, rules = run.posterior, names(run.panel, "rule")
     means, spreads = means_and_spreads(posterior)
     caption = (
         "Table 2 of the paper. beta is per unit by which the offer exceeds the reference. "
         + f"A positive gamma favours {'the rule ' + rules[0] if len(rules) == 2 else 'its rule'} over {rules[-1]}. "
         * ("gamma" in posterior)
-        + "*, **, ***: the 90, 95, 99% highest-density interval excludes zero."
+        + STARS
     )
-    blocks = [TableBlock("estimates", caption, estimates(posterior, means))]
+    yield TableBlock("estimates", caption, estimates(posterior, means))
     if variances := {
         name.replace("_sd", "_variance"): posterior[name] ** 2 for name in spreads if name.endswith("_sd")
     }:
@@ -53,40 +57,28 @@ def estimate_section(run: Run) -> Section:
                 [pairs[p] for p in names(posterior, "pair")], axis=2
             )
         posterior, spreads = posterior.assign(variances), [*spreads, *variances]
-    if spreads:
-        blocks.append(
-            TableBlock("heterogeneity", "How households differ.", estimates(posterior, spreads, stars=False))
-        )
-    return Section("Estimates", blocks)
+    yield from spread_blocks(posterior, spreads)
 
 
-def rule_section(run: Run) -> Section | None:
+@section("Rules")
+def rule_section(run: Run) -> Blocks:
     try:
         chances = rule_probabilities(run)
     except Refused:
         raise
     except InputError:  # a single probit
-        return None
+        return
     rules = names(chances, "rule")[: 1 if chances.sizes["rule"] == 2 else None]
     figure, axes = panels(len(rules), height=2.4)
     for ax, rule in zip(axes, rules, strict=True):
         for name, colour in (("before", GREY), ("after", BLUE)):
-            ax.hist(
-                chances[name].sel(rule=rule),
-                np.linspace(0, 1, 31),
-                color=colour,
-                alpha=0.7,
-                label=f"{name} the response",
-            )
+            values, label = chances[name].sel(rule=rule), f"{name} the response"
+            ax.hist(values, np.linspace(0, 1, 31), color=colour, alpha=0.7, label=label)
         ax.set(xlabel=f"probability of the rule {rule}", ylabel="decisions")
     axes[0].legend(frameon=False, fontsize=8)
-    table = (
-        chances.to_dataframe().reset_index().set_index(["household", "occasion", "rule"]).drop(columns="obs")
-    )
-    blocks = [
-        FigureBlock("Which rule each decision followed.", figure, "rule_probabilities"),
-        TableBlock("rule_by_decision", "Each decision's is in", table, False),
-    ]
+    yield FigureBlock("Which rule each decision followed.", figure, "rule_probabilities")
+    table = chances.to_dataframe().reset_index().set_index(["household", "occasion", "rule"])
+    yield TableBlock("rule_by_decision", "Each decision's is in", table.drop(columns="obs"), False)
     if "gamma_standardised" in run.posterior:
         figure, axes = panels(run.panel.sizes["w"], height=2.4)
         for ax, w in zip(axes, names(run.panel, "w"), strict=True):
@@ -95,28 +87,15 @@ def rule_section(run: Run) -> Section | None:
                 band(ax, draws.sel(rule=rule), "value", f"C{k}", rule)
             ax.set(xlabel=w, ylabel="probability", ylim=(0, 1))
         axes[0].legend(frameon=False, fontsize=8)
-        blocks.append(
-            FigureBlock(
-                "The mean probability of the rule as each covariate varies, with 95% bands.",
-                figure,
-                "rule_response",
-            )
-        )
-    return Section("Rules", blocks)  # type: ignore[arg-type]
+        caption = "The mean probability of the rule as each covariate varies, with 95% bands."
+        yield FigureBlock(caption, figure, "rule_response")
 
 
-def ranking_section(run: Run) -> Section:
+@section("Who would accept")
+def ranking_section(run: Run) -> Blocks:
     offer = run.panel["offer"].median("obs").to_series().to_dict()
     table = rank(run, offer, draws=400).set_index("household").drop(columns="known_household")
     terms = ", ".join(f"{name} {value:.4g}" for name, value in offer.items())
-    return Section(
-        "Who would accept",
-        [
-            TableBlock(
-                "likeliest_to_accept",
-                f"For the median offer ({terms}). `panelzoo rank` takes any other.",
-                table.head(10),
-            ),
-            TableBlock("ranking", "All households are in", table, False),
-        ],
-    )
+    caption = f"For the median offer ({terms}). `panelzoo rank` takes any other."
+    yield TableBlock("likeliest_to_accept", caption, table.head(10))
+    yield TableBlock("ranking", "All households are in", table, False)

@@ -20,7 +20,7 @@ FamilyRun, Design, graph_data, check_graph = ShareRun, ShareDesign, ShareData, a
 SECTIONS = (sections.data_section, sections.parameter_section)
 _EFFECTS = (sections.effect_section, sections.forecast_section)
 MODEL_SECTIONS = {
-    "attraction_ecm": (error_correction.section, *_EFFECTS),
+    "attraction_ecm": (error_correction.horizon_section, *_EFFECTS),
     "attraction": _EFFECTS,
-    "brand_entry": (entry_shifts.section, *_EFFECTS),
+    "brand_entry": (entry_shifts.shift_section, *_EFFECTS),
 }

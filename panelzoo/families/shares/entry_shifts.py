@@ -15,7 +15,7 @@ from panelzoo.families.shares.instrument_breaks import MOST_LAGS, break_test
 from panelzoo.families.shares.sur import System, from_basis, iterated_sur, likelihood_ratio, system_of
 from panelzoo.inference.priors import log_prior_at_zero
 from panelzoo.models.brand_entry import shift_basis
-from panelzoo.reports.page import Section, TableBlock
+from panelzoo.reports.page import Blocks, Caution, TableBlock, section
 from panelzoo.runs.edits import require_built_in_likelihood, require_zero_at_zero
 from panelzoo.runs.run import Run
 
@@ -82,30 +82,22 @@ def instrument_tests(run: Run) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["brand", "instrument"])
 
 
-def section(run: Run) -> Section:
-    design, table, warnings = run.specification.design, bayes_factors(run).to_frame(), []
+@section("What shifted")
+def shift_section(run: Run) -> Blocks:
+    design, table = run.specification.design, bayes_factors(run).to_frame()
     try:
         require_built_in_likelihood(run, "and they are of that equation")
-        table = likelihood_ratio_tests(ShareData(run.fitted_panel, design), run.specification.options).join(
-            table
-        )
+        tests = likelihood_ratio_tests(ShareData(run.fitted_panel, design), run.specification.options)
+        table = tests.join(table)
     except InputError as error:
-        warnings.append(f"No likelihood ratio tests: {error}")
+        yield Caution(f"No likelihood ratio tests: {error}")
     week = run.panel["week"].values[run.panel["period"].values >= design.break_period][0]
     caption = (
         "A small p-value, or a Bayes factor above 0 on this scale, favours a shift. The Bayes factors come from "
         "the fitted graph and its priors."
     )
-    return Section(
-        "What shifted",
-        [
-            f"The change is in week {week}. Incumbents: {', '.join(names(run.panel, 'brand')[: design.incumbents])}.",
-            TableBlock("shifts", caption, table),
-            TableBlock(
-                "instrument_breaks",
-                "Whether the incumbents changed their own marketing.",
-                instrument_tests(run),
-            ),
-        ],
-        warnings,
-    )
+    incumbents = ", ".join(names(run.panel, "brand")[: design.incumbents])
+    yield f"The change is in week {week}. Incumbents: {incumbents}."
+    yield TableBlock("shifts", caption, table)
+    caption = "Whether the incumbents changed their own marketing."
+    yield TableBlock("instrument_breaks", caption, instrument_tests(run))

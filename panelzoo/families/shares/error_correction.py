@@ -12,7 +12,7 @@ from panelzoo.blocks.share_data import ShareData
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.shares.sur import iterated_sur, system_of
 from panelzoo.families.shares.warnings import partial_effects
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
+from panelzoo.reports.page import Blocks, Caution, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, GREY, panels
 from panelzoo.reports.tables import estimates
 from panelzoo.runs.edits import require_built_in_likelihood
@@ -95,22 +95,23 @@ def scatters(pairs: list[tuple[str, xr.DataArray, str, xr.DataArray]], diagonal:
     return figure
 
 
-def section(run: Run) -> Section | None:
+@section("Short run and long run")
+def horizon_section(run: Run) -> Blocks:
     posterior, by_trait = run.posterior, [f"{name}_trait_effect" for name in RUNS]
     if not {*RUNS, *by_trait} <= set(posterior):
-        return None
+        return
     means, instruments = posterior[list(RUNS)].median(_DRAWS), [str(x) for x in posterior["x"].values]
-    overall = (
-        means.mean("brand")
-        .to_dataframe()
-        .assign(p_long_exceeds_short=long_exceeds_short(posterior).mean("brand"))
-    )
-    table, warnings = estimates(posterior, by_trait)[["mean", "sd", "stars"]], partial_effects(run)
+    overall = means.mean("brand").to_dataframe()
+    overall["p_long_exceeds_short"] = long_exceeds_short(posterior).mean("brand")
+    caption = "Means over brands of their medians, and P(|long run| > |short run|) for a random brand."
+    yield TableBlock("short_and_long_run", caption, overall)
+    yield from map(Caution, partial_effects(run))
+    table = estimates(posterior, by_trait)[["mean", "sd", "stars"]]
     try:
         require_built_in_likelihood(run, "so the two-step estimate, which is of that equation, is left out")
         table = table.join(two_step(run).astype(object))
     except Refused as refusal:
-        warnings.append(str(refusal))
+        yield Caution(refusal)
     caption = (
         "How traits shift the effects, beside the two-step estimate: SUR per market, then least squares "
         "over the brands whose instrument varies by at least a quarter of its pooled sd."
@@ -124,26 +125,10 @@ def section(run: Run) -> Section | None:
         for name in RUNS
         for a, b in combinations(instruments[:4], 2)
     ]
-    blocks: list[str | TableBlock | FigureBlock] = [
-        TableBlock(
-            "short_and_long_run",
-            "Means over brands of their medians, and P(|long run| > |short run|) for a random brand.",
-            overall,
-        ),
-        TableBlock("trait_effects", caption, table),
-        FigureBlock("The brands' posterior median effects.", histograms(means), "brand_effects"),
-        FigureBlock(
-            "Long run against short run, by brand. On the line they are equal.",
-            scatters(against, diagonal=True),
-            "long_against_short",
-        ),
-    ]
+    yield TableBlock("trait_effects", caption, table)
+    yield FigureBlock("The brands' posterior median effects.", histograms(means), "brand_effects")
+    caption = "Long run against short run, by brand. On the line they are equal."
+    yield FigureBlock(caption, scatters(against, diagonal=True), "long_against_short")
     if between:
-        blocks.append(
-            FigureBlock(
-                "One instrument's effect against another's, by brand.",
-                scatters(between, diagonal=False),
-                "effect_pairs",
-            )
-        )
-    return Section("Short run and long run", blocks, warnings)
+        caption = "One instrument's effect against another's, by brand."
+        yield FigureBlock(caption, scatters(between, diagonal=False), "effect_pairs")

@@ -1,21 +1,21 @@
 """The parts of the report that attraction models share."""
 
-import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
-from panelzoo.data_loaders.panels import names, plain_notes
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.brand_traits import by_brand, in_levels
 from panelzoo.diagnostics.convergence import population
+from panelzoo.families.common.tables import STARS, data_blocks
 from panelzoo.families.shares.dynamics import elasticities, responses
 from panelzoo.families.shares.scores import error_table
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
-from panelzoo.reports.plots import BLUE, GREY, RED, panels
-from panelzoo.reports.tables import estimates
+from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
+from panelzoo.reports.plots import BLUE, GREY, RED, panels, shade
+from panelzoo.reports.tables import estimates, medians_of
 from panelzoo.runs.run import Run
 
 
-def data_section(run: Run) -> Section:
+@section("Data")
+def data_section(run: Run) -> Blocks:
     panel = run.panel
     shares = by_brand(panel, panel["share"].values)
     table = (
@@ -29,27 +29,24 @@ def data_section(run: Run) -> Section:
         f"{panel.sizes['obs']:,} market-weeks, of "
         f"which {run.fitted_panel.sizes['obs']:,} are in the likelihood. In logs: {logged}."
     )
-    return Section(
-        "Data",
-        [size, *plain_notes(panel), TableBlock("brands", "Brands.", table.set_axis(panel.indexes["brand"]))],
-    )
+    yield from data_blocks(panel, size, table.set_axis(panel.indexes["brand"]))
 
 
-def parameter_section(run: Run) -> Section:
+@section("Estimates")
+def parameter_section(run: Run) -> Blocks:
     posterior = run.posterior
     variables = [name for name in population(posterior) if not name.startswith(("error", "log_centred"))]
     caption = (
         "Effects on a brand's log attraction per unit of x, or per unit of log x where it is in logs. "
-        "*, **, ***: the 90, 95, 99% highest-density interval excludes zero. Read a long-run effect "
+        f"{STARS} Read a long-run effect "
         "by its median and interval, which leave out the `unstable` share of draws in which it never settles."
     )
-    blocks = [TableBlock("estimates", caption, estimates(posterior, variables))]
+    yield TableBlock("estimates", caption, estimates(posterior, variables))
     if centred := [name for name in population(posterior) if name.startswith("log_centred")]:
         caption = (
             "Log-centred parameters: the effect of each source on each brand, less its mean over brands."
         )
-        blocks.append(TableBlock("log_centred", caption, estimates(posterior, centred)))
-    return Section("Estimates", blocks)
+        yield TableBlock("log_centred", caption, estimates(posterior, centred))
 
 
 def response_figure(run: Run) -> Figure:
@@ -59,7 +56,7 @@ def response_figure(run: Run) -> Figure:
         ax.axhline(0, color=GREY, linewidth=1)
         for change, colour in (("temporary", BLUE), ("permanent", RED)):
             low, middle, high = paths.sel(x=name, change=change).quantile([0.025, 0.5, 0.975], "draw").values
-            ax.fill_between(paths["week"], low, high, color=colour, alpha=0.2, linewidth=0)
+            shade(ax, paths["week"], low, high, colour)
             ax.plot(paths["week"], middle, color=colour, marker=".", label=change)
         ax.set(
             title="log " * bool(run.panel["logged"].sel(x=name)) + str(name), xlabel="weeks after the change"
@@ -69,14 +66,11 @@ def response_figure(run: Run) -> Figure:
     return figure
 
 
-def effect_section(run: Run) -> Section:
+@section("Responses and elasticities")
+def effect_section(run: Run) -> Blocks:
     draws = elasticities(run, draws=200)
     index = draws.isel(draw=0).to_series().index
-    table = pd.DataFrame(
-        np.nanquantile(draws.values, [0.5, 0.025, 0.975], axis=0).reshape(3, -1).T,
-        index,
-        ["median", "lower_95", "upper_95"],
-    )
+    table = medians_of(draws.values.reshape(len(draws), -1), index)
     if draws.attrs["unstable"]:
         table["unstable"] = draws.isnull().mean("draw").to_series()
     caption = (
@@ -84,36 +78,24 @@ def effect_section(run: Run) -> Section:
         f"marketing since the last entry or exit. In {draws.attrs['unstable']:.1%} of draws the shares never "
         "settle; long-run figures leave those out."
     )
-    matrices = []
+    about = "One more unit of an instrument, for a week or for good: mean over brands, 95% band."
+    yield FigureBlock(about, response_figure(run), "responses")
     if run.panel.sizes["market"] == 1:
         brands = names(run.panel, "brand")
         medians = table["median"].unstack("changed_brand", sort=False).reindex(columns=brands)
-        matrices.append(
-            TableBlock("elasticity_matrix", f"{caption} Medians, with the changed brand in columns.", medians)
+        yield TableBlock(
+            "elasticity_matrix", f"{caption} Medians, with the changed brand in columns.", medians
         )
         caption = "The same with intervals."
-    return Section(
-        "Responses and elasticities",
-        [
-            FigureBlock(
-                "One more unit of an instrument, for a week or for good: mean over brands, 95% band.",
-                response_figure(run),
-                "responses",
-            ),
-            *matrices,
-            TableBlock("elasticities", caption, table),
-        ],
-    )
+    yield TableBlock("elasticities", caption, table)
 
 
-def forecast_section(run: Run) -> Section | None:
+@section("Forecasts")
+def forecast_section(run: Run) -> Blocks:
     if "forecasts" not in run.scores:
-        return None
+        return
     caption = (
         "Root mean squared error in share points of forecasts from the end of the fitted weeks, under the real "
         "marketing. The naive transform turns mean log shares into shares; 'last week' repeats the last fitted week."
     )
-    return Section(
-        "Forecasts",
-        [TableBlock("forecast_errors", caption, error_table(run.scores["forecasts"].to_dataset()))],
-    )
+    yield TableBlock("forecast_errors", caption, error_table(run.scores["forecasts"].to_dataset()))

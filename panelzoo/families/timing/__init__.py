@@ -19,6 +19,6 @@ FamilyRun, Design, graph_data = TimingRun, TimingDesign, TimingData
 SECTIONS = (sections.data_section,)
 _SPELLS = (sections.curve_section, sections.calibration_section, sections.household_section)
 MODEL_SECTIONS = {
-    "duration": (duration_sections.estimate_section, duration_sections.dynamics_section, *_SPELLS),
+    "duration": (duration_sections.duration_section, duration_sections.dynamics_section, *_SPELLS),
     "purchase_timing": (sections.estimate_section, *_SPELLS),
 }

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population, scalar_draws
 from panelzoo.errors import InputError, Refused
+from panelzoo.families.common.tables import STARS, spread_blocks
 from panelzoo.families.timing.dynamics import promotion, responses
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
+from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, GREY, RED, band, panels
 from panelzoo.reports.tables import estimates
 from panelzoo.runs.run import Run
@@ -26,8 +27,7 @@ _ORDER = (
 )
 _UNITS = (
     "Effects are on the log of the weeks between purchases, per unit of each covariate as given: a negative "
-    "one brings purchases forward. *, **, ***: the 90, 95, 99% highest-density interval excludes "
-    "zero. Tables and figures are numbered as in Fok (2003)."
+    f"one brings purchases forward. {STARS} Tables and figures are numbered as in Fok (2003)."
 )
 
 
@@ -46,41 +46,34 @@ def segment_tables(posterior: xr.Dataset, variables: list[str]) -> tuple[pd.Data
     return averages, pd.DataFrame({"mean": mean, "percent of households": covered}, averages.index)
 
 
-def estimate_section(run: Run) -> Section:
+@section("Estimates")
+def duration_section(run: Run) -> Blocks:
     posterior, shown = run.posterior, population(run.posterior)
     spreads = [name for name in shown if name.endswith(SPREAD_ENDINGS)]
-    variables = [name for name in _ORDER if name in shown] + [
-        n for n in shown if n not in (*_ORDER, *spreads)
-    ]
-    blocks: list[str | TableBlock] = [_UNITS]
+    variables = [name for name in _ORDER if name in shown]
+    variables += [name for name in shown if name not in (*_ORDER, *spreads)]
+    yield _UNITS
     if "segment" in posterior.dims:
         averages, clear = segment_tables(posterior, variables)
         by_segment = {
             f"segment {s}": estimates(posterior.sel(segment=s), ["segment_share", *variables])["mean"]
             for s in posterior["segment"].values
         }
-        blocks += [
-            TableBlock(
-                "estimates", "Averages over the segments, weighted by their sizes (Table 6.4).", averages
-            ),
-            TableBlock(
-                "clear_effects",
-                "Averages over the segments whose 95% interval excludes zero (Table 6.5). Picking segments by "
-                "their estimates overstates the effects.",
-                clear,
-            ),
-            TableBlock(
-                "by_segment", "Posterior means by segment, the largest first.", pd.DataFrame(by_segment)
-            ),
-        ]
-    else:
-        blocks.append(
-            TableBlock("estimates", "Population parameters (Table 6.4).", estimates(posterior, variables))
+        yield TableBlock(
+            "estimates", "Averages over the segments, weighted by their sizes (Table 6.4).", averages
         )
-        if spreads:
-            caption = "How households differ; shape is in logs and carry-over as artanh."
-            blocks.append(TableBlock("heterogeneity", caption, estimates(posterior, spreads, stars=False)))
-    return Section("Estimates", blocks)
+        caption = (
+            "Averages over the segments whose 95% interval excludes zero (Table 6.5). Picking segments by "
+            "their estimates overstates the effects."
+        )
+        yield TableBlock("clear_effects", caption, clear)
+        yield TableBlock(
+            "by_segment", "Posterior means by segment, the largest first.", pd.DataFrame(by_segment)
+        )
+    else:
+        yield TableBlock("estimates", "Population parameters (Table 6.4).", estimates(posterior, variables))
+        caption = "How households differ; shape is in logs and carry-over as artanh."
+        yield from spread_blocks(posterior, spreads, caption)
 
 
 def _response_figure(paths: xr.Dataset) -> Figure:
@@ -95,10 +88,10 @@ def _response_figure(paths: xr.Dataset) -> Figure:
     return figure
 
 
-def _promotion_blocks(run: Run) -> list[FigureBlock | TableBlock]:
+def _promotion_blocks(run: Run) -> Blocks:
     instruments = [x for x in names(run.posterior, "x") if x in names(run.panel, "x")]
     if not instruments:
-        return []
+        return
     (figure, axes), columns = panels(len(instruments), height=2.3), {}
     for ax, x in zip(axes, instruments, strict=True):
         rates = promotion(run, x, draws=30, seed=run.sampling.seed)
@@ -113,21 +106,21 @@ def _promotion_blocks(run: Run) -> list[FigureBlock | TableBlock]:
         "in calendar time (Figure 6.3). The mean time between purchases "
         "moves by the same percentage the other way. Bands include simulation noise."
     )
-    return [
-        FigureBlock(caption, figure, "promotion"),
-        TableBlock("promotion", "The same in numbers is in", pd.DataFrame(columns), False),
-    ]
+    yield FigureBlock(caption, figure, "promotion")
+    yield TableBlock("promotion", "The same in numbers is in", pd.DataFrame(columns), False)
 
 
-def dynamics_section(run: Run) -> Section | None:
+@section("Dynamics")
+def dynamics_section(run: Run) -> Blocks:
     if "x" not in run.posterior.dims:
-        return None
+        return
     try:
         paths = responses(run)
     except Refused:
         raise
     except InputError as error:
-        return Section("Dynamics", [str(error)])
+        yield str(error)
+        return
     whose = "the typical household"
     if "segment" in paths.dims:
         paths, whose = paths.isel(segment=0, drop=True), "the largest segment"
@@ -140,20 +133,9 @@ def dynamics_section(run: Run) -> Section | None:
     table = pd.DataFrame(
         rows | {("shock", ""): mean["shock"].values}, [f"spell n+{k}" for k in paths["spell"].values]
     )
-    return Section(
-        "Dynamics",
-        [
-            f"For {whose}, with 95% bands.",
-            FigureBlock(
-                "Responses to a change for one spell, and for good (Figure 6.2).",
-                _response_figure(paths),
-                "responses",
-            ),
-            TableBlock(
-                "responses",
-                "Change in the log length of each spell, per unit, from spell n on (Table 6.1).",
-                table.T.rename_axis(["change", "covariate"]),
-            ),
-            *_promotion_blocks(run),
-        ],
-    )
+    yield f"For {whose}, with 95% bands."
+    caption = "Responses to a change for one spell, and for good (Figure 6.2)."
+    yield FigureBlock(caption, _response_figure(paths), "responses")
+    caption = "Change in the log length of each spell, per unit, from spell n on (Table 6.1)."
+    yield TableBlock("responses", caption, table.T.rename_axis(["change", "covariate"]))
+    yield from _promotion_blocks(run)

@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.panels import names, plain_notes
+from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.calendar import dates_at, on_sale
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import Pieces
 from panelzoo.diagnostics.convergence import population
 from panelzoo.diagnostics.scores import clustered_total
-from panelzoo.families.common.tables import segment_membership
+from panelzoo.families.common.tables import STARS, data_blocks, segment_membership
 from panelzoo.families.timing.prediction import forecast
-from panelzoo.families.timing.typical_spells import curves
+from panelzoo.families.timing.typical_spells import curves, waits
 from panelzoo.inference.segments import LABELS
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
+from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, GREY, RED, band, panels
 from panelzoo.reports.tables import estimates
 from panelzoo.runs.run import Run
@@ -24,9 +24,10 @@ _OF_CHOICE = ("intercept", "beta", "state_dependence", "history_effect", "first_
 _OF_RESPONSES = ("beta_sd", "beta_correlation", "log_beta", "log_beta_sd")
 
 
-def data_section(run: Run) -> Section:
+@section("Data")
+def data_section(run: Run) -> Blocks:
     panel, sample, design = run.panel, run.fitted_panel, run.specification.design
-    lengths = (panel["stop"] - panel["start"]).values[panel["choice"].values != CENSORED]
+    lengths = waits(panel)
     size = (
         f"{len(set(panel['household'].values)):,} households from {dates_at(panel, 0.0)!s:.10} for "
         f"{panel.attrs['observed_until']:.0f} weeks, with {len(lengths):,} complete spells of median "
@@ -43,34 +44,24 @@ def data_section(run: Run) -> Section:
         {"mean": design.mean, "sd": design.scale, "constant within households": design.steady},
         index=pd.Index(names(panel, "x") + names(panel, "w"), name="covariate"),
     )
-    tables = [
-        TableBlock("brands", "Brands.", brands),
-        TableBlock("covariates", "Priors apply to covariates standardised with these moments.", scales),
-    ]
-    return Section("Data", [size, *plain_notes(panel), *tables])
+    yield from data_blocks(panel, size, brands, scales)
 
 
-def estimate_section(run: Run) -> Section:
+@section("Estimates")
+def estimate_section(run: Run) -> Blocks:
     shown = [name for name in population(run.posterior) if name not in ("long_run", "carryover")]
     choice = [name for name in shown if name in _OF_CHOICE + _OF_RESPONSES]
     scale = "log odds of a purchase in a period" if run.panel.attrs["discrete"] else "log hazard"
-    captions = (
-        f"Brand choice, per unit of each covariate; intercepts are against {run.specification.design.base}. "
-        "*, **, ***: the 90, 95, 99% highest-density interval excludes zero.",
-        f"Timing. Effects are on the {scale}: a positive one brings purchases forward.",
-    )
-    parts = {"choice_estimates": choice, "estimates": [name for name in shown if name not in choice]}
-    return Section(
-        "Estimates",
-        [
-            TableBlock(name, caption, estimates(run.posterior, variables))
-            for (name, variables), caption in zip(parts.items(), captions, strict=True)
-            if variables
-        ],
-    )
+    if choice:
+        caption = f"Brand choice, per unit of each covariate; intercepts are against {run.specification.design.base}."
+        yield TableBlock("choice_estimates", f"{caption} {STARS}", estimates(run.posterior, choice))
+    if timing := [name for name in shown if name not in choice]:
+        caption = f"Timing. Effects are on the {scale}: a positive one brings purchases forward."
+        yield TableBlock("estimates", caption, estimates(run.posterior, timing))
 
 
-def curve_section(run: Run) -> Section:
+@section("Hazard and survival")
+def curve_section(run: Run) -> Blocks:
     draws, (figure, axes) = curves(run), panels(2, height=2.8)
     for ax, name, label in zip(
         axes, ("hazard", "survival"), ("purchases per week", "share yet to buy"), strict=True
@@ -80,14 +71,8 @@ def curve_section(run: Run) -> Section:
         ax.set(title=name, xlabel="weeks since the last purchase", ylabel=label, ylim=(0, None))
     if draws.sizes["segment"] > 1:
         axes[1].legend(frameon=False)
-    table = draws.mean("draw").to_dataframe()
-    return Section(
-        "Hazard and survival",
-        [
-            FigureBlock("A typical spell under average marketing, with 95% bands.", figure, "curves"),
-            TableBlock("curves", "The same in numbers is in", table, False),
-        ],
-    )
+    yield FigureBlock("A typical spell under average marketing, with 95% bands.", figure, "curves")
+    yield TableBlock("curves", "The same in numbers is in", draws.mean("draw").to_dataframe(), False)
 
 
 def _agreement(spells: xr.Dataset) -> dict[str, float]:
@@ -104,12 +89,13 @@ def agreement_by_horizon(spells: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(rows, spells.indexes["weeks"], ["spells", "predicted", "observed", "se"])
 
 
-def calibration_section(run: Run) -> Section | None:
+@section("Survival calibration")
+def calibration_section(run: Run) -> Blocks:
     if "calibration" not in run.scores:  # the scores say why
-        return None
+        return
     spells = run.scores["calibration"].to_dataset().dropna("weeks", how="all")
     if not spells.sizes["weeks"]:
-        return None
+        return
     by_horizon = agreement_by_horizon(spells)
     one = spells.sel(weeks=_WEEKS, method="nearest").dropna("spell")
     groups = np.array_split(np.argsort(one["predicted"].values), min(_BINS, one.sizes["spell"]))
@@ -129,35 +115,27 @@ def calibration_section(run: Run) -> Section | None:
         "Held-out spells" if spells.attrs["held_out"] else "Fitted spells (use --holdout for a fairer check)"
     )
     caption = f"{whose}, each predicted from its household's earlier spells. Bars are two clustered standard errors."
-    blocks = [
-        FigureBlock(caption, figure, "calibration"),
-        TableBlock("calibration", "The left panel in numbers.", by_horizon),
-    ]
-    return Section("Survival calibration", blocks)  # type: ignore[arg-type]
+    yield FigureBlock(caption, figure, "calibration")
+    yield TableBlock("calibration", "The left panel in numbers.", by_horizon)
 
 
-def household_section(run: Run) -> Section | None:
+@section("Households")
+def household_section(run: Run) -> Blocks:
     if (run.panel["limit"] < run.panel.attrs["observed_until"]).all():
-        return None
-    table = (
-        forecast(run, int(_WEEKS), draws=400)
-        .set_index("household")
-        .sort_values("probability", ascending=False)
-    )
+        return
+    table = forecast(run, int(_WEEKS), draws=400).set_index("household")
+    table = table.sort_values("probability", ascending=False)
     table["last_purchase"] = table["last_purchase"].dt.strftime("%Y-%m-%d")
     caption = (
         f"The households likeliest to buy in the {_WEEKS:g} weeks after the end of observation, given the time "
         "already passed. Weeks beyond the calendar take its average marketing."
     )
-    blocks = [
-        TableBlock("likeliest_buyers", caption, table.head(10)),
-        TableBlock("next_purchase", "All households are in", table, False),
-    ]
+    yield TableBlock("likeliest_buyers", caption, table.head(10))
+    yield TableBlock("next_purchase", "All households are in", table, False)
     if LABELS in run.posterior:
         membership = segment_membership(run)
         sure = 100 * (membership.max(axis=1) > 0.8).mean()
         caption = (
             f"{sure:.0f}% of the fitted households belong to one segment with probability above 0.8. See"
         )
-        blocks.append(TableBlock("segments", caption, membership, False))
-    return Section("Households", blocks)
+        yield TableBlock("segments", caption, membership, False)

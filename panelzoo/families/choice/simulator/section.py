@@ -9,7 +9,7 @@ from panelzoo.families.choice.scenarios import early_trips_note, market_of
 from panelzoo.families.choice.simulator.controls import Control, Plan, random_plan, single_changes
 from panelzoo.families.choice.simulator.sample import Sample
 from panelzoo.families.choice.simulator.tables import Pool
-from panelzoo.reports.page import Section, SimulatorBlock
+from panelzoo.reports.page import Blocks, SimulatorBlock, section
 from panelzoo.runs.run import Run
 
 _DRAWS = (25, 50, 100, 250, 500)  # each a subset of the last, which `what_if` uses
@@ -48,7 +48,8 @@ def _require_room(pilot: Market, evaluations: int) -> None:
         raise Refused("With so many brands and occasions, it would take too long to prepare. Use what_if.")
 
 
-def simulator_section(run: Run) -> Section:
+@section("Simulator")
+def simulator_section(run: Run) -> Blocks:
     pilot = Market(run, _DRAWS[0])
     controls = [Control.of(column, pilot.panel) for column in marketing_columns(run)]
     plans = _Plans(pilot, controls)
@@ -61,15 +62,15 @@ def simulator_section(run: Run) -> Section:
     ).max()
     if not gap <= _MOST_GAP:
         raise Refused(f"In a test, its shares were {100 * gap:.1f} points from the model's own. Use what_if.")
-    guide = (
+    yield (
         "Change a brand's marketing on all the fitted occasions, and read the expected shares and their changes, with "
         "95% intervals. The red line is the share under the marketing in the data. The effects are short-run."
     )
-    accuracy = (
+    yield SimulatorBlock(sample.for_the_page())
+    yield (
         f"The page approximates what_if. On {_TESTS} test scenarios, its shares were within "
         f"{100 * gap:.2f} points of the "
         "model's own. Its intervals are rougher, most of all when several things change at once: for figures to "
         "publish, run the line of Python above."
     )
-    notes = [*pool.market.notes, *early_trips_note(run, market_of(run))]
-    return Section("Simulator", [guide, SimulatorBlock(sample.for_the_page()), accuracy, *notes])
+    yield from [*pool.market.notes, *early_trips_note(run, market_of(run))]

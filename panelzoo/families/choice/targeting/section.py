@@ -10,7 +10,7 @@ from panelzoo.errors import InputError
 from panelzoo.families.choice.scenarios import sold_brands
 from panelzoo.families.choice.targeting.campaigns import by_household, fit_shopper_model, policies, usage
 from panelzoo.families.choice.targeting.coupons import Coupon, coupon_response
-from panelzoo.reports.page import FigureBlock, Section, TableBlock
+from panelzoo.reports.page import Blocks, Caution, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, GREY, panels
 from panelzoo.runs.run import Run
 
@@ -60,42 +60,43 @@ def across_brands(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([table, table.mean().to_frame("(mean)").T.rename_axis("brand")])
 
 
-def section(run: Run) -> Section | None:
+@section("Targeting")
+def targeting_section(run: Run) -> Blocks:
     panel = run.panel
     if run.specification.reading.price not in names(panel, "x") or not panel["several_members"].any():
-        return None
+        return
     brands = sold_brands(panel)
     try:
         responses = {
             brand: coupon_response(run, Coupon(brand, draws=_DRAWS), several_only=True) for brand in brands
         }
     except InputError as error:
-        return Section("Targeting", [str(error)])
+        yield str(error)
+        return
     try:
         shopper_run = fit_shopper_model(run)
-        warnings = [f"Shopper model: {shopper_run.verdict}"] * (not shopper_run.verdict.converged)
+        yield from [Caution(f"Shopper model: {shopper_run.verdict}")] * (not shopper_run.verdict.converged)
     except InputError as error:
-        shopper_run, warnings = None, [f"No shopper model: {error}"]
+        shopper_run = None
+        yield Caution(f"No shopper model: {error}")
     tables = {brand: policies(run, response, shopper_run) for brand, response in responses.items()}
     leader = brands[np.bincount(panel["choice"].values, minlength=len(brands))[: len(brands)].argmax()]
     response = responses[leader]
     figure = revenue_figure(response, by_household(response, usage(run, response, "trips", None)))
-    blocks: list[str | TableBlock | FigureBlock] = [
+    yield (
         "The maker's revenue from a coupon on the next trip, at a retail margin of 35%, for households with several "
-        "members. Discounts are chosen and valued on different draws. `panelzoo target` writes the mailing list.",
-        FigureBlock(
-            f"A coupon for {leader}: mean and 20-80% interval, where members differ most.", figure, "coupons"
-        ),
-        TableBlock(
-            "policies", f"Incremental revenue per household from coupons for {leader}.", tables[leader]
-        ),
-        TableBlock(
-            "policies_by_brand",
-            "The gain from targeting individuals. A member's coupon counts by their share of the household's trips. "
-            "The last column supposes instead that its recipient makes the next one, as the paper's ratio A does.",
-            across_brands(tables),
-        ),
-    ]
+        "members. Discounts are chosen and valued on different draws. `panelzoo target` writes the mailing list."
+    )
+    caption = f"A coupon for {leader}: mean and 20-80% interval, where members differ most."
+    yield FigureBlock(caption, figure, "coupons")
+    yield TableBlock(
+        "policies", f"Incremental revenue per household from coupons for {leader}.", tables[leader]
+    )
+    caption = (
+        "The gain from targeting individuals. A member's coupon counts by their share of the household's trips. "
+        "The last column supposes instead that its recipient makes the next one, as the paper's ratio A does."
+    )
+    yield TableBlock("policies_by_brand", caption, across_brands(tables))
     if shopper_run:
         table = shopper_run.summary()[["mean", "sd"]].filter(
             regex=r"^(intercept|beta\[|household_sd)", axis=0
@@ -104,5 +105,4 @@ def section(run: Run) -> Section | None:
             "Log odds that the primary shopper makes the trip. The paper also has the size of the last basket: for "
             "that, fit `shopper` with its column in --w."
         )
-        blocks.append(TableBlock("shopper_model", caption, table))
-    return Section("Targeting", blocks, warnings)
+        yield TableBlock("shopper_model", caption, table)
