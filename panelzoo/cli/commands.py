@@ -10,23 +10,28 @@ from dataclasses import asdict
 from io import TextIOWrapper
 from multiprocessing import get_context
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast, get_type_hints
+from typing import Any, get_type_hints
 
 import click
 
 import panelzoo
 from panelzoo.catalogue import MODELS
-from panelzoo.cli import decision_commands, share_commands, stopping
+from panelzoo.cli import decision_commands, stopping
 from panelzoo.cli.flags import (
     OPEN_ENDED,
     data_flags,
     draw_flags,
     file_flags,
     model_options,
+    on_data,
+    on_run,
     pairs,
     run_flags,
     sampling_flags,
     settings_from,
+    table_flag,
+    table_out,
+    trust_flag,
 )
 from panelzoo.cli.output import (
     BAD_INPUT,
@@ -34,19 +39,15 @@ from panelzoo.cli.output import (
     conclude_table,
     deliver,
     describe_run,
+    notes,
     open_run,
     show,
-    table_flag,
-    table_out,
-    trust_flag,
 )
 from panelzoo.datasets import DATASETS
 from panelzoo.errors import FailedWrite, InputError, UnreliableUpdate
 from panelzoo.machine import trim_overheads, use_double_precision
 from panelzoo.settings import describe
-
-if TYPE_CHECKING:
-    from panelzoo import ChoiceRun, OfferRun
+from panelzoo.writing import as_path, write_text
 
 
 class _Commands(click.Group):
@@ -97,20 +98,18 @@ def main() -> None:
 
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
-@click.argument("data")
-@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+@on_data
 @click.option("--out", required=True, metavar="DIR", help="The folder for the run.")
 @run_flags
 @trust_flag
 @data_flags
 @sampling_flags
-def fit(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
+def fit(**settings: Any) -> None:
     """Fit MODEL (a name or a model file) to DATA (a file or a built-in data set).
 
     `panelzoo models MODEL` lists the model's own OPTIONS and priors.
     """
-    run = panelzoo.fit(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options))
-    conclude(run, flags["report"])
+    conclude(panelzoo.fit(**settings), settings["report"])
 
 
 @main.command()
@@ -120,10 +119,7 @@ def fit(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...]
 @trust_flag
 def extend(folder: str, **flags: Any) -> None:
     """Go on sampling the run in DIR on its own data: to --draws in all, or --until-converged."""
-    conclude(
-        panelzoo.extend(folder, **settings_from(flags)),
-        flags["report"],
-    )
+    conclude(panelzoo.extend(folder, **settings_from(flags)), flags["report"])
 
 
 @main.command()
@@ -144,16 +140,14 @@ def study(file: str, **flags: Any) -> None:
 
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
-@click.argument("data")
-@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+@on_data
 @data_flags
-def check(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
+def check(**settings: Any) -> None:
     """Read DATA and the settings as `fit` would, and describe them without fitting.
 
     For a model file, also its variables, what differs from the built-in model, and which answers it will give.
     """
-    for line in panelzoo.check(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options)):
-        click.echo(line)
+    click.echo("\n".join(panelzoo.check(**settings)))
 
 
 @main.command()
@@ -179,51 +173,37 @@ def compare(folders: tuple[str, ...], out: str | None, trust: bool | None) -> No
 
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
-@click.argument("data")
-@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+@on_data
 @click.option("--out", required=True, metavar="DIR", help="The folder for the runs and their comparison.")
 @click.option("--vary", multiple=True, metavar="NAME=A,B", help="Default: what the model's paper compares.")
 @run_flags
 @trust_flag
 @data_flags
 @sampling_flags
-def variants(
-    model: str,
-    data: str,
-    options: tuple[str, ...],
-    priors: tuple[str, ...],
-    vary: tuple[str, ...],
-    **flags: Any,
-) -> None:
+def variants(vary: tuple[str, ...], **settings: Any) -> None:
     """Fit variants of MODEL to DATA, and compare them in and out of sample."""
-    settings = settings_from(flags, options)
-    table = panelzoo.compare_variants(
-        model, data, vary=pairs(vary, "--vary"), priors=pairs(priors, "--prior"), **settings
-    )
-    conclude_table(table)
+    conclude_table(panelzoo.compare_variants(vary=pairs(vary, "--vary"), **settings))
 
 
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
-@click.argument("data")
-@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+@on_data
 @click.option("--out", required=True, metavar="DIR", help="The folder for the ranks and their report.")
 @click.option("--replications", type=int, help="Default: 100.")
 @click.option("--overwrite", is_flag=True, help="Replace a calibration in that folder.")
 @click.option("--resume", is_flag=True, help="Go on with the one in that folder, to --replications in all.")
 @data_flags
 @sampling_flags
-def calibrate(model: str, data: str, options: tuple[str, ...], priors: tuple[str, ...], **flags: Any) -> None:
+def calibrate(**settings: Any) -> None:
     """Check MODEL and its sampler on outcomes simulated from its priors for the covariates in DATA.
 
     Use a small DATA. Here --chains defaults to 1 and --draws to 200. Exit status 3 means not calibrated.
     """
-    table = panelzoo.calibrate(model, data, priors=pairs(priors, "--prior"), **settings_from(flags, options))
-    conclude_table(table, "calibrated")
+    conclude_table(panelzoo.calibrate(**settings), "calibrated")
 
 
 @main.command()
-@click.argument("folder", metavar="DIR")
+@on_run
 @click.argument("data")
 @table_out
 @click.option("--weeks", type=float, help="Timing: how far ahead. Default: 4.")
@@ -233,23 +213,21 @@ def calibrate(model: str, data: str, options: tuple[str, ...], priors: tuple[str
 @click.option("--update", is_flag=True, default=None, help="Choices: learn from those that DATA holds.")
 @draw_flags
 @file_flags
-@trust_flag
-def predict(folder: str, trust: bool | None, data: str, out: Path | None, **flags: Any) -> None:
+def predict(run: Any, data: str, out: Path | None, **flags: Any) -> None:
     """Predict DATA, which needs no choices, from the run in DIR."""
-    deliver(open_run(folder, trust).predict(data, **settings_from(flags)), out)
+    deliver(run.predict(data, **settings_from(flags)), out)
 
 
 @main.command()
-@click.argument("folder", metavar="DIR")
+@on_run
 @table_out
-@trust_flag
-def households(folder: str, trust: bool | None, out: Path | None) -> None:
+def households(run: Any, out: Path | None) -> None:
     """Write each household's coefficients, with their intervals."""
-    deliver(cast("ChoiceRun", open_run(folder, trust)).households(), out)
+    deliver(run.households(), out)
 
 
 @main.command()
-@click.argument("folder", metavar="DIR")
+@on_run
 @click.option("--brand", required=True, help="The brand that the coupons are for.")
 @table_out
 @click.option("--level", type=click.Choice(["individual", "household"]), help="Default: individual.")
@@ -266,33 +244,30 @@ def households(folder: str, trust: bool | None, out: Path | None) -> None:
 @click.option("--paper", is_flag=True, help="Suppose, as the paper does, that a coupon's recipient makes it.")
 @click.option("--shopper", metavar="DIR", help="A run of the shopper model. Default: fitted when needed.")
 @draw_flags
-@trust_flag
-def target(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
+def target(run: Any, out: Path | None, **flags: Any) -> None:
     """Write who should get which discount, with its expected gain and chance of a loss."""
     if flags["shopper"]:
-        flags["shopper"] = open_run(flags["shopper"], trust)
-    deliver(cast("ChoiceRun", open_run(folder, trust)).target(**settings_from(flags)), out)
+        flags["shopper"] = open_run(flags["shopper"], click.get_current_context().params["trust"])
+    deliver(run.target(**settings_from(flags)), out)
 
 
 @main.command()
-@click.argument("folder", metavar="DIR")
+@on_run
 @click.option("--offer", multiple=True, required=True, metavar="X=VALUE", help="One for each feature.")
 @table_out
 @draw_flags
-@trust_flag
-def rank(folder: str, trust: bool | None, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
+def rank(run: Any, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
     """Rank the households by their chance of accepting an offer."""
     features: dict[str, Any] = pairs(offer, "--offer")  # as text, which the run checks
-    deliver(cast("OfferRun", open_run(folder, trust)).rank(features, **settings_from(flags)), out)
+    deliver(run.rank(features, **settings_from(flags)), out)
 
 
 @main.command()
-@click.argument("folder", metavar="DIR")
+@on_run
 @click.option("--name-households", is_flag=True, help="Add the tables by household, with their ids.")
-@trust_flag
-def report(folder: str, trust: bool | None, name_households: bool) -> None:
+def report(run: Any, name_households: bool) -> None:
     """Write the report of the run in DIR again. If its model file is not trusted, a shorter summary.html."""
-    click.echo(f"Report: {open_run(folder, trust).report(name_households=name_households)}")
+    click.echo(f"Report: {run.report(name_households=name_households)}")
 
 
 @main.command(context_settings=OPEN_ENDED)
@@ -395,10 +370,47 @@ def datasets() -> None:
     click.echo(f"{'london:FILE':<18}Your copy of the London Passenger Mode Choice trips: members; time, cost")
 
 
-for command in (
-    share_commands.search,
-    share_commands.forecast,
-    share_commands.backtest,
-    *decision_commands.COMMANDS,
-):
+@main.command()
+@on_run
+@click.option("--weeks", type=int, default=4, help="How far ahead. Default: 4.")
+@table_out
+@draw_flags
+def forecast(run: Any, out: Path | None, **flags: Any) -> None:
+    """Forecast shares, or each household's chance of buying. For given marketing, use `predict`."""
+    deliver(run.forecast(**settings_from(flags)), out)
+
+
+@main.command(context_settings=OPEN_ENDED)
+@on_data
+@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Save the choice, for --config.")
+@click.option("--max-lags", type=int, help="Default: 3.")
+@click.option("--level", type=float, help="Of every test. Default: 0.05.")
+@data_flags
+def search(data: str, out: Path | None = None, **settings: Any) -> None:
+    """Choose the lag order and restrictions of `attraction` for one market."""
+    result = panelzoo.search(data, **settings)
+    notes(result.notes)
+    for table in (result.lag_tests, result.tests):
+        show(table)
+        click.echo()
+    click.echo(result.toml())
+    if out:
+        write_text(as_path(out), result.toml())
+        click.echo(f"Fit it with: panelzoo fit attraction {data} --config {out} --out DIR")
+
+
+@main.command(context_settings=OPEN_ENDED)
+@click.argument("model")
+@on_data
+@click.option("--origins", type=int, help="How many times to fit. Default: 4.")
+@click.option("--horizon", type=int, help="Weeks forecast from each origin. Default: 4.")
+@data_flags
+@sampling_flags
+def backtest(**settings: Any) -> None:
+    """Refit at rolling origins, and show the forecasts' root mean squared error in share points."""
+    show(table := panelzoo.backtest(**settings))
+    notes(table.attrs["notes"])
+
+
+for command in decision_commands.COMMANDS:
     main.add_command(command)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from panelzoo.cli.flags import changes, draw_flags, pairs, settings_from, together
-from panelzoo.cli.output import deliver, notes, open_run, show, table_flag, trust_flag
+from panelzoo.cli.flags import changes, draw_flags, on_run, pairs, settings_from, table_flag, together
+from panelzoo.cli.output import deliver, notes, show
 from panelzoo.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,27 +16,17 @@ if TYPE_CHECKING:
     from panelzoo import ChoiceRun
 
 _PRICE_COLUMNS = [
-    *(
-        "owner",
-        "cost",
-        "price_before",
-        "price",
-        "share_before",
-        "share_after",
-        "profit_before",
-        "profit_change",
-    ),
-    *("profit_change_lower_95", "profit_change_upper_95", "probability_of_gain"),
+    *("owner", "cost", "price_before", "price", "share_before", "share_after", "profit_before"),
+    *("profit_change", "profit_change_lower_95", "profit_change_upper_95", "probability_of_gain"),
 ]
 _set_flag = click.option(
     "--set", multiple=True, metavar="X[:BRAND]=VALUE", help="For instance display:nabisco=1 or pack=can."
 )
 _run_flags = together(
-    click.argument("folder", metavar="DIR"),
+    on_run,
     click.option("--without", multiple=True, metavar="BRAND", help="Take a brand off the shelf."),
     table_flag("--out", "Also save the whole table, as .csv, .tsv, .xlsx, .parquet, .json or .tex."),
     draw_flags,
-    trust_flag,
 )
 _scenario_flags = together(
     _set_flag,
@@ -77,10 +67,6 @@ _profit_flags = together(
 _owner_flag = click.option(
     "--owner", "--owners", "owners", multiple=True, metavar="BRAND=OWNER", help="Default: each its own."
 )
-
-
-def _opened(folder: str, trust: bool | None) -> "ChoiceRun":
-    return cast("ChoiceRun", open_run(folder, trust))
 
 
 def _conclude(table: "pd.DataFrame", out: Path | None, shown: Sequence[str] | None = None) -> None:
@@ -128,9 +114,9 @@ def _conditions(flags: dict[str, Any]) -> dict[str, Any]:
 @click.command("what-if")
 @click.option("--from-period", type=int, help="Learning: when the change starts. Default: 1.")
 @_scenario_flags
-def what_if(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
+def what_if(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
     """Shares under other prices or promotions, or without a brand."""
-    _conclude(_opened(folder, trust).what_if(**_scenario(flags)), out)
+    _conclude(run.what_if(**_scenario(flags)), out)
 
 
 @click.command("long-run")
@@ -138,20 +124,20 @@ def what_if(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> 
 @click.option("--lasting", type=int, help="How many the temporary change lasts. Default: 1.")
 @click.option("--permanent/--no-permanent", default=True, help="Follow a permanent change too.")
 @_scenario_flags
-def long_run(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
+def long_run(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
     """A scenario over time, as loyalty, stocks and learning respond: for a temporary and a permanent change."""
-    _conclude(_opened(folder, trust).long_run(**_scenario(flags)), out)
+    _conclude(run.long_run(**_scenario(flags)), out)
 
 
 @click.command("best-prices")
 @click.option("--brand", "brands", multiple=True, help="A brand to price. Default: those with a --cost.")
 @_profit_flags
 @_market_flags
-def best_prices(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
+def best_prices(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
     """The prices that maximise one owner's expected profit, while its rivals keep theirs."""
     settings = _conditions(flags)
     costs = settings.pop("costs", {})
-    table = _opened(folder, trust).best_prices(settings.pop("brands", list(costs)), costs, **settings)
+    table = run.best_prices(settings.pop("brands", list(costs)), costs, **settings)
     _conclude(table, out, _PRICE_COLUMNS)
 
 
@@ -166,24 +152,24 @@ def best_prices(folder: str, trust: bool | None, out: Path | None, **flags: Any)
 )
 @_profit_flags
 @_market_flags
-def equilibrium(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
+def equilibrium(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
     """Nash prices. Give several brands one --owner to simulate a merger. Costs that are not given are implied."""
-    _conclude(_opened(folder, trust).equilibrium(**_conditions(flags)), out, _PRICE_COLUMNS)
+    _conclude(run.equilibrium(**_conditions(flags)), out, _PRICE_COLUMNS)
 
 
 @click.command("implied-costs")
 @_owner_flag
 @_market_flags
-def implied_costs(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
+def implied_costs(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
     """The costs that would make today's prices an equilibrium."""
-    _conclude(_opened(folder, trust).implied_costs(**_conditions(flags)), out)
+    _conclude(run.implied_costs(**_conditions(flags)), out)
 
 
 @click.command("diversion-ratios")
 @_market_flags
-def diversion_ratios(folder: str, trust: bool | None, out: Path | None, **flags: Any) -> None:
+def diversion_ratios(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
     """Where the sales go that a brand loses by a small rise in its price."""
-    _conclude(_opened(folder, trust).diversion_ratios(**_conditions(flags)), out)
+    _conclude(run.diversion_ratios(**_conditions(flags)), out)
 
 
 COMMANDS = (what_if, long_run, best_prices, equilibrium, implied_costs, diversion_ratios)

@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import click
 
+from panelzoo.cli.output import open_run
 from panelzoo.errors import InputError
 
 # Commands with this context pass on the flags that they do not know: the model's own options.
@@ -187,3 +190,54 @@ sampling_flags = together(
     click.option("--cores", type=int, help="Chains run at once. Default: all cores."),
     click.option("--target-accept", type=float, help="Raise it to cure divergences. Default: 0.8."),
 )
+
+
+def _with_a_format(context: click.Context, flag: click.Parameter, path: Path | None) -> Path | None:
+    """Before the work is done."""
+    if path:
+        from panelzoo.reports.tables import require_a_format
+
+        require_a_format(path)
+    return path
+
+
+def table_flag(name: str, help: str) -> Callable[..., Any]:
+    return click.option(
+        name, type=click.Path(dir_okay=False, path_type=Path), callback=_with_a_format, help=help
+    )
+
+
+table_out = table_flag(
+    "--out", "A .csv, .tsv, .xlsx, .parquet, .json or .tex file. Default: standard output."
+)
+
+
+trust_flag = click.option(
+    "--trust/--no-trust",
+    default=None,
+    help="Whether to execute the run's model file. Default: only if it is built in, or you fitted it here.",
+)
+
+
+def on_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds DATA and the model's own flags. The command gets all that were given, as Python's settings."""
+
+    @wraps(command)
+    def with_settings(options: Sequence[str], priors: Sequence[str], **flags: Any) -> None:
+        named = {
+            name: flags.pop(name) for name in ("model", "data") if name in flags
+        }  # no flag may replace these
+        command(**named, priors=pairs(priors, "--prior"), **settings_from(flags, options))
+
+    options = click.argument("options", nargs=-1, type=click.UNPROCESSED)
+    return together(click.argument("data"), options)(with_settings)
+
+
+def on_run(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds DIR and --trust. The command gets the run there."""
+
+    @wraps(command)
+    def with_run(folder: str, trust: bool | None, **flags: Any) -> None:
+        command(open_run(folder, trust), **flags)
+
+    return together(click.argument("folder", metavar="DIR"), trust_flag)(with_run)

@@ -1,9 +1,9 @@
 """What the commands print and write."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -74,28 +74,3 @@ def open_run(folder: str, trust: bool | None) -> "panelzoo.Run":
     if not run.verdict.converged:
         notes([str(run.verdict)])
     return run
-
-
-def _with_a_format(context: click.Context, flag: click.Parameter, path: Path | None) -> Path | None:
-    """Before the work is done."""
-    if path:
-        from panelzoo.reports.tables import require_a_format
-
-        require_a_format(path)
-    return path
-
-
-def table_flag(name: str, help: str) -> Callable[..., Any]:
-    return click.option(
-        name, type=click.Path(dir_okay=False, path_type=Path), callback=_with_a_format, help=help
-    )
-
-
-table_out = table_flag(
-    "--out", "A .csv, .tsv, .xlsx, .parquet, .json or .tex file. Default: standard output."
-)
-trust_flag = click.option(
-    "--trust/--no-trust",
-    default=None,
-    help="Whether to execute the run's model file. Default: only if it is built in, or you fitted it here.",
-)

@@ -1,24 +1,22 @@
 """Brand choice, for any model with an observed `choice`. It meets `runs.family.Family`."""
 
+# ruff: noqa: F401 (the protocol's names)
 from panelzoo.blocks.choice_data import ChoiceData, Design
 from panelzoo.families.choice import intra_household, responsiveness, sections
 from panelzoo.families.choice.answers import ANSWERS
 from panelzoo.families.choice.coefficients import sections as tastes
 from panelzoo.families.choice.findings import FINDINGS, PLAIN_FACTS
+from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.reading import Reading, check_graph, fingerprint, fitted, load
 from panelzoo.families.choice.run import ChoiceRun
-from panelzoo.families.choice.scores import log_likelihood, score
+from panelzoo.families.choice.scores import score
 from panelzoo.families.choice.simulator.section import simulator_section
 from panelzoo.families.choice.targeting.section import targeting_section
 from panelzoo.families.choice.warnings import choice_doubts
 from panelzoo.families.common.parameters import CHOICE as MEANINGS
 
-__all__ = [
-    "ANSWERS", "FINDINGS", "MEANINGS", "MODEL_SECTIONS", "PLAIN_FACTS", "SECTIONS", "Design", "FamilyRun", "Reading",
-    "check_graph", "doubts", "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
-]  # fmt: skip
-
 FamilyRun, graph_data, doubts = ChoiceRun, ChoiceData, choice_doubts
+log_likelihood = ChoiceGraph.log_likelihood
 SECTIONS = (sections.data_section, sections.parameter_section, simulator_section)
 _EFFECTS = (
     tastes.conjoint_section,

@@ -237,7 +237,7 @@ def leaders(run: Run) -> Iterator[Finding]:
     """From the fitted occasions as they were, which any graph can give."""
     graph = ChoiceGraph(run, some_occasions(run, market_of(run), 20_000, np.random.default_rng(0)))
     weights = graph.panel["weight"].values if "weight" in graph.panel else None
-    points = graph.draws(DRAWS, np.random.default_rng(0))
+    points = graph.draws(DRAWS)
     shares = 100 * np.array([np.average(graph.quick_probabilities(point), 0, weights) for point in points])
     order = np.argsort(-shares.mean(axis=0))
     figure = intervals(

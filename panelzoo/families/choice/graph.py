@@ -30,8 +30,10 @@ _GOLDEN = (5**0.5 - 1) / 2  # steps of this size spread evenly over the unit int
 class ChoiceGraph(HouseholdGraph):
     """A unit with no purchase yet gets one in each draw, which is then its first and its last brand."""
 
+    outcomes = ("choice", "response")
+
     def __init__(self, run: Run, panel: xr.Dataset) -> None:
-        super().__init__(run, panel, "choice", "response")
+        super().__init__(run, panel)
         self.choice = self.observed
         self.lags = {level: panel[f"{PREFIXES[level]}previous"].values for level in levels_of(panel)}
         self._covariate = panel.attrs.get(UNKNOWN_COVARIATE)
@@ -107,7 +109,7 @@ class ChoiceGraph(HouseholdGraph):
 
         return given_the_unknowns
 
-    def log_likelihoods(self, points: Iterable[Point]) -> tuple[np.ndarray, np.ndarray]:
+    def log_likelihoods_and_at_mean(self, points: Iterable[Point]) -> tuple[np.ndarray, np.ndarray]:
         """(draw, obs), and (obs) at the mean utilities, which unlike mean parameters suit any parametrisation."""
         free = set(self.model.free_RVs)
         utilities = [tensor for tensor in self.choice.owner.inputs if free & set(ancestors([tensor]))]

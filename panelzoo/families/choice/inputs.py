@@ -105,7 +105,5 @@ def probe_inputs(run: Run, graph_on: Callable[[xr.Dataset], "ChoiceGraph"], whol
     shelf = xr.ones_like(panel["available"])
     shelf[:, 0] = False
     bare = graph_on(panel.assign(available=shelf))
-    ignores_shelf = bool(
-        np.nanmax(bare.probabilities(next(bare.draws(1, np.random.default_rng(0))))[:, 0], initial=0) > 1e-6
-    )
+    ignores_shelf = bool(np.nanmax(bare.probabilities(next(bare.draws(1)))[:, 0], initial=0) > 1e-6)
     return Inputs(lag, lag_from_panel, choices, own, inventory, ignores_shelf)

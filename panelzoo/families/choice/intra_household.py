@@ -10,6 +10,7 @@ from panelzoo.errors import Refused
 from panelzoo.inference.priors import prior_sampler
 from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, RED, panels
+from panelzoo.reports.tables import medians_of
 from panelzoo.runs.run import Run
 
 CLASSES = ("identical", "included", "some in common", "disjoint")
@@ -58,13 +59,8 @@ def rho_beside_its_prior(run: Run) -> pd.DataFrame:
         "posterior": run.posterior["rho"].values.reshape(-1, run.posterior.sizes["term"]),
         "prior": np.array([from_prior()[0] for _ in range(_PRIOR_DRAWS)]),
     }
-    limits = {"median": 0.5, "lower_95": 0.025, "upper_95": 0.975}
-    columns = {
-        f"{kind}_{name}": np.quantile(own, at, axis=0)
-        for kind, own in draws.items()
-        for name, at in limits.items()
-    }
-    return pd.DataFrame(columns, run.posterior.indexes["term"])
+    terms = run.posterior.indexes["term"]
+    return pd.concat([medians_of(own, terms).add_prefix(f"{kind}_") for kind, own in draws.items()], axis=1)
 
 
 def correlations(posterior: xr.Dataset) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,11 +16,10 @@ from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.errors import UnreliableUpdate
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.history import after_history, continuing, modelled_before
-from panelzoo.families.choice.reading import Prices, in_terms_of, modelled_rows, read_new
+from panelzoo.families.choice.reading import modelled_rows
 from panelzoo.families.choice.updating import TELLING, unreliable, updated_moments, with_telling_choices
 from panelzoo.families.common.household_graph import differ, in_chunks
 from panelzoo.inference.graphs import Point
-from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
 
 
@@ -168,6 +166,18 @@ def _notes(run: Run, panel: xr.Dataset, known: np.ndarray) -> list[str]:
     return notes
 
 
+def by_occasion_and_brand(
+    panel: xr.Dataset, labels: list[str], known: np.ndarray, **values: np.ndarray
+) -> pd.DataFrame:
+    """`values` are (obs, brand), and `known` marks the rows of fitted households."""
+    rows, brands = panel["available"].shape
+    columns = {name: np.repeat(panel[name].values, brands) for name in labels if name in panel.coords}
+    columns |= {"brand": np.tile(names(panel, "brand"), rows)} | {
+        name: own.ravel() for name, own in values.items()
+    }
+    return pd.DataFrame(columns).assign(known_household=np.repeat(known, brands))
+
+
 def predict_choices(
     run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator, update: bool = False
 ) -> pd.DataFrame:
@@ -183,18 +193,9 @@ def predict_choices(
     mean, sd, effective = np.concatenate(
         [_in_context(run, chunk, draws, rng) for chunk in in_chunks(panel)], axis=1
     )
-    rows, brands = mean.shape
     known = pd.Index(panel["household"].values).isin(run.fitted_panel["household"].values)
-    labels = [name for name in ("household", "member", "occasion") if name in panel.coords]
-    table = pd.DataFrame(
-        {
-            **{name: np.repeat(panel[name].values, brands) for name in labels},
-            "brand": np.tile(names(panel, "brand"), rows),
-            "probability": mean.ravel(),
-            "probability_sd": sd.ravel(),
-            "known_household": np.repeat(known, brands),
-        }
-    )
+    labels = ["household", "member", "occasion"]
+    table = by_occasion_and_brand(panel, labels, known, probability=mean, probability_sd=sd)
     if update:
         table["effective_samples"] = effective.ravel()
         for doubt in unreliable(table) if TELLING in panel and panel[TELLING].any() else ():
@@ -202,24 +203,3 @@ def predict_choices(
             learnt.append(doubt)
     table.attrs["notes"] = _notes(run, panel, known) + learnt
     return table
-
-
-def predict(
-    run: Run,
-    source: Tables,
-    draws: int = 500,
-    seed: int = 0,
-    prices: Prices = "planned",
-    *,
-    update: bool = False,
-    **settings: Any,
-) -> pd.DataFrame:
-    """`prices` matters with instruments: an observed price reveals a demand shock, and a planned one does not."""
-    panel = read_new(run, source, prices, **settings)
-    return in_terms_of(
-        predict_choices(run, panel, draws, np.random.default_rng(seed), update),
-        run,
-        source,
-        panel,
-        **settings,
-    )

@@ -27,7 +27,7 @@ from panelzoo.data_loaders.ids import id_columns, is_unlabelled, with_id_columns
 from panelzoo.data_loaders.panels import mean_traits, names, notes_of, price_in, with_notes
 from panelzoo.data_loaders.published.london import london_trips
 from panelzoo.data_loaders.purchases.weekly_choices import period_choices
-from panelzoo.data_loaders.splits import some_households, split
+from panelzoo.data_loaders.splits import split
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.errors import InputError, Refused, unknown
 from panelzoo.families.choice.inputs import has_lag, is_conditioned
@@ -36,8 +36,9 @@ from panelzoo.families.common.reading import (
     CalendarReading,
     column_hashes,
     for_new_data,
+    panel_from,
+    passed_on,
     read_purchases,
-    refuse_settings_for_a_panel,
     with_own_ids,
 )
 from panelzoo.likelihoods.choice import weights_of
@@ -140,22 +141,10 @@ def _read(source: Tables, reading: TableReading, like: xr.Dataset | None = None)
             reading = replace(reading, outside_good=True)
         traits = [*reading.w, *reading.for_terms(False).get("also", ())]
         source, name, x, notes = resolve_source(source, reading.x, traits, "choices")
+    settings = passed_on(reading, "outside_good", "instruments", "unpriced", "choice_codes")
+    settings |= reading.for_terms(to_predict=like is not None)
     panel = load_choices(
-        source,
-        x=x,
-        w=reading.w,
-        columns=reading.columns,
-        outside_good=reading.outside_good,
-        spelling=reading,
-        brands=brands,
-        name=name,
-        instruments=reading.instruments,
-        quantity=reading.inventory,
-        unpriced=reading.unpriced,
-        choice_codes=reading.choice_codes,
-        traits=reading.traits,
-        like=like,
-        **reading.for_terms(to_predict=like is not None),
+        source, x=x, brands=brands, name=name, quantity=reading.inventory, like=like, **settings
     )
     if ids is not None:
         panel = with_id_columns(panel.drop_vars("source_row", errors="ignore"), **ids)
@@ -163,26 +152,10 @@ def _read(source: Tables, reading: TableReading, like: xr.Dataset | None = None)
     return with_notes(without_flaws(panel) if is_dated else panel, *notes)
 
 
-def read_sample(source: Source | xr.Dataset, reading: TableReading) -> xr.Dataset:
+def read_sample(source: Any, reading: TableReading) -> xr.Dataset:
     """The panel to fit, with its hold-out sample marked."""
-    refuse_settings_for_a_panel(
-        source,
-        reading.x,
-        reading.w,
-        reading.columns,
-        reading.outside_good,
-        reading.instruments,
-        reading.inventory,
-        reading.traits,
-        reading.sheet,
-        reading.choice_codes,
-        reading.logged,
-        *(reading.for_terms(False).get(name) for name in ("categorical", "weights")),
-    )
-    panel = source if isinstance(source, xr.Dataset) else _read(source, reading)
-    if reading.max_households is not None:
-        panel = some_households(panel, reading.max_households)
-    panel = split(panel, reading.holdout)
+    own = ("outside_good", "instruments", "inventory", "choice_codes", "logged", "categorical", "weights")
+    panel = split(panel_from(source, reading, lambda: _read(source, reading), *own), reading.holdout)
     if "several_members" in panel:  # a member who shops only in the hold-out sample is unknown until then
         several = several_so_far(panel, [panel.isel(obs=~panel["held_out"].values)])
         panel = panel.assign(several_members=("obs", several))

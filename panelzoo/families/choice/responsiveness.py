@@ -39,7 +39,7 @@ def has_trips_blind_to(run: Run, price: str) -> bool:
     for own in (panel, scenario(panel, scale={price: 1.1})):
         graph = ChoiceGraph.probing(run, own)
         evaluate = graph.function([_two_states(graph.observed_logp)[0].inputs[1].copy()])
-        utilities.append(evaluate(next(graph.draws(1, np.random.default_rng(0))))[0])
+        utilities.append(evaluate(next(graph.draws(1)))[0])
     return agree(*utilities)
 
 
@@ -64,7 +64,7 @@ def responsive_probabilities(run: Run, draws: int = 1000) -> pd.DataFrame:
     evaluate = graph.function([index, joint])
     log_share = {"probit": log_ndtr, "logit": log_expit}[op.link]
     total, count = np.zeros((2, graph.panel.sizes["obs"])), 0
-    for point in graph.draws(draws, np.random.default_rng(0)):
+    for point in graph.draws(draws):
         value, log_ratio = evaluate(point)
         before = log_share(value)
         total += np.exp([before, before + log_ratio])

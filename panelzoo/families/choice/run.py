@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from functools import partial
+from os import PathLike
 from typing import Any, Literal, Unpack
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -11,21 +13,24 @@ from panelzoo.families.choice import prediction, scenarios
 from panelzoo.families.choice.coefficients import conjoint, households, money
 from panelzoo.families.choice.markets.demand import ChoiceDemand
 from panelzoo.families.choice.markets.long_run import long_run
-from panelzoo.families.choice.reading import Prices
+from panelzoo.families.choice.reading import Prices, in_terms_of, read_new
 from panelzoo.families.choice.responsiveness import (
     ONLY_PROMOTIONS,
     has_trips_blind_to,
     require_lasting_prices,
 )
-from panelzoo.families.choice.scenarios import Changes
-from panelzoo.families.choice.targeting import answers
-from panelzoo.families.choice.targeting.campaigns import WhoShops
-from panelzoo.families.choice.targeting.coupons import DISCOUNTS, Coupon
+from panelzoo.families.choice.scenarios import Changes, Scenario
+from panelzoo.families.choice.targeting import campaigns
+from panelzoo.families.choice.targeting.campaigns import Campaign, WhoShops
+from panelzoo.families.choice.targeting.coupons import DISCOUNTS, Coupon, coupon_response
 from panelzoo.families.common.pricing.run import PricingRun
 from panelzoo.families.common.reading import require_price_level
 from panelzoo.runs.family import Tables
 from panelzoo.runs.questions import question
+from panelzoo.runs.reopening import read_run
 from panelzoo.runs.run import FileSettings, Folder, Run
+from panelzoo.settings import make
+from panelzoo.writing import as_path
 
 
 def _changed(*changes: Changes | None) -> list[str]:
@@ -63,14 +68,11 @@ class ShopperRun(_ScenarioRun):
     """A fitted `shopper` model, whose alternatives are the primary shopper and the other members."""
 
 
-class ChoiceRun(_ScenarioRun, PricingRun):
-    """A fitted model of brand choice. `draws` is the number of posterior draws that an answer uses."""
+class DynamicRun(Run):
+    """A model in which a choice bears on the later ones."""
 
-    _CONDITIONS = ("set", "without", "seed")
-
-    def _demand_under(self, named: Sequence[object], **conditions: Any) -> ChoiceDemand:
-        require_lasting_prices(self, conditions.get("price"))
-        return ChoiceDemand(self, **conditions)
+    def _over_time(self, change: Scenario, periods: int, lasting: int, draws: int, seed: int) -> pd.DataFrame:
+        raise NotImplementedError
 
     @question
     def long_run(
@@ -86,10 +88,10 @@ class ChoiceRun(_ScenarioRun, PricingRun):
         draws: int = 100,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """A scenario of `what_if`, simulated forward so that the last brand and the stock at home respond.
+        """A scenario of `what_if`, simulated forward so that last brands, stocks and valuations respond.
 
         Args:
-            periods: How many occasions of each household to follow.
+            periods: How many occasions of each household to follow. For `learning`, they are its last fitted ones.
             lasting: For how many of them the temporary change holds.
             permanent: False leaves out the permanent change, which `responsiveness` refuses for a price.
 
@@ -97,16 +99,26 @@ class ChoiceRun(_ScenarioRun, PricingRun):
             The columns of `what_if`, by `kind` (temporary or permanent), `period` and `brand`.
         """
         require_price_level(self, scale or ())
-        change = partial(scenarios.scenario, set=set, scale=scale, add=add, without=without)
         if (permanent or lasting == periods > 1) and self.specification.reading.price in _changed(
             set, scale, add
         ):
             remedy = "For a promotion alone, pass --no-permanent and a --lasting below --periods."
             require_lasting_prices(self, remedy=remedy)
-        table = long_run(self, change, periods, lasting, draws, seed)
-        table = table if permanent else table.loc[["temporary"]]
+        change = partial(scenarios.scenario, set=set, scale=scale, add=add, without=without)
+        table = self._over_time(change, periods, lasting, draws, seed)
         table.attrs["notes"] += scenarios.steadied_notes(self.fitted_panel, set)
-        return table
+        return table if permanent else table.loc[["temporary"]]
+
+
+class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
+    """A fitted model of brand choice. `draws` is the number of posterior draws that an answer uses."""
+
+    _CONDITIONS = ("set", "without", "seed")
+    _over_time = long_run
+
+    def _demand_under(self, named: Sequence[object], **conditions: Any) -> ChoiceDemand:
+        require_lasting_prices(self, conditions.get("price"))
+        return ChoiceDemand(self, **conditions)
 
     @question
     def predict(
@@ -124,7 +136,9 @@ class ChoiceRun(_ScenarioRun, PricingRun):
         `prices` matters with instruments: an observed price reveals a demand shock, and a planned one does not.
         With `update`, each household's choices in `data` tell about its tastes on its later occasions there.
         """
-        return prediction.predict(self, data, draws, seed, prices, update=update, **reading)
+        panel = read_new(self, data, prices, **reading)
+        table = prediction.predict_choices(self, panel, draws, np.random.default_rng(seed), update)
+        return in_terms_of(table, self, data, panel, **reading)
 
     @question
     def households(self, draws: int = 4000) -> pd.DataFrame:
@@ -182,9 +196,16 @@ class ChoiceRun(_ScenarioRun, PricingRun):
         says which member makes the next trip: by default each with their share of the household's trips, and with
         `paper` the recipient. `shopper` is a run of the shopper model, which then says so instead.
         """
-        coupon = {"price": price, "promotion": promotion, "margin": margin, "discounts": discounts}
-        campaign = {"level": level, "budget": budget, "who_shops": who_shops, "paper": paper}
-        return answers.target(self, brand, shopper, draws=draws, seed=seed, **coupon, **campaign)
+        coupon = {
+            "brand": brand,
+            "price": price,
+            "promotion": promotion,
+            "margin": margin,
+            "discounts": discounts,
+        }
+        campaign = make(Campaign, {"level": level, "budget": budget, "who_shops": who_shops, "paper": paper})
+        terms = make(Coupon, coupon | {"draws": draws, "seed": seed})
+        return campaigns.target(self, terms, campaign, self._opened(shopper))
 
     @question
     def policies(
@@ -200,5 +221,19 @@ class ChoiceRun(_ScenarioRun, PricingRun):
         seed: int = 0,
     ) -> pd.DataFrame:
         """The incremental revenue per household of blanket, household and individual coupons, as in `target`."""
-        coupon = {"price": price, "promotion": promotion, "margin": margin, "discounts": discounts}
-        return answers.policies(self, brand, shopper, draws=draws, seed=seed, **coupon)
+        coupon = {
+            "brand": brand,
+            "price": price,
+            "promotion": promotion,
+            "margin": margin,
+            "discounts": discounts,
+        }
+        response = coupon_response(self, make(Coupon, coupon | {"draws": draws, "seed": seed}))
+        several = "several_members" in self.panel and self.panel["several_members"].any()
+        shopper = self._opened(shopper) or (campaigns.fit_shopper_model(self) if several else None)
+        return campaigns.policies(self, response, shopper)
+
+    def _opened(self, other: Run | Folder | None) -> Run | None:
+        if isinstance(other, str | PathLike):
+            return read_run(as_path(other), self.specification.model.other)
+        return other

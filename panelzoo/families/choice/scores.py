@@ -31,7 +31,7 @@ def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Data
     parts = []
     for chunk in ChoiceGraph.chunks(run, panel):
         graph = ChoiceGraph(run, chunk)
-        log_likelihood, at_mean = graph.log_likelihoods(graph.draws(_DRAWS, rng))
+        log_likelihood, at_mean = graph.log_likelihoods_and_at_mean(graph.draws(_DRAWS, rng))
         criteria = {"waic": waic(log_likelihood), "dic": 2 * at_mean - 4 * log_likelihood.mean(axis=0)}
         if (
             weights := occasion_weights(chunk)
@@ -173,11 +173,3 @@ def score(run: Run) -> xr.DataTree:
         modelled = modelled_rows(run.panel, run.specification.options)
         scores.add("holdout", lambda: holdout_scores(run, held_out_rows(run, scored, modelled), rng))
     return scores.tree()
-
-
-def log_likelihood(run: Run) -> xr.DataArray:
-    graph, sizes = ChoiceGraph(run, run.fitted_panel), run.posterior.sizes
-    draws = graph.draws(sizes["chain"] * sizes["draw"], np.random.default_rng(0))
-    values = np.reshape(graph.log_likelihoods(draws)[0], (sizes["chain"], sizes["draw"], -1))
-    coords = {name: graph.panel[name] for name in ("household", "occasion")}
-    return xr.DataArray(values, dims=("chain", "draw", "obs"), coords=coords, name="choice")

@@ -1,5 +1,6 @@
 """Who makes the trip: the primary shopper or another member. It meets `runs.family.Family`."""
 
+# ruff: noqa: F401 (the protocol's names)
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from panelzoo.errors import InputError
 from panelzoo.families.choice import sections
 from panelzoo.families.choice.answers import SHOPPER_ANSWERS as ANSWERS
 from panelzoo.families.choice.findings import FINDINGS, PLAIN_FACTS
+from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.reading import (
     TableReading,
     fingerprint,
@@ -23,18 +25,14 @@ from panelzoo.families.choice.reading import (
     with_first_purchases,
 )
 from panelzoo.families.choice.run import ShopperRun
-from panelzoo.families.choice.scores import log_likelihood, score
+from panelzoo.families.choice.scores import score
 from panelzoo.families.common.parameters import CHOICE as MEANINGS
 from panelzoo.families.common.reading import any_graph
 from panelzoo.reports.page import SectionMaker
 from panelzoo.runs.run import Run
 
-__all__ = [
-    "ANSWERS", "FINDINGS", "MEANINGS", "MODEL_SECTIONS", "PLAIN_FACTS", "SECTIONS", "Design", "FamilyRun", "Reading",
-    "check_graph", "doubts", "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
-]  # fmt: skip
-
 FamilyRun, Reading, graph_data, check_graph = ShopperRun, TableReading, ChoiceData, any_graph
+log_likelihood = ChoiceGraph.log_likelihood
 SECTIONS = (sections.data_section, sections.parameter_section)
 MODEL_SECTIONS: dict[str, tuple[SectionMaker, ...]] = {}
 

@@ -1,19 +1,17 @@
 """Predictive checks, and scores of which some may be refused."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from panelzoo.diagnostics.scores import REFUSED
 from panelzoo.errors import Refused
-from panelzoo.families.common.household_graph import HouseholdGraph
+from panelzoo.families.common.household_graph import Graph
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.priors import prior_sampler, require_plain_prior
-from panelzoo.likelihoods.fused import Tensor
 from panelzoo.runs.run import Run
 
 REPLICATES = 200
@@ -25,21 +23,16 @@ def require_prior_draws(run: Run) -> None:
     require_plain_prior(run.model, run.model.observed_RVs, _NO_PRIOR)
 
 
-def checks_of(
-    model: pm.Model,
-    observed: Tensor,
-    redraws: Callable[[], Iterable[np.ndarray]],
-    statistics: Statistics,
-    rng: np.random.Generator,
-) -> xr.Dataset:
+def replicated_statistics(graph: Graph, statistics: Statistics, rng: np.random.Generator) -> xr.Dataset:
     """The `checks` group: named statistics of the observed variable, and of its prior and posterior redraws."""
-    from_prior, attrs = None, {}
+    model, observed, from_prior, attrs = graph.model, graph.observed, None, {}
     try:
         from_prior = prior_sampler(model, [observed], rng, _NO_PRIOR)
     except Refused as refusal:
         attrs[REFUSED] = str(refusal)
     try:
-        posterior = list(map(statistics, redraws()))
+        redraw = graph.function([observed], rng)
+        posterior = [statistics(redraw(point)[0]) for point in graph.draws(REPLICATES, rng)]
     except NotImplementedError:
         raise Refused(
             f"No predictive checks: {observed.name} cannot be drawn from. Give it a `random`."
@@ -59,16 +52,6 @@ def checks_of(
         {"statistic": list(real)},
         attrs,
     )
-
-
-def replicated_statistics(
-    graph: HouseholdGraph, statistics: Statistics, rng: np.random.Generator
-) -> xr.Dataset:
-    def redraws() -> Iterable[np.ndarray]:
-        redraw = graph.function([graph.observed], rng)
-        return (redraw(point)[0] for point in graph.draws(REPLICATES, rng))
-
-    return checks_of(graph.model, graph.observed, redraws, statistics, rng)
 
 
 class Groups:

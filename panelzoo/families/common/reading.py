@@ -1,6 +1,6 @@
 """The settings and steps of reading data that families share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -15,12 +15,15 @@ from panelzoo.data_loaders.ids import id_columns, in_own_ids
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.purchases.leavers import Leavers
 from panelzoo.data_loaders.purchases.loading import SameDay, calendar_beside, load_purchases
+from panelzoo.data_loaders.splits import some_households
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.errors import InputError, Refused
 from panelzoo.runs.run import Run
 from panelzoo.runs.storage import digest
 from panelzoo.settings import make
 from panelzoo.writing import as_path
+
+_OF_THE_TABLE = ("x", "w", "columns", "traits", "sheet")
 
 
 @dataclass(frozen=True)
@@ -88,33 +91,25 @@ def read_purchases(
         source, calendar = source[0], source[1] if calendar is None else calendar
     elif calendar is None and (calendar := calendar_of(source)):
         notes.append(f"Took {calendar} as the calendar.")
-    panel = load_purchases(
-        source,
-        calendar,
-        x=x,
-        w=reading.w,
-        columns=reading.columns,
-        censor_date=reading.censor_date,
-        same_day=reading.same_day,
-        leavers=reading.leavers,
-        discrete=discrete,
-        spelling=reading,
-        brands=brands,
-        name=name,
-        traits=reading.traits,
-        **settings,
-    )
+    settings |= passed_on(reading, "censor_date", "same_day", "leavers")
+    panel = load_purchases(source, calendar, x=x, discrete=discrete, brands=brands, name=name, **settings)
     return with_notes(panel, *notes)
 
 
-def refuse_settings_for_a_panel(source: object, *settings: object) -> None:
-    given = (own for own in settings if own is not None)
-    if isinstance(source, xr.Dataset) and any(
-        not isinstance(own, bool | str | list | dict) or own for own in given
-    ):
+def panel_from(source: Any, reading: Any, read: Callable[[], xr.Dataset], *of_the_table: str) -> xr.Dataset:
+    """The panel that is given, or else the one that `read` makes. `of_the_table` names more settings that need it."""
+    if not isinstance(source, xr.Dataset):
+        source = read()
+    elif any(_is_given(getattr(reading, name, None)) for name in (*_OF_THE_TABLE, *of_the_table)):
         raise InputError(
             "A panel is already read. Give the table itself, or leave out the settings on its columns."
         )
+    most = getattr(reading, "max_households", None)
+    return source if most is None else some_households(source, most)
+
+
+def _is_given(value: object) -> bool:
+    return bool(value) if isinstance(value, bool | str | list | dict | None) else True
 
 
 def is_price(run: Run, name: str) -> bool:
@@ -139,3 +134,10 @@ def column_hashes(values: xr.DataArray, dim: str) -> dict[str, str]:
 
 def any_graph(data: object, model: object) -> None:
     """The `check_graph` of a family that has nothing to check."""
+
+
+def passed_on(reading: CommonReading, *names: str) -> dict[str, Any]:
+    """The settings that every loader takes, and those of `names`."""
+    return {"spelling": reading} | {
+        name: getattr(reading, name) for name in ("w", "columns", "traits", *names)
+    }

@@ -1,5 +1,6 @@
 """Period-by-period choices with a no-purchase option, for `learning`. It meets `runs.family.Family`."""
 
+# ruff: noqa: F401 (the protocol's names)
 from panelzoo.blocks.learning_data import LearningData, LearningDesign
 from panelzoo.families.common.parameters import LEARNING as MEANINGS
 from panelzoo.families.learning import sections
@@ -10,11 +11,6 @@ from panelzoo.families.learning.reading import Reading, fingerprint, fitted, loa
 from panelzoo.families.learning.run import LearningRun
 from panelzoo.families.learning.scores import log_likelihood, score
 from panelzoo.families.learning.warnings import doubts
-
-__all__ = [
-    "ANSWERS", "FINDINGS", "MEANINGS", "MODEL_SECTIONS", "PLAIN_FACTS", "SECTIONS", "Design", "FamilyRun", "Reading",
-    "check_graph", "doubts", "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
-]  # fmt: skip
 
 FamilyRun, Design, graph_data = LearningRun, LearningDesign, LearningData
 SECTIONS = (sections.data_section, sections.estimate_section)

@@ -13,6 +13,7 @@ import xarray as xr
 from panelzoo.data_loaders.audit.flaws import enforce
 from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.errors import Refused, listing, unknown
+from panelzoo.families.choice.prediction import by_occasion_and_brand
 from panelzoo.families.choice.scenarios import share_changes
 from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
 from panelzoo.families.learning.gaps import as_recorded, period_length, recorded, with_skipped_periods
@@ -49,10 +50,10 @@ def check_graph(data: Any, model: pm.Model) -> None:
 
 
 class LearningDraws(HouseholdGraph):
-    has_histories = True
+    has_histories, outcomes = True, ("choice",)
 
     def __init__(self, run: Run, panel: xr.Dataset) -> None:
-        super().__init__(run, panel, "choice")
+        super().__init__(run, panel)
         check_graph(self.data, self.model)
         if not family_of(self.model.named_vars.get("utility_path", self.observed)).endswith("LearnedUtility"):
             raise Refused(f"{run.name}: scores and predictions need a LearnedUtility called 'utility_path'.")
@@ -135,16 +136,8 @@ def predict_choices(run: Run, new: xr.Dataset, draws: int, rng: np.random.Genera
     whole = enforce(whole, specification.reading.accept, needs_order=lambda: False)
     asked = np.flatnonzero(recorded(whole))[np.argsort(order)[earlier.sum() :]]
     result = predictive(run, whole, draws, rng).isel(obs=asked)
-    brands = names(new, "brand")
-    table = pd.DataFrame(
-        {
-            "household": np.repeat(new["household"].values, len(brands)),
-            "occasion": np.repeat(new["occasion"].values, len(brands)),
-            "brand": np.tile(brands, new.sizes["obs"]),
-            "probability": result["probability"].values.ravel(),
-            "known_household": np.repeat(result["fitted"].values, len(brands)),
-        }
-    )
+    known, chances = result["fitted"].values, result["probability"].values
+    table = by_occasion_and_brand(new, ["household", "occasion"], known, probability=chances)
     table.attrs["notes"] = [
         *notes_of(whole),
         f"{earlier.sum():,} earlier period(s) of the run's data start the histories.",

@@ -1,28 +1,41 @@
 """What can be asked of a fitted learning model."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Unpack
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.families.choice.scenarios import Changes, scenario, steadied_notes
+from panelzoo.errors import InputError
+from panelzoo.families.choice import reading as choice
+from panelzoo.families.choice.run import DynamicRun
+from panelzoo.families.choice.scenarios import (
+    Changes,
+    scenario,
+    steadied_notes,
+)
+from panelzoo.families.common.reading import require_price_level
 from panelzoo.families.learning import prediction, scenarios, scores
+from panelzoo.families.learning.scenarios import during, rows_from
 from panelzoo.runs.family import Tables
 from panelzoo.runs.questions import question
-from panelzoo.runs.run import FileSettings, Run
+from panelzoo.runs.run import FileSettings
 
 
-class LearningRun(Run):
+class LearningRun(DynamicRun):
     """A fitted `learning` model. `draws` is the number of posterior draws that an answer uses."""
+
+    _over_time = scenarios.long_run
 
     @question
     def predict(
         self, data: Tables, *, draws: int = 200, seed: int = 0, **reading: Unpack[FileSettings]
     ) -> pd.DataFrame:
         """The probability of each brand, and of no purchase, in new periods, given the household's earlier choices."""
-        return scenarios.predict(self, data, draws, seed, **reading)
+        new = choice.read_new(self, data, **reading)
+        table = prediction.predict_choices(self, new, draws, np.random.default_rng(seed))
+        return choice.in_terms_of(table, self, data, new, **reading)
 
     @question
     def what_if(
@@ -40,36 +53,16 @@ class LearningRun(Run):
 
         Covariates are `set`, then multiplied by `scale`, then added to, as in `ChoiceRun.what_if`.
         """
-        return scenarios.what_if(
-            self,
-            set=set,
-            scale=scale,
-            add=add,
-            without=without,
-            from_period=from_period,
-            draws=draws,
-            seed=seed,
+        require_price_level(self, scale or ())
+        panel = self.fitted_panel
+        changed, later = scenario(panel, set, scale, add, without), rows_from(self, panel, from_period)
+        if not later.any():
+            raise InputError(f"No fitted period is as late as {from_period}.")
+        table = prediction.shares_over_time(
+            self, panel, during(panel, changed, later), draws, np.random.default_rng(seed)
         )
-
-    @question
-    def long_run(
-        self,
-        *,
-        set: Changes | None = None,
-        scale: Changes | None = None,
-        add: Changes | None = None,
-        without: str | Sequence[str] = (),
-        periods: int = 20,
-        lasting: int = 1,
-        permanent: bool = True,
-        draws: int = 100,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """As `ChoiceRun.long_run`, with the valuations responding, over each household's last fitted `periods`."""
-        change = partial(scenario, set=set, scale=scale, add=add, without=without)
-        table = scenarios.long_run(self, change, periods, lasting, draws, seed)
-        table.attrs["notes"] += steadied_notes(self.fitted_panel, set)
-        return table if permanent else table.loc[["temporary"]]
+        table.attrs["notes"] = steadied_notes(panel, set)
+        return table
 
     @question
     def valuations(self, household: str | None = None) -> xr.Dataset:

@@ -1,7 +1,6 @@
 """New periods and changed marketing under the learning model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,28 +9,17 @@ import xarray as xr
 from panelzoo.data_loaders.files.clock.spellings import read_day
 from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError
-from panelzoo.families.choice import reading as choice
 from panelzoo.families.choice.scenarios import (
-    Changes,
     Scenario,
     over_time,
     require_periods,
-    scenario,
-    steadied_notes,
 )
 from panelzoo.families.learning import prediction
 from panelzoo.families.learning.gaps import recorded
-from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
 
 
-def predict(run: Run, source: Tables, draws: int = 200, seed: int = 0, **settings: Any) -> pd.DataFrame:
-    new = choice.read_new(run, source, **settings)
-    table = prediction.predict_choices(run, new, draws, np.random.default_rng(seed))
-    return choice.in_terms_of(table, run, source, new, **settings)
-
-
-def _from(run: Run, panel: xr.Dataset, period: float | str | None) -> np.ndarray:
+def rows_from(run: Run, panel: xr.Dataset, period: float | str | None) -> np.ndarray:
     """The rows from a period on: one of the data's numbers, or a date if the occasions are dates."""
     try:
         return run.specification.design.period_label(panel) >= float(-np.inf if period is None else period)
@@ -43,32 +31,10 @@ def _from(run: Run, panel: xr.Dataset, period: float | str | None) -> np.ndarray
     return panel["date"].values >= read_day(f"{period!s:.10}", "--from-period")
 
 
-def what_if(
-    run: Run,
-    *,
-    set: Changes | None = None,
-    scale: Changes | None = None,
-    add: Changes | None = None,
-    without: str | Sequence[str] = (),
-    from_period: float | str | None = None,
-    draws: int = 100,
-    seed: int = 0,
-) -> pd.DataFrame:
-    panel = run.fitted_panel
-    changed, later = scenario(panel, set, scale, add, without), _from(run, panel, from_period)
-    if not later.any():
-        raise InputError(f"No fitted period is as late as {from_period}.")
-    table = prediction.shares_over_time(
-        run, panel, _during(panel, changed, later), draws, np.random.default_rng(seed)
-    )
-    table.attrs["notes"] = [*table.attrs.get("notes", ()), *steadied_notes(panel, set)]
-    return table
-
-
-def _during(panel: xr.Dataset, changed: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
-    during = xr.DataArray(rows, dims="obs")
+def during(panel: xr.Dataset, changed: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
+    marked = xr.DataArray(rows, dims="obs")
     return changed.assign(
-        {name: changed[name].where(during, panel[name]) for name in ("marketing", "available")}
+        {name: changed[name].where(marked, panel[name]) for name in ("marketing", "available")}
     )
 
 
@@ -81,7 +47,7 @@ def paths_after(
     length = rows.transform("sum").to_numpy()
     periods = min(periods, int(length.max()))
     period = np.where(length >= periods, periods - length + rows.cumsum().to_numpy(), 0).clip(0)
-    panels = [_during(panel, changed, (period > 0) & (period <= length)) for changed, length in plans]
+    panels = [during(panel, changed, (period > 0) & (period <= length)) for changed, length in plans]
     period = np.unique(period[counted], return_inverse=True)[1]
     return prediction.simulated_shares(run, panels, period, draws, np.random.default_rng(seed))[
         :, :, -periods:

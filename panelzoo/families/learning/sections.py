@@ -10,7 +10,7 @@ from panelzoo.families.common.tables import STARS, brand_table, data_blocks
 from panelzoo.families.learning.findings import leading_brand
 from panelzoo.families.learning.gaps import as_recorded
 from panelzoo.families.learning.prediction import discounting, valuations
-from panelzoo.families.learning.scenarios import what_if
+from panelzoo.families.learning.run import LearningRun
 from panelzoo.inference.graphs import dims_of
 from panelzoo.inference.priors import prior_sampler
 from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
@@ -131,13 +131,13 @@ def valuation_section(run: Run) -> Blocks:
 
 
 @section("A price scenario")
-def scenario_section(run: Run) -> Blocks:
+def scenario_section(run: LearningRun) -> Blocks:
     panel, price = run.fitted_panel, run.specification.reading.price
     if price not in names(panel, "x"):
         return
     brand = leading_brand(run)
     start = np.quantile(run.specification.design.period_label(panel), 0.5, method="lower").item()
-    table = what_if(run, scale={price: {brand: CUT}}, from_period=start, draws=40, seed=run.sampling.seed)
+    table = run.what_if(scale={price: {brand: CUT}}, from_period=start, draws=40, seed=run.sampling.seed)
     figure, (left, right) = panels(2, height=2.6)
     for k, name in enumerate(names(panel, "brand")[:-1]):
         own = 100 * table.xs(name, level="brand")

@@ -26,7 +26,7 @@ def _decisions(run: Run) -> xr.Dataset:
 def _acceptance(run: Run, panel: xr.Dataset) -> np.ndarray:
     """(draw), in percent."""
     graph = ChoiceGraph(run, panel)
-    points = graph.draws(DRAWS, np.random.default_rng(0))
+    points = graph.draws(DRAWS)
     return 100 * np.array([graph.probabilities(point)[:, 1].mean() for point in points])
 
 
@@ -34,12 +34,7 @@ def _rule_shares(run: Run, panel: xr.Dataset) -> np.ndarray:
     """(draw, rule), in percent."""
     graph = ChoiceGraph(run, panel)
     evaluate = graph.function([mixture_parts(graph.observed)[0]])
-    return 100 * np.array(
-        [
-            softmax(evaluate(point)[0], axis=1).mean(axis=0)
-            for point in graph.draws(DRAWS, np.random.default_rng(0))
-        ]
-    )
+    return 100 * np.array([softmax(evaluate(point)[0], axis=1).mean(axis=0) for point in graph.draws(DRAWS)])
 
 
 def _raised(panel: xr.Dataset, variable: str, dim: str, name: str) -> tuple[str, xr.Dataset]:
@@ -109,7 +104,7 @@ def acceptance(run: Run) -> Iterator[Finding]:
 
 def keenest(run: Run) -> Iterator[Finding]:
     graph = ChoiceGraph(run, _decisions(run))
-    points = graph.draws(DRAWS, np.random.default_rng(0))
+    points = graph.draws(DRAWS)
     share = Estimate([100 * np.quantile(graph.probabilities(point)[:, 1], 0.9) for point in points], "%")
     yield Finding("likeliest offers", f"One offer in ten has a chance of acceptance above {share}.", share)
 

@@ -1,25 +1,17 @@
 """Acceptance and rule probabilities from a fitted model of decision rules."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import softmax
 
-from panelzoo.data_loaders.files.table import Source
 from panelzoo.data_loaders.panels import names, notes_of
-from panelzoo.errors import InputError, Refused, unknown
+from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.household_graph import in_chunks
-from panelzoo.families.common.reading import for_new_data, with_own_ids
-from panelzoo.families.offers.reading import read_table
 from panelzoo.inference.graphs import family_of
 from panelzoo.likelihoods.rules import mixture_parts
+from panelzoo.reports.tables import interval_of
 from panelzoo.runs.run import Run
-
-_MOST_ROWS = 2000
 
 
 def require_offers(run: Run) -> None:
@@ -33,40 +25,16 @@ def acceptance(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator
     for chunk in in_chunks(panel):
         graph = ChoiceGraph(run, chunk)
         chance = np.array([graph.probabilities(point)[:, 1] for point in graph.draws(draws, rng)])
-        low, high = np.quantile(chance, [0.025, 0.975], axis=0)
         columns = {name: chunk[name].values for name in ("household", "occasion")}
-        columns |= {"probability": chance.mean(axis=0), "lower_95": low, "upper_95": high}
-        parts.append(
-            pd.DataFrame(
-                columns | {"known_household": graph.fitted_position("household")[graph.data.unit_of_row] >= 0}
-            )
-        )
+        known = graph.fitted_position("household")[graph.data.unit_of_row] >= 0
+        columns |= {"probability": chance.mean(axis=0), **interval_of(chance), "known_household": known}
+        parts.append(pd.DataFrame(columns))
     table = pd.concat(parts, ignore_index=True)
     table.attrs["notes"] = notes_of(panel)
     return table
 
 
-def rank(run: Run, offer: Mapping[str, float], draws: int = 1000, seed: int = 0) -> pd.DataFrame:
-    """The run's households by their chance of accepting `offer`, at their last reference points and covariates."""
-    panel, x = run.panel, names(run.panel, "x")
-    for name in offer.keys() - set(x):
-        raise unknown("feature", name, x)
-    try:
-        values = np.array([float(offer[name]) for name in x])
-    except (KeyError, ValueError, TypeError):
-        values = np.array(np.nan)
-    if not np.isfinite(values).all():
-        raise InputError(f"An offer needs a number for each of {', '.join(x)}, as in --offer {x[0]}=1.5.")
-    last = panel.isel(obs=~panel["household"].to_series().duplicated(keep="last").to_numpy())
-    table = acceptance(
-        run, last.assign(offer=xr.zeros_like(last["offer"]) + values), draws, np.random.default_rng(seed)
-    )
-    table = table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
-    table.attrs["notes"] = []
-    return table.rename(columns={"occasion": "as_of_occasion"})
-
-
-def _require_a_mixture(run: Run) -> list[str]:
+def require_a_mixture(run: Run) -> list[str]:
     rules = names(run.panel, "rule")
     if not family_of(run.model["response"]).endswith("RuleMixture"):
         raise Refused(
@@ -75,57 +43,3 @@ def _require_a_mixture(run: Run) -> list[str]:
     if mixture_parts(run.model["response"])[0].type.shape[1] != len(rules) or len(rules) < 2:
         raise InputError("This run does not switch between rules. Fit --structure observation or household.")
     return rules
-
-
-def rule_probabilities(run: Run, draws: int = 500) -> xr.Dataset:
-    """For each fitted decision, each rule's probability `before` and `after` its response is taken into account.
-
-    With one rule per household, both are the household's posterior.
-    """
-    rules, parts = _require_a_mixture(run), []
-    for chunk in ChoiceGraph.chunks(run, run.fitted_panel):
-        graph = ChoiceGraph(run, chunk)
-        evaluate = graph.function(list(mixture_parts(graph.observed)))
-        pairs = (evaluate(point) for point in graph.draws(draws, np.random.default_rng(0)))
-        sums = sum((softmax([weights, weights + own], axis=2) for weights, own in pairs), np.zeros(()))
-        before, after = sums / sums.sum(axis=2, keepdims=True)
-        coords = {name: chunk[name].variable for name in ("household", "occasion")} | {"rule": rules}
-        parts.append(
-            xr.Dataset({"before": (("obs", "rule"), before), "after": (("obs", "rule"), after)}, coords)
-        )
-    return xr.concat(parts, "obs")
-
-
-def rule_response(run: Run, w: str, draws: int = 200, points: int = 9) -> xr.DataArray:
-    """Draws of each rule's mean probability over the fitted decisions, with `w` set to values across its range."""
-    rules, panel, rng = _require_a_mixture(run), run.fitted_panel, np.random.default_rng(0)
-    if w not in names(panel, "w"):
-        raise unknown("covariate", w, names(panel, "w"))
-    require_offers(run)
-    seen = panel["traits"].sel(w=w).values
-    grid = (
-        np.unique(seen)
-        if len(np.unique(seen)) <= points
-        else np.linspace(np.quantile(seen, 0.02), np.quantile(seen, 0.98), points)
-    )
-    rows = np.sort(rng.permutation(len(seen))[:_MOST_ROWS])
-    panel = panel.isel(obs=np.tile(rows, len(grid)))
-    panel["traits"] = panel["traits"].where(
-        panel["w"] != w, xr.DataArray(np.repeat(grid, len(rows)), dims="obs")
-    )
-    graph = ChoiceGraph(run, panel)
-    evaluate = graph.function([mixture_parts(graph.observed)[0]])
-    values = [
-        np.exp(evaluate(point)[0]).reshape(len(grid), len(rows), -1).mean(axis=1)
-        for point in graph.draws(draws, rng)
-    ]
-    return xr.DataArray(values, {"value": grid, "rule": rules}, ("draw", "value", "rule"), name=w)
-
-
-def predict(run: Run, source: Source, draws: int = 500, seed: int = 0, **settings: Any) -> pd.DataFrame:
-    fixed = {name: names(run.panel, dim) for name, dim in (("x", "x"), ("w", "w"), ("rules", "rule"))}
-    reading = for_new_data(run.specification.reading, settings, **fixed)
-    panel = read_table(source, reading, to_predict=True, like=run.panel)
-    for rule in panel["rule"].values[panel["has_reference"].values < run.panel["has_reference"].values]:
-        raise InputError(f"{panel.attrs['source']}: there is no column '{fixed['x'][0]}_{rule}'.")
-    return with_own_ids(acceptance(run, panel, draws, np.random.default_rng(seed)), source, reading, panel)

@@ -12,11 +12,11 @@ from panelzoo.data_loaders.choices.checks import refuse_redundant
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.data_loaders.offers.loading import alike_rules, imputed_from_fitted, load_offers
 from panelzoo.data_loaders.panels import names, with_notes
-from panelzoo.data_loaders.splits import some_households, split
+from panelzoo.data_loaders.splits import split
 from panelzoo.datasets import resolve_source
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice
-from panelzoo.families.common.reading import CommonReading, column_hashes, refuse_settings_for_a_panel
+from panelzoo.families.common.reading import CommonReading, column_hashes, panel_from, passed_on
 from panelzoo.inference.graphs import interpreted
 from panelzoo.likelihoods.rules import mixture_parts
 from panelzoo.runs.storage import digest
@@ -33,12 +33,9 @@ def read_table(
     source: Source, reading: Reading, to_predict: bool = False, like: xr.Dataset | None = None
 ) -> xr.Dataset:
     table, name, x, notes = resolve_source(source, reading.x, reading.w, "offers")
-    settings: dict[str, Any] = {
-        name: getattr(reading, name) for name in ("rules", "w", "columns", "impute_offers", "traits")
-    }
+    settings = passed_on(reading, "rules", "impute_offers")
     return with_notes(
-        load_offers(table, x=x, to_predict=to_predict, spelling=reading, name=name, like=like, **settings),
-        *notes,
+        load_offers(table, x=x, to_predict=to_predict, name=name, like=like, **settings), *notes
     )
 
 
@@ -46,15 +43,10 @@ def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
     return choice.rows_of(panel, ~panel["held_out"].values)
 
 
-def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, OfferDesign]:
+def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, OfferDesign]:
     if reading.base:
         raise InputError("Offers have no brands, so no --base. The last of --rules is the base rule.")
-    refuse_settings_for_a_panel(
-        source, reading.x, reading.w, reading.columns, reading.traits, reading.sheet, reading.rules
-    )
-    panel = source if isinstance(source, xr.Dataset) else read_table(source, reading)
-    if reading.max_households is not None:
-        panel = some_households(panel, reading.max_households)
+    panel = panel_from(source, reading, lambda: read_table(source, reading), "rules")
     panel = imputed_from_fitted(split(panel, reading.holdout))
     sample, name = fitted(panel, options), panel.attrs["source"]
     if np.ptp(sample["choice"].values) == 0:

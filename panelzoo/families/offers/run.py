@@ -3,13 +3,23 @@
 from collections.abc import Mapping
 from typing import Unpack
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import softmax
 
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.families.offers import prediction
+from panelzoo.data_loaders.panels import names
+from panelzoo.errors import InputError, unknown
+from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.common.reading import for_new_data, with_own_ids
+from panelzoo.families.offers.prediction import acceptance, require_a_mixture, require_offers
+from panelzoo.families.offers.reading import read_table
+from panelzoo.likelihoods.rules import mixture_parts
 from panelzoo.runs.questions import question
 from panelzoo.runs.run import FileSettings, Run
+
+_MOST_ROWS = 2000
 
 
 class OfferRun(Run):
@@ -20,19 +30,76 @@ class OfferRun(Run):
         self, data: Source, *, draws: int = 500, seed: int = 0, **reading: Unpack[FileSettings]
     ) -> pd.DataFrame:
         """The chance that each new offer is accepted, by known and unseen households alike."""
-        return prediction.predict(self, data, draws, seed, **reading)
+        fixed = {name: names(self.panel, dim) for name, dim in (("x", "x"), ("w", "w"), ("rules", "rule"))}
+        settings = for_new_data(self.specification.reading, reading, **fixed)
+        panel = read_table(data, settings, to_predict=True, like=self.panel)
+        for rule in panel["rule"].values[panel["has_reference"].values < self.panel["has_reference"].values]:
+            raise InputError(f"{panel.attrs['source']}: there is no column '{fixed['x'][0]}_{rule}'.")
+        return with_own_ids(
+            acceptance(self, panel, draws, np.random.default_rng(seed)), data, settings, panel
+        )
 
     @question
     def rank(self, offer: Mapping[str, float], *, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
         """The run's households by their chance of accepting `offer`, at their last reference points and covariates."""
-        return prediction.rank(self, offer, draws, seed)
+        panel, x = self.panel, names(self.panel, "x")
+        for name in offer.keys() - set(x):
+            raise unknown("feature", name, x)
+        try:
+            values = np.array([float(offer[name]) for name in x])
+        except (KeyError, ValueError, TypeError):
+            values = np.array(np.nan)
+        if not np.isfinite(values).all():
+            raise InputError(f"An offer needs a number for each of {', '.join(x)}, as in --offer {x[0]}=1.5.")
+        last = panel.isel(obs=~panel["household"].to_series().duplicated(keep="last").to_numpy())
+        table = acceptance(
+            self, last.assign(offer=xr.zeros_like(last["offer"]) + values), draws, np.random.default_rng(seed)
+        )
+        table = table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
+        table.attrs["notes"] = []
+        return table.rename(columns={"occasion": "as_of_occasion"})
 
     @question
     def rule_probabilities(self, *, draws: int = 500) -> xr.Dataset:
-        """Each fitted decision's probability of each rule, `before` and `after` its response is known."""
-        return prediction.rule_probabilities(self, draws)
+        """Each fitted decision's probability of each rule, `before` and `after` its response is known.
+
+        With one rule per household, both are the household's posterior.
+        """
+        rules, parts = require_a_mixture(self), []
+        for chunk in ChoiceGraph.chunks(self, self.fitted_panel):
+            graph = ChoiceGraph(self, chunk)
+            evaluate = graph.function(list(mixture_parts(graph.observed)))
+            pairs = (evaluate(point) for point in graph.draws(draws))
+            sums = sum((softmax([weights, weights + own], axis=2) for weights, own in pairs), np.zeros(()))
+            before, after = sums / sums.sum(axis=2, keepdims=True)
+            coords = {name: chunk[name].variable for name in ("household", "occasion")} | {"rule": rules}
+            parts.append(
+                xr.Dataset({"before": (("obs", "rule"), before), "after": (("obs", "rule"), after)}, coords)
+            )
+        return xr.concat(parts, "obs")
 
     @question
     def rule_response(self, w: str, *, draws: int = 200, points: int = 9) -> xr.DataArray:
         """Draws of each rule's mean probability, with the covariate `w` set to `points` values across its range."""
-        return prediction.rule_response(self, w, draws, points)
+        rules, panel, rng = require_a_mixture(self), self.fitted_panel, np.random.default_rng(0)
+        if w not in names(panel, "w"):
+            raise unknown("covariate", w, names(panel, "w"))
+        require_offers(self)
+        seen = panel["traits"].sel(w=w).values
+        grid = (
+            np.unique(seen)
+            if len(np.unique(seen)) <= points
+            else np.linspace(np.quantile(seen, 0.02), np.quantile(seen, 0.98), points)
+        )
+        rows = np.sort(rng.permutation(len(seen))[:_MOST_ROWS])
+        panel = panel.isel(obs=np.tile(rows, len(grid)))
+        panel["traits"] = panel["traits"].where(
+            panel["w"] != w, xr.DataArray(np.repeat(grid, len(rows)), dims="obs")
+        )
+        graph = ChoiceGraph(self, panel)
+        evaluate = graph.function([mixture_parts(graph.observed)[0]])
+        values = [
+            np.exp(evaluate(point)[0]).reshape(len(grid), len(rows), -1).mean(axis=1)
+            for point in graph.draws(draws, rng)
+        ]
+        return xr.DataArray(values, {"value": grid, "rule": rules}, ("draw", "value", "rule"), name=w)

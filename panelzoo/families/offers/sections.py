@@ -7,7 +7,7 @@ from panelzoo.data_loaders.panels import names, plain_notes
 from panelzoo.diagnostics.convergence import means_and_spreads
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.common.tables import STARS, spread_blocks
-from panelzoo.families.offers.prediction import rank, rule_probabilities, rule_response
+from panelzoo.families.offers.run import OfferRun
 from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, GREY, band, panels
 from panelzoo.reports.tables import estimates
@@ -61,9 +61,9 @@ def estimate_section(run: Run) -> Blocks:
 
 
 @section("Rules")
-def rule_section(run: Run) -> Blocks:
+def rule_section(run: OfferRun) -> Blocks:
     try:
-        chances = rule_probabilities(run)
+        chances = run.rule_probabilities()
     except Refused:
         raise
     except InputError:  # a single probit
@@ -82,7 +82,7 @@ def rule_section(run: Run) -> Blocks:
     if "gamma_standardised" in run.posterior:
         figure, axes = panels(run.panel.sizes["w"], height=2.4)
         for ax, w in zip(axes, names(run.panel, "w"), strict=True):
-            draws = rule_response(run, w)
+            draws = run.rule_response(w)
             for k, rule in enumerate(rules):
                 band(ax, draws.sel(rule=rule), "value", f"C{k}", rule)
             ax.set(xlabel=w, ylabel="probability", ylim=(0, 1))
@@ -92,9 +92,9 @@ def rule_section(run: Run) -> Blocks:
 
 
 @section("Who would accept")
-def ranking_section(run: Run) -> Blocks:
+def ranking_section(run: OfferRun) -> Blocks:
     offer = run.panel["offer"].median("obs").to_series().to_dict()
-    table = rank(run, offer, draws=400).set_index("household").drop(columns="known_household")
+    table = run.rank(offer, draws=400).set_index("household").drop(columns="known_household")
     terms = ", ".join(f"{name} {value:.4g}" for name, value in offer.items())
     caption = f"For the median offer ({terms}). `panelzoo rank` takes any other."
     yield TableBlock("likeliest_to_accept", caption, table.head(10))

@@ -7,9 +7,8 @@ import xarray as xr
 from panelzoo.data_loaders.panels import warnings_in
 from panelzoo.diagnostics.convergence import scalar_draws
 from panelzoo.errors import InputError
-from panelzoo.families.offers.prediction import rule_probabilities
+from panelzoo.families.offers.run import OfferRun
 from panelzoo.families.offers.sections import _FEW_DRAWS, _SELDOM
-from panelzoo.runs.run import Run
 
 # Of a normal posterior with a twentieth on either side of zero, at least 9% lies that near to it.
 _FEWEST_DRAWS, _SMALLEST_SIDE, _NEAR, _MOST_NEAR = 400, 0.05, 0.25, 0.03
@@ -30,9 +29,9 @@ def two_signs(posterior: xr.Dataset) -> list[str]:
     ]
 
 
-def doubts(run: Run) -> list[str]:
+def doubts(run: OfferRun) -> list[str]:
     try:
-        shares = rule_probabilities(run, draws=_FEW_DRAWS)["after"].mean("obs").to_series()
+        shares = run.rule_probabilities(draws=_FEW_DRAWS)["after"].mean("obs").to_series()
     except InputError:  # a single probit
         shares = pd.Series(dtype=float)
     return (

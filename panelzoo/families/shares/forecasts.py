@@ -15,6 +15,7 @@ from panelzoo.data_loaders.shares.presence import market_rows, still_on_market
 from panelzoo.errors import Refused
 from panelzoo.families.shares.graph import ShareGraph, reads_of, require_other_weeks, with_recent
 from panelzoo.families.shares.next_week import NextWeek
+from panelzoo.reports.tables import interval_of
 from panelzoo.runs.run import Run
 
 _PATHS_AT_ONCE = 250
@@ -209,9 +210,8 @@ def unbiased_and_naive(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def forecast_table(future: xr.Dataset, paths: np.ndarray) -> pd.DataFrame:
     obs, slot = np.nonzero(np.isfinite(future["share"].values))
     brand = pd.Series(future["brand"].values[brand_index(future)[obs, slot]])
-    low, high = np.quantile(np.exp(paths), [0.025, 0.975], axis=0)
     unbiased, naive = unbiased_and_naive(paths)
-    values = {"share": unbiased, "lower_95": low, "upper_95": high, "naive": naive}
+    values = {"share": unbiased, **interval_of(np.exp(paths)), "naive": naive}
     return pd.DataFrame(
         {
             "market": future["market"].values[future["market_of"].values[obs]],

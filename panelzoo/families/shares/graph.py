@@ -1,6 +1,6 @@
 """A fitted attraction model's own graph, and what an edit has made it read."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -10,9 +10,10 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from panelzoo.errors import InputError, Refused
-from panelzoo.families.common.alignment import Alignment, Unlabelled, fitted_rows
+from panelzoo.families.common.alignment import Unlabelled
+from panelzoo.families.common.household_graph import Evaluate, Graph
 from panelzoo.families.common.reach import Reach, blame, differs
-from panelzoo.inference.graphs import Point, interpreted, parameters_of, spread_draws
+from panelzoo.inference.graphs import Point, parameters_of
 from panelzoo.likelihoods.shares import has_normal_errors, student_dof
 from panelzoo.runs.edits import a_draw, agree, once_per_run
 from panelzoo.runs.run import Run
@@ -33,56 +34,42 @@ def with_recent(panel: xr.Dataset, marketing: np.ndarray, log_share: np.ndarray)
     )
 
 
-class ShareGraph:
+class ShareGraph(Graph):
     """The graph on any panel with lags. `rows` are the fitted ones that its rows stand for, if not by their weeks."""
 
-    def __init__(
-        self, run: Run, panel: xr.Dataset, rows: np.ndarray | None = None, probing: bool = False
-    ) -> None:
-        self.run, self._rows = run, partial(fitted_rows, run, panel) if rows is None else lambda: rows
-        tied = not probing and reach_of(run).others
-        if tied and not np.array_equal(self._rows(), np.arange(run.fitted_panel.sizes["obs"])):
-            require_other_weeks(run)
-        self.data, self.model = run.graph(panel)
-        if "log_share" not in self.model.named_vars:
-            raise Refused(f"{run.name}: scores and forecasts need an observed variable called 'log_share'.")
-        self.observed = self.model["log_share"]
+    outcomes = ("log_share",)
+
+    def __init__(self, run: Run, panel: xr.Dataset, rows: np.ndarray | None = None) -> None:
+        self._rows = rows
+        super().__init__(run, panel)
         self.parameters, self.dof = parameters_of(self.observed), student_dof(self.observed)
         self.is_hand_written = self.dof is None and not has_normal_errors(self.observed)
 
+    def _fitted_obs(self) -> np.ndarray:
+        return super()._fitted_obs() if self._rows is None else self._rows
+
+    def _require_meaning(self) -> None:
+        run = self.run
+        if reach_of(run).others and not np.array_equal(
+            self._fitted_obs(), range(run.fitted_panel.sizes["obs"])
+        ):
+            require_other_weeks(run)
+
     @cached_property
-    def attraction_and_whitener(self) -> Callable[[Point], list[np.ndarray]]:
+    def attraction_and_whitener(self) -> Evaluate:
         """And any degrees of freedom. A hand-written distribution has its first two parameters there."""
-        return interpreted(
-            self.model.free_RVs,
-            [own.copy() for own in self.parameters[:2] + [self.dof] * (self.dof is not None)],
+        return self.function(
+            [own.copy() for own in self.parameters[:2] + [self.dof] * (self.dof is not None)]
         )
 
-    @cached_property
-    def alignment(self) -> Alignment:
-        return Alignment(self.run, self.model, self._rows)
-
-    def as_saved(self, count: int, repeat: bool = False) -> Iterator[Point]:
-        return spread_draws(
-            self.run.posterior, count, [variable.name for variable in self.model.free_RVs], repeat
-        )
-
-    def draws(self, count: int, repeat: bool = False) -> Iterator[Point]:
-        return map(self.alignment.drawing(np.random.default_rng(0)), self.as_saved(count, repeat))
-
-    def log_likelihood(self) -> Callable[[Point], np.ndarray]:
-        value = self.model.rvs_to_values[self.observed]
-        evaluate = interpreted(self.model.free_RVs, [pm.logp(self.observed, value, warn_rvs=False)])
-        return lambda point: (own := evaluate(point)[0]).reshape(len(own), -1).sum(axis=1)
-
-    def by_panel_row(self) -> Callable[[Point], np.ndarray]:
-        evaluate, fill = self.log_likelihood(), self.alignment.drawing(np.random.default_rng(0))
-        return lambda point: evaluate(fill(point))
+    def by_row(self) -> Callable[[Point], np.ndarray]:
+        evaluate = super().by_row()
+        return lambda point: (own := evaluate(point)).reshape(len(own), -1).sum(axis=1)
 
 
 @once_per_run
 def reach_of(run: Run) -> Reach:
-    panel, graph_on = run.fitted_panel, partial(ShareGraph, run, probing=True)
+    panel, graph_on = run.fitted_panel, partial(ShareGraph.probing, run)
     rows = np.flatnonzero(np.random.default_rng(0).random(panel.sizes["obs"]) < 0.5)[1:-1]
     try:
         return Reach(others=differs(run, graph_on, graph_on(panel), panel.isel(obs=rows), rows))
@@ -101,12 +88,10 @@ class Reads:
 @once_per_run
 def reads_of(run: Run) -> Reads:
     panel, rng = run.fitted_panel, np.random.default_rng(0)
-    graph_on = partial(ShareGraph, run, rows=np.arange(panel.sizes["obs"]), probing=True)
+    graph_on = partial(ShareGraph.probing, run, rows=np.arange(panel.sizes["obs"]))
 
     def compared(one: ShareGraph, other: ShareGraph) -> str | None:
-        ours, theirs = (
-            interpreted(g.model.free_RVs, [own.copy() for own in g.parameters]) for g in (one, other)
-        )
+        ours, theirs = (g.function([own.copy() for own in g.parameters]) for g in (one, other))
         return blame(run, lambda point: all(map(agree, ours(point), theirs(point))))
 
     marketing, log_share = panel["recent_marketing"].values, np.log(panel["recent_share"].values)
@@ -139,11 +124,11 @@ def _has_location(run: Run) -> bool:
             *(own + shift if own is graph.parameters[0] else own for own in node.inputs)
         )
         densities = [
-            pm.logp(graph.observed, value, warn_rvs=False),
+            graph.observed_logp,
             pm.logp(moved.outputs[graph.observed.index], value + shift, warn_rvs=False),
         ]
-        others = interpreted(graph.model.free_RVs, [pt.as_tensor(own).copy() for own in graph.parameters[1:]])
-        same, before = agree(*interpreted(graph.model.free_RVs, densities)(point)), others(point)
+        others = graph.function([pt.as_tensor(own).copy() for own in graph.parameters[1:]])
+        same, before = agree(*graph.function(densities)(point)), others(point)
     except (ValueError, TypeError, AssertionError):
         return False
     graph.data.set_recent(

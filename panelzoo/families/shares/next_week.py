@@ -8,7 +8,7 @@ from scipy.linalg import helmert
 
 from panelzoo.errors import Refused
 from panelzoo.families.shares.graph import ShareGraph
-from panelzoo.inference.graphs import Point, interpreted
+from panelzoo.inference.graphs import Point
 from panelzoo.likelihoods.shares import draw_errors
 
 
@@ -37,7 +37,7 @@ class NextWeek:
 
     @cached_property
     def _redraw(self) -> Callable[[Point], list[np.ndarray]]:
-        return interpreted(self.graph.model.free_RVs, [self.graph.observed], self.rng)
+        return self.graph.function([self.graph.observed], self.rng)
 
     def _hand_written(self, point: Point, rows: np.ndarray, seen: np.ndarray) -> np.ndarray:
         try:

@@ -21,7 +21,7 @@ from panelzoo.data_loaders.shares.loading import Zeros, load_shares
 from panelzoo.data_loaders.shares.presence import weeks_on_sale, with_brands_ranked, without_brands
 from panelzoo.datasets import resolve_source
 from panelzoo.errors import InputError, listing
-from panelzoo.families.common.reading import CommonReading, refuse_settings_for_a_panel
+from panelzoo.families.common.reading import CommonReading, panel_from, passed_on
 from panelzoo.families.shares.warnings import check_identified
 from panelzoo.runs.storage import digest
 
@@ -39,14 +39,10 @@ def read_table(source: Source, reading: Reading, like: xr.Dataset | None = None)
         raise InputError("--form mnl takes no logs, so it does not go with --log.")
     table, name, x, notes = resolve_source(source, reading.x, reading.w, "shares")
     log = [] if reading.form == "mnl" else reading.log
-    settings = {
-        "zeros": reading.zeros,
-        "markets": reading.market,
-        "columns": reading.columns,
-        "spelling": reading,
-        "traits": reading.traits,
-    }
-    return with_notes(load_shares(table, x=x, w=reading.w, log=log, like=like, name=name, **settings), *notes)  # type: ignore[arg-type]
+    settings = passed_on(reading, "zeros")
+    return with_notes(
+        load_shares(table, x=x, log=log, markets=reading.market, like=like, name=name, **settings), *notes
+    )
 
 
 def modelled(panel: xr.Dataset, options: Any) -> xr.Dataset:
@@ -136,21 +132,9 @@ def _sample_notes(panel: xr.Dataset, sample: xr.Dataset, options: Any) -> list[s
     return notes
 
 
-def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[xr.Dataset, ShareDesign]:
-    refuse_settings_for_a_panel(
-        source,
-        reading.x,
-        reading.w,
-        reading.columns,
-        reading.traits,
-        reading.sheet,
-        reading.log,
-        reading.logged,
-        reading.market,
-    )
-    panel = split_weeks(
-        source if isinstance(source, xr.Dataset) else read_table(source, reading), reading.holdout
-    )
+def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, ShareDesign]:
+    panel = panel_from(source, reading, lambda: read_table(source, reading), "log", "logged", "market")
+    panel = split_weeks(panel, reading.holdout)
     panel = _without_unfitted(panel.assign_attrs({ANY_BRANDS: 1}), options)
     history, sample = panel.isel(obs=~panel["held_out"].values), fitted(panel, options)
     _check_sample(panel, sample, options, reading.base)

@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.files.table import Source
+from panelzoo.data_loaders.panels import names, position_in
+from panelzoo.errors import InputError
 from panelzoo.families.common.pricing.run import PricingRun
-from panelzoo.families.shares import dynamics, prediction
+from panelzoo.families.common.reading import for_new_data, require_price_level, with_own_ids
+from panelzoo.families.shares import dynamics, forecasts
 from panelzoo.families.shares.markets.demand import ShareDemand
+from panelzoo.families.shares.prediction import _absences, _bridged
+from panelzoo.families.shares.reading import read_table
 from panelzoo.runs.questions import question
 from panelzoo.runs.run import FileSettings
 
@@ -27,12 +33,38 @@ class ShareRun(PricingRun):
         self, data: Source, *, draws: int = 1000, seed: int = 0, **reading: Unpack[FileSettings]
     ) -> pd.DataFrame:
         """Shares under the marketing in `data`, simulated on from the last of the run's weeks before it."""
-        return prediction.predict(self, data, draws, seed, **reading)
+        panel = self.panel
+        fixed = {
+            "x": names(panel, "x"),
+            "w": [],
+            "log": [str(x) for x in panel["x"].values[panel["logged"].values]],
+        }
+        settings = for_new_data(self.specification.reading, reading, **fixed)
+        future = read_table(data, settings, like=panel)
+        starts = future["period"].to_series().groupby(future["market_of"].values).min()
+        earlier = ~(panel["period"].values >= starts.reindex(panel["market_of"].values).to_numpy())
+        if len(set(panel["market_of"].values[earlier])) < panel.sizes["market"]:
+            raise InputError(
+                f"{future.attrs['source']}, column 'week': a forecast must start after a market's first week."
+            )
+        notes, rng = _bridged(panel, future), np.random.default_rng(seed)
+        paths = forecasts.simulate_paths(self, panel.isel(obs=earlier), future, draws, rng)
+        table = forecasts.forecast_table(future, paths)
+        table.attrs["notes"] = notes
+        return with_own_ids(table, data, settings, future)
 
     @question
     def forecast(self, weeks: int = 4, *, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
         """Shares in the `weeks` after the run's data, under marketing replayed from random stretches of the past."""
-        return prediction.forecast(self, weeks, draws, seed)
+        if weeks < 1:
+            raise InputError(f"Cannot forecast {weeks} weeks.")
+        future = forecasts.next_weeks(self.panel, weeks)
+        paths = forecasts.simulate_paths(
+            self, self.panel, future, draws, np.random.default_rng(seed), replay=True
+        )
+        table = forecasts.forecast_table(future, paths)
+        table.attrs["notes"] = _absences(self.panel)
+        return table
 
     @question
     def elasticities(self, x: str | Sequence[str] | int | None = None, draws: int = 400) -> xr.DataArray:
@@ -40,7 +72,14 @@ class ShareRun(PricingRun):
 
         Long-run values are NaN in the draws in which shares never settle. A number in place of `x` is `draws`.
         """
-        return prediction.elasticities(self, x, draws)
+        if isinstance(x, int | np.integer):
+            draws, x = int(x), None
+        known = names(self.panel, "x")
+        wanted = known if x is None else [x] if isinstance(x, str) else x
+        require_price_level(self, wanted)
+        return dynamics.elasticities(self, draws).isel(
+            x=[position_in(known, name, "covariate") for name in wanted]
+        )
 
     @question
     def responses(self, *, weeks: int = 12, draws: int = 400) -> xr.Dataset:

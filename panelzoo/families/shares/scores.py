@@ -1,7 +1,5 @@
 """Hold-out forecasts, leave-one-out scores and predictive checks for attraction models."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,21 +8,15 @@ from scipy.special import logsumexp
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.errors import Refused
-from panelzoo.families.common.checks import REPLICATES, Groups, checks_of
+from panelzoo.families.common.checks import Groups, replicated_statistics
 from panelzoo.families.shares.forecasts import simulate_paths, unbiased_and_naive, weeks_ahead
 from panelzoo.families.shares.graph import ShareGraph
 from panelzoo.families.shares.reading import modelled
-from panelzoo.inference.graphs import interpreted
 from panelzoo.runs.run import Run
 
 METHODS = ("unbiased", "naive transform", "last week")
 _DRAWS, _PATHS = 2000, 500
 _FEWEST_CLUSTERS = 10
-
-
-def log_likelihoods(run: Run, panel: xr.Dataset, draws: int = _DRAWS) -> np.ndarray:
-    graph = ShareGraph(run, panel)
-    return np.array(list(map(graph.log_likelihood(), graph.draws(draws))))
 
 
 def _points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
@@ -40,7 +32,7 @@ def _points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
 
 
 def loo_scores(run: Run, panel: xr.Dataset) -> xr.Dataset:
-    values = log_likelihoods(run, panel)
+    values = ShareGraph(run, panel).log_likelihoods(_DRAWS)
     return _points(panel, psis_loo(values) | {"waic": waic(values)})
 
 
@@ -88,7 +80,7 @@ def error_table(errors: xr.Dataset) -> pd.DataFrame:
 
 def holdout_scores(run: Run, panel: xr.Dataset, errors: xr.Dataset | None) -> xr.Dataset:
     """`log_score` is one step ahead, given the real past; the errors are those of the multi-step forecasts."""
-    values = log_likelihoods(run, panel)
+    values = ShareGraph(run, panel).log_likelihoods(_DRAWS)
     scores = {"log_score": logsumexp(values, axis=0) - np.log(len(values))}
     if errors is not None:
         own = errors.sel(forecast="unbiased", row=panel["position"].values)
@@ -114,11 +106,7 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
             "99th percentile of their swings": np.nanquantile(np.abs(moves), 0.99),
         }
 
-    def redraws() -> Iterable[np.ndarray]:
-        redraw = interpreted(graph.model.free_RVs, [graph.observed], rng)
-        return (redraw(point)[0] for point in graph.draws(REPLICATES))
-
-    return checks_of(graph.model, graph.observed, redraws, statistics, rng)
+    return replicated_statistics(graph, statistics, rng)
 
 
 def score(run: Run) -> xr.DataTree:
@@ -133,9 +121,3 @@ def score(run: Run) -> xr.DataTree:
                 "holdout", lambda: holdout_scores(run, weeks.isel(obs=scored), scores.groups.get("forecasts"))
             )
     return scores.tree()
-
-
-def log_likelihood(run: Run) -> xr.DataArray:
-    chains, draws = run.posterior.sizes["chain"], run.posterior.sizes["draw"]
-    values = log_likelihoods(run, run.fitted_panel, chains * draws)
-    return xr.DataArray(values.reshape(chains, draws, -1), dims=("chain", "draw", "obs"), name="log_share")

@@ -199,7 +199,7 @@ def partial_effects(run: Run) -> list[str]:
 
     def added(*recent: np.ndarray) -> np.ndarray:
         weeks, rows = with_recent(panel, *recent), np.arange(panel.sizes["obs"])
-        graphs = (ShareGraph(own, weeks, rows, probing=True) for own in (run, original))
+        graphs = (ShareGraph.probing(own, weeks, rows=rows) for own in (run, original))
         ours, theirs = (graph.attraction_and_whitener(a_draw(run))[0] for graph in graphs)
         return np.nan_to_num(np.diff(np.where(weeks["counted"], ours - theirs, np.nan)))
 

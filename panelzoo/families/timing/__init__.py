@@ -1,21 +1,19 @@
 """Purchase timing, for any model of `spell` or `purchase`. It meets `runs.family.Family`."""
 
+# ruff: noqa: F401 (the protocol's names)
 from panelzoo.blocks.timing_data import TimingData, TimingDesign
 from panelzoo.families.common.parameters import TIMING as MEANINGS
 from panelzoo.families.timing import duration_sections, sections
 from panelzoo.families.timing.answers import ANSWERS
 from panelzoo.families.timing.findings import FINDINGS, PLAIN_FACTS
+from panelzoo.families.timing.prediction import SpellGraph
 from panelzoo.families.timing.reading import Reading, check_graph, fingerprint, fitted, load
 from panelzoo.families.timing.run import TimingRun
-from panelzoo.families.timing.scores import log_likelihood, score
+from panelzoo.families.timing.scores import score
 from panelzoo.families.timing.warnings import doubts
 
-__all__ = [
-    "ANSWERS", "FINDINGS", "MEANINGS", "MODEL_SECTIONS", "PLAIN_FACTS", "SECTIONS", "Design", "FamilyRun", "Reading",
-    "check_graph", "doubts", "fingerprint", "fitted", "graph_data", "load", "log_likelihood", "score",
-]  # fmt: skip
-
 FamilyRun, Design, graph_data = TimingRun, TimingDesign, TimingData
+log_likelihood = SpellGraph.log_likelihood
 SECTIONS = (sections.data_section,)
 _SPELLS = (sections.curve_section, sections.calibration_section, sections.household_section)
 MODEL_SECTIONS = {

@@ -9,7 +9,8 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population, scalar_draws
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.common.tables import STARS, spread_blocks
-from panelzoo.families.timing.dynamics import promotion, responses
+from panelzoo.families.timing.dynamics import responses
+from panelzoo.families.timing.run import TimingRun
 from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, GREY, RED, band, panels
 from panelzoo.reports.tables import estimates
@@ -88,13 +89,13 @@ def _response_figure(paths: xr.Dataset) -> Figure:
     return figure
 
 
-def _promotion_blocks(run: Run) -> Blocks:
+def _promotion_blocks(run: TimingRun) -> Blocks:
     instruments = [x for x in names(run.posterior, "x") if x in names(run.panel, "x")]
     if not instruments:
         return
     (figure, axes), columns = panels(len(instruments), height=2.3), {}
     for ax, x in zip(axes, instruments, strict=True):
-        rates = promotion(run, x, draws=30, seed=run.sampling.seed)
+        rates = run.promotion(x, draws=30, seed=run.sampling.seed)
         lift = 100 * (rates["with"] - rates["without"]) / rates["without"].mean("week")
         band(ax, lift, "week", BLUE)
         ax.axhline(0, color=GREY, linewidth=0.8)
@@ -111,7 +112,7 @@ def _promotion_blocks(run: Run) -> Blocks:
 
 
 @section("Dynamics")
-def dynamics_section(run: Run) -> Blocks:
+def dynamics_section(run: TimingRun) -> Blocks:
     if "x" not in run.posterior.dims:
         return
     try:

@@ -86,14 +86,7 @@ def _usual_change(panel: xr.Dataset, x: str) -> float:
 
 
 def promotion(
-    run: Run,
-    x: str,
-    size: float | None = None,
-    segment: int = 1,
-    weeks: int = 10,
-    draws: int = 40,
-    households: int = 10_000,
-    seed: int = 0,
+    run: Run, x: str, size: float | None, segment: int, weeks: int, draws: int, households: int, seed: int
 ) -> xr.Dataset:
     """Figure 6.3: simulated purchases per household and week, with and without a change of `x` in week 0.
 

@@ -6,25 +6,21 @@ not seen comes in through importance weights on the draws.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from panelzoo.data_loaders.panels import names, notes_of
-from panelzoo.data_loaders.purchases.calendar import dates_at, extended, weeks_since_origin
+from panelzoo.data_loaders.panels import notes_of
+from panelzoo.data_loaders.purchases.calendar import dates_at, extended
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import held_out_spells, unbroken
-from panelzoo.data_loaders.purchases.weights import with_population_weights_of
 from panelzoo.data_loaders.splits import some_households
-from panelzoo.datasets import is_built_in
 from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.common.household_graph import HouseholdGraph, in_chunks
-from panelzoo.families.common.reading import calendar_of, for_new_data, read_purchases, with_own_ids
-from panelzoo.families.timing.reading import check_graph, with_derived
 from panelzoo.inference.graphs import Point, dims_of
+from panelzoo.reports.tables import interval_of
 from panelzoo.runs.run import Run
 
 _HORIZONS = np.array([1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0])
@@ -33,16 +29,12 @@ _FEWEST_EFFECTIVE = 0.05  # of the draws
 
 
 class SpellGraph(HouseholdGraph):
-    def __init__(self, run: Run, panel: xr.Dataset) -> None:
-        super().__init__(run, panel, "spell", "purchase")
+    outcomes = ("spell", "purchase")
 
-    def by_spell(self) -> Callable[[Point], np.ndarray]:
+    def by_row(self) -> Callable[[Point], np.ndarray]:
         """A function from a draw to each spell's log likelihood."""
-        evaluate, spells = self.by_row(), self.panel.sizes["obs"]
+        evaluate, spells = super().by_row(), self.panel.sizes["obs"]
         return lambda point: np.bincount(self.data.spell_of_row, evaluate(point), spells)
-
-    def row_values(self) -> Callable[[Point], np.ndarray]:
-        return self.by_spell()
 
     def _fitted_obs(self) -> np.ndarray:
         """A variable by row would have to learn from the time already waited, so it is for fitted spells only."""
@@ -52,10 +44,6 @@ class SpellGraph(HouseholdGraph):
         fitted = self.run.graph(self.run.fitted_panel)[0].spell_of_row
         own = self.data.spell_of_row
         return np.searchsorted(fitted, spells[own]) + np.arange(len(own)) - np.searchsorted(own, own)
-
-    def log_likelihoods(self, draws: int, rng: np.random.Generator, repeat: bool = False) -> np.ndarray:
-        """(draw, spell)"""
-        return np.array(list(map(self.by_spell(), self.draws(draws, rng, repeat))))
 
 
 def require_made_up_spells(run: Run) -> None:
@@ -106,7 +94,6 @@ def next_purchase(
         np.add.at(log_weights.T, owner, evidence.T)
         weights, chance = softmax(log_weights, axis=0), -np.expm1(log_survival)
         rough += int((1 / (weights**2).sum(axis=0) < _FEWEST_EFFECTIVE * draws).sum())
-        low, high = np.quantile(chance, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
         columns = {
             "household": waiting["household"].values,
             "last_purchase": dates_at(panel, waiting["start"].values - 1e-3 * panel.attrs["discrete"]).astype(
@@ -115,7 +102,7 @@ def next_purchase(
             "weeks_passed": now - waiting["start"].values,
             "probability": (weights * chance).sum(axis=0),
         }
-        parts.append(pd.DataFrame(columns | {"lower_95": low, "upper_95": high}))
+        parts.append(pd.DataFrame(columns | interval_of(chance, weights=weights, method="inverted_cdf")))
     if rough:
         notes.append(f"{rough:,} household(s) rest on under 5% of the draws. Raise --draws, or fit them too.")
     table = pd.concat(parts, ignore_index=True)
@@ -159,40 +146,3 @@ def calibration(run: Run, rng: np.random.Generator) -> xr.Dataset:
             xr.Dataset(values, {"weeks": _HORIZONS, "cluster": ("spell", households.get_indexer(household))})
         )
     return xr.concat(parts, "spell").assign_attrs(held_out=int(held_out))
-
-
-def forecast(run: Run, weeks: float = 4, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
-    """Each of the run's households' chance of buying within `weeks` of the end of observation."""
-    panel = with_derived(run.panel, run.specification.options, np.ones(run.panel.sizes["obs"], bool))
-    return next_purchase(run, panel, weeks, draws, np.random.default_rng(seed))
-
-
-def predict(
-    run: Run, source: Any, weeks: float = 4, draws: int = 1000, seed: int = 0, **settings: Any
-) -> pd.DataFrame:
-    """The same for the households of other purchases, given all their purchases there."""
-    old, options = run.panel, run.specification.options
-    fixed = {"x": names(old, "x"), "w": names(old, "w")}
-    own = isinstance(source, tuple) or is_built_in(source) or calendar_of(source)
-    defaults = {"censor_date": None} | ({"calendar": None} if own else {})
-    reading = for_new_data(run.specification.reading, defaults | settings, **fixed)
-    discrete, by_name = bool(old.attrs["discrete"]), reading.lot_by_name
-    panel = read_purchases(
-        source, reading, discrete, names(old, "brand"), volume=False, lot_by_name=by_name, like=old
-    )
-    if names(panel, "w") != names(old, "w"):
-        raise InputError(
-            f"{panel.attrs['source']}: the run was fitted with a 'volume' column, which is missing."
-        )
-    # What the fit has seen of a household is in its posterior already, and must not count twice.
-    sample = run.fitted_panel
-    seen = sample["stop"].to_series().groupby(sample["household"].values).max()
-    until = pd.Series(weeks_since_origin(panel, dates_at(old, seen.to_numpy())), seen.index)
-    panel["held_from"] = "obs", until.reindex(panel["household"].values).fillna(-np.inf).to_numpy() + 1e-5
-    panel = with_population_weights_of(panel, old) if "usual_brand" in old else panel
-    panel = with_derived(panel, options, np.ones(panel.sizes["obs"], bool))
-    if "on_sale" in panel:
-        check_graph(*run.graph(panel))
-    return with_own_ids(
-        next_purchase(run, panel, weeks, draws, np.random.default_rng(seed)), source, reading, panel
-    )

@@ -1,6 +1,7 @@
 """From purchases and a calendar to the spells that are fitted."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,14 @@ from panelzoo.data_loaders.purchases.weights import (
     with_population_weights,
     without_population_weights,
 )
-from panelzoo.data_loaders.splits import some_households
 from panelzoo.datasets import DATASETS, is_built_in
 from panelzoo.errors import InputError
 from panelzoo.families.common.reading import (
     CalendarReading,
     as_purchases,
     column_hashes,
+    panel_from,
     read_purchases,
-    refuse_settings_for_a_panel,
 )
 from panelzoo.inference.guard import data_of
 from panelzoo.runs.storage import digest
@@ -51,24 +51,12 @@ def with_derived(panel: xr.Dataset, options: Any, counted: np.ndarray) -> xr.Dat
 
 def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, TimingDesign]:
     discrete, with_brands = getattr(options, "time", None) == "discrete", hasattr(options, "mix")
-    refuse_settings_for_a_panel(
-        source,
-        reading.x,
-        reading.w,
-        reading.columns,
-        reading.traits,
-        reading.sheet,
-        reading.censor_date,
-        reading.calendar is not None,
+    read = partial(
+        read_purchases, source, reading, discrete, volume=reading.volume, lot_by_name=reading.lot_by_name
     )
-    if not isinstance(source, xr.Dataset):
-        panel = read_purchases(
-            source, reading, discrete, volume=reading.volume, lot_by_name=reading.lot_by_name
-        )
-    elif bool((panel := source).attrs["discrete"]) != discrete:
+    panel = panel_from(source, reading, read, "censor_date", "calendar")
+    if bool(panel.attrs["discrete"]) != discrete:
         raise InputError(f"This model needs a panel that was read with discrete={discrete}.")
-    if reading.max_households is not None:
-        panel = some_households(panel, reading.max_households)
     panel = without_constant_volume(split_spells(panel, reading.holdout))
     counted = panel["start"].values <= panel["held_from"].values
     from_past = getattr(options, "mix_weights", None) == "past"

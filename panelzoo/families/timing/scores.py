@@ -21,20 +21,13 @@ from panelzoo.runs.run import Run
 _DRAWS = 1000
 
 
-def log_likelihood(run: Run) -> xr.DataArray:
-    panel, sizes = run.fitted_panel, run.posterior.sizes
-    values = SpellGraph(run, panel).log_likelihoods(sizes["chain"] * sizes["draw"], np.random.default_rng(0))
-    shaped = values.reshape(sizes["chain"], sizes["draw"], -1)
-    return xr.DataArray(shaped, {"household": panel["household"]}, ("chain", "draw", "obs"), name="spell")
-
-
 def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     parts = []
     for chunk in SpellGraph.chunks(run, panel):
         graph = SpellGraph(run, chunk)
-        evaluate = given_the_others(graph, graph.by_spell(), graph.data.unit_of_spell)
+        evaluate = given_the_others(graph, graph.by_row(), graph.data.unit_of_spell)
         values = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
-        loo = leave_one_out(graph, values, graph.by_spell, graph.data.unit_of_spell, rng)
+        loo = leave_one_out(graph, values, graph.by_row, graph.data.unit_of_spell, rng)
         parts.append(scored_points(chunk, loo | {"waic": waic(values)}))
     return xr.concat(parts, "point")
 

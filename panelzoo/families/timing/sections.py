@@ -11,7 +11,7 @@ from panelzoo.data_loaders.purchases.spells import Pieces
 from panelzoo.diagnostics.convergence import population
 from panelzoo.diagnostics.scores import clustered_total
 from panelzoo.families.common.tables import STARS, data_blocks, segment_membership
-from panelzoo.families.timing.prediction import forecast
+from panelzoo.families.timing.run import TimingRun
 from panelzoo.families.timing.typical_spells import curves, waits
 from panelzoo.inference.segments import LABELS
 from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
@@ -120,10 +120,10 @@ def calibration_section(run: Run) -> Blocks:
 
 
 @section("Households")
-def household_section(run: Run) -> Blocks:
+def household_section(run: TimingRun) -> Blocks:
     if (run.panel["limit"] < run.panel.attrs["observed_until"]).all():
         return
-    table = forecast(run, int(_WEEKS), draws=400).set_index("household")
+    table = run.forecast(int(_WEEKS), draws=400).set_index("household")
     table = table.sort_values("probability", ascending=False)
     table["last_purchase"] = table["last_purchase"].dt.strftime("%Y-%m-%d")
     caption = (

@@ -59,7 +59,7 @@ def _typical_spells(
     graph = SpellGraph(
         run, spells.assign(choice=("obs", choices), limit=spells["stop"] + (choices != CENSORED))
     )
-    evaluate, points = graph.by_spell(), graph.draws(draws, np.random.default_rng(0), typical=True)
+    evaluate, points = graph.by_row(), graph.draws(draws, typical=True)
     return np.array(
         [evaluate(point | {LABELS: np.arange(segments)}).reshape(segments, -1) for point in points]
     )

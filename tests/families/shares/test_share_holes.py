@@ -163,7 +163,7 @@ def test_an_entrant_that_sells_for_longer_than_an_incumbent_is_still_no_incumben
 )
 def test_a_missing_held_out_week_costs_itself_and_one_lag(gap, scored, monkeypatch):
     monkeypatch.setattr(share_scores, "_PATHS", 4)
-    monkeypatch.setattr(share_scores, "REPLICATES", 2)
+    monkeypatch.setattr("panelzoo.families.common.checks.REPLICATES", 2)
     table = sold_nothing(market(), f"brand == 'C' and week == {gap}")
     run = run_at("attraction", table, KNOWN, zeros="drop-week", holdout="last:8")
     assert run.panel["week"][run.panel["held_out"]].values.astype(int).min() == 33 + (gap == 33)

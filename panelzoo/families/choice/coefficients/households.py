@@ -17,6 +17,7 @@ from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.scenarios import sold_brands
 from panelzoo.families.common.household_graph import ANEW, differ
 from panelzoo.likelihoods.mixtures import log_components
+from panelzoo.reports.tables import interval_of
 from panelzoo.runs.edits import has_built_in_likelihood, require_built_in_likelihood
 from panelzoo.runs.run import Run
 
@@ -44,7 +45,7 @@ def _from_the_graph(run: Run, draws: int) -> xr.DataArray:
     if not ChoiceGraph.reach(run).earlier:
         panel, last = panel.isel(obs=last), last[last]
     turns = [ShelfEffects(run, panel, np.flatnonzero(last), turn=k) for k in range(len(sold_brands(panel)))]
-    points = list(turns[0].graph.draws(draws, np.random.default_rng(0)))
+    points = list(turns[0].graph.draws(draws))
     terms = [name.partition("[")[2][:-1] or name for name in turns[0].at(points[0])]
     values = np.array(
         [np.mean([list(own.at(point).values()) for own in turns], axis=0).T for point in points]
@@ -71,13 +72,7 @@ def with_own_ids(run: Run, table: pd.DataFrame) -> pd.DataFrame:
 
 def households(run: Run, draws: int = 4000) -> pd.DataFrame:
     own = coefficient_draws(run, draws).astype(float)
-    low, high = np.quantile(own.values, [0.025, 0.975], axis=0)
-    columns = {
-        "mean": own.values.mean(axis=0),
-        "sd": own.values.std(axis=0),
-        "lower_95": low,
-        "upper_95": high,
-    }
+    columns = {"mean": own.values.mean(axis=0), "sd": own.values.std(axis=0)} | interval_of(own.values)
     index = pd.MultiIndex.from_product([own[dim].values.tolist() for dim in own.dims[1:]], names=own.dims[1:])
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).dropna()
     table = with_own_ids(run, table.reset_index())
@@ -127,8 +122,7 @@ def distribution(run: Run, draws: int = 200, seed: int = 0) -> pd.DataFrame:
             edges = np.linspace(low, high, _POINTS + 1)
             counts = np.array([np.histogram(row, edges)[0] for row in own]) / (own.shape[1] * np.diff(edges))
             density = gaussian_filter1d(counts, 1.5, axis=1)
-            lower, upper = np.quantile(density, [0.025, 0.975], axis=0)
-            columns = {"density": density.mean(axis=0), "lower_95": lower, "upper_95": upper}
+            columns = {"density": density.mean(axis=0)} | interval_of(density)
             parts.append(pd.DataFrame({"term": term, "value": (edges[1:] + edges[:-1]) / 2} | columns))
     return pd.concat(parts, ignore_index=True)
 
@@ -139,7 +133,7 @@ def component_probabilities(run: Run, draws: int = 500) -> pd.DataFrame:
     if not (own := next((own for own in populations_of(graph.model) if own.shares is not None), None)):
         raise Refused(f"{run.name} declares no mixture of households.")
     evaluate = graph.function([log_components(own.raw, own.shares, own.shifts, own.roots)])
-    points = graph.draws(draws, np.random.default_rng(0))
+    points = graph.draws(draws)
     return pd.DataFrame(
         np.mean([softmax(evaluate(point)[0], axis=1) for point in points], axis=0),
         pd.Index(graph.model.coords["household"], name="household"),

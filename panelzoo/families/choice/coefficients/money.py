@@ -16,6 +16,7 @@ from panelzoo.families.choice.coefficients.mean_effects import (
 from panelzoo.families.choice.coefficients.recorded import average_shelf, terms_on
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.inference.graphs import interpreted
+from panelzoo.reports.tables import medians_of
 from panelzoo.runs.edits import agree, built_in_graph, has_built_in_likelihood, once_per_run
 from panelzoo.runs.run import Run
 
@@ -115,10 +116,7 @@ def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
     position_in(amounts_of(run.panel), price, "price covariate")
     effects = mean_effects(run, _DRAWS) if unlike_the_graph(run) else _as_recorded(run)
     slope = effects.pop(f"beta[{price}]").to_numpy()
-    quantiles = np.quantile(-effects.to_numpy() / slope[:, None], [0.5, 0.025, 0.975], axis=0).T
-    table = pd.DataFrame(
-        quantiles, pd.Index(effects.columns, name="term"), ["median", "lower_95", "upper_95"]
-    )
+    table = medians_of(-effects.to_numpy() / slope[:, None], pd.Index(effects.columns, name="term"))
     wrong, reads = float((slope >= 0).mean()), ChoiceGraph.reads(run)
     notes = [f"The effect of {price} is not negative in {wrong:.0%} of draws: these ratios mean little."] * (
         wrong > 0.01

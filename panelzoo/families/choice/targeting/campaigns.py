@@ -17,6 +17,7 @@ from panelzoo.errors import InputError
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.targeting.coupons import Coupon, coupon_response
 from panelzoo.inference.progress import Reporter
+from panelzoo.reports.tables import interval_of
 from panelzoo.runs.job import Job
 from panelzoo.runs.run import Run
 from panelzoo.runs.specification import specify
@@ -61,7 +62,7 @@ def _primary_chances(run: Run) -> pd.Series:
     marketing.values[last, 0] = run.specification.design.x_mean
     graph = ChoiceGraph(run, panel.assign(marketing=marketing))
     primary = graph.probability_of(0)
-    chances = [primary(point)[last] for point in graph.draws(_SHOPPER_DRAWS, np.random.default_rng(0))]
+    chances = [primary(point)[last] for point in graph.draws(_SHOPPER_DRAWS)]
     return pd.Series(np.mean(chances, axis=0), panel["household"].values[last])
 
 
@@ -211,10 +212,7 @@ def policies(run: Run, response: xr.Dataset, shopper_run: Run | None) -> pd.Data
         ].sum("coupon")
     totals["individual", "the recipient"] = assign(response)["revenue"].sum("coupon")
     draws = np.array(list(totals.values()), float) / len(set(response["household"].values))
-    low, high = np.quantile(draws, [0.025, 0.975], axis=1)
-    table = pd.DataFrame(
-        {"incremental_revenue": draws.mean(axis=1), "lower_95": low, "upper_95": high},
-        index=pd.MultiIndex.from_tuples(totals, names=["policy", "who_shops"]),
-    )
+    index = pd.MultiIndex.from_tuples(totals, names=["policy", "who_shops"])
+    table = pd.DataFrame({"incremental_revenue": draws.mean(axis=1)} | interval_of(draws.T), index)
     table["percent_of_price"] = 100 * table["incremental_revenue"] / response.attrs["price"]
     return table.sort_index(level="policy", sort_remaining=False, kind="stable")
