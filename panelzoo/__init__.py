@@ -22,9 +22,9 @@ _PUBLIC = {
     "fit": "workflows.fitting",
     "calibrate": "workflows.calibration",
     "compare": "workflows.comparison",
-    "compare_variants": "workflows.variants",
-    "load_run": "workflows.loading",
-    "new": "workflows.editing",
+    "compare_variants": "workflows.comparison",
+    "load_run": "workflows.fitting",
+    "new": "workflows.checking",
     "backtest": "workflows.shares",
     "search": "workflows.shares",
     "simulate": "workflows.simulation",
@@ -32,21 +32,21 @@ _PUBLIC = {
     "steps_for": "inference.pymc_step",
     "dataset_table": "datasets",
     "load_choices": "data_loaders.choices.loading",
-    "holding_references": "data_loaders.offers.references",
-    "price_references": "data_loaders.offers.references",
-    "load_offers": "data_loaders.offers.loading",
+    "holding_references": "data_loaders.offers",
+    "price_references": "data_loaders.offers",
+    "load_offers": "data_loaders.offers",
     "load_purchases": "data_loaders.purchases.loading",
     "load_shares": "data_loaders.shares.loading",
-    "london_trips": "data_loaders.published.london",
+    "london_trips": "data_loaders.published",
 }
 machine.use_writable_caches()
 
 if TYPE_CHECKING:
     from panelzoo.data_loaders.choices.loading import load_choices as load_choices
-    from panelzoo.data_loaders.offers.loading import load_offers as load_offers
-    from panelzoo.data_loaders.offers.references import holding_references as holding_references
-    from panelzoo.data_loaders.offers.references import price_references as price_references
-    from panelzoo.data_loaders.published.london import london_trips as london_trips
+    from panelzoo.data_loaders.offers import holding_references as holding_references
+    from panelzoo.data_loaders.offers import load_offers as load_offers
+    from panelzoo.data_loaders.offers import price_references as price_references
+    from panelzoo.data_loaders.published import london_trips as london_trips
     from panelzoo.data_loaders.purchases.loading import load_purchases as load_purchases
     from panelzoo.data_loaders.shares.loading import load_shares as load_shares
     from panelzoo.datasets import dataset_table as dataset_table
@@ -62,17 +62,17 @@ if TYPE_CHECKING:
     from panelzoo.runs.run import Run as Run
     from panelzoo.workflows.calibration import calibrate as calibrate
     from panelzoo.workflows.checking import check as check
+    from panelzoo.workflows.checking import new as new
     from panelzoo.workflows.comparison import compare as compare
-    from panelzoo.workflows.editing import new as new
+    from panelzoo.workflows.comparison import compare_variants as compare_variants
     from panelzoo.workflows.fitting import build_model as build_model
     from panelzoo.workflows.fitting import extend as extend
     from panelzoo.workflows.fitting import fit as fit
-    from panelzoo.workflows.loading import load_run as load_run
+    from panelzoo.workflows.fitting import load_run as load_run
     from panelzoo.workflows.shares import backtest as backtest
     from panelzoo.workflows.shares import search as search
     from panelzoo.workflows.simulation import simulate as simulate
     from panelzoo.workflows.studies.running import study as study
-    from panelzoo.workflows.variants import compare_variants as compare_variants
 else:
     __all__ = list(_PUBLIC)
 

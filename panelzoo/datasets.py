@@ -38,19 +38,19 @@ def _ecdat(name: str, w: Sequence[str], notes: list[str]) -> "pd.DataFrame":
 
 
 def _soda(w: Sequence[str], notes: list[str]) -> "pd.DataFrame":
-    from panelzoo.data_loaders.published.complete_journey import SODA, choice_table
+    from panelzoo.data_loaders.published import SODA, choice_table
 
     return choice_table(SODA, notes, with_traits=bool({"income", "household_size"} & set(w)))
 
 
 def _categories(w: Sequence[str], notes: list[str]) -> "pd.DataFrame":
-    from panelzoo.data_loaders.published.complete_journey import share_table
+    from panelzoo.data_loaders.published import share_table
 
     return share_table(notes)
 
 
 def _purchases(category: str, w: Sequence[str], notes: list[str]) -> Any:
-    from panelzoo.data_loaders.published.complete_journey import SODA, YOGURT, purchase_tables
+    from panelzoo.data_loaders.published import SODA, YOGURT, purchase_tables
 
     with_traits = bool({"income", "household_size"} & set(w))
     return purchase_tables({"SODA": SODA, "YOGURT": YOGURT}[category], notes, with_traits)
@@ -71,8 +71,8 @@ def _weekly_yogurt(w: Sequence[str], notes: list[str]) -> "pd.DataFrame":
 
 
 def _cheese(w: Sequence[str], notes: list[str]) -> "pd.DataFrame":
-    from panelzoo.data_loaders.offers.references import price_references
-    from panelzoo.data_loaders.published.complete_journey import CHEESE, choice_table
+    from panelzoo.data_loaders.offers import price_references
+    from panelzoo.data_loaders.published import CHEESE, choice_table
 
     traits = ["basket_spend", "recency", *(name for name in ("income", "household_size") if name in w)]
     choices = choice_table(CHEESE, notes, with_traits=len(traits) > 2)

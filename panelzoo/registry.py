@@ -10,7 +10,7 @@ from typing import Any, cast, get_args
 from panelzoo.catalogue import MODELS, Entry, FamilyName
 from panelzoo.errors import InputError, unknown
 from panelzoo.reports.page import SectionMaker
-from panelzoo.runs import trust as known_code
+from panelzoo.runs import code as known_code
 from panelzoo.runs.code import Code, execute, read_source, with_imports
 from panelzoo.runs.family import Family
 from panelzoo.runs.folder import Manifest

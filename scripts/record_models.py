@@ -2,7 +2,7 @@
 
 from panelzoo.catalogue import MODELS
 from panelzoo.registry import find_model
-from panelzoo.runs.trust import RELEASED, is_released
+from panelzoo.runs.code import RELEASED, is_released
 
 with RELEASED.open("a", encoding="utf-8") as file:
     for name in MODELS:

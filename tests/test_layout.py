@@ -11,7 +11,7 @@ from checks import SAVED
 import panelzoo
 from panelzoo import catalogue
 from panelzoo.registry import find_model
-from panelzoo.runs.questions import QUESTIONS
+from panelzoo.runs.family import QUESTIONS
 
 PACKAGE = Path(panelzoo.__file__).parent
 KINDS = {name: find_model(name).family.FamilyRun for name in catalogue.MODELS}

@@ -1,4 +1,4 @@
-// The shares under a scenario, draw by draw. The twin of `families/choice/simulator/`, which explains the method.
+// The shares under a scenario, draw by draw. The twin of `families/choice/simulator.py`, which explains the method.
 // A scenario is { settings: [control][brand], dropped: [brand] }, with positions among each control's settings.
 function shareModel(data) {
   "use strict";

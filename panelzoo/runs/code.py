@@ -1,9 +1,13 @@
-"""A model file's text with that of the files it imports from its own folder, and executing them."""
+"""A model file's text with that of the files it imports from its own folder, and executing them.
+
+Nothing in a run's folder has a say in which of them may be executed unasked.
+"""
 
 import ast
 import builtins
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from hashlib import sha256
 from importlib.abc import Loader, MetaPathFinder
@@ -13,6 +17,9 @@ from types import ModuleType
 from typing import Any
 
 import cloudpickle
+from platformdirs import user_state_path
+
+RELEASED = Path(__file__).with_name("released_models.txt")
 
 
 @dataclass(frozen=True)
@@ -113,3 +120,25 @@ def execute(code: Code) -> ModuleType:
         vars(module).update(__path__=[], __builtins__=importer.builtins)
     exec(compile(code.source, code.filename, "exec"), vars(module))
     return module
+
+
+def _mark_of(code: Code) -> Path:
+    return user_state_path("panelzoo") / "fitted" / code.digest
+
+
+def is_released(code: Code) -> bool:
+    return code.digest in RELEASED.read_text(encoding="utf-8").split()
+
+
+def is_known(code: Code) -> bool:
+    """Whether it is a release's built-in model, or this user has fitted these very texts on this machine."""
+    with suppress(OSError):
+        return is_released(code) or _mark_of(code).is_file()
+    return False
+
+
+def remember(code: Code) -> None:
+    """Where that cannot be written, the run will ask for --trust, which is no reason to lose it."""
+    with suppress(OSError):
+        _mark_of(code).parent.mkdir(parents=True, exist_ok=True)
+        _mark_of(code).touch()

@@ -1,6 +1,8 @@
-"""What a kind of data supplies to a run. Each package in `families/` meets this protocol."""
+"""What a kind of data supplies to a run, and how a run refuses what its family does not answer."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
+from inspect import signature
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,6 +10,8 @@ import pymc as pm
 import xarray as xr
 
 from panelzoo.data_loaders.files.table import Source
+from panelzoo.errors import InputError, unknown
+from panelzoo.inference.interrupts import safe_interrupts
 from panelzoo.reports.findings import Finding
 from panelzoo.reports.page import SectionMaker
 
@@ -15,6 +19,15 @@ type Tables = Source | tuple[Source, Source]  # a pair is purchases and their ca
 type Data = Tables | xr.Dataset
 type FindingMaker[R] = Callable[[R], Iterable[Finding]]
 type Answers[R] = Mapping[str, Sequence[Callable[[R], object]]]
+# The methods that differ by kind of run.
+QUESTIONS = frozenset(
+    {
+        *("predict", "what_if", "elasticities", "willingness_to_pay", "target", "policies", "forecast"),
+        *("promotion", "curves", "valuations", "discounting", "rank", "rule_probabilities", "rule_response"),
+        *("households", "part_worths", "importances", "distribution", "long_run", "responses"),
+        *("best_prices", "equilibrium", "implied_costs", "diversion_ratios"),
+    }
+)
 
 
 class GraphData(Protocol):
@@ -84,3 +97,27 @@ class Family[R](Protocol):
     def log_likelihood(self, run: R, /) -> xr.DataArray: ...
 
     def doubts(self, run: Any, /) -> list[str]: ...
+
+
+class NotOffered(InputError, AttributeError):
+    """One of `QUESTIONS`, put to a kind of run that lacks it."""
+
+
+def question[**P, T](method: Callable[P, T]) -> Callable[P, T]:
+    """Makes a wrong argument bad input, since the command line passes its flags on."""
+
+    @wraps(method)
+    def checked(*args: P.args, **settings: P.kwargs) -> T:
+        try:
+            signature(method).bind(*args, **settings)
+        except TypeError as error:
+            known, problem = list(signature(method).parameters)[1:], f"{error}."
+            if "unexpected keyword" in problem:
+                problem += (
+                    f" {unknown('setting', next(name for name in settings if name not in known), known)}"
+                )
+            raise InputError(f"{method.__name__} of {getattr(args[0], 'name', 'a run')}: {problem}") from None
+        with safe_interrupts():
+            return method(*args, **settings)
+
+    return checked

@@ -1,33 +1,96 @@
 """A run's folder. Its manifest records each file that panelzoo wrote there, with a checksum.
 
+It has one writer at a time. The lock of a process that dies ends with it, or on some network disks soon after.
+
 A save writes its files into a draft inside the folder. One rename of that draft makes it count, and its files then
 move into place. Readers look in it first, so they find one whole run at any moment, also after a kill.
 """
 
+import errno
 import hashlib
 import json
 import os
 import shutil
 import tempfile
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from io import BufferedReader
 from pathlib import Path, PurePosixPath
 from typing import Any
+from zlib import crc32
+
+from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 
 from panelzoo import writing
 from panelzoo.errors import InputError
 from panelzoo.inference.interrupts import finishing_first
-from panelzoo.runs.locking import LOCK, sole_writer
 from panelzoo.runs.migrations import migrated
 from panelzoo.runs.storage import FORMAT_VERSION, MANIFEST, to_json
+from panelzoo.writing import LONGEST_STEM
 
+LOCK = ".panelzoo-lock"
+_LEASE = 15.0  # seconds without a sign of life, after which a holder counts as dead
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_holders: dict[Path, int] = {}  # the thread that holds each lock, and may take it again
 type Manifest = dict[str, Any]
 
 _DRAFT, _SAVED = ".panelzoo-draft", ".panelzoo-saved"
 _PARTS = ("priors", "options", "reading", "design", "sampling", "record", "files")
 _MOST_READINGS = 50
+
+
+def _lock_files(folder: Path) -> list[Path]:
+    """Beside the folder, which may not exist yet; and in it, for containers that share it but not its parent."""
+    beside = folder.parent / f"{LOCK}-{folder.name[:LONGEST_STEM]}-{crc32(os.fsencode(folder.name)):x}"
+    if not os.path.isdir(folder):
+        return [beside]
+    return [*[beside] * os.access(folder.parent, os.W_OK), folder / LOCK]
+
+
+def _acquired(path: Path) -> BaseFileLock:
+    lock: BaseFileLock = FileLock(path, blocking=False, fallback_to_soft=False)
+    try:
+        lock.acquire()
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        with suppress(OSError):
+            path.unlink()
+        lock = SoftFileLease(f"{path}-lease", lease_duration=_LEASE, heartbeat_interval=_LEASE / 10)
+        lock.acquire(timeout=1.2 * _LEASE)
+    return lock
+
+
+@contextmanager
+def _holding(path: Path, folder: Path) -> Iterator[None]:
+    try:
+        lock = _acquired(path)
+    except Timeout:
+        raise InputError(
+            f"{folder} is being written by another panelzoo. Wait until that has ended, or choose another --out."
+        ) from None
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from error
+    _holders[path] = threading.get_ident()
+    try:
+        yield
+    finally:
+        del _holders[path]
+        with suppress(OSError):  # removed while held, so that no rival can lock a file that is about to go
+            path.unlink()
+        lock.release()
+
+
+@contextmanager
+def sole_writer(folder: Path | None) -> Iterator[None]:
+    """Refuses if another process or thread is writing to `folder`."""
+    with ExitStack() as stack:
+        for path in _lock_files(folder.resolve()) if folder else ():
+            if folder and _holders.get(path) != threading.get_ident():
+                stack.enter_context(_holding(path, folder))
+        yield
 
 
 def _open_latest(folder: Path, name: str) -> BufferedReader:

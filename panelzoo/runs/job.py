@@ -34,10 +34,10 @@ from panelzoo.inference.sampling import Sampling, sample, with_first_round
 from panelzoo.inference.targets import first_that_fits
 from panelzoo.runs import storage
 from panelzoo.runs.folder import has, require_writable
-from panelzoo.runs.record import Record, Seconds, total
 from panelzoo.runs.run import FIRST_DENSITY, Run
 from panelzoo.runs.saving import Saver
 from panelzoo.runs.specification import Specification
+from panelzoo.runs.storage import Record, Seconds, total
 
 _FIXED_ONCE_BEGUN = ("chains", "thin", "household_thin")
 

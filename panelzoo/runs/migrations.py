@@ -14,7 +14,7 @@ import xarray as xr
 from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
 from panelzoo.reports.page import files_of
 from panelzoo.runs.code import Code
-from panelzoo.runs.record import FIRST_DENSITY
+from panelzoo.runs.storage import FIRST_DENSITY
 from panelzoo.settings import names_of
 from panelzoo.writing import checksum
 

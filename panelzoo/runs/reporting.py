@@ -1,23 +1,156 @@
-"""The page that a run writes about itself."""
+"""What a run says about itself: its findings, whether they can be trusted, and its page."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
+import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
 from panelzoo.diagnostics.convergence import population
+from panelzoo.diagnostics.scores import REFUSED, score_table, score_warnings
+from panelzoo.errors import Refused
 from panelzoo.inference.graphs import UNIT_DIMS
-from panelzoo.reports import page, run_sections
-from panelzoo.reports.page import SectionMaker
+from panelzoo.reports import page, plots
+from panelzoo.reports.findings import Finding
+from panelzoo.reports.page import Blocks, Caution, FigureBlock, Section, SectionMaker, TableBlock
 from panelzoo.reports.privacy import anonymous
-from panelzoo.runs.findings import doubts_of, noting_refusals, trust_in
+from panelzoo.runs.edits import has_built_in_graph
 
 if TYPE_CHECKING:
     from panelzoo.runs.run import Run
 
+_FEWEST, _MOST = 3, 6
+_MOST_DENSITIES = 24
+SCORES_EXPLAINED = (
+    "log_score is the log predictive likelihood of the held-out data and elpd_loo its leave-one-out estimate "
+    "(higher is better); mspe, mad, sse, waic, dic, aic and bic are losses (lower is better). "
+    "Standard errors are clustered."
+)
+_DIAGNOSTICS_EXPLAINED = (
+    "The sampler runs several chains of draws. R-hat compares them, and is 1 when they agree. ESS is the number of "
+    "independent draws that they are worth, and mcse_mean the error that this leaves in a mean. A divergence is a step "
+    "at which the sampler lost its way."
+)
+_SENSITIVITY_EXPLAINED = (
+    "prior, likelihood: how far the posterior moves when each is raised to a power. For the most influential "
+    "prior, shift is how far it moves the estimate, in posterior sd, and prior_share its share of the precision."
+)
+if TYPE_CHECKING:
+    from panelzoo.runs.run import Run
+
 _SIMULATOR = "Simulator"
+
+
+@contextmanager
+def noting_refusals(run: "Run", reasons: list[str]) -> Iterator[None]:
+    """What the graph does not support gives its reason, and costs nothing else."""
+    try:
+        yield
+    except Refused as refusal:
+        reasons.append(str(refusal))
+    except (LookupError, ValueError, AttributeError, TypeError) as error:
+        if has_built_in_graph(run):  # so it is a fault of ours
+            raise
+        reasons.append(
+            f"It needs something that {run.name} has changed ({type(error).__name__}: {error}).".splitlines()[
+                0
+            ]
+        )
+
+
+class Findings(NamedTuple):
+    stated: list[Finding]
+    refusals: list[str]
+
+    @classmethod
+    def of(cls, run: "Run") -> "Findings":
+        stated, refusals = list[Finding](), list[str]()
+        for makers, enough in ((run.family.FINDINGS, _MOST), (run.family.PLAIN_FACTS, _FEWEST)):
+            for make in makers:
+                with noting_refusals(run, refusals):
+                    for finding in make(run) if len(stated) < enough else ():
+                        stated.append(finding)
+                        if len(stated) == enough:
+                            break
+        return cls(stated, list(dict.fromkeys(refusals)))
+
+    def table(self) -> pd.DataFrame:
+        rows = [
+            (own.topic, own.sentence, own.estimate.median, *own.estimate.limits, own.uncertain)
+            for own in self.stated
+        ]
+        columns = ["topic", "sentence", "estimate", "lower_95", "upper_95", "uncertain"]
+        table = pd.DataFrame(rows, columns=columns).set_index("topic")
+        table.attrs["notes"] = [f"A finding was left out. {reason}" for reason in self.refusals]
+        return table
+
+
+def doubts_of(run: "Run") -> list[str]:
+    """The warnings, but for the verdict."""
+    return [warning for warning in run.warnings if warning != str(run.verdict)]
+
+
+def trust_in(run: "Run", doubts: int) -> str:
+    warnings = "is 1 warning" if doubts == 1 else f"are {doubts} warnings"
+    if not run.verdict.converged:
+        return f"Do not rely on this fit yet. {run.verdict}" + f" There also {warnings}." * bool(doubts)
+    if doubts:
+        return (
+            f"Read this fit with care. The sampler converged, but there {warnings} on the model or "
+            "the data, listed below."
+        )
+    return "This fit passed every check: the sampler converged, and there are no warnings."
+
+
+def sensitivity(table: pd.DataFrame) -> Section:
+    return Section("Prior sensitivity", [TableBlock("sensitivity", _SENSITIVITY_EXPLAINED, table)])
+
+
+def posterior(
+    tree: xr.DataTree, chains: list[int] | slice, variables: list[str], summary: pd.DataFrame
+) -> Blocks:
+    """`chains` are those that results come from. The summary may be by mode, the best first."""
+    yield _DIAGNOSTICS_EXPLAINED
+    moving = (summary.loc[1] if "mode" in summary.index.names else summary).dropna(subset="ess_bulk")
+    if headline := [label for label in moving.index if "correlation" not in label][:_MOST_DENSITIES]:
+        figure = plots.posterior_densities(tree.isel(chain=chains), variables, headline)
+        yield FigureBlock("Posterior densities, with mean and 95% interval.", figure, "densities")
+        figure = plots.traces(tree, variables, list(moving["ess_bulk"].nsmallest(6).index))
+        yield FigureBlock("Traces of the parameters that mix most slowly.", figure, "traces")
+    counts = {
+        name: summary[name].round().astype("Int64").astype(object).where(summary[name].notna(), None)
+        for name in ("ess_bulk", "ess_tail")
+    }
+    yield TableBlock("summary", "All population parameters.", summary.assign(**counts))
+
+
+def scores(tree: xr.DataTree) -> Blocks:
+    yield TableBlock("scores", SCORES_EXPLAINED, score_table(tree))
+    if "holdout" not in tree and not tree.attrs.get(REFUSED):
+        yield "No held-out data were scored. Fit with --holdout to get hold-out scores."
+    if "checks" in tree:
+        checks = tree["checks"].to_dataset()
+        table = pd.DataFrame({"observed": checks["observed"].to_series()})
+        for name in ("posterior", "prior"):
+            table[[f"{name}_lower_95", f"{name}_upper_95"]] = (
+                checks[name].quantile([0.025, 0.975], "replicate").values.T
+            )
+        caption = "Predictive checks: 95% of the replicated data sets (bars) and the real data (line)."
+        yield FigureBlock(caption, plots.predictive_checks(checks), "predictive_checks")
+        yield TableBlock("predictive_checks", "The same in numbers.", table)
+    yield from map(Caution, score_warnings(tree))
+
+
+def settings(parts: Mapping[str, Mapping[str, Any]], notice: str | None) -> Section:
+    lines = [notice] if notice else []
+    for title, values in parts.items():
+        given = [f"{name} = {value}" for name, value in values.items() if value not in (None, [], {})]
+        lines.append(f"{title}: {', '.join(given) or 'defaults'}.")
+    return Section("Settings", lines)
 
 
 def _settings_of(run: "Run") -> dict[str, Mapping[str, Any]]:
@@ -62,10 +195,10 @@ def meaning_of(run: "Run", name: str) -> str:
 @page.section("Posterior and diagnostics")
 def _posterior_section(run: "Run") -> page.Blocks:
     yield str(run.verdict)
-    yield from run_sections.posterior(run.tree, run.chains, population(run.posterior), run.summary())
+    yield from posterior(run.tree, run.chains, population(run.posterior), run.summary())
 
 
-_scores_section = SectionMaker("Predictive performance", lambda run: run_sections.scores(run.scores))
+_scores_section = SectionMaker("Predictive performance", lambda run: scores(run.scores))
 
 
 def is_of_a_report(name: str) -> bool:
@@ -84,7 +217,7 @@ def write_summary_page(run: "Run", folder: Path, name_households: bool = False) 
     """What needs no graph. It does not take the place of a full report."""
     with page.style():
         sections = [_scores_section(run)] if run.is_scored else []
-        sections += [run_sections.settings(_settings_of(run), run.warnings[-1]), _posterior_section(run)]
+        sections += [settings(_settings_of(run), run.warnings[-1]), _posterior_section(run)]
         sections = _to_pass_on(run, sections, name_households)
         return page.write_page(
             folder / "summary.html", run.name, str(run.verdict), run.verdict.converged, sections
@@ -140,8 +273,8 @@ def write_report(run: "Run", folder: Path, name_households: bool = False) -> Pat
     sections, doubts = list(_sections(run, [_findings_section])), doubts_of(run)
     sections += [page.Section("Warnings", [], doubts)] * bool(doubts)
     sections += [_with_meanings(run, section) for section in made]
-    sections.append(run_sections.settings(_settings_of(run), run.record.get("notice")))
-    sections += [run_sections.sensitivity(run.sensitivity())] if run.prior_check.labels else []
+    sections.append(settings(_settings_of(run), run.record.get("notice")))
+    sections += [sensitivity(run.sensitivity())] if run.prior_check.labels else []
     sections = _to_pass_on(run, [*sections, *_sections(run, [_posterior_section])], name_households)
     with page.style():
         banner = trust_in(run, len(doubts))

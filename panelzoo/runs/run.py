@@ -31,22 +31,27 @@ from panelzoo.machine import machine_memory
 from panelzoo.reports.page import style
 from panelzoo.reports.tables import to_csv
 from panelzoo.runs import storage
-from panelzoo.runs.family import Family
-from panelzoo.runs.findings import Findings
-from panelzoo.runs.folder import Manifest, adding, check_destination, is_run, read_manifest, saving
-from panelzoo.runs.locking import sole_writer
+from panelzoo.runs.family import QUESTIONS, Family, NotOffered, question
+from panelzoo.runs.folder import (
+    Manifest,
+    adding,
+    check_destination,
+    is_run,
+    read_manifest,
+    saving,
+    sole_writer,
+)
 from panelzoo.runs.model_file import Unexecuted, saved_code, write_code
-from panelzoo.runs.prior_settings import settings_behind
-from panelzoo.runs.questions import QUESTIONS, NotOffered, question
-from panelzoo.runs.record import FIRST_DENSITY, Record
 from panelzoo.runs.reporting import (
+    Findings,
     figures_of,
     is_of_a_report,
     notebook_summary,
     write_report,
     write_summary_page,
 )
-from panelzoo.runs.specification import Specification
+from panelzoo.runs.specification import Specification, settings_behind
+from panelzoo.runs.storage import FIRST_DENSITY, Record
 from panelzoo.settings import Names, names_of, watched
 
 Folder = str | PathLike[str]

@@ -1,9 +1,11 @@
 """What defines a graph: a model file, its settings, and what the fitted sample fixes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import xarray as xr
@@ -14,14 +16,60 @@ from panelzoo.data_loaders.ids import is_unlabelled
 from panelzoo.data_loaders.panels import price_in
 from panelzoo.datasets import default_options
 from panelzoo.errors import InputError, listing
+from panelzoo.inference.graphs import UNIT_DIMS, Point, interpreted, own_density, parents_of
 from panelzoo.inference.sampling import Sampling
 from panelzoo.runs.audit import audited
-from panelzoo.runs.dimensions import name_axes
 from panelzoo.runs.family import Data
 from panelzoo.runs.file_errors import explain
 from panelzoo.runs.migrations import with_gained_settings
 from panelzoo.runs.model_file import LoadedModel
 from panelzoo.settings import make, names_of, share_out
+
+_OF_THE_PANEL = (*UNIT_DIMS, "obs")
+
+
+def _unnamed_lengths(model: pm.Model) -> dict[tuple[str, int], int]:
+    """By variable and axis."""
+    axes = [
+        (variable, axis)
+        for variable in model.free_RVs + model.deterministics
+        for axis, dim in enumerate(model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim)
+        if dim is None
+    ]
+    static = {(v.name, axis): v.type.shape[axis] for v, axis in axes if v.type.shape[axis] is not None}
+    if open_axes := [(v, axis) for v, axis in axes if v.type.shape[axis] is None]:
+        shapes = model.replace_rvs_by_values([v.shape[axis] for v, axis in open_axes])
+        lengths = interpreted(model.value_vars, shapes)(model.initial_point(0))
+        static |= {(v.name, axis): int(n) for (v, axis), n in zip(open_axes, lengths, strict=True)}
+    return static
+
+
+def _smaller(panel: xr.Dataset) -> xr.Dataset:
+    """Every other household and, if it has several, all its rows but the last; or every other week."""
+    if "household" not in panel.coords:
+        return panel.isel(obs=slice(None, None, 2))
+    household = pd.factorize(panel["household"].values)[0]
+    first, last = np.diff(household, prepend=-1) != 0, np.diff(household, append=-1) != 0
+    return panel.isel(obs=(household % 2 == 0) & (first | ~last))
+
+
+def name_axes(model: pm.Model, panel: xr.Dataset, build: Callable[[xr.Dataset], pm.Model]) -> None:
+    """An axis is the households', members' or rows' if it has their number both here and on a smaller panel."""
+    try:
+        lengths = _unnamed_lengths(model)
+        sizes = {dim: len(model.coords[dim]) for dim in _OF_THE_PANEL if dim in model.coords}
+        if not set(lengths.values()) & set(sizes.values()):
+            return
+        other = build(_smaller(panel))
+        other_lengths = _unnamed_lengths(other)
+    except (InputError, ValueError, IndexError, AssertionError):  # sampling or the answers say what is wrong
+        return
+    for (name, axis), length in lengths.items():
+        for dim, size in sizes.items():
+            if size == length != other_lengths.get((name, axis)) == len(other.coords[dim]):
+                dims = list(model.named_vars_to_dims.get(name) or [None] * model[name].ndim)
+                dims[axis] = dims[axis] or dim
+                model.named_vars_to_dims[name] = tuple(dims)
 
 
 @dataclass(frozen=True)
@@ -137,3 +185,37 @@ def specify(
         audited(panel, sample, reading, in_sequence, lambda: specification.fitted_graph(sample)),
         sampling,
     )
+
+
+def _nudged(value: Any) -> Any:
+    return (np.asarray(value, float) * 1.01 + 0.01).tolist()
+
+
+def _densities(model: pm.Model, names: list[str], point: Point) -> np.ndarray:
+    terms = [model[name] for name in names]
+    variables = [term for term in terms if term in model.free_RVs]
+    inputs = list({*variables, *(parent for term in terms for parent in parents_of(model, term))})
+    densities = [(own_density(term) if term in variables else term).sum() for term in terms]
+    return np.array(interpreted(inputs, densities)(point))
+
+
+def settings_behind(
+    specification: Specification, panel: xr.Dataset, settings: list[str], names: list[str], point: Point
+) -> dict[str, list[str]]:
+    """For each named variable or potential, those of the `settings` that change its density at `point`."""
+    file, priors = specification.model, specification.priors
+    data = file.family.graph_data(panel, specification.design)
+
+    def densities(**changes: Any) -> np.ndarray:
+        model = file.module.build(data, replace(priors, **changes), specification.options)
+        return _densities(model, names, point)
+
+    usual, found = densities(), {name: list[str]() for name in names}
+    for setting in settings:
+        try:
+            moved = densities(**{setting: _nudged(getattr(priors, setting))}) != usual
+        except Exception:  # a model file may accept no such value
+            continue
+        for name in np.array(names)[moved]:
+            found[name].append(setting)
+    return found

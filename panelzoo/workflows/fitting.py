@@ -1,7 +1,8 @@
-"""One `fit` for every model."""
+"""One `fit` for every model, and opening and extending its run."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, is_dataclass, replace
+from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -13,17 +14,16 @@ from panelzoo.data_loaders.panels import notes_of, with_notes
 from panelzoo.errors import InputError
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling
-from panelzoo.registry import find_model
+from panelzoo.registry import find_model, saved_model
 from panelzoo.runs.family import Data
-from panelzoo.runs.folder import check_destination, is_run
+from panelzoo.runs.folder import check_destination, is_run, sole_writer
 from panelzoo.runs.job import Job
-from panelzoo.runs.locking import sole_writer
 from panelzoo.runs.migrations import design_as_saved
 from panelzoo.runs.model_file import LoadedModel
 from panelzoo.runs.run import Folder, Run
+from panelzoo.runs.saving import read_run
 from panelzoo.runs.specification import Specification, specify
 from panelzoo.settings import make, read_config
-from panelzoo.workflows.loading import load_run
 from panelzoo.writing import as_path
 
 Model = str | PathLike[str]
@@ -34,6 +34,23 @@ if TYPE_CHECKING:
     from panelzoo.families.offers.run import OfferRun
     from panelzoo.families.shares.run import ShareRun
     from panelzoo.families.timing.run import TimingRun
+
+
+@overload
+def load_run(folder: Folder, *, trust: bool | None = ...) -> Run: ...
+@overload
+def load_run[R: Run](folder: Folder, kind: type[R], *, trust: bool | None = ...) -> R: ...
+def load_run(folder: Folder, kind: type[Run] = Run, *, trust: bool | None = None) -> Run:
+    """Open a saved run. Its `model.py` is executed only if it is a release's built-in model, or you fitted it here.
+
+    Otherwise the run offers its draws, summary and saved scores, and the rest needs `trust=True`. With
+    `trust=False`, no file in the folder is executed.
+    A `kind`, such as `ChoiceRun`, tells an editor which methods it has. A run of another kind is then refused.
+    """
+    run = read_run(as_path(folder), partial(saved_model, trust=trust))
+    if not isinstance(run, kind):
+        raise InputError(f"{folder} holds a {type(run).__name__} of {run.name}, not a {kind.__name__}.")
+    return run
 
 
 @dataclass(frozen=True)

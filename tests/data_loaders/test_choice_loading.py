@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 import panelzoo
 from panelzoo import InputError, load_choices
-from panelzoo.data_loaders.panels import notes_of
-from panelzoo.data_loaders.splits import split
+from panelzoo.data_loaders.panels import notes_of, split
 from panelzoo.workflows.fitting import prepare
 
 LONG = pd.DataFrame(

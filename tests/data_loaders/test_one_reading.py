@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from panelzoo import InputError, load_choices, load_purchases, load_shares
-from panelzoo.data_loaders.files.clock.counts import week_labels
+from panelzoo.data_loaders.files.clock.order import week_labels
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Table
 from panelzoo.data_loaders.panels import notes_of

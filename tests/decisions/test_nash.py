@@ -6,8 +6,7 @@ from scipy.special import softmax
 
 from panelzoo import Refused
 from panelzoo.families.common.pricing import answers
-from panelzoo.families.common.pricing.demand import Demand
-from panelzoo.families.common.pricing.search import Game
+from panelzoo.families.common.pricing.search import Demand, Game
 from tests.decisions.shelves import logit_at
 
 

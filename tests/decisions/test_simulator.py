@@ -7,7 +7,7 @@ from checks import run_at, scattered
 
 from benchmarks.edited_models import Edit
 from panelzoo.errors import Refused
-from panelzoo.families.choice.simulator.section import simulator_section
+from panelzoo.families.choice.simulator import simulator_section
 from panelzoo.reports.page import write_page
 from tests.decisions.shelves import logit_at, table
 

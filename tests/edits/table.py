@@ -7,8 +7,8 @@ import pytest
 
 import panelzoo
 from benchmarks.edited_models import Edit
-from panelzoo.runs.questions import QUESTIONS
-from panelzoo.workflows.editing import refusals
+from panelzoo.runs.family import QUESTIONS
+from panelzoo.workflows.checking import refusals
 
 
 @dataclass(frozen=True)

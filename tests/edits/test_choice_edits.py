@@ -15,8 +15,8 @@ from scipy.stats import norm
 
 import panelzoo
 from panelzoo.families import choice as family
-from panelzoo.families.choice.coefficients.bayes_factors import log_density_at_zero, savage_dickey
 from panelzoo.families.choice.reading import scored_rows
+from panelzoo.families.choice.recorded import log_density_at_zero, savage_dickey
 from panelzoo.families.choice.scores import held_out_rows, holdout_scores, predictive_checks
 from tests.edits.table import Row, above, assert_complete, check_cells, close, rows_of
 

@@ -9,7 +9,7 @@ from checks import run_at
 from scipy.special import softmax
 
 import panelzoo
-from panelzoo.families.choice.coefficients.bayes_factors import savage_dickey
+from panelzoo.families.choice.recorded import savage_dickey
 from panelzoo.families.shares.entry_shifts import bayes_factors
 from panelzoo.inference.density import Density
 from tests.edits import test_choice_edits as choice

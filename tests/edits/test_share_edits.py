@@ -14,7 +14,7 @@ from scipy.special import log_softmax, softmax
 import panelzoo
 from panelzoo.families import shares as family
 from panelzoo.families.shares import scores
-from panelzoo.families.shares.next_week import _errors_given, _weights_given
+from panelzoo.families.shares.forecasts import _errors_given, _weights_given
 from panelzoo.families.shares.reading import modelled
 from tests.edits.table import Row, above, assert_complete, check_cells, close, rows_of
 

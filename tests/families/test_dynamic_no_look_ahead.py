@@ -6,7 +6,7 @@ import pytest
 from checks import run_at
 
 import panelzoo
-from panelzoo.data_loaders.splits import held_out_households
+from panelzoo.data_loaders.panels import held_out_households
 from panelzoo.families.timing.prediction import SpellGraph
 from panelzoo.inference.graphs import interpreted
 from panelzoo.workflows.fitting import prepare

@@ -19,7 +19,7 @@ from panelzoo.inference.prior_check import _log_prior
 from panelzoo.likelihoods.covariance import inverse_wishart_cholesky, lkj_cholesky
 from panelzoo.likelihoods.half_t_covariance import half_t_cholesky
 from panelzoo.registry import find_model
-from panelzoo.runs.prior_settings import settings_behind
+from panelzoo.runs.specification import settings_behind
 from panelzoo.workflows.fitting import prepare
 from tests.models.test_every_model import EXAMPLES
 

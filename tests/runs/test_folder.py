@@ -20,9 +20,9 @@ from checks import FEW, POOLED_LOGIT, SAVED
 import panelzoo
 from panelzoo import InputError
 from panelzoo.reports.page import Section, TableBlock, write_page
-from panelzoo.runs import locking, storage
+from panelzoo.runs import storage
+from panelzoo.runs.folder import sole_writer
 from panelzoo.runs.job import Job
-from panelzoo.runs.locking import sole_writer
 
 TINY = FEW | {"chains": 1, "draws": 4}
 QUIET = {"report": False, "progress": False}
@@ -271,13 +271,13 @@ import fcntl, os, pathlib, socket
 def flock(*_): raise OSError({code}, "")
 fcntl.flock, socket.gethostname = flock, lambda: "another-node"
 from panelzoo.reports.page import Section, TableBlock, write_page
-from panelzoo.runs import locking
-locking._LEASE = 1.0
-with locking.sole_writer(pathlib.Path({str(tmp_path / "run")!r})): os._exit(9)
+from panelzoo.runs import folder
+folder._LEASE = 1.0
+with folder.sole_writer(pathlib.Path({str(tmp_path / "run")!r})): os._exit(9)
 """
     assert subprocess.run([sys.executable, "-c", killed]).returncode == 9
     monkeypatch.setattr(fcntl, "flock", unsupported)
-    monkeypatch.setattr(locking, "_LEASE", 1.0)
+    monkeypatch.setattr("panelzoo.runs.folder._LEASE", 1.0)
     with sole_writer(tmp_path / "run"), ThreadPoolExecutor(1) as pool:
         assert "being written" in str(pool.submit(sole_writer(tmp_path / "run").__enter__).exception())
     assert not list(tmp_path.iterdir())

@@ -20,8 +20,8 @@ import panelzoo
 from panelzoo import InputError, writing
 from panelzoo.cli import main
 from panelzoo.errors import FailedWrite
+from panelzoo.runs.folder import sole_writer
 from panelzoo.runs.job import Job
-from panelzoo.runs.locking import sole_writer
 
 TINY = FEW | {"chains": 1, "draws": 4}
 FLAGS = ["--chains", "1", "--draws", "4", "--tune", "10", "--no-compile"]
@@ -46,7 +46,7 @@ def folder(finished, tmp_path):
 
 
 def test_a_second_writer_is_refused_until_the_first_is_killed(files, folder):
-    hold = "import sys, pathlib; from panelzoo.runs.locking import sole_writer\n"
+    hold = "import sys, pathlib; from panelzoo.runs.folder import sole_writer\n"
     hold += "with sole_writer(pathlib.Path(sys.argv[1])): print(flush=True); input()"
     with subprocess.Popen([sys.executable, "-c", hold, folder], stdin=-1, stdout=-1) as writer:
         writer.stdout.readline()

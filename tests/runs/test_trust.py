@@ -15,8 +15,8 @@ from panelzoo import InputError
 from panelzoo.catalogue import MODELS
 from panelzoo.cli import main
 from panelzoo.registry import find_model
+from panelzoo.runs.code import is_released
 from panelzoo.runs.folder import read_manifest
-from panelzoo.runs.trust import is_released
 
 TINY = FEW | {"chains": 1, "draws": 4}
 

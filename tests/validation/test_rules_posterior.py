@@ -7,7 +7,7 @@ from checks import always_cross, assert_recovered, assert_same_posterior, z_limi
 import panelzoo
 from panelzoo.catalogue import MODELS
 from panelzoo.diagnostics.convergence import population
-from panelzoo.families.offers.warnings import doubts
+from panelzoo.families.offers.report import doubts
 
 pytestmark = pytest.mark.validation
 MODEL, W = "observation-heterogeneity", ["balance", "adopted"]

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 import panelzoo
 from panelzoo.cli import main
 from panelzoo.diagnostics.calibration import RANKS, uniformity
-from panelzoo.workflows.replications import Replications, _quantities
+from panelzoo.workflows.calibration import Replications, _quantities
 
 QUICK = {"compile": False, "tune": 15, "draws": 40, "max_draws": 40, "max_depth": 2, "progress": False}
 

@@ -21,9 +21,8 @@ from pandas.api.types import is_integer_dtype
 from panelzoo import limits
 from panelzoo.data_loaders.audit.amounts import check_traits, require_fitted_units
 from panelzoo.data_loaders.choices.audit import audit_choices, check_order
-from panelzoo.data_loaders.choices.codes import plain_codes
+from panelzoo.data_loaders.choices.codes import plain_codes, terms_of
 from panelzoo.data_loaders.choices.layouts import NO_PURCHASE, NOTHING, ROLES, UNKNOWN, Layout
-from panelzoo.data_loaders.choices.levels import terms_of
 from panelzoo.data_loaders.choices.long import LongLayout
 from panelzoo.data_loaders.choices.wide import WideLayout
 from panelzoo.data_loaders.files.grids import Spelling

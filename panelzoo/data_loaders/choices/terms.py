@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.choices.levels import Term as Dummy
+from panelzoo.data_loaders.choices.codes import Term as Dummy
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.data_loaders.ids import facts_of, id_columns

@@ -6,8 +6,7 @@ import xarray as xr
 
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.calendar import dates_at, on_sale, period_at
-from panelzoo.data_loaders.purchases.spells import seen_marketing
-from panelzoo.data_loaders.purchases.weights import running_total, volumes
+from panelzoo.data_loaders.purchases.spells import running_total, seen_marketing, volumes
 
 
 def _with_store_weights(purchases: xr.Dataset) -> xr.Dataset:

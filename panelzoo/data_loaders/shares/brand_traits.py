@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.panels import names
-from panelzoo.data_loaders.shares.presence import average_week
+from panelzoo.data_loaders.shares.history import average_week
 
 
 def brand_index(panel: xr.Dataset) -> np.ndarray:

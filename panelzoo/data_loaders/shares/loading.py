@@ -1,4 +1,4 @@
-"""Weekly sales or shares to a labelled panel.
+"""Weekly sales or shares to a labelled panel, and their checks.
 
 A share panel is an `xarray.Dataset` with one `obs` per market and week, sorted by both. Markets differ in
 their brands, so each puts its own into `slot`s:
@@ -11,7 +11,8 @@ their brands, so each puts its own into `slot`s:
     market_of, week, period (obs)   position in `market`; the week as typed; its number in a gapless count
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -19,22 +20,31 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo import limits
-from panelzoo.data_loaders.audit.amounts import require_fitted_units
+from panelzoo.data_loaders.audit.amounts import (
+    check_amounts,
+    check_traits,
+    decide,
+    require_fitted_units,
+    strays,
+)
+from panelzoo.data_loaders.audit.flaws import flaw
+from panelzoo.data_loaders.audit.leaks import leave_out, resembles_sales, sales_leak, unexplained
 from panelzoo.data_loaders.choices.layouts import ordered
-from panelzoo.data_loaders.files.clock.counts import read_weeks
+from panelzoo.data_loaders.files.clock.order import read_weeks
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
 from panelzoo.data_loaders.ids import with_facts, with_id_columns
 from panelzoo.data_loaders.panels import names, with_notes
-from panelzoo.data_loaders.shares.audit import audit_shares, without_leaks
 from panelzoo.data_loaders.shares.brand_traits import in_levels
-from panelzoo.data_loaders.shares.history import last_periods
+from panelzoo.data_loaders.shares.history import LONGEST_STOCK_OUT, last_periods
 from panelzoo.data_loaders.shares.layouts import LARGEST_LOG, OUTCOMES, as_long_table
-from panelzoo.data_loaders.shares.presence import LONGEST_STOCK_OUT
 from panelzoo.errors import InputError, listing, unknown
 from panelzoo.settings import Names, listed
 
+_MOST_ROWS = 50_000  # that are searched for a leak, which holds throughout if it is one
+_FEWEST_RISES = 40
+_SLIP = 30  # the multiple by which sales must be off, since a promotion or a stock-out can move them tenfold
 Zeros = Literal["error", "drop-week", "absent", "floor"]
 ROLES = ("market", "week", "brand", *OUTCOMES)
 ONE_MARKET = "market"
@@ -43,6 +53,72 @@ _REMEDIES = (
     "on sale) or --zeros floor (half its lowest sales so far), or merge small brands. Before a launch, leave "
     "the cell empty."
 )
+
+
+def _groups(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's market-week and brand."""
+    return rows.groupby(["market", "period"]).ngroup().to_numpy(), pd.factorize(rows["brand"])[0]
+
+
+def without_leaks(table: Table, rows: pd.DataFrame, x: Sequence[str], by_default: bool) -> list[str]:
+    """The instruments, but for those that were taken by default and follow from the sales."""
+    first = rows.sort_values(["market", "period"]).head(_MOST_ROWS)
+    columns = {name: np.nan_to_num(table.peek_numbers(table.require(name))[first.index]) for name in x}
+    if first.empty:
+        return list(x)
+    data, kept = (first["sales"].to_numpy(), *_groups(first)), []
+    prices = [own for name, own in columns.items() if table.is_price(name)]
+    log_price = [np.log(own) if own.min() > 0 else own for own in prices]
+    for name in x:
+        error = partial(table.error, table.require(name), rows.index.to_numpy())
+        if reason := sales_leak(name, columns, *data):
+            if leave_out(table, name, error(f"{reason}."), by_default):
+                continue
+        elif by_default and not table.is_price(name) and resembles_sales(columns[name], log_price, *data):
+            problem = (
+                "it moves as the sales do, and would distort every effect if it measures them, as a count of baskets "
+                "does. Name the marketing instruments with --x, with this one only if it is among them."
+            )
+            table.notes.append(flaw("leak", error(problem)))
+        kept.append(name)
+    return kept
+
+
+def audit_shares(
+    table: Table,
+    outcome: str,
+    rows: pd.DataFrame,
+    marketing: np.ndarray,
+    x: Sequence[str],
+    log: Sequence[str],
+    w: Sequence[str],
+) -> None:
+    """`marketing` (row, instrument) is as it enters the model."""
+    (week, brand), position = _groups(rows), rows.index.to_numpy()
+    sold, series, market = np.zeros(len(table), bool), np.zeros(len(table), int), np.zeros(len(table), int)
+    sold[position], series[position], market[position] = True, brand, pd.factorize(rows["market"])[0]
+    period = rows["period"].reindex(range(len(table))).to_numpy()
+    for name in x:
+        check_amounts(
+            table, name, [(table.require(name), sold)], series, name in log, market, orders=[period]
+        )
+    check_traits(table, w, sold)
+    steps = rows.sort_values("period").groupby("brand")["sales"].diff()
+    if (steps > 0).sum() >= _FEWEST_RISES and not (steps < 0).any():
+        problem = "no brand's sales ever fall, so they seem to be running totals. Give each week's own."
+        table.notes.append(flaw("units", table.error(outcome, position, problem)))
+    errors = unexplained(np.log(rows["sales"].to_numpy()), list(marketing.T), [week, brand])[0]
+    by_week = pd.Series(errors).groupby(week)
+    # A cell's error is shared out over its week, and only its distance from the others shows its size.
+    is_worst = np.abs(errors) >= 0.99 * pd.Series(np.abs(errors)).groupby(week).transform("max").to_numpy()
+    span = (by_week.max() - by_week.min()).to_numpy()
+    bad = (strays(span) & (span > np.log(_SLIP)))[week] & is_worst
+    if decide(errors, bad):
+        problem = (
+            "these sales are out of all proportion to the brand's in other weeks, and would decide the estimates. "
+            "Correct a lost decimal point, another unit or a missing-value code, or remove the week."
+        )
+        table.notes.append(flaw("outlier", table.error(outcome, position[bad], problem)))
 
 
 def _apply_zeros(table: Table, column: str, rows: pd.DataFrame, zeros: Zeros) -> pd.DataFrame:

@@ -1,4 +1,8 @@
-"""Choice probabilities for new occasions."""
+"""Choice probabilities for new occasions, going on from the fitted histories, and learning from new choices.
+
+Each sample of its effects is weighted by how well it explains the household's earlier new choices. For a fitted
+household the samples are the posterior's own draws; for another they come from adaptive importance sampling.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -6,21 +10,164 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
-from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of, units_of
-from panelzoo.data_loaders.choices.inventory import Larder
+from panelzoo.data_loaders.choices.derived import Larder
+from panelzoo.data_loaders.choices.first_purchases import (
+    PREFIXES,
+    levels_of,
+    starts_after,
+    units_of,
+    with_later_members,
+    with_starts,
+)
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
-from panelzoo.data_loaders.choices.loading import last_bought, no_purchase_position
+from panelzoo.data_loaders.choices.loading import last_bought, no_purchase_position, several_so_far
 from panelzoo.data_loaders.panels import names, notes_of
-from panelzoo.errors import UnreliableUpdate
+from panelzoo.errors import UnreliableUpdate, listing
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.history import after_history, continuing, modelled_before
 from panelzoo.families.choice.reading import modelled_rows
-from panelzoo.families.choice.updating import TELLING, unreliable, updated_moments, with_telling_choices
-from panelzoo.families.common.household_graph import differ, in_chunks
+from panelzoo.families.common.graph import WITH_HISTORY, differ, in_chunks
+from panelzoo.families.common.unseen_households import Importance
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.run import Run
+
+TELLING = "telling"  # the panel's variable that marks the choices to learn from
+_SAMPLES, _RELIABLE = 4000, 50
+
+
+def _before(history: xr.Dataset, panel: xr.Dataset) -> xr.Dataset:
+    """The history up to each household's first new occasion, or all of it where the two cannot be ordered."""
+    if not history.attrs["order_kind"] == panel.attrs["order_kind"] != "label":
+        return history
+    starts = pd.Series(panel["order"].values).groupby(panel["household"].values).first()
+    return history.isel(obs=history["order"].values < starts.reindex(history["household"].values).to_numpy())
+
+
+def _last_brands(past: xr.Dataset, panel: xr.Dataset, level: str) -> np.ndarray:
+    bought = pd.Series(past["choice"].values, units_of(past, level))
+    last = bought[bought != no_purchase_position(past)].groupby(level=0).last()
+    return last.reindex(units_of(panel, level), fill_value=UNKNOWN).to_numpy()
+
+
+def continuing(run: Run, panel: xr.Dataset) -> xr.Dataset:
+    """The panel, going on from the run's data. No row learns anything from a later one."""
+    history = run.panel
+    past, levels = (
+        _before(history, panel),
+        [level for level in levels_of(panel) if level in levels_of(history)],
+    )
+    if run.specification.design.first_purchases:
+        # A fitted unit's effects were sampled given its own first purchase, whichever occasion is predicted.
+        earlier = {}
+        for level in levels:
+            fitted = starts_after(history.isel(obs=~history["held_out"].values), level)
+            fitted = fitted[
+                fitted.index.isin(units_of(run.fitted_panel, level)) & (fitted["first_brand"] >= 0)
+            ]
+            earlier[level] = fitted.combine_first(starts_after(past, level))
+        panel = with_starts(panel, earlier)
+    if "later_members" in history:
+        panel = with_later_members(panel, history.isel(obs=~history["held_out"].values))
+    if "member" in levels:
+        known = [history.isel(obs=~history["held_out"].values), past]
+        panel = panel.assign(several_members=("obs", several_so_far(panel, known)))
+    lags = {f"{PREFIXES[level]}previous": _last_brands(past, panel, level) for level in levels}
+    return panel.assign({lag: panel[lag].where(panel[lag] >= 0, last) for lag, last in lags.items()})
+
+
+def after_history(past: xr.Dataset, panel: xr.Dataset) -> xr.Dataset:
+    """The panel with each household's rows of `past` before its own. Those are `given`."""
+    households = pd.Index(pd.unique(panel["household"].values))
+    past = past.isel(obs=households.get_indexer(past["household"].values) >= 0)
+    shared = {name for name in panel.variables if name in past.variables and name != "position"}
+    parts = [
+        part.drop_vars(set(part.variables) - shared).assign(
+            given=("obs", np.full(part.sizes["obs"], part is past))
+        )
+        for part in (past, panel)
+    ]
+    whole = xr.concat(parts, "obs", data_vars="minimal", coords="minimal", compat="override", join="override")
+    order = np.argsort(households.get_indexer(whole["household"].values), kind="stable")
+    return whole.isel(obs=order).assign_attrs(panel.attrs | {WITH_HISTORY: 1})
+
+
+def modelled_before(run: Run, panel: xr.Dataset | None = None) -> xr.Dataset:
+    """The run's rows before the panel's, or all of them, but for those that only start a lag."""
+    past = run.panel if panel is None else _before(run.panel, panel)
+    return past.isel(obs=modelled_rows(past, run.specification.options))
+
+
+def _already_fitted(run: Run, panel: xr.Dataset) -> np.ndarray:
+    """Occasions that are merely counted may share a label by chance, so the shelf and the choice must match too."""
+
+    def keys(own: xr.Dataset) -> pd.MultiIndex:
+        shelf = own["marketing"].isel(x=0).sum("brand").round(8)
+        return pd.MultiIndex.from_arrays(
+            [*(own[name].values for name in ("household", "occasion", "choice")), shelf.values]
+        )
+
+    return keys(panel).isin(keys(run.fitted_panel))
+
+
+def with_telling_choices(run: Run, panel: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Marks the choices that the fit has not seen. One that only starts the lag tells as a first purchase does."""
+    given = panel["choice"].values != UNKNOWN
+    again = given & _already_fitted(run, panel)
+    telling = given & ~again & modelled_rows(panel, run.specification.options)
+    notes = [f"Learnt from {telling.sum():,} new choice(s), each for its household's later occasions only."]
+    notes += [f"{again.sum():,} choice(s) are in the fit already, and are not counted twice."] * bool(
+        again.any()
+    )
+    return panel.assign({TELLING: ("obs", telling)}), notes
+
+
+def updated_moments(
+    graph: ChoiceGraph, probabilities: Callable[[Point], np.ndarray], draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(3, obs, brand): the probabilities' mean and sd, and the effective number of samples behind them."""
+    panel, household = graph.panel, graph.data.unit_of_row
+    telling, choice = panel[TELLING].values, np.maximum(panel["choice"].values, 0)
+    rows, first_row = np.arange(len(choice)), np.unique(household, return_index=True)[1][household]
+    strangers = (graph.fitted_position("household") < 0) & (np.bincount(household, telling) > 0)
+    count = max(draws, _SAMPLES)
+    if strangers.any():
+        logp = pt.where(telling, pm.logp(graph.choice, pt.as_tensor(choice), warn_rvs=False), 0.0)
+        points, log_ratios, _ = Importance(graph, logp, rng, count // 2, strangers).sample(count)
+    else:
+        points = list(graph.draws(count, rng))
+        log_ratios = np.zeros((len(points), len(strangers)))
+
+    peak, (mass, squared), sums = (
+        np.full(len(rows), -1e300),
+        np.zeros((2, len(rows))),
+        np.zeros((2, *panel["available"].shape)),
+    )
+    for point, log_ratio in zip(points, log_ratios, strict=True):
+        own = np.nan_to_num(probabilities(point))
+        evidence = np.log(np.maximum(own[rows, choice], 1e-300)) * telling
+        earlier = np.cumsum(evidence) - evidence
+        log_weight = log_ratio[household] + earlier - earlier[first_row]
+        fade = np.exp(peak - (peak := np.maximum(peak, log_weight)))
+        weight = np.exp(log_weight - peak)
+        mass, squared = fade * mass + weight, fade**2 * squared + weight**2
+        sums = fade[:, None] * sums + weight[:, None] * np.array([own, own**2])
+    mean, square = sums / mass[:, None]
+    # A posterior draw that is used twice says nothing new of a fitted household.
+    distinct = min(1.0, graph.run.posterior.sizes["chain"] * graph.run.posterior.sizes["draw"] / len(points))
+    effective = mass**2 / squared * np.where(strangers[household], 1.0, distinct)
+    return np.array([mean, np.sqrt(np.maximum(square - mean**2, 0.0)), effective[:, None] + 0 * mean])
+
+
+def unreliable(table: pd.DataFrame) -> list[str]:
+    """A warning, if some predictions rest on few samples."""
+    few = table.loc[table["effective_samples"] < _RELIABLE, "household"].unique()
+    return [
+        f"WARNING: the update is unreliable for {len(few):,} household(s) ({listing(few)}): fewer than {_RELIABLE} "
+        "samples explain their new choices. See the column effective_samples, and fit again with those choices."
+    ] * bool(len(few))
 
 
 def _simulating(graph: ChoiceGraph, rng: np.random.Generator) -> Callable[[Point], np.ndarray]:

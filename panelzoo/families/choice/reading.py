@@ -14,8 +14,12 @@ import xarray as xr
 from panelzoo.blocks.choice_data import ChoiceData, Design
 from panelzoo.blocks.heterogeneity import joint_options
 from panelzoo.data_loaders.audit.flaws import flaw, without_flaws
-from panelzoo.data_loaders.audit.signs import contradicted_signs, forced_signs
-from panelzoo.data_loaders.choices.checks import check_identified, refuse_redundant
+from panelzoo.data_loaders.choices.checks import (
+    check_identified,
+    contradicted_signs,
+    forced_signs,
+    refuse_redundant,
+)
 from panelzoo.data_loaders.choices.codes import plain_codes
 from panelzoo.data_loaders.choices.derived import with_control_function, with_inventory, with_planned_prices
 from panelzoo.data_loaders.choices.first_purchases import describe_starts, with_later_members, with_starts
@@ -24,13 +28,12 @@ from panelzoo.data_loaders.choices.loading import load_choices, member_labels, s
 from panelzoo.data_loaders.choices.terms import Utility, build_terms
 from panelzoo.data_loaders.files.table import Source, plain_name
 from panelzoo.data_loaders.ids import id_columns, is_unlabelled, with_id_columns
-from panelzoo.data_loaders.panels import mean_traits, names, notes_of, price_in, with_notes
-from panelzoo.data_loaders.published.london import london_trips
+from panelzoo.data_loaders.panels import mean_traits, names, notes_of, price_in, split, with_notes
+from panelzoo.data_loaders.published import london_trips
 from panelzoo.data_loaders.purchases.weekly_choices import period_choices
-from panelzoo.data_loaders.splits import split
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.errors import InputError, Refused, unknown
-from panelzoo.families.choice.inputs import has_lag, is_conditioned
+from panelzoo.families.choice.graph import has_lag, is_conditioned
 from panelzoo.families.choice.scenarios import sold_brands
 from panelzoo.families.common.reading import (
     CalendarReading,

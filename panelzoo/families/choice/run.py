@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.families.choice import prediction, scenarios
-from panelzoo.families.choice.coefficients import conjoint, households, money
+from panelzoo.families.choice import households, mean_effects, prediction, recorded, scenarios, targeting
 from panelzoo.families.choice.markets.demand import ChoiceDemand
 from panelzoo.families.choice.markets.long_run import long_run
 from panelzoo.families.choice.reading import Prices, in_terms_of, read_new
@@ -20,15 +19,12 @@ from panelzoo.families.choice.responsiveness import (
     require_lasting_prices,
 )
 from panelzoo.families.choice.scenarios import Changes, Scenario
-from panelzoo.families.choice.targeting import campaigns
-from panelzoo.families.choice.targeting.campaigns import Campaign, WhoShops
-from panelzoo.families.choice.targeting.coupons import DISCOUNTS, Coupon, coupon_response
+from panelzoo.families.choice.targeting import DISCOUNTS, Campaign, Coupon, WhoShops, coupon_response
 from panelzoo.families.common.pricing.run import PricingRun
 from panelzoo.families.common.reading import require_price_level
-from panelzoo.runs.family import Tables
-from panelzoo.runs.questions import question
-from panelzoo.runs.reopening import read_run
+from panelzoo.runs.family import Tables, question
 from panelzoo.runs.run import FileSettings, Folder, Run
+from panelzoo.runs.saving import read_run
 from panelzoo.settings import make
 from panelzoo.writing import as_path
 
@@ -153,12 +149,12 @@ class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
     @question
     def part_worths(self) -> pd.DataFrame:
         """By attribute and level: the mean utility against the attribute's first level, with its interval."""
-        return conjoint.part_worths(self)
+        return recorded.part_worths(self)
 
     @question
     def importances(self) -> pd.DataFrame:
         """By attribute: its range of utility as a share of all the ranges, averaged over households."""
-        return conjoint.importances(self)
+        return recorded.importances(self)
 
     @question
     def elasticities(
@@ -170,7 +166,7 @@ class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
     @question
     def willingness_to_pay(self, price: str | None = None) -> pd.DataFrame:
         """What each brand and covariate is worth in units of `price`, to a household with the mean coefficients."""
-        return money.willingness_to_pay(self, price)
+        return mean_effects.willingness_to_pay(self, price)
 
     @question
     def target(
@@ -205,7 +201,7 @@ class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
         }
         campaign = make(Campaign, {"level": level, "budget": budget, "who_shops": who_shops, "paper": paper})
         terms = make(Coupon, coupon | {"draws": draws, "seed": seed})
-        return campaigns.target(self, terms, campaign, self._opened(shopper))
+        return targeting.target(self, terms, campaign, self._opened(shopper))
 
     @question
     def policies(
@@ -230,8 +226,8 @@ class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
         }
         response = coupon_response(self, make(Coupon, coupon | {"draws": draws, "seed": seed}))
         several = "several_members" in self.panel and self.panel["several_members"].any()
-        shopper = self._opened(shopper) or (campaigns.fit_shopper_model(self) if several else None)
-        return campaigns.policies(self, response, shopper)
+        shopper = self._opened(shopper) or (targeting.fit_shopper_model(self) if several else None)
+        return targeting.policies(self, response, shopper)
 
     def _opened(self, other: Run | Folder | None) -> Run | None:
         if isinstance(other, str | PathLike):

@@ -17,7 +17,7 @@ from panelzoo.data_loaders.ids import plain_id
 from panelzoo.data_loaders.panels import names, position_in
 from panelzoo.errors import InputError, listing
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.common.household_graph import WITH_HISTORY
+from panelzoo.families.common.graph import WITH_HISTORY
 from panelzoo.families.common.reading import require_price_level
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.edits import has_built_in_likelihood

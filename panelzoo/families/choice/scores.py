@@ -1,30 +1,94 @@
-"""Hold-out scores, leave-one-out scores and predictive checks for choice models."""
+"""Hold-out and leave-one-out scores, predictive checks and the marginal likelihood of choice models."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.special import logsumexp, softmax
+from scipy.stats import chi2
 
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import context_of
-from panelzoo.data_loaders.panels import names
-from panelzoo.data_loaders.splits import at_most
+from panelzoo.data_loaders.panels import at_most, names
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.marginal_likelihood import gelfand_dey
 from panelzoo.families.choice.reading import modelled_rows, rows_of, scored_rows
 from panelzoo.families.choice.scenarios import occasion_weights
-from panelzoo.families.common.checks import Groups, replicated_statistics
-from panelzoo.families.common.household_graph import WITH_HISTORY, in_chunks
-from panelzoo.families.common.leave_one_out import leave_one_out
+from panelzoo.families.common.graph import WITH_HISTORY, in_chunks
+from panelzoo.families.common.scores import Groups, leave_one_out, replicated_statistics
 from panelzoo.families.common.unseen_households import given_the_others, integrate_households
+from panelzoo.inference.density import Density
+from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.priors import require_plain_prior
 from panelzoo.inference.segments import LABELS
 from panelzoo.runs.run import Run
 
+_MARGINAL_DRAWS = 1000
+
+
+_MOST_NUMBERS = 50_000_000
+
+
+_MASS = 0.99
 _DRAWS = 2000
 _MOST_CHECKED = 50_000
+
+
+def _fitted_normal(fitting: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Squared distances and log densities of `points` under independent normals per block; both (draw, block, k)."""
+    mean = fitting.mean(axis=0)
+    deviations = (fitting - mean).transpose(1, 2, 0)
+    root = np.linalg.cholesky(deviations @ deviations.mT / (len(fitting) - 1))
+    distance = (np.linalg.solve(root, (points - mean).transpose(1, 2, 0)) ** 2).sum(axis=(0, 1))
+    return distance, -0.5 * (distance + mean.size * np.log(2 * np.pi)) - np.log(
+        np.diagonal(root, 0, 1, 2)
+    ).sum()
+
+
+def gelfand_dey(run: Run, model: pm.Model, unit_of_row: np.ndarray) -> dict[str, float]:
+    """The log marginal likelihood from 1 / p(y) = E[g / (prior * likelihood)], and how far to trust it.
+
+    g is a truncated normal with one block for the population and one per household or member, fitted to
+    half of the draws and averaged over the other half. Empty where it cannot be computed.
+    """
+    require_plain_prior(model, model.basic_RVs, "No marginal likelihood")
+    density = Density(model, unit_of_row)
+    if len(density.variables) < len(model.free_RVs) or density.size * _MARGINAL_DRAWS > _MOST_NUMBERS:
+        return {}
+    logp, sizes = interpreted(density.values, [density.logp]), run.posterior.sizes
+    spread = np.unique(
+        np.linspace(0, sizes["draw"] - 1, max(1, _MARGINAL_DRAWS // sizes["chain"])).astype(int)
+    )
+    positions = density.unconstrained(run.posterior.isel(draw=spread)).reshape(-1, density.size)
+    fitting, points = np.array_split(positions, 2)
+    population, households = density.blocks()
+    rest = np.setdiff1d(np.arange(density.size), np.r_[population, households.ravel()])
+    blocks = [block for block in (population[None], households, rest[:, None]) if block.size]
+    if len(fitting) < 2 * max(block.shape[1] for block in blocks) + 30:
+        return {}
+    try:
+        distance, log_g = np.sum(
+            [_fitted_normal(fitting[:, block], points[:, block]) for block in blocks], axis=0
+        )
+    except np.linalg.LinAlgError:  # a chain that never moved
+        return {}
+    inside = distance < chi2.ppf(_MASS, density.size)
+    log_ratio = (log_g - np.log(_MASS) - [logp(density.unflatten(point))[0] for point in points])[inside]
+    if len(log_ratio) < 30:
+        return {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        pareto_k = float(array_stats.psislw(-log_ratio)[1])
+    return {
+        "log_marginal_likelihood": float(np.log(len(points)) - logsumexp(log_ratio)),
+        "effective_draws": float(1 / (softmax(log_ratio) ** 2).sum()),
+        "pareto_k": pareto_k,
+    }
 
 
 def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:

@@ -4,15 +4,18 @@ from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
-from panelzoo.data_loaders.choices.terms import amounts_of
+from panelzoo.data_loaders.choices.terms import amounts_of, levels_in
+from panelzoo.data_loaders.ids import id_columns
 from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import means_and_spreads, population
-from panelzoo.families.choice.coefficients.bayes_factors import savage_dickey
-from panelzoo.families.choice.coefficients.money import willingness_to_pay
-from panelzoo.families.choice.coefficients.recorded import is_plain
+from panelzoo.families.choice.findings import partial_effects
+from panelzoo.families.choice.households import component_probabilities, distribution, households
 from panelzoo.families.choice.markets.market import some_occasions
+from panelzoo.families.choice.mean_effects import willingness_to_pay
+from panelzoo.families.choice.recorded import importances, is_plain, part_worths, savage_dickey
 from panelzoo.families.choice.scenarios import (
     market_of,
     scenario,
@@ -20,11 +23,13 @@ from panelzoo.families.choice.scenarios import (
     share_elasticities,
     sold_brands,
 )
-from panelzoo.families.choice.warnings import partial_effects
-from panelzoo.families.common.tables import STARS, brand_table, data_blocks, segment_membership, spread_blocks
+from panelzoo.families.common.graph import differ
+from panelzoo.families.common.report import STARS, brand_table, data_blocks, segment_membership, spread_blocks
 from panelzoo.inference.segments import LABELS
-from panelzoo.reports.page import Blocks, Caution, TableBlock, section
+from panelzoo.reports.page import Blocks, Caution, FigureBlock, TableBlock, section
+from panelzoo.reports.plots import BLUE, name_after_parameter, panels, shade
 from panelzoo.reports.tables import estimates
+from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 
 _EFFECT_DRAWS = 100
@@ -119,3 +124,43 @@ def money(run: Run) -> Blocks:
         caption = f"In units of {price}, for a household with the mean coefficients."
         yield TableBlock("willingness_to_pay", caption, table := willingness_to_pay(run))
         yield from map(Caution, table.attrs["notes"])
+
+
+@section("Part-worths")
+def conjoint_section(run: Run) -> Blocks:
+    """For attributes with levels, or alternatives without labels."""
+    if not levels_in(run.panel) and id_columns(run.panel).get("brand", "") is not None:
+        return
+    worths = "The mean utility of each level, against its attribute's first."
+    shares = (
+        "An attribute's range of utility as a share of all ranges, averaged over households. It depends on which "
+        "levels were shown."
+    )
+    yield TableBlock("part_worths", worths, part_worths(run))
+    yield TableBlock("importances", shares, importances(run))
+
+
+def density_figure(table: pd.DataFrame) -> Figure:
+    figure, axes = panels(table["term"].nunique(), height=1.7)
+    for ax, (term, own) in zip(axes, table.groupby("term", sort=False), strict=True):
+        shade(ax, own["value"], own["lower_95"], own["upper_95"])
+        ax.plot(own["value"], own["density"], color=BLUE)
+        ax.set_yticks([])
+        name_after_parameter(ax, str(term))
+    return figure
+
+
+@section("Households")
+def households_section(run: Run) -> Blocks:
+    if not differ(run):
+        return
+    table = households(run)
+    if not is_plain(run) and has_built_in_likelihood(run):
+        caption = "How each coefficient is distributed over households, with a 95% band."
+        yield FigureBlock(caption, density_figure(distribution(run)), "coefficient_distributions")
+    ids = [name for name in ("household", "member", "term") if name in table]
+    yield TableBlock("households", "Each household's coefficients are in", table.set_index(ids), shown=False)
+    yield from table.attrs["notes"]
+    if "segment_mean" in run.posterior:
+        caption = "Each household's segment probabilities are in"
+        yield TableBlock("segments", caption, component_probabilities(run), shown=False)

@@ -13,8 +13,8 @@ from panelzoo.data_loaders.choices.shoppers import shopper_panel
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import InputError
+from panelzoo.families.choice import SHOPPER_ANSWERS as ANSWERS
 from panelzoo.families.choice import sections
-from panelzoo.families.choice.answers import SHOPPER_ANSWERS as ANSWERS
 from panelzoo.families.choice.findings import FINDINGS, PLAIN_FACTS
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.reading import (

@@ -12,10 +12,9 @@ import xarray as xr
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.ids import id_columns, in_own_ids
-from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.panels import names, some_households, with_notes
 from panelzoo.data_loaders.purchases.leavers import Leavers
 from panelzoo.data_loaders.purchases.loading import SameDay, calendar_beside, load_purchases
-from panelzoo.data_loaders.splits import some_households
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
 from panelzoo.errors import InputError, Refused
 from panelzoo.runs.run import Run

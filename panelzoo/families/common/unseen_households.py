@@ -16,9 +16,8 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
-from panelzoo.families.common.alignment import distribution_of
-from panelzoo.families.common.household_graph import HouseholdGraph
-from panelzoo.families.common.tilting import NORMALISER
+from panelzoo.families.common.alignment import NORMALISER, distribution_of
+from panelzoo.families.common.graph import HouseholdGraph
 from panelzoo.inference.graphs import Point, interpreted, own_density, parents_of, unit_axis, unit_dim
 from panelzoo.inference.segments import LABELS
 from panelzoo.likelihoods.fused import Tensor

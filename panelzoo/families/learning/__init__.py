@@ -3,17 +3,29 @@
 # ruff: noqa: F401 (the protocol's names)
 from panelzoo.blocks.learning_data import LearningData, LearningDesign
 from panelzoo.families.common.parameters import LEARNING as MEANINGS
-from panelzoo.families.learning import sections
-from panelzoo.families.learning.answers import ANSWERS
-from panelzoo.families.learning.findings import FINDINGS, PLAIN_FACTS
-from panelzoo.families.learning.prediction import check_graph
+from panelzoo.families.common.scores import require_prior_draws
+from panelzoo.families.learning import report
+from panelzoo.families.learning.prediction import LearningDraws, check_graph
 from panelzoo.families.learning.reading import Reading, fingerprint, fitted, load
+from panelzoo.families.learning.report import FINDINGS, PLAIN_FACTS, doubts
 from panelzoo.families.learning.run import LearningRun
 from panelzoo.families.learning.scores import log_likelihood, score
-from panelzoo.families.learning.warnings import doubts
+from panelzoo.runs.family import Answers
+from panelzoo.runs.run import Run
 
 FamilyRun, Design, graph_data = LearningRun, LearningDesign, LearningData
-SECTIONS = (sections.data_section, sections.estimate_section)
-MODEL_SECTIONS = {
-    "learning": (sections.valuation_section, sections.scenario_section, sections.covariance_section)
+SECTIONS = (report.data_section, report.estimate_section)
+MODEL_SECTIONS = {"learning": (report.valuation_section, report.scenario_section, report.covariance_section)}
+
+
+def _new_rows(run: Run) -> None:
+    LearningDraws.reach(run).require_new_rows()
+
+
+ANSWERS: Answers[Run] = {
+    "in-sample scores, valuations, discounting": [LearningDraws.reach],
+    "hold-out scores, predict": [_new_rows],
+    "held-out and new households": [_new_rows, LearningDraws.require_unseen],
+    "prior predictive checks": [require_prior_draws],
+    "what_if, long_run": [lambda run: LearningDraws.reach(run).require_new_marketing()],
 }

@@ -16,17 +16,16 @@ from panelzoo.families.choice.scenarios import (
     steadied_notes,
 )
 from panelzoo.families.common.reading import require_price_level
-from panelzoo.families.learning import prediction, scenarios, scores
-from panelzoo.families.learning.scenarios import during, rows_from
-from panelzoo.runs.family import Tables
-from panelzoo.runs.questions import question
+from panelzoo.families.learning import prediction, scores
+from panelzoo.families.learning.prediction import during, rows_from
+from panelzoo.runs.family import Tables, question
 from panelzoo.runs.run import FileSettings
 
 
 class LearningRun(DynamicRun):
     """A fitted `learning` model. `draws` is the number of posterior draws that an answer uses."""
 
-    _over_time = scenarios.long_run
+    _over_time = prediction.long_run
 
     @question
     def predict(

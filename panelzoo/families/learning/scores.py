@@ -10,9 +10,9 @@ from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.scores import accuracy
-from panelzoo.families.common.checks import Groups, replicated_statistics
-from panelzoo.families.learning.gaps import as_recorded, recorded
+from panelzoo.families.common.scores import Groups, replicated_statistics
 from panelzoo.families.learning.prediction import LearningDraws, predictive
+from panelzoo.families.learning.reading import as_recorded, recorded
 from panelzoo.runs.run import Run
 
 _DRAWS = 200

@@ -10,9 +10,8 @@ from pytensor.graph import graph_replace
 from panelzoo.blocks.offer_data import OfferData, OfferDesign
 from panelzoo.data_loaders.choices.checks import refuse_redundant
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.offers.loading import alike_rules, imputed_from_fitted, load_offers
-from panelzoo.data_loaders.panels import names, with_notes
-from panelzoo.data_loaders.splits import split
+from panelzoo.data_loaders.offers import alike_rules, imputed_from_fitted, load_offers
+from panelzoo.data_loaders.panels import names, split, with_notes
 from panelzoo.datasets import resolve_source
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice

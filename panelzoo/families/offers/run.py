@@ -9,17 +9,50 @@ import xarray as xr
 from scipy.special import softmax
 
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names
-from panelzoo.errors import InputError, unknown
+from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.errors import InputError, Refused, unknown
 from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.common.graph import in_chunks
 from panelzoo.families.common.reading import for_new_data, with_own_ids
-from panelzoo.families.offers.prediction import acceptance, require_a_mixture, require_offers
 from panelzoo.families.offers.reading import read_table
+from panelzoo.inference.graphs import family_of
 from panelzoo.likelihoods.rules import mixture_parts
-from panelzoo.runs.questions import question
+from panelzoo.reports.tables import interval_of
+from panelzoo.runs.family import question
 from panelzoo.runs.run import FileSettings, Run
 
 _MOST_ROWS = 2000
+
+
+def require_offers(run: Run) -> None:
+    ChoiceGraph.reach(run).require_single_rows()
+
+
+def acceptance(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
+    """One row per offer. An unseen household is drawn from the population."""
+    require_offers(run)
+    parts = []
+    for chunk in in_chunks(panel):
+        graph = ChoiceGraph(run, chunk)
+        chance = np.array([graph.probabilities(point)[:, 1] for point in graph.draws(draws, rng)])
+        columns = {name: chunk[name].values for name in ("household", "occasion")}
+        known = graph.fitted_position("household")[graph.data.unit_of_row] >= 0
+        columns |= {"probability": chance.mean(axis=0), **interval_of(chance), "known_household": known}
+        parts.append(pd.DataFrame(columns))
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs["notes"] = notes_of(panel)
+    return table
+
+
+def require_a_mixture(run: Run) -> list[str]:
+    rules = names(run.panel, "rule")
+    if not family_of(run.model["response"]).endswith("RuleMixture"):
+        raise Refused(
+            f"The variable response of {run.name} is no RuleMixture, so it has no rules to tell apart."
+        )
+    if mixture_parts(run.model["response"])[0].type.shape[1] != len(rules) or len(rules) < 2:
+        raise InputError("This run does not switch between rules. Fit --structure observation or household.")
+    return rules
 
 
 class OfferRun(Run):

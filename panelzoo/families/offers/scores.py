@@ -7,7 +7,7 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.criteria import newton_raftery
 from panelzoo.families.choice import scores
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.common.checks import Groups, replicated_statistics
+from panelzoo.families.common.scores import Groups, replicated_statistics
 from panelzoo.runs.run import Run
 
 

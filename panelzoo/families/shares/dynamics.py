@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from panelzoo.data_loaders.panels import names
-from panelzoo.data_loaders.shares.history import with_lags
-from panelzoo.data_loaders.shares.presence import average_week
+from panelzoo.data_loaders.shares.history import average_week, with_lags
 from panelzoo.diagnostics.stability import never_settles
 from panelzoo.errors import Refused
 from panelzoo.families.common.reach import blame

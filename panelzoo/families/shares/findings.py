@@ -7,12 +7,12 @@ import numpy as np
 from panelzoo.blocks.share_data import ShareData
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.brand_traits import in_levels
-from panelzoo.data_loaders.shares.presence import average_week
+from panelzoo.data_loaders.shares.history import average_week
 from panelzoo.errors import listing
-from panelzoo.families.common.findings import CUT, DRAWS, POINTS, in_words, share_findings, usual_step
 from panelzoo.families.common.reading import is_price
+from panelzoo.families.common.report import CUT, DRAWS, POINTS, in_words, share_findings, usual_step
+from panelzoo.families.shares.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.families.shares.forecasts import lag_order
-from panelzoo.families.shares.markets.average_weeks import MOST_UNSTABLE, AverageWeeks, Horizon
 from panelzoo.families.shares.warnings import unidentified
 from panelzoo.reports.findings import Estimate, Finding, effect, intervals, rounded, strongest
 from panelzoo.runs.edits import has_built_in_likelihood, once_per_run

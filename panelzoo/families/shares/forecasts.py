@@ -1,25 +1,91 @@
-"""Share forecasts by simulation (Fok, 2003, section 2.6), through the fitted model's own graph."""
+"""Share forecasts by simulation (Fok, 2003, section 2.6), with errors drawn from the fitted model's own graph."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import batched
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg import helmert
 from scipy.special import softmax
 
-from panelzoo.data_loaders.files.clock.counts import week_labels
+from panelzoo.data_loaders.files.clock.order import week_labels
 from panelzoo.data_loaders.shares.brand_traits import brand_index
-from panelzoo.data_loaders.shares.history import earlier_rows, last_periods, take_rows, with_lags
-from panelzoo.data_loaders.shares.presence import market_rows, still_on_market
+from panelzoo.data_loaders.shares.history import (
+    earlier_rows,
+    last_periods,
+    market_rows,
+    still_on_market,
+    take_rows,
+    with_lags,
+)
 from panelzoo.errors import Refused
 from panelzoo.families.shares.graph import ShareGraph, reads_of, require_other_weeks, with_recent
-from panelzoo.families.shares.next_week import NextWeek
+from panelzoo.inference.graphs import Point
+from panelzoo.likelihoods.shares import draw_errors
 from panelzoo.reports.tables import interval_of
 from panelzoo.runs.run import Run
 
 _PATHS_AT_ONCE = 250
 _LONGEST_RECALL = 8  # weeks; a brand that has been away for longer starts from its usual share then
+
+
+def _errors_given(errors: np.ndarray, observed: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """Turn a draw of `errors` (obs, slot) into one given the `observed` errors, which are NaN where unknown."""
+    unknown, loadings = np.isnan(observed), whitener @ helmert(errors.shape[1])
+    precision = np.where(unknown[:, :, None], loadings.mT @ loadings, np.eye(errors.shape[1]))
+    return errors + np.linalg.solve(precision, np.nan_to_num(observed - errors)[:, :, None])[:, :, 0]
+
+
+def _weights_given(
+    observed: np.ndarray, whitener: np.ndarray, dof: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Each week's factor on the precision of Student-t errors, given those of them that were `observed`."""
+    told, squares = np.isfinite(observed).any(axis=1), np.zeros(len(observed))
+    expected = _errors_given(np.zeros(observed[told].shape), observed[told], whitener[told])
+    squares[told] = ((whitener[told] @ (expected @ helmert(observed.shape[1]).T)[:, :, None]) ** 2).sum(
+        axis=(1, 2)
+    )
+    return rng.chisquare(dof + np.isfinite(observed).sum(axis=1) - told) / (dof + squares)
+
+
+class NextWeek:
+    def __init__(self, graph: ShareGraph, rng: np.random.Generator) -> None:
+        self.graph, self.rng, self.lay_out = graph, rng, graph.alignment.drawing(rng)
+
+    @cached_property
+    def _redraw(self) -> Callable[[Point], list[np.ndarray]]:
+        return self.graph.function([self.graph.observed], self.rng)
+
+    def _hand_written(self, point: Point, rows: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        try:
+            (values,) = self._redraw(point)
+        except NotImplementedError:
+            raise Refused("No forecasts: log_share cannot be drawn from. Give it a `random`.") from None
+        if values.shape != self.graph.data.counted.shape:
+            raise Refused("No forecasts: log_share does not hold log shares as (obs, slot).")
+        if np.isfinite(seen).any():
+            raise Refused(
+                "No forecast through a recent stock-out: a hand-written log_share does not say what the other brands' "
+                "errors tell of the absent one's. For Student-t errors, give `observe_shares` a `dof`."
+            )
+        return values[rows]
+
+    def draw(self, point: Point, rows: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """For `rows` of the graph, given their `seen` log shares, which are NaN where unknown."""
+        if self.graph.is_hand_written:
+            return self._hand_written(point, rows, seen)
+        attraction, whitener, *dof = self.graph.attraction_and_whitener(point)
+        attraction, whitener = attraction[rows], whitener[rows]
+        observed = seen - attraction
+        if dof:
+            own = np.broadcast_to(dof[0], len(self.graph.data.counted))[rows]
+            whitener = whitener * np.sqrt(_weights_given(observed, whitener, own, self.rng))[:, None, None]
+        errors = draw_errors(whitener, self.rng)
+        if (told := np.isfinite(observed).any(axis=1)).any():
+            errors[told] = _errors_given(errors[told], observed[told], whitener[told])
+        return attraction + errors
 
 
 def lag_order(run: Run) -> int:

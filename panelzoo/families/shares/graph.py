@@ -11,7 +11,7 @@ import xarray as xr
 
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.common.alignment import Unlabelled
-from panelzoo.families.common.household_graph import Evaluate, Graph
+from panelzoo.families.common.graph import Evaluate, Graph
 from panelzoo.families.common.reach import Reach, blame, differs
 from panelzoo.inference.graphs import Point, parameters_of
 from panelzoo.likelihoods.shares import has_normal_errors, student_dof

@@ -16,9 +16,16 @@ from panelzoo.data_loaders.shares.brand_traits import (
     share_variance,
     thesis_traits,
 )
-from panelzoo.data_loaders.shares.history import ANY_BRANDS, break_period, split_weeks, with_lags
+from panelzoo.data_loaders.shares.history import (
+    ANY_BRANDS,
+    break_period,
+    split_weeks,
+    weeks_on_sale,
+    with_brands_ranked,
+    with_lags,
+    without_brands,
+)
 from panelzoo.data_loaders.shares.loading import Zeros, load_shares
-from panelzoo.data_loaders.shares.presence import weeks_on_sale, with_brands_ranked, without_brands
 from panelzoo.datasets import resolve_source
 from panelzoo.errors import InputError, listing
 from panelzoo.families.common.reading import CommonReading, panel_from, passed_on

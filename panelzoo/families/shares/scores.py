@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.errors import Refused
-from panelzoo.families.common.checks import Groups, replicated_statistics
+from panelzoo.families.common.scores import Groups, replicated_statistics
 from panelzoo.families.shares.forecasts import simulate_paths, unbiased_and_naive, weeks_ahead
 from panelzoo.families.shares.graph import ShareGraph
 from panelzoo.families.shares.reading import modelled

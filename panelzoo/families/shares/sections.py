@@ -1,17 +1,32 @@
-"""The parts of the report that attraction models share."""
+"""The parts of the attraction models' reports, with Table 4.1 and Figures 4.1-4.3 of Fok (2003)."""
 
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
+from panelzoo.blocks.restrictions import Restrictions
+from panelzoo.blocks.share_data import ShareData
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.shares.brand_traits import by_brand, in_levels
 from panelzoo.diagnostics.convergence import population
-from panelzoo.families.common.tables import STARS, data_blocks
+from panelzoo.errors import InputError, Refused
+from panelzoo.families.common.report import STARS, data_blocks
 from panelzoo.families.shares.dynamics import elasticities, responses
 from panelzoo.families.shares.scores import error_table
-from panelzoo.reports.page import Blocks, FigureBlock, TableBlock, section
+from panelzoo.families.shares.sur import iterated_sur, system_of
+from panelzoo.families.shares.warnings import partial_effects
+from panelzoo.reports.page import Blocks, Caution, FigureBlock, TableBlock, section
 from panelzoo.reports.plots import BLUE, GREY, RED, panels, shade
 from panelzoo.reports.tables import estimates, medians_of
+from panelzoo.runs.edits import require_built_in_likelihood
 from panelzoo.runs.run import Run
+
+RUNS = ("short_run", "long_run")
+_LEAST_VARIATION = 0.25  # of the pooled sd; with less, one wild estimate would swamp the second step
+_DRAWS = ("chain", "draw")
 
 
 @section("Data")
@@ -99,3 +114,114 @@ def forecast_section(run: Run) -> Blocks:
         "marketing. The naive transform turns mean log shares into shares; 'last week' repeats the last fitted week."
     )
     yield TableBlock("forecast_errors", caption, error_table(run.scores["forecasts"].to_dataset()))
+
+
+def long_exceeds_short(posterior: xr.Dataset) -> xr.DataArray:
+    """P(|long run| > |short run|), by brand and instrument."""
+    return (abs(posterior["long_run"]) > abs(posterior["short_run"])).mean(_DRAWS)
+
+
+def market_by_market(data: ShareData) -> np.ndarray:
+    """Maximum likelihood effects as (short or long run, brand, x); NaN where a market's own data cannot tell."""
+    size = len(data.coords["x"])
+    form, effects = (
+        Restrictions(1, ["RC"] * size, ["RC"] * size, "CD", "NR"),
+        np.full((2, len(data.coords["brand"]), size), np.nan),
+    )
+    for market, brands in enumerate(data.brand_of):
+        brands, system = brands[brands >= 0], system_of(data, form, market)
+        try:
+            coefficients = iterated_sur(system).coefficients
+        except InputError:
+            continue
+        own = slice(len(brands) - 1, -1)
+        varies = system.regressors[:, :, own].std(axis=0).max(axis=0) > _LEAST_VARIATION
+        now, lagged = (
+            np.where(varies, coefficients[own], np.nan).reshape(2, size, -1).transpose(0, 2, 1) / data.x_scale
+        )
+        settling = 1 - coefficients[-1] if abs(coefficients[-1]) < 1 else np.nan
+        effects[:, brands] = now, (now + lagged) / settling
+    return effects
+
+
+def two_step(run: Run) -> pd.DataFrame:
+    """Each market by SUR, then least squares on the traits. Its errors ignore the first step's uncertainty."""
+    data = ShareData(run.fitted_panel, run.specification.design)
+    traits, rows = np.c_[np.ones(len(data.coords["brand"])), data.design.traits], {}
+    for name, effects in zip(RUNS, market_by_market(data), strict=True):
+        for x, values in zip(data.coords["x"], effects.T, strict=True):
+            known = np.isfinite(values)
+            if known.sum() > traits.shape[1] and np.linalg.matrix_rank(traits[known]) == traits.shape[1]:
+                solution, errors, *_ = np.linalg.lstsq(traits[known], values[known])
+                variances = (
+                    np.diag(np.linalg.inv(traits[known].T @ traits[known]))
+                    * errors.sum()
+                    / (known.sum() - len(solution))
+                )
+                for w, *row in zip(data.coords["w"], solution, np.sqrt(variances), strict=True):
+                    rows[f"{name}_trait_effect[{w}, {x}]"] = [*row, int(known.sum())]
+    return pd.DataFrame.from_dict(
+        rows, orient="index", columns=["two_step", "two_step_se", "two_step_brands"]
+    )
+
+
+def histograms(means: xr.Dataset) -> Figure:
+    rows = {
+        "short run": means["short_run"],
+        "long run": means["long_run"],
+        "long - short": means["long_run"] - means["short_run"],
+    }
+    figure, axes = panels(3 * means.sizes["x"], columns=means.sizes["x"], height=1.7)
+    for ax, (label, x) in zip(axes, ((label, x) for label in rows for x in means["x"].values), strict=True):
+        ax.hist(rows[label].sel(x=x), bins=15, color=BLUE, edgecolor="white")
+        ax.set_title(f"{x}: {label}", fontsize=9)
+    return figure
+
+
+def scatters(pairs: list[tuple[str, xr.DataArray, str, xr.DataArray]], diagonal: bool) -> Figure:
+    figure, axes = panels(len(pairs), height=2.7)
+    for ax, (across, horizontal, up, vertical) in zip(axes, pairs, strict=True):
+        ax.scatter(horizontal, vertical, s=10, color=BLUE)
+        ax.set(xlabel=across, ylabel=up)
+        if diagonal:
+            ax.axline((float(horizontal.mean()),) * 2, slope=1, color=GREY, linewidth=1)
+    return figure
+
+
+@section("Short run and long run")
+def horizon_section(run: Run) -> Blocks:
+    posterior, by_trait = run.posterior, [f"{name}_trait_effect" for name in RUNS]
+    if not {*RUNS, *by_trait} <= set(posterior):
+        return
+    means, instruments = posterior[list(RUNS)].median(_DRAWS), [str(x) for x in posterior["x"].values]
+    overall = means.mean("brand").to_dataframe()
+    overall["p_long_exceeds_short"] = long_exceeds_short(posterior).mean("brand")
+    caption = "Means over brands of their medians, and P(|long run| > |short run|) for a random brand."
+    yield TableBlock("short_and_long_run", caption, overall)
+    yield from map(Caution, partial_effects(run))
+    table = estimates(posterior, by_trait)[["mean", "sd", "stars"]]
+    try:
+        require_built_in_likelihood(run, "so the two-step estimate, which is of that equation, is left out")
+        table = table.join(two_step(run).astype(object))
+    except Refused as refusal:
+        yield Caution(refusal)
+    caption = (
+        "How traits shift the effects, beside the two-step estimate: SUR per market, then least squares "
+        "over the brands whose instrument varies by at least a quarter of its pooled sd."
+    )
+    against = [
+        (f"{x}, short run", means["short_run"].sel(x=x), f"{x}, long run", means["long_run"].sel(x=x))
+        for x in instruments
+    ]
+    between = [
+        (f"{a}, {name.replace('_', ' ')}", means[name].sel(x=a), b, means[name].sel(x=b))
+        for name in RUNS
+        for a, b in combinations(instruments[:4], 2)
+    ]
+    yield TableBlock("trait_effects", caption, table)
+    yield FigureBlock("The brands' posterior median effects.", histograms(means), "brand_effects")
+    caption = "Long run against short run, by brand. On the line they are equal."
+    yield FigureBlock(caption, scatters(against, diagonal=True), "long_against_short")
+    if between:
+        caption = "One instrument's effect against another's, by brand."
+        yield FigureBlock(caption, scatters(between, diagonal=False), "effect_pairs")

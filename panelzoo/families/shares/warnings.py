@@ -10,11 +10,11 @@ from panelzoo.data_loaders.panels import warnings_in
 from panelzoo.data_loaders.shares.history import earlier_rows, take_rows
 from panelzoo.diagnostics.stability import unstable_draws
 from panelzoo.errors import InputError, Refused, listing
+from panelzoo.families.shares.average_weeks import MOST_UNSTABLE
 from panelzoo.families.shares.dynamics import Slopes
 from panelzoo.families.shares.entry_shifts import with_shifts
 from panelzoo.families.shares.forecasts import lag_order
 from panelzoo.families.shares.graph import ShareGraph, require_location, with_recent
-from panelzoo.families.shares.markets.average_weeks import MOST_UNSTABLE
 from panelzoo.families.shares.sur import system_of
 from panelzoo.models.brand_entry import shift_basis
 from panelzoo.runs.edits import a_draw, as_built_in, has_built_in_likelihood

@@ -8,15 +8,14 @@ import xarray as xr
 
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.calendar import dates_at, weeks_since_origin
-from panelzoo.data_loaders.purchases.weights import with_population_weights_of
+from panelzoo.data_loaders.purchases.spells import with_population_weights_of
 from panelzoo.datasets import is_built_in
 from panelzoo.errors import InputError
 from panelzoo.families.common.reading import calendar_of, for_new_data, read_purchases, with_own_ids
-from panelzoo.families.timing import dynamics, typical_spells
+from panelzoo.families.timing import dynamics, prediction
 from panelzoo.families.timing.prediction import next_purchase
 from panelzoo.families.timing.reading import check_graph, with_derived
-from panelzoo.runs.family import Tables
-from panelzoo.runs.questions import question
+from panelzoo.runs.family import Tables, question
 from panelzoo.runs.run import FileSettings, Run
 
 
@@ -69,7 +68,7 @@ class TimingRun(Run):
     @question
     def curves(self, *, weeks: float | None = None, draws: int = 200) -> xr.Dataset:
         """Draws of a typical spell's survival and weekly hazard up to `weeks`, under average marketing, by segment."""
-        return typical_spells.curves(self, weeks, draws)
+        return prediction.curves(self, weeks, draws)
 
     @question
     def responses(self, *, spells: int = 5) -> xr.Dataset:

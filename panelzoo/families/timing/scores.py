@@ -8,9 +8,8 @@ from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.spells import held_out_spells
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import scored_points
-from panelzoo.families.common.checks import Groups, replicated_statistics
-from panelzoo.families.common.household_graph import in_chunks
-from panelzoo.families.common.leave_one_out import leave_one_out
+from panelzoo.families.common.graph import in_chunks
+from panelzoo.families.common.scores import Groups, leave_one_out, replicated_statistics
 from panelzoo.families.common.unseen_households import given_the_others, integrate_households, over_segments
 from panelzoo.families.timing import prediction
 from panelzoo.families.timing.prediction import SpellGraph

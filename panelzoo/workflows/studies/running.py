@@ -1,31 +1,156 @@
-"""A grid of models, data sets, folds and chains, on Dask or in this process. Only this process writes files."""
+"""A grid of models, data sets, folds and chains, on Dask or in this process.
+
+Only this process writes files. All that a worker needs comes in its message.
+"""
 
 import json
 import os
+import threading
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
+from panelzoo.diagnostics.scores import clustered_total, score_table, score_warnings
 from panelzoo.errors import InputError
 from panelzoo.inference import paths
 from panelzoo.inference.draw_sets import DrawSet
 from panelzoo.inference.progress import Reporter
+from panelzoo.inference.sampling import Sampling
+from panelzoo.registry import model_with_code
+from panelzoo.reports.page import Section, TableBlock, write_page
+from panelzoo.reports.privacy import without_ids
 from panelzoo.runs import storage
-from panelzoo.runs.folder import RecordedFile, adding, check_destination, has, is_run, read_manifest
-from panelzoo.runs.locking import sole_writer
-from panelzoo.runs.record import total
+from panelzoo.runs.code import Code
+from panelzoo.runs.folder import (
+    RecordedFile,
+    adding,
+    check_destination,
+    has,
+    is_run,
+    read_manifest,
+    sole_writer,
+)
+from panelzoo.runs.job import Job
+from panelzoo.runs.reporting import SCORES_EXPLAINED, ids_of
 from panelzoo.runs.run import FIRST_DENSITY, Folder, Run
-from panelzoo.workflows.loading import load_run
+from panelzoo.runs.specification import Specification
+from panelzoo.runs.storage import Record, total
+from panelzoo.workflows.comparison import conclusion_of
+from panelzoo.workflows.fitting import load_run
 from panelzoo.workflows.studies.plan import Cell, read_plan
-from panelzoo.workflows.studies.report import write_study_report
 from panelzoo.workflows.studies.runners import PATIENCE, NoWorkers, Runner, Task, runner
-from panelzoo.workflows.studies.tasks import Order, sample_chain, score
 from panelzoo.writing import as_path, checksum, write_text
 
+_ONE_AT_A_TIME = threading.Lock()  # PyTensor builds graphs in one thread only
+_LEVELS = ["data", "fold", "model"]
 _CHAINS = ".chains"  # where they wait for the rest of their cell
+
+
+@dataclass(frozen=True)
+class Order:
+    manifest: dict[str, Any]
+    code: Code
+    panel: xr.Dataset
+    sampling: Sampling
+
+    def specification(self) -> Specification:
+        name = self.manifest["model"]
+        return Specification.of(self.manifest, model_with_code(name, self.code))
+
+
+def sample_chain(order: Order, chain: int) -> tuple[xr.DataTree, Record]:
+    """The seed depends on the chain's number alone, not on who runs it or when."""
+    seed = int(np.random.SeedSequence([order.sampling.seed, chain]).generate_state(1)[0])
+    with _ONE_AT_A_TIME:
+        # Arrays arrive read-only, which the kernels were not compiled for.
+        job = Job(
+            order.specification(), order.panel.copy(deep=True), replace(order.sampling, chains=1, seed=seed)
+        )
+        run = job.run(Reporter(False))
+    return run.tree, run.record
+
+
+def score(order: Order, tree: xr.DataTree) -> xr.DataTree:
+    with _ONE_AT_A_TIME, threadpool_limits(1):
+        specification, panel = order.specification(), order.panel.copy(deep=True)
+        kind = specification.model.family.FamilyRun
+        return kind(specification, panel, tree.copy(deep=True), order.sampling).scores
+
+
+def _ranking(points: pd.DataFrame) -> pd.DataFrame:
+    """From a log score per (fold, point, cluster) and model. Only the points that all models score count."""
+    points = points.dropna()
+    cluster, models = (
+        points.index.get_level_values("cluster").to_numpy(),
+        points.sum().sort_values(ascending=False).index,
+    )
+    rows = [
+        (
+            *clustered_total(own, cluster, True),
+            *clustered_total(own - points[models[0]].to_numpy(), cluster, True),
+        )
+        for own in points[models].to_numpy().T
+    ]
+    return pd.DataFrame(rows, models.rename("model"), ["log_score", "se", "difference", "difference_se"])
+
+
+def write_study_report(cells: dict[tuple[str, str, str], Path], folder: Path) -> pd.DataFrame:
+    """`cells` maps (data, fold, model) to a scored run's folder. Runs are opened one at a time."""
+    rows, points, warnings = {}, {}, []
+    for cell, path in cells.items():
+        run, label = load_run(path), f"{cell[2]} on {cell[0]}, {cell[1]}"
+        verdict = {
+            "converged": run.verdict.converged,
+            "max_r_hat": run.verdict.max_rhat,
+            "min_ess": run.verdict.min_ess,
+        }
+        rows[cell] = score_table(run.scores)["value"].to_dict() | verdict
+        warnings += [
+            f"{label}: {without_ids(warning, ids_of(run))}" for warning in score_warnings(run.scores)
+        ]
+        if "holdout" in run.scores:
+            scores = run.scores["holdout"]["log_score"]
+            index = pd.MultiIndex.from_arrays(
+                [scores["point"].values, scores["cluster"].values], names=["point", "cluster"]
+            )
+            points[cell] = pd.Series(scores.values, index)
+    by_cell = pd.DataFrame.from_dict(rows, orient="index").rename_axis(_LEVELS)
+    rankings = {}
+    if points:
+        long = pd.concat(points, names=_LEVELS)
+        rankings = {name: _ranking(own.unstack("model")) for name, own in long.groupby("data", sort=False)}
+    table = pd.concat(rankings, names=["data"]) if rankings else by_cell
+    notes = [
+        f"On {name}, {conclusion_of(own, 'the held-out data', 'log_score')}" for name, own in rankings.items()
+    ]
+    if unconverged := int((~by_cell["converged"]).sum()):
+        notes.append(
+            f"{unconverged} of {len(by_cell)} cell(s) have NOT CONVERGED: their scores may be wrong. Raise `draws`."
+        )
+    sections = [
+        Section(
+            "Ranking",
+            [
+                TableBlock(
+                    "ranking",
+                    "Hold-out log scores summed over the folds, with clustered standard errors.",
+                    table,
+                )
+            ],
+        ),
+        Section("Cells", [TableBlock("cells", SCORES_EXPLAINED, by_cell), *warnings]),
+    ]
+    report = write_page(
+        folder / "comparison.html", f"Study {folder.name}", " ".join(notes), not unconverged, sections
+    )
+    table.attrs |= {"notes": notes, "converged": not unconverged, "report": report}
+    return table
 
 
 def _merged(cell: Cell, chains: list[xr.DataTree]) -> Run:

@@ -12,8 +12,8 @@ from checks import QUICK, z_limit
 from scipy import special, stats
 
 import panelzoo
-from panelzoo.families.choice.coefficients.bayes_factors import log_density_at_zero, savage_dickey
 from panelzoo.families.choice.graph import ChoiceGraph
+from panelzoo.families.choice.recorded import log_density_at_zero, savage_dickey
 from panelzoo.families.choice.responsiveness import responsive_probabilities, variance_ratio
 from panelzoo.families.choice.scenarios import scenario, share_draws
 from panelzoo.families.choice.scores import accuracy

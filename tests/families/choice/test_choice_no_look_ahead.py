@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from bias.choice_panels import Shoppers
 from panelzoo.families.choice.reading import read_new
-from panelzoo.families.choice.targeting.coupons import next_trips
+from panelzoo.families.choice.targeting import next_trips
 from panelzoo.inference.graphs import log_density
 from panelzoo.workflows.fitting import prepare
 from tests.families.choice.test_first_purchases import repeated

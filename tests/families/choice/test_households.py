@@ -14,10 +14,9 @@ import panelzoo
 from panelzoo import InputError
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.families.choice.intra_household import classify, household_classes
-from panelzoo.families.choice.marginal_likelihood import gelfand_dey
 from panelzoo.families.choice.reading import read_new
-from panelzoo.families.choice.targeting.campaigns import assign, fit_shopper_model, usage
-from panelzoo.families.choice.targeting.coupons import Coupon, coupon_response
+from panelzoo.families.choice.scores import gelfand_dey
+from panelzoo.families.choice.targeting import Coupon, assign, coupon_response, fit_shopper_model, usage
 from panelzoo.inference.engine.target import Engine
 from panelzoo.inference.guard import Guard
 from panelzoo.workflows.fitting import prepare

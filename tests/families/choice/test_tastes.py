@@ -15,7 +15,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 import panelzoo
 from panelzoo.blocks.tastes import Normals, moments
 from panelzoo.errors import UnreliableUpdate
-from panelzoo.families.choice.coefficients.households import component_probabilities
+from panelzoo.families.choice.households import component_probabilities
 from panelzoo.families.choice.reading import scored_rows
 from panelzoo.families.choice.scores import held_out_rows, holdout_scores
 from panelzoo.inference.graphs import interpreted

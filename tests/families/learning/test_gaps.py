@@ -7,8 +7,8 @@ from checks import FEW, SMALL_LEARNING, run_at
 
 import panelzoo
 from panelzoo.catalogue import MODELS
-from panelzoo.families.learning.gaps import recorded
 from panelzoo.families.learning.prediction import LearningDraws
+from panelzoo.families.learning.reading import recorded
 from panelzoo.inference.graphs import interpreted
 from panelzoo.likelihoods.learning import simulate_utilities
 from panelzoo.workflows.fitting import prepare

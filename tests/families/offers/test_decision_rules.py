@@ -19,7 +19,7 @@ from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.panels import notes_of
 from panelzoo.diagnostics.criteria import newton_raftery
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.offers.warnings import doubts, two_signs
+from panelzoo.families.offers.report import doubts, two_signs
 from panelzoo.inference.density import Density
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.guard import Guard

@@ -14,8 +14,7 @@ from scipy import optimize, signal, special, stats
 
 import panelzoo
 from panelzoo.blocks.share_data import ShareData
-from panelzoo.families.shares.entry_shifts import likelihood_ratio_tests
-from panelzoo.families.shares.instrument_breaks import MOST_LAGS, break_test
+from panelzoo.families.shares.entry_shifts import MOST_LAGS, break_test, likelihood_ratio_tests
 from panelzoo.families.shares.sur import iterated_sur, system_of
 from panelzoo.workflows.fitting import prepare
 from tests.cli.test_command_line import call

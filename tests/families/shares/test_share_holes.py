@@ -16,9 +16,8 @@ from panelzoo.data_loaders.shares.history import ANY_BRANDS
 from panelzoo.diagnostics.convergence import summarise
 from panelzoo.diagnostics.stability import never_settles
 from panelzoo.families.shares import scores as share_scores
-from panelzoo.families.shares.entry_shifts import instrument_tests, likelihood_ratio_tests
+from panelzoo.families.shares.entry_shifts import break_test, instrument_tests, likelihood_ratio_tests
 from panelzoo.families.shares.forecasts import simulate_paths
-from panelzoo.families.shares.instrument_breaks import break_test
 from panelzoo.families.shares.sur import iterated_sur, system_of
 from panelzoo.families.shares.warnings import unidentified
 from panelzoo.inference.guard import Guard
@@ -163,7 +162,7 @@ def test_an_entrant_that_sells_for_longer_than_an_incumbent_is_still_no_incumben
 )
 def test_a_missing_held_out_week_costs_itself_and_one_lag(gap, scored, monkeypatch):
     monkeypatch.setattr(share_scores, "_PATHS", 4)
-    monkeypatch.setattr("panelzoo.families.common.checks.REPLICATES", 2)
+    monkeypatch.setattr("panelzoo.families.common.scores.REPLICATES", 2)
     table = sold_nothing(market(), f"brand == 'C' and week == {gap}")
     run = run_at("attraction", table, KNOWN, zeros="drop-week", holdout="last:8")
     assert run.panel["week"][run.panel["held_out"]].values.astype(int).min() == 33 + (gap == 33)

@@ -8,7 +8,7 @@ from checks import QUICK, run_at
 from scipy import signal, stats
 
 import panelzoo
-from panelzoo.data_loaders.shares.presence import still_on_market
+from panelzoo.data_loaders.shares.history import still_on_market
 from panelzoo.diagnostics.scores import unreproduced
 from panelzoo.families.shares.entry_shifts import likelihood_ratio_tests
 from panelzoo.families.shares.scores import predictive_checks

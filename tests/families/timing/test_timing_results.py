@@ -13,10 +13,10 @@ from scipy.stats import fisk
 import panelzoo
 from panelzoo.data_loaders.purchases.spells import held_out_spells
 from panelzoo.families.timing import scores as timing_scores
-from panelzoo.families.timing.duration_sections import segment_tables
+from panelzoo.families.timing.findings import doubts
 from panelzoo.families.timing.prediction import SpellGraph, calibration
 from panelzoo.families.timing.scores import information_criteria
-from panelzoo.families.timing.warnings import doubts
+from panelzoo.families.timing.sections import segment_tables
 from panelzoo.registry import find_model, model_from_source
 
 TWO_SEGMENTS = {

@@ -1,1 +1,1 @@
-"""Every rule for dates and periods: their `spellings`, whole `columns`, their `order`, and `counts` of weeks."""
+"""Every rule for dates and periods: their `spellings`, whole `columns`, and their `order`."""

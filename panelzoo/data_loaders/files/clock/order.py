@@ -1,22 +1,39 @@
-"""Columns that order rows in time without being plain numbers or dates."""
+"""Columns that order rows in time without being plain numbers or dates, and weeks as a count without gaps.
+
+A clock is (origin, length of a period, unit), where the unit is one of `NUMBERS`, `DAYS`, `MONTHS` and
+`YEARLY_WEEKS`. Those are Stata's: 52 in every year, from 1 January, of which the last is longer.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelzoo import limits
 from panelzoo.data_loaders.audit.flaws import flaw
 from panelzoo.data_loaders.files.cells import as_text, natural_key
-from panelzoo.data_loaders.files.clock.spellings import MONTH_NUMBERS, full_years, month_places
+from panelzoo.data_loaders.files.clock.spellings import (
+    MONTH_NUMBERS,
+    NO_DATE,
+    full_years,
+    month_places,
+    read_dates,
+    read_periods,
+)
+from panelzoo.data_loaders.files.grids import Grid
 from panelzoo.data_loaders.files.table import Table, plain_name
-from panelzoo.errors import listing
+from panelzoo.errors import InputError, listing
 
 _MOST = {"week": 53, "month": 12, "quarter": 4}
 _DAY_FIRST = r"(?:1[3-9]|2\d|3[01])(?:/(?:0?[1-9]|1[012])|\.(?:0?[1-9]|1[012])\.|\W+[^\W\d]{3,}\W*\d*)"
 _UNIT_WORDS = {"month": "month|^mo$|monat", "quarter": "quarter|^qtr$", "week": "week|^wk|^kw$|woche"}
+NUMBERS, DAYS, MONTHS, YEARLY_WEEKS = 0, 1, 2, 3
+_UNITS = {NUMBERS: "", DAYS: " days", MONTHS: " month(s)", YEARLY_WEEKS: " week(s)"}
+_SHORTEST_MONTH = 25  # days between the first working days of two months
+_DAY_ZERO = np.datetime64(Grid.epoch)  # of a spreadsheet
 
 
 def unit_of(column: str) -> str | None:
@@ -116,3 +133,173 @@ def join_year(table: Table, column: str, fitted: Mapping[str, Any] | None = None
         table.put(column, years.astype(str) + f"-{unit[0].upper()}" + numbers.astype(int).astype(str))
     elif len(spans) == 1:
         table.facts |= {"unit": unit, "year": int(years.iloc[0])}
+
+
+def _gaps(time: np.ndarray, market: np.ndarray) -> pd.Series:
+    distinct = (
+        pd.DataFrame({"market": market, "time": time}).drop_duplicates().sort_values(["market", "time"])
+    )
+    return distinct.groupby("market")["time"].diff().dropna()
+
+
+def _is_dated(table: Table, column: str, market: np.ndarray) -> bool:
+    if table.holds_dates(column):
+        return True
+    if periods := table.periods(column, unit_of(column)):
+        starts = periods[0]
+        # Within one year, a week that ISO does not have leaves the count intact.
+        return not (
+            table.holds_numbers(column)
+            and np.isnat(starts).any()
+            and not np.ptp(table.peek_numbers(column) // 100)
+        )
+    if not table.holds_numbers(column):
+        return False
+    if pd.Series(table.ids(column), dtype=str).str.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d").all():
+        return True
+    spaced = plain_name(column) == "date" or _gaps(table.peek_numbers(column), market).min() >= 7
+    return bool(spaced and not np.isnat(table.serials(column)).any())
+
+
+def _days(table: Table, column: str, unit: str | None) -> np.ndarray:
+    dates = table.dates(column, unit)
+    hours = (dates - dates.astype("datetime64[D]")) / np.timedelta64(1, "h")
+    # Local midnights that are stored in UTC fall on either side of it when the clocks change.
+    if np.all((hours >= 22) | (hours <= 2)) and np.ptp(hours) > 12:
+        dates = dates + np.timedelta64(12, "h")
+    return dates.astype("datetime64[D]")
+
+
+def _is_monthly(days: np.ndarray, market: np.ndarray) -> bool:
+    gaps = _gaps(days.astype(float), market)
+    in_month = (days - days.astype("datetime64[M]")).astype(int)
+    return bool(gaps.min() >= _SHORTEST_MONTH and np.ptp(in_month) <= 6 and (gaps % 28).any())
+
+
+def _into_the_year(days: np.ndarray) -> np.ndarray:
+    return np.asarray((days - days.astype("datetime64[Y]")).astype(int))
+
+
+def _unit_of(days: np.ndarray, market: np.ndarray) -> int:
+    if _is_monthly(days, market):
+        return MONTHS
+    is_uneven = (_gaps(days.astype(float), market) % 7).any()
+    return YEARLY_WEEKS if is_uneven and np.isin(_into_the_year(days), 7 * np.arange(52)).all() else DAYS
+
+
+def _counted(days: np.ndarray, unit: float) -> np.ndarray:
+    if unit == YEARLY_WEEKS:
+        return 52 * days.astype("datetime64[Y]").astype(float) + np.minimum(_into_the_year(days) // 7, 51)
+    return days.astype(f"datetime64[{'M' if unit == MONTHS else 'D'}]").astype(float)
+
+
+def _numbers(table: Table, column: str) -> np.ndarray:
+    """Plain counts, also as in `Week 9`. A code with the year in it would leave a false gap."""
+    codes, texts = pd.factorize(table.texts(column))
+    parts = pd.Series(texts, dtype=str).str.extract(r"^([^\W\d]+)[ _.]*(\d+)$")
+    if parts[0].nunique(dropna=False) == 1 and parts[0].notna().all():
+        return parts[1].to_numpy(float)[codes]
+    table.refuse(
+        column, np.isnan(table.peek_numbers(column)), "{} is no number or date. Write it as 9 or 2021-04-03."
+    )
+    numbers = table.numbers(column)
+    distinct = np.unique(numbers)
+    before, after = distinct[:-1], distinct[1:]
+    weekly = (
+        (before > 1000)
+        & (after % 100 <= 1)
+        & (after // 100 == before // 100 + 1)
+        & np.isin(before % 100, (12, 13, 52, 53))
+    )
+    quarterly = (before > 19_000) & (before < 21_000) & (before % 10 == 4) & (after == before + 7)
+    problem = "{} seems to begin a new year. Write the periods as 2023-W01, 2023-01 or 2023Q1, or give dates."
+    table.refuse(column, np.isin(numbers, after[weekly | quarterly]), problem)
+    return numbers
+
+
+def _times(
+    table: Table, column: str, market: np.ndarray, series: np.ndarray, clock: Sequence[float] | None
+) -> tuple[np.ndarray, int]:
+    """Each row's time and its unit, which for new data is that of the fitted `clock`."""
+    unit = None if clock is None else int(clock[2])
+    if (places := stated_places(table, column)) is not None:
+        if clock is not None:
+            raise table.error(
+                column, np.array([0]), "these labels cannot be placed after the fitted ones. Use dates."
+            )
+        return places + 1.0, NUMBERS
+    if starts_again(table, column, series):
+        problem = "the count seems to start again at a new year. Add a column `year`, or give dates."
+        raise table.error(column, np.flatnonzero(np.diff(table.peek_numbers(column)) < 0)[:1] + 1, problem)
+    dated = _is_dated(table, column, market)
+    if (unit == NUMBERS and table.holds_numbers(column)) or not (dated or unit):
+        return _numbers(table, column), NUMBERS
+    if unit == NUMBERS or (not dated and np.isnat(table.serials(column)).any()):
+        raise table.error(column, np.array([0]), f"the fitted weeks were {'dates' if unit else 'numbers'}.")
+    named = unit_of(column)
+    if unit:
+        named = "month" if unit == MONTHS else "week"
+    elif named == "week" and (found := table.periods(column, "month")):
+        # Every share table may call its periods `week`, and so may one that goes from 202212 to 202301.
+        named = "month" if np.ptp(found[0].astype("datetime64[Y]").astype(int)) else named
+    days = _days(table, column, named)
+    unit = unit or _unit_of(days, market)
+    return _counted(days, unit), unit
+
+
+def read_weeks(
+    table: Table, column: str, market: np.ndarray, series: np.ndarray, clock: Sequence[float] | None
+) -> tuple[np.ndarray, list[float]]:
+    """Each row's period, and the clock that gives it. `series` tells the brands of the markets apart."""
+    time, unit = _times(table, column, market, series, clock)
+    if clock is None:
+        gaps = _gaps(time, market)
+        clock = [float(time.min()), float(gaps.min()) if len(gaps) else 1.0, float(unit)]
+        if unit == MONTHS:
+            table.notes.append(f"A period is {clock[1]:g} month(s), and results call it a week.")
+    periods = (time - clock[0]) / clock[1]
+    if problem := limits.PERIODS.problem(float(np.ptp(np.r_[periods, 0]))):
+        distance = np.abs(periods - np.median(periods))
+        table.refuse(column, distance == distance.max(), f"is {{}} mistyped? It makes {problem}.")
+    first = pd.Series(periods).groupby(market).transform("min").to_numpy()
+    uneven = np.abs(periods - first - np.round(periods - first)) > 1e-6
+    length = f"{clock[1]:g}{_UNITS[unit]}"
+    table.refuse(
+        column,
+        uneven,
+        f"{{}} is not a whole number of periods of {length} from the market's first week."
+        + " If these are dates, write them as 2021-04-03." * (unit == NUMBERS),
+    )
+    return (np.floor(first + 0.5) + np.round(periods - first)).astype(int), list(clock)
+
+
+def time_of(week: str, unit: float) -> float:
+    """A week as a researcher names it, in the unit of a clock."""
+    texts = pd.Series([str(week)], dtype=str)
+    number = pd.to_numeric(texts, errors="coerce").item()
+    if unit == NUMBERS:
+        time = number
+    else:
+        periods = read_periods(texts, "month" if unit == MONTHS else "week")
+        readings = [own[0] for own in read_dates(texts).readings.values() if not np.isnat(own[0])]
+        day = periods[0][0] if periods else readings[0] if len(set(readings)) == 1 else NO_DATE
+        day = _DAY_ZERO + int(number) if 20_000 < number < 80_000 else day
+        time = np.nan if np.isnat(day) else _counted(np.array([day], "datetime64[D]"), unit)[0]
+    if np.isnan(time):
+        raise InputError(
+            f"Cannot read the week {week!r}: give {'a date as YYYY-MM-DD' if unit else 'a number'}."
+        )
+    return float(time)
+
+
+def week_labels(clock: Sequence[float], periods: np.ndarray) -> np.ndarray:
+    """Periods as numbers, or as YYYY-MM-DD."""
+    time = clock[0] + clock[1] * periods
+    if clock[2] == NUMBERS:
+        return np.array([f"{number:.12g}" for number in time])
+    count = time.astype(int)
+    if clock[2] == YEARLY_WEEKS:
+        return ((count // 52).astype("datetime64[Y]").astype("datetime64[D]") + 7 * (count % 52)).astype(str)
+    return (
+        count.astype(f"datetime64[{'M' if clock[2] == MONTHS else 'D'}]").astype("datetime64[D]").astype(str)
+    )

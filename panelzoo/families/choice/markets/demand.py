@@ -12,7 +12,7 @@ from panelzoo.errors import InputError, listing
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.markets.market import Market
 from panelzoo.families.choice.scenarios import Changes, early_trips_note, market_of, scenario
-from panelzoo.families.common.pricing.demand import Demand, price_among
+from panelzoo.families.common.pricing.search import Demand, price_among
 from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.choices.derived import Larder
 from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of, units_of
-from panelzoo.data_loaders.choices.inventory import Larder
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.panels import names
@@ -26,7 +26,7 @@ from panelzoo.families.choice.scenarios import (
     over_time,
     require_periods,
 )
-from panelzoo.families.common.household_graph import WITH_HISTORY
+from panelzoo.families.common.graph import WITH_HISTORY
 from panelzoo.inference.graphs import Point
 from panelzoo.runs.run import Run
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.splits import at_most
+from panelzoo.data_loaders.panels import at_most
 from panelzoo.errors import InputError
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.scenarios import market_of, occasion_weights

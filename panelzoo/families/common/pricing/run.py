@@ -9,8 +9,8 @@ from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
 from panelzoo.errors import unknown
 from panelzoo.families.common.pricing import answers
 from panelzoo.families.common.pricing.answers import Bounds, Owners, is_list
-from panelzoo.families.common.pricing.demand import Demand
-from panelzoo.runs.questions import question
+from panelzoo.families.common.pricing.search import Demand
+from panelzoo.runs.family import question
 from panelzoo.runs.run import Run
 
 

@@ -1,1 +1,0 @@
-"""Tables of yes-or-no decisions on offers."""

@@ -1,1 +1,0 @@
-"""Readers for particular published data."""

@@ -1,1 +1,0 @@
-"""A market in an average week, for prices and the long run."""
