@@ -215,10 +215,8 @@ def alike_rules(panel: xr.Dataset) -> list[str]:
     warnings = []
     for one, other in combinations(np.array(names(panel, "rule"))[panel["has_reference"].values], 2):
         pair = panel["reference"].sel(rule=[one, other])
-        apart, gap = (
-            (pair.diff("rule") ** 2).mean(("obs", "rule")),
-            ((panel["offer"] - pair) ** 2).mean(("obs", "rule")),
-        )
+        apart = (pair.diff("rule") ** 2).mean(("obs", "rule"))
+        gap = ((panel["offer"] - pair) ** 2).mean(("obs", "rule"))
         if (apart <= _ALIKE**2 * gap).all():
             warnings.append(
                 f"WARNING: the rules {str(one)!r} and {str(other)!r} have nearly identical reference points, so they "
@@ -310,15 +308,11 @@ def price_references(
         raise unknown("brand", brand, brands)
     position, total = brands.index(brand), panel.sizes["obs"]
     panel = panel.isel(obs=panel["available"].values[:, position])
-    marketing, rivals = (
-        panel["marketing"].values[:, : len(brands)],
-        panel["available"].values[:, : len(brands)].copy(),
-    )
+    marketing = panel["marketing"].values[:, : len(brands)]
+    rivals = panel["available"].values[:, : len(brands)].copy()
     rivals[:, position] = False
-    household, own = (
-        panel["household"].values,
-        pd.DataFrame(marketing[:, position], columns=names(panel, "x")),
-    )
+    household = panel["household"].values
+    own = pd.DataFrame(marketing[:, position], columns=names(panel, "x"))
     seen = own.groupby(household).transform(
         lambda values: values.ewm(alpha=1 - memory, adjust=False).mean().shift()
     )

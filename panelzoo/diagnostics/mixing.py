@@ -20,10 +20,8 @@ def _normal_scores(values: np.ndarray) -> xr.DataArray:
     rises = np.pad(ordered[:, 1:] != ordered[:, :-1], [(0, 0), (1, 1)], constant_values=True)
     first = np.maximum.accumulate(rises[:, :-1] * place, axis=1)
     last = count - 1 - np.maximum.accumulate(rises[:, :0:-1] * place, axis=1)[:, ::-1]
-    by_half_rank, scores = (
-        ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4)),
-        np.empty(flat.shape),
-    )
+    by_half_rank = ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+    scores = np.empty(flat.shape)
     np.put_along_axis(scores, order, by_half_rank[first + last], 1)
     return xr.DataArray(scores.reshape(values.shape), dims=("label", "chain", "draw"), name="value")
 

@@ -153,10 +153,8 @@ def explain(error: Exception, source: str, filename: str, build: Callable[[], An
     if first := next(found, None):
         line, headline = first[0], f"{filename}, line {first[0].number}: {first[1]}"
     elif raised:
-        line, headline = (
-            raised,
-            f"{filename}, line {raised.number}: {type(error).__name__}: {error}".splitlines()[0],
-        )
+        line = raised
+        headline = f"{filename}, line {raised.number}: {type(error).__name__}: {error}".splitlines()[0]
     else:
         return file_error(error, filename)
     shown = _shown(source, line, model, sizes if of_shapes else {})

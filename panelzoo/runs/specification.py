@@ -173,10 +173,8 @@ def specify(
     # A table given as a setting is in the panel by now, and has no place in the run's manifest.
     tables = [name for name in ("calendar", "traits") if not isinstance(getattr(reading, name, ""), str)]
     reading = replace(reading, price=price_in(panel, reading), **dict.fromkeys(tables))
-    specification, sample = (
-        Specification(model, chosen, options, reading, design),
-        model.family.fitted(panel, options),
-    )
+    specification = Specification(model, chosen, options, reading, design)
+    sample = model.family.fitted(panel, options)
     in_sequence = model.entry.family == "learning" or getattr(
         options, "state_dependence", hasattr(options, "first_purchase")
     )

@@ -122,10 +122,8 @@ def simulate_durations(
     )
     intercept = log_median - long_run @ [1.2, 0.02, 0.02, 1.1] - np.dot(settings.long_run_trait, [6.5, 3.5])
 
-    segment, brand = (
-        rng.choice(len(share), count, p=share / share.sum()),
-        rng.integers(settings.brands, size=count),
-    )
+    segment = rng.choice(len(share), count, p=share / share.sum())
+    brand = rng.integers(settings.brands, size=count)
     traits = np.c_[rng.integers(1, 13, count), rng.integers(1, 7, count)]
     deviation = rng.normal(size=(count, 2)) * settings.household_sd
     own_shape = shape[segment] * np.exp(deviation[:, 1])

@@ -60,12 +60,10 @@ def simulate_offers(
     )
     intercept = rng.normal(settings.gamma[0], np.sqrt(settings.gamma_variance), count)
     own_rule = rng.random(count) > ndtr(settings.gamma[0])
-    held, usual, adopted, parts = (
-        _cards((count, _CARDS), settings, rng),
-        rng.gamma(2, 12, count),
-        np.zeros(count, int),
-        [],
-    )
+    held = _cards((count, _CARDS), settings, rng)
+    usual = rng.gamma(2, 12, count)
+    adopted = np.zeros(count, int)
+    parts = []
     for quarter in range(lengths.max()):
         offer, balance = _cards((count,), settings, rng), (usual * rng.lognormal(-0.2, 0.6, count)).round(1)
         best_item = held[np.arange(count), (held @ list(ITEM_WEIGHTS.values())).argmin(axis=1)]

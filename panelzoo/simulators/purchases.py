@@ -62,10 +62,8 @@ def simulate_purchases(
             utility += settings.state_dependence * np.eye(brands)[last_brand[who]]
             begin, end = np.maximum(week - last_time[who], 0), week + 1 - last_time[who]
             level = levels[who] + discrete * (settings.shape - 1) * np.log(end)
-            by_brand, preference = (
-                level[:, None] + centred[week] @ settings.short_run,
-                softmax(utility, axis=1),
-            )
+            by_brand = level[:, None] + centred[week] @ settings.short_run
+            preference = softmax(utility, axis=1)
             brand = (utility + rng.gumbel(size=utility.shape)).argmax(axis=1)
             value = logsumexp(utility, axis=1) - logsumexp(preferences[who], axis=1)
             link = expit if discrete else np.exp

@@ -166,10 +166,8 @@ def resembles_sales(
         if rows.mean() < 0.9 or rows.sum() - sum(len(np.unique(group)) for group in groups) < _FEWEST_WEEKS:
             continue
         target, own = np.log(sales[rows]), own[rows] if is_log else stats.rankdata(own[rows])
-        without, (errors, slopes) = (
-            unexplained(target, given, groups)[0],
-            unexplained(target, [own, *given], groups),
-        )
+        without = unexplained(target, given, groups)[0]
+        errors, slopes = unexplained(target, [own, *given], groups)
         explained = 1 - errors.var() / max(without.var(), 1e-12)
         by_price = 1 - unexplained(own, given, groups)[0].var() / max(_within(own, groups).var(), 1e-12)
         if (is_log and explained > 0.6 and 0.6 < slopes[0] < 1.4) or (

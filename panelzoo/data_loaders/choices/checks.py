@@ -103,11 +103,9 @@ def check_identified(panel: xr.Dataset, intercepts: bool = True) -> list[str]:
     source, brands = panel.attrs["source"], names(panel, "brand")
     if len(brands) < 2:
         raise InputError(f"{source}, column 'brand': only {brands[0]!r} occurs, and a choice needs two.")
-    available, choice, marketing = (
-        panel["available"].values,
-        panel["choice"].values,
-        panel["marketing"].values,
-    )
+    available = panel["available"].values
+    choice = panel["choice"].values
+    marketing = panel["marketing"].values
 
     # Only differences between the brands of one occasion bear on the choice.
     occasion, brand = np.nonzero(available)

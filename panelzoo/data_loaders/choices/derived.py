@@ -171,10 +171,8 @@ def with_control_function(
     if price not in names(panel, "x") or price in instruments:
         raise unknown("price covariate (--price)", price, set(names(panel, "x")) - set(instruments))
     others = [x for x in names(panel, "x") if x not in (price, *instruments)]
-    target, regressors = (
-        panel["marketing"].sel(x=price).values,
-        panel["marketing"].sel(x=others + instruments).values,
-    )
+    target = panel["marketing"].sel(x=price).values
+    regressors = panel["marketing"].sel(x=others + instruments).values
     regressors = np.pad(regressors, [(0, 0), (0, 0), (1, 0)], constant_values=1.0)
     if fitted is not None:
         slopes = np.array(json.loads(fitted.attrs["first_stage"]))

@@ -193,10 +193,8 @@ def load_choices(
         raise unknown("column role", role, ROLES)
     table, codes = Table(source, spelling, name, sheet=sheet), plain_codes(choice_codes)
     x, instruments = None if x is None else listed(x), listed(instruments)
-    brands, w = (
-        None if brands is None else listed(brands),
-        [trait for trait in listed(w) if trait != "intercept"],
-    )
+    brands = None if brands is None else listed(brands)
+    w = [trait for trait in listed(w) if trait != "intercept"]
     fitted_levels = (facts_of(like) or {}).get("levels", {})
     sources = [next((own for own in fitted_levels if trait.startswith(own + "[")), trait) for trait in w]
     key = {"household": table.find(columns.get("household", "household"))}
@@ -255,12 +253,10 @@ def load_choices(
     if by_default is not None:
         kept = [own for own in by_default if own not in leaking]
         table.notes.append(f"Took the columns that vary over brands as x: {listing(kept, 30) or 'none'}.")
-    available, choice, brand_labels, outside_good = (
-        layout.available,
-        layout.choice,
-        layout.brands,
-        layout.outside_good,
-    )
+    available = layout.available
+    choice = layout.choice
+    brand_labels = layout.brands
+    outside_good = layout.outside_good
     answered = (choice != UNKNOWN) | (brands is not None)
     if outside_good:
         if NO_PURCHASE in brand_labels:

@@ -285,10 +285,8 @@ class LongLayout(Layout):
 
     def covariate_names(self, others: Sequence[str]) -> list[str]:
         # With a single brand, what varies is what differs from the outside good.
-        names, passed_over = (
-            self._varying(~self.outside | (len(self.brands) == 1), others),
-            ~self.purchase_rows(),
-        )
+        names = self._varying(~self.outside | (len(self.brands) == 1), others)
+        passed_over = ~self.purchase_rows()
         if self.outcome_column and (self.on_shelf & passed_over).any():
             for column in [own for own in names if self.table.blanks(own)[self.on_shelf & passed_over].all()]:
                 error = self.table.error(column, ~passed_over, "it is filled in only for what is chosen.")
@@ -309,10 +307,8 @@ class LongLayout(Layout):
 
     def _lacking(self, column: str, needed: np.ndarray) -> np.ndarray:
         """(brand,): those whose cells are all empty, while others' are not."""
-        given, wanted = (
-            self._grid(needed & ~self.table.empties(column)).any(axis=0),
-            self._grid(needed).any(axis=0),
-        )
+        given = self._grid(needed & ~self.table.empties(column)).any(axis=0)
+        wanted = self._grid(needed).any(axis=0)
         return wanted & ~given & (given.any() and not self.table.is_price(column))
 
     def _priced(self, unpriced: str | None) -> np.ndarray:

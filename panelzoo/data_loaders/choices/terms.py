@@ -120,10 +120,8 @@ def having(panel: xr.Dataset, name: str) -> list[str]:
 
 def acted_on(terms: Sequence[Term], panel: xr.Dataset, label: str) -> np.ndarray:
     """The positions of the brands whose utility a label of the panel's `x` is part of."""
-    name, brands = (
-        next(name for name, own in attributes(panel).items() if label in own),
-        names(panel, "brand"),
-    )
+    name = next(name for name, own in attributes(panel).items() if label in own)
+    brands = names(panel, "brand")
     users = [term for term in terms if any(label in factor.columns for factor in term.factors)]
     return np.flatnonzero(np.isin(brands, having(panel, name)) & holders(users, brands).any(axis=1))
 

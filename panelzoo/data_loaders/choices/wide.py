@@ -259,10 +259,8 @@ class WideLayout(Layout):
 
     def _on_shelf(self, x: Sequence[str], to_predict: bool) -> np.ndarray:
         described = {brand for own in self.attributes.values() for brand in own.columns} | {self.unpriced}
-        on_shelf, flags = (
-            np.ones((len(self.table), len(self.brands)), bool),
-            self._availability(x, to_predict),
-        )
+        on_shelf = np.ones((len(self.table), len(self.brands)), bool)
+        flags = self._availability(x, to_predict)
         for k, brand in enumerate(self.brands):
             on_shelf[:, k] = self.table.flags(flags[brand]) if brand in flags else brand in described
         if absent := [brand for brand in self.brands if brand not in described]:
@@ -344,11 +342,9 @@ class WideLayout(Layout):
         return self.table.error(columns[k], self.first_row[cells[:, k]], problem)
 
     def covariate(self, name: str, unpriced: str | None = None, level: str | None = None) -> np.ndarray:
-        columns, filled, values = (
-            self._columns(name),
-            self._filled(name, unpriced),
-            np.zeros(self.on_shelf.shape),
-        )
+        columns = self._columns(name)
+        filled = self._filled(name, unpriced)
+        values = np.zeros(self.on_shelf.shape)
         self.table.use(*columns.values())
         for k, column in filled.items():
             values[:, k] = self._values(name, column, self.on_shelf[:, k], level)

@@ -139,10 +139,8 @@ class TextTable:
     def put(self, column: str, values: pd.Series, origin: Origin | None = None) -> None:
         """Add a column with a value for each row, or replace one."""
         self.frame = self.frame.assign(**{column: values.set_axis(self.frame.index)})
-        self.columns, self._codes = (
-            list(self.frame.columns),
-            self._codes.drop(columns=column, errors="ignore"),
-        )
+        self.columns = list(self.frame.columns)
+        self._codes = self._codes.drop(columns=column, errors="ignore")
         self._seen.pop(column, None)
         self._origins |= {column: origin} if origin else {}
 

@@ -81,10 +81,8 @@ def _overdue_stay_away(waits: pd.DataFrame) -> bool:
     is no long tail that makes it fall. A household's own mean wait takes out its pace.
     """
     waits = waits[waits["earlier"] >= 3]
-    ratio, ended = (
-        (waits["length"] * waits["earlier"] / waits["waited"]).to_numpy(),
-        waits["ended"].to_numpy(),
-    )
+    ratio = (waits["length"] * waits["earlier"] / waits["waited"]).to_numpy()
+    ended = waits["ended"].to_numpy()
     soon, short = _returns(ratio, ended, *_OVERDUE)
     return any(
         stats.binom.cdf(late, soon + late, long / (short + long)) < _FALSE_ALARM

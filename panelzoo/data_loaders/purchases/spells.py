@@ -94,10 +94,8 @@ def with_weights(panel: xr.Dataset, counted: np.ndarray) -> xr.Dataset:
     """
     buyer, labels = pd.factorize(panel["household"].values)
     bought, store = panel["bought"].values * counted[:, None], panel["bought_in"].values
-    by_brand, by_store = (
-        np.zeros((len(labels), panel.sizes["brand"])),
-        np.zeros((len(labels), panel.sizes["store"])),
-    )
+    by_brand = np.zeros((len(labels), panel.sizes["brand"]))
+    by_store = np.zeros((len(labels), panel.sizes["store"]))
     np.add.at(by_brand, buyer, bought)
     np.add.at(by_store, (buyer[store >= 0], store[store >= 0]), bought.sum(axis=1)[store >= 0])
 

@@ -39,10 +39,8 @@ def period_choices(purchases: xr.Dataset) -> pd.DataFrame:
     observed = ends[period] <= panel["limit"].values[earlier]
     earlier, known, period, chosen = (own.ravel()[observed] for own in (earlier, known, period, chosen))
     occasions = pd.DataFrame(panel["traits"].values[earlier], columns=names(panel, "w"))
-    occasions["household"], occasions["date"] = (
-        panel["household"].values[earlier],
-        dates_at(panel, np.r_[0, ends][period]),
-    )
+    occasions["household"] = panel["household"].values[earlier]
+    occasions["date"] = dates_at(panel, np.r_[0, ends][period])
     table = occasions.loc[occasions.index.repeat(len(brands))].reset_index(drop=True)
     table["brand"] = np.tile(brands, len(occasions))
     table["chosen"] = (chosen.reshape(-1, 1) == np.arange(len(brands))).ravel().astype(int)

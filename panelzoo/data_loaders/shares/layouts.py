@@ -178,10 +178,8 @@ def as_long_table(
     week = (
         find("week") or next(filter(None, others), None) or table.require(columns.get("week", "week"), "week")
     )
-    found, roles = (
-        {"week": week, "market": find("market")},
-        [role for role in OUTCOMES if role in columns] or OUTCOMES,
-    )
+    found = {"week": week, "market": find("market")}
+    roles = [role for role in OUTCOMES if role in columns] or OUTCOMES
     join_year(table, week, facts_of(like))
     apart, stems = [*found.values(), *map(table.find, w)], [columns.get(role, role) for role in roles]
     if find("brand") is None and _stack_wide(table, stems, apart, like):

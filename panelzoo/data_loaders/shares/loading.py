@@ -305,11 +305,9 @@ def load_shares(
             raise InputError(f"{table.name}, column {brand!r}: no week has two brands with sales.")
         market_labels, brand_labels, brand_of = _slots(rows)
     else:
-        market_labels, brand_labels, brand_of = (
-            names(like, "market"),
-            names(like, "brand"),
-            like["brand_of"].values,
-        )
+        market_labels = names(like, "market")
+        brand_labels = names(like, "brand")
+        brand_of = like["brand_of"].values
         table.refuse(
             brand,
             wanted & ~rows["brand"].isin(brand_labels).to_numpy(),

@@ -205,11 +205,9 @@ class ChoiceGraph(HouseholdGraph):
         """(draw, obs), and (obs) at the mean utilities, which unlike mean parameters suit any parametrisation."""
         free = set(self.model.free_RVs)
         utilities = [tensor for tensor in self.choice.owner.inputs if free & set(ancestors([tensor]))]
-        evaluate, rows, totals = (
-            self.function([self.observed_logp, *utilities]),
-            [],
-            [np.zeros(())] * len(utilities),
-        )
+        evaluate = self.function([self.observed_logp, *utilities])
+        rows = []
+        totals = [np.zeros(())] * len(utilities)
         for point in points:
             row, *values = evaluate(point)
             rows.append(row)

@@ -106,10 +106,8 @@ def distribution(run: Run, draws: int = 200, seed: int = 0) -> pd.DataFrame:
         obs=~pd.Series(run.fitted_panel["household"].values).duplicated().to_numpy()
     )
     graph = ChoiceGraph.probing(run, at_most(panel, _SAMPLES).assign_attrs({ANEW: 1}))
-    evaluate, times = (
-        graph.function([graph.model[name].copy()]),
-        min(_SAMPLES // graph.panel.sizes["obs"], _MOST_TIMES),
-    )
+    evaluate = graph.function([graph.model[name].copy()])
+    times = min(_SAMPLES // graph.panel.sizes["obs"], _MOST_TIMES)
     values = np.concatenate(
         [[evaluate(point)[0] for point in graph.draws(draws, rng)] for _ in range(max(times, 1))], axis=1
     )

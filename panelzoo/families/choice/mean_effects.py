@@ -160,10 +160,8 @@ class ShelfEffects:
                 up, down = (
                     with_change("marketing", (read, own, k), mean + s * step * scale) for s in (1, -1)
                 )
-                self.contrasts[f"beta[{x}]"], self.means[f"beta[{x}]"] = (
-                    (up, down, against / (2 * step * scale), everyone),
-                    mean,
-                )
+                self.contrasts[f"beta[{x}]"] = (up, down, against / (2 * step * scale), everyone)
+                self.means[f"beta[{x}]"] = mean
         members, (own, against) = self.graph.data.member_of_row, changing(sold_brands)
         for name, lag in lags.items() if reads.lag else ():
             rows = everyone if lag == "previous" else ~everyone if members is None else members[read] >= 0
@@ -194,10 +192,8 @@ def _jumping_term(run: Run) -> str | None:
         return None
     shelves = _shelves(run, np.random.default_rng(0))
     near, far = (ShelfEffects(run, *shelves, step) for step in (STEP, 4 * STEP))
-    fill, unknown = (
-        near.graph.alignment.drawing(rng := np.random.default_rng(0)),
-        next(near.graph.unknowns(rng)),
-    )
+    fill = near.graph.alignment.drawing(rng := np.random.default_rng(0))
+    unknown = next(near.graph.unknowns(rng))
 
     def smooth(point: Point) -> bool:
         point = fill(point | unknown)
@@ -315,10 +311,8 @@ def _records_as_built_in(run: Run) -> bool:
     """Those means are exact, also with a sign or a mixture, where the graph's derivatives are only simulated."""
     if (original := built_in_graph(run)) is None or not has_built_in_likelihood(run):
         return False
-    draw, own = (
-        run.posterior.isel(chain=0, draw=-1),
-        [n for n in (*_VALUED, "wtp") if n in original.named_vars],
-    )
+    draw = run.posterior.isel(chain=0, draw=-1)
+    own = [n for n in (*_VALUED, "wtp") if n in original.named_vars]
     values = interpreted(original.free_RVs, [original[name].copy() for name in own])(dict(draw.items()))
     return all(
         name in draw and agree(draw[name].values, each) for name, each in zip(own, values, strict=True)

@@ -55,10 +55,8 @@ def _last_brands(past: xr.Dataset, panel: xr.Dataset, level: str) -> np.ndarray:
 def continuing(run: Run, panel: xr.Dataset) -> xr.Dataset:
     """The panel, going on from the run's data. No row learns anything from a later one."""
     history = run.panel
-    past, levels = (
-        _before(history, panel),
-        [level for level in levels_of(panel) if level in levels_of(history)],
-    )
+    past = _before(history, panel)
+    levels = [level for level in levels_of(panel) if level in levels_of(history)]
     if run.specification.design.first_purchases:
         # A fitted unit's effects were sampled given its own first purchase, whichever occasion is predicted.
         earlier = {}
@@ -140,11 +138,9 @@ def updated_moments(
         points = list(graph.draws(count, rng))
         log_ratios = np.zeros((len(points), len(strangers)))
 
-    peak, (mass, squared), sums = (
-        np.full(len(rows), -1e300),
-        np.zeros((2, len(rows))),
-        np.zeros((2, *panel["available"].shape)),
-    )
+    peak = np.full(len(rows), -1e300)
+    mass, squared = np.zeros((2, len(rows)))
+    sums = np.zeros((2, *panel["available"].shape))
     for point, log_ratio in zip(points, log_ratios, strict=True):
         own = np.nan_to_num(probabilities(point))
         evidence = np.log(np.maximum(own[rows, choice], 1e-300)) * telling

@@ -99,10 +99,8 @@ def _levels(run: Run) -> dict[str, pd.DataFrame]:
     for name, labels in attributes(panel).items():
         if labels[0] in context_of(panel) or name in derived:
             continue
-        columns, brands_of = (
-            np.isin(names(panel, "x"), labels),
-            acted_on(design.terms_of(panel), panel, labels[0]),
-        )
+        columns = np.isin(names(panel, "x"), labels)
+        brands_of = acted_on(design.terms_of(panel), panel, labels[0])
         if levels := levels_in(panel).get(name):
             values = np.eye(len(levels))[:, 1:]
         else:

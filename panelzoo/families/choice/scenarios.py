@@ -106,11 +106,9 @@ def scenario(
     without: str | Sequence[str] = (),
 ) -> xr.Dataset:
     """The panel with columns set, then scaled, then added to, and with some brands off the shelf."""
-    marketing, available, brands = (
-        panel["marketing"].values.copy(),
-        panel["available"].values.copy(),
-        sold_brands(panel),
-    )
+    marketing = panel["marketing"].values.copy()
+    available = panel["available"].values.copy()
+    brands = sold_brands(panel)
     columns = attributes(panel)
     for changes, operation in ((set, None), (scale, np.multiply), (add, np.add)):
         for column, amounts in (changes or {}).items():
@@ -123,10 +121,8 @@ def scenario(
             for brand, amount in (
                 amounts if isinstance(amounts, Mapping) else dict.fromkeys(having(panel, column), amounts)
             ).items():
-                j, new = (
-                    position_in(brands, brand, "brand"),
-                    _new_values(panel, column, amount, not operation),
-                )
+                j = position_in(brands, brand, "brand")
+                new = _new_values(panel, column, amount, not operation)
                 marketing[:, j, k] = operation(marketing[:, j, k], new) if operation else new
     for brand in [without] if isinstance(without, str) else without:
         available[:, position_in(brands, brand, "brand")] = False

@@ -200,10 +200,8 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
     panel = at_most(panel, _MOST_CHECKED)
     graph = ChoiceGraph(run, panel)
     brands, marketing, previous = names(panel, "brand"), panel["marketing"].values, panel["previous"].values
-    rows, weights = (
-        np.arange(panel.sizes["obs"]),
-        panel.get("weight", xr.ones_like(panel["choice"], float)).values,
-    )
+    rows = np.arange(panel.sizes["obs"])
+    weights = panel.get("weight", xr.ones_like(panel["choice"], float)).values
     shown = ~np.isin(names(panel, "x"), context_of(panel))
 
     def statistics(choice: np.ndarray) -> dict[str, float]:

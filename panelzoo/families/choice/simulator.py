@@ -220,10 +220,8 @@ class Pool:
         return [np.flatnonzero(labels == k).tolist() for k in range(count)]
 
     def _tabulated(self, group: list[int], usual: np.ndarray) -> Group:
-        knots, columns = (
-            [self.controls[k].knots for k in group],
-            listing(self.controls[k].column for k in group),
-        )
+        knots = [self.controls[k].knots for k in group]
+        columns = listing(self.controls[k].column for k in group)
         if prod(map(len, knots)) > _MOST_KNOTS:
             raise Refused(
                 f"The effects of {columns} interact in too many ways to store in a page. Use what_if."
@@ -245,12 +243,12 @@ class Pool:
 
     def from_the_graph(self, plan: Plan, step: int = 1) -> np.ndarray:
         """The whole market's shares (draw, brand) in every `step`-th draw. Refused if the tables give other cells."""
-        probabilities, shares, cells, values = (
-            self.market.graph_on(plan.applied(self.controls, self.market.panel)).quick_probabilities,
-            [],
-            [],
-            [],
-        )
+        probabilities = self.market.graph_on(
+            plan.applied(self.controls, self.market.panel)
+        ).quick_probabilities
+        shares = []
+        cells = []
+        values = []
         for draw in range(0, len(self._rows), step):
             own = probabilities(self.market.points[draw])
             shares.append(self.market.weights @ own)
@@ -286,10 +284,8 @@ class Sample:
         matrix = centred.T @ centred / count + _RIDGE * np.eye(features.shape[1])
         self.weights = (1 - centred @ np.linalg.solve(matrix, features.mean(axis=0))) / count
 
-        self.step, before = (
-            max(1, len(pool.market.points) // _INTERVAL_DRAWS),
-            pool.from_the_graph(anchors[0]),
-        )
+        self.step = max(1, len(pool.market.points) // _INTERVAL_DRAWS)
+        before = pool.from_the_graph(anchors[0])
         totals = np.array(
             [before[:: self.step], *(pool.from_the_graph(plan, self.step) for plan in anchors[1:])]
         )

@@ -109,10 +109,8 @@ def _chances(run: Run, offers: list[xr.Dataset], brand: int, coupon: Coupon) -> 
     for now in range(turn.max() + 1):
         panels = [trips.isel(obs=turn == now) for trips in offers]
         panels = [after_history(modelled_before(run), own) for own in panels] if remembers else panels
-        graphs, asked = (
-            [ChoiceGraph(run, own) for own in panels],
-            ~panels[0]["given"].values if remembers else ...,
-        )
+        graphs = [ChoiceGraph(run, own) for own in panels]
+        asked = ~panels[0]["given"].values if remembers else ...
         target = pt.as_tensor(np.full(panels[0].sizes["obs"], brand))
         functions = [graph.function([pm.logp(graph.choice, target, warn_rvs=False)]) for graph in graphs]
         points = graphs[0].draws(coupon.draws, np.random.default_rng(coupon.seed))

@@ -228,10 +228,8 @@ class Tilt:
 
     def __init__(self, alignment: Alignment, rng: np.random.Generator) -> None:
         model, self._unseen, self._rng = alignment.model, alignment.unseen, rng
-        self._names, self.effects = (
-            listing(p.name for p in _on_effects(model)),
-            _effects(model, *_on_effects(model)),
-        )
+        self._names = listing(p.name for p in _on_effects(model))
+        self.effects = _effects(model, *_on_effects(model))
         count = int(np.clip(_PROPOSALS // len(model.coords["household"]), 64, 512))
         many = [
             change_dist_size(distribution_of(alignment.population[v]), count, expand=True)

@@ -124,10 +124,8 @@ class _Effect:
 
     def __init__(self, graph: HouseholdGraph, variable: Tensor, example: Point) -> None:
         model, self.name = graph.model, variable.name
-        population, axis = (
-            {variable: variable, **graph.alignment.population}[variable],
-            unit_axis(model, variable),
-        )
+        population = {variable: variable, **graph.alignment.population}[variable]
+        axis = unit_axis(model, variable)
         density = pm.logp(distribution_of(population), variable, warn_rvs=False)
         self.forward: Callable[[Point], np.ndarray] = lambda point: point[self.name]
         self.backward = self.forward
@@ -194,10 +192,8 @@ class Importance:
 
     def sample(self, count: int) -> Weighted:
         points, effects = self._drawn(count)
-        kept, proposed = (
-            self.rng.random(len(points)) < _FROM_POPULATION,
-            np.zeros((len(points), self.households)),
-        )
+        kept = self.rng.random(len(points)) < _FROM_POPULATION
+        proposed = np.zeros((len(points), self.households))
         for proposal in self.proposals:
             proposed[:, proposal.households] = proposal.propose(effects, kept, self.rng)
         for point, values in zip(points, effects, strict=True):

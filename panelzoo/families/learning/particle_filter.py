@@ -34,16 +34,12 @@ def _filter(
     carry, initial, drift, waiting, _, always, first, available = dynamics
     size = drift.shape[1]
     likelihood, frequency = np.ones(len(drift)), np.zeros((len(drift), size + 1))
-    valuation, mean, error = (
-        np.empty((particles, size)),
-        np.empty((particles, size)),
-        np.empty((particles, size)),
-    )
-    waited, next_waited, parents = (
-        np.empty(particles, np.intp),
-        np.empty(particles, np.intp),
-        np.empty(particles, np.intp),
-    )
+    valuation = np.empty((particles, size))
+    mean = np.empty((particles, size))
+    error = np.empty((particles, size))
+    waited = np.empty(particles, np.intp)
+    next_waited = np.empty(particles, np.intp)
+    parents = np.empty(particles, np.intp)
     weights, z = np.empty(particles), np.empty(size)
     for h in range(len(carry)):
         for p in range(particles):

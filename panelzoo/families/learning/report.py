@@ -205,10 +205,8 @@ def valuation_section(run: Run) -> Blocks:
     by_brand = terms.mean("household").expand_dims("chain").to_dataset()
     by_household = terms.mean("draw").to_pandas()
     table = estimates(by_brand, ["discounting"], stars=False)
-    table["lowest household"], table["highest household"] = (
-        by_household.min().values,
-        by_household.max().values,
-    )
+    table["lowest household"] = by_household.min().values
+    table["highest household"] = by_household.max().values
 
     purchases = paths["bought"].sum("brand").groupby("household").sum().to_series().sort_values(kind="stable")
     own = valuations(run, purchases.index[len(purchases) * 3 // 4])

@@ -58,14 +58,12 @@ def rules(run: Run) -> Iterator[Finding]:
     if (shares := _rule_shares(run, panel)).shape[1] != len(labels) or len(labels) < 2:
         return
     k = int(shares.mean(axis=0).argmax())
-    share, figure = (
-        Estimate(shares[:, k], "%"),
-        intervals(
-            "rule_shares",
-            "How often each rule is followed.",
-            dict(zip(labels, shares.T, strict=True)),
-            "% of decisions",
-        ),
+    share = Estimate(shares[:, k], "%")
+    figure = intervals(
+        "rule_shares",
+        "How often each rule is followed.",
+        dict(zip(labels, shares.T, strict=True)),
+        "% of decisions",
     )
     alone = share.limits[1] > 100 - _FEW
     ending = ", so it is uncertain whether any follow another." if alone else "."

@@ -193,10 +193,8 @@ class ShareDemand(Demand):
         panel, position = run.panel, _market(run, named, market)
         self.price, self._horizon, self.is_smooth = price, horizon, has_built_in_likelihood(run)
         self._column = names(panel, "x").index(price)
-        self._weeks, self._logged = (
-            AverageWeeks(run, np.array([position]), draws),
-            bool(panel["logged"][self._column]),
-        )
+        self._weeks = AverageWeeks(run, np.array([position]), draws)
+        self._logged = bool(panel["logged"][self._column])
         self._slots = np.flatnonzero(np.isfinite(self._weeks.usual[0]))
         self._prefix = f"{names(panel, 'market')[position]}/" * (panel.sizes["market"] > 1)
         self._labels = [names(panel, "brand")[j] for j in panel["brand_of"].values[position, self._slots]]

@@ -46,10 +46,8 @@ class _Changes:
     def plan(self, x: str) -> tuple[str, np.ndarray, np.ndarray]:
         """The change in words, and the marketing without and with it."""
         panel, k, usual = self.run.panel, names(self.run.panel, "x").index(x), self.weeks.marketing
-        own, seen = (
-            usual[self.rows, self.slot, k],
-            in_levels(panel)[:, :, k][np.isfinite(panel["share"].values)],
-        )
+        own = usual[self.rows, self.slot, k]
+        seen = in_levels(panel)[:, :, k][np.isfinite(panel["share"].values)]
         if (logged := bool(panel["logged"][k])) or (is_price(self.run, x) and seen.min() > 0):
             return (
                 f"a {1 - CUT:.0%} cut in the {x} of {self.whose}",

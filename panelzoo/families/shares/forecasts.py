@@ -174,10 +174,8 @@ def _labels(
 ) -> np.ndarray:
     labels = week_labels(history.attrs["clock"], weeks["period"].values).astype(object)
     named = (planned >= 0) & ~np.char.startswith(future["week"].values.astype(str), "+")[planned]
-    labels[past >= 0], labels[named] = (
-        history["week"].values[past[past >= 0]],
-        future["week"].values[planned[named]],
-    )
+    labels[past >= 0] = history["week"].values[past[past >= 0]]
+    labels[named] = future["week"].values[planned[named]]
     if not (named | (past >= 0)).all():
         require_week_labels(run)
     return labels.astype(str)
@@ -223,10 +221,8 @@ def simulate_paths(
     )
     labels = _labels(run, history, future, weeks, past, planned)
     weeks = with_lags(weeks.assign_coords(week=("obs", labels)), lags)
-    replays, steps = (
-        _replays(history, market, step, wanted, rng),
-        [np.flatnonzero(step == k) for k in range(step.max() + 1)],
-    )
+    replays = _replays(history, market, step, wanted, rng)
+    steps = [np.flatnonzero(step == k) for k in range(step.max() + 1)]
     asked, unfitted = start + _rows_in(weeks, future), np.full(len(step), -1)
 
     def graph_on(rows: np.ndarray, recent_marketing: np.ndarray, lagged: np.ndarray) -> NextWeek:
@@ -234,10 +230,8 @@ def simulate_paths(
         return NextWeek(ShareGraph(run, panel, unfitted[rows]), rng)
 
     # What a graph read from the panel is fixed in it, so it is built again for each week of many paths at once.
-    week, rebuilt = (
-        graph_on(np.arange(len(step)), take_rows(marketing, recent), take_rows(log_share, recent)),
-        reads_of(run).from_panel,
-    )
+    week = graph_on(np.arange(len(step)), take_rows(marketing, recent), take_rows(log_share, recent))
+    rebuilt = reads_of(run).from_panel
     paths = []
     for points in batched(week.graph.as_saved(draws, repeat=True), _PATHS_AT_ONCE if rebuilt else 1):
         plans, shares = [], [log_share.copy() for _ in points]

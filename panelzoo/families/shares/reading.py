@@ -149,10 +149,8 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Share
     if hasattr(options, "break_week"):
         period = break_period(history, options.break_week)
         incumbents = _incumbents(history, sample, period)
-        rank, around = (
-            rank + incumbents * rank.max(),
-            {"break_period": period, "incumbents": int(incumbents.sum())},
-        )
+        rank = rank + incumbents * rank.max()
+        around = {"break_period": period, "incumbents": int(incumbents.sum())}
     panel = panel.assign(
         traits=(("brand", "w"), own_traits(history)), share_variance=("market", share_variance(history))
     )

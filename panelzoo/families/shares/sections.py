@@ -124,10 +124,8 @@ def long_exceeds_short(posterior: xr.Dataset) -> xr.DataArray:
 def market_by_market(data: ShareData) -> np.ndarray:
     """Maximum likelihood effects as (short or long run, brand, x); NaN where a market's own data cannot tell."""
     size = len(data.coords["x"])
-    form, effects = (
-        Restrictions(1, ["RC"] * size, ["RC"] * size, "CD", "NR"),
-        np.full((2, len(data.coords["brand"]), size), np.nan),
-    )
+    form = Restrictions(1, ["RC"] * size, ["RC"] * size, "CD", "NR")
+    effects = np.full((2, len(data.coords["brand"]), size), np.nan)
     for market, brands in enumerate(data.brand_of):
         brands, system = brands[brands >= 0], system_of(data, form, market)
         try:

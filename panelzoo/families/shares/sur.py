@@ -139,10 +139,8 @@ def iterated_sur(system: System) -> Estimate:
                     _covariance_parameters(brands[rows], system.independent) for rows in regimes
                 )
                 return Estimate(solution, residuals, float(value), int(rank + covariances), int(rank))
-            previous, squares = (
-                value,
-                residuals[:, :, None] * residuals[:, None, :] + basis @ covariance @ basis.T,
-            )
+            previous = value
+            squares = residuals[:, :, None] * residuals[:, None, :] + basis @ covariance @ basis.T
             for rows in regimes:
                 whiteners[rows] = (
                     _independent_whitener(errors[rows], brands[rows])
@@ -158,10 +156,8 @@ def iterated_sur(system: System) -> Estimate:
 
 def likelihood_ratio(restricted: Estimate, general: Estimate, weeks: Sequence[int]) -> dict[str, float]:
     """The test, with a Bartlett-style factor for short samples; `weeks` are those of each covariance regime."""
-    statistic, dof = (
-        max(2 * (general.log_likelihood - restricted.log_likelihood), 0.0),
-        general.parameters - restricted.parameters,
-    )
+    statistic = max(2 * (general.log_likelihood - restricted.log_likelihood), 0.0)
+    dof = general.parameters - restricted.parameters
     equations = general.residuals.shape[1]
     per_equation = (general.mean_parameters + restricted.mean_parameters) / 2 / equations
     factor = max(1 - per_equation / sum(weeks) - (equations + 1) / 2 / min(weeks), 0.1)

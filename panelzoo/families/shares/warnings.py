@@ -112,10 +112,8 @@ def _never_together(data: ShareData) -> list[str]:
     pairs = []
     for market in np.unique(data.unit_of_row[~data.counted.all(axis=1)]):
         brands = data.brand_of[market][data.brand_of[market] >= 0]
-        counted, labels = (
-            data.counted[data.unit_of_row == market][:, : len(brands)],
-            np.array(data.coords["brand"])[brands],
-        )
+        counted = data.counted[data.unit_of_row == market][:, : len(brands)]
+        labels = np.array(data.coords["brand"])[brands]
         pairs += [" & ".join(labels[pair]) for pair in np.argwhere(np.triu(~(counted.T @ counted)))]
     return [
         f"Never on sale together, so their `error_correlation` comes from the prior: {listing(pairs)}."

@@ -72,12 +72,10 @@ def next_purchase(
     """Per household. The spells after `held_from` are the evidence that the fit has not seen."""
     if not weeks > 0:
         raise InputError(f"Cannot predict {weeks} weeks.")
-    now, notes, parts, rough = (
-        panel.attrs["observed_until"],
-        notes_of(panel) * (panel is not run.panel),
-        [],
-        0,
-    )
+    now = panel.attrs["observed_until"]
+    notes = notes_of(panel) * (panel is not run.panel)
+    parts = []
+    rough = 0
     staying = panel["limit"].values >= now
     if not staying.any():
         raise InputError(

@@ -48,11 +48,9 @@ def without_constant_volume(panel: xr.Dataset) -> xr.Dataset:
 
 def check_spells(panel: xr.Dataset, with_brands: bool) -> list[str]:
     """Refuse covariates without information of their own; return warnings that still allow a fit."""
-    source, brands, complete = (
-        panel.attrs["source"],
-        names(panel, "brand"),
-        panel["choice"].values != CENSORED,
-    )
+    source = panel.attrs["source"]
+    brands = names(panel, "brand")
+    complete = panel["choice"].values != CENSORED
     if not complete.any():
         raise InputError(f"{source}, column 'household': no fitted household buys twice, so no spell ends.")
     pieces = Pieces.of(panel)

@@ -73,10 +73,8 @@ def holdout_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.
 def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """Statistics of the data, and of each spell or period redrawn given the real past."""
     graph = SpellGraph(run, panel)
-    limit, previous = (
-        (panel["limit"] - panel["start"]).values,
-        panel["previous"].values[graph.data.spell_of_row],
-    )
+    limit = (panel["limit"] - panel["start"]).values
+    previous = panel["previous"].values[graph.data.spell_of_row]
 
     def of_spells(length: np.ndarray) -> dict[str, float]:
         ended = length < limit
@@ -99,11 +97,9 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
 
 
 def score(run: Run) -> xr.DataTree:
-    rng, sample, held_out = (
-        np.random.default_rng(run.sampling.seed),
-        run.fitted_panel,
-        held_out_spells(run.panel),
-    )
+    rng = np.random.default_rng(run.sampling.seed)
+    sample = run.fitted_panel
+    held_out = held_out_spells(run.panel)
     scores = Groups()
     scores.add("loo", lambda: loo_scores(run, sample, rng))
     scores.add("checks", lambda: predictive_checks(run, sample, rng))

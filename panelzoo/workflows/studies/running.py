@@ -86,10 +86,8 @@ def score(order: Order, tree: xr.DataTree) -> xr.DataTree:
 def _ranking(points: pd.DataFrame) -> pd.DataFrame:
     """From a log score per (fold, point, cluster) and model. Only the points that all models score count."""
     points = points.dropna()
-    cluster, models = (
-        points.index.get_level_values("cluster").to_numpy(),
-        points.sum().sort_values(ascending=False).index,
-    )
+    cluster = points.index.get_level_values("cluster").to_numpy()
+    models = points.sum().sort_values(ascending=False).index
     rows = [
         (
             *clustered_total(own, cluster, True),
@@ -178,11 +176,9 @@ class _Progress:
     """One cell's state, which is all on disk: its chains, then its run, then its scores."""
 
     def __init__(self, cell: Cell, out: Path, overwrite: bool) -> None:
-        self.cell, self.folder, self.chains = (
-            cell,
-            out / cell.path,
-            out / _CHAINS / cell.path / cell.key[:16],
-        )
+        self.cell = cell
+        self.folder = out / cell.path
+        self.chains = out / _CHAINS / cell.path / cell.key[:16]
         self.order = Order(
             cell.specification.manifest(), cell.specification.model.code, cell.panel, cell.sampling
         )

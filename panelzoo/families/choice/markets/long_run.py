@@ -56,10 +56,8 @@ def _by_markov_chain(market: Market, change: Scenario, lengths: Sequence[int], p
     """Exact where a household's last brand is all that carries over."""
     panel, brands, nothing = market.panel, market.panel.sizes["brand"], no_purchase_position(market.panel)
     rows, lags = np.arange(panel.sizes["obs"]), np.r_[: brands if nothing is None else nothing, UNKNOWN]
-    graphs, following = (
-        [ChoiceGraph(market.run, own) for own in (panel, change(panel))],
-        _cycles(panel, rows, 2)[1],
-    )
+    graphs = [ChoiceGraph(market.run, own) for own in (panel, change(panel))]
+    following = _cycles(panel, rows, 2)[1]
     before, start = np.argsort(following), 1.0 * (lags[:, None] == panel["previous"].values)
     shares = np.empty((len(lengths), len(market.points), periods, brands))
 
@@ -140,10 +138,8 @@ class _Homes:
                 pd.DataFrame(np.where(own, values[:, None], np.nan)).groupby(household)
                 for values in (lag, np.where(choice == self.nothing, lag, choice))
             )
-            self.slots[level], self.lags[level] = (
-                slot,
-                coming.bfill().fillna(left.ffill()).fillna(UNKNOWN).to_numpy(int),
-            )
+            self.slots[level] = slot
+            self.lags[level] = coming.bfill().fillna(left.ffill()).fillna(UNKNOWN).to_numpy(int)
         self.stocks: dict[str, np.ndarray] = {}
         if "quantity" in panel:
             habits = Larder(run.panel).habits(run.panel["quantity"].values).iloc[panel["position"].values]
@@ -158,10 +154,8 @@ class _Homes:
 
     def simulate(self, paths: _Paths, plan: int, point: Point, uniforms: np.ndarray) -> np.ndarray:
         """(period, brand). Each period's shares are probabilities, given the choices drawn before it."""
-        lags, every = (
-            {level: own[paths.fitted[0]] for level, own in self.lags.items()},
-            np.arange(paths.rows.shape[1]),
-        )
+        lags = {level: own[paths.fitted[0]] for level, own in self.lags.items()}
+        every = np.arange(paths.rows.shape[1])
         shares, stock = [], self.stocks["now"][paths.fitted[0]] if self.stocks else np.zeros(0)
         for period, (graph, fitted, rows) in enumerate(
             zip(paths.graphs[plan], paths.fitted, paths.rows, strict=True)

@@ -59,10 +59,8 @@ class Market:
             raise InputError(f"draws must be at least 1, not {draws}.")
         ChoiceGraph.reach(run).require_new_marketing()
         whole = market_of(run) if panel is None else panel
-        self.run, self.panel = (
-            run,
-            some_occasions(run, whole, MOST_OCCASIONS, np.random.default_rng(seed), whole_histories),
-        )
+        self.run = run
+        self.panel = some_occasions(run, whole, MOST_OCCASIONS, np.random.default_rng(seed), whole_histories)
         self.notes = [f"Computed on a random {self.panel.sizes['obs']:,} occasions."] * (
             self.panel is not whole
         )

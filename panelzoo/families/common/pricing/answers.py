@@ -97,10 +97,8 @@ def _surplus(demand: Demand, prices: np.ndarray) -> tuple[np.ndarray, str]:
     pieces = int(np.clip(np.ceil(abs(change / demand.today).max()), 1, 4))
     along = (np.arange(pieces)[:, None] + (nodes + 1) / 2).ravel() / pieces
     areas = [demand.shares(demand.today + t * change) @ change for t in along]
-    draws, slopes = (
-        -np.average(areas, axis=0, weights=np.tile(weights, pieces)),
-        demand.slopes(prices).mean(axis=0),
-    )
+    draws = -np.average(areas, axis=0, weights=np.tile(weights, pieces))
+    slopes = demand.slopes(prices).mean(axis=0)
     note = f"Consumer surplus changes by {_in_words(draws)} per occasion, in units of {demand.price}."
     if abs(slopes - slopes.T).max() > _ASYMMETRY * abs(slopes).max():
         note += (
@@ -297,10 +295,8 @@ def diversion_ratios(demand: Demand, outside: str) -> pd.DataFrame:
     slopes, brands = demand.slopes(demand.today), demand.brands
     _require_falling(demand, slopes, "diversion ratios")
     if not demand.is_closed:
-        slopes, brands = (
-            np.concatenate([slopes, -slopes.sum(axis=1, keepdims=True)], axis=1),
-            [*brands, outside],
-        )
+        slopes = np.concatenate([slopes, -slopes.sum(axis=1, keepdims=True)], axis=1)
+        brands = [*brands, outside]
     ratios = -slopes.mT / np.diagonal(slopes, axis1=1, axis2=2)[:, :, None]
     index = pd.MultiIndex.from_product([demand.brands, brands], names=["brand", "to"])
     table = pd.DataFrame(with_interval("diversion", ratios.reshape(len(ratios), -1)), index)

@@ -299,10 +299,8 @@ class Game:
     def better(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """An owner that would gain, and the prices after its move."""
         for brands in self.portfolios:
-            best, now = (
-                max(self._deviations(prices, brands), key=lambda own: self.profit(own, brands)),
-                self.profit(prices, brands),
-            )
+            best = max(self._deviations(prices, brands), key=lambda own: self.profit(own, brands))
+            now = self.profit(prices, brands)
             if self.profit(best, brands) > now + _WORTHWHILE * abs(now):
                 return brands, best
         return None
