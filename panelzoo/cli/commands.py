@@ -25,6 +25,7 @@ from panelzoo.cli.flags import (
     model_options,
     on_data,
     on_run,
+    option,
     pairs,
     run_flags,
     sampling_flags,
@@ -99,7 +100,7 @@ def main() -> None:
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
 @on_data
-@click.option("--out", required=True, metavar="DIR", help="The folder for the run.")
+@option("--out", "DIR", "The folder for the run.", required=True)
 @run_flags
 @trust_flag
 @data_flags
@@ -114,7 +115,7 @@ def fit(**settings: Any) -> None:
 
 @main.command()
 @click.argument("folder", metavar="DIR")
-@click.option("--report/--no-report", default=True, help="Score the run and write report.html.")
+@option("--report/--no-report", bool, "Score the run and write report.html.", default=True)
 @sampling_flags
 @trust_flag
 def extend(folder: str, **flags: Any) -> None:
@@ -124,12 +125,10 @@ def extend(folder: str, **flags: Any) -> None:
 
 @main.command()
 @click.argument("file", metavar="FILE.toml")
-@click.option("--out", metavar="DIR", help="Default: the file's `out`, or a folder named after it.")
-@click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler. Default: a local cluster.")
-@click.option(
-    "--workers", type=click.IntRange(0), help="Of the local cluster; 0 needs no Dask. Default: all cores."
-)
-@click.option("--overwrite", is_flag=True, help="Replace cells whose settings or data have changed.")
+@option("--out", "DIR", "Default: the file's `out`, or a folder named after it.")
+@option("--scheduler", "ADDRESS", "A running Dask scheduler. Default: a local cluster.")
+@option("--workers", click.IntRange(0), "Of the local cluster; 0 needs no Dask. Default: all cores.")
+@option("--overwrite", bool, "Replace cells whose settings or data have changed.")
 @click.option(
     "--patience", type=click.FloatRange(0), metavar="SECONDS", help="To wait for a worker. Default: 60."
 )
@@ -153,7 +152,7 @@ def check(**settings: Any) -> None:
 @main.command()
 @click.argument("model")
 @click.argument("file", metavar="FILE.py")
-@click.option("--overwrite", is_flag=True, help="Replace a file of that name.")
+@option("--overwrite", bool, "Replace a file of that name.")
 def new(model: str, file: str, overwrite: bool) -> None:
     """Write a copy of MODEL's file to edit."""
     path = panelzoo.new(model, file, overwrite)
@@ -162,7 +161,7 @@ def new(model: str, file: str, overwrite: bool) -> None:
 
 @main.command()
 @click.argument("folders", nargs=-1, required=True, metavar="DIR...")
-@click.option("--out", metavar="DIR", help="Also save the table there as HTML, CSV and LaTeX.")
+@option("--out", "DIR", "Also save the table there as HTML, CSV and LaTeX.")
 @trust_flag
 def compare(folders: tuple[str, ...], out: str | None, trust: bool | None) -> None:
     """Compare the predictive scores of runs on the same data."""
@@ -174,8 +173,8 @@ def compare(folders: tuple[str, ...], out: str | None, trust: bool | None) -> No
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
 @on_data
-@click.option("--out", required=True, metavar="DIR", help="The folder for the runs and their comparison.")
-@click.option("--vary", multiple=True, metavar="NAME=A,B", help="Default: what the model's paper compares.")
+@option("--out", "DIR", "The folder for the runs and their comparison.", required=True)
+@option("--vary", "NAME=A,B", "Default: what the model's paper compares.", multiple=True)
 @run_flags
 @trust_flag
 @data_flags
@@ -188,10 +187,10 @@ def variants(vary: tuple[str, ...], **settings: Any) -> None:
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
 @on_data
-@click.option("--out", required=True, metavar="DIR", help="The folder for the ranks and their report.")
-@click.option("--replications", type=int, help="Default: 100.")
-@click.option("--overwrite", is_flag=True, help="Replace a calibration in that folder.")
-@click.option("--resume", is_flag=True, help="Go on with the one in that folder, to --replications in all.")
+@option("--out", "DIR", "The folder for the ranks and their report.", required=True)
+@option("--replications", int, "Default: 100.")
+@option("--overwrite", bool, "Replace a calibration in that folder.")
+@option("--resume", bool, "Go on with the one in that folder, to --replications in all.")
 @data_flags
 @sampling_flags
 def calibrate(**settings: Any) -> None:
@@ -206,11 +205,9 @@ def calibrate(**settings: Any) -> None:
 @on_run
 @click.argument("data")
 @table_out
-@click.option("--weeks", type=float, help="Timing: how far ahead. Default: 4.")
-@click.option(
-    "--prices", type=click.Choice(["planned", "observed"]), help="With --instruments. Default: planned."
-)
-@click.option("--update", is_flag=True, default=None, help="Choices: learn from those that DATA holds.")
+@option("--weeks", float, "Timing: how far ahead. Default: 4.")
+@option("--prices", ["planned", "observed"], "With --instruments. Default: planned.")
+@option("--update", bool, "Choices: learn from those that DATA holds.", default=None)
 @draw_flags
 @file_flags
 def predict(run: Any, data: str, out: Path | None, **flags: Any) -> None:
@@ -230,19 +227,19 @@ def households(run: Any, out: Path | None) -> None:
 @on_run
 @click.option("--brand", required=True, help="The brand that the coupons are for.")
 @table_out
-@click.option("--level", type=click.Choice(["individual", "household"]), help="Default: individual.")
-@click.option("--budget", type=float, help="The most that redemptions may be expected to cost.")
-@click.option("--margin", type=float, help="The retailer's share of the price. Default: 0.35.")
-@click.option("--discounts", metavar="0.1,0.2", help="Default: 0.05 to 0.5 in steps of 0.05.")
-@click.option("--price", metavar="X", help="The covariate that a discount lowers. Default: the run's.")
-@click.option("--promotion", metavar="X", help="A covariate that a coupon sets to 1.")
-@click.option(
+@option("--level", ["individual", "household"], "Default: individual.")
+@option("--budget", float, "The most that redemptions may be expected to cost.")
+@option("--margin", float, "The retailer's share of the price. Default: 0.35.")
+@option("--discounts", "0.1,0.2", "Default: 0.05 to 0.5 in steps of 0.05.")
+@option("--price", "X", "The covariate that a discount lowers. Default: the run's.")
+@option("--promotion", "X", "A covariate that a coupon sets to 1.")
+@option(
     "--who-shops",
-    type=click.Choice(["trips", "equal", "shopper-model", "highest-utility", "recipient"]),
-    help="Who makes the next trip. Default: each member by their share of the trips.",
+    ["trips", "equal", "shopper-model", "highest-utility", "recipient"],
+    "Who makes the next trip. Default: each member by their share of the trips.",
 )
-@click.option("--paper", is_flag=True, help="Suppose, as the paper does, that a coupon's recipient makes it.")
-@click.option("--shopper", metavar="DIR", help="A run of the shopper model. Default: fitted when needed.")
+@option("--paper", bool, "Suppose, as the paper does, that a coupon's recipient makes it.")
+@option("--shopper", "DIR", "A run of the shopper model. Default: fitted when needed.")
 @draw_flags
 def target(run: Any, out: Path | None, **flags: Any) -> None:
     """Write who should get which discount, with its expected gain and chance of a loss."""
@@ -253,7 +250,7 @@ def target(run: Any, out: Path | None, **flags: Any) -> None:
 
 @main.command()
 @on_run
-@click.option("--offer", multiple=True, required=True, metavar="X=VALUE", help="One for each feature.")
+@option("--offer", "X=VALUE", "One for each feature.", multiple=True, required=True)
 @table_out
 @draw_flags
 def rank(run: Any, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
@@ -264,7 +261,7 @@ def rank(run: Any, offer: tuple[str, ...], out: Path | None, **flags: Any) -> No
 
 @main.command()
 @on_run
-@click.option("--name-households", is_flag=True, help="Add the tables by household, with their ids.")
+@option("--name-households", bool, "Add the tables by household, with their ids.")
 def report(run: Any, name_households: bool) -> None:
     """Write the report of the run in DIR again. If its model file is not trusted, a shorter summary.html."""
     click.echo(f"Report: {run.report(name_households=name_households)}")
@@ -372,7 +369,7 @@ def datasets() -> None:
 
 @main.command()
 @on_run
-@click.option("--weeks", type=int, default=4, help="How far ahead. Default: 4.")
+@option("--weeks", int, "How far ahead. Default: 4.", default=4)
 @table_out
 @draw_flags
 def forecast(run: Any, out: Path | None, **flags: Any) -> None:
@@ -382,9 +379,9 @@ def forecast(run: Any, out: Path | None, **flags: Any) -> None:
 
 @main.command(context_settings=OPEN_ENDED)
 @on_data
-@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Save the choice, for --config.")
-@click.option("--max-lags", type=int, help="Default: 3.")
-@click.option("--level", type=float, help="Of every test. Default: 0.05.")
+@option("--out", click.Path(dir_okay=False, path_type=Path), "Save the choice, for --config.")
+@option("--max-lags", int, "Default: 3.")
+@option("--level", float, "Of every test. Default: 0.05.")
 @data_flags
 def search(data: str, out: Path | None = None, **settings: Any) -> None:
     """Choose the lag order and restrictions of `attraction` for one market."""
@@ -402,8 +399,8 @@ def search(data: str, out: Path | None = None, **settings: Any) -> None:
 @main.command(context_settings=OPEN_ENDED)
 @click.argument("model")
 @on_data
-@click.option("--origins", type=int, help="How many times to fit. Default: 4.")
-@click.option("--horizon", type=int, help="Weeks forecast from each origin. Default: 4.")
+@option("--origins", int, "How many times to fit. Default: 4.")
+@option("--horizon", int, "Weeks forecast from each origin. Default: 4.")
 @data_flags
 @sampling_flags
 def backtest(**settings: Any) -> None:

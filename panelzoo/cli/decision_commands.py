@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from panelzoo.cli.flags import changes, draw_flags, on_run, pairs, settings_from, table_flag, together
+from panelzoo.cli.flags import changes, draw_flags, on_run, option, pairs, settings_from, table_flag, together
 from panelzoo.cli.output import deliver, notes, show
 from panelzoo.errors import InputError
 
@@ -19,54 +19,32 @@ _PRICE_COLUMNS = [
     *("owner", "cost", "price_before", "price", "share_before", "share_after", "profit_before"),
     *("profit_change", "profit_change_lower_95", "profit_change_upper_95", "probability_of_gain"),
 ]
-_set_flag = click.option(
-    "--set", multiple=True, metavar="X[:BRAND]=VALUE", help="For instance display:nabisco=1 or pack=can."
-)
+_set_flag = option("--set", "X[:BRAND]=VALUE", "For instance display:nabisco=1 or pack=can.", multiple=True)
 _run_flags = together(
     on_run,
-    click.option("--without", multiple=True, metavar="BRAND", help="Take a brand off the shelf."),
+    option("--without", "BRAND", "Take a brand off the shelf.", multiple=True),
     table_flag("--out", "Also save the whole table, as .csv, .tsv, .xlsx, .parquet, .json or .tex."),
     draw_flags,
 )
 _scenario_flags = together(
     _set_flag,
-    click.option(
-        "--scale", multiple=True, metavar="X[:BRAND]=FACTOR", help="For instance price:nabisco=0.9."
-    ),
+    option("--scale", "X[:BRAND]=FACTOR", "For instance price:nabisco=0.9.", multiple=True),
     click.option("--add", multiple=True, metavar="X[:BRAND]=AMOUNT"),
     _run_flags,
 )
 _market_flags = together(
-    click.option(
-        "--prices", multiple=True, metavar="BRAND=PRICE", help="Today's price. Default: its mean in the data."
-    ),
-    click.option("--price", metavar="X", help="Which covariate is the price. Default: the run's."),
-    click.option("--market", metavar="NAME", help="Shares: which of several markets."),
-    click.option(
-        "--horizon", type=click.Choice(["short-run", "long-run"]), help="Shares. Default: short-run."
-    ),
+    option("--prices", "BRAND=PRICE", "Today's price. Default: its mean in the data.", multiple=True),
+    option("--price", "X", "Which covariate is the price. Default: the run's."),
+    option("--market", "NAME", "Shares: which of several markets."),
+    option("--horizon", ["short-run", "long-run"], "Shares. Default: short-run."),
     _set_flag,
     _run_flags,
 )
 _profit_flags = together(
-    click.option(
-        "--cost",
-        "--costs",
-        "costs",
-        multiple=True,
-        metavar="BRAND=COST",
-        help="Per unit sold, in the price's units.",
-    ),
-    click.option(
-        "--bounds",
-        multiple=True,
-        metavar="[BRAND=]LOW:HIGH",
-        help="An end may be empty. `data` is the range seen.",
-    ),
+    option("--cost --costs costs", "BRAND=COST", "Per unit sold, in the price's units.", multiple=True),
+    option("--bounds", "[BRAND=]LOW:HIGH", "An end may be empty. `data` is the range seen.", multiple=True),
 )
-_owner_flag = click.option(
-    "--owner", "--owners", "owners", multiple=True, metavar="BRAND=OWNER", help="Default: each its own."
-)
+_owner_flag = option("--owner --owners owners", "BRAND=OWNER", "Default: each its own.", multiple=True)
 
 
 def _conclude(table: "pd.DataFrame", out: Path | None, shown: Sequence[str] | None = None) -> None:
@@ -112,7 +90,7 @@ def _conditions(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 @click.command("what-if")
-@click.option("--from-period", type=int, help="Learning: when the change starts. Default: 1.")
+@option("--from-period", int, "Learning: when the change starts. Default: 1.")
 @_scenario_flags
 def what_if(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
     """Shares under other prices or promotions, or without a brand."""
@@ -120,9 +98,9 @@ def what_if(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
 
 
 @click.command("long-run")
-@click.option("--periods", type=int, help="How many to follow. Default: 20.")
-@click.option("--lasting", type=int, help="How many the temporary change lasts. Default: 1.")
-@click.option("--permanent/--no-permanent", default=True, help="Follow a permanent change too.")
+@option("--periods", int, "How many to follow. Default: 20.")
+@option("--lasting", int, "How many the temporary change lasts. Default: 1.")
+@option("--permanent/--no-permanent", bool, "Follow a permanent change too.", default=True)
 @_scenario_flags
 def long_run(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
     """A scenario over time, as loyalty, stocks and learning respond: for a temporary and a permanent change."""
@@ -143,13 +121,7 @@ def best_prices(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:
 
 @click.command()
 @_owner_flag
-@click.option(
-    "--owner-before",
-    "owners_before",
-    multiple=True,
-    metavar="BRAND=OWNER",
-    help="Today's, for implied costs.",
-)
+@option("--owner-before owners_before", "BRAND=OWNER", "Today's, for implied costs.", multiple=True)
 @_profit_flags
 @_market_flags
 def equilibrium(run: "ChoiceRun", out: Path | None, **flags: Any) -> None:

@@ -65,130 +65,104 @@ def settings_from(flags: dict[str, Any], extra: Sequence[str] = ()) -> dict[str,
     return {name: value for name, value in flags.items() if value is not None} | model_options(extra)
 
 
+def option(names: str, takes: Any, help: str, **settings: Any) -> Callable[..., Any]:
+    """It `takes` a type, one of a list of words, or text that the help shows so. With `bool` it is a switch."""
+    if isinstance(takes, str):
+        return click.option(*names.split(), metavar=takes, help=help, **settings)
+    kind = click.Choice(takes) if isinstance(takes, list) else takes
+    return click.option(*names.split(), type=kind, is_flag=takes is bool or None, help=help, **settings)
+
+
 def _list_flag(name: str, metavar: str, help: str) -> Callable[..., Any]:
     """It takes commas, and may be repeated."""
-    return click.option(
-        name,
-        multiple=True,
-        metavar=metavar,
-        help=help,
-        callback=lambda _, __, words: ",".join(words) if words else None,
+    return option(
+        name, metavar, help, multiple=True, callback=lambda _, __, own: ",".join(own) if own else None
     )
 
 
 def together(*options: Callable[..., Any]) -> Callable[..., Any]:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        for option in reversed(options):
-            command = option(command)
+        for add in reversed(options):
+            command = add(command)
         return command
 
     return decorate
 
 
 draw_flags = together(
-    click.option("--draws", type=click.IntRange(1), help="How many posterior draws to use."),
-    click.option("--seed", type=click.IntRange(0), help="Default: 0."),
+    option("--draws", click.IntRange(1), "How many posterior draws to use."),
+    option("--seed", click.IntRange(0), "Default: 0."),
 )
 run_flags = together(
-    click.option("--overwrite", is_flag=True, help="Replace a run in that folder."),
-    click.option("--resume", is_flag=True, help="Go on with the run in that folder, to --draws in all."),
-    click.option("--report/--no-report", default=True, help="Score the run and write report.html."),
+    option("--overwrite", bool, "Replace a run in that folder."),
+    option("--resume", bool, "Go on with the run in that folder, to --draws in all."),
+    option("--report/--no-report", bool, "Score the run and write report.html.", default=True),
 )
 file_flags = together(
-    click.option(
-        "--column", "columns", multiple=True, metavar="ROLE=NAME", help="Map a column: household=id."
-    ),
-    click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the file in a zip file."),
-    click.option("--traits", metavar="FILE", help="A table with a row per household, market or brand."),
-    click.option(
-        "--choice-codes",
-        metavar="1=TRAIN,2=SM",
-        help="What the choices' values are called; or none, or skip.",
-    ),
-    click.option("--calendar", metavar="FILE", help="Timing: date, brand, [store] and covariates."),
-    click.option("--censor-date", metavar="YYYY-MM-DD", help="Timing: the last day observed."),
-    click.option(
-        "--same-day", type=click.Choice(["merge", "keep", "error"]), help="Timing: purchases on one day."
-    ),
+    option("--column columns", "ROLE=NAME", "Map a column: household=id.", multiple=True),
+    option("--sheet", "NAME", "The sheet of a workbook, or the file in a zip file."),
+    option("--traits", "FILE", "A table with a row per household, market or brand."),
+    option("--choice-codes", "1=TRAIN,2=SM", "What the choices' values are called; or none, or skip."),
+    option("--calendar", "FILE", "Timing: date, brand, [store] and covariates."),
+    option("--censor-date", "YYYY-MM-DD", "Timing: the last day observed."),
+    option("--same-day", ["merge", "keep", "error"], "Timing: purchases on one day."),
     click.option("--encoding", help="The text encoding, if detection gets it wrong."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if ambiguous."),
-    click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 03/04/21."),
+    option("--decimal", [".", ","], "The decimal mark, if ambiguous."),
+    option("--date-order", ["dmy", "mdy", "ymd"], "How to read 03/04/21."),
     _list_flag("--accept", "CHECK", "Overrule a check of the data, such as outlier. The report says so."),
 )
 data_flags = together(
-    click.option("--x", metavar="A,B", help="Covariates of the brands. Default: all that vary over brands."),
-    click.option("--w", metavar="A,B", help="Covariates of the trip or household."),
-    click.option(
-        "--base", metavar="BRAND", help="The brand whose intercept is zero. Default: the most bought."
-    ),
-    click.option(
-        "--holdout", metavar="last|households:0.25|date:2017-10-01", help="What to hold out and score."
-    ),
-    click.option(
+    option("--x", "A,B", "Covariates of the brands. Default: all that vary over brands."),
+    option("--w", "A,B", "Covariates of the trip or household."),
+    option("--base", "BRAND", "The brand whose intercept is zero. Default: the most bought."),
+    option("--holdout", "last|households:0.25|date:2017-10-01", "What to hold out and score."),
+    option(
         "--outside-good/--no-outside-good",
+        bool,
+        "Whether not buying is an option. Default: if plainly so.",
         default=None,
-        help="Whether not buying is an option. Default: if plainly so.",
     ),
-    click.option("--max-households", type=int, help="Use a fixed random sample of the households."),
-    click.option("--price", metavar="X", help="Which covariate is the price. Default: price."),
-    click.option(
-        "--instruments", metavar="A,B", help="Add a control function for price with these instruments."
-    ),
-    click.option(
-        "--inventory", metavar="QUANTITY", help="Add a stock covariate, from this column of amounts."
-    ),
-    click.option("--market", metavar="A,B", help="Shares: use these markets only."),
+    option("--max-households", int, "Use a fixed random sample of the households."),
+    option("--price", "X", "Which covariate is the price. Default: price."),
+    option("--instruments", "A,B", "Add a control function for price with these instruments."),
+    option("--inventory", "QUANTITY", "Add a stock covariate, from this column of amounts."),
+    option("--market", "A,B", "Shares: use these markets only."),
     _list_flag("--log", "A,B", "What enters in logs. Default: none, or for shares and learning the price."),
     _list_flag("--logged", "A,B", "Columns that are in logs already."),
     _list_flag("--categorical", "A,B=BASE", "Choices: columns that hold levels, each with any base level."),
     _list_flag("--by-brand", "A,B", "Choices: columns with a coefficient for each brand."),
     _list_flag("--interact", "A:B", "Choices: the product of two columns, or a column for one brand."),
-    click.option("--intercepts/--no-intercepts", default=None, help="Whether the brands have intercepts."),
-    click.option("--weights", metavar="COLUMN", help="Choices: a weight for each occasion."),
-    click.option("--weights-are", type=click.Choice(["relative", "counts"]), help="Default: relative."),
-    click.option(
-        "--other", metavar="BRAND", help="Learning: the brand with a trend for covariates. Default: other."
-    ),
-    click.option("--form", type=click.Choice(["mci", "mnl"]), help="Shares: mnl takes no logs."),
-    click.option(
-        "--zeros", type=click.Choice(["drop-week", "absent", "floor"]), help="Shares: for zero sales."
-    ),
-    click.option("--rules", metavar="A,B", help="Offers: the rules, whose columns are <x>_<rule>."),
-    click.option(
-        "--impute-offers", is_flag=True, default=None, help="Offers: fill declined ones by period means."
-    ),
+    option("--intercepts/--no-intercepts", bool, "Whether the brands have intercepts.", default=None),
+    option("--weights", "COLUMN", "Choices: a weight for each occasion."),
+    option("--weights-are", ["relative", "counts"], "Default: relative."),
+    option("--other", "BRAND", "Learning: the brand with a trend for covariates. Default: other."),
+    option("--form", ["mci", "mnl"], "Shares: mnl takes no logs."),
+    option("--zeros", ["drop-week", "absent", "floor"], "Shares: for zero sales."),
+    option("--rules", "A,B", "Offers: the rules, whose columns are <x>_<rule>."),
+    option("--impute-offers", bool, "Offers: fill declined ones by period means.", default=None),
     file_flags,
-    click.option("--prior", "priors", multiple=True, metavar="NAME=VALUE", help="Set a prior: beta_sd=0.5."),
-    click.option(
-        "--paper",
-        is_flag=True,
-        default=None,
-        help="The source's own priors and treatment of first purchases.",
-    ),
-    click.option("--config", metavar="FILE.toml", help="Priors and settings; flags override it."),
+    option("--prior priors", "NAME=VALUE", "Set a prior: beta_sd=0.5.", multiple=True),
+    option("--paper", bool, "The source's own priors and treatment of first purchases.", default=None),
+    option("--config", "FILE.toml", "Priors and settings; flags override it."),
 )
 sampling_flags = together(
-    click.option(
-        "--sampler", type=click.Choice(["auto", "nuts", "gibbs"]), help="Default: auto, the fastest."
-    ),
-    click.option("--chains", type=int, help="Default: 4."),
-    click.option("--draws", type=int, help="Per chain. Default: until converged, up to --max-draws."),
-    click.option("--max-draws", type=int, help="Default: 8000."),
-    click.option(
-        "--until-converged", is_flag=True, default=None, help="Go on after --draws, or with a finished run."
-    ),
-    click.option("--household-thin", type=int, help="Keep households' parameters for one draw in this many."),
+    option("--sampler", ["auto", "nuts", "gibbs"], "Default: auto, the fastest."),
+    option("--chains", int, "Default: 4."),
+    option("--draws", int, "Per chain. Default: until converged, up to --max-draws."),
+    option("--max-draws", int, "Default: 8000."),
+    option("--until-converged", bool, "Go on after --draws, or with a finished run.", default=None),
+    option("--household-thin", int, "Keep households' parameters for one draw in this many."),
     click.option(
         "--max-memory", type=float, metavar="GB", help="Refuse a larger job. Default: the machine's."
     ),
     click.option(
         "--save-every", type=float, metavar="SECONDS", help="How often draws go to disk. Default: 10."
     ),
-    click.option("--thin", type=int, help="Keep every THIN-th iteration. Default: 1, more if memory asks."),
-    click.option("--tune", type=int, help="Warm-up iterations per chain. Default: 300."),
-    click.option("--seed", type=int, help="Default: 0."),
-    click.option("--cores", type=int, help="Chains run at once. Default: all cores."),
-    click.option("--target-accept", type=float, help="Raise it to cure divergences. Default: 0.8."),
+    option("--thin", int, "Keep every THIN-th iteration. Default: 1, more if memory asks."),
+    option("--tune", int, "Warm-up iterations per chain. Default: 300."),
+    option("--seed", int, "Default: 0."),
+    option("--cores", int, "Chains run at once. Default: all cores."),
+    option("--target-accept", float, "Raise it to cure divergences. Default: 0.8."),
 )
 
 
@@ -212,10 +186,11 @@ table_out = table_flag(
 )
 
 
-trust_flag = click.option(
+trust_flag = option(
     "--trust/--no-trust",
+    bool,
+    "Whether to execute the run's model file. Default: only if it is built in, or you fitted it here.",
     default=None,
-    help="Whether to execute the run's model file. Default: only if it is built in, or you fitted it here.",
 )
 
 
@@ -224,9 +199,8 @@ def on_data(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def with_settings(options: Sequence[str], priors: Sequence[str], **flags: Any) -> None:
-        named = {
-            name: flags.pop(name) for name in ("model", "data") if name in flags
-        }  # no flag may replace these
+        # No flag may replace these.
+        named = {name: flags.pop(name) for name in ("model", "data") if name in flags}
         command(**named, priors=pairs(priors, "--prior"), **settings_from(flags, options))
 
     options = click.argument("options", nargs=-1, type=click.UNPROCESSED)

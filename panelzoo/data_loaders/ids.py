@@ -12,7 +12,7 @@ from panelzoo import limits
 from panelzoo.data_loaders.files.cells import as_text, plain_ids
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.panels import positions
-from panelzoo.errors import InputError, listing
+from panelzoo.errors import InputError, listing, unknown
 
 
 def _plain(labels: Any) -> np.ndarray:
@@ -138,3 +138,9 @@ def in_own_ids(
     if own_rows is not None and len(table) > 1 and (not keys or table.frame.duplicated(keys).any()):
         result.insert(0, "row", pd.arrays.IntegerArray(own_rows, own_rows < 0))
     return result
+
+
+def columns_by_role(columns: Mapping[str, str] | None, roles: Sequence[str]) -> dict[str, str]:
+    for role in set(columns or ()) - set(roles):
+        raise unknown("column role", role, roles)
+    return dict(columns or {})

@@ -25,8 +25,8 @@ from panelzoo.data_loaders.choices.loading import load_choices
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import with_facts, with_id_columns
-from panelzoo.data_loaders.panels import names, notes_of, with_notes
+from panelzoo.data_loaders.ids import columns_by_role, with_facts, with_id_columns
+from panelzoo.data_loaders.panels import names, noted, notes_of, with_notes
 from panelzoo.errors import InputError, listing, unknown
 from panelzoo.settings import Names, listed
 
@@ -119,9 +119,7 @@ def load_offers(
 
     `traits` is a table of the households, and `like` the fitted panel, whose ids new data share.
     """
-    columns = dict(columns or {})
-    for role in columns.keys() - set(ROLES):
-        raise unknown("column role", role, ROLES)
+    columns = columns_by_role(columns, ROLES)
     table = Table(source, spelling, name, sheet=sheet)
     x, rules = (None if own is None else listed(own) for own in (x, rules))
     layout = Layout(table, columns, needs_occasion=impute_offers, like=like)
@@ -154,8 +152,7 @@ def load_offers(
             reference[:, position, k] = table.unlogged(covariate, own, table.numbers(own))
     by_row = np.reshape([table.amounts(table.require(trait)) for trait in w], (len(w), len(table))).T
     labels = layout.labels()
-    if ignored := table.unused():
-        table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
+    table.note_unused()
     rows = layout.first_row
     panel = xr.Dataset(
         {
@@ -222,20 +219,13 @@ def alike_rules(panel: xr.Dataset) -> list[str]:
                 f"WARNING: the rules {str(one)!r} and {str(other)!r} have nearly identical reference points, so they "
                 "cannot be told apart. Which is which, and their probabilities, are arbitrary. Try --structure single."
             )
-        elif (
-            apart <= _CLOSE**2 * gap
-        ).all():  # chains in the same arrangement agree, so no verdict shows this
+        elif (apart <= _CLOSE**2 * gap).all():  # no verdict shows this: chains in one arrangement agree
             warnings.append(
                 f"WARNING: the rules {str(one)!r} and {str(other)!r} have close reference points, so they can nearly "
                 "trade places. A fit may find only one arrangement, while in another the rules' coefficients and "
                 "shares are swapped and gamma has the other sign. Use --chains 8, and see whether they agree."
             )
     return warnings
-
-
-def _with_notes(table: pd.DataFrame, *notes: str) -> pd.DataFrame:
-    table.attrs["notes"] = list(notes)
-    return table
 
 
 def _at_first_occasion(table: Table) -> np.ndarray:
@@ -283,7 +273,7 @@ def holding_references(
     }
     kept = offered.isin(held)
     result = tables[0].frame.assign(**columns)[kept].reset_index(drop=True)
-    return _with_notes(
+    return noted(
         result,
         *tables[0].notes,
         *tables[1].notes,
@@ -331,4 +321,4 @@ def price_references(
     ]
     table = pd.concat(parts, axis=1)[seen.notna().all(axis=1) & rivals.any(axis=1)].reset_index(drop=True)
     dropped = f"Dropped {total - len(table):,} occasion(s) that lack {brand}, a rival, or an earlier visit to remember."
-    return _with_notes(table, *notes_of(panel), dropped)
+    return noted(table, *notes_of(panel), dropped)

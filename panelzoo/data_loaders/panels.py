@@ -4,6 +4,7 @@ A split marks occasions in `held_out`, so lags still run across it.
 """
 
 import json
+from collections.abc import Callable
 from hashlib import sha256
 from typing import Any
 
@@ -129,16 +130,50 @@ def holdout_mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
     raise InputError(f"Cannot read holdout {holdout!r}. Use {_FORMS}.")
 
 
-def split(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
-    """Mark each household's last occasions, a fraction of the households, or a date and all later ones."""
+def split(
+    panel: xr.Dataset,
+    holdout: str | None,
+    mark: Callable[[xr.Dataset, str], np.ndarray] = holdout_mask,
+    row: str = "occasion",
+) -> xr.Dataset:
+    """Add `held_out`. By default: each household's last occasions, some households, or a date and all later ones."""
     if holdout is None:
-        return (
-            panel
-            if "held_out" in panel
-            else panel.assign(held_out=("obs", np.zeros(panel.sizes["obs"], bool)))
-        )
-    mask = holdout_mask(panel, holdout)
+        nothing = np.zeros(panel.sizes["obs"], bool)
+        return panel if "held_out" in panel else panel.assign(held_out=("obs", nothing))
+    mask = mark(panel, holdout)
     if mask.all() or not mask.any():
         amount = "every" if mask.all() else "no"
-        raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} holds out {amount} occasion.")
+        raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} holds out {amount} {row}.")
     return panel.assign(held_out=("obs", mask))
+
+
+def not_held_out(panel: xr.Dataset) -> xr.Dataset:
+    return panel.isel(obs=~panel["held_out"].values)
+
+
+def household_codes(panel: xr.Dataset) -> np.ndarray:
+    """(obs): the households, numbered as they first occur."""
+    return pd.factorize(panel["household"].values)[0]
+
+
+def last_of_household(panel: xr.Dataset) -> np.ndarray:
+    """(obs): whether no later row is the household's."""
+    return ~pd.Series(panel["household"].values).duplicated(keep="last").to_numpy()
+
+
+def sum_before(values: np.ndarray, household: np.ndarray) -> np.ndarray:
+    """Each row's sum over its household's earlier rows. A household's rows are adjacent, and numbered in order."""
+    total = np.cumsum(values) - values
+    return total - total[np.unique(household, return_index=True)[1]][household]
+
+
+def with_values(panel: xr.Dataset, **values: Any) -> xr.Dataset:
+    """With other values in some variables, each broadcast to that one's shape."""
+    full = {name: np.broadcast_to(own, panel[name].shape).copy() for name, own in values.items()}
+    return panel.assign({name: panel[name].copy(data=own) for name, own in full.items()})
+
+
+def noted(table: pd.DataFrame, *notes: str) -> pd.DataFrame:
+    """An answer, with what its reader should know in `attrs["notes"]`."""
+    table.attrs["notes"] = list(notes)
+    return table

@@ -1,4 +1,4 @@
-"""Summaries of the population parameters, and a plain verdict on convergence."""
+"""Summaries of the population parameters, and a plain verdict on convergence, on modes and on the warm-up."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse.csgraph import connected_components
 
 from panelzoo.diagnostics.divergences import (
     MAX_DIVERGED_SHARE,
@@ -18,16 +19,33 @@ from panelzoo.diagnostics.divergences import (
     start_afresh,
 )
 from panelzoo.diagnostics.mixing import NUMBERS_AT_ONCE, ess_and_rhat
-from panelzoo.diagnostics.modes import find_modes
 from panelzoo.diagnostics.stability import with_long_run_medians
 from panelzoo.errors import listing
 
+_FEWEST_FOR_MODES = 200
+_APART = 3.0  # between two chains' means, in standard deviations within a chain
 MAX_RHAT = 1.01
 MIN_ESS = 400
 SPREAD_ENDINGS = ("_sd", "_correlation", "_share", "rho")
 _UNIT_LEVEL = {"household", "member", "obs"}
 _UNIDENTIFIED = "_unidentified"  # such as loadings, which may rotate: chains need not agree on them
 _INTERNAL_ENDINGS = ("_standardised", "_packed", "_raw")
+_EARLY = 20  # one draw in this many, at the start of each chain
+_FEWEST_DRAWS = 400
+_MOST_WIDENING = 1.1
+_HEAVY_TAIL = 8.0  # in sds: where later draws go this far out too, a first one that does so is no sign
+
+
+def find_modes(draws: np.ndarray, statistics: xr.Dataset) -> list[list[int]]:
+    """Groups of chains from relabelled (chain, draw, parameter), the highest mean log density first."""
+    chains = np.arange(len(draws))
+    if draws.shape[1] < _FEWEST_FOR_MODES:  # too short to tell a mode from slow mixing
+        return [chains.tolist()]
+    mean, variance = draws.mean(axis=1), draws.var(axis=1)
+    near = (mean[:, None] - mean) ** 2 <= _APART**2 * (variance[:, None] + variance) / 2 + 1e-20
+    count, mode = connected_components(near.all(axis=2))
+    height = statistics["lp"].mean("draw").values if "lp" in statistics else np.zeros(len(chains))
+    return sorted((chains[mode == k].tolist() for k in range(count)), key=lambda own: -height[own].mean())
 
 
 def population(posterior: xr.Dataset, internal: bool = False) -> list[str]:
@@ -230,3 +248,30 @@ def judge(tree: xr.DataTree, threads: int = 1, target_accept: float = TARGET_ACC
         diverged_share_of(tree),
         target_accept,
     )
+
+
+def _widening(draws: np.ndarray) -> np.ndarray:
+    """By label, the sd over that of the later draws, or one unless a chain begins beyond all of those."""
+    later = draws[:, max(1, draws.shape[1] // _EARLY) :]
+    centre, sd = later.mean(axis=(0, 1)), later.std(axis=(0, 1))
+    reach, first = (np.abs(own - centre).max(axis=(0, 1)) for own in (later, draws[:, :1]))
+    is_suspect = (np.ptp(later, axis=(0, 1)) > 0) & (first > reach) & (reach < _HEAVY_TAIL * sd)
+    return np.divide(draws.std(axis=(0, 1)), sd, out=np.ones_like(sd), where=is_suspect)
+
+
+def unfinished_warm_up(posterior: xr.Dataset) -> list[str]:
+    """A warning where the first draws widen a population parameter's posterior. R-hat and ESS, on ranks, miss that."""
+    widened: dict[str, float] = {}
+    if posterior.sizes["chain"] * posterior.sizes["draw"] >= _FEWEST_DRAWS:
+        for name in population(posterior):
+            labels, draws = scalar_draws(posterior, [name])
+            with np.errstate(all="ignore"):  # a long-run effect may be infinite
+                factors = _widening(draws)
+            widened |= {labels[k]: factors[k] for k in np.flatnonzero(factors > _MOST_WIDENING)}
+    if not widened:
+        return []
+    return [
+        "Warm-up was too short: the first draws lie far from the rest, and make the sd of "
+        f"{listing(sorted(widened, key=widened.__getitem__, reverse=True), 3)} up to "
+        f"{max(widened.values()) - 1:,.0%} too large. Start afresh with --overwrite and a higher --tune."
+    ]

@@ -34,9 +34,7 @@ def ess_and_rhat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     step = max(1, NUMBERS_AT_ONCE // (chains * length))
     for columns in (usable[k : k + step] for k in range(0, len(usable), step)):
         values = draws[:, :, columns].transpose(2, 0, 1)
-        values = (
-            np.delete(values, length // 2, 2) if length % 2 else values.copy()
-        )  # chains are split in halves
+        values = np.delete(values, length // 2, 2) if length % 2 else values.copy()  # to split in halves
         scores = _normal_scores(values)
         ess[columns] = az.ess(scores, method="mean")
         if chains > 1:

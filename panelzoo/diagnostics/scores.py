@@ -125,3 +125,8 @@ def unreproduced(scores: xr.DataTree) -> list[str]:
         f"No posterior replicate reproduces: {', '.join(checks['statistic'].values[outside.values])}. The model "
         "misses something in the data; see the report's predictive checks, and try a richer model."
     ] * bool(outside.any())
+
+
+def against_the_best(values: np.ndarray, best: np.ndarray, cluster: np.ndarray, summed: bool) -> list[float]:
+    """The total and its difference from the best run's, each followed by its standard error."""
+    return [*clustered_total(values, cluster, summed), *clustered_total(values - best, cluster, summed)]

@@ -1,4 +1,4 @@
-"""How much of a posterior is the prior's doing, by power scaling (Kallioinen et al., 2023).
+"""How much of a posterior is the prior's doing, by power scaling (Kallioinen et al., 2023), and priors with a spike.
 
 Raising a prior to the power alpha moves E[f] at the rate Cov(f, log prior). For a normal posterior, that rate
 for the mean is minus what dropping the prior would do, and for the log variance minus the prior's share of
@@ -11,6 +11,8 @@ from collections.abc import Mapping
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import ndtri
 from scipy.stats import rankdata
@@ -21,6 +23,9 @@ MOST_SHIFT, MOST_SHARE = 0.5, 0.5
 _ERRORS = 3  # Monte Carlo standard errors by which a limit must be passed
 FEWEST_DRAWS = 100
 PULLED, WEAK = "the prior pulls against the data", "the data say little"
+PROBES = tuple(np.logspace(-12, -0.5, 24))  # distances from zero, two to a factor of ten
+# In log density. Where an exponential has fallen by one, it falls by nine more at ten times the distance.
+_LEAST_RISE, _STEEPEST_SLAB = 1.0, 8.0
 
 
 def prior_influence(
@@ -61,3 +66,28 @@ def distance_moved(draws: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ArviZ's own deprecations
         return az.psense(tree, group="prior")["value"].values
+
+
+def has_spike(log_densities: np.ndarray) -> bool:
+    """From (probe, ...). A prior that is merely tight has no mass outside its peak, and so has no spike."""
+    near, far = log_densities[:-2], log_densities[2:]
+    with np.errstate(invalid="ignore"):
+        rise = np.maximum.accumulate(near) - near
+        return bool(np.any((rise > _LEAST_RISE) & (near - far < _STEEPEST_SLAB)))
+
+
+def spikes_and_slabs(model: pm.Model) -> list[str]:
+    """A warning about each mixture with a narrow spike at zero, which a chain tuned to the rest seldom enters."""
+    return [
+        f"The prior of {variable.name} has a narrow spike at zero. The chains seldom enter or leave it, and R-hat "
+        "cannot show that none did, so the share of draws near zero can be far off. Use a Laplace or Student-t "
+        "prior, or compare fits with and without the term."
+        for variable in model.free_RVs
+        if "Mixture" in type(variable.owner.op).__name__ and has_spike(_probed(variable))
+    ]
+
+
+def _probed(variable: pt.TensorVariable) -> np.ndarray:
+    """Under one draw of any variables that the prior depends on."""
+    densities = [pm.logp(variable, pt.full(variable.shape, at), warn_rvs=False) for at in PROBES]
+    return np.array(pm.draw(densities, random_seed=0, mode="FAST_COMPILE"))

@@ -60,7 +60,9 @@ class Job:
             )
         used = {name for observed in self.graph.observed_RVs for name in data_of(observed)}
         if panel.sizes["w"] and not used & {"traits", "household_traits"}:
-            panel = with_notes(panel, f"{file.name} does not use --w.")
+            hint = " To let the traits shift the coefficients, pass --trait-effects."
+            offered = hasattr(specification.options, "trait_effects")
+            panel = with_notes(panel, f"{file.name} does not use --w.{hint * offered}")
         try:
             self.panel, self.density = panel, Density(self.graph, tensors.unit_of_row)
         except InputError as error:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from panelzoo.data_loaders.panels import noted
 from panelzoo.diagnostics.convergence import population
 from panelzoo.diagnostics.scores import REFUSED, score_table, score_warnings
 from panelzoo.errors import Refused
@@ -39,9 +40,6 @@ _SENSITIVITY_EXPLAINED = (
     "prior, likelihood: how far the posterior moves when each is raised to a power. For the most influential "
     "prior, shift is how far it moves the estimate, in posterior sd, and prior_share its share of the precision."
 )
-if TYPE_CHECKING:
-    from panelzoo.runs.run import Run
-
 _SIMULATOR = "Simulator"
 
 
@@ -55,11 +53,8 @@ def noting_refusals(run: "Run", reasons: list[str]) -> Iterator[None]:
     except (LookupError, ValueError, AttributeError, TypeError) as error:
         if has_built_in_graph(run):  # so it is a fault of ours
             raise
-        reasons.append(
-            f"It needs something that {run.name} has changed ({type(error).__name__}: {error}).".splitlines()[
-                0
-            ]
-        )
+        reason = f"It needs something that {run.name} has changed ({type(error).__name__}: {error})."
+        reasons.append(reason.splitlines()[0])
 
 
 class Findings(NamedTuple):
@@ -85,8 +80,7 @@ class Findings(NamedTuple):
         ]
         columns = ["topic", "sentence", "estimate", "lower_95", "upper_95", "uncertain"]
         table = pd.DataFrame(rows, columns=columns).set_index("topic")
-        table.attrs["notes"] = [f"A finding was left out. {reason}" for reason in self.refusals]
-        return table
+        return noted(table, *[f"A finding was left out. {reason}" for reason in self.refusals])
 
 
 def doubts_of(run: "Run") -> list[str]:

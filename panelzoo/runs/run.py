@@ -16,11 +16,17 @@ from matplotlib.figure import Figure
 
 from panelzoo import writing
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.diagnostics.convergence import Verdict, judge, misleading_means, modes_of, summarise
+from panelzoo.diagnostics.convergence import (
+    Verdict,
+    judge,
+    misleading_means,
+    modes_of,
+    summarise,
+    unfinished_warm_up,
+)
 from panelzoo.diagnostics.divergences import hard_bounds
 from panelzoo.diagnostics.scores import REFUSED, unreproduced
-from panelzoo.diagnostics.spikes import spikes_and_slabs
-from panelzoo.diagnostics.warm_up import unfinished_warm_up
+from panelzoo.diagnostics.sensitivity import spikes_and_slabs
 from panelzoo.errors import InputError, unknown
 from panelzoo.inference.draw_sets import whole_draws
 from panelzoo.inference.graphs import log_density, require_double_precision
@@ -83,9 +89,7 @@ class Run:
     sampling: Sampling
     record: Record = field(default_factory=Record)
     folder: Path | None = None
-    failed_write: str | None = field(
-        default=None, init=False
-    )  # what `fit` could not save, and where the draws are
+    failed_write: str | None = field(default=None, init=False)  # why `fit` saved elsewhere, and where
     _saved_as: str | None = field(default=None, init=False)  # the checksum of its draws' file
     _was_scored: bool = field(default=False, init=False)  # so that damaged scores are computed again
 

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import xarray as xr
@@ -13,7 +12,7 @@ import xarray as xr
 from panelzoo.blocks.choice_data import SAMPLED
 from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.ids import is_unlabelled
-from panelzoo.data_loaders.panels import price_in
+from panelzoo.data_loaders.panels import household_codes, price_in
 from panelzoo.datasets import default_options
 from panelzoo.errors import InputError, listing
 from panelzoo.inference.graphs import UNIT_DIMS, Point, interpreted, own_density, parents_of
@@ -48,7 +47,7 @@ def _smaller(panel: xr.Dataset) -> xr.Dataset:
     """Every other household and, if it has several, all its rows but the last; or every other week."""
     if "household" not in panel.coords:
         return panel.isel(obs=slice(None, None, 2))
-    household = pd.factorize(panel["household"].values)[0]
+    household = household_codes(panel)
     first, last = np.diff(household, prepend=-1) != 0, np.diff(household, append=-1) != 0
     return panel.isel(obs=(household % 2 == 0) & (first | ~last))
 

@@ -20,12 +20,7 @@ class OfferSimulation:
 
     households: int = 271
     decisions: int = 1804
-    beta: tuple[float, ...] = (
-        -0.310,
-        -9.523,
-        -0.177,
-        -6.370,
-    )  # apr and fee by the rule feature, then by item
+    beta: tuple[float, ...] = (-0.310, -9.523, -0.177, -6.370)  # apr, fee by the rule feature, then by item
     beta_variance: tuple[float, ...] = (0.521, 48.862, 0.417, 39.275)
     beta_covariance: tuple[float, ...] = (-3.411, 2.501)
     gamma: tuple[float, ...] = (-0.0043, 0.0152, 0.0017)  # intercept, balance, adopted

@@ -11,7 +11,7 @@ import pandas as pd
 
 from panelzoo.diagnostics.scores import (
     SUMMED,
-    clustered_total,
+    against_the_best,
     pointwise,
     score_warnings,
     totals,
@@ -140,7 +140,7 @@ def compare(
     notes += [f"{', '.join(labels)}: {warning}" for warning, labels in warned.items()]
     scores = {label: pointwise(run.scores) for label, run in named.items()}
 
-    rows, ranking = [], list[str]()
+    rows, ranking = list[tuple[Any, ...]](), list[str]()
     for score in next(iter(scores.values())):
         if score == "p_loo" or any(score not in own for own in scores.values()):
             continue
@@ -152,14 +152,7 @@ def compare(
         best, summed = values[ranking[0]], score in SUMMED
         for label in ranking:
             own, cluster = values[label].values, best["cluster"].values
-            rows.append(
-                (
-                    score,
-                    label,
-                    *clustered_total(own, cluster, summed),
-                    *clustered_total(own - best.values, cluster, summed),
-                )
-            )
+            rows.append((score, label, *against_the_best(own, best.values, cluster, summed)))
     overall = {label: totals(named[label].scores) for label in ranking}
     if len({len(own["elpd_loo"]) for own in scores.values()}) == 1:
         for score, best_value in overall[ranking[0]].items():
@@ -177,16 +170,11 @@ def compare(
         conclusion += _doubt_about_loo(ranked, named[ranking[0]])
     table.attrs |= {"notes": [conclusion, *notes], "converged": converged}
     if out is not None:
-        values = (
-            table["value"]
-            .unstack("score")
-            .loc[ranking, table.index.unique("score")]
-            .rename_axis(columns=None)
-        )
+        overview = table["value"].unstack("score").loc[ranking, table.index.unique("score")]
         with style():
             blocks: list[Block] = [
                 _lead_figure(ranked, score),
-                TableBlock("overview", SCORES_EXPLAINED, values),
+                TableBlock("overview", SCORES_EXPLAINED, overview.rename_axis(columns=None)),
                 TableBlock("comparison", "With standard errors, and differences from the best run.", table),
             ]
             sections, path = [Section("Scores", blocks, notes)], as_path(out) / "comparison.html"

@@ -11,7 +11,7 @@ from scipy import stats
 
 from panelzoo.blocks.restrictions import DYNAMICS, EFFECTS, Restrictions
 from panelzoo.blocks.share_data import ShareData
-from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.panels import names, noted, notes_of
 from panelzoo.data_loaders.shares.history import earlier_rows, take_rows
 from panelzoo.errors import InputError
 from panelzoo.families.shares.reading import fitted
@@ -49,9 +49,7 @@ def serial_correlation(system: System, period: np.ndarray) -> dict[str, float]:
     size = fit.residuals.shape[1]
     residuals = fit.residuals * (np.arange(1, size + 1) < system.used[:, None])
     lagged = np.nan_to_num(take_rows(residuals, earlier_rows(np.zeros(len(period), int), period, 1)[:, 1]))
-    regressors = np.c_[
-        system.regressors[:, 0], lagged
-    ]  # in the general model every equation has the same ones
+    regressors = np.c_[system.regressors[:, 0], lagged]  # in the general model, every equation's
     # The contrasts that most weeks have, in those weeks.
     size = int(np.quantile(system.used, 0.25, method="lower")) - 1
     own, regressors = residuals[system.used > size, :size], regressors[system.used > size]
@@ -166,5 +164,4 @@ def backtest(model: Model, data: Data, origins: int = 4, horizon: int = 4, **set
     if not (errors := [part for part in errors if part]):
         raise InputError("No origin is followed by a week with data.")
     table = error_table(xr.concat(errors, "row"))
-    table.attrs["notes"] = notes
-    return table
+    return noted(table, *notes)

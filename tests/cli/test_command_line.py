@@ -104,7 +104,7 @@ def test_listings_and_the_simulator(tmp_path):
         in call(f"simulate probit --out {tmp_path}/s.csv --households 5 --purchases 60 --beta -1").output
     )
     output = call(f"check probit {tmp_path}/s.csv --w income").output
-    assert "60 obs" in output and "does not use --w" in output
+    assert "60 obs" in output and "does not use --w" in output and "pass --trait-effects" in output
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from panelzoo.diagnostics.convergence import judge, summarise
+from panelzoo.diagnostics.criteria import psis_loo
 from panelzoo.diagnostics.mixing import ess_and_rhat
-from panelzoo.diagnostics.psis import psis_loo
 from panelzoo.diagnostics.scores import clustered_total
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling, sample

@@ -7,8 +7,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from panelzoo.diagnostics.convergence import judge
-from panelzoo.diagnostics.warm_up import unfinished_warm_up
+from panelzoo.diagnostics.convergence import judge, unfinished_warm_up
 
 
 def posterior_of(draws):

@@ -7,7 +7,7 @@ from checks import FEW, POOLED_LOGIT
 from scipy import stats
 
 import panelzoo
-from panelzoo.diagnostics.spikes import PROBES, has_spike, spikes_and_slabs
+from panelzoo.diagnostics.sensitivity import PROBES, has_spike, spikes_and_slabs
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from checks import POOLED_LOGIT, run_at, z_limit
 from scipy.special import log_expit, logsumexp, softmax
 
 import panelzoo
-from panelzoo.diagnostics.psis import psis_loo
+from panelzoo.diagnostics.criteria import psis_loo
 from panelzoo.diagnostics.scores import clustered_total
 from panelzoo.families.choice.scores import loo_scores
 

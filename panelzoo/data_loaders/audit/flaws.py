@@ -4,8 +4,10 @@ import json
 from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, get_args
 
+import numpy as np
 import xarray as xr
 
+from panelzoo.data_loaders.files.text_table import TextTable
 from panelzoo.data_loaders.panels import notes_of, with_notes
 from panelzoo.errors import InputError, unknown
 
@@ -64,3 +66,8 @@ def outcomes(panel: xr.Dataset) -> str:
         return "not needed" if any(_parts(own)[0] == check for own in flaws) else "passed"
 
     return "Checks: " + ", ".join(f"{check} {outcome(check)}" for check in CHECKS) + "."
+
+
+def fail(check: Check, table: TextTable, column: str, rows: np.ndarray, problem: str) -> None:
+    """Record a failure in these rows among the table's notes."""
+    table.notes.append(flaw(check, table.error(column, rows, problem)))

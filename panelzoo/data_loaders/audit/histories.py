@@ -6,16 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from panelzoo.data_loaders.audit.flaws import flaw
+from panelzoo.data_loaders.audit.flaws import fail
 from panelzoo.data_loaders.files.table import Table
 from panelzoo.data_loaders.files.text_table import bare_label
 
 _SURPRISE = 15  # events that chance would give, where hardly any occur
 _HARDLY_ANY = 0.03
-_FEWEST_HOUSEHOLDS, _CROWD = (
-    20,
-    10,
-)  # among so many, one with so many times the rows of the next is no household
+# Among so many households, one with so many times the rows of the next is none.
+_FEWEST_HOUSEHOLDS, _CROWD = 20, 10
 _FEWEST_ROWS = 30
 NEEDS_ORDER = (
     "A last brand and `--holdout last` need the true order. Add a column `date`, or pass --no-state-dependence and "
@@ -35,9 +33,8 @@ def is_grouped(values: np.ndarray, household: np.ndarray) -> bool:
     expected = has_switched.sum() * switch.sum() / goes_on.sum() / (len(labels) - 1)
     flows = np.zeros((len(labels), len(labels)))
     np.add.at(flows, (np.roll(codes, 1)[switch], codes[switch]), 1)
-    balanced = (flows + flows.T).sum() / 4 - np.count_nonzero(
-        flows + flows.T
-    ) / 4  # back, if either way were as likely
+    # The switches back, if either way were as likely.
+    balanced = (flows + flows.T).sum() / 4 - np.count_nonzero(flows + flows.T) / 4
     return bool(
         (expected >= _SURPRISE and returns <= _HARDLY_ANY * expected)
         or (
@@ -64,16 +61,14 @@ def check_ids(table: Table, column: str, rows: np.ndarray | bool = True) -> None
             f"the id differs from that in row {table.frame.index[(labels == first).to_numpy()][0]} only in leading "
             "zeros, case or spacing, so one history would be split in two. Spell each id one way."
         )
-        table.notes.append(
-            flaw("ids", table.error(column, (labels == counts.index[twins][0]).to_numpy(), problem))
-        )
+        fail("ids", table, column, (labels == counts.index[twins][0]).to_numpy(), problem)
     most = counts.nlargest(2)
     if len(counts) >= _FEWEST_HOUSEHOLDS and most.iloc[0] >= _CROWD * max(most.iloc[1], 5):
         problem = (
             f"this id has {most.iloc[0]:,} occasions, and no other id more than {most.iloc[1]:,}. It seems to stand "
             "for all who were not identified. Remove those rows."
         )
-        table.notes.append(flaw("ids", table.error(column, (labels == most.index[0]).to_numpy(), problem)))
+        fail("ids", table, column, (labels == most.index[0]).to_numpy(), problem)
 
 
 def check_repeats(table: Table, column: str, rows: np.ndarray, occasions: Sequence[np.ndarray]) -> None:
@@ -86,6 +81,4 @@ def check_repeats(table: Table, column: str, rows: np.ndarray, occasions: Sequen
             f"every occasion is there {times} times, as after a join or a second paste, which would make all intervals "
             "too narrow. Remove the copies."
         )
-        table.notes.append(
-            flaw("repeats", table.error(column, rows[hashes.duplicated().to_numpy()], problem))
-        )
+        fail("repeats", table, column, rows[hashes.duplicated().to_numpy()], problem)

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import softmax
 
 from panelzoo.data_loaders.audit.amounts import check_amounts, check_traits
-from panelzoo.data_loaders.audit.flaws import flaw
+from panelzoo.data_loaders.audit.flaws import fail, flaw
 from panelzoo.data_loaders.audit.histories import NEEDS_ORDER, check_ids, check_repeats, is_grouped, is_sorted
 from panelzoo.data_loaders.audit.leaks import choice_leak, leave_out
 from panelzoo.data_loaders.choices.layouts import UNKNOWN, Layout
@@ -58,9 +58,7 @@ def check_order(layout: Layout, column: str, values: np.ndarray, is_amount: bool
         problem = (
             f"no household goes back to an earlier value, so the occasions are sorted by it. {NEEDS_ORDER}"
         )
-        layout.table.notes.append(
-            flaw("order", layout.table.error(column, layout.first_row[changes], problem))
-        )
+        fail("order", layout.table, column, layout.first_row[changes], problem)
 
 
 def _check_unused_dates(layout: Layout) -> None:
@@ -71,9 +69,7 @@ def _check_unused_dates(layout: Layout) -> None:
         back = min(steps < np.timedelta64(0, "D"), key=np.sum)
         if back.sum() >= max(5, 0.1 * goes_on.sum()):
             problem = f"these dates go back, so the occasions are out of order. Pass --column date={column}."
-            table.notes.append(
-                flaw("order", table.error(column, layout.first_row[1:][goes_on][back], problem))
-            )
+            fail("order", table, column, layout.first_row[1:][goes_on][back], problem)
 
 
 def check_histories(layout: Layout, column: str, outcome: np.ndarray, covariates: np.ndarray) -> None:
@@ -97,9 +93,7 @@ def check_histories(layout: Layout, column: str, outcome: np.ndarray, covariates
                 f"in the order of {layout.occasion_column!r}, the date goes back here. Correct one of them, or pass "
                 "--column occasion= with no name to follow the dates."
             )
-            table.notes.append(
-                flaw("order", table.error(str(layout.optional("date")), layout.first_row[1:][back], problem))
-            )
+            fail("order", table, str(layout.optional("date")), layout.first_row[1:][back], problem)
 
 
 def check_trait_leaks(layout: Layout, traits: xr.DataArray, acted: np.ndarray) -> None:

@@ -22,6 +22,7 @@ from scipy.special import betaln, digamma
 
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
+from panelzoo.data_loaders.panels import household_codes
 
 PREFIXES = {"household": "", "member": "member_"}  # of a level's variables in the panel
 _EAGERNESS_SD = 0.7  # about that of a brand's dummies together, so that one prior suits both
@@ -97,9 +98,7 @@ def later_members(panel: xr.Dataset, level: str) -> np.ndarray | None:
     """(household, brand), where the panel has them and the level is the household's."""
     if level != "household" or "later_members" not in panel:
         return None
-    return panel["later_members"].values[
-        np.unique(pd.factorize(panel["household"].values)[0], return_index=True)[1]
-    ]
+    return panel["later_members"].values[np.unique(household_codes(panel), return_index=True)[1]]
 
 
 def _waiting_rates(bought: np.ndarray, wait: np.ndarray) -> list[float]:

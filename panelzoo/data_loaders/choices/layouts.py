@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.audit.flaws import flaw
+from panelzoo.data_loaders.audit.flaws import fail, flaw
 from panelzoo.data_loaders.choices.codes import Outside
 from panelzoo.data_loaders.files.cells import EXACT_FLOATS, natural_key
 from panelzoo.data_loaders.files.clock.order import (
@@ -140,9 +140,7 @@ class Layout:
                     f"in the order of {self.occasion_column!r}, the year goes back here. If the occasions start again "
                     "each year, number them throughout."
                 )
-                self.table.notes.append(
-                    flaw("order", self.table.error(str(year), self.first_row[back], problem))
-                )
+                fail("order", self.table, str(year), self.first_row[back], problem)
 
     def take_outside(self, found: Outside | None, stated: bool | None) -> None:
         """In new data, it is the fitted one."""

@@ -28,9 +28,9 @@ from panelzoo.data_loaders.choices.wide import WideLayout
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import facts_of, spelt_as_fitted, with_facts, with_id_columns
+from panelzoo.data_loaders.ids import columns_by_role, facts_of, spelt_as_fitted, with_facts, with_id_columns
 from panelzoo.data_loaders.panels import with_notes
-from panelzoo.errors import InputError, listing, unknown
+from panelzoo.errors import InputError, listing
 from panelzoo.settings import Names, listed
 
 
@@ -146,9 +146,7 @@ def _default_x(
     x = [name for name in dict.fromkeys(x) if name not in map(plain_name, instruments)]
     price = table.find(table.spelling.price)
     if price in table.unused() and plain_name(price) not in x and not table.holds_numbers(str(price)):
-        table.numbers(
-            str(price), ~table.blanks(str(price))
-        )  # a price that cannot be read must not just go missing
+        table.numbers(str(price), ~table.blanks(str(price)))  # an unreadable price must not just go missing
     return x
 
 
@@ -188,9 +186,7 @@ def load_choices(
     By default there is an `outside_good` if one alternative plainly is that. Without `intercepts`, its own constant
     is a covariate. A check that the data fail is among the notes, and `fit` refuses such a panel.
     """
-    columns = dict(columns or {})
-    for role in columns.keys() - set(ROLES):
-        raise unknown("column role", role, ROLES)
+    columns = columns_by_role(columns, ROLES)
     table, codes = Table(source, spelling, name, sheet=sheet), plain_codes(choice_codes)
     x, instruments = None if x is None else listed(x), listed(instruments)
     brands = None if brands is None else listed(brands)
@@ -267,8 +263,7 @@ def load_choices(
         brand_labels = [*brand_labels, NO_PURCHASE]
     if (bare := answered & ~available.any(axis=1)).any():
         raise table.error("available", layout.first_row[bare], "no brand is available on this occasion.")
-    if ignored := table.unused():
-        table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
+    table.note_unused()
 
     panel = panel.assign(
         available=(("obs", "brand"), np.ascontiguousarray(available)),

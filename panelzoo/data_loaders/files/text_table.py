@@ -180,6 +180,10 @@ class TextTable:
     def unused(self) -> list[str]:
         return [column for column in self.columns if column not in self._used]
 
+    def note_unused(self, lead: str = "Columns") -> None:
+        if ignored := self.unused():
+            self.notes.append(f"{lead} not used: {listing(ignored, 12)}.")
+
     def error(self, column: str, rows: np.ndarray, problem: str) -> InputError:
         """`rows` is a mask or positions."""
         file, numbers = self.name, np.unique(self.frame.index.to_numpy()[rows])

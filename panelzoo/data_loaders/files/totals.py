@@ -15,9 +15,7 @@ _GROUP = (
 _SURELY = re.compile(
     rf"(?i)\W*(?:(?:total |sum of )?all {_GROUP}|total {_GROUP}|{_GROUP} total|(?:grand |sub[ -]?)total)\W*"
 )
-_PERHAPS = re.compile(
-    r"(?i)\W*(?:all|sum|totals?|overall|gesamt|summe|total .+|.+ total)\W*"
-)  # some are brands
+_PERHAPS = re.compile(r"(?i)\W*(?:all|sum|totals?|overall|gesamt|summe|total .+|.+ total)\W*")  # or a brand
 
 
 def is_total(label: str) -> bool:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from panelzoo import limits
 from panelzoo.data_loaders.audit.amounts import check_amounts
-from panelzoo.data_loaders.audit.flaws import flaw
+from panelzoo.data_loaders.audit.flaws import fail
 from panelzoo.data_loaders.audit.leaks import leave_out, names_an_outcome
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.clock.order import join_year, unit_of
@@ -24,10 +24,8 @@ from panelzoo.errors import InputError, listing
 
 WEEK, DAY = np.timedelta64(7, "D"), np.timedelta64(1, "D")
 ALL_STORES = "(all)"
-_FEWEST_CELLS, _FOLLOWS = (
-    30,
-    0.95,
-)  # brand-periods, and a correlation with their purchases that no promotion has
+_FEWEST_CELLS = 30  # brand-periods
+_FOLLOWS = 0.95  # a correlation with their purchases that no promotion has
 
 
 def role_column(table: Table, columns: Mapping[str, str], role: str) -> str | None:
@@ -120,7 +118,7 @@ def _is_sound(
         problem = (
             "0 seems to mean that no price is known. Fill it in, remove the row, or mark it in `available`."
         )
-        table.notes.append(flaw("blanks", table.error(column, free, problem)))
+        fail("blanks", table, column, free, problem)
     return True
 
 
@@ -223,8 +221,7 @@ def read_calendar(
         )
     if not sold.all():
         table.notes.append(f"{(~sold).sum():,} store-brand-period(s) are off sale.")
-    if ignored := table.unused():
-        table.notes.append(f"Calendar columns not used: {listing(ignored, 12)}.")
+    table.note_unused("Calendar columns")
     usual = np.sort(np.diff(dates))[(len(dates) - 1) // 2]
     end, months = dates[-1] + usual, dates.astype("datetime64[M]")
     if (months == dates).all() and len(dates) > 2:

@@ -29,7 +29,7 @@ from panelzoo.data_loaders.files.clock.spellings import read_day
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import among, spelt_as_fitted, with_id_columns
+from panelzoo.data_loaders.ids import among, columns_by_role, spelt_as_fitted, with_id_columns
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.purchases.calendar import (
     ALL_STORES,
@@ -43,7 +43,7 @@ from panelzoo.data_loaders.purchases.calendar import (
 )
 from panelzoo.data_loaders.purchases.leavers import Leavers, inferred_ends, refuse_a_silent_end, stated_ends
 from panelzoo.data_loaders.purchases.pairing import paired_calendar
-from panelzoo.errors import InputError, listing, unknown
+from panelzoo.errors import InputError, listing
 from panelzoo.settings import Names, listed
 
 ROLES = ("household", "date", "brand", "store", "volume", "available", "end")
@@ -206,9 +206,7 @@ def load_purchases(
     `lot_by_name` lets the names of households and brands decide ties, as in the runs of the first release.
     `traits` is a table of the households, and `like` the fitted panel, whose ids new data share.
     """
-    columns = dict(columns or {})
-    for role in columns.keys() - set(ROLES):
-        raise unknown("column role", role, ROLES)
+    columns = columns_by_role(columns, ROLES)
     table = Table(purchases, spelling, name, sheet=sheet)
     calendar_table = None if calendar is None else table.beside(calendar, "calendar")
     calendar_name = (table if calendar_table is None else calendar_table).name
@@ -229,8 +227,7 @@ def load_purchases(
         lines[f"trait{k}"] = table.amounts(table.require(trait))
     if like is None:
         check_traits(table, [*w, *filter(None, [role_column(table, columns, "volume")] * volume)])
-    if ignored := table.unused():
-        notes.append(f"Columns not used: {listing(ignored, 12)}.")
+    table.note_unused()
 
     end = float(periods["end"][-1])
     if censor_date:

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.files.clock.spellings import read_day
-from panelzoo.data_loaders.panels import holdout_mask, with_notes
+from panelzoo.data_loaders.panels import holdout_mask, household_codes, with_notes
 from panelzoo.data_loaders.purchases.calendar import dates_at, on_sale, period_at, weeks_since_origin
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.errors import InputError
@@ -252,7 +252,7 @@ def with_past_weights(panel: xr.Dataset) -> xr.Dataset:
 
     `buyer_of` is the spell's row in them. A household keeps its row for as long as its weights stay the same.
     """
-    household, weights = pd.factorize(panel["household"].values)[0], {}
+    household, weights = household_codes(panel), {}
     moved = np.r_[True, np.diff(household) != 0]
     for kind in _KINDS:
         volume = volumes(panel, kind)

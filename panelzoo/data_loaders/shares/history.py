@@ -6,6 +6,7 @@ import xarray as xr
 
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.clock.order import time_of
+from panelzoo.data_loaders.panels import split
 from panelzoo.errors import InputError, listing
 
 LONGEST_STOCK_OUT = 3  # weeks, unless the brand has come back from a longer one
@@ -153,25 +154,20 @@ def period_of(panel: xr.Dataset, week: str) -> float:
     return float((time_of(week, unit) - origin) / length)
 
 
+def _held_out_weeks(panel: xr.Dataset, holdout: str) -> np.ndarray:
+    period, (kind, _, value) = panel["period"].values, holdout.partition(":")
+    if kind == "last" and (value or "1").isdecimal():
+        return period > last_periods(panel)[panel["market_of"].values] - int(value or 1)
+    if kind in ("week", "date"):
+        return period >= period_of(panel, value)
+    raise InputError(
+        f"Cannot read holdout {holdout!r}. Use last, last:WEEKS, week:NUMBER or date:YYYY-MM-DD."
+    )
+
+
 def split_weeks(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
     """Mark each market's last weeks, or a week and all later ones."""
-    period = panel["period"].values
-    if holdout is None:
-        return panel if "held_out" in panel else panel.assign(held_out=("obs", np.zeros(len(period), bool)))
-    kind, _, value = holdout.partition(":")
-    if kind == "last" and (value or "1").isdecimal():
-        mask = period > last_periods(panel)[panel["market_of"].values] - int(value or 1)
-    elif kind in ("week", "date"):
-        mask = period >= period_of(panel, value)
-    else:
-        raise InputError(
-            f"Cannot read holdout {holdout!r}. Use last, last:WEEKS, week:NUMBER or date:YYYY-MM-DD."
-        )
-    if mask.all() or not mask.any():
-        raise InputError(
-            f"{panel.attrs['source']}: holdout {holdout!r} holds out {'every' if mask.all() else 'no'} week."
-        )
-    return panel.assign(held_out=("obs", mask))
+    return split(panel, holdout, _held_out_weeks, "week")
 
 
 def break_period(panel: xr.Dataset, week: str | None) -> float:

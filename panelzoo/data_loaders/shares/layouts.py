@@ -75,9 +75,7 @@ def _stack_wide(
     if fitted and (
         new := {b for name, own in attributes.items() for b in brands_beside(name, own.style, free)}
     ):
-        attributes = attributes_of(
-            table, free, [*fitted, *new - set(fitted)], stem
-        )  # so that they are refused
+        attributes = attributes_of(table, free, [*fitted, *new - set(fitted)], stem)  # to refuse them
     counts = pd.Series(
         [brand for own in attributes.values() for brand in own.columns], dtype=object
     ).value_counts()

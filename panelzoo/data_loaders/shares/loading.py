@@ -27,14 +27,14 @@ from panelzoo.data_loaders.audit.amounts import (
     require_fitted_units,
     strays,
 )
-from panelzoo.data_loaders.audit.flaws import flaw
+from panelzoo.data_loaders.audit.flaws import fail, flaw
 from panelzoo.data_loaders.audit.leaks import leave_out, resembles_sales, sales_leak, unexplained
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.clock.order import read_weeks
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import with_facts, with_id_columns
+from panelzoo.data_loaders.ids import columns_by_role, with_facts, with_id_columns
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.data_loaders.shares.history import LONGEST_STOCK_OUT, last_periods
@@ -106,7 +106,7 @@ def audit_shares(
     steps = rows.sort_values("period").groupby("brand")["sales"].diff()
     if (steps > 0).sum() >= _FEWEST_RISES and not (steps < 0).any():
         problem = "no brand's sales ever fall, so they seem to be running totals. Give each week's own."
-        table.notes.append(flaw("units", table.error(outcome, position, problem)))
+        fail("units", table, outcome, position, problem)
     errors = unexplained(np.log(rows["sales"].to_numpy()), list(marketing.T), [week, brand])[0]
     by_week = pd.Series(errors).groupby(week)
     # A cell's error is shared out over its week, and only its distance from the others shows its size.
@@ -118,7 +118,7 @@ def audit_shares(
             "these sales are out of all proportion to the brand's in other weeks, and would decide the estimates. "
             "Correct a lost decimal point, another unit or a missing-value code, or remove the week."
         )
-        table.notes.append(flaw("outlier", table.error(outcome, position[bad], problem)))
+        fail("outlier", table, outcome, position[bad], problem)
 
 
 def _apply_zeros(table: Table, column: str, rows: pd.DataFrame, zeros: Zeros) -> pd.DataFrame:
@@ -229,9 +229,7 @@ def load_shares(
     markets. With `like`, a fitted panel, the rows are future marketing for its brands and instruments,
     and need no sales. A table without a column of brands is read as wide. `traits` is a table of the markets or brands.
     """
-    columns = dict(columns or {})
-    for role in columns.keys() - set(ROLES):
-        raise unknown("column role", role, ROLES)
+    columns = columns_by_role(columns, ROLES)
     table = Table(source, spelling, name, sheet=sheet)
     x, log = (None if own is None else listed(own) for own in (x, log))
     w, markets = listed(w), listed(markets)
@@ -341,8 +339,7 @@ def load_shares(
         column for column in trait_columns if (by_row.groupby(level=0)[column].nunique() > 1).any()
     ]:
         table.notes.append(f"Averaged over each brand's fitted weeks: {listing(changing)}.")
-    if ignored := table.unused():
-        table.notes.append(f"Columns not used: {listing(ignored, 12)}.")
+    table.note_unused()
     panel = xr.Dataset(
         {
             "share": (("obs", "slot"), share / totals),

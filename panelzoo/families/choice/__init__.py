@@ -6,7 +6,7 @@ from panelzoo.families.choice import intra_household, responsiveness, sections
 from panelzoo.families.choice.findings import FINDINGS, PLAIN_FACTS, choice_doubts
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.households import require_households, require_recorded
-from panelzoo.families.choice.markets.long_run import require_dynamics
+from panelzoo.families.choice.long_run import require_dynamics
 from panelzoo.families.choice.mean_effects import require_mean_effects
 from panelzoo.families.choice.prediction import require_predictions
 from panelzoo.families.choice.reading import Reading, check_graph, fingerprint, fitted, load

@@ -13,14 +13,13 @@ import xarray as xr
 from panelzoo.data_loaders.choices.checks import suspect_columns
 from panelzoo.data_loaders.choices.derived import WEAK_INSTRUMENTS
 from panelzoo.data_loaders.choices.terms import levels_in, sold
-from panelzoo.data_loaders.ids import id_columns
+from panelzoo.data_loaders.ids import is_unlabelled
 from panelzoo.data_loaders.panels import names, notes_of, warnings_in
 from panelzoo.errors import Refused, listing
 from panelzoo.families.choice.graph import IGNORES_SHELF, ChoiceGraph
-from panelzoo.families.choice.markets.columns import Column, by_sales, marketing_columns
-from panelzoo.families.choice.markets.market import Market, some_occasions
+from panelzoo.families.choice.market import Column, Market, by_sales, marketing_columns, some_occasions
 from panelzoo.families.choice.mean_effects import acting_otherwise, unlike_the_graph
-from panelzoo.families.choice.scenarios import market_of, scenario
+from panelzoo.families.choice.scenarios import market_of, occasion_weights, scenario, share_draws
 from panelzoo.families.common.graph import differ
 from panelzoo.families.common.reading import is_price
 from panelzoo.families.common.report import (
@@ -109,9 +108,8 @@ def _weighted_households(run: Run) -> list[str]:
 
 
 def partial_effects(run: Run) -> list[str]:
-    if (
-        has_built_in_likelihood(run) or "beta_standardised" not in run.posterior
-    ):  # `beta` is then the file's own
+    # Without `beta_standardised`, `beta` is the file's own.
+    if has_built_in_likelihood(run) or "beta_standardised" not in run.posterior:
         return []
     if (columns := acting_otherwise(run)) is not None:
         parts = [f"beta[{column}]" for column in columns]
@@ -168,7 +166,7 @@ def _label(run: Run, j: int) -> str:
     label = names(run.panel, "brand")[j]
     if label == "primary" and run.specification.model.entry.family == "shopper":
         return "the primary shopper"
-    return in_words(label, "alternative" if id_columns(run.panel).get("brand", "") is None else "")
+    return in_words(label, "alternative" if is_unlabelled(run.panel) else "")
 
 
 def _contrasts(run: Run, column: Column, j: int) -> Iterator[tuple[str, xr.Dataset, xr.Dataset | None]]:
@@ -181,21 +179,15 @@ def _contrasts(run: Run, column: Column, j: int) -> Iterator[tuple[str, xr.Datas
     if column.kind == "levels":
         base, *others = levels_in(panel)[name]
         for level in others:
-            yield (
-                f"having {level} rather than {base} as the {name} of {label}",
-                changed("set", level),
-                changed("set", base),
-            )
+            cause = f"having {level} rather than {base} as the {name} of {label}"
+            yield cause, changed("set", level), changed("set", base)
     elif column.kind == "switch":
         yield f"having {name} on rather than off for {label}", changed("set", 1), changed("set", 0)
     elif (values := panel["marketing"].sel(x=name).values[sold(panel)]).min() >= 0 and is_price(run, name):
         yield f"a {1 - CUT:.0%} cut in the {name} of {label}", changed("scale", CUT), None
     else:
-        yield (
-            f"a rise of {usual_step(values):g} in the {name} of {label}",
-            changed("add", usual_step(values)),
-            None,
-        )
+        step = usual_step(values)
+        yield f"a rise of {step:g} in the {name} of {label}", changed("add", step), None
 
 
 def _effects(run: Run) -> Iterator[Finding]:
@@ -215,10 +207,8 @@ def _effects(run: Run) -> Iterator[Finding]:
     for (name, cause), estimate in ranked:
         j, before, change = tried[name, cause]
         if not shown:
-            changes = {
-                _label(run, int(k)): change[:, k]
-                for k in np.flatnonzero(market.panel["available"].any("obs"))
-            }
+            offered = np.flatnonzero(market.panel["available"].any("obs"))
+            changes = {_label(run, int(k)): change[:, k] for k in offered}
             yield from share_findings(cause, _label(run, j), before, changes, estimate.picked_from)
         elif name not in shown:
             yield effect(f"effect of {name}", cause, "its share", estimate)
@@ -250,10 +240,8 @@ def responsiveness(run: Run) -> list[Finding]:
     points = partial(graph.draws, 2 * DRAWS, np.random.default_rng(0))
     if (utilities := graph.utilities) is None or len(utilities(next(points())).chances) < 2:
         return []
-    weights = graph.panel["weight"].values if "weight" in graph.panel else None
-    share = Estimate(
-        [100 * np.average(utilities(point).chances[1], weights=weights) for point in points()], "%"
-    )
+    weights = occasion_weights(graph.panel)
+    share = Estimate([100 * weights @ utilities(point).chances[1] for point in points()], "%")
     sentence, (low, high) = f"Households respond to marketing on {share} of their trips", share.limits
     doubt = ""
     if not _marketing_matters(run):
@@ -263,15 +251,9 @@ def responsiveness(run: Run) -> list[Finding]:
     elif high - low > 50:
         doubt = ", which is uncertain"
     draws = {"respond to marketing": share.draws, "ignore it": 100 - np.array(share.draws)}
-    return [
-        Finding(
-            "responsive trips",
-            f"{sentence}{doubt or ', and ignore it on the rest'}.",
-            share,
-            bool(doubt),
-            intervals("responsive_trips", "The two kinds of trip.", draws, "% of trips"),
-        )
-    ]
+    sentence += f"{doubt or ', and ignore it on the rest'}."
+    figure = intervals("responsive_trips", "The two kinds of trip.", draws, "% of trips")
+    return [Finding("responsive trips", sentence, share, bool(doubt), figure)]
 
 
 def loyalty(run: Run) -> list[Finding]:
@@ -292,20 +274,10 @@ def loyalty(run: Run) -> list[Finding]:
             [100 * market.weights @ graph.quick_probabilities(point)[:, leader] for point in market.points]
         )
     cause = f"having bought {_label(run, leader)} last, rather than {_label(run, others[0])},"
-    doubt = "this fit cannot tell habit from taste, as a warning explains" * bool(
-        state_dependence_doubts(run)
-    )
-    estimate = Estimate(np.subtract(shares[0], shares[1]), POINTS)
-    return [
-        effect(
-            "loyalty",
-            cause,
-            "the chance of choosing it again",
-            estimate,
-            detail=", for the same tastes",
-            doubt=doubt,
-        )
-    ]
+    doubt = "this fit cannot tell habit from taste, as a warning explains"
+    doubt *= bool(state_dependence_doubts(run))
+    outcome, estimate = "the chance of choosing it again", Estimate(np.subtract(shares[0], shares[1]), POINTS)
+    return [effect("loyalty", cause, outcome, estimate, detail=", for the same tastes", doubt=doubt)]
 
 
 def members(run: Run) -> list[Finding]:
@@ -315,17 +287,9 @@ def members(run: Run) -> list[Finding]:
     term, own = strongest({term: spreads.sel(term=term).values for term in names(run.posterior, "term")})[0]
     between = float(run.posterior["household_sd"].sel(term=term).median())
     measure = f"where households differ by {rounded(between)}, their standard deviation"
-    return [
-        spread_finding(
-            run,
-            "members",
-            "members of a household differ in "
-            f"{'habit' if term == 'state_dependence' else f'their coefficient of {term}'}",
-            measure,
-            own.draws,
-            own.picked_from,
-        )
-    ]
+    what = "habit" if term == "state_dependence" else f"their coefficient of {term}"
+    claim = f"members of a household differ in {what}"
+    return [spread_finding(run, "members", claim, measure, own.draws, own.picked_from)]
 
 
 def differences(run: Run) -> list[Finding]:
@@ -333,46 +297,29 @@ def differences(run: Run) -> list[Finding]:
         return []
     spreads = run.posterior["beta_sd"]
     varying = [x for x in names(run.posterior, "x") if spreads.sel(x=x).any()]
-    term = next(
-        (x for x in varying if is_price(run, x.removeprefix("log(").removesuffix(")"))),
-        varying[0] if varying else None,
-    )
-    if term is None:
+    if not varying:
         return []
+    term = min(varying, key=lambda x: not is_price(run, x.removeprefix("log(").removesuffix(")")))
     mean, who = float(run.posterior["beta"].sel(x=term).median()), "households"
     who = "shoppers" if getattr(run.specification.options, "unit", None) == "member" else who
     measure = f"around a mean of {rounded(mean)}, the standard deviation of its coefficient"
     is_signed = "log_beta_sd" in run.posterior and term in names(run.posterior, "signed_term")
-    return [
-        spread_finding(
-            run,
-            "differences",
-            f"{who} differ in their response to {term}",
-            measure,
-            spreads.sel(x=term).values,
-            in_logs=run.posterior["log_beta_sd"].sel(signed_term=term).values if is_signed else None,
-        )
-    ]
+    in_logs = run.posterior["log_beta_sd"].sel(signed_term=term).values if is_signed else None
+    claim = f"{who} differ in their response to {term}"
+    return [spread_finding(run, "differences", claim, measure, spreads.sel(x=term).values, in_logs=in_logs)]
 
 
 def leaders(run: Run) -> Iterator[Finding]:
     """From the fitted occasions as they were, which any graph can give."""
-    graph = ChoiceGraph(run, some_occasions(run, market_of(run), 20_000, np.random.default_rng(0)))
-    weights = graph.panel["weight"].values if "weight" in graph.panel else None
-    points = graph.draws(DRAWS)
-    shares = 100 * np.array([np.average(graph.quick_probabilities(point), 0, weights) for point in points])
+    panel = some_occasions(run, market_of(run), 20_000, np.random.default_rng(0))
+    shares = 100 * share_draws(run, [panel], DRAWS, np.random.default_rng(0))[0]
     order = np.argsort(-shares.mean(axis=0))
     figure = intervals(
         "shares", "The expected shares.", {_label(run, j): shares[:, j] for j in order[:12]}, "% of occasions"
     )
     for j in order[:3]:
-        share = Estimate(shares[:, j], "%")
-        yield Finding(
-            f"share of {_label(run, j)}",
-            f"The expected share of {_label(run, j)} is {share}.",
-            share,
-            figure=figure,
-        )
+        share, label = Estimate(shares[:, j], "%"), _label(run, j)
+        yield Finding(f"share of {label}", f"The expected share of {label} is {share}.", share, figure=figure)
 
 
 FINDINGS = (responsiveness, main_effects, members, loyalty, differences, other_effects)

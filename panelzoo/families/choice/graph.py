@@ -10,7 +10,6 @@ from itertools import count
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -21,9 +20,9 @@ from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.data_loaders.choices.derived import UNKNOWN_COVARIATE
 from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of
 from panelzoo.data_loaders.choices.loading import no_purchase_position
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import last_of_household, names
 from panelzoo.errors import Refused
-from panelzoo.families.choice.markets.utilities import LINKS, Utilities
+from panelzoo.families.choice.utilities import LINKS, Utilities
 from panelzoo.families.common.graph import PROBE, Evaluate, HouseholdGraph
 from panelzoo.families.common.reach import blame, some_histories
 from panelzoo.inference.graphs import Point, interpreted
@@ -103,7 +102,7 @@ def probe_inputs(run: Run, graph_on: Callable[[xr.Dataset], "ChoiceGraph"], whol
     other = (panel["choice"] + 1) % panel.sizes["brand"]
     choices, own = compared(base, graph_on(panel.assign(choice=other))), None
     if choices:
-        last = ~pd.Series(panel["household"].values).duplicated(keep="last").to_numpy()
+        last = last_of_household(panel)
         own = compared(base, graph_on(panel.assign(choice=other.where(last, panel["choice"]))), last)
     inventory = None
     if "inventory" in names(panel, "x"):
@@ -139,10 +138,8 @@ class ChoiceGraph(HouseholdGraph):
         if (self._open_starts or self._covariate) and not panel.attrs.get(PROBE):
             self.reads(run).require_settable("a household's unknown first purchase or stock")
         if not panel.attrs.get(PROBE) and self.reads(run).ignores_shelf and not panel["available"].all():
-            rows = self._fitted_obs()
-            if (rows < 0).any() or (
-                run.fitted_panel["available"].values[rows] != panel["available"].values
-            ).any():
+            rows, fitted = self._fitted_obs(), run.fitted_panel["available"].values
+            if (rows < 0).any() or (fitted[rows] != panel["available"].values).any():
                 raise Refused(IGNORES_SHELF)
 
     @classmethod
@@ -213,15 +210,10 @@ class ChoiceGraph(HouseholdGraph):
             rows.append(row)
             totals = [total + value for total, value in zip(totals, values, strict=True)]
         means = [pt.as_tensor(total / len(rows)) for total in totals]
-        at_mean = self.choice.owner.clone_with_new_inputs(
-            [
-                means[utilities.index(tensor)] if tensor in utilities else tensor
-                for tensor in self.choice.owner.inputs
-            ]
-        )
-        return np.array(rows), interpreted(
-            [], [pm.logp(at_mean.outputs[self.choice.index], self.model.rvs_to_values[self.choice])]
-        )({})[0]
+        given = dict(zip(utilities, means, strict=True))
+        at_mean = self.choice.owner.clone_with_new_inputs([given.get(v, v) for v in self.choice.owner.inputs])
+        logp = pm.logp(at_mean.outputs[self.choice.index], self.model.rvs_to_values[self.choice])
+        return np.array(rows), interpreted([], [logp])({})[0]
 
     def _log_probabilities(self, brands: Iterable[int]) -> Callable[[Point], list[np.ndarray]]:
         choices = [pt.as_tensor(np.full(self.panel.sizes["obs"], brand)) for brand in brands]

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from panelzoo.blocks.declared import populations_of
 from panelzoo.data_loaders.choices.terms import with_context
 from panelzoo.data_loaders.ids import facts_of
-from panelzoo.data_loaders.panels import at_most
+from panelzoo.data_loaders.panels import at_most, household_codes, last_of_household, noted, with_values
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.mean_effects import ShelfEffects, require_derivatives
@@ -37,11 +37,9 @@ def require_households(run: Run) -> None:
 def _from_the_graph(run: Run, draws: int) -> xr.DataArray:
     """Derivatives on each household's last fitted occasion, on average shelves and averaged over the brands."""
     panel, shelf = run.fitted_panel, average_shelf(run)
-    last = ~pd.Series(panel["household"].values).duplicated(keep="last").to_numpy()
+    last = last_of_household(panel)
     marketing = with_context(panel, np.broadcast_to(shelf, panel["marketing"].shape))
-    panel = panel.assign(
-        marketing=panel["marketing"].copy(data=marketing), available=xr.ones_like(panel["available"])
-    )
+    panel = with_values(panel, marketing=marketing, available=True)
     if not ChoiceGraph.reach(run).earlier:
         panel, last = panel.isel(obs=last), last[last]
     turns = [ShelfEffects(run, panel, np.flatnonzero(last), turn=k) for k in range(len(sold_brands(panel)))]
@@ -84,8 +82,7 @@ def households(run: Run, draws: int = 4000) -> pd.DataFrame:
         )
     elif "member_deviation" in run.posterior:
         notes.append("A member's coefficients are these plus its `member_deviation` in the posterior.")
-    table.attrs["notes"] = notes
-    return table
+    return noted(table, *notes)
 
 
 def require_recorded(run: Run) -> str:
@@ -102,19 +99,15 @@ def require_recorded(run: Run) -> str:
 def distribution(run: Run, draws: int = 200, seed: int = 0) -> pd.DataFrame:
     """For each posterior draw, new households like the fitted ones are drawn and smoothed."""
     name, rng = require_recorded(run), np.random.default_rng(seed)
-    panel = run.fitted_panel.isel(
-        obs=~pd.Series(run.fitted_panel["household"].values).duplicated().to_numpy()
-    )
+    panel = run.fitted_panel.isel(obs=np.unique(household_codes(run.fitted_panel), return_index=True)[1])
     graph = ChoiceGraph.probing(run, at_most(panel, _SAMPLES).assign_attrs({ANEW: 1}))
     evaluate = graph.function([graph.model[name].copy()])
     times = min(_SAMPLES // graph.panel.sizes["obs"], _MOST_TIMES)
     values = np.concatenate(
         [[evaluate(point)[0] for point in graph.draws(draws, rng)] for _ in range(max(times, 1))], axis=1
     )
-    parts = []
-    for term, own in zip(
-        run.model.coords[run.posterior[name].dims[-1]], np.moveaxis(values, 2, 0), strict=True
-    ):
+    terms, parts = run.model.coords[run.posterior[name].dims[-1]], []
+    for term, own in zip(terms, np.moveaxis(values, 2, 0), strict=True):
         if np.ptp(own, axis=1).max() > 1e-9 * np.abs(own).max():
             low, high = np.quantile(own, [0.002, 0.998])
             edges = np.linspace(low, high, _POINTS + 1)

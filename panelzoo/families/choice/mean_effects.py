@@ -16,7 +16,7 @@ from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import acted_on, amounts_of, context_of, levels_in, sold
-from panelzoo.data_loaders.panels import at_most, names, position_in
+from panelzoo.data_loaders.panels import at_most, household_codes, names, noted, position_in, with_values
 from panelzoo.diagnostics.convergence import scalar_draws
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.graph import ChoiceGraph
@@ -52,39 +52,21 @@ def _shelves(run: Run, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray
     """Fitted rows with the mean marketing and traits, and the one of each household that is read."""
     panel, design, reach = run.fitted_panel, run.specification.design, ChoiceGraph.reach(run)
     reach.require_new_marketing()
-    histories = list(
-        pd.Series(0, range(panel.sizes["obs"]))
-        .groupby(panel["household"].values, sort=False)
-        .indices.values()
-    )
-    histories.sort(key=lambda rows: rows[0])
+    household, is_long = household_codes(panel), reach.earlier or reach.later
+    histories = np.split(np.argsort(household, kind="stable"), np.bincount(household).cumsum()[:-1])
     if not reach.others:
-        count = (
-            _HOUSEHOLDS
-            if not (reach.earlier or reach.later)
-            else _MOST_ROWS * len(histories) // panel.sizes["obs"]
-        )
+        count = _MOST_ROWS * len(histories) // panel.sizes["obs"] if is_long else _HOUSEHOLDS
         brands = no_purchase_position(panel) or panel.sizes["brand"]  # each is changed on as many rows
         count = brands * max(1, min(count, _HOUSEHOLDS) // brands)
         histories = [histories[k] for k in np.resize(rng.permutation(len(histories)), count)]
-        histories = histories if reach.earlier or reach.later else [rng.choice(rows, 1) for rows in histories]
+        histories = histories if is_long else [rng.choice(rows, 1) for rows in histories]
     lengths = np.array([len(rows) for rows in histories])
     read = np.cumsum(lengths) - 1 - rng.integers(np.maximum(lengths - 1, 1))
     panel = panel.isel(obs=np.concatenate(histories))
     if not reach.others:
-        panel = panel.assign_coords(
-            household=("obs", np.repeat(np.arange(len(lengths)), lengths).astype(str))
-        )
-    values: dict[str, Any] = {
-        "marketing": average_shelf(run),
-        "traits": np.array(design.w_mean),
-        "available": True,
-    }
-    typical = {
-        name: panel[name].copy(data=np.broadcast_to(own, panel[name].shape).copy())
-        for name, own in values.items()
-    }
-    return panel.assign(typical).assign_attrs({ANEW: 1}), read
+        panel = panel.assign_coords(household=("obs", np.arange(len(lengths)).repeat(lengths).astype(str)))
+    typical = with_values(panel, marketing=average_shelf(run), traits=design.w_mean, available=True)
+    return typical.assign_attrs({ANEW: 1}), read
 
 
 def _utility(graph: ChoiceGraph) -> Callable[[Point], np.ndarray]:
@@ -226,7 +208,7 @@ def acting_otherwise(run: Run) -> list[str] | None:
     rises = np.random.default_rng(0).random((*marketing.shape[:2], 1)) * sold(panel)[:, :, None]
 
     def added(marketing: np.ndarray, anew: bool) -> np.ndarray:
-        shelves = panel.assign(marketing=panel["marketing"].copy(data=marketing)).assign_attrs({ANEW: anew})
+        shelves = with_values(panel, marketing=marketing).assign_attrs({ANEW: anew})
         graph, rng = ChoiceGraph.probing(run, shelves), np.random.default_rng(0)
         versions = next(_populations(graph, 1, rng)) if anew else [(1.0, next(graph.draws(1, rng)))]
         ours, theirs = _utility(graph), _utility(ChoiceGraph.probing(original, shelves))
@@ -276,9 +258,8 @@ def _of_columns(run: Run, recorded: pd.DataFrame) -> pd.DataFrame:
     for k, (x, mean, scale) in enumerate(zip(names(panel, "x"), *design.column_moments, strict=True)):
         if x not in context_of(panel):
             step = STEP * scale * np.eye(shelf.shape[1])[k]
-            up, down = terms_on(run, np.array([shelf + step, shelf - step]))[
-                :, acted_on(terms, panel, x)
-            ].mean(axis=1)
+            moved = terms_on(run, np.array([shelf + step, shelf - step]))
+            up, down = moved[:, acted_on(terms, panel, x)].mean(axis=1)
             effects[f"beta[{x}]"] = slope = beta @ (up - down) / (2 * STEP * scale)
             at_zero += slope * mean * panel.attrs["outside_good"]
     levels = dict(zip(names(panel, "brand"), terms_on(run, shelf[None])[0] @ beta.T, strict=True))
@@ -358,9 +339,8 @@ def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
     slope = effects.pop(f"beta[{price}]").to_numpy()
     table = medians_of(-effects.to_numpy() / slope[:, None], pd.Index(effects.columns, name="term"))
     wrong, reads = float((slope >= 0).mean()), ChoiceGraph.reads(run)
-    notes = [f"The effect of {price} is not negative in {wrong:.0%} of draws: these ratios mean little."] * (
-        wrong > 0.01
-    )
+    doubt = f"The effect of {price} is not negative in {wrong:.0%} of draws: these ratios mean little."
+    notes = [doubt] * (wrong > 0.01)
     if unlike_the_graph(run) or (not has_built_in_likelihood(run) and acting_otherwise(run)):
         notes.append(
             "From the graph's derivatives on one occasion, averaged over households. All brands have the mean "
@@ -374,5 +354,4 @@ def willingness_to_pay(run: Run, price: str | None = None) -> pd.DataFrame:
         notes.append(
             f"{term} reads earlier choices from `data.panel`, so the brands and the last brand are not valued."
         )
-    table.attrs["notes"] = notes
-    return table
+    return noted(table, *notes)

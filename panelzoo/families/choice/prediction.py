@@ -25,7 +25,7 @@ from panelzoo.data_loaders.choices.first_purchases import (
 )
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import last_bought, no_purchase_position, several_so_far
-from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.panels import household_codes, names, not_held_out, noted, notes_of, sum_before
 from panelzoo.errors import UnreliableUpdate, listing
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.reading import modelled_rows
@@ -61,16 +61,14 @@ def continuing(run: Run, panel: xr.Dataset) -> xr.Dataset:
         # A fitted unit's effects were sampled given its own first purchase, whichever occasion is predicted.
         earlier = {}
         for level in levels:
-            fitted = starts_after(history.isel(obs=~history["held_out"].values), level)
-            fitted = fitted[
-                fitted.index.isin(units_of(run.fitted_panel, level)) & (fitted["first_brand"] >= 0)
-            ]
-            earlier[level] = fitted.combine_first(starts_after(past, level))
+            fitted = starts_after(not_held_out(history), level)
+            begun = fitted.index.isin(units_of(run.fitted_panel, level)) & (fitted["first_brand"] >= 0)
+            earlier[level] = fitted[begun].combine_first(starts_after(past, level))
         panel = with_starts(panel, earlier)
     if "later_members" in history:
-        panel = with_later_members(panel, history.isel(obs=~history["held_out"].values))
+        panel = with_later_members(panel, not_held_out(history))
     if "member" in levels:
-        known = [history.isel(obs=~history["held_out"].values), past]
+        known = [not_held_out(history), past]
         panel = panel.assign(several_members=("obs", several_so_far(panel, known)))
     lags = {f"{PREFIXES[level]}previous": _last_brands(past, panel, level) for level in levels}
     return panel.assign({lag: panel[lag].where(panel[lag] >= 0, last) for lag, last in lags.items()})
@@ -116,9 +114,8 @@ def with_telling_choices(run: Run, panel: xr.Dataset) -> tuple[xr.Dataset, list[
     again = given & _already_fitted(run, panel)
     telling = given & ~again & modelled_rows(panel, run.specification.options)
     notes = [f"Learnt from {telling.sum():,} new choice(s), each for its household's later occasions only."]
-    notes += [f"{again.sum():,} choice(s) are in the fit already, and are not counted twice."] * bool(
-        again.any()
-    )
+    if again.any():
+        notes.append(f"{again.sum():,} choice(s) are in the fit already, and are not counted twice.")
     return panel.assign({TELLING: ("obs", telling)}), notes
 
 
@@ -128,7 +125,7 @@ def updated_moments(
     """(3, obs, brand): the probabilities' mean and sd, and the effective number of samples behind them."""
     panel, household = graph.panel, graph.data.unit_of_row
     telling, choice = panel[TELLING].values, np.maximum(panel["choice"].values, 0)
-    rows, first_row = np.arange(len(choice)), np.unique(household, return_index=True)[1][household]
+    rows = np.arange(len(choice))
     strangers = (graph.fitted_position("household") < 0) & (np.bincount(household, telling) > 0)
     count = max(draws, _SAMPLES)
     if strangers.any():
@@ -144,8 +141,7 @@ def updated_moments(
     for point, log_ratio in zip(points, log_ratios, strict=True):
         own = np.nan_to_num(probabilities(point))
         evidence = np.log(np.maximum(own[rows, choice], 1e-300)) * telling
-        earlier = np.cumsum(evidence) - evidence
-        log_weight = log_ratio[household] + earlier - earlier[first_row]
+        log_weight = log_ratio[household] + sum_before(evidence, household)
         fade = np.exp(peak - (peak := np.maximum(peak, log_weight)))
         weight = np.exp(log_weight - peak)
         mass, squared = fade * mass + weight, fade**2 * squared + weight**2
@@ -194,7 +190,7 @@ def _simulating(graph: ChoiceGraph, rng: np.random.Generator) -> Callable[[Point
 
 def _summing_over_lags(run: Run, panel: xr.Dataset) -> Callable[[Point], np.ndarray]:
     """Probabilities that carry, from occasion to occasion, a belief about each household's last brand."""
-    household, choice = pd.factorize(panel["household"].values)[0], panel["choice"].values
+    household, choice = household_codes(panel), panel["choice"].values
     start = panel["previous"].values[np.unique(household, return_index=True)[1]]
     rows, brands, nothing = len(choice), panel.sizes["brand"], no_purchase_position(panel)
     step = pd.Series(household).groupby(household).cumcount().to_numpy()
@@ -277,9 +273,8 @@ def _in_context(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generato
         past = modelled_before(run, panel)
         past = past.assign({TELLING: xr.zeros_like(past["held_out"])})
         whole = after_history(past, panel.isel(obs=rows))
-        moments[:, rows] = _before_and_after_first_purchases(run, whole, draws, rng)[
-            :, ~whole["given"].values
-        ]
+        asked = ~whole["given"].values
+        moments[:, rows] = _before_and_after_first_purchases(run, whole, draws, rng)[:, asked]
     return moments
 
 
@@ -315,9 +310,8 @@ def by_occasion_and_brand(
     """`values` are (obs, brand), and `known` marks the rows of fitted households."""
     rows, brands = panel["available"].shape
     columns = {name: np.repeat(panel[name].values, brands) for name in labels if name in panel.coords}
-    columns |= {"brand": np.tile(names(panel, "brand"), rows)} | {
-        name: own.ravel() for name, own in values.items()
-    }
+    columns["brand"] = np.tile(names(panel, "brand"), rows)
+    columns |= {name: own.ravel() for name, own in values.items()}
     return pd.DataFrame(columns).assign(known_household=np.repeat(known, brands))
 
 
@@ -344,5 +338,4 @@ def predict_choices(
         for doubt in unreliable(table) if TELLING in panel and panel[TELLING].any() else ():
             warnings.warn(doubt.removeprefix("WARNING: "), UnreliableUpdate, stacklevel=5)
             learnt.append(doubt)
-    table.attrs["notes"] = _notes(run, panel, known) + learnt
-    return table
+    return noted(table, *_notes(run, panel, known) + learnt)

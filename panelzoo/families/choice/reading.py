@@ -28,7 +28,15 @@ from panelzoo.data_loaders.choices.loading import load_choices, member_labels, s
 from panelzoo.data_loaders.choices.terms import Utility, build_terms
 from panelzoo.data_loaders.files.table import Source, plain_name
 from panelzoo.data_loaders.ids import id_columns, is_unlabelled, with_id_columns
-from panelzoo.data_loaders.panels import mean_traits, names, notes_of, price_in, split, with_notes
+from panelzoo.data_loaders.panels import (
+    mean_traits,
+    names,
+    not_held_out,
+    notes_of,
+    price_in,
+    split,
+    with_notes,
+)
 from panelzoo.data_loaders.published import london_trips
 from panelzoo.data_loaders.purchases.weekly_choices import period_choices
 from panelzoo.datasets import DATASETS, is_built_in, resolve_source
@@ -160,7 +168,7 @@ def read_sample(source: Any, reading: TableReading) -> xr.Dataset:
     own = ("outside_good", "instruments", "inventory", "choice_codes", "logged", "categorical", "weights")
     panel = split(panel_from(source, reading, lambda: _read(source, reading), *own), reading.holdout)
     if "several_members" in panel:  # a member who shops only in the hold-out sample is unknown until then
-        several = several_so_far(panel, [panel.isel(obs=~panel["held_out"].values)])
+        several = several_so_far(panel, [not_held_out(panel)])
         panel = panel.assign(several_members=("obs", several))
     return panel
 
@@ -201,7 +209,7 @@ def scored_rows(panel: xr.Dataset) -> np.ndarray:
 def with_first_purchases(design: Design, panel: xr.Dataset, options: Any) -> Design:
     if not is_conditioned(options):
         return design
-    sample = panel.isel(obs=~panel["held_out"].values)
+    sample = not_held_out(panel)
     traits = (sample["traits"].values - design.w_mean) / design.w_scale
     return replace(design, first_purchases=describe_starts(sample, traits, _member_rows(sample, options)))
 
@@ -229,7 +237,7 @@ def _at_zero(panel: xr.Dataset, options: Any) -> bool:
 def _with_terms(
     panel: xr.Dataset, utility: Utility, base: str | None, options: Any
 ) -> tuple[xr.Dataset, Design]:
-    sample = panel.isel(obs=~panel["held_out"].values)
+    sample = not_held_out(panel)
     design = Design.of(sample, base)
     # Unless asked otherwise, the probits' traits describe trips, and are centred over those.
     if getattr(options, "trait_effects", not hasattr(options, "preferences")):
@@ -283,7 +291,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     panel = with_starts(_with_derived(panel, reading))
     panel = panel.drop_vars("later_members", errors="ignore")  # a panel may come from another run
     if is_conditioned(options) and hasattr(options, "member_effects") and "member" in panel.coords:
-        panel = with_later_members(panel, panel.isel(obs=~panel["held_out"].values))
+        panel = with_later_members(panel, not_held_out(panel))
     sample, held_out = fitted(panel, options), panel["held_out"].values
     if not panel.sizes["x"]:
         raise InputError(f"{panel.attrs['source']}: no covariate varies over brands. Name one with --x.")

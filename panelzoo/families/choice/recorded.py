@@ -8,8 +8,8 @@ from scipy.stats import gaussian_kde, norm
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import acted_on, attributes, context_of, levels_in, sold, term_values
-from panelzoo.data_loaders.ids import id_columns
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.ids import is_unlabelled
+from panelzoo.data_loaders.panels import names, with_values
 from panelzoo.diagnostics.convergence import moments
 from panelzoo.errors import InputError, Refused
 from panelzoo.inference.graphs import dims_of
@@ -40,8 +40,7 @@ def average_shelf(run: Run) -> np.ndarray:
 
 def terms_on(run: Run, shelves: np.ndarray) -> np.ndarray:
     """(shelf, brand, term) from the columns (shelf, brand, x), with every brand available."""
-    panel = run.panel.isel(obs=np.zeros(len(shelves), int))
-    panel = panel.assign(available=xr.ones_like(panel["available"]))
+    panel = with_values(run.panel.isel(obs=np.zeros(len(shelves), int)), available=True)
     return term_values(run.specification.design.terms_of(panel), panel, shelves)
 
 
@@ -93,7 +92,7 @@ def _levels(run: Run) -> dict[str, pd.DataFrame]:
     brands = names(panel, "brand")[: no_purchase_position(panel)]
     intercepts, found = [b for b in brands if b != design.base and design.intercepts], {}
     derived = (f"{reading.price}_residual" * bool(reading.instruments), "inventory" * bool(reading.inventory))
-    if intercepts and len(brands) > 1 and id_columns(panel).get("brand", "") is not None:
+    if intercepts and len(brands) > 1 and not is_unlabelled(panel):
         terms = terms_on(run, average_shelf(run)[None])[0, : len(brands)]
         found["brand"] = pd.DataFrame(np.c_[np.equal.outer(brands, intercepts), terms], brands)
     for name, labels in attributes(panel).items():
@@ -125,9 +124,8 @@ def _means(run: Run) -> np.ndarray:
 def part_worths(run: Run) -> pd.DataFrame:
     require_part_worths(run)
     levels = pd.concat(_levels(run), names=["attribute", "level"])
-    return moments(list(map(str, levels.index)), (_means(run) @ levels.to_numpy().T)[None]).set_axis(
-        levels.index
-    )
+    draws = _means(run) @ levels.to_numpy().T
+    return moments(list(map(str, levels.index)), draws[None]).set_axis(levels.index)
 
 
 def importances(run: Run) -> pd.DataFrame:
@@ -178,9 +176,5 @@ def savage_dickey(run: Run) -> pd.DataFrame:
         *(log_density_at_zero(draws.sel(x=x).values.ravel()) for x in draws["x"]), strict=True
     )
     log_factor = np.array(posterior) - prior
-    columns = {
-        "bayes_factor_for_zero": np.exp(log_factor),
-        "log10": log_factor / np.log(10),
-        "method": methods,
-    }
-    return pd.DataFrame(columns, index=draws.indexes["x"])
+    columns = {"bayes_factor_for_zero": np.exp(log_factor), "log10": log_factor / np.log(10)}
+    return pd.DataFrame(columns, draws.indexes["x"]).assign(method=methods)

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.choices.terms import amounts_of
+from panelzoo.data_loaders.panels import names, noted
 from panelzoo.families.choice import households, mean_effects, prediction, recorded, scenarios, targeting
-from panelzoo.families.choice.markets.demand import ChoiceDemand
-from panelzoo.families.choice.markets.long_run import long_run
+from panelzoo.families.choice.long_run import long_run
+from panelzoo.families.choice.market import ChoiceDemand
 from panelzoo.families.choice.reading import Prices, in_terms_of, read_new
 from panelzoo.families.choice.responsiveness import (
     ONLY_PROMOTIONS,
@@ -51,13 +53,14 @@ class _ScenarioRun(Run):
         `{"display": 1}`, or for some, as in `{"price": {"nabisco": 0.9}}`. `without` takes brands off the shelf.
         Name the data's columns; logs and interactions follow. A column of levels is set to one: `{"pack": "can"}`.
         """
-        table = scenarios.what_if(
-            self, set=set, scale=scale, add=add, without=without, draws=draws, seed=seed
-        )
-        price = self.specification.reading.price
-        if price in _changed(set, scale, add) and has_trips_blind_to(self, price):
-            table.attrs["notes"].append(ONLY_PROMOTIONS)
-        return table
+        require_price_level(self, scale or ())
+        panel, price = scenarios.market_of(self), self.specification.reading.price
+        changed = scenarios.scenario(panel, set, scale, add, without)
+        before, after = scenarios.share_draws(self, [panel, changed], draws, np.random.default_rng(seed))
+        table = scenarios.share_changes(before, after, pd.Index(names(panel, "brand"), name="brand"))
+        notes = scenarios.early_trips_note(self, panel) + scenarios.steadied_notes(panel, set)
+        is_blind = price in _changed(set, scale, add) and has_trips_blind_to(self, price)
+        return noted(table, *notes, *[ONLY_PROMOTIONS] * is_blind)
 
 
 class ShopperRun(_ScenarioRun):
@@ -95,9 +98,8 @@ class DynamicRun(Run):
             The columns of `what_if`, by `kind` (temporary or permanent), `period` and `brand`.
         """
         require_price_level(self, scale or ())
-        if (permanent or lasting == periods > 1) and self.specification.reading.price in _changed(
-            set, scale, add
-        ):
+        is_for_good = permanent or lasting == periods > 1
+        if is_for_good and self.specification.reading.price in _changed(set, scale, add):
             remedy = "For a promotion alone, pass --no-permanent and a --lasting below --periods."
             require_lasting_prices(self, remedy=remedy)
         change = partial(scenarios.scenario, set=set, scale=scale, add=add, without=without)
@@ -161,7 +163,10 @@ class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
         self, x: str | Sequence[str] | None = None, draws: int = 200, seed: int = 0
     ) -> xr.DataArray:
         """(draw, x, brand, changed_brand): the shares' short-run elasticities to `x`, by default to every covariate."""
-        return scenarios.elasticities(self, x, draws, seed)
+        covariates = amounts_of(self.panel) if x is None else [x] if isinstance(x, str) else x
+        require_price_level(self, covariates)
+        panel, rng = scenarios.market_of(self), np.random.default_rng(seed)
+        return scenarios.share_elasticities(self, panel, covariates, draws, rng)
 
     @question
     def willingness_to_pay(self, price: str | None = None) -> pd.DataFrame:
@@ -192,15 +197,8 @@ class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
         says which member makes the next trip: by default each with their share of the household's trips, and with
         `paper` the recipient. `shopper` is a run of the shopper model, which then says so instead.
         """
-        coupon = {
-            "brand": brand,
-            "price": price,
-            "promotion": promotion,
-            "margin": margin,
-            "discounts": discounts,
-        }
         campaign = make(Campaign, {"level": level, "budget": budget, "who_shops": who_shops, "paper": paper})
-        terms = make(Coupon, coupon | {"draws": draws, "seed": seed})
+        terms = Coupon.of(brand, price, promotion, margin, discounts, draws, seed)
         return targeting.target(self, terms, campaign, self._opened(shopper))
 
     @question
@@ -217,14 +215,7 @@ class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
         seed: int = 0,
     ) -> pd.DataFrame:
         """The incremental revenue per household of blanket, household and individual coupons, as in `target`."""
-        coupon = {
-            "brand": brand,
-            "price": price,
-            "promotion": promotion,
-            "margin": margin,
-            "discounts": discounts,
-        }
-        response = coupon_response(self, make(Coupon, coupon | {"draws": draws, "seed": seed}))
+        response = coupon_response(self, Coupon.of(brand, price, promotion, margin, discounts, draws, seed))
         several = "several_members" in self.panel and self.panel["several_members"].any()
         shopper = self._opened(shopper) or (targeting.fit_shopper_model(self) if several else None)
         return targeting.policies(self, response, shopper)

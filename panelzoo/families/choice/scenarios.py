@@ -5,7 +5,6 @@ Both are short-run: each occasion keeps the last brand that was really bought.
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -14,18 +13,16 @@ import xarray as xr
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import amounts_of, attributes, context_of, having, levels_in
 from panelzoo.data_loaders.ids import plain_id
-from panelzoo.data_loaders.panels import names, position_in
+from panelzoo.data_loaders.panels import names, position_in, with_values
 from panelzoo.errors import InputError, listing
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.graph import WITH_HISTORY
-from panelzoo.families.common.reading import require_price_level
 from panelzoo.inference.graphs import Point
-from panelzoo.runs.edits import has_built_in_likelihood
+from panelzoo.runs.edits import agree, has_built_in_likelihood
 from panelzoo.runs.run import Run
 
-Changes = Mapping[
-    str, float | str | Mapping[str, float | str]
-]  # by column: a number or level, or one per brand
+# By column: a number or level, or one per brand.
+Changes = Mapping[str, float | str | Mapping[str, float | str]]
 type Scenario = Callable[[xr.Dataset], xr.Dataset]
 _RELATIVE_STEP, _PERCENT = 1e-4, 0.01
 
@@ -69,15 +66,10 @@ def steadied_notes(panel: xr.Dataset, set: Changes | None) -> list[str]:
     notes, brands = [], sold_brands(panel)
     for column in (own for own in set or () if own in amounts_of(panel)):
         amounts = (set or {})[column]
-        named = (
-            [position_in(brands, own, "brand") for own in amounts] if isinstance(amounts, Mapping) else None
-        )
-        values = (
-            panel["marketing"].sel(x=column).where(panel["available"]).isel(brand=named or slice(len(brands)))
-        )
-        if (values.max("obs") > values.min("obs")).any() and not (
-            values.isin([0, 1]) | values.isnull()
-        ).all():
+        named = [position_in(brands, own, "brand") for own in amounts] if isinstance(amounts, Mapping) else []
+        values = panel["marketing"].sel(x=column).where(panel["available"])[:, named or slice(len(brands))]
+        is_switch = (values.isin([0, 1]) | values.isnull()).all()
+        if (values.max("obs") > values.min("obs")).any() and not is_switch:
             notes.append(
                 f"`set` gives {column} one value on all occasions, while the baseline keeps its ups and downs, so "
                 "part of the change comes from ending those. `scale` and `add` move the level alone."
@@ -118,9 +110,9 @@ def scenario(
                 raise InputError(
                     f"{column!r} is the same for all brands, so a scenario cannot change it for one."
                 )
-            for brand, amount in (
-                amounts if isinstance(amounts, Mapping) else dict.fromkeys(having(panel, column), amounts)
-            ).items():
+            if not isinstance(amounts, Mapping):
+                amounts = dict.fromkeys(having(panel, column), amounts)
+            for brand, amount in amounts.items():
                 j = position_in(brands, brand, "brand")
                 new = _new_values(panel, column, amount, not operation)
                 marketing[:, j, k] = operation(marketing[:, j, k], new) if operation else new
@@ -128,45 +120,63 @@ def scenario(
         available[:, position_in(brands, brand, "brand")] = False
     if bare := int((~available.any(axis=1)).sum()):
         raise InputError(f"The scenario leaves {bare:,} occasion(s) with no brand to choose.")
-    return panel.assign(
-        marketing=panel["marketing"].copy(data=marketing), available=(("obs", "brand"), available)
-    )
+    return with_values(panel, marketing=marketing, available=available)
 
 
-def occasion_weights(panel: xr.Dataset) -> np.ndarray | None:
-    return panel["weight"].values if "weight" in panel else None
+def occasion_weights(panel: xr.Dataset) -> np.ndarray:
+    """They sum to one."""
+    weights = panel["weight"].values if "weight" in panel else np.ones(panel.sizes["obs"])
+    return weights / weights.sum()
 
 
-def _shares(
-    probabilities: Callable[[Point], np.ndarray], point: Point, weights: np.ndarray | None
-) -> np.ndarray:
-    return np.average(probabilities(point), axis=0, weights=weights)
+def during(panel: xr.Dataset, changed: xr.Dataset, cells: np.ndarray) -> xr.Dataset:
+    """The scenario `changed` in these `cells` only, which are marked by (obs) or by (obs, brand)."""
+    marked = xr.DataArray(cells, dims=("obs", "brand")[: cells.ndim])
+    return changed.assign({own: changed[own].where(marked, panel[own]) for own in ("marketing", "available")})
 
 
-def share_draws(
-    run: Run, panels: Sequence[xr.Dataset], draws: int, rng: np.random.Generator, brands: Sequence[int] = ()
-) -> np.ndarray:
-    """Expected shares as (panel, draw, brand), with the same draws for every panel.
-
-    Given one of `brands` for each panel, only its shares, as (panel, draw).
-    """
-    graphs = [ChoiceGraph(run, panel) for panel in panels]
-    # Built here: building is not thread-safe.
-    functions = [
-        graph.probability_of(brands[k]) if brands else graph.quick_probabilities
-        for k, graph in enumerate(graphs)
-    ]
+def share_draws(run: Run, panels: Sequence[xr.Dataset], draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Expected shares as (panel, draw, brand), with the same draws for every panel."""
+    graphs, weights = [ChoiceGraph(run, panel) for panel in panels], occasion_weights(panels[0])
+    functions = [graph.quick_probabilities for graph in graphs]  # built here: building is not thread-safe
     with ThreadPoolExecutor(run.sampling.workers) as pool:
-        weights, points = repeat(occasion_weights(panels[0])), graphs[0].draws(draws, rng)
-        shares = [list(pool.map(_shares, functions, repeat(point), weights)) for point in points]
-    return np.swapaxes(shares, 0, 1)
+
+        def shares_at(point: Point) -> list[np.ndarray]:
+            return list(pool.map(lambda chances: weights @ chances(point), functions))
+
+        return np.swapaxes(list(map(shares_at, graphs[0].draws(draws, rng))), 0, 1)
 
 
-def compare_shares(
-    run: Run, before: xr.Dataset, after: xr.Dataset, draws: int, rng: np.random.Generator
-) -> pd.DataFrame:
-    baseline, changed = share_draws(run, [before, after], draws, rng)
-    return share_changes(baseline, changed, pd.Index(names(before, "brand"), name="brand"))
+def _moves_own_utility_only(usual: ChoiceGraph, changed: ChoiceGraph) -> bool:
+    """Whether changing a random half of the cells gives those their changed utilities, and the rest their usual."""
+    cells = np.random.default_rng(0).random(usual.panel["available"].shape) < 0.5
+    partly = ChoiceGraph.probing(usual.run, during(usual.panel, changed.panel, cells))
+    if not (usual.utilities and changed.utilities and partly.utilities):
+        return False
+    point = next(usual.draws(1))
+    before, after, mixed = usual.utilities(point), changed.utilities(point), partly.utilities(point)
+    expected = np.where(cells, after.values, before.values)
+    return agree(mixed.chances, before.chances) and agree(mixed.values, expected)
+
+
+def one_brand_at_a_time(
+    run: Run, panel: xr.Dataset, changes: Sequence[xr.Dataset], draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Shares (change, 1 + changed brand, draw, brand): as they are, then with each brand alone taking the change.
+
+    One graph for each change serves all brands, unless a brand's marketing also moves other utilities than its own.
+    """
+    usual, *graphs = (ChoiceGraph(run, own) for own in (panel, *changes))
+    count, brand = len(sold_brands(panel)), np.indices(panel["available"].shape)[1]
+    if not all(_moves_own_utility_only(usual, graph) for graph in graphs):
+        panels = [during(panel, changed, brand == j) for changed in changes for j in range(-1, count)]
+        return np.array(np.split(share_draws(run, panels, draws, rng), len(changes)))
+    functions, shares = [graph.utilities for graph in (usual, *graphs) if graph.utilities], []
+    with ThreadPoolExecutor(run.sampling.workers) as pool:
+        for point in usual.draws(draws, rng):
+            before, *after = (utilities(point) for utilities in functions)
+            shares.append([before.swapping(own, count, occasion_weights(panel), pool) for own in after])
+    return np.moveaxis(np.reshape(shares, (len(shares), len(changes), 1 + count, brand.shape[1])), 0, 2)
 
 
 def share_changes(baseline: np.ndarray, changed: np.ndarray, index: pd.Index) -> pd.DataFrame:
@@ -193,22 +203,19 @@ def over_time(shares: np.ndarray, brands: Sequence[str]) -> pd.DataFrame:
     baseline, changed = (
         np.concatenate(own, axis=1).reshape(shares.shape[1], -1) for own in (shares[[0, 0]], shares[1:])
     )
-    codes = np.indices([len(own) for own in labels]).reshape(
-        3, -1
-    )  # in order, or pandas warns at each look-up
+    # The codes are in order, or pandas warns at each look-up.
+    codes = np.indices([len(own) for own in labels]).reshape(3, -1)
     return share_changes(baseline, changed, pd.MultiIndex(labels, codes, names=["kind", "period", "brand"]))
 
 
 def _arcs(
     run: Run, panel: xr.Dataset, x: Sequence[str], step: float, draws: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """(x and changed brand, draw, brand), for a rise by this fraction."""
-    moved = [scenario(panel, scale={name: {brand: 1 + step}}) for name in x for brand in sold_brands(panel)]
-    shares = share_draws(run, [panel, *moved], draws, rng)
-    with np.errstate(
-        invalid="ignore", divide="ignore"
-    ):  # a brand that is never on the shelf has no elasticity
-        return np.log(shares[1:] / shares[0]) / np.log1p(step)
+    """(x, changed brand, draw, brand), for a rise by this fraction."""
+    moved = [scenario(panel, scale={name: dict.fromkeys(sold_brands(panel), 1 + step)}) for name in x]
+    shares = one_brand_at_a_time(run, panel, moved, draws, rng)
+    with np.errstate(invalid="ignore", divide="ignore"):  # a brand that is never on the shelf has none
+        return np.log(shares[:, 1:] / shares[:, :1]) / np.log1p(step)
 
 
 def _is_smooth(run: Run, panel: xr.Dataset, x: Sequence[str]) -> bool:
@@ -232,34 +239,9 @@ def share_elasticities(
         "The shares do not move smoothly, so these hold for a rise of just 1%. For other sizes, use what_if."
     )
     return xr.DataArray(
-        slopes.reshape(len(x), len(brands), *slopes.shape[1:]).transpose(2, 0, 3, 1),
+        slopes.transpose(2, 0, 3, 1),
         dims=("draw", "x", "brand", "changed_brand"),
         coords={"x": list(x), "brand": names(panel, "brand"), "changed_brand": brands},
         name="elasticity",
         attrs={} if smooth else {"notes": [note]},
     )
-
-
-def what_if(
-    run: Run,
-    *,
-    set: Changes | None = None,
-    scale: Changes | None = None,
-    add: Changes | None = None,
-    without: str | Sequence[str] = (),
-    draws: int = 500,
-    seed: int = 0,
-) -> pd.DataFrame:
-    require_price_level(run, scale or ())
-    panel, rng = market_of(run), np.random.default_rng(seed)
-    table = compare_shares(run, panel, scenario(panel, set, scale, add, without), draws, rng)
-    table.attrs["notes"] = [*early_trips_note(run, panel), *steadied_notes(panel, set)]
-    return table
-
-
-def elasticities(
-    run: Run, x: str | Sequence[str] | None = None, draws: int = 200, seed: int = 0
-) -> xr.DataArray:
-    covariates = amounts_of(run.panel) if x is None else [x] if isinstance(x, str) else x
-    require_price_level(run, covariates)
-    return share_elasticities(run, market_of(run), covariates, draws, np.random.default_rng(seed))

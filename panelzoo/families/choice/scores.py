@@ -13,12 +13,11 @@ from scipy.stats import chi2
 
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import context_of
-from panelzoo.data_loaders.panels import at_most, names
+from panelzoo.data_loaders.panels import at_most, household_codes, names, sum_before
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.reading import modelled_rows, rows_of, scored_rows
-from panelzoo.families.choice.scenarios import occasion_weights
 from panelzoo.families.common.graph import WITH_HISTORY, in_chunks
 from panelzoo.families.common.scores import Groups, leave_one_out, replicated_statistics
 from panelzoo.families.common.unseen_households import given_the_others, integrate_households
@@ -45,9 +44,8 @@ def _fitted_normal(fitting: np.ndarray, points: np.ndarray) -> tuple[np.ndarray,
     deviations = (fitting - mean).transpose(1, 2, 0)
     root = np.linalg.cholesky(deviations @ deviations.mT / (len(fitting) - 1))
     distance = (np.linalg.solve(root, (points - mean).transpose(1, 2, 0)) ** 2).sum(axis=(0, 1))
-    return distance, -0.5 * (distance + mean.size * np.log(2 * np.pi)) - np.log(
-        np.diagonal(root, 0, 1, 2)
-    ).sum()
+    log_scale = np.log(np.diagonal(root, 0, 1, 2)).sum()
+    return distance, -0.5 * (distance + mean.size * np.log(2 * np.pi)) - log_scale
 
 
 def gelfand_dey(run: Run, model: pm.Model, unit_of_row: np.ndarray) -> dict[str, float]:
@@ -97,9 +95,8 @@ def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Data
         graph = ChoiceGraph(run, chunk)
         log_likelihood, at_mean = graph.log_likelihoods_and_at_mean(graph.draws(_DRAWS, rng))
         criteria = {"waic": waic(log_likelihood), "dic": 2 * at_mean - 4 * log_likelihood.mean(axis=0)}
-        if (
-            weights := occasion_weights(chunk)
-        ) is not None:  # a point flatters the fit in proportion to its weight
+        weights = chunk["weight"].values if "weight" in chunk else None
+        if weights is not None:  # a point flatters the fit in proportion to its weight
             criteria["waic"] += 2 * (weights - 1) * log_likelihood.var(axis=0)
             criteria["dic"] += 4 * (weights - 1) * (at_mean - log_likelihood.mean(axis=0))
         if LABELS in graph.model.named_vars:
@@ -131,11 +128,7 @@ class _Predicted:
 def _given_the_unscored(graph: ChoiceGraph, scored: np.ndarray, rng: np.random.Generator) -> _Predicted:
     """Weighs each draw by how well it explains the rows that a model with a lag would have seen."""
     household, choice = graph.data.unit_of_row, graph.panel["choice"].values
-    first_row, rows = np.unique(household, return_index=True)[1][household], np.arange(len(choice))
-
-    def earlier(values: np.ndarray) -> np.ndarray:
-        total = np.cumsum(values) - values
-        return total - total[first_row]
+    rows = np.arange(len(choice))
 
     total, count = np.zeros(graph.panel["available"].shape), 0
     unfitted = graph.panel["held_out"].values | scored  # the posterior knows the other rows already
@@ -146,8 +139,8 @@ def _given_the_unscored(graph: ChoiceGraph, scored: np.ndarray, rng: np.random.G
             total += probability
             continue
         own = np.log(np.maximum(probability[rows, choice], np.finfo(float).tiny)) * unfitted
-        total += probability * np.exp(np.maximum(earlier(own * ~scored), -700))[:, None]
-        history = earlier(own)
+        total += probability * np.exp(np.maximum(sum_before(own * ~scored, household), -700))[:, None]
+        history = sum_before(own, household)
         before, after = np.logaddexp(before, history), np.logaddexp(after, history + own)
         square = np.logaddexp(square, 2 * (history + own))
     log_seen, variance = np.zeros((2, household.max() + 1))
@@ -203,6 +196,7 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
     rows = np.arange(panel.sizes["obs"])
     weights = panel.get("weight", xr.ones_like(panel["choice"], float)).values
     shown = ~np.isin(names(panel, "x"), context_of(panel))
+    means = [f"mean {name} of the choice" for name in panel["x"].values[shown]]
 
     def statistics(choice: np.ndarray) -> dict[str, float]:
         shares = np.bincount(choice, weights, len(brands)) / weights.sum()
@@ -212,10 +206,7 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
         return {
             **{f"share of {brand}": share for brand, share in zip(brands, shares, strict=True)},
             "repeat purchases": weights @ (bought & (choice == previous)) / purchases,
-            **{
-                f"mean {name} of the choice": mean
-                for name, mean in zip(panel["x"].values[shown], chosen, strict=True)
-            },
+            **dict(zip(means, chosen, strict=True)),
         }
 
     return replicated_statistics(graph, statistics, rng)
@@ -229,7 +220,7 @@ def score(run: Run) -> xr.DataTree:
     if run.specification.model.entry.marginal_likelihood and not (
         "weight" in sample or {"segment", "factor"} & set(run.posterior.dims)
     ):
-        household = pd.factorize(sample["household"].values)[0]
+        household = household_codes(sample)
         scores.add("marginal", lambda: xr.Dataset(gelfand_dey(run, run.model, household)))
     if (scored := scored_rows(run.panel)).any():
         modelled = modelled_rows(run.panel, run.specification.options)

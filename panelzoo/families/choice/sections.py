@@ -8,18 +8,18 @@ from matplotlib.figure import Figure
 
 from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.data_loaders.choices.terms import amounts_of, levels_in
-from panelzoo.data_loaders.ids import id_columns
+from panelzoo.data_loaders.ids import is_unlabelled
 from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import means_and_spreads, population
 from panelzoo.families.choice.findings import partial_effects
 from panelzoo.families.choice.households import component_probabilities, distribution, households
-from panelzoo.families.choice.markets.market import some_occasions
+from panelzoo.families.choice.market import some_occasions
 from panelzoo.families.choice.mean_effects import willingness_to_pay
 from panelzoo.families.choice.recorded import importances, is_plain, part_worths, savage_dickey
 from panelzoo.families.choice.scenarios import (
     market_of,
+    one_brand_at_a_time,
     scenario,
-    share_draws,
     share_elasticities,
     sold_brands,
 )
@@ -101,9 +101,10 @@ def elasticities(run: Run) -> Blocks:
         if name in ("inventory", f"{run.specification.reading.price}_residual"):
             continue
         if np.isin(values, (0, 1)).all():
-            changed = [scenario(panel, set={name: {brand: level}}) for brand in brands for level in (0, 1)]
-            shares = share_draws(run, changed, _EFFECT_DRAWS // 2, rng, [k // 2 for k in range(len(changed))])
-            lift = 100 * (shares[1::2] - shares[::2]).T
+            changed = [scenario(panel, set={name: dict.fromkeys(brands, level)}) for level in (0, 1)]
+            off, on = one_brand_at_a_time(run, panel, changed, _EFFECT_DRAWS // 2, rng)[:, 1:]
+            lift = 100 * np.diagonal(on - off, axis1=0, axis2=2)
+
             table = pd.DataFrame({"mean": lift.mean(axis=0), "sd": lift.std(axis=0)}, brands)
             caption = f"Share points that a brand gains with {name} on, against off."
             yield TableBlock(f"lift_{stem}", caption, table.rename_axis("brand"))
@@ -129,7 +130,7 @@ def money(run: Run) -> Blocks:
 @section("Part-worths")
 def conjoint_section(run: Run) -> Blocks:
     """For attributes with levels, or alternatives without labels."""
-    if not levels_in(run.panel) and id_columns(run.panel).get("brand", "") is not None:
+    if not levels_in(run.panel) and not is_unlabelled(run.panel):
         return
     worths = "The mean utility of each level, against its attribute's first."
     shares = (

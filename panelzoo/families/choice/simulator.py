@@ -24,10 +24,9 @@ from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import levels_in
 from panelzoo.data_loaders.panels import names
 from panelzoo.errors import Refused, listing
-from panelzoo.families.choice.markets.columns import Column, by_sales, marketing_columns
-from panelzoo.families.choice.markets.market import Market
-from panelzoo.families.choice.markets.utilities import Utilities
+from panelzoo.families.choice.market import Column, Market, by_sales, marketing_columns
 from panelzoo.families.choice.scenarios import early_trips_note, market_of, scenario
+from panelzoo.families.choice.utilities import Utilities
 from panelzoo.reports.page import Blocks, SimulatorBlock, section
 from panelzoo.runs.run import Run
 
@@ -54,21 +53,11 @@ class Control:
     def of(cls, column: Column, panel: xr.Dataset) -> "Control":
         if column.kind == "amount":
             steps = range(-WIDEST, WIDEST + 1)
-            return cls(
-                column.name,
-                "scale",
-                column.brands,
-                [(100 + k) / 100 for k in steps],
-                [f"{k:+}%" if k else "0%" for k in steps],
-            )
+            labels = [f"{k:+}%" if k else "0%" for k in steps]
+            return cls(column.name, "scale", column.brands, [(100 + k) / 100 for k in steps], labels)
         levels = levels_in(panel).get(column.name)
-        return cls(
-            column.name,
-            "set",
-            column.brands,
-            [None, *levels] if levels else [None, 0, 1],
-            ["as in the data", *(levels or ["off", "on"])],
-        )
+        labels = ["as in the data", *(levels or ["off", "on"])]
+        return cls(column.name, "set", column.brands, [None, *levels] if levels else [None, 0, 1], labels)
 
     @property
     def neutral(self) -> int:
@@ -246,9 +235,7 @@ class Pool:
         probabilities = self.market.graph_on(
             plan.applied(self.controls, self.market.panel)
         ).quick_probabilities
-        shares = []
-        cells = []
-        values = []
+        shares, cells, values = [], [], []
         for draw in range(0, len(self._rows), step):
             own = probabilities(self.market.points[draw])
             shares.append(self.market.weights @ own)

@@ -13,8 +13,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from panelzoo.data_loaders.choices.derived import stock_on_next_trip
@@ -22,7 +20,7 @@ from panelzoo.data_loaders.choices.first_purchases import levels_of, starts_afte
 from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
 from panelzoo.data_loaders.choices.shoppers import primary_shoppers
 from panelzoo.data_loaders.choices.terms import attributes, levels_in, with_context
-from panelzoo.data_loaders.panels import names, position_in
+from panelzoo.data_loaders.panels import household_codes, last_of_household, names, noted, position_in
 from panelzoo.errors import InputError
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.prediction import after_history, modelled_before, require_predictions
@@ -32,6 +30,7 @@ from panelzoo.reports.tables import interval_of
 from panelzoo.runs.job import Job
 from panelzoo.runs.run import Run
 from panelzoo.runs.specification import specify
+from panelzoo.settings import make, names_of
 
 DISCOUNTS = tuple(step / 20 for step in range(1, 11))
 WhoShops = Literal["trips", "equal", "shopper-model", "highest-utility", "recipient"]
@@ -49,10 +48,13 @@ class Coupon:
     draws: int = 1000
     seed: int = 0
 
+    @classmethod
+    def of(cls, *values: Any) -> "Coupon":
+        """From what a user gave for each field."""
+        return make(cls, dict(zip(names_of(cls), values, strict=True)))
+
     def __post_init__(self) -> None:
-        if not (
-            0 <= self.margin < 1 and self.discounts and all(0 < discount < 1 for discount in self.discounts)
-        ):
+        if not (0 <= self.margin < 1 and self.discounts and all(0 < own < 1 for own in self.discounts)):
             raise InputError("The margin and the discounts are fractions of the price, such as 0.35.")
         if self.draws < 2:
             raise InputError(
@@ -78,9 +80,8 @@ def next_trips(panel: xr.Dataset) -> xr.Dataset:
     shelf = on_shelf.mean("obs").fillna(0.0).where(~promotion, 0.0)
     household_last = rows.groupby("household")["bought"].last().loc[last["household"]]
     marketing = shelf.expand_dims(obs=len(last)).copy()
-    levelled = np.isin(
-        names(panel, "x"), [label for name in levels_in(panel) for label in attributes(panel)[name]]
-    )
+    dummies = [label for name in levels_in(panel) for label in attributes(panel)[name]]
+    levelled = np.isin(names(panel, "x"), dummies)
     marketing.values[:, :, levelled] = on_shelf.mean("obs").fillna(0.0).values[:, levelled]
     marketing.values = with_context(panel, marketing.values, last["row"].to_numpy())
     if "consumption" in panel:
@@ -111,12 +112,9 @@ def _chances(run: Run, offers: list[xr.Dataset], brand: int, coupon: Coupon) -> 
         panels = [after_history(modelled_before(run), own) for own in panels] if remembers else panels
         graphs = [ChoiceGraph(run, own) for own in panels]
         asked = ~panels[0]["given"].values if remembers else ...
-        target = pt.as_tensor(np.full(panels[0].sizes["obs"], brand))
-        functions = [graph.function([pm.logp(graph.choice, target, warn_rvs=False)]) for graph in graphs]
+        functions = [graph.probability_of(brand) for graph in graphs]
         points = graphs[0].draws(coupon.draws, np.random.default_rng(coupon.seed))
-        parts.append(
-            [np.exp([own(point)[0][asked] for own in functions], dtype=np.float32).T for point in points]
-        )
+        parts.append([np.array([own(point)[asked] for own in functions], np.float32).T for point in points])
     return np.concatenate(parts, axis=1)[:, np.argsort(np.argsort(turn, kind="stable"))]
 
 
@@ -126,9 +124,8 @@ def coupon_response(run: Run, coupon: Coupon, several_only: bool = False) -> xr.
     trips = trips.isel(obs=trips["several_members"].values) if several_only else trips
     price = coupon.price or run.specification.reading.price
     brand = position_in(sold_brands(trips), coupon.brand, "brand")
-    shelf_price = trips["marketing"].values[
-        0, brand, position_in(names(trips, "x"), price, "price covariate")
-    ]
+    column = position_in(names(trips, "x"), price, "price covariate")
+    shelf_price = trips["marketing"].values[0, brand, column]
     if not shelf_price > 0:
         raise InputError(
             f"The mean {price} of {coupon.brand} is {shelf_price:.3g}. Targeting needs prices in money."
@@ -181,7 +178,7 @@ def fit_shopper_model(run: Run) -> Run:
 def _primary_chances(run: Run) -> pd.Series:
     """By household, from the shopper model's graph at the mean covariates."""
     panel, reach = run.fitted_panel, ChoiceGraph.reach(run)
-    last = ~panel["household"].to_series().duplicated(keep="last").to_numpy()
+    last = last_of_household(panel)
     if not (reach.earlier or reach.later):
         panel, last = panel.isel(obs=last), last[last]
     marketing = panel["marketing"].copy()
@@ -211,7 +208,7 @@ def _shopper_model_weights(run: Run, response: xr.Dataset, shopper_run: Run) -> 
 
 def usage(run: Run, response: xr.Dataset, who_shops: WhoShops, shopper_run: Run | None) -> np.ndarray:
     """Each shopper's chance of making the household's next trip, shaped to multiply the response."""
-    household = pd.factorize(response["household"].values)[0]
+    household = household_codes(response)
     if who_shops == "trips":
         trips = response["trips"].values
         return (trips / np.bincount(household, trips)[household]).astype(np.float32)[:, None]
@@ -226,7 +223,7 @@ def usage(run: Run, response: xr.Dataset, who_shops: WhoShops, shopper_run: Run 
 
 def by_household(response: xr.Dataset, weights: np.ndarray) -> xr.Dataset:
     """The response to a coupon sent to the household. Its `shopper`s are households."""
-    starts = np.unique(pd.factorize(response["household"].values)[0], return_index=True)[1]
+    starts = np.unique(household_codes(response), return_index=True)[1]
     first = response[["revenue", "cost"]].isel(shopper=starts).drop_vars(["member", "trips"], errors="ignore")
     return first.copy(
         data={name: np.add.reduceat(response[name].values * weights, starts, axis=1) for name in first}
@@ -260,7 +257,7 @@ def assign(response: xr.Dataset, budget: float | None = None) -> xr.Dataset:
     """At most one coupon per household, where one pays. Returns their planned cost, and revenue on the other draws."""
     half = response.sizes["draw"] // 2
     gain, cost = (response[name].values[:half].mean(axis=0, dtype=float) for name in ("revenue", "cost"))
-    household = pd.factorize(response["household"].values)[0]
+    household = household_codes(response)
 
     def best(shadow_price: float) -> tuple[np.ndarray, np.ndarray]:
         net = gain - shadow_price * cost
@@ -316,8 +313,7 @@ def target(run: Run, coupon: Coupon, campaign: Campaign, shopper_run: Run | None
         f"{table['expected_cost'].sum():,.2f}."
     )
     table = table.sort_values("incremental_revenue", ascending=False, kind="stable", ignore_index=True)
-    table.attrs["notes"] = [*notes, summary]
-    return table
+    return noted(table, *notes, summary)
 
 
 def policies(run: Run, response: xr.Dataset, shopper_run: Run | None) -> pd.DataFrame:
@@ -333,9 +329,8 @@ def policies(run: Run, response: xr.Dataset, shopper_run: Run | None) -> pd.Data
                 pooled["revenue"].sel(discount=discount)[valued].sum("shopper")
             )
         totals["household", who_shops] = assign(pooled)["revenue"].sum("coupon")
-        totals["individual", who_shops] = assign(response.assign(revenue=response["revenue"] * weights))[
-            "revenue"
-        ].sum("coupon")
+        weighted = response.assign(revenue=response["revenue"] * weights)
+        totals["individual", who_shops] = assign(weighted)["revenue"].sum("coupon")
     totals["individual", "the recipient"] = assign(response)["revenue"].sum("coupon")
     draws = np.array(list(totals.values()), float) / len(set(response["household"].values))
     index = pd.MultiIndex.from_tuples(totals, names=["policy", "who_shops"])

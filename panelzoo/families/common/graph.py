@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
 
+from panelzoo.data_loaders.panels import household_codes
 from panelzoo.errors import Refused
 from panelzoo.families.common.alignment import (
     Alignment,
@@ -45,7 +46,7 @@ def differ(run: Run) -> bool:
 
 def in_chunks(panel: xr.Dataset) -> Iterator[xr.Dataset]:
     """Whole households, few enough that their draws fit in memory."""
-    household = pd.factorize(panel["household"].values)[0]
+    household = household_codes(panel)
     first_row = np.unique(household, return_index=True)[1][household]
     chunk = first_row // _ROWS_AT_ONCE + household // _HOUSEHOLDS_AT_ONCE
     for label in np.unique(chunk):

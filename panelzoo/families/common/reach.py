@@ -10,9 +10,9 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
+from panelzoo.data_loaders.panels import household_codes
 from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.common.alignment import Unlabelled
 from panelzoo.inference.graphs import Point
@@ -25,8 +25,6 @@ _FIXED_NUMBERS = "Compute it from the row's own values and fixed numbers, such a
 
 class Rows(Protocol):
     """A graph on some panel."""
-
-    model: pm.Model
 
     def by_panel_row(self) -> Callable[[Point], np.ndarray]:
         """A function from a draw, as the posterior holds it, to values with a first axis of the panel's rows."""
@@ -123,7 +121,7 @@ def differs(
 
 def some_histories(panel: xr.Dataset) -> np.ndarray:
     """The rows of every other household or fewer, but not of the first."""
-    household = pd.factorize(panel["household"].values)[0]
+    household = household_codes(panel)
     step = max(2, household.max() // _MOST_HOUSEHOLDS)
     return np.flatnonzero(household % step == min(1, household.max()))
 

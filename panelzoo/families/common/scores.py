@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from panelzoo.diagnostics.psis import psis_loo
+from panelzoo.diagnostics.criteria import psis_loo
 from panelzoo.diagnostics.scores import REFUSED, RELIABLE_PARETO_K
 from panelzoo.errors import Refused
 from panelzoo.families.common import alignment
@@ -30,9 +30,7 @@ ByPoint = Callable[[Point], np.ndarray]
 _DRAWS, _NEW_EFFECTS = 500, 10
 _FEWEST_DRAWS = 200  # in a shorter run, the tails cannot be judged with or without new effects
 _UNRELIABLE_SHARE = 0.001  # of the points; fewer move the total by too little for the work
-_LEAST_USE = (
-    0.1  # the new effects' share of the weight, below which the usual estimate's more draws are better
-)
+_LEAST_USE = 0.1  # the new effects' share of the weight; with less, the usual estimate's more draws win
 _IMPOSSIBLE = -1e6
 REPLICATES = 200
 type Statistics = Callable[[np.ndarray], Mapping[str, Any]]

@@ -12,10 +12,10 @@ import xarray as xr
 
 from panelzoo.data_loaders.audit.flaws import enforce
 from panelzoo.data_loaders.files.clock.spellings import read_day
-from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.panels import names, noted, notes_of
 from panelzoo.errors import InputError, Refused, listing, unknown
 from panelzoo.families.choice.prediction import by_occasion_and_brand
-from panelzoo.families.choice.scenarios import Scenario, over_time, require_periods, share_changes
+from panelzoo.families.choice.scenarios import Scenario, during, over_time, require_periods, share_changes
 from panelzoo.families.common.graph import HouseholdGraph, in_chunks
 from panelzoo.families.learning.particle_filter import one_step_ahead
 from panelzoo.families.learning.reading import as_recorded, period_length, recorded, with_skipped_periods
@@ -139,11 +139,9 @@ def predict_choices(run: Run, new: xr.Dataset, draws: int, rng: np.random.Genera
     result = predictive(run, whole, draws, rng).isel(obs=asked)
     known, chances = result["fitted"].values, result["probability"].values
     table = by_occasion_and_brand(new, ["household", "occasion"], known, probability=chances)
-    table.attrs["notes"] = [
-        *notes_of(whole),
-        f"{earlier.sum():,} earlier period(s) of the run's data start the histories.",
-    ]
-    return table
+    return noted(
+        table, *notes_of(whole), f"{earlier.sum():,} earlier period(s) of the run's data start the histories."
+    )
 
 
 def simulated_shares(
@@ -233,13 +231,6 @@ def rows_from(run: Run, panel: xr.Dataset, period: float | str | None) -> np.nda
     return panel["date"].values >= read_day(f"{period!s:.10}", "--from-period")
 
 
-def during(panel: xr.Dataset, changed: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
-    marked = xr.DataArray(rows, dims="obs")
-    return changed.assign(
-        {name: changed[name].where(marked, panel[name]) for name in ("marketing", "available")}
-    )
-
-
 def paths_after(
     run: Run, plans: Sequence[tuple[xr.Dataset, int]], periods: int, draws: int, seed: int
 ) -> np.ndarray:
@@ -259,8 +250,8 @@ def long_run(run: Run, change: Scenario, periods: int, lasting: int, draws: int,
     changed = change(run.fitted_panel)
     shares = paths_after(run, [(changed, length) for length in (0, lasting, periods)], periods, draws, seed)
     table = over_time(shares, names(run.panel, "brand"))
-    table.attrs["notes"] = [
+    return noted(
+        table,
         f"The periods are the last {shares.shape[2]} fitted ones of each household that has as many. The choices are "
-        "simulated, so the intervals include some simulation noise."
-    ]
-    return table
+        "simulated, so the intervals include some simulation noise.",
+    )

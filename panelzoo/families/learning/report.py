@@ -84,13 +84,8 @@ def memory(run: Run) -> Iterator[Finding]:
     figure = intervals(
         "carryover", "How much of a valuation is carried over.", dict(zip(brands, carry.T, strict=True)), "%"
     )
-    yield Finding(
-        "carry-over",
-        sentence + ("." if estimate.is_clear else ", so it is uncertain whether they carry any."),
-        estimate,
-        not estimate.is_clear,
-        figure,
-    )
+    sentence += "." if estimate.is_clear else ", so it is uncertain whether they carry any."
+    yield Finding("carry-over", sentence, estimate, not estimate.is_clear, figure)
 
 
 def buying(run: Run) -> Iterator[Finding]:

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.panels import noted
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice
 from panelzoo.families.choice.run import DynamicRun
 from panelzoo.families.choice.scenarios import (
     Changes,
+    during,
     scenario,
     steadied_notes,
 )
 from panelzoo.families.common.reading import require_price_level
 from panelzoo.families.learning import prediction, scores
-from panelzoo.families.learning.prediction import during, rows_from
+from panelzoo.families.learning.prediction import rows_from
 from panelzoo.runs.family import Tables, question
 from panelzoo.runs.run import FileSettings
 
@@ -60,8 +62,7 @@ class LearningRun(DynamicRun):
         table = prediction.shares_over_time(
             self, panel, during(panel, changed, later), draws, np.random.default_rng(seed)
         )
-        table.attrs["notes"] = steadied_notes(panel, set)
-        return table
+        return noted(table, *steadied_notes(panel, set))
 
     @question
     def valuations(self, household: str | None = None) -> xr.Dataset:

@@ -1,13 +1,11 @@
 """Scores of the learning model. Each probability conditions on the household's earlier choices only."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices.loading import last_bought
-from panelzoo.data_loaders.panels import names
-from panelzoo.diagnostics.criteria import waic
-from panelzoo.diagnostics.psis import psis_loo
+from panelzoo.data_loaders.panels import household_codes, names
+from panelzoo.diagnostics.criteria import psis_loo, waic
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.scores import accuracy
 from panelzoo.families.common.scores import Groups, replicated_statistics
@@ -56,28 +54,17 @@ def holdout_scores(run: Run, scored: np.ndarray, rng: np.random.Generator) -> xr
     panel = panel.isel(obs=scored)
     values = accuracy(result["probability"].values, panel["choice"].values, panel["available"].values)
     effective = np.where(result["fitted"], np.nan, result["effective_draws"])
-    values |= {
-        "log_score": np.log(result["likelihood"].values),
-        "log_score_mcse": np.nan_to_num(
-            1
-            / np.sqrt(
-                effective
-                * panel["household"]
-                .to_series()
-                .groupby(panel["household"].values)
-                .transform("size")
-                .to_numpy()
-            )
-        ),
-        "importance_ess": effective,
-    }
+    household = household_codes(panel)
+    values["log_score"] = np.log(result["likelihood"].values)
+    values["log_score_mcse"] = np.nan_to_num(1 / np.sqrt(effective * np.bincount(household)[household]))
+    values["importance_ess"] = effective
     return _points(run, panel, values)
 
 
 def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """Statistics of the choices, and of whole histories simulated from the initial valuations."""
     brands, counted = names(panel, "brand"), recorded(panel)
-    household = pd.factorize(panel["household"].values)[0][counted]
+    household = household_codes(panel)[counted]
     nothing = len(brands) - 1
 
     def statistics(choice: np.ndarray) -> dict[str, float]:
@@ -100,8 +87,7 @@ def score(run: Run) -> xr.DataTree:
     scores.groups |= fitted_scores(run, sample, rng)
     scores.add("checks", lambda: predictive_checks(run, sample, rng))
     # The same periods as the other choice models score.
-    if (
-        scored := run.panel["held_out"].values & (run.panel["previous"].values >= 0) & recorded(run.panel)
-    ).any():
+    scored = run.panel["held_out"].values & (run.panel["previous"].values >= 0) & recorded(run.panel)
+    if scored.any():
         scores.add("holdout", lambda: holdout_scores(run, scored, rng))
     return scores.tree()

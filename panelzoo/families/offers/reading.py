@@ -16,7 +16,7 @@ from panelzoo.datasets import resolve_source
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice
 from panelzoo.families.common.reading import CommonReading, column_hashes, panel_from, passed_on
-from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.graphs import family_of, interpreted
 from panelzoo.likelihoods.rules import mixture_parts
 from panelzoo.runs.storage import digest
 
@@ -55,13 +55,8 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Offer
         raise InputError(
             f"{name}, column {flat[0]!r}, all fitted rows: it equals its references. Leave it out of --x."
         )
-    refuse_redundant(
-        name,
-        gaps.transpose(..., "x").values.reshape(-1, panel.sizes["x"]),
-        names(panel, "x"),
-        0,
-        "--x",
-    )
+    columns = gaps.transpose(..., "x").values.reshape(-1, panel.sizes["x"])
+    refuse_redundant(name, columns, names(panel, "x"), 0, "--x")
     traits = sample["traits"].values - sample["traits"].values[0]
     refuse_redundant(name, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
     notes = alike_rules(sample) if getattr(options, "structure", None) != "single" else []
@@ -72,9 +67,7 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Offer
 
 def check_graph(data: OfferData, model: Any) -> None:
     """A researcher's rule must be a distribution over yes and no, or every score would be wrong."""
-    if "response" not in model.named_vars or not type(model["response"].owner.op).__name__.startswith(
-        "RuleMixture"
-    ):
+    if "response" not in model.named_vars or not family_of(model["response"]).endswith("RuleMixture"):
         return
     stated = mixture_parts(model["response"])[1]
     other = graph_replace(stated, {data.response: 1 - data.response}, strict=False)

@@ -11,7 +11,7 @@ from panelzoo.data_loaders.panels import names, plain_notes, warnings_in
 from panelzoo.diagnostics.convergence import means_and_spreads, scalar_draws
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.markets.market import some_occasions
+from panelzoo.families.choice.market import some_occasions
 from panelzoo.families.common.report import DRAWS, POINTS, STARS, spread_blocks, usual_step
 from panelzoo.families.offers.run import OfferRun, require_offers
 from panelzoo.inference.graphs import family_of
@@ -59,12 +59,8 @@ def rules(run: Run) -> Iterator[Finding]:
         return
     k = int(shares.mean(axis=0).argmax())
     share = Estimate(shares[:, k], "%")
-    figure = intervals(
-        "rule_shares",
-        "How often each rule is followed.",
-        dict(zip(labels, shares.T, strict=True)),
-        "% of decisions",
-    )
+    by_rule = dict(zip(labels, shares.T, strict=True))
+    figure = intervals("rule_shares", "How often each rule is followed.", by_rule, "% of decisions")
     alone = share.limits[1] > 100 - _FEW
     ending = ", so it is uncertain whether any follow another." if alone else "."
     yield Finding(
@@ -94,14 +90,8 @@ def features(run: Run) -> Iterator[Finding]:
         "change, in percentage points",
     )
     for (x, cause), estimate in strongest(changes, POINTS)[:3]:
-        yield effect(
-            f"effect of {x}",
-            cause,
-            "the chance of acceptance",
-            estimate,
-            detail=", at the same reference points",
-            figure=figure,
-        )
+        outcome, detail = "the chance of acceptance", ", at the same reference points"
+        yield effect(f"effect of {x}", cause, outcome, estimate, detail=detail, figure=figure)
 
 
 def acceptance(run: Run) -> Iterator[Finding]:
@@ -140,15 +130,12 @@ def doubts(run: OfferRun) -> list[str]:
         shares = run.rule_probabilities(draws=_FEW_DRAWS)["after"].mean("obs").to_series()
     except InputError:  # a single probit
         shares = pd.Series(dtype=float)
-    return (
-        warnings_in(run.panel)
-        + two_signs(run.posterior)
-        + [
-            f"The rule {rule} explains {100 * share:.1f}% of the decisions, so beta[{rule}] may show little more "
-            "than its prior. Compare with a fit without that rule."
-            for rule, share in shares[shares < _SELDOM].items()
-        ]
-    )
+    seldom = [
+        f"The rule {rule} explains {100 * share:.1f}% of the decisions, so beta[{rule}] may show little more "
+        "than its prior. Compare with a fit without that rule."
+        for rule, share in shares[shares < _SELDOM].items()
+    ]
+    return warnings_in(run.panel) + two_signs(run.posterior) + seldom
 
 
 @section("Data")

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import softmax
 
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names, notes_of
+from panelzoo.data_loaders.panels import last_of_household, names, noted, notes_of
 from panelzoo.errors import InputError, Refused, unknown
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.graph import in_chunks
@@ -40,8 +40,7 @@ def acceptance(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator
         columns |= {"probability": chance.mean(axis=0), **interval_of(chance), "known_household": known}
         parts.append(pd.DataFrame(columns))
     table = pd.concat(parts, ignore_index=True)
-    table.attrs["notes"] = notes_of(panel)
-    return table
+    return noted(table, *notes_of(panel))
 
 
 def require_a_mixture(run: Run) -> list[str]:
@@ -84,7 +83,7 @@ class OfferRun(Run):
             values = np.array(np.nan)
         if not np.isfinite(values).all():
             raise InputError(f"An offer needs a number for each of {', '.join(x)}, as in --offer {x[0]}=1.5.")
-        last = panel.isel(obs=~panel["household"].to_series().duplicated(keep="last").to_numpy())
+        last = panel.isel(obs=last_of_household(panel))
         table = acceptance(
             self, last.assign(offer=xr.zeros_like(last["offer"]) + values), draws, np.random.default_rng(seed)
         )

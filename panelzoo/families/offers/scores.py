@@ -1,5 +1,7 @@
 """Scores and predictive checks for models of yes-or-no decisions."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
@@ -42,10 +44,6 @@ def score(run: Run) -> xr.DataTree:
     groups.add("checks", lambda: _checks(run, sample, rng))
     groups.add("totals", lambda: _totals(run, rng))
     if (held_out := run.panel["held_out"].values).any():
-        groups.add(
-            "holdout",
-            lambda: scores.holdout_scores(
-                run, scores.held_out_rows(run, held_out, np.ones_like(held_out)), rng
-            ),
-        )
+        rows = partial(scores.held_out_rows, run, held_out, np.ones_like(held_out))
+        groups.add("holdout", lambda: scores.holdout_scores(run, rows(), rng))
     return groups.tree()

@@ -9,13 +9,13 @@ from typing import Literal, get_args
 import numpy as np
 from scipy.special import log_softmax
 
-from panelzoo.data_loaders.panels import names, position_in
+from panelzoo.data_loaders.panels import names, not_held_out, position_in
 from panelzoo.data_loaders.shares.brand_traits import in_levels
-from panelzoo.data_loaders.shares.history import average_week, with_lags
+from panelzoo.data_loaders.shares.history import average_week
 from panelzoo.errors import InputError, Refused, listing, unknown
 from panelzoo.families.common.pricing.search import Demand, price_among
-from panelzoo.families.shares.dynamics import Slopes, require_slopes
-from panelzoo.families.shares.forecasts import lag_order, last_rows
+from panelzoo.families.shares.dynamics import Slopes, require_slopes, usual_weeks
+from panelzoo.families.shares.forecasts import lag_order
 from panelzoo.families.shares.graph import (
     ShareGraph,
     reads_of,
@@ -53,12 +53,9 @@ class AverageWeeks:
 
     def __init__(self, run: Run, markets: np.ndarray, draws: int) -> None:
         require_average_weeks(run)
-        history = run.panel.isel(obs=~run.panel["held_out"].values)
-        last, (shares, marketing) = history.isel(obs=last_rows(history)), average_week(history)
+        shares, marketing = average_week(not_held_out(run.panel))
         self.run, self.markets, self.usual, self.marketing = run, markets, shares[markets], marketing[markets]
-        self._weeks = with_lags(last.assign(share=last["share"].copy(data=shares)), lag_order(run)).isel(
-            obs=markets
-        )
+        self._weeks = usual_weeks(run).isel(obs=markets)
         self._is_unshifted = False
         self._steady = self._at_every_lag(self.marketing), self._at_every_lag(np.log(self.usual))
         self._graph = self._graph_on(*self._steady)

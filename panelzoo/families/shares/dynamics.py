@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import names, not_held_out, with_values
 from panelzoo.data_loaders.shares.history import average_week, with_lags
 from panelzoo.diagnostics.stability import never_settles
 from panelzoo.errors import Refused
@@ -19,15 +19,20 @@ from panelzoo.runs.run import Run
 _STEP = 1e-5
 
 
+def usual_weeks(run: Run) -> xr.Dataset:
+    """Each market's last fitted week, at its mean shares and with lags."""
+    history = not_held_out(run.panel)
+    last = with_values(history.isel(obs=last_rows(history)), share=average_week(history)[0])
+    return with_lags(last, lag_order(run))
+
+
 @dataclass(frozen=True)
 class Slopes:
     """Derivatives of the log attractions, read from the graph by differences."""
 
     marketing: np.ndarray  # (draw, market, lag, x, slot, source)
     past: np.ndarray  # (draw, market, lag - 1, slot, source)
-    shares: (
-        np.ndarray
-    )  # (market, slot), averaged since the last entry or exit; zero for brands that have left
+    shares: np.ndarray  # (market, slot), averaged since the last entry or exit; zero for brands gone
     x_mean: np.ndarray  # (market, slot, x)
     # As `marketing`, for a rise at that lag and all later weeks. At a kink, that is not the sum of the lags' slopes.
     sustained: np.ndarray | None = None
@@ -42,17 +47,15 @@ class Slopes:
 
     @classmethod
     def by_differences(cls, run: Run, draws: int | Point, step: float, sustained: bool = False) -> "Slopes":
-        history, lags = run.panel.isel(obs=~run.panel["held_out"].values), lag_order(run)
-        last, (shares, x_mean) = history.isel(obs=last_rows(history)), average_week(history)
+        weeks, lags = usual_weeks(run), lag_order(run)
+        shares, x_mean = average_week(not_held_out(run.panel))
         centre = np.dstack([x_mean, np.log(shares)])
         shape = (lags + 1, *centre.shape[1:])  # lag, source, and x followed by the log share
         moves = np.vstack([np.zeros(np.prod(shape)), step * np.eye(np.prod(shape))]).reshape(-1, *shape)
         moves = moves[:, ::-1].cumsum(axis=1)[:, ::-1] if sustained else moves
         moved = (centre[:, None, None] + moves).reshape(-1, *shape)
-        weeks = with_lags(last.assign(share=last["share"].copy(data=shares)), lags)
-        weeks = with_recent(
-            weeks.isel(obs=np.repeat(np.arange(len(centre)), len(moves))), moved[..., :-1], moved[..., -1]
-        )
+        rows = np.repeat(np.arange(len(centre)), len(moves))
+        weeks = with_recent(weeks.isel(obs=rows), moved[..., :-1], moved[..., -1])
         graph = ShareGraph(run, weeks, rows=np.zeros(len(moved), int))  # any variable by row stays as it is
         points = graph.draws(draws) if isinstance(draws, int) else [graph.alignment.centring()(dict(draws))]
         values = np.array([graph.attraction_and_whitener(point)[0] for point in points])

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import linalg, optimize, special, stats
 
 from panelzoo.blocks.share_data import ShareData
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import names, not_held_out
 from panelzoo.data_loaders.shares.history import with_lags
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.shares.sur import System, from_basis, iterated_sur, likelihood_ratio, system_of
@@ -157,7 +157,7 @@ def bayes_factors(run: Run) -> pd.Series:
 
 def instrument_tests(run: Run) -> pd.DataFrame:
     design, panel = run.specification.design, with_lags(run.panel, MOST_LAGS)
-    panel = panel.isel(obs=~panel["held_out"].values)
+    panel = not_held_out(panel)
     marketing, after = panel["recent_marketing"].values, panel["period"].values >= design.break_period
     rows = {}
     for j, brand in enumerate(names(panel, "brand")[: design.incumbents]):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelzoo.blocks.share_data import ShareData
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import names, not_held_out
 from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.data_loaders.shares.history import average_week
 from panelzoo.errors import listing
@@ -23,7 +23,7 @@ class _Changes:
     """Each of some brands changes one instrument: the leader of a single market, or all brands of several."""
 
     def __init__(self, run: Run) -> None:
-        panel, shares = run.panel, average_week(run.panel.isel(obs=~run.panel["held_out"].values))[0]
+        panel, shares = run.panel, average_week(not_held_out(run.panel))[0]
         self.run, self.is_single = run, panel.sizes["market"] == 1
         self.market, self.slot = np.nonzero(shares == np.nanmax(shares) if self.is_single else shares > 0)
         self.market, self.slot = (own[: 1 if self.is_single else None] for own in (self.market, self.slot))
@@ -49,11 +49,8 @@ class _Changes:
         own = usual[self.rows, self.slot, k]
         seen = in_levels(panel)[:, :, k][np.isfinite(panel["share"].values)]
         if (logged := bool(panel["logged"][k])) or (is_price(self.run, x) and seen.min() > 0):
-            return (
-                f"a {1 - CUT:.0%} cut in the {x} of {self.whose}",
-                usual,
-                self._with(x, own + np.log(CUT) if logged else own * CUT),
-            )
+            cut = self._with(x, own + np.log(CUT) if logged else own * CUT)
+            return f"a {1 - CUT:.0%} cut in the {x} of {self.whose}", usual, cut
         if np.isin(seen, (0, 1)).all():
             return f"having {x} on rather than off for {self.whose}", self._with(x, 0), self._with(x, 1)
         step = usual_step(self.run.specification.design.x_scale[k] * np.array([-1, 1]))
@@ -95,17 +92,8 @@ def first_effect(run: Run) -> list[Finding]:
     )
     detail = f", for the median of {len(changes.rows):,} brands in {run.panel.sizes['market']:,} markets"
     estimate = Estimate(draws[cause], changes.unit)
-    return [
-        effect(
-            "main effect",
-            cause,
-            f"its share{when}",
-            estimate,
-            detail=detail,
-            doubt=changes.doubt(x),
-            figure=figure,
-        )
-    ]
+    outcome, doubt = f"its share{when}", changes.doubt(x)
+    return [effect("main effect", cause, outcome, estimate, detail=detail, doubt=doubt, figure=figure)]
 
 
 def _never_settle(share: float) -> str:
@@ -127,21 +115,14 @@ def long_run(run: Run) -> Iterator[Finding]:
         if gap.is_clear
         else "; it is uncertain whether that is more or less than at first"
     )
-    yield effect(
-        "long run",
-        f"keeping up {changes.plan(x)[0]}",
-        "its share in the long run",
-        estimate,
-        detail=detail,
-        doubt=doubt,
-    )
+    cause = f"keeping up {changes.plan(x)[0]}"
+    yield effect("long run", cause, "its share in the long run", estimate, detail=detail, doubt=doubt)
 
 
 def other_effects(run: Run) -> Iterator[Finding]:
     changes = _changes(run)
-    for x, estimate in strongest(
-        {x: changes.own(x, "short run") for x in changes.instruments[1:]}, changes.unit
-    )[:2]:
+    draws = {x: changes.own(x, "short run") for x in changes.instruments[1:]}
+    for x, estimate in strongest(draws, changes.unit)[:2]:
         yield effect(
             f"effect of {x}", changes.plan(x)[0], "its share in that week", estimate, doubt=changes.doubt(x)
         )
@@ -149,7 +130,7 @@ def other_effects(run: Run) -> Iterator[Finding]:
 
 def _newcomers(run: Run) -> tuple[str, np.ndarray]:
     """The entry or exit in words, and the entrants' weekly share since, in percent."""
-    panel, design = run.panel.isel(obs=~run.panel["held_out"].values), run.specification.design
+    panel, design = not_held_out(run.panel), run.specification.design
     after = panel["period"].values >= design.break_period
     shares, labels = panel["share"].values[:, design.incumbents :], _changes(run).labels[design.incumbents :]
     before, later = (np.isfinite(shares[rows]).any(axis=0) for rows in (~after, after))
@@ -204,31 +185,17 @@ def shifted_effects(run: Run) -> Iterator[Finding]:
     for (brand, x), estimate in strongest({key: own for key, own in pairs.items() if own.any()})[:1]:
         before = float(posterior["short_run"].sel(brand=brand, x=x).median())
         outcome = f"the coefficient of {x} for {brand} (the likeliest to have shifted)"
-        yield effect(
-            "entry",
-            "the entry or exit",
-            outcome,
-            estimate,
-            detail=f", from {rounded(before)}",
-        )
+        yield effect("entry", "the entry or exit", outcome, estimate, detail=f", from {rounded(before)}")
 
 
 def carryover(run: Run) -> Iterator[Finding]:
-    if (
-        "carryover" not in run.posterior
-        or not has_built_in_likelihood(run)
-        or not run.posterior["carryover"].any()
-    ):
+    draws = run.posterior.get("carryover")
+    if draws is None or not has_built_in_likelihood(run) or not draws.any():
         return
-    draws = run.posterior["carryover"]
     estimate = Estimate(100 * draws.mean(draws.dims[2:]).values, "%")
     sentence = f"Of an unexpected gain in log share, {estimate} is left a week later{', on average' * (draws.ndim > 2)}"
-    yield Finding(
-        "carry-over",
-        sentence + ("." if estimate.is_clear else ", so it is uncertain whether any is."),
-        estimate,
-        not estimate.is_clear,
-    )
+    sentence += "." if estimate.is_clear else ", so it is uncertain whether any is."
+    yield Finding("carry-over", sentence, estimate, not estimate.is_clear)
 
 
 def leaders(run: Run) -> Iterator[Finding]:
@@ -237,11 +204,8 @@ def leaders(run: Run) -> Iterator[Finding]:
     shares, labels = 100 * panel["share"].values, np.array(names(panel, "brand"))[panel["brand_of"].values[0]]
     for slot in np.argsort(-np.nansum(shares, axis=0))[:2]:
         own = Estimate(shares[:, slot], "%")
-        yield Finding(
-            f"share of {labels[slot]}",
-            f"The median weekly share of {labels[slot]} was {own.worded('in 95% of the weeks,')}.",
-            own,
-        )
+        sentence = f"The median weekly share of {labels[slot]} was {own.worded('in 95% of the weeks,')}."
+        yield Finding(f"share of {labels[slot]}", sentence, own)
 
 
 FINDINGS = (first_effect, entry, shifted_effects, long_run, other_effects, carryover)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from panelzoo.blocks.share_data import ShareData, ShareDesign
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names, price_in, with_notes
+from panelzoo.data_loaders.panels import names, not_held_out, price_in, with_notes
 from panelzoo.data_loaders.shares.brand_traits import (
     independent_columns,
     own_traits,
@@ -61,7 +61,7 @@ def modelled(panel: xr.Dataset, options: Any) -> xr.Dataset:
 
 def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
     panel = modelled(panel, options)
-    return panel.isel(obs=~panel["held_out"].values)
+    return not_held_out(panel)
 
 
 def _traits(history: xr.Dataset, price: str, options: Any, notes: list[str]) -> pd.DataFrame:
@@ -143,7 +143,7 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Share
     panel = panel_from(source, reading, lambda: read_table(source, reading), "log", "logged", "market")
     panel = split_weeks(panel, reading.holdout)
     panel = _without_unfitted(panel.assign_attrs({ANY_BRANDS: 1}), options)
-    history, sample = panel.isel(obs=~panel["held_out"].values), fitted(panel, options)
+    history, sample = not_held_out(panel), fitted(panel, options)
     _check_sample(panel, sample, options, reading.base)
     notes, rank, around = _sample_notes(panel, sample, options), weeks_on_sale(history), dict[str, Any]()
     if hasattr(options, "break_week"):
@@ -159,7 +159,7 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Share
             f"{panel.attrs['source']}: the shares never change in {listing(panel['market'].values[still])}."
         )
     panel = with_brands_ranked(panel, rank)
-    history = panel.isel(obs=~panel["held_out"].values)
+    history = not_held_out(panel)
     design = ShareDesign.of(
         history, _traits(history, price_in(panel, reading), options, notes), base=reading.base, **around
     )

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names, position_in
+from panelzoo.data_loaders.panels import names, noted, position_in
 from panelzoo.data_loaders.shares.history import LONGEST_STOCK_OUT, last_periods, still_on_market
 from panelzoo.errors import InputError, listing
 from panelzoo.families.common.pricing.run import PricingRun
@@ -93,8 +93,7 @@ class ShareRun(PricingRun):
             self, self.panel, future, draws, np.random.default_rng(seed), replay=True
         )
         table = forecasts.forecast_table(future, paths)
-        table.attrs["notes"] = _absences(self.panel)
-        return table
+        return noted(table, *_absences(self.panel))
 
     @question
     def elasticities(self, x: str | Sequence[str] | int | None = None, draws: int = 400) -> xr.DataArray:

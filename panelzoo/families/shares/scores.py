@@ -5,8 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from panelzoo.diagnostics.criteria import waic
-from panelzoo.diagnostics.psis import psis_loo
+from panelzoo.diagnostics.criteria import psis_loo, waic
 from panelzoo.errors import Refused
 from panelzoo.families.common.scores import Groups, replicated_statistics
 from panelzoo.families.shares.forecasts import simulate_paths, unbiased_and_naive, weeks_ahead

@@ -75,9 +75,8 @@ def _open_in_one_market(data: ShareData, options: Any) -> list[str]:
 
 def _open_over_markets(data: ShareData) -> list[str]:
     """A brand's own effect can come from other brands'. The mean over brands has nowhere to come from."""
-    is_open = _undetermined(_between_brands(data.marketing.get_value()[:, 0], data.counted)) & ~_market_wide(
-        data
-    )
+    is_open = _undetermined(_between_brands(data.marketing.get_value()[:, 0], data.counted))
+    is_open &= ~_market_wide(data)
     return [f"short_run_mean[{name}]" for name in np.array(data.coords["x"])[is_open]]
 
 
@@ -98,9 +97,8 @@ def unidentified(data: ShareData, options: Any) -> list[str]:
             "out of --x."
         )
     if names := _open_in_one_market(data, options) if one_market else _open_over_markets(data):
-        remedy = ", pool it with --effects NAME=RE" * one_market + ", leave it out of --shifts" * hasattr(
-            options, "shifting"
-        )
+        remedy = ", pool it with --effects NAME=RE" * one_market
+        remedy += ", leave it out of --shifts" * hasattr(options, "shifting")
         sentences.append(
             f"The data cannot identify {listing(names, 6)}, so the prior sets the estimate: the instrument does not "
             f"vary there, or moves in step with another. Leave it out of --x{remedy}, or add weeks in which it varies."
@@ -136,10 +134,8 @@ def check_identified(data: ShareData, options: Any) -> list[str]:
 
 
 def _unstable_share(run: Run) -> float:
-    # These depend on the shares.
-    if getattr(run.specification.options, "dynamics", "CD") in ("NR", "RD") or not has_built_in_likelihood(
-        run
-    ):
+    depends_on_shares = getattr(run.specification.options, "dynamics", "CD") in ("NR", "RD")
+    if depends_on_shares or not has_built_in_likelihood(run):
         try:
             return float(Slopes.of(run, 200).unstable().any(axis=1).mean())
         except Refused:
@@ -230,10 +226,6 @@ def doubts(run: Run) -> list[str]:
             "and the long-run elasticities, are of the other draws. Report `responses` over a fixed number of "
             "weeks instead, or add what makes the shares drift to --x."
         )
-    return [
-        *warnings_in(run.panel),
-        *sentences,
-        *_drifting(run),
-        *_serially_correlated(run),
-        *partial_effects(run),
-    ]
+    return (
+        warnings_in(run.panel) + sentences + _drifting(run) + _serially_correlated(run) + partial_effects(run)
+    )

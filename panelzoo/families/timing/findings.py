@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.panels import names, warnings_in
+from panelzoo.data_loaders.panels import household_codes, names, warnings_in
 from panelzoo.data_loaders.purchases.calendar import on_sale
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import mean_mix
@@ -51,7 +51,7 @@ def taste_doubts(posterior: xr.Dataset) -> list[str]:
 def _second_lag(run: Run) -> float:
     """The t statistic of the spell before last in a regression of log spells on two lags and w, within segments."""
     panel = run.fitted_panel
-    household = pd.factorize(panel["household"].values)[0]
+    household = household_codes(panel)
     length = pd.Series(np.log((panel["stop"] - panel["start"]).values)).where(
         panel["choice"].values != CENSORED
     )
@@ -189,27 +189,16 @@ def long_run(run: Run) -> Iterator[Finding]:
     if run.panel.attrs["outcome"] == "time" and changing and has_built_in_likelihood(run):
         cause, step = _step(run, changing[0])
         change = _over_segments(run, 100 * np.expm1(step * run.posterior["long_run"].sel(x=changing[0])))  # type: ignore[arg-type]
-        yield effect(
-            "long run",
-            f"keeping up {cause} for good",
-            "the time between purchases",
-            Estimate(change, "%"),
-            verbs=_LENGTH,
-        )
+        cause = f"keeping up {cause} for good"
+        yield effect("long run", cause, "the time between purchases", Estimate(change, "%"), verbs=_LENGTH)
 
 
 def carryover(run: Run) -> Iterator[Finding]:
     if "carryover_standardised" in run.posterior and has_built_in_likelihood(run):
         change = Estimate(_over_segments(run, 100 * (2 ** run.posterior["carryover"] - 1)), "%")
         doubt = "it may stand in for lasting differences between households" * bool(carryover_doubts(run))
-        yield effect(
-            "carry-over",
-            "a wait that is twice as long as usual",
-            "the next one",
-            change,
-            verbs=_LENGTH,
-            doubt=doubt,
-        )
+        cause = "a wait that is twice as long as usual"
+        yield effect("carry-over", cause, "the next one", change, verbs=_LENGTH, doubt=doubt)
 
 
 def brand_choice(run: Run) -> Iterator[Finding]:
@@ -249,22 +238,14 @@ def waiting(run: Run) -> Iterator[Finding]:
     figure = intervals("repurchase", "A typical household's chance of buying again.", chances, "%")
     for when, draws in chances.items():
         own = Estimate(draws, "%")
-        yield Finding(
-            f"buying {when}",
-            f"Under average marketing, a typical household buys again {when} in {own} of cases.",
-            own,
-            figure=figure,
-        )
+        sentence = f"Under average marketing, a typical household buys again {when} in {own} of cases."
+        yield Finding(f"buying {when}", sentence, own, figure=figure)
 
 
 def spells(run: Run) -> Iterator[Finding]:
     """From the data alone."""
     own = Estimate(waits(run.fitted_panel), " weeks")
-    yield Finding(
-        "waits",
-        f"The median wait between purchases was {own.worded('95% of them lasted')}.",
-        own,
-    )
+    yield Finding("waits", f"The median wait between purchases was {own.worded('95% of them lasted')}.", own)
 
 
 FINDINGS = (main_effects, long_run, brand_choice, loyalty, carryover, waiting)

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from panelzoo.data_loaders.panels import notes_of, some_households
+from panelzoo.data_loaders.panels import noted, notes_of, some_households
 from panelzoo.data_loaders.purchases.calendar import dates_at, extended
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import held_out_spells, unbroken
@@ -106,11 +106,9 @@ def next_purchase(
     if rough:
         notes.append(f"{rough:,} household(s) rest on under 5% of the draws. Raise --draws, or fit them too.")
     table = pd.concat(parts, ignore_index=True)
-    table.attrs["notes"] = [
-        *notes,
-        f"The chance of a purchase within {weeks:g} week(s) from {dates_at(panel, now)!s:.10}.",
-    ]
-    return table
+    return noted(
+        table, *notes, f"The chance of a purchase within {weeks:g} week(s) from {dates_at(panel, now)!s:.10}."
+    )
 
 
 def calibration(run: Run, rng: np.random.Generator) -> xr.Dataset:

@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from panelzoo.diagnostics.scores import clustered_total, score_table, score_warnings
+from panelzoo.diagnostics.scores import against_the_best, score_table, score_warnings
 from panelzoo.errors import InputError
 from panelzoo.inference import paths
 from panelzoo.inference.draw_sets import DrawSet
@@ -88,13 +88,8 @@ def _ranking(points: pd.DataFrame) -> pd.DataFrame:
     points = points.dropna()
     cluster = points.index.get_level_values("cluster").to_numpy()
     models = points.sum().sort_values(ascending=False).index
-    rows = [
-        (
-            *clustered_total(own, cluster, True),
-            *clustered_total(own - points[models[0]].to_numpy(), cluster, True),
-        )
-        for own in points[models].to_numpy().T
-    ]
+    values = points[models].to_numpy().T
+    rows = [against_the_best(own, values[0], cluster, summed=True) for own in values]
     return pd.DataFrame(rows, models.rename("model"), ["log_score", "se", "difference", "difference_se"])
 
 
@@ -114,10 +109,7 @@ def write_study_report(cells: dict[tuple[str, str, str], Path], folder: Path) ->
         ]
         if "holdout" in run.scores:
             scores = run.scores["holdout"]["log_score"]
-            index = pd.MultiIndex.from_arrays(
-                [scores["point"].values, scores["cluster"].values], names=["point", "cluster"]
-            )
-            points[cell] = pd.Series(scores.values, index)
+            points[cell] = scores.to_dataframe().set_index("cluster", append=True)["log_score"]
     by_cell = pd.DataFrame.from_dict(rows, orient="index").rename_axis(_LEVELS)
     rankings = {}
     if points:
@@ -131,17 +123,9 @@ def write_study_report(cells: dict[tuple[str, str, str], Path], folder: Path) ->
         notes.append(
             f"{unconverged} of {len(by_cell)} cell(s) have NOT CONVERGED: their scores may be wrong. Raise `draws`."
         )
+    caption = "Hold-out log scores summed over the folds, with clustered standard errors."
     sections = [
-        Section(
-            "Ranking",
-            [
-                TableBlock(
-                    "ranking",
-                    "Hold-out log scores summed over the folds, with clustered standard errors.",
-                    table,
-                )
-            ],
-        ),
+        Section("Ranking", [TableBlock("ranking", caption, table)]),
         Section("Cells", [TableBlock("cells", SCORES_EXPLAINED, by_cell), *warnings]),
     ]
     report = write_page(

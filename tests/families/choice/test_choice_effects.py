@@ -12,6 +12,7 @@ from checks import QUICK, z_limit
 from scipy import special, stats
 
 import panelzoo
+from panelzoo.families.choice import scenarios
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.recorded import log_density_at_zero, savage_dickey
 from panelzoo.families.choice.responsiveness import responsive_probabilities, variance_ratio
@@ -94,10 +95,22 @@ def test_scenarios(saved_run):
         saved_run.what_if(without=["brand1", "brand2", "brand3"])
 
 
-def test_one_brands_share_is_its_part_of_all_shares(saved_run):
-    panels = [saved_run.fitted_panel, scenario(saved_run.fitted_panel, without="brand1")]
-    every, own = (share_draws(saved_run, panels, 3, np.random.default_rng(0), b) for b in ([], [0, 2]))
-    np.testing.assert_allclose(own, [every[0, :, 0], every[1, :, 2]], atol=1e-5)
+def test_changing_one_brand_at_a_time_gives_the_shares_of_a_graph_for_each(saved_run, monkeypatch):
+    brands = ["brand1", "brand2", "brand3"]
+    for run in (
+        saved_run,
+        panelzoo.fit("logit", saved_run.panel, chains=1, draws=10, tune=20, progress=False),
+    ):
+        panel = run.fitted_panel
+        each = [panel, *(scenario(panel, scale={"price": {brand: 0.6}}) for brand in brands)]
+        expected = share_draws(run, each, 3, np.random.default_rng(0))
+        assert np.abs(expected[1:] - expected[0]).max() > 0.05
+        for proof, other in (("_moves_own_utility_only", lambda *_: False), ("share_draws", None)):
+            with monkeypatch.context() as patch:
+                patch.setattr(scenarios, proof, other)  # by a graph for each brand, and then without those
+                changed = [scenario(panel, scale={"price": 0.6})]
+                found = scenarios.one_brand_at_a_time(run, panel, changed, 3, np.random.default_rng(0))
+            np.testing.assert_allclose(found[0], expected, atol=1e-10)
 
 
 def test_elasticities_match_a_small_price_change(saved_run):

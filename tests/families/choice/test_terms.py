@@ -11,7 +11,7 @@ import panelzoo
 from panelzoo import InputError
 from panelzoo.cli import main
 from panelzoo.data_loaders.panels import warnings_in
-from panelzoo.diagnostics.psis import psis_loo
+from panelzoo.diagnostics.criteria import psis_loo
 from panelzoo.inference.graphs import interpreted, observed_density
 from panelzoo.workflows.fitting import prepare
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from panelzoo.data_loaders.panels import noted
 from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.common.pricing.search import Demand, Game, number
 from panelzoo.reports.findings import Estimate
@@ -13,9 +14,8 @@ from panelzoo.reports.findings import Estimate
 _RARE, _NODES, _ASYMMETRY = 0.01, 8, 0.02
 type Bound = tuple[float | None, float | None]
 type Bounds = Bound | Mapping[str, Bound] | Literal["data"] | None
-type Owners = (
-    Mapping[str, str] | Mapping[str, Sequence[str]] | None
-)  # each brand's owner, or each owner's brands
+# Each brand's owner, or each owner's brands.
+type Owners = Mapping[str, str] | Mapping[str, Sequence[str]] | None
 
 
 def with_interval(name: str, draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -29,12 +29,8 @@ def _in_words(draws: np.ndarray) -> str:
 
 
 def is_outside(demand: Demand, prices: np.ndarray) -> np.ndarray:
-    return np.array(
-        [
-            not own.min() * (1 - 1e-9) <= p <= own.max() * (1 + 1e-9)
-            for p, own in zip(prices, demand.seen, strict=True)
-        ]
-    )
+    low, high = np.array([(own.min(), own.max()) for own in demand.seen]).T
+    return ~((low * (1 - 1e-9) <= prices) & (prices <= high * (1 + 1e-9)))
 
 
 def range_notes(demand: Demand, prices: np.ndarray) -> list[str]:
@@ -114,14 +110,9 @@ def outcome_table(game: Game, prices: np.ndarray, notes: list[str]) -> pd.DataFr
     earned, earning = before * (demand.today - game.costs), after * (prices - game.costs)
     gains = earning - earned
     columns = {"price": prices, "price_before": demand.today, "cost": game.costs}
-    for name, draws in {
-        "share_before": before,
-        "share_after": after,
-        "profit_before": earned,
-        "profit_after": earning,
-        "profit_change": gains,
-    }.items():
-        columns |= with_interval(name, draws)
+    columns |= with_interval("share_before", before) | with_interval("share_after", after)
+    columns |= with_interval("profit_before", earned) | with_interval("profit_after", earning)
+    columns |= with_interval("profit_change", gains)
     columns["probability_of_gain"] = np.where(
         np.isnan(game.costs), np.nan, (gains > 1e-12 * abs(earned)).mean(axis=0)
     )
@@ -132,8 +123,7 @@ def outcome_table(game: Game, prices: np.ndarray, notes: list[str]) -> pd.DataFr
         surplus, note = _surplus(demand, prices)
         table.attrs |= {name: float(own) for name, own in with_interval("consumer_surplus", surplus).items()}
         notes.append(note)
-    table.attrs["notes"] = [*notes, *demand.notes]
-    return table
+    return noted(table, *notes, *demand.notes)
 
 
 def is_list(value: object) -> bool:
@@ -281,13 +271,13 @@ def implied_costs(demand: Demand, owners: Owners) -> pd.DataFrame:
         columns | with_interval("cost", draws) | {"cost": costs}, pd.Index(demand.brands, name="brand")
     )
     table["margin"] = 1 - costs / demand.today
-    table.attrs["notes"] = [
+    return noted(
+        table,
         *_negative_notes(demand, costs),
         *_jump_notes(demand, costs, portfolios),
         *range_notes(demand, demand.today),
         *demand.notes,
-    ]
-    return table
+    )
 
 
 def diversion_ratios(demand: Demand, outside: str) -> pd.DataFrame:
@@ -303,8 +293,7 @@ def diversion_ratios(demand: Demand, outside: str) -> pd.DataFrame:
     table = table[np.eye(len(demand.brands), len(brands)).ravel() == 0]
     is_exact = np.allclose(ratios, ratios[0], atol=1e-5) and not np.allclose(slopes, slopes[0])
     exact = ["In this model the ratios follow from today's shares alone, so their intervals have no width."]
-    table.attrs["notes"] = [*exact * is_exact, *range_notes(demand, demand.today), *demand.notes]
-    return table
+    return noted(table, *exact * is_exact, *range_notes(demand, demand.today), *demand.notes)
 
 
 def best_prices(

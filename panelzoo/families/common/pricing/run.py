@@ -1,6 +1,7 @@
 """The questions on prices, which models of choices and of shares answer alike."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, TypedDict, Unpack
 
 import pandas as pd
@@ -117,14 +118,8 @@ class PricingRun(Run):
         """
         demand = self._demand(conditions, costs, owners, owners_before)
         unchanged = {name: own for name, own in conditions.items() if name not in demand.changes}
-        return answers.equilibrium(
-            demand,
-            costs,
-            owners,
-            owners_before,
-            bounds,
-            lambda: self._demand(unchanged) if demand.changes else demand,
-        )
+        as_it_is = partial(self._demand, unchanged) if demand.changes else lambda: demand
+        return answers.equilibrium(demand, costs, owners, owners_before, bounds, as_it_is)
 
     @question
     def implied_costs(self, owners: Owners = None, **conditions: Unpack[Conditions]) -> pd.DataFrame:

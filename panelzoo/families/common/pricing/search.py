@@ -35,11 +35,9 @@ def number(value: Any, what: str) -> float:
 
 def price_among(columns: list[str], name: str) -> str:
     """The column, whatever its capitals."""
-    if (
-        name in columns
-        or (name := next((own for own in columns if plain_name(own) == plain_name(name)), name)) in columns
-    ):
-        return name
+    for column in sorted(columns, key=lambda own: own != name):
+        if plain_name(column) == plain_name(name):
+            return column
     raise InputError(f"{unknown('price covariate', name, columns)} Name it with price=NAME, or --price NAME.")
 
 
@@ -60,9 +58,7 @@ class Demand(ABC):
 
     def __init__(self) -> None:
         self._known: dict[bytes, np.ndarray] = {}
-        self.dropped: list[
-            str
-        ] = []  # brands that the question took off the shelf; settings may still name them
+        self.dropped: list[str] = []  # brands taken off the shelf, which settings may still name
 
     @abstractmethod
     def cells(self, prices: np.ndarray) -> Iterable[np.ndarray]:

@@ -15,12 +15,13 @@ from panelzoo.data_loaders.choices.derived import Larder
 from panelzoo.data_loaders.choices.first_purchases import PREFIXES, levels_of, units_of
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import no_purchase_position
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import household_codes, names, noted
 from panelzoo.data_loaders.purchases.spells import ragged
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.markets.market import Market
+from panelzoo.families.choice.market import Market
 from panelzoo.families.choice.scenarios import (
     Scenario,
+    during,
     early_trips_note,
     market_of,
     over_time,
@@ -42,7 +43,7 @@ def require_dynamics(run: Run) -> None:
 
 def _histories(panel: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """For each row, its household's first row and its number of rows."""
-    household = pd.factorize(panel["household"].values)[0]
+    household = household_codes(panel)
     return np.unique(household, return_index=True)[1][household], np.bincount(household)[household]
 
 
@@ -113,13 +114,8 @@ def _after_histories(
     source[period >= 0] = fitted.T.ravel()
     panel = market.panel.isel(obs=source).assign_attrs({WITH_HISTORY: 1})
     panel = panel.assign_coords(position=panel["position"].where(period <= 0, -1))
-    changed, graphs = change(panel), []
-    for own in lengths:
-        during = xr.DataArray((period >= 0) & (period < own), dims="obs")
-        plan = panel.assign(
-            {name: changed[name].where(during, panel[name]) for name in ("marketing", "available")}
-        )
-        graphs.append([ChoiceGraph(market.run, plan)] * periods)
+    plans = [during(panel, change(panel), (period >= 0) & (period < own)) for own in lengths]
+    graphs = [[ChoiceGraph(market.run, plan)] * periods for plan in plans]
     rows, weights = np.flatnonzero(period >= 0).reshape(-1, periods).T, market.weights[fitted] * length
     return _Paths(fitted, rows, weights / weights.sum(axis=1, keepdims=True), graphs)
 
@@ -128,7 +124,7 @@ class _Homes:
     """What each row starts from: the last brand of its household and of every member, and the stock."""
 
     def __init__(self, run: Run, panel: xr.Dataset) -> None:
-        household, self.nothing = pd.factorize(panel["household"].values)[0], no_purchase_position(panel)
+        household, self.nothing = household_codes(panel), no_purchase_position(panel)
         self.slots, self.lags, choice = {}, {}, panel["choice"].values
         for level in levels_of(panel):
             unit = pd.Series(pd.factorize(units_of(panel, level))[0])
@@ -143,9 +139,8 @@ class _Homes:
         self.stocks: dict[str, np.ndarray] = {}
         if "quantity" in panel:
             habits = Larder(run.panel).habits(run.panel["quantity"].values).iloc[panel["position"].values]
-            later = (
-                np.diff(household, prepend=-1) == 0
-            )  # the first of a history follows its last, at the usual gap
+            # The first of a history follows its last, at the usual gap.
+            later = np.diff(household, prepend=-1) == 0
             self.stocks = {
                 "now": panel["marketing"].sel(x="inventory").max("brand").values,
                 "used": habits["rate"].to_numpy() * np.where(later, habits["gap"], habits["usual_gap"]),
@@ -157,9 +152,8 @@ class _Homes:
         lags = {level: own[paths.fitted[0]] for level, own in self.lags.items()}
         every = np.arange(paths.rows.shape[1])
         shares, stock = [], self.stocks["now"][paths.fitted[0]] if self.stocks else np.zeros(0)
-        for period, (graph, fitted, rows) in enumerate(
-            zip(paths.graphs[plan], paths.fitted, paths.rows, strict=True)
-        ):
+        for period, graph in enumerate(paths.graphs[plan]):
+            fitted, rows = paths.fitted[period], paths.rows[period]
             written = {level: own.copy() for level, own in graph.lags.items()}
             for level, own in written.items():
                 own[rows] = lags[level][every, self.slots[level][fitted]]
@@ -221,5 +215,4 @@ def long_run(run: Run, change: Scenario, periods: int, lasting: int, draws: int,
         shares = _by_markov_chain(market, change, lengths, periods)
         notes += [f"In {run.name} nothing carries over from one occasion to the next."] * (not lag)
     table = over_time(shares, names(whole, "brand"))
-    table.attrs["notes"] = ["A period is one occasion of each household.", *notes]
-    return table
+    return noted(table, "A period is one occasion of each household.", *notes)
