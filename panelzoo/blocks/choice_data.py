@@ -257,25 +257,26 @@ class ChoiceData:
     def unit_of_each_row(self, level: str) -> np.ndarray | None:
         return self.member_of_row if level == "member" else self.unit_of_row
 
+    def _start_rows(self, level: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's last row if it has bought by then, or else its first, or -1; and whether it has."""
+        unit, (first, last) = self.unit_of_each_row(level), np.full((2, len(self.coords[level])), -1)
+        assert unit is not None
+        rows = np.flatnonzero(unit >= 0)
+        first[unit[rows[::-1]]], last[unit[rows]] = rows[::-1], rows
+        begun = (last >= 0) & (self.panel[f"{PREFIXES[level]}first_brand"].values[last] >= 0)
+        return np.where(begun, last, first), begun
+
     def own_starts(self, level: str) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's first brand, or -1, and its wait."""
-        unit, prefix = self.unit_of_each_row(level), PREFIXES[level]
-        assert unit is not None
-        rows = pd.DataFrame({name: self.panel[prefix + name].values for name in ("first_brand", "wait")})
-        by_unit, units = rows.groupby(unit), range(len(self.coords[level]))
-        starts = by_unit.last().where(by_unit["first_brand"].last() >= 0, by_unit.first(), axis=0)
-        first, wait = starts.reindex(units).fillna({"first_brand": -1, "wait": 0}).to_numpy(int).T
-        return first, wait
+        row = self._start_rows(level)[0]
+        first, wait = (self.panel[PREFIXES[level] + name].values[row] for name in ("first_brand", "wait"))
+        return np.where(row < 0, -1, first).astype(int), np.where(row < 0, 0, wait).astype(int)
 
     def own_shelves(self, level: str) -> np.ndarray:
         """(unit, brand): what each could buy at its first purchase or, if it has none yet, on its first occasion."""
-        unit, begun = self.unit_of_each_row(level), self.own_starts(level)[0] >= 0
-        shelves = pd.DataFrame(self.panel[f"{PREFIXES[level]}first_shelf"].values).groupby(unit).last()
-        opening = pd.DataFrame(self.panel["available"].values).groupby(unit).first()
-        then, now = (
-            own.reindex(range(len(begun)), fill_value=True).to_numpy(bool) for own in (shelves, opening)
-        )
-        return np.where(begun[:, None], then, now)
+        row, begun = self._start_rows(level)
+        then, now = (self.panel[name].values[row] for name in (f"{PREFIXES[level]}first_shelf", "available"))
+        return np.where(begun[:, None], then, now).astype(bool) | (row < 0)[:, None]
 
     def _start_tensor(
         self, name: str, level: str, values: Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -3,7 +3,7 @@ import re
 
 import pandas as pd
 import pytest
-from checks import QUICK
+from checks import run_at
 from click.testing import CliRunner
 
 import panelzoo
@@ -79,9 +79,9 @@ def test_compare_refuses_other_data(folder, part):
         "choices": table.query("household != 'h1'"),
         "column price": table.assign(price=table["price"] ** 2),
     }.get(part, table)
-    settings = QUICK | {"draws": 4, "tune": 10, "holdout": None if part == "hold-out sample" else "last"}
+    other = run_at("probit", table, {}, holdout=None if part == "hold-out sample" else "last")
     with pytest.raises(panelzoo.InputError, match=f"different data.*{part}"):
-        panelzoo.compare(folder / "a", panelzoo.fit("probit", table, **settings))
+        panelzoo.compare(folder / "a", other)
 
 
 def test_predict_and_what_if(folder):

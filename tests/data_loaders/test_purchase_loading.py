@@ -165,11 +165,16 @@ def test_timestamps_can_keep_a_days_purchases_apart():
         panelzoo.load_purchases(timed, CALENDAR, same_day="error")
 
 
-@given(st.permutations(range(len(PURCHASES))), st.permutations(range(len(CALENDAR))))
-def test_row_order_does_not_matter_even_for_ties(rows, calendar_rows):
+@pytest.fixture(scope="module")
+def tied_panel():
+    return panelzoo.load_purchases(PURCHASES.assign(volume=1), CALENDAR)
+
+
+@given(rows=st.permutations(range(len(PURCHASES))), calendar_rows=st.permutations(range(len(CALENDAR))))
+def test_row_order_does_not_matter_even_for_ties(tied_panel, rows, calendar_rows):
     tied = PURCHASES.assign(volume=1)
     shuffled = panelzoo.load_purchases(tied.iloc[list(rows)], CALENDAR.iloc[list(calendar_rows)])
-    xr.testing.assert_identical(shuffled, panelzoo.load_purchases(tied, CALENDAR))
+    xr.testing.assert_identical(shuffled, tied_panel)
 
 
 def test_a_calendar_starts_when_every_brand_has_a_row():

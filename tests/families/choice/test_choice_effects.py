@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import reference
 import xarray as xr
-from checks import QUICK, z_limit
+from checks import QUICK, run_at, z_limit
 from scipy import special, stats
 
 import panelzoo
@@ -97,10 +97,7 @@ def test_scenarios(saved_run):
 
 def test_changing_one_brand_at_a_time_gives_the_shares_of_a_graph_for_each(saved_run, monkeypatch):
     brands = ["brand1", "brand2", "brand3"]
-    for run in (
-        saved_run,
-        panelzoo.fit("logit", saved_run.panel, chains=1, draws=10, tune=20, progress=False),
-    ):
+    for run in (saved_run, run_at("logit", saved_run.panel, {"beta_standardised": -0.5})):
         panel = run.fitted_panel
         each = [panel, *(scenario(panel, scale={"price": {brand: 0.6}}) for brand in brands)]
         expected = share_draws(run, each, 3, np.random.default_rng(0))

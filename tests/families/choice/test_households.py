@@ -292,7 +292,7 @@ def test_inventory_by_hand_and_on_new_data():
     # On day 10, its own 10 in 10 days and a usual 5 in 20/3 days make 0.9 a day. On day 11, 11 in 11 and 11/3 in 11/3.
     stock = [0, 0, 0, 2.2, 2.2]
     np.testing.assert_allclose(panel["marketing"].sel(x="inventory").T, [stock, stock, [0] * 5])
-    run = panelzoo.fit("hierarchical-logit", table, **SHORT | settings | {"draws": 4})
+    run = run_at("hierarchical-logit", table, {}, **settings)
     later = table.tail(1).assign(occasion=12).drop(columns=["choice", "amount"])
     left = 2.2 - (11 + 11 / 3) / (12 + 11 / 3)
     np.testing.assert_allclose(read_new(run, later)["marketing"].sel(x="inventory"), [[left, left, 0]])
@@ -302,7 +302,7 @@ def test_the_control_function_is_the_first_stage_residual(family_table):
     table = family_table.assign(
         cost=family_table["price"] + np.random.default_rng(0).normal(0, 0.1, len(family_table))
     )
-    run = panelzoo.fit("hierarchical-logit", table, instruments="cost", **SHORT | {"draws": 4})
+    run = run_at("hierarchical-logit", table, {}, instruments="cost")
     assert run.panel["x"].values.tolist() == ["price", "feature", "price_residual"]
     own = table.query("brand == 'brand2'")
     regressors = np.c_[np.ones(len(own)), own[["feature", "cost"]]]
