@@ -57,12 +57,15 @@ def test_long_and_wide_give_the_same_panel_and_leave_the_frame_alone():
     assert any(note.startswith("1 brand row(s) are absent") for note in notes_of(panel))
 
 
+@pytest.fixture(scope="module")
+def small_panel(small_table):
+    return load_choices(small_table)
+
+
 @given(seed=st.integers(0, 1000))
-def test_row_order_and_column_names_do_not_matter(small_table, seed):
+def test_row_order_and_column_names_do_not_matter(small_table, small_panel, seed):
     shuffled = small_table.sample(frac=1, random_state=seed).rename(columns={"household": "Panel ID"})
-    xr.testing.assert_equal(
-        load_choices(small_table), load_choices(shuffled, columns={"household": "panel id"})
-    )
+    xr.testing.assert_equal(small_panel, load_choices(shuffled, columns={"household": "panel id"}))
 
 
 def test_the_last_brand_survives_no_purchase_trips():

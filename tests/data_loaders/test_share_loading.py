@@ -88,11 +88,14 @@ def test_bad_tables_name_the_column_and_row(table, message):
         load_shares(table)
 
 
+@pytest.fixture(scope="module")
+def markets_panel(markets_table):
+    return load_shares(markets_table)
+
+
 @given(seed=st.integers(0, 1000))
-def test_row_order_does_not_matter(markets_table, seed):
-    xr.testing.assert_equal(
-        load_shares(markets_table), load_shares(markets_table.sample(frac=1, random_state=seed))
-    )
+def test_row_order_does_not_matter(markets_table, markets_panel, seed):
+    xr.testing.assert_equal(markets_panel, load_shares(markets_table.sample(frac=1, random_state=seed)))
 
 
 @pytest.mark.parametrize(

@@ -302,7 +302,7 @@ def test_the_control_function_is_the_first_stage_residual(family_table):
     table = family_table.assign(
         cost=family_table["price"] + np.random.default_rng(0).normal(0, 0.1, len(family_table))
     )
-    run = run_at("hierarchical-logit", table, {}, instruments="cost")
+    run = run_at("hierarchical-logit", table, {}, outside_good=True, instruments="cost")
     assert run.panel["x"].values.tolist() == ["price", "feature", "price_residual"]
     own = table.query("brand == 'brand2'")
     regressors = np.c_[np.ones(len(own)), own[["feature", "cost"]]]
