@@ -38,19 +38,13 @@ def a_draw(run: Run) -> Point:
     return next(spread_draws(run.posterior.isel(draw=[-1]), 1, stored))
 
 
-def is_unedited(run: Run) -> bool:
-    """Such a graph reads only its own row, through the tensors of `data`. The tests probe that, so a run need not."""
-    original = run.specification.original
-    return original is not None and original.module is run.specification.model.module
-
-
 @once_per_run
 def as_built_in(run: Run) -> Run | None:
     """The same data and draws under the original's file, with the settings that the two share."""
     specification = run.specification
     if (original := specification.original) is None:
         return None
-    if is_unedited(run):
+    if original.module is specification.model.module:
         return run
     # A file from before an option existed means the source's value of it.
     module = original.module

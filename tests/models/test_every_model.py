@@ -1,25 +1,16 @@
 """What holds for all models: row order, labels and file formats do not matter, and a run reloads whole."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING, run_at, scattered
+from checks import SMALL_HOUSEHOLDS, SMALL_LEARNING, run_at
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelzoo
 from panelzoo.catalogue import MODELS
-from panelzoo.families.choice.graph import ChoiceGraph, Inputs
-from panelzoo.families.choice.market import _follows_its_tensors
-from panelzoo.families.common.reach import Reach
-from panelzoo.families.learning.prediction import LearningDraws
-from panelzoo.families.shares.graph import Reads, reach_of, reads_of
-from panelzoo.families.timing.prediction import SpellGraph
 from panelzoo.inference.graphs import log_density
-from panelzoo.runs.edits import is_unedited
 from panelzoo.workflows.fitting import prepare
 
 _CHOICES = {"households": 8, "purchases": 60}
@@ -107,22 +98,3 @@ def test_a_european_file_with_odd_labels_gives_the_same_density_and_reloads_whol
     xr.testing.assert_identical(loaded.panel, renamed.panel)
     assert loaded.specification == renamed.specification
     pd.testing.assert_frame_equal(loaded.summary(), renamed.summary())
-
-
-def test_a_built_in_graph_reads_only_its_own_row_through_its_tensors(example, tmp_path):
-    """A run of it takes that for granted. A copy of its file is probed."""
-    model, data, options = example
-    copy = panelzoo.new(model, tmp_path / "copy.py")
-    run = run_at(copy, data, {}, **options)
-    free = [v.name for v in run.model.free_RVs if v.name in run.posterior]
-    run = scattered(run, {name: 0.1 for name in free if name.endswith(("_standardised", "_raw"))})
-    family = MODELS[model].family
-    assert not is_unedited(run)
-    if family == "shares":
-        assert (reach_of(run), reads_of(run)) == (Reach(), Reads())
-    else:
-        assert {"timing": SpellGraph, "learning": LearningDraws}.get(family, ChoiceGraph).reach(
-            run
-        ) == Reach()
-    if family in ("choice", "shopper"):
-        assert replace(ChoiceGraph.reads(run), lag=None) == Inputs() and _follows_its_tensors(run)

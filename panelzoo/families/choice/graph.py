@@ -28,7 +28,7 @@ from panelzoo.families.common.reach import blame, some_histories
 from panelzoo.inference.graphs import Point, interpreted
 from panelzoo.likelihoods.choice import ChoiceLogp, TwoStateLogp
 from panelzoo.likelihoods.fused import Tensor
-from panelzoo.runs.edits import agree, is_unedited, remembered
+from panelzoo.runs.edits import agree, remembered
 from panelzoo.runs.run import Run
 
 _LAGS = ("previous", "member_previous")
@@ -95,13 +95,9 @@ def probe_inputs(run: Run, graph_on: Callable[[xr.Dataset], "ChoiceGraph"], whol
     lags = {
         name: (panel[name] + 1) % sold if sold > 1 else -1 - panel[name] for name in _LAGS if name in panel
     }
-    rebuilt = graph_on(panel.assign(lags))
-    lag = compared(base, rebuilt)
-    if is_unedited(run):
-        return Inputs(lag)
-    changed = graph_on(panel)
+    rebuilt, changed = graph_on(panel.assign(lags)), graph_on(panel)
     changed.set_lags(rebuilt.lags)
-    lag_from_panel = compared(rebuilt, changed)
+    lag, lag_from_panel = compared(base, rebuilt), compared(rebuilt, changed)
 
     other = (panel["choice"] + 1) % panel.sizes["brand"]
     choices, own = compared(base, graph_on(panel.assign(choice=other))), None

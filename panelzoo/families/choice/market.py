@@ -21,7 +21,7 @@ from panelzoo.families.choice.scenarios import (
 from panelzoo.families.common.pricing.search import Demand, price_among
 from panelzoo.families.common.reach import some_histories
 from panelzoo.families.common.reading import is_price
-from panelzoo.runs.edits import agree, has_built_in_likelihood, is_unedited, once_per_run
+from panelzoo.runs.edits import agree, has_built_in_likelihood, once_per_run
 from panelzoo.runs.run import Run
 
 type Kind = Literal["amount", "switch", "levels"]
@@ -80,8 +80,6 @@ def some_occasions(
 @once_per_run
 def _follows_its_tensors(run: Run) -> bool:
     """Whether new marketing can be put under a graph that is already built. What a file took from the panel stays."""
-    if is_unedited(run):
-        return True
     panel, rng = run.fitted_panel, np.random.default_rng(0)
     panel = panel if ChoiceGraph.reach(run).others else panel.isel(obs=some_histories(panel))
     marketing = panel["marketing"].values

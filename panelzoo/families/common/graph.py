@@ -29,7 +29,7 @@ from panelzoo.families.common.reach import Reach, reach_of_households
 from panelzoo.inference.graphs import Point, interpreted, spread_draws, unit_axis, unit_dim
 from panelzoo.inference.paths import is_path
 from panelzoo.likelihoods.fused import Tensor
-from panelzoo.runs.edits import is_unedited, remembered
+from panelzoo.runs.edits import remembered
 from panelzoo.runs.run import Run
 
 Evaluate = Callable[[Point], list[np.ndarray]]
@@ -149,8 +149,6 @@ class HouseholdGraph(Graph):
     @classmethod
     def reach(cls, run: Run) -> Reach:
         def probe(run: Run) -> Reach:
-            if is_unedited(run):
-                return Reach()
             return reach_of_households(run, partial(cls.probing, run), in_time=not cls.has_histories)
 
         return remembered(run, Reach, probe)

@@ -15,7 +15,7 @@ from panelzoo.families.common.graph import Evaluate, Graph
 from panelzoo.families.common.reach import Reach, blame, differs
 from panelzoo.inference.graphs import Point, parameters_of
 from panelzoo.likelihoods.shares import has_normal_errors, student_dof
-from panelzoo.runs.edits import a_draw, agree, is_unedited, once_per_run
+from panelzoo.runs.edits import a_draw, agree, once_per_run
 from panelzoo.runs.run import Run
 
 
@@ -69,8 +69,6 @@ class ShareGraph(Graph):
 
 @once_per_run
 def reach_of(run: Run) -> Reach:
-    if is_unedited(run):
-        return Reach()
     panel, graph_on = run.fitted_panel, partial(ShareGraph.probing, run)
     rows = np.flatnonzero(np.random.default_rng(0).random(panel.sizes["obs"]) < 0.5)[1:-1]
     try:
@@ -89,8 +87,6 @@ class Reads:
 
 @once_per_run
 def reads_of(run: Run) -> Reads:
-    if is_unedited(run):
-        return Reads()
     panel, rng = run.fitted_panel, np.random.default_rng(0)
     graph_on = partial(ShareGraph.probing, run, rows=np.arange(panel.sizes["obs"]))
 
