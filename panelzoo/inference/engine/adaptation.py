@@ -7,12 +7,13 @@ import numpy as np
 
 from panelzoo.inference.engine.chain import EngineChain, Metric
 from panelzoo.inference.engine.graph import EngineGraph
+from panelzoo.inference.engine.sites import with_eigenvalues
 
 _NUDGE = 1e-4
 _FIRST_WINDOW, _APPROACHING_WINDOWS = 8, 3
 _FLATTEST = 20.0  # a variance, where that of each parameter given all others is one
 _STEEPEST = 1e5  # a slope per household, far beyond what data give
-_LAST_SHARE = 1 / 6  # of warm-up, in which only the step sizes change
+_REBUILT, _POLISHED = 0.5, 0.87  # the shares of warm-up after which the coordinates, and then the metric, stay
 _LONG_WINDOW = 50  # iterations; a shorter one says too little about the population's covariance
 
 
@@ -59,6 +60,7 @@ class _Window:
     def __init__(self, length: int) -> None:
         self.left, self._kept = length, length - length // (8 if length >= _LONG_WINDOW else 2)
         self.population: list[np.ndarray] = []
+        self.slopes: list[np.ndarray] = []  # y, and the gradient in y
         self.probes, self.sums, self.bends = 0, dict[tuple[int, int], np.ndarray](), dict[int, np.ndarray]()
 
     def add(self, chain: EngineChain) -> None:
@@ -67,6 +69,8 @@ class _Window:
             return
         here = chain.seen
         self.population.append(here.population.copy())
+        y, pull = chain.state[: 2 * chain.graph.size].reshape(2, -1)[:, : len(here.population)]
+        self.slopes.append(np.array([y, pull - y]))
         for k, (level, seen) in enumerate(zip(chain.graph.levels, here.levels, strict=True)):
             u = chain.state[level.span].reshape(level.shape)
             for part, own in enumerate((*seen, u, u[:, None] * u)):
@@ -84,11 +88,16 @@ def _learn_sites(graph: EngineGraph, windows: list[_Window]) -> None:
         level.sites.learn(np.sum([own.bends[k] for own in windows], axis=0) / probes, draws, *means)
 
 
+def _covariance(values: np.ndarray, caution: float) -> np.ndarray:
+    """Of (coordinate, draw), shrunk toward its diagonal as far as the draws are few."""
+    weight = 1 / (1 + caution * len(values) / values.shape[1])
+    return weight * np.cov(values) + (1 - weight) * np.diag(values.var(axis=1))
+
+
 def _widened(strides: np.ndarray, draws: list[np.ndarray]) -> np.ndarray:
     """To the draws' covariance, where that stands out from noise. The population is wider than it is given u."""
     centred = np.linalg.solve(strides.T, np.concatenate([own - own.mean(axis=0) for own in draws]).T)
-    covariance, weight = centred @ centred.T / centred.shape[1], 1 / (1 + 2 * len(centred) / centred.shape[1])
-    variances, directions = np.linalg.eigh(weight * covariance + (1 - weight) * np.diag(np.diag(covariance)))
+    variances, directions = np.linalg.eigh(_covariance(centred, 2.0))
     usual = np.median(variances)
     variances = np.where(variances > 2 * usual, variances, usual)
     return (directions * np.maximum(variances, 0.5) ** 0.5).T @ strides
@@ -115,6 +124,24 @@ def _learn_metric(graph: EngineGraph, chains: list[EngineChain], windows: list[_
         chain.take(Metric(settings, np.concatenate(draws).mean(axis=0), np.ascontiguousarray(strides)))
 
 
+def _power(matrix: np.ndarray, power: float) -> np.ndarray:
+    return with_eigenvalues(matrix, lambda own: np.maximum(own, 1e-12) ** power)
+
+
+def _polish_metric(chains: list[EngineChain], windows: list[_Window]) -> None:
+    """The gradients' covariance is the Hessian averaged over all draws, and not over a few.
+
+    The new covariance is the geometric mean of its inverse and the draws' own, so that their noise partly cancels.
+    """
+    both = np.concatenate([own.slopes for own in windows]).transpose(1, 2, 0)
+    spread, stiffness = (_covariance(own, 0.7) for own in both)
+    root, inverse = _power(stiffness, 0.5), _power(stiffness, -0.5)
+    change = _power(inverse @ _power(root @ spread @ root, 0.5) @ inverse, 0.5)
+    for chain in chains:
+        centre, strides = chain.system.centre, chain.system.strides
+        chain.take(Metric(chain.settings, centre + both[0].mean(axis=1) @ strides, change @ strides))
+
+
 def _pool_steps(chains: list[EngineChain]) -> None:
     steps = np.mean([own.steps for own in chains], axis=0)
     for chain in chains:
@@ -137,10 +164,10 @@ def _begin(chain: EngineChain) -> None:
 
 
 def window_lengths(iterations: int) -> list[int]:
-    """Each about twice the one before, and then the last stretch."""
-    last = iterations - max(2, round(_LAST_SHARE * iterations))
-    ends = list(takewhile(lambda end: end <= 2 / 3 * last, (_FIRST_WINDOW * 2**k for k in count())))
-    return [end - start for start, end in pairwise([0, *ends, last, iterations])]
+    """Each about twice the one before; then one to polish the metric, and one for the step sizes alone."""
+    full, last = round(_REBUILT * iterations), min(round(_POLISHED * iterations), iterations - 2)
+    ends = list(takewhile(lambda end: end <= 2 / 3 * full, (_FIRST_WINDOW * 2**k for k in count())))
+    return [end - start for start, end in pairwise([0, *ends, full, last, iterations])]
 
 
 def warm_up(graph: EngineGraph, chains: list[EngineChain], iterations: int) -> Iterator[int]:
@@ -156,7 +183,10 @@ def warm_up(graph: EngineGraph, chains: list[EngineChain], iterations: int) -> I
         yield length
         with np.errstate(all="ignore"):
             _learn_sites(graph, windows)
-            _learn_metric(graph, chains, windows)
+            if number == len(lengths) - 1 and length >= _LONG_WINDOW:
+                _polish_metric(chains, windows)
+            else:
+                _learn_metric(graph, chains, windows)
         _pool_steps(chains)
     for chain in chains:
         chain.observe, chain.approaching, chain.tuned = lambda _: None, False, 3

@@ -1,6 +1,7 @@
 """Each unit's site: a quadratic that stands for its log likelihood, learned in warm-up."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pytensor
@@ -16,9 +17,14 @@ def _in_blocks(values: np.ndarray) -> np.ndarray:
     return np.moveaxis(whole.reshape(len(whole) // LANES, LANES, *values.shape[1:]), 1, -1)
 
 
-def _positive(matrices: np.ndarray) -> np.ndarray:
+def with_eigenvalues(matrices: np.ndarray, change: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Symmetric matrices, with that change made to their eigenvalues."""
     strengths, directions = np.linalg.eigh(matrices)
-    return (directions * np.maximum(strengths, 0.0)[:, None]) @ directions.mT
+    return (directions * change(strengths)[..., None, :]) @ directions.mT
+
+
+def _positive(matrices: np.ndarray) -> np.ndarray:
+    return with_eigenvalues(matrices, lambda own: np.maximum(own, 0.0))
 
 
 class Sites:

@@ -12,13 +12,20 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform
 from pytensor.graph import ancestors
-from scipy.special import wrightomega
+from scipy.optimize import lsq_linear
+from scipy.special import expit, ndtri
 
 from panelzoo.blocks.declared import Declared
 from panelzoo.inference.cut import log_determinant, lower_inverse
 from panelzoo.inference.density import Layout, span_of, threadsafe_function
+from panelzoo.inference.engine.sites import with_eigenvalues
 from panelzoo.inference.graphs import family_of, free_behind
 from panelzoo.likelihoods.fused import Tensor
+
+_SHARPNESS, _NEWTON_STEPS = 2.0, 12
+_KNOTS = _SHARPNESS * np.array([[-1.6], [-0.6], [0.6]])
+_FEWEST_FOR_A_SHAPE = 150  # draws
+_FLATTEST = 0.6  # of the slope just above the median. Beyond the draws, a flatter line would be a guess.
 
 
 class Warp(Protocol):
@@ -35,27 +42,47 @@ class Warp(Protocol):
 
 
 class Spreads:
-    """Nearly linear where the draws are small. In logs, a spread that may be zero has a long tail and a steep wall.
+    """Its draws made about normal. In logs, a spread that may be zero has a long tail and a steep wall.
 
-    A large one stays in logs: the data may bound it only from below. The settings are a log scale and a `tail`, at one
-    of which the warp is about the identity.
+    So the log is a line in y that gets steeper below each of a few knots. The settings weigh `_basis`.
     """
 
     def __init__(self, span: slice) -> None:
         self.span = span
 
     def value(self, population: Tensor, settings: Tensor) -> tuple[Tensor, Tensor]:
-        size, tail = pt.softplus(own := population[self.span]), settings[1]
-        return settings[0] + pt.log(size) + tail * size, (pt.log(1 / size + tail) + own - size).sum()
+        own, weights = population[self.span], settings[2:]
+        below = _KNOTS - _SHARPNESS * own
+        slope = settings[1] + _SHARPNESS * (weights * pt.sigmoid(below)).sum(axis=0)
+        return settings[0] + settings[1] * own - (weights * pt.softplus(below)).sum(axis=0), pt.log(slope).sum()
+
+    @staticmethod
+    def _basis(y: np.ndarray) -> np.ndarray:
+        return np.array([np.ones(y.shape), y, *(-np.logaddexp(knot - _SHARPNESS * y, 0) for knot in _KNOTS)])
 
     def inverse(self, draws: np.ndarray, settings: np.ndarray) -> np.ndarray:
-        scale, tail = settings
-        size = wrightomega(draws[:, self.span] - scale + np.log(tail)) / tail
-        return size + np.log(-np.expm1(-size))
+        """Newton's steps cannot overshoot a concave curve from its left."""
+        logs, weights = draws[:, self.span], settings[:, None]
+        y = (logs - settings[0]) / settings[1]
+        for _ in range(_NEWTON_STEPS):
+            slope = weights[1] + _SHARPNESS * (weights[2:] * expit(_KNOTS[:, None] - _SHARPNESS * y)).sum(axis=0)
+            y = y + (logs - (weights * self._basis(y)).sum(axis=0)) / slope
+        return y
 
     def fitted(self, draws: np.ndarray) -> np.ndarray:
-        scale = np.median(draws[:, self.span], axis=0) - math.log(2)
-        return np.array([scale, np.clip(np.exp(scale) / 2, 0.1, 1.0)])
+        """Few draws show only whether a spread is small. A large one stays in logs: it may have no upper bound."""
+        logs = np.sort(draws[:, self.span], axis=0)
+        if len(logs) < _FEWEST_FOR_A_SHAPE:
+            slope = np.clip(np.exp(middle := np.median(logs, axis=0)) / 4, 0.3, 1.0)
+            return np.array([middle, slope, *[(1 - slope) / _SHARPNESS / len(_KNOTS)] * len(_KNOTS)])
+        basis = self._basis(ndtri((np.arange(len(logs)) + 0.5) / len(logs))).T
+        flattest = _FLATTEST * (np.diff(np.quantile(logs, [0.5, 0.84], axis=0), axis=0)[0] + 1e-9)
+        return np.transpose(
+            [
+                lsq_linear(basis, own, ([-np.inf, least, *np.zeros(len(_KNOTS))], np.inf), "bvls").x
+                for own, least in zip(logs.T, flattest, strict=True)
+            ]
+        )
 
 
 def _sorting(scores: np.ndarray) -> np.ndarray:
@@ -138,11 +165,8 @@ class Effects:
         root, centre = np.linalg.cholesky((roots @ roots.mT).mean(axis=0)), shifts.mean(axis=0)
         inverse = np.linalg.inv(root)
         scaled = ((shifts - centre) @ inverse.T).reshape(-1, self.size)
-        variances, directions = np.linalg.eigh(
-            (scaled.T @ scaled + np.eye(self.size)) / (len(scaled) - len(centre) + 1)
-        )
-        directions = inverse.T @ directions
-        curvature = directions * np.maximum(1 / variances - 1, 0.0) @ directions.T
+        covariance = (scaled.T @ scaled + np.eye(self.size)) / (len(scaled) - len(centre) + 1)
+        curvature = inverse.T @ with_eigenvalues(covariance, lambda own: np.maximum(1 / own - 1, 0.0)) @ inverse
         linear = centre @ (inverse.T @ inverse + curvature) * (len(draws) > 1)
         sorting = _sorting(np.diag(curvature) * (root**2).sum(axis=1))
         return np.vstack([sorting, sorting.T @ curvature @ sorting, linear @ sorting])
