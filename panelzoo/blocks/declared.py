@@ -59,10 +59,8 @@ def normal_population(
     mean, root = pt.as_tensor(mean, dtype="float64"), pt.as_tensor(root, dtype="float64")
     if isinstance(dims, str):
         raw = pm.Normal(f"{name}_raw", dims=dims)
-        values, parts = (
-            (mean + root * raw)[:, None],
-            {"mean": mean[..., None], "roots": root.reshape((1, 1, 1))},
-        )
+        values = (mean + root * raw)[:, None]
+        parts = {"mean": mean[..., None], "roots": root.reshape((1, 1, 1))}
         return _marked(data, dims, raw, values, centred=False, **parts)[:, 0]
     if centred:
         size = len(pm.modelcontext(None).coords[dims[1]])
@@ -76,9 +74,7 @@ def mixed_population(
     data: Any, name: str, mean: Any, shares: Tensor, shifts: Tensor, roots: Tensor, dims: tuple[str, str]
 ) -> Tensor:
     """`mean` plus `<name>_raw`, a mixture of normals. The other shapes are as in `NormalMixture`."""
-    mean, raw = (
-        pt.as_tensor(mean, dtype="float64"),
-        NormalMixture(f"{name}_raw", shares, shifts, roots, dims=dims),
-    )
+    mean = pt.as_tensor(mean, dtype="float64")
+    raw = NormalMixture(f"{name}_raw", shares, shifts, roots, dims=dims)
     parts = {"mean": mean, "roots": roots, "shares": shares, "shifts": shifts}
     return _marked(data, dims[0], raw, mean + raw, centred=True, **parts)

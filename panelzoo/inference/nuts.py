@@ -163,10 +163,8 @@ class Nuts:
         (tune, draws, thin), turns = lengths, Turns(self.workers)
         depth = self.settings.max_depth if store else min(self.settings.max_depth, _PILOT_DEPTH)
         places = {draw: place for place, draw in enumerate(_spread(draws))}
-        recent, seeds = (
-            np.empty((len(starts), len(places), self.density.size)),
-            rng.integers(2**63, size=len(starts)).tolist(),
-        )
+        recent = np.empty((len(starts), len(places), self.density.size))
+        seeds = rng.integers(2**63, size=len(starts)).tolist()
         paths = self._path_settings(whitenings) if store else {}
         own_rngs = [np.random.default_rng(seed) for seed in seeds]
 

@@ -271,10 +271,8 @@ class FusedLogit:
         available, choice = value_of(self._available), value_of(self._choice)
         designs, indices = ([value_of(own[k]) for own in self._products] for k in (0, 2))
         used = [np.ones(len(choice), bool), *(design.any(axis=(1, 2)) for design in designs[1:])]
-        picks, shopper = (
-            [np.where(rows, index, -1) for rows, index in zip(used, indices, strict=True)],
-            self._household,
-        )
+        picks = [np.where(rows, index, -1) for rows, index in zip(used, indices, strict=True)]
+        shopper = self._household
         for pick in picks:
             _, first, shopper = np.unique(
                 shopper * (pick.max() + 2) + pick, return_index=True, return_inverse=True

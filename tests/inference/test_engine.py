@@ -22,6 +22,7 @@ from panelzoo.inference.engine.adaptation import window_lengths
 from panelzoo.inference.engine.recentring import Recentre
 from panelzoo.inference.engine.sites import Sites
 from panelzoo.inference.engine.target import Engine
+from panelzoo.inference.engine.warps import Spreads
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.guard import Guard
 from panelzoo.inference.panel_logit import FusedLogit
@@ -228,3 +229,17 @@ def test_a_log_shows_the_time_left(capsys, monkeypatch):
         for done in (1, 25, 26):
             show(done)
     assert capsys.readouterr().err.splitlines()[1:] == ["Sampling: 25% done, about 0:03:00 left."]
+
+
+def test_a_spreads_coordinate_is_about_normal_and_has_the_right_jacobian():
+    rng, warp = np.random.default_rng(0), Spreads(slice(0, 3))
+    logs = np.log([abs(rng.normal(size=2000)), rng.gamma(2, size=2000), rng.lognormal(3, 0.1, 2000)]).T
+    y = warp.inverse(logs, settings := warp.fitted(logs))
+    assert abs(stats.skew(logs[:, 0])) > 1 and (abs(stats.skew(y)) < 0.25).all()
+    own = pt.vector("y", shape=(3,))
+    value, jacobian = warp.value(own, pt.as_tensor(settings))
+    evaluate = interpreted([own], [value, jacobian, pt.grad(value.sum(), own)])
+    for wanted in (logs[0], np.full(3, -30.0), np.full(3, 12.0)):
+        found, logs_of_slopes, slopes = evaluate({"y": warp.inverse(wanted[None], settings)[0]})
+        np.testing.assert_allclose(found, wanted, atol=1e-10)
+        assert logs_of_slopes == pytest.approx(np.log(slopes).sum())

@@ -13,7 +13,10 @@ _NUDGE = 1e-4
 _FIRST_WINDOW, _APPROACHING_WINDOWS = 8, 3
 _FLATTEST = 20.0  # a variance, where that of each parameter given all others is one
 _STEEPEST = 1e5  # a slope per household, far beyond what data give
-_REBUILT, _POLISHED = 0.5, 0.87  # the shares of warm-up after which the coordinates, and then the metric, stay
+_REBUILT, _POLISHED = (
+    0.5,
+    0.87,
+)  # the shares of warm-up after which the coordinates, and then the metric, stay
 _LONG_WINDOW = 50  # iterations; a shorter one says too little about the population's covariance
 
 
@@ -40,12 +43,10 @@ def _bends(chain: EngineChain) -> list[np.ndarray]:
 
 def _curvature(chain: EngineChain) -> np.ndarray:
     """Minus the Hessian of the population given u."""
-    graph, position, inputs, size = (
-        chain.graph,
-        chain.unwhitened(),
-        chain.settings,
-        chain.graph.layout.size,
-    )
+    graph = chain.graph
+    position = chain.unwhitened()
+    inputs = chain.settings
+    size = chain.graph.layout.size
     here, rows = graph.evaluate(position, inputs).gradient[:size], np.empty((size, size))
     for k in range(size):
         moved = position.copy()

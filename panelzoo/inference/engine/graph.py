@@ -116,10 +116,8 @@ class EngineGraph:
             mean, precision, constant = cut.frame(level.unit)
             shared = pt.broadcast_to(population[self.read][:, None], (len(self.read), level.shape[1]))
             given = pt.concatenate([shared, *(above[:, level.household] for above in values)])
-            u, frame = (
-                position[level.span].reshape(level.shape),
-                graph_replace([mean, precision], known, strict=False),
-            )
+            u = position[level.span].reshape(level.shape)
+            frame = graph_replace([mean, precision], known, strict=False)
             own, rest, saved = Recentre()(u, *frame, given, *level.sites.tensors)
             known |= zip((part.values for part in level.parts), level.split(own), strict=True)
             priors.append(cut.summed(rest + replaced(constant, known), level.household))

@@ -165,10 +165,8 @@ def _pull_back(
                 rest -= get(cross, (block, i, j)) * get(work, (2, i))
             _write(of_given, j, block, rest)
         for j in range(size):
-            centre, deviation = (
-                get(saved, (block, _CENTRE * size + j)),
-                get(saved, (block, _DEVIATION * size + j)),
-            )
+            centre = get(saved, (block, _CENTRE * size + j))
+            deviation = get(saved, (block, _DEVIATION * size + j))
             above, below, column = splat(0.0), deviation - centre, _column(size, j)
             for i in range(j, size):  # column j of 2 M S, by running sums
                 entry, w, standard = get(saved, (block, column + i)), get(work, (1, i)), get(work, (3, i))

@@ -54,7 +54,9 @@ class Spreads:
         own, weights = population[self.span], settings[2:]
         below = _KNOTS - _SHARPNESS * own
         slope = settings[1] + _SHARPNESS * (weights * pt.sigmoid(below)).sum(axis=0)
-        return settings[0] + settings[1] * own - (weights * pt.softplus(below)).sum(axis=0), pt.log(slope).sum()
+        return settings[0] + settings[1] * own - (weights * pt.softplus(below)).sum(axis=0), pt.log(
+            slope
+        ).sum()
 
     @staticmethod
     def _basis(y: np.ndarray) -> np.ndarray:
@@ -65,7 +67,9 @@ class Spreads:
         logs, weights = draws[:, self.span], settings[:, None]
         y = (logs - settings[0]) / settings[1]
         for _ in range(_NEWTON_STEPS):
-            slope = weights[1] + _SHARPNESS * (weights[2:] * expit(_KNOTS[:, None] - _SHARPNESS * y)).sum(axis=0)
+            slope = weights[1] + _SHARPNESS * (weights[2:] * expit(_KNOTS[:, None] - _SHARPNESS * y)).sum(
+                axis=0
+            )
             y = y + (logs - (weights * self._basis(y)).sum(axis=0)) / slope
         return y
 
@@ -149,10 +153,8 @@ class Effects:
         return draws[:, self.span].reshape(len(draws), -1, self.size) @ roots.mT, roots
 
     def inverse(self, draws: np.ndarray, settings: np.ndarray) -> np.ndarray:
-        (sorting, curvature, linear), (shifts, roots) = (
-            np.split(settings, [self.size, 2 * self.size]),
-            self._shifts(draws),
-        )
+        sorting, curvature, linear = np.split(settings, [self.size, 2 * self.size])
+        shifts, roots = self._shifts(draws)
         inverse = np.linalg.solve(roots, sorting[None])
         factor = np.linalg.cholesky(inverse.mT @ inverse + curvature)
         return (shifts @ sorting @ factor - np.linalg.solve(factor, linear.T[None]).mT).reshape(
@@ -166,7 +168,9 @@ class Effects:
         inverse = np.linalg.inv(root)
         scaled = ((shifts - centre) @ inverse.T).reshape(-1, self.size)
         covariance = (scaled.T @ scaled + np.eye(self.size)) / (len(scaled) - len(centre) + 1)
-        curvature = inverse.T @ with_eigenvalues(covariance, lambda own: np.maximum(1 / own - 1, 0.0)) @ inverse
+        curvature = (
+            inverse.T @ with_eigenvalues(covariance, lambda own: np.maximum(1 / own - 1, 0.0)) @ inverse
+        )
         linear = centre @ (inverse.T @ inverse + curvature) * (len(draws) > 1)
         sorting = _sorting(np.diag(curvature) * (root**2).sum(axis=1))
         return np.vstack([sorting, sorting.T @ curvature @ sorting, linear @ sorting])

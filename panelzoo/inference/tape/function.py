@@ -68,10 +68,8 @@ def _player(tape: Tape) -> Callable[..., list[np.ndarray]]:
         )
 
     steps = [calling(own) if isinstance(own, Call) else playing(own) for own in tape.stretches]
-    inputs, outputs = (
-        [own.view(memory) for own in tape.inputs],
-        [(own.view(memory), own.dtype) for own in tape.outputs],
-    )
+    inputs = [own.view(memory) for own in tape.inputs]
+    outputs = [(own.view(memory), own.dtype) for own in tape.outputs]
 
     def evaluate(*values: np.ndarray) -> list[np.ndarray]:
         for place, value in zip(inputs, values, strict=True):
@@ -151,10 +149,8 @@ class TapedFunction:
                         raise Unplayable("compiled code runs its long loops in one pass")
                 except Unplayable as reason:
                     self.reason, self._fallback = str(reason), self._otherwise()
-        self._own.edition, self._own.function = (
-            _edition,
-            self._fallback if self.reason else _player(self._tape),
-        )
+        self._own.edition = _edition
+        self._own.function = self._fallback if self.reason else _player(self._tape)
 
     def __call__(self, *values: np.ndarray) -> Any:
         if getattr(self._own, "edition", None) != _edition:

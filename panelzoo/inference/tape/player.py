@@ -291,10 +291,8 @@ def _pointer(typing: Any, address: Any) -> Any:
 
 
 def _play(numbers: Any, plan: Any) -> None:
-    memory, table = (
-        numba.carray(numbers, _ANY_LENGTH),
-        numba.carray(_pointer(plan[0]), _ANY_LENGTH, np.uint32),
-    )
+    memory = numba.carray(numbers, _ANY_LENGTH)
+    table = numba.carray(_pointer(plan[0]), _ANY_LENGTH, np.uint32)
     instructions = numba.carray(_pointer(plan[1]), (plan[2], 8), np.int64)
     for step in range(len(instructions)):
         code, count, detail = instructions[step, 0], instructions[step, 1], instructions[step, 6]

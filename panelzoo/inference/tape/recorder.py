@@ -149,10 +149,8 @@ class Recorder:
             if self._are_all(_NEUTRAL[code], one):
                 return np.broadcast_to(other, shape)
         if code in _NEUTRAL and math.prod(shape) > 1 == (small := min(operands, key=np.size)).size:
-            code, runs = (
-                Code.SHIFT if code == Code.ADD else Code.SCALE,
-                [self.run(max(operands, key=np.size)), self.run(small)],
-            )
+            code = Code.SHIFT if code == Code.ADD else Code.SCALE
+            runs = [self.run(max(operands, key=np.size)), self.run(small)]
         else:
             runs = [self.run(np.broadcast_to(own, shape)) for own in operands]
         return self._result(code, shape, *runs)

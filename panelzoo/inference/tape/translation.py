@@ -125,10 +125,8 @@ class Translator:
             result = self._scalar(getattr(op, "scalar_op", op), node, values)
             return None if result is None else np.broadcast_to(result, shape)
         if isinstance(op, CAReduce):
-            code, axes = (
-                _REDUCTIONS.get(type(op.scalar_op).__name__),
-                range(node.inputs[0].ndim) if op.axis is None else op.axis,
-            )
+            code = _REDUCTIONS.get(type(op.scalar_op).__name__)
+            axes = range(node.inputs[0].ndim) if op.axis is None else op.axis
             is_logic = type(op.scalar_op).__name__ in ("AND", "OR")
             return (
                 None
