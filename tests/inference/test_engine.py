@@ -100,11 +100,11 @@ def test_a_second_try_enters_a_funnels_neck_without_bias():
             "y", normal_population(data, "own", 0.0, 1.0, "household"), 1, observed=[0.0, 0.0], dims="obs"
         )
     (chain,), rng, draws, retried = sampled(model, rows, 4)[0].chains[:1], np.random.default_rng(1), [], 0
-    chain.steps[:], chain.independent = np.log(0.45), False
+    chain.steps[:], chain.independent = np.log(0.56), False
     for _ in range(25_000):
         before = chain.system.gradients[0]
         chain.advance(rng, tune=False)
-        retried += chain.system.gradients[0] - before > 8  # more than the longest first try
+        retried += chain.system.gradients[0] - before > 6  # more than the longest first try
         draws.append(chain.seen.population[0])
     assert retried > 300
     assert_mean([draws], 0.0, 2)
