@@ -12,7 +12,7 @@ from panelzoo.blocks.attraction_parts import (
 )
 from panelzoo.blocks.choice_data import ChoiceData, data_tensor
 from panelzoo.blocks.components import component_roots
-from panelzoo.blocks.declared import mixed_population, normal_population
+from panelzoo.blocks.declared import in_units_of, mixed_population, normal_population
 from panelzoo.blocks.first_purchases import FirstPurchase, conditioned_population
 from panelzoo.blocks.heterogeneity import (
     NearlyLinear,
@@ -56,10 +56,10 @@ __all__ = [
     "ShareData", "ShareDynamics", "Spell", "Tastes", "Tensor", "TimingData", "TwoStateChoice", "Variation",
     "brand_intercepts", "brand_levels", "component_roots", "conditioned_population", "correlation_of",
     "data_tensor", "effect_basis", "filtered", "free_errors", "half_t_cholesky",
-    "household_and_member_coefficients", "household_dot", "independent_errors", "inverse_wishart_cholesky",
-    "latent_segments", "lkj_cholesky", "log_preference", "log_probit", "log_rule_weights", "mean_coefficients",
-    "mixed_population", "names", "nested_utility", "normal_population", "observe_shares", "per_instrument",
-    "preferences_and_responses", "record_errors", "record_intercepts", "record_level", "record_pooled",
-    "record_spread", "refuse_signs", "response_prior", "responses_and_mean", "unknown", "varying_coefficients",
-    "x_part",
+    "household_and_member_coefficients", "household_dot", "in_units_of", "independent_errors",
+    "inverse_wishart_cholesky", "latent_segments", "lkj_cholesky", "log_preference", "log_probit",
+    "log_rule_weights", "mean_coefficients", "mixed_population", "names", "nested_utility", "normal_population",
+    "observe_shares", "per_instrument", "preferences_and_responses", "record_errors", "record_intercepts",
+    "record_level", "record_pooled", "record_spread", "refuse_signs", "response_prior", "responses_and_mean",
+    "unknown", "varying_coefficients", "x_part",
 ]  # fmt: skip

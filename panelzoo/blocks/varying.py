@@ -9,6 +9,8 @@ becomes their mixture.
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 
 from panelzoo.blocks.choice_data import ChoiceData
 from panelzoo.blocks.components import mixture_with_roots
@@ -32,7 +34,13 @@ def coefficients_and_mean(
     data, correlations = tastes.data, tastes.correlations
     centre = _centre(data, tastes, unit, mean, priors) if traits else tastes.of_varying(mean)
     if root.ndim == 3:
-        own, deviations = mixture_with_roots(data, centre, root, priors, traits)
+        effects = (
+            [pm.modelcontext(None)["trait_effect_standardised"]]
+            if traits and len(data.coords["w"]) > 1
+            else []
+        )
+        means = pt.concatenate([tastes.of_varying(mean)[None], *effects])
+        own, deviations = mixture_with_roots(data, centre, root, priors, traits, means)
     else:
         own, first = conditioned_population(
             data, unit, centre, root, (unit, "term"), priors, beside_traits=traits, tilted=correlations.tilted

@@ -1,16 +1,30 @@
 """What the driver asks of every sampler but NUTS."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from panelzoo.diagnostics.divergences import TARGET_ACCEPTANCE
 from panelzoo.inference.graphs import Point
 from panelzoo.likelihoods.fused import Tensor
 
 DIVERGENT = 1000.0  # an error in the energy, as in NUTS
+
+
+@register_jitable
+def chance_of(gain: Any) -> Any:
+    """Of accepting a proposal, from the log of its odds. One that is no number has none."""
+    return np.exp(np.minimum(np.fmax(gain, -np.inf), 0.0))
+
+
+@register_jitable
+def log_step_change(chance: Any, aim: float, iteration: int) -> Any:
+    """In that `iteration` of warm-up under the present metric. At zero, steps stay as they are."""
+    return (chance - aim) * (1.5 / math.sqrt(iteration) if iteration else 0.0)
 
 
 class Info(NamedTuple):

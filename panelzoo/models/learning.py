@@ -31,6 +31,7 @@ from panelzoo.blocks import (
     Tensor,
     filtered,
     household_dot,
+    in_units_of,
     lkj_cholesky,
     record_spread,
 )
@@ -86,7 +87,7 @@ def _deviations(
     size = len(pm.modelcontext(None).coords[dim])
     sd = pm.HalfNormal(f"{name}_sd_standardised", scale, dims=dim, default_transform=NearlyLinear(scale))
     cholesky = sd[:, None] * lkj_cholesky(f"{name}_correlation", size, shape)
-    deviations = pm.Normal(f"{name}_raw", dims=("household", dim)) @ cholesky.T
+    deviations = in_units_of(cholesky, pm.Normal(f"{name}_raw", dims=("household", dim)))
     return deviations, record_spread(name, cholesky, dim, unit)
 
 

@@ -100,7 +100,7 @@ def test_those_steps_follow_the_target(model):
     chains = [target.new_chain()]
     target.acceptance = 0.97
     chains.append(target.new_chain())
-    usual, careful = (chain.hamiltonian if model == "learning" else chain.noncentred for chain in chains)
+    usual, careful = (chain.hamiltonian if model == "learning" else chain.hamiltonians[0] for chain in chains)
     assert careful.target_acceptance == 0.97 and careful.most_leaps > 1.5 * usual.most_leaps
 
 

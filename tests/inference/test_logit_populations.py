@@ -15,8 +15,8 @@ import panelzoo
 from panelzoo.inference.engine.target import Engine
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.guard import GraphMismatch, Guard
+from panelzoo.inference.steps.integrator import new_path
 from panelzoo.inference.steps.mixture import interweaving as weaving
-from panelzoo.inference.steps.mixture.state import refresh
 from panelzoo.inference.steps.pooled import PooledTarget
 from panelzoo.inference.targets import first_that_fits
 from panelzoo.likelihoods.covariance import lkj_cholesky
@@ -189,18 +189,12 @@ def test_forty_brands_keep_the_engine_unless_the_graph_differs(model, options):
 
 
 @numba.njit
-def mixture_density(function, level, mixture, change):
-    sd, inverse = weaving._standardised(mixture)
-    entries = weaving._entries(level, mixture)
-    moves, values = weaving._moves(level, mixture, entries, sd), level.values.copy()
-    position = np.empty((len(entries), 1))
-    for p, (_, _, k) in enumerate(entries):
-        position[p, 0] = 1.0 + 0.1 * (p % 3) + change[p]
-        level.values[k] += change[p] * moves[p]
-    likelihood = refresh(function, level).sum()
-    prior, slope = weaving.conditional(level, mixture, entries, position, moves, inverse)
-    level.values[:] = values
-    return likelihood + prior, slope[:, 0].copy()
+def mixture_density(function, level, mixture, position):
+    weave, path = weaving.weave_of(level, mixture), new_path(len(position), 1)
+    path.position[:, 0] = position
+    weaving.move_to((function, level, mixture, weave), path)
+    level.values[:] = weave.values
+    return path.logp[0], path.force[:, 0].copy()
 
 
 @pytest.mark.validation
@@ -214,10 +208,10 @@ def test_the_gradient_of_a_mixtures_interweaving_matches_differences(family_tabl
     def density(change):
         return mixture_density(chain._function.native, chain.level, chain.mixture, change)
 
-    zeros = np.zeros(len(guard.target.graph.others) + 2 * 2 * 4)
-    np.testing.assert_allclose(
-        density(zeros)[1], reference.differences(lambda p: density(p)[0], zeros), atol=1e-4
-    )
+    chain._learn_curvature(1.0)
+    position = rng.normal(0, 0.1, len(guard.target.graph.others) + 2 * 2 * 4)
+    numeric = reference.differences(lambda p: density(p)[0], position)
+    np.testing.assert_allclose(density(position)[1], numeric, atol=1e-4)
 
 
 def test_the_plain_logits_gradient_matches_differences(table):

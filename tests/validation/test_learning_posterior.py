@@ -9,6 +9,8 @@ import panelzoo
 from panelzoo.diagnostics.convergence import population, summarise
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.steps.learning import LearningTarget
+from panelzoo.inference.steps.learning.choices import Choices
+from panelzoo.likelihoods.learning import choices_from
 
 pytestmark = pytest.mark.validation
 MEANS = ["carryover", "beta"]
@@ -34,7 +36,8 @@ def test_geweke(options):
     )
     positions = []
     for _ in range(12_000):
-        chain.set_utility(simulate(layout.unflatten(chain.position))[0])
+        (chain.utility,) = simulate(layout.unflatten(chain.position))
+        chain.choices = Choices(target.graph, choices_from(chain.utility, target.graph.available))
         chain.advance(rng, tune=False)
         positions.append(chain.position)
 

@@ -1,6 +1,5 @@
 """One chain of the engine: where it is, and in which coordinates."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -112,10 +111,9 @@ class EngineChain(Chain):
 
     def advance(self, rng: np.random.Generator, tune: bool) -> Info:
         approaching, self.tuned = tune and self.approaching and self.independent, self.tuned + tune
-        rate = max(0.15, 1.5 / math.sqrt(self.tuned)) if tune else 0.0
         if approaching:
             self._centre_here()
-        settings = self._shrunk, self.independent, approaching, self.acceptance, rate
+        settings = self._shrunk, self.independent, approaching, self.acceptance, self.tuned * tune
         self.state, diverged, self.independent = iterate(self.system, self.state, self.steps, *settings, rng)
         self._function.check()
         if tune:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from panelzoo.inference.engine.integrator import System, follow
-from panelzoo.inference.moves import DIVERGENT
+from panelzoo.inference.moves import DIVERGENT, chance_of, log_step_change
 from panelzoo.likelihoods.kernels.jit import helper, is_finite, kernel, routine
 
 # Of a path, as angles. A normal forgets its start at 1.6, and what is far from normal needs longer.
@@ -17,11 +17,6 @@ _SHORT_SHARE = 0.1  # of paths with short steps, which get out of steep places
 _RETRY = 4  # a path that diverges is tried again with so many times the leaps
 _APPROACH_LEAPS, _MOST_LEAPS = 3, 100
 ALONE, JOINT = -2, -1  # after the households' own steps: the population's given u, and on a joint path
-
-
-@helper
-def _chance(gain: float) -> float:
-    return 1.0 if gain >= 0 else math.exp(gain) if gain < 0 else 0.0
 
 
 @helper
@@ -58,15 +53,15 @@ def _move(
     end, gains = follow(system, state, momentum.copy(), angles, leaps)
     gain = _total(gains)
     if gain > -DIVERGENT or not retry:
-        if _chance(gain) > threshold:
+        if chance_of(gain) > threshold:
             state = end
-        return state, _chance(gain), not gain > -DIVERGENT
+        return state, chance_of(gain), not gain > -DIVERGENT
     smaller = angles.copy()
     for k in range(len(smaller)):
         smaller[k] /= _RETRY
     end, gains = follow(system, state, momentum, smaller, leaps * _RETRY)
     gain = _total(gains)
-    if _chance(gain) > threshold:
+    if chance_of(gain) > threshold:
         for i in range(len(momentum)):
             momentum[i] = -momentum[i]
         if not _total(follow(system, end, momentum, angles, leaps)[1]) > -DIVERGENT:
@@ -91,7 +86,7 @@ def _move_units(
     momentum = _momentum(system, rng)
     end, gains = follow(system, state, momentum, angles, leaps)
     for k in range(groups):
-        chances[k] = _chance(gains[k]) if k < groups - 1 else 0.0
+        chances[k] = chance_of(gains[k]) if k < groups - 1 else 0.0
         accepted[k], angles[k] = chances[k] > rng.random(), 0.0
         if not accepted[k]:
             end[2 * size + k] = state[2 * size + k]
@@ -115,12 +110,12 @@ def iterate(
     independent: bool,
     approaching: bool,
     aim: float,
-    rate: float,
+    tuned: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, bool, bool]:
     """The next state, whether it diverged, and whether households still seem `independent` given the population.
 
-    `steps` are angles per leap, in logs. At a `rate` above zero, they learn to be accepted as often as the `aim`.
+    `steps` are angles per leap, in logs. Unless `tuned` is zero, they learn to be accepted as often as the `aim`.
     While `approaching`, the population moves given u.
     """
     angles, households = np.zeros(len(steps) - 1), len(steps) - 2
@@ -128,7 +123,7 @@ def iterate(
         chances, leaps = np.empty(len(angles)), _APPROACH_LEAPS if approaching else 1
         state, independent = _move_units(system, state, steps, leaps, chances, rng)
         for k in range(households):
-            steps[k] = min(steps[k] + rate * (chances[k] - aim), math.log(math.pi / 2))
+            steps[k] = min(steps[k] + log_step_change(chances[k], aim, tuned), math.log(math.pi / 2))
     kind = ALONE if approaching else JOINT
     step = math.exp(steps[kind])
     if approaching:
@@ -140,6 +135,6 @@ def iterate(
         for k in range(households):
             angles[k] = min(step / _STRETCH, _STIFFEST * math.exp(steps[k])) * jitter * shrunk
         angles[-1] = step * jitter * shrunk
-    state, chance, diverged = _move(system, state, angles, leaps, rate == 0, rng)
-    steps[kind] = min(steps[kind] + rate * (chance - aim), 0.0)
+    state, chance, diverged = _move(system, state, angles, leaps, tuned == 0, rng)
+    steps[kind] = min(steps[kind] + log_step_change(chance, aim, tuned), 0.0)
     return state, diverged, independent

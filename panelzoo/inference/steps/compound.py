@@ -7,7 +7,6 @@ The lines come from the Hessian during warm-up. They affect the speed only: the 
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -18,7 +17,7 @@ from panelzoo.inference.density import Layout, LogpAndGradient
 from panelzoo.inference.graphs import Point, interpreted, parents_of
 from panelzoo.inference.guard import GraphMismatch
 from panelzoo.inference.moves import Chain, Info, Target
-from panelzoo.inference.steps.hamiltonian import Hamiltonian
+from panelzoo.inference.steps.hamiltonian import Hamiltonian, remembering
 from panelzoo.inference.whitening import Whitening, hessian_rows
 from panelzoo.likelihoods.fused import Tensor
 
@@ -69,7 +68,7 @@ class _Leading(Hamiltonian):
             return self.whitening
         self._averaged = self._averaged + 1 if self.tuned > _SETTLED else 1
         self._rows = (self._rows * (self._averaged - 1) + rows) / self._averaged
-        whole = Whitening.from_rows(self._rows, states[-1][1], *self._all, flattest=1.0)
+        whole = Whitening.from_rows(self._rows, states[-1][1], *self._all, self.flattest)
         return whole.led_by(len(self.blocks[0]), self.blocks[1].shape[1])
 
 
@@ -175,7 +174,7 @@ class CompoundChain(Chain):
         return Info(self.diverged)
 
     def _move(self, moves: int, rng: np.random.Generator, tune: bool) -> None:
-        layout, density = self.target.layout, _remembering(self.target.density)
+        layout, density = self.target.layout, remembering(self.target.density)
         start, chances = np.append(layout.flatten(self._point), 0.0), np.empty(moves)
         position = start
         for move in range(moves):
@@ -188,18 +187,6 @@ class CompoundChain(Chain):
         if tune:
             self.general.tune(float(chances.mean()), lambda: (self.target.density, position))
             self._history.append(position[self.target.population[0]])
-
-
-def _remembering(density: LogpAndGradient) -> LogpAndGradient:
-    """A move starts at the very array on which the last one ended, if that was accepted."""
-    last: list[Any] = [None, None]
-
-    def remembered(position: np.ndarray) -> tuple[float, np.ndarray]:
-        if position is not last[0]:
-            last[:] = position, density(position)
-        return last[1]
-
-    return remembered
 
 
 def with_general_step(model: pm.Model, steps: Target) -> Target:

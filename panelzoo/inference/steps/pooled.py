@@ -7,21 +7,14 @@ import numpy as np
 import pymc as pm
 from scipy.optimize import minimize
 
-from panelzoo.inference.density import Layout, LogpAndGradient
+from panelzoo.inference.density import Layout
 from panelzoo.inference.graphs import Point, family_of, interpreted, parameters_of, parents_of, unit_dim
 from panelzoo.inference.guard import GraphMismatch, NoSteps, data_of, prior_parameters, value_of
 from panelzoo.inference.moves import Chain, Info, Target
-from panelzoo.inference.steps.hamiltonian import Hamiltonian
-from panelzoo.inference.whitening import Whitening
+from panelzoo.inference.steps.hamiltonian import Hamiltonian, remembering
 from panelzoo.likelihoods.choice import weights_of
 
 _SPAN, _MOST_LEAPS, _MOST_PARAMETERS = 2.4, 32, 300
-
-
-class _Whitened(Hamiltonian):
-    def _whitening_at(self, states: list[tuple[LogpAndGradient, np.ndarray]]) -> Whitening:
-        """Under a wide prior, a direction may really be flat."""
-        return Whitening.averaged(states, *self.blocks)
 
 
 class PooledTarget(Target):
@@ -85,8 +78,10 @@ class PooledTarget(Target):
 class PooledChain(Chain):
     def __init__(self, target: PooledTarget) -> None:
         self.target, size = target, target.layout.size
-        self.moves = _Whitened(size, np.arange(size), np.zeros((0, 0), int), _SPAN, _MOST_LEAPS)
+        self.moves = Hamiltonian(size, np.arange(size), np.zeros((0, 0), int), _SPAN, _MOST_LEAPS)
         self.moves.aim_at(target.acceptance)
+        self.moves.flattest = 0.01  # under a wide prior, a direction may really be flat
+        self.density = remembering(target.density)
 
     def take_smaller_steps(self) -> None:
         self.moves.take_smaller_steps()
@@ -97,16 +92,13 @@ class PooledChain(Chain):
     def point(self) -> Point:
         return self.target.layout.unflatten(self.position)
 
-    def _climb(self) -> None:
-        """From far out in the tails of a large sample, every path would be rejected."""
-        density = self.target.density
-        self.position = minimize(lambda x: tuple(-own for own in density(x)), self.position, jac=True).x
-
     def advance(self, rng: np.random.Generator, tune: bool) -> Info:
         density = self.target.density
-        if tune and not self.moves.tuned:
-            self._climb()
-        proposal, chance = self.moves.propose(density, self.position, rng)
+        if (
+            tune and not self.moves.tuned
+        ):  # from far out in the tails of a large sample, every path would be rejected
+            self.position = minimize(lambda x: tuple(-own for own in density(x)), self.position, jac=True).x
+        proposal, chance = self.moves.propose(self.density, self.position, rng)
         self.position = proposal if rng.random() < chance else self.position
         if tune:
             self.moves.tune(chance, lambda: (density, self.position))

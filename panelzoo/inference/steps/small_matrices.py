@@ -78,6 +78,20 @@ def cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @routine
+def precision_of(root: np.ndarray) -> np.ndarray:
+    inverse = transposed(lower_inverse(root))
+    return cross(inverse, inverse)
+
+
+@routine
+def log_determinant(root: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(root)):
+        total += math.log(root[k, k])
+    return total
+
+
+@routine
 def assign(target: np.ndarray, source: np.ndarray) -> None:
     """As `target[:] = source`, which takes numba seconds to compile."""
     for i in range(source.shape[0]):
@@ -95,8 +109,9 @@ def normals(rows: int, columns: int, rng: np.random.Generator) -> np.ndarray:
 
 
 @routine
-def draw_in_place(root: np.ndarray, column: np.ndarray, rng: np.random.Generator) -> None:
-    """As `draw_normal`, given the precision's lower factor. The column holds the pull, and then the draw."""
+def draw_normal(precision: np.ndarray, pull: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A column from N(precision^-1 pull, precision^-1)."""
+    root, column = cholesky(precision), pull.copy()
     for i in range(len(root)):
         rest = column[i, 0]
         for k in range(i):
@@ -108,25 +123,18 @@ def draw_in_place(root: np.ndarray, column: np.ndarray, rng: np.random.Generator
         drawn = column[i, 0] = column[i, 0] / root[i, i]
         for k in range(i):
             column[k, 0] -= root[i, k] * drawn
-
-
-@routine
-def draw_normal(precision: np.ndarray, pull: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A column from N(precision^-1 pull, precision^-1)."""
-    column = pull.copy()
-    draw_in_place(cholesky(precision), column, rng)
     return column
 
 
 @routine
-def stacked_cholesky(stack: np.ndarray, shared: np.ndarray) -> np.ndarray:
-    """Lower factors of stack[:, :, n] + shared, with the reciprocal on the diagonal."""
+def stacked_cholesky(stack: np.ndarray) -> np.ndarray:
+    """Lower factors of each stack[:, :, n], with the reciprocal on the diagonal."""
     size, _, count = stack.shape
     root, rest = np.empty((size, size, count)), np.empty(count)
     for i in range(size):
         for j in range(i + 1):
             for n in range(count):
-                rest[n] = stack[i, j, n] + shared[i, j]
+                rest[n] = stack[i, j, n]
             for k in range(j):
                 for n in range(count):
                     rest[n] -= root[i, k, n] * root[j, k, n]

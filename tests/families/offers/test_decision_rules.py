@@ -7,10 +7,10 @@ import pandas as pd
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from checks import FEW, SAME_NORMAL, restate, run_at, z_limit
+from checks import FEW, run_at, z_limit
 from scipy.integrate import quad
-from scipy.special import log_ndtr, logsumexp, softmax
-from scipy.stats import multivariate_normal, norm
+from scipy.special import log_ndtr, logsumexp
+from scipy.stats import norm
 
 import panelzoo
 from bias.offers import decisions
@@ -22,20 +22,8 @@ from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.offers.report import doubts, two_signs
 from panelzoo.inference.density import Density
 from panelzoo.inference.graphs import interpreted
-from panelzoo.inference.guard import Guard
-from panelzoo.inference.steps.rules import RulesTarget
-from panelzoo.inference.steps.rules.kernels import (
-    Population,
-    given_coefficients,
-    given_deviations,
-    move_households,
-)
-from panelzoo.inference.steps.rules.sweeps import COEFFICIENTS, DEVIATIONS, REVERSED
-from panelzoo.inference.steps.rules.views import given_mapped_coefficients, given_mapped_deviations, mapped
-from panelzoo.inference.tape.function import TapedFunction
 from panelzoo.likelihoods.rules import LogAdd, LogNormalCdf
 from panelzoo.registry import find_model
-from panelzoo.runs.job import Job
 from panelzoo.workflows.fitting import prepare
 
 MODEL, W = "observation-heterogeneity", ["balance", "adopted"]
@@ -151,157 +139,6 @@ def test_likelihood_and_gradient_stay_finite_with_coefficients_of_minus_ten_on_d
     assert -np.inf < logp < -1e4
     difference = (evaluate(position + 1e-5 * direction)[0] - evaluate(position - 1e-5 * direction)[0]) / 2e-5
     assert gradient @ direction == pytest.approx(difference, rel=1e-5)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"intercept": "rule"},
-        {"intercept": "response"},
-        {"context": False, "covariance_prior": "inverse-wishart", "x": "fee"},
-        {"structure": "household"},
-        {"structure": "household", "intercept": "response"},
-        {"structure": "combined", "intercept": "response"},
-        {"structure": "single", "rule": "item"},
-    ],
-)
-def test_the_steps_pass_the_guard_and_have_the_right_gradients(table, options):
-    job, rng = Job(*prepare(MODEL, table, w=W, **options)), np.random.default_rng(0)
-    model = job.graph
-    chain = Guard(model, RulesTarget, job.density.logp).target.new_chain()
-    chain.set_point({name: v + rng.normal(0, 0.5, v.shape) for name, v in model.initial_point(0).items()})
-    rows = rng.normal(size=(30, chain.raw.shape[1]))
-    moments = rows.mean(axis=0), 30 * np.cov(rows.T, ddof=0), 30
-    basis = chain.graph.identified
-    for term in (
-        lambda p: given_deviations(chain.graph.data, p, chain.raw),
-        lambda p: given_coefficients(p, *moments),
-        lambda p: given_mapped_deviations(chain.graph.reversed_data, p, chain.graph.reversal, chain.raw),
-        lambda p: given_mapped_coefficients(p, basis, basis @ moments[0], basis @ moments[1] @ basis.T, 30),
-    ):
-        density, direction = chain.with_prior(term), rng.normal(size=len(chain.position))
-        up, down = (density(chain.position + h * direction)[0] for h in (1e-6, -1e-6))
-        assert density(chain.position)[1] @ direction == pytest.approx((up - down) / 2e-6, rel=1e-5)
-    population = Population(*chain.graph.parameters(chain.position))
-    expected = multivariate_normal(population.mean, population.root @ population.root.T).logpdf(rows).sum()
-    assert given_coefficients(population, *moments)[0] == pytest.approx(
-        expected + rows.size / 2 * np.log(2 * np.pi)
-    )
-
-
-@pytest.mark.parametrize(
-    ("structure", "free"), [("combined", 1), ("observation", 0), ("household", 0), ("single", 0)]
-)
-def test_other_views_of_the_households_have_the_same_likelihood(table, structure, free):
-    model = panelzoo.build_model(MODEL, table, w=W, structure=structure, intercept="response")
-    chain, rng = RulesTarget(model).new_chain(), np.random.default_rng(0)
-    chain.set_point({name: v + rng.normal(0, 0.5, v.shape) for name, v in model.initial_point(0).items()})
-    graph, raw = chain.graph, chain.raw
-    population = Population(*graph.parameters(chain.position))
-    logp = given_deviations(graph.data, population, raw)[0]
-    turned = mapped(population, graph.reversal)[1] @ raw
-    assert (turned**2).sum() == pytest.approx((raw**2).sum())
-    assert given_mapped_deviations(graph.reversed_data, population, graph.reversal, turned)[
-        0
-    ] == pytest.approx(logp)
-
-    rotation, noise = mapped(population, graph.identified)[1], rng.normal(size=raw.shape)
-    assert len(rotation) == raw.shape[1] - free
-    elsewhere = raw + noise - rotation.T @ rotation @ noise
-    assert given_deviations(graph.data, population, elsewhere)[0] == pytest.approx(logp)
-
-
-@pytest.mark.parametrize(
-    ("kind", "structure", "name", "form"),
-    [
-        *((kind, "observation", None, None) for kind in (DEVIATIONS, REVERSED, COEFFICIENTS)),
-        *((COEFFICIENTS, "observation", "gamma_standardised", form) for form in SAME_NORMAL),
-        (COEFFICIENTS, "household", "gamma_intercept_standardised", "truncated"),
-    ],
-)
-def test_what_a_move_holds_gives_the_graphs_own_conditional(table, monkeypatch, kind, structure, name, form):
-    restate(monkeypatch, name, form)
-    model = panelzoo.build_model(MODEL, table, w=W, structure=structure)
-    target, rng = RulesTarget(model), np.random.default_rng(0)
-    chain, graph = target.new_chain(), target.graph
-    chain.set_point({name: v + rng.normal(0, 0.5, v.shape) for name, v in model.initial_point(0).items()})
-    (density, start), rows, gaps = chain.conditional(kind), graph.rows(chain.raw), []
-    before = Population(*graph.parameters(start))
-    for _ in range(3):
-        position = start + rng.normal(0, 0.2, len(start)) * (
-            kind != COEFFICIENTS or chain.hamiltonians[kind]._moving
-        )
-        after, own, log_jacobian = Population(*graph.parameters(position)), rows, 0.0
-        if kind == REVERSED:
-            own = rows @ mapped(before, graph.reversal)[1].T @ mapped(after, graph.reversal)[1]
-        elif kind == COEFFICIENTS:
-            own = (before.mean + rows @ before.root.T - after.mean) @ np.linalg.inv(after.root).T
-            log_jacobian = -len(rows) * np.linalg.slogdet(after.root)[1]
-        point = graph.layout.unflatten(position) | graph.write(graph.lanes(own))
-        gaps.append(density(position)[0] - target.log_density(point) - log_jacobian)
-    assert np.ptp(gaps) < 1e-8
-
-
-@pytest.mark.parametrize(("form", "trips"), [("truncated", True), ("non-centred", True), ("shifted", False)])
-def test_trips_between_modes_negate_the_contexts_effects_or_are_not_made(table, monkeypatch, form, trips):
-    restate(monkeypatch, "gamma_standardised", form)
-    effects = RulesTarget(panelzoo.build_model(MODEL, table, w=W)).new_chain().crossing.effects
-    assert len(effects) == len(W) * trips
-
-
-def test_sweeps_are_the_same_through_a_tape_and_through_python(table, monkeypatch):
-    model = panelzoo.build_model(MODEL, table, w=W)
-    target, ends = RulesTarget(model), []
-    for through_python in (False, True):
-        if through_python:
-            monkeypatch.setattr(TapedFunction, "tape", None)
-        chain = target.new_chain()
-        chain.set_point(model.initial_point(0))
-        chain.advance(np.random.default_rng(0), tune=True)
-        assert bool(chain._for_kernels.pull_back.plan) != through_python
-        ends.append(np.r_[chain.position, chain.raw.ravel()])
-    np.testing.assert_allclose(*ends, rtol=1e-9)
-    assert ends[0].all()
-
-    monkeypatch.setattr(TapedFunction, "__call__", lambda *_: [][0])
-    with pytest.raises(IndexError):
-        chain.advance(np.random.default_rng(0), tune=False)
-
-
-def test_the_steps_keep_their_density_and_gradient_where_probabilities_underflow(table):
-    model = panelzoo.build_model(MODEL, table, w=W)
-    guard, far = (
-        Guard(model, RulesTarget),
-        model.initial_point(0) | {"beta_standardised": np.full((2, 2), 80.0)},
-    )
-    guard.verify([far])
-    chain = guard.target.new_chain()
-    chain.set_point(far)
-    density = chain.with_prior(lambda p: given_deviations(chain.graph.data, p, chain.raw))
-    direction = np.random.default_rng(0).normal(size=len(chain.position))
-    (up, _), (down, _), (logp, gradient) = (density(chain.position + h * direction) for h in (1e-5, -1e-5, 0))
-    assert logp < -745 * table["response"].size / 10
-    assert gradient @ direction == pytest.approx((up - down) / 2e-5, rel=1e-5)
-
-
-def test_households_moves_keep_their_conditional_posterior(table):
-    """One household's deviations, against importance sampling from their prior."""
-    own = table[table["household"] == table["household"].value_counts().idxmax()]
-    own = own.assign(response=np.arange(len(own)) % 2)
-    model, rng = panelzoo.build_model(MODEL, own, x="fee"), np.random.default_rng(0)
-    graph = RulesTarget(model).graph
-    population = Population(np.array([-1.0, 0.5, 0.3, 0.4]), np.diag([2.0, 1.0, 0.6, 0.8]), np.zeros(0))
-    prior = rng.normal(size=(20_000, 4))
-    weights = softmax([given_deviations(graph.data, population, graph.lanes(row[None]))[0] for row in prior])
-    raw, draws = graph.lanes(np.zeros((1, 4))), []
-    for _ in range(8000):
-        move_households(graph.data, population, raw, np.full(raw.shape, 0.4), rng)
-        draws.append(graph.rows(raw)[0].copy())
-    for power in (1, 2):
-        expected, batches = weights @ prior**power, (np.array(draws) ** power).reshape(80, -1, 4).mean(axis=1)
-        variance = batches.var(axis=0) / 79 + weights**2 @ (prior**power - expected) ** 2
-        assert (np.abs(batches.mean(axis=0) - expected) < z_limit(8) * np.sqrt(variance)).all()
 
 
 def test_runs_with_other_references_are_not_compared(table):

@@ -14,8 +14,8 @@ from scipy.stats import kstest, multivariate_normal, truncnorm
 import panelzoo
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.guard import GraphMismatch, Guard
-from panelzoo.inference.steps.hamiltonian import leapfrog, three_stage
 from panelzoo.inference.steps.learning import LearningTarget
+from panelzoo.inference.steps.learning.choices import Choices
 from panelzoo.inference.steps.learning.densities import Collapsed, Joint
 from panelzoo.inference.steps.learning.following import Following, _mapping
 from panelzoo.inference.steps.learning.spreads import GivenDeviations
@@ -211,14 +211,19 @@ def test_the_collapsed_density_has_the_right_gradient(model, target):
 def test_the_graph_pulls_slopes_in_the_dynamics_and_the_roots_back(model, target):
     rng, graph, waited = np.random.default_rng(4), target.graph, target.choices.waited
     start = graph.layout.flatten(scattered(model, rng))
-    slopes = [rng.normal(size=own.shape) for own in graph.parameters(start, waited)]
-    along = rng.normal(size=len(start))
+
+    def parameters(position):
+        return [*graph.dynamics(position, waited), graph.root(position)]
+
+    slopes, along = [rng.normal(size=own.shape) for own in parameters(start)], rng.normal(size=len(start))
+    slopes[3] = np.tril(slopes[3])
     up, down = (
-        graph.log_prior(moved, waited) + sum(map(np.vdot, slopes, graph.parameters(moved, waited)))
+        graph.log_prior(moved) + sum(map(np.vdot, slopes, parameters(moved)))
         for moved in (start + 1e-6 * along, start - 1e-6 * along)
     )
-    prior, gradient = graph.pull_back(start, waited, *slopes)
-    assert len(slopes) == 7 and prior == pytest.approx(graph.log_prior(start, waited))
+    prior, gradient = graph.pull_back(start, waited, *slopes[:-1])
+    gradient += graph.root_slope(start, slopes[-1])
+    assert prior == pytest.approx(graph.log_prior(start))
     assert gradient @ along == pytest.approx((up - down) / 2e-6, rel=1e-6)
 
 
@@ -226,14 +231,13 @@ def test_spreads_given_deviations_have_the_prior_of_those_and_keep_the_likelihoo
     rng, graph, waited, gaps = np.random.default_rng(4), target.graph, target.choices.waited, []
     start = graph.layout.flatten(scattered(model, rng))
     density, moving = GivenDeviations(graph, waited, start), np.isin(np.arange(len(start)), graph.spreads)
-    deviations = [start[raw] @ root for raw, root in zip(graph.raw, graph.roots(start, waited), strict=True)]
-    assert len(deviations) == 3
+    deviations = start[graph.raw] @ graph.root(start).T
+    assert len(graph.spreads) and deviations.shape[1] == 12
     for along in moving * rng.normal(0, 0.3, (3, len(start))):
         moved = start + along
         assert density.keeps_likelihood(density.complete(moved)[0]) and not density.keeps_likelihood(moved)
-        pairs = zip(deviations, graph.roots(moved, waited), strict=True)
-        expected = sum(multivariate_normal(cov=root.T @ root).logpdf(own).sum() for own, root in pairs)
-        gaps.append(density(moved)[0] - expected - graph.log_prior(moved, waited))
+        expected = multivariate_normal(cov=graph.root(moved) @ graph.root(moved).T).logpdf(deviations).sum()
+        gaps.append(density(moved)[0] - expected - graph.log_prior(moved))
         up, down = (density(moved + h * along)[0] for h in (1e-6, -1e-6))
         assert density(moved)[1] @ along == pytest.approx((up - down) / 2e-6, rel=1e-6)
     assert np.ptp(gaps) < 1e-8
@@ -241,16 +245,16 @@ def test_spreads_given_deviations_have_the_prior_of_those_and_keep_the_likelihoo
 
 def test_following_the_spreads_is_a_change_of_variables_that_keeps_what_choices_fix(model, target):
     rng, graph = np.random.default_rng(4), target.graph
-    chain, raw = target.new_chain(), graph.all_raw
+    chain, raw = target.new_chain(), graph.raw
     chain.set_point(scattered(model, rng))
     density, start = Collapsed(graph, chain.choices, chain.utility), chain.position
     fixed = rng.normal(size=(2, raw.shape[1]))
-    strong, weak = (Following(graph, h * fixed.T @ fixed, graph.joint_root(start)) for h in (1e8, 2.0))
+    strong, weak = (Following(graph, h * fixed.T @ fixed, graph.root(start)) for h in (1e8, 2.0))
     moved, along = start + rng.normal(0, 0.2, (2, len(start)))
     moved[raw] = start[raw]
     near = start + (moved - start) / 100
     before, after, unfollowed = (
-        own[raw] @ (fixed @ graph.joint_root(own)).T for own in (start, strong.to_graph(near), near)
+        own[raw] @ (fixed @ graph.root(own)).T for own in (start, strong.to_graph(near), near)
     )
     assert abs(after - before).max() < abs(unfollowed - before).max() / 1e4  # of third order
 
@@ -274,21 +278,6 @@ def test_following_the_spreads_is_singular_for_no_correlation():
         assert max(np.linalg.norm(own, 2) for own in (left_inverse, right_inverse)) < 1 + 1e-9
 
 
-@pytest.mark.parametrize("gradients", [1, 3, 7])
-def test_the_three_stage_integrator_is_reversible_and_beats_leapfrog(gradients):
-    def energy_error(stages):
-        position, momentum = 1.0, 0.0
-        for kick, drift in 0.3 * np.array(stages):
-            momentum -= kick * position
-            position += drift * momentum
-        return abs(position**2 + momentum**2 - 1)
-
-    kicks, drifts = np.transpose(stages := three_stage(gradients))
-    assert np.array_equal(kicks, kicks[::-1]) and np.array_equal(drifts[:-1], drifts[-2::-1])
-    assert kicks.sum() == pytest.approx(len(stages) - 1) == drifts.sum()
-    assert energy_error(stages) < energy_error(leapfrog(len(stages) - 1)) / 5
-
-
 def test_standardised_density_is_the_dense_one_times_the_jacobian():
     table = panelzoo.simulate("learning", **SMALL_LEARNING | {"households": 1, "weeks": 5, "seed": 1})[0]
     table["chosen"] = np.eye(4, 3)[[0, 3, 2, 3, 1]].ravel()
@@ -306,11 +295,11 @@ def test_standardised_density_is_the_dense_one_times_the_jacobian():
         steps = np.zeros((15, *latent.shape))
         steps[:, 0, :, :, 0] = 1e-6 * np.eye(15).reshape(15, 5, 3)
         jacobian = [(utilities(latent + step)[1] - utilities(latent - step)[1]) / 2e-6 for step in steps]
-        carry, initial, drift, omega = target.graph.dynamics(chain.position, chain.choices.waited)
+        carry, initial, drift, _, omega = target.graph.dynamics(chain.position, chain.choices.waited)
         shared = omega[:3, 3:] @ np.linalg.inv(omega[3:, 3:])
         own, rest = np.linalg.cholesky([omega[:3, :3], omega[:3, :3] - shared @ omega[3:, :3]])
         valuation, errors = initial[0], latent[1, :, :, 0]
-        expected = target.graph.log_prior(chain.position, chain.choices.waited)
+        expected = target.graph.log_prior(chain.position)
         for t, utility in enumerate(chain.utility):
             mean = carry[0] * valuation + drift[t]
             expected += multivariate_normal(mean, omega[3:, 3:]).logpdf(utility) - errors[t] @ errors[t] / 2
@@ -330,7 +319,8 @@ def test_gibbs_updates_keep_the_joint_distribution_of_utilities_and_errors(model
         rng,
     )
     for _ in range(400):
-        chain.set_utility(simulate(target.graph.layout.unflatten(chain.position))[0])
+        (chain.utility,) = simulate(target.graph.layout.unflatten(chain.position))
+        chain.choices = Choices(target.graph, choices_from(chain.utility, target.graph.available))
         before, latent = chain.utility, chain.refresh(rng, sweeps=3)
         assert np.array_equal(choices_from(chain.utility, target.graph.available), chain.choices.choice)
         present = chain.choices.layout.rows >= 0
@@ -370,14 +360,18 @@ def test_the_guard_passes_an_edited_prior_and_stops_a_term_in_the_utilities(tabl
         )
 
 
-def test_a_root_that_is_not_square_keeps_the_other_steps(table):
-    model = edited(table, "dim)) @ cholesky.T", "dim)) @ cholesky.T[:, :1] * np.ones(size)")
+def test_deviations_without_a_declared_root_keep_the_other_steps(table):
+    model = edited(
+        table,
+        "deviations = in_units_of(cholesky, ",
+        "deviations = (lambda root, raw: raw @ root.T)(cholesky, ",
+    )
     chain = Guard(model, LearningTarget).target.new_chain()
     chain.set_point(model.initial_point(0))
     before = chain.position
     for seed in range(4):
         chain.advance(np.random.default_rng(seed), tune=True)
-    assert chain.hamiltonian.following.information.shape == (3, 3)
+    assert chain.hamiltonian.following is None
     assert not len(chain.graph.spreads) and not np.array_equal(before, chain.position)
 
 

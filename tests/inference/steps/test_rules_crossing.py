@@ -45,7 +45,7 @@ def test_reversible_sweeps_with_swaps_of_intercepts_keep_a_households_posterior(
     population, prior = Population(*graph.parameters(chain.position)), rng.normal(size=(20_000, 4))
     rows, logp, draws = graph.rows(chain.raw).copy(), [], []
     for rows[0] in prior:
-        logp.append(given_deviations(graph.data, population, graph.lanes(rows))[0])
+        logp.append(given_deviations(graph.data[0], population, graph.lanes(rows))[0])
     raw, weights = chain.raw, softmax(logp)
     for _ in range(5000):
         raw = sweeps(2, chain._for_kernels, moves, chain.position, raw, rng)[1]

@@ -43,11 +43,6 @@ class LearningChain(Chain):
         with self.target.lock:
             self.position, self.utility = self.graph.layout.flatten(point), self.graph.utilities(point)[0]
 
-    def set_utility(self, utility: np.ndarray) -> None:
-        """Condition on the choices that these utilities imply, in place of the observed ones."""
-        choice = choices_from(utility, self.graph.available)
-        self.utility, self.choices = utility, Choices(self.graph, choice, self.choices.layout.order)
-
     def point(self) -> Point:
         with self.target.lock:
             return self.graph.layout.unflatten(self.position) | self.graph.unconstrained(self.utility)
@@ -55,7 +50,7 @@ class LearningChain(Chain):
     def refresh(self, rng: np.random.Generator, sweeps: int = _UTILITY_SWEEPS) -> np.ndarray:
         """Redraw the utilities, and return the standardised errors of those and of a new valuation path."""
         parameters, choices = self.graph.dynamics(self.position, self.choices.waited), self.choices
-        given = self.graph.omega(parameters[-1]), choices.choice, self.graph.available, choices.layout
+        given = choices.choice, self.graph.available, choices.layout
         self.utility, latent = refresh(self.utility, *parameters, *given, sweeps, rng)
         return latent
 
@@ -85,7 +80,7 @@ class LearningChain(Chain):
 
     def _with_utilities(self, rng: np.random.Generator, tune: bool) -> None:
         density = Joint(self.graph, self.choices, self.refresh(rng))
-        proposal, acceptance = self.hamiltonian.propose(density, self.position, rng, density)
+        proposal, acceptance = self.hamiltonian.propose(density, self.position, rng, density.path)
         if rng.random() < acceptance:
             self.position, self.utility = proposal, density.utilities()
         if tune:

@@ -20,7 +20,6 @@ class Arrangement(NamedTuple):
     order: np.ndarray  # the alternatives, the most chosen first; a position in it is a rank
     ranks: np.ndarray  # (slot, 1, lane), of the choices
     binding: np.ndarray  # (slot, rival by rank, lane): 1 where the rival is available
-    differences: np.ndarray  # (rank, rival by rank, brand): from utilities to margins
 
 
 @kernel
@@ -32,18 +31,13 @@ def _in_lanes(
 
 
 class Choices:
-    def __init__(self, graph: LearningGraph, choice: np.ndarray, order: np.ndarray | None = None) -> None:
-        size = graph.available.shape[1]
-        bought = choice < size
+    def __init__(self, graph: LearningGraph, choice: np.ndarray) -> None:
+        bought = choice < graph.available.shape[1]
         self.choice, self.waited = choice, periods_waited(bought, graph.first)
         self.updates = bought | graph.always
-        if order is None:
-            order = np.argsort(-np.bincount(choice, minlength=size + 1), kind="stable")
-        rivals, rank = np.array([np.delete(order, k) for k in range(size + 1)]), np.argsort(order)[choice]
+        rank = np.argsort(graph.order)[choice]
         offered = np.c_[graph.available, np.ones(len(choice))]
         rows, slots, flags, ranks, binding = _in_lanes(
-            graph.first, self.updates, 1.0 * rank[:, None], np.take_along_axis(offered, rivals[rank], 1)
+            graph.first, self.updates, 1.0 * rank[:, None], np.take_along_axis(offered, graph.rivals[rank], 1)
         )
-        unit = np.eye(size + 1, size)
-        differences = np.ascontiguousarray(unit[order][:, None] - unit[rivals])
-        self.layout = Arrangement(rows, slots, flags, order, ranks, binding, differences)
+        self.layout = Arrangement(rows, slots, flags, graph.order, ranks, binding)

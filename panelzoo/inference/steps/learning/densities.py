@@ -3,10 +3,10 @@
 import numpy as np
 
 from panelzoo.inference.density import rejecting_overflow
-from panelzoo.inference.steps.hamiltonian import Companion
+from panelzoo.inference.steps.integrator import Path
 from panelzoo.inference.steps.learning.choices import Choices
 from panelzoo.inference.steps.learning.graph import LearningGraph
-from panelzoo.inference.steps.learning.noncentred import follow, leap
+from panelzoo.inference.steps.learning.noncentred import follow
 from panelzoo.likelihoods.kernels.kalman import filter_utilities
 from panelzoo.likelihoods.kernels.lane_arrays import aligned
 
@@ -21,39 +21,33 @@ class Collapsed:
     @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         graph, waited = self.graph, self.choices.waited
-        *means, covariance = graph.dynamics(position, waited)
-        given = graph.omega(covariance), self.utility, self.choices.updates, graph.first
-        logp, *slopes, d_omega = filter_utilities(*means, *given)[:5]
-        copies, size = len(d_omega) // len(covariance), len(covariance)
-        d_covariance = d_omega.reshape(copies, size, copies, size).sum(axis=(0, 2))
-        prior, gradient = graph.pull_back_dynamics(position, waited, *slopes, d_covariance)
+        *means, factors, omega = graph.dynamics(position, waited)
+        logp, *slopes, d_omega = filter_utilities(
+            *means, omega, self.utility, self.choices.updates, graph.first
+        )[:5]
+        prior, gradient = graph.pull_back(position, waited, *slopes, 0 * factors, d_omega)
         return float(logp[0] + prior), gradient
 
 
-class Joint(Companion):
-    """The log density of the parameters and `latent`, as a function of the former. A call also fills `d_latent`."""
+class Joint:
+    """The log density of the parameters and `latent`, as a function of the former. A call also fills `d_latent`.
+
+    Those two are views of its `path`, so that they move along with the parameters.
+    """
 
     def __init__(self, graph: LearningGraph, choices: Choices, latent: np.ndarray) -> None:
-        self.graph, self.choices, self.latent = graph, choices, latent
-        self.d_latent, self._utility = aligned(latent), aligned(latent[0])
+        self.graph, self.choices, self._utility = graph, choices, aligned(latent[0])
+        position = np.r_[latent.ravel(), np.zeros(graph.layout.size)][:, None]
+        self.path = Path(aligned(position), aligned(position), np.zeros(1))
+        self.latent, self.d_latent = (own[: latent.size].reshape(latent.shape) for own in self.path[:2])
 
     @rejecting_overflow
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         graph, waited = self.graph, self.choices.waited
-        parameters = graph.dynamics(position, waited)
+        *parameters, omega = graph.dynamics(position, waited)
         logp, *slopes = follow(self.latent, self.d_latent, self._utility, *parameters, self.choices.layout)
-        prior, gradient = graph.pull_back_dynamics(position, waited, *slopes)
+        prior, gradient = graph.pull_back(position, waited, *slopes, 0 * omega)
         return logp + float(prior), gradient
-
-    def start(self, rng: np.random.Generator) -> None:
-        present = self.choices.layout.flags[:, :1]
-        self._momentum = aligned(rng.standard_normal(self.latent.shape) * present).ravel()
-
-    def leap(self, kick: float, drift: float) -> None:
-        leap(self.latent.ravel(), self._momentum, self.d_latent.ravel(), kick, drift)
-
-    def kinetic_energy(self) -> float:
-        return float(self._momentum @ self._momentum / 2)
 
     def utilities(self) -> np.ndarray:
         """(obs, brand), as of the last call."""

@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from panelzoo.inference.density import LogpAndGradient, rejecting_overflow
-from panelzoo.inference.steps.hamiltonian import Companion, Hamiltonian, three_stage
+from panelzoo.inference.steps.hamiltonian import Hamiltonian
+from panelzoo.inference.steps.integrator import THREE_STAGE, Path
 from panelzoo.inference.steps.learning.graph import LearningGraph
 from panelzoo.inference.steps.small_matrices import add_product, cross, product, transposed
 from panelzoo.inference.whitening import Whitening, unit_curvatures
@@ -86,18 +87,18 @@ class Following(NamedTuple):
     @classmethod
     def estimate(cls, graph: LearningGraph, states: list[tuple[LogpAndGradient, np.ndarray]]) -> "Following":
         """From densities of positions in the graph's own coordinates."""
-        root = np.mean([graph.joint_root(position) for _, position in states], axis=0)
-        curvature = np.nan_to_num(unit_curvatures(states, graph.all_raw)).mean(axis=0)
+        root = np.mean([graph.root(position) for _, position in states], axis=0)
+        curvature = np.nan_to_num(unit_curvatures(states, graph.raw)).mean(axis=0)
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         half = np.linalg.pinv(root, 1e-6).T @ vectors * np.sqrt(np.where(values > _FIXED, values - 1, 0.0))
         return cls(graph, half @ half.T, np.ascontiguousarray(root))
 
     def _matrix(self, position: np.ndarray) -> np.ndarray:
-        return _mapping(self.graph.joint_root(position), self.information, self.typical)[0]
+        return _mapping(self.graph.root(position), self.information, self.typical)[0]
 
     def _mapped(self, position: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         moved = position.copy()
-        moved[self.graph.all_raw] = position[self.graph.all_raw] @ matrix.T
+        moved[self.graph.raw] = position[self.graph.raw] @ matrix.T
         return moved
 
     def to_graph(self, position: np.ndarray) -> np.ndarray:
@@ -107,17 +108,17 @@ class Following(NamedTuple):
         return self._mapped(position, np.linalg.inv(self._matrix(position)))
 
     def apply(self, density: LogpAndGradient) -> LogpAndGradient:
-        graph, raw = self.graph, self.graph.all_raw
+        graph, raw = self.graph, self.graph.raw
 
         @rejecting_overflow
         def followed(position: np.ndarray) -> tuple[float, np.ndarray]:
-            root = graph.joint_root(position)
+            root = graph.root(position)
             matrix, log_determinant, *parts = _mapping(root, self.information, self.typical)
             logp, gradient = density(self._mapped(position, matrix))
             d_raw = gradient[raw]
             slope = _root_slope(d_raw.T @ position[raw], len(raw), matrix, *parts)
             gradient[raw] = d_raw @ matrix
-            return logp + len(raw) * log_determinant, gradient + graph.pull_back_joint_root(position, slope)
+            return logp + len(raw) * log_determinant, gradient + graph.root_slope(position, slope)
 
         return followed
 
@@ -125,27 +126,25 @@ class Following(NamedTuple):
 class FollowingHamiltonian(Hamiltonian):
     """Moves all the parameters in those coordinates. It takes and gives positions in the graph's own."""
 
+    scheme = THREE_STAGE
+
     def __init__(self, graph: LearningGraph, span: float, most_leaps: int) -> None:
-        super().__init__(graph.layout.size, *graph.layout.blocks(), span, most_leaps, three_stage)
+        super().__init__(graph.layout.size, *graph.layout.blocks(), span, most_leaps)
         self.graph = graph
         self.following: Following | None = None
 
     def propose(
-        self,
-        density: LogpAndGradient,
-        position: np.ndarray,
-        rng: np.random.Generator,
-        companion: Companion | None = None,
+        self, density: LogpAndGradient, start: np.ndarray, rng: np.random.Generator, path: Path | None = None
     ) -> tuple[np.ndarray, float]:
         if (following := self.following) is None:
-            return super().propose(density, position, rng, companion)
+            return super().propose(density, start, rng, path)
         proposal, acceptance = super().propose(
-            following.apply(density), following.from_graph(position), rng, companion
+            following.apply(density), following.from_graph(start), rng, path
         )
-        return following.to_graph(proposal) if acceptance else position, acceptance
+        return following.to_graph(proposal) if acceptance else start, acceptance
 
     def _whitening_at(self, states: list[tuple[LogpAndGradient, np.ndarray]]) -> Whitening:
-        if not self.graph.raw:
+        if not self.graph.raw.size:
             return super()._whitening_at(states)
         following = self.following = Following.estimate(self.graph, states)
         return super()._whitening_at([(following.apply(own), following.from_graph(at)) for own, at in states])

@@ -1,21 +1,22 @@
 """What the learning steps take from a graph: its priors and its `Dynamics`."""
 
-from itertools import pairwise
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors, applys_between
-from pytensor.tensor.math import Dot
+import pytensor.tensor as pt
+from pytensor.graph import ancestors
 
-from panelzoo.inference.graphs import Point, interpreted, unit_dim
+from panelzoo.inference.cut import lower_inverse
+from panelzoo.inference.graphs import Point, free_behind, interpreted, unit_dim
 from panelzoo.inference.guard import GraphMismatch, value_of
 from panelzoo.inference.steps.graph_functions import GraphFunctions
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.kernels.jit import kernel
 from panelzoo.likelihoods.learning import dynamics_of
 
-_DYNAMICS = 4
+SHARED, REST, OWN, UTILITY, MARGINS = range(5)  # the `factors`
 
 
 @kernel
@@ -43,23 +44,33 @@ def _waiting_slope(
     return total
 
 
-def _roots(model: pm.Model, outputs: list[Tensor]) -> dict[str, Tensor]:
-    """The matrices that multiply households' free variables, by the names of those."""
-    own = {
-        rv
+def _errors(covariance: Tensor, copies: int, differences: np.ndarray) -> list[Tensor]:
+    """The `factors` that turn standardised errors into the model's, and omega, the covariance of (v, u).
+
+    They are B, R and S, where the valuations' error is v = B u + R e in a period with updating and v = S e without; the
+    lower root of u's covariance; and for each rank that of its margins, `differences` @ u. With two `copies`, u = v.
+    """
+    size, root = differences.shape[2], partial(pt.linalg.cholesky, on_error="nan")
+    own, between, utility = covariance[:size, :size], covariance[-size:, :size], covariance[-size:, -size:]
+    shared, rest = np.eye(size), np.zeros((size, size))
+    if copies == 1:
+        inverse = lower_inverse(root(utility), size)
+        white = inverse @ between
+        shared, rest = white.T @ inverse, root(own - white.T @ white)
+    margins = (root(rows @ utility @ rows.T) for rows in differences)  # one by one, which a tape can play
+    order = np.tile(np.arange(2 * size // copies), copies)
+    return [pt.stack([shared, rest, root(own), root(utility), *margins]), covariance[order][:, order]]
+
+
+def _declared_roots(model: pm.Model, outputs: list[Tensor]) -> dict[Tensor, Tensor]:
+    """Of the households' variables that are declared to be `in_units_of` a root of the population."""
+    used = set(ancestors(outputs))
+    roots = {
+        rv: rv.tag.root
         for rv in model.free_RVs
-        if unit_dim(model, rv) and not model.rvs_to_transforms[rv] and rv.ndim == 2
+        if unit_dim(model, rv) and getattr(rv.tag, "root", None) in used
     }
-    products = [
-        node.inputs
-        for node in applys_between([], outputs)
-        if isinstance(getattr(node.op, "core_op", node.op), Dot) and node.inputs[0] in own
-    ]
-    return {
-        raw.name: root
-        for raw, root in sorted(products, key=lambda pair: pair[0].name)
-        if not own & set(ancestors([root]))
-    }
+    return {rv: root for rv, root in roots.items() if not roots.keys() & free_behind(model, root)}
 
 
 class LearningGraph:
@@ -75,12 +86,20 @@ class LearningGraph:
         symbolic = dynamics_of(utility)
         self.always, self.first, self.available = map(value_of, symbolic[-3:])
         self._observed = model.rvs_to_values[model["choice"]]
-        outputs = [symbolic.carry, symbolic.initial, symbolic.drift, symbolic.covariance, symbolic.waiting]
-        self._unwaited = GraphFunctions(model, [utility], outputs, [])
-        self.layout = self._unwaited.layout
+        # The alternatives by rank. Any order is right, and the most chosen first is fastest.
+        size = self.available.shape[1]
+        self.order = np.argsort(-np.bincount(self.observed(), minlength=size + 1), kind="stable")
+        self.rivals, unit = (
+            np.array([np.delete(self.order, k) for k in range(size + 1)]),
+            np.eye(size + 1, size),
+        )
+        copies = 2 * size // len(value_of(symbolic.covariance))
+        errors = _errors(symbolic.covariance, copies, unit[self.order][:, None] - unit[self.rivals])
+        outputs = [symbolic.carry, symbolic.initial, symbolic.drift, *errors, symbolic.waiting]
+        self._unwaited = GraphFunctions(model, [utility], outputs)
+        self.layout, self.log_prior = self._unwaited.layout, self._unwaited.log_prior
         self._household = np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
-        start = self.layout.flatten(self.layout.start)
-        _, _, drift, _, waiting = self._unwaited.parameters(start)
+        _, _, drift, _, _, waiting = self._unwaited.parameters(self.layout.flatten(self.layout.start))
         self._waiting_shape, lengths = waiting.shape, np.diff(self.first)
         if (
             drift.shape != self.available.shape
@@ -91,66 +110,40 @@ class LearningGraph:
                 "they need a drift for every row, and a waiting term for every household and period"
             )
 
-        roots = _roots(model, outputs)
-        self.raw = [self.layout.positions[name] for name in roots]  # each (household, k)
-        self.all_raw = np.hstack([np.zeros((len(self.first) - 1, 0), int), *self.raw])
-        self._roots = self._unwaited.of_other(list(roots.values())) if roots else None
-        spreads = self._unwaited.positions_behind(list(roots.values()))
-        shapes = [root.shape for root in self.roots(start)]
-        self.spreads = np.concatenate([np.zeros(0, int), *spreads * all(a == b for a, b in shapes)])
-        ends = np.cumsum([(0, 0), *shapes], axis=0)
-        self._places = [np.s_[a:c, b:d] for (a, b), (c, d) in pairwise(ends)]
-        self._joint_shape = tuple(ends[-1])
+        roots = _declared_roots(model, outputs)
+        raws: list[np.ndarray] = [self.layout.positions[model.rvs_to_values[rv].name] for rv in roots]
+        self.raw = np.hstack([np.zeros((len(self.first) - 1, 0), int), *raws])  # (household, k)
+        joint, end = pt.zeros(self.raw.shape[1:] * 2), 0
+        for raw, root in zip(raws, roots.values(), strict=True):
+            own = slice(end, end := end + raw.shape[1])
+            joint = joint[own, own].set(root)
+        self._root = GraphFunctions(model, [utility], [joint], with_prior=False)
+        self.spreads = np.concatenate([np.zeros(0, int), *self._unwaited.positions_behind([joint])])
 
-    def compile(self, with_numba: bool = True) -> None:
-        self._unwaited.compile(with_numba)
-        if self._roots:
-            self._roots.compile(with_numba)
-
-    def parameters(self, position: np.ndarray, waited: np.ndarray) -> list[np.ndarray]:
-        return self.dynamics(position, waited) + self.roots(position)
-
-    def pull_back(self, position: np.ndarray, waited: np.ndarray, *slopes: np.ndarray) -> Any:
-        """The log prior, and the gradient of it plus a term with these slopes in the `parameters`."""
-        prior, gradient = self.pull_back_dynamics(position, waited, *slopes[:_DYNAMICS])
-        return prior, gradient + self.pull_back_roots(position, list(slopes[_DYNAMICS:]))
+    def compile(self) -> None:
+        self._unwaited.compile()
+        self._root.compile()
 
     def dynamics(self, position: np.ndarray, waited: np.ndarray) -> list[np.ndarray]:
-        """Carry, initial, drift and covariance, given the periods that each row has waited."""
-        carry, initial, drift, covariance, waiting = self._unwaited.parameters(position)
-        return [carry, initial, _with_waiting(drift, waiting, self._household, waited), covariance]
+        """Carry, initial, drift, factors and omega, given the periods that each row has waited."""
+        carry, initial, drift, *errors, waiting = self._unwaited.parameters(position)
+        return [carry, initial, _with_waiting(drift, waiting, self._household, waited), *errors]
 
-    def pull_back_dynamics(self, position: np.ndarray, waited: np.ndarray, *slopes: np.ndarray) -> Any:
+    def pull_back(self, position: np.ndarray, waited: np.ndarray, *slopes: np.ndarray) -> Any:
+        """The log prior, and the gradient of it plus a term with these slopes in the `dynamics`."""
         d_waiting = _waiting_slope(np.zeros(self._waiting_shape), slopes[2], self._household, waited)
         return self._unwaited.pull_back(position, *slopes, d_waiting)
 
-    def log_prior(self, position: np.ndarray, *extra: np.ndarray) -> float:
-        return self._unwaited.log_prior(position)
+    def root(self, position: np.ndarray) -> np.ndarray:
+        """All the roots as one matrix, which multiplies a household's `raw` from the left."""
+        return self._root.parameters(position)[0]
 
-    def roots(self, position: np.ndarray, waited: np.ndarray | None = None) -> list[np.ndarray]:
-        """Each multiplies its `raw` from the right."""
-        return self._roots.parameters(position) if self._roots else []
-
-    def pull_back_roots(self, position: np.ndarray, slopes: list[np.ndarray]) -> np.ndarray:
-        """The gradient of a term with these slopes in the roots."""
-        return self._roots.pull_back(position, *slopes)[1] if self._roots else np.zeros(len(position))
-
-    def joint_root(self, position: np.ndarray) -> np.ndarray:
-        """All the roots as one matrix, which multiplies a household's `all_raw` from the left."""
-        joint = np.zeros(self._joint_shape, order="F")
-        for place, root in zip(self._places, self.roots(position), strict=True):
-            joint[place] = root
-        return joint.T
-
-    def pull_back_joint_root(self, position: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return self.pull_back_roots(position, [slope.T[place].copy() for place in self._places])
+    def root_slope(self, position: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """The gradient of a term with this slope in that matrix."""
+        return self._root.pull_back(position, slope)[1]
 
     def observed(self) -> np.ndarray:
         return value_of(self._observed).copy()
-
-    def omega(self, covariance: np.ndarray) -> np.ndarray:
-        """The covariance of (v, u), singular without a utility error."""
-        return np.tile(covariance, [2 * self.available.shape[1] // len(covariance)] * 2)
 
     def utilities(self, point: Point) -> list[np.ndarray]:
         """The utilities at a point, and the log Jacobian of their transform."""

@@ -7,13 +7,12 @@ earlier ones, truncated to be positive. Each comes from a `free` number that is 
 `latent` stacks `free` and the valuations' own errors e, in lanes. Arrays by alternative end with no purchase.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from panelzoo.inference.steps.learning.choices import Arrangement
-from panelzoo.inference.steps.learning.factors import OWN, REST, SHARED, covariance_slope, factorise
+from panelzoo.inference.steps.learning.graph import OWN, REST, SHARED
 from panelzoo.inference.steps.learning.ranks import (
     add_to_root,
     by_alternative,
@@ -57,8 +56,8 @@ def add_valuation_error(
 @routine
 def standardise(
     free: np.ndarray,
-    utility: np.ndarray,
     errors: np.ndarray,
+    utility: np.ndarray,
     carry: np.ndarray,
     initial: np.ndarray,
     drift: np.ndarray,
@@ -217,7 +216,7 @@ def follow(
     carry: np.ndarray,
     initial: np.ndarray,
     drift: np.ndarray,
-    covariance: np.ndarray,
+    factors: np.ndarray,
     given: Arrangement,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The log density of `latent` up to a constant, and its gradient in the four parameters.
@@ -226,11 +225,7 @@ def follow(
     """
     rows, slots, blocks, size = given.rows, given.slots, household_rows(len(carry)), carry.shape[1]
     carries, initials, d_drift = to_lanes(carry, blocks), to_lanes(initial, blocks), np.empty(drift.shape)
-    factors, d_carry, d_initial = (
-        factorise(covariance, given.differences),
-        np.zeros(carries.shape),
-        np.zeros(carries.shape),
-    )
+    d_carry, d_initial = np.zeros(carries.shape), np.zeros(carries.shape)
     d_factors, work, logp = np.zeros((*factors.shape, LANES)), np.empty((6, size + 1, LANES)), 0.0
     for block in range(len(blocks)):
         a, b, own = slots[block], slots[block + 1], carries[block]
@@ -252,15 +247,5 @@ def follow(
         from_lanes(d_carry, blocks, len(carry)),
         from_lanes(d_initial, blocks, len(carry)),
         d_drift,
-        covariance_slope(covariance, given.differences, factors, summed),
+        summed,
     )
-
-
-@kernel
-def leap(latent: np.ndarray, momentum: np.ndarray, force: np.ndarray, kick: float, step: float) -> None:
-    """A kick and a drift on flat arrays. The drift solves the standard normal part exactly, as a rotation."""
-    cosine, sine = math.cos(step), math.sin(step)
-    for n in range(len(latent)):
-        own = latent[n]
-        kicked = momentum[n] + kick * (force[n] + own)
-        latent[n], momentum[n] = cosine * own + sine * kicked, cosine * kicked - sine * own

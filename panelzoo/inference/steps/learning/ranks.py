@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from panelzoo.inference.steps.learning.factors import MARGINS
+from panelzoo.inference.steps.learning.graph import MARGINS
 from panelzoo.likelihoods.kernels import lanes
 from panelzoo.likelihoods.kernels.jit import inlined_helper
 from panelzoo.likelihoods.kernels.lane_arrays import add, get, put

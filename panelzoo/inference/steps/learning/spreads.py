@@ -14,19 +14,15 @@ class GivenDeviations:
 
     def __init__(self, graph: LearningGraph, waited: np.ndarray, position: np.ndarray) -> None:
         self.graph, self.waited = graph, waited
-        self._parameters, roots = graph.dynamics(position, waited), graph.roots(position, waited)
-        self._deviations = [position[raw] @ root for raw, root in zip(graph.raw, roots, strict=True)]
+        self._parameters = graph.dynamics(position, waited)
+        self._deviations = position[graph.raw] @ graph.root(position).T
         self._no_slopes = list(map(np.zeros_like, self._parameters))
 
-    def complete(self, position: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The position with the same deviations, and the inverses of its roots."""
-        position, inverses = (
-            position.copy(),
-            list(map(np.linalg.inv, self.graph.roots(position, self.waited))),
-        )
-        for raw, deviations, inverse in zip(self.graph.raw, self._deviations, inverses, strict=True):
-            position[raw] = deviations @ inverse
-        return position, inverses
+    def complete(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The position with the same deviations, and the inverse of its root."""
+        position, inverse = position.copy(), np.linalg.inv(self.graph.root(position))
+        position[self.graph.raw] = self._deviations @ inverse.T
+        return position, inverse
 
     def keeps_likelihood(self, position: np.ndarray) -> bool:
         """An edited graph may use a spread for more than the deviations. Such a move must be refused."""
@@ -36,11 +32,9 @@ class GivenDeviations:
     @rejecting_overflow
     @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        graph = self.graph
-        position, inverses = self.complete(position)
-        logp, gradient = graph.pull_back_dynamics(position, self.waited, *self._no_slopes)
-        slopes = []
-        for raw, inverse in zip(graph.raw, inverses, strict=True):
-            logp = logp + len(raw) * np.linalg.slogdet(inverse)[1]
-            slopes.append(-position[raw].T @ gradient[raw] @ inverse.T - len(raw) * inverse.T)
-        return float(logp), gradient + graph.pull_back_roots(position, slopes)
+        graph, raw, (position, inverse) = self.graph, self.graph.raw, self.complete(position)
+        logp, gradient = graph.pull_back(position, self.waited, *self._no_slopes)
+        slope = -inverse.T @ (gradient[raw].T @ position[raw] + len(raw) * np.eye(len(inverse)))
+        return float(logp + len(raw) * np.linalg.slogdet(inverse)[1]), gradient + graph.root_slope(
+            position, slope
+        )

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from panelzoo.inference.steps.learning.choices import Arrangement
-from panelzoo.inference.steps.learning.factors import OWN, REST, factorise, utility_root
+from panelzoo.inference.steps.learning.graph import OWN, REST, UTILITY
 from panelzoo.inference.steps.learning.noncentred import add_valuation_error, standardise
 from panelzoo.likelihoods.kernels import lanes
 from panelzoo.likelihoods.kernels.jit import helper, kernel, routine
@@ -84,7 +84,6 @@ def _valuation_errors(
     carry: np.ndarray,
     initial: np.ndarray,
     drift: np.ndarray,
-    root: np.ndarray,
     factors: np.ndarray,
     flags: np.ndarray,
     variances: Variances,
@@ -103,7 +102,7 @@ def _valuation_errors(
         for i in range(size):
             put(u, (i,), splat(0.0))
             for k in range(i + 1):
-                add(u, (i,), root[i, k] * get(z, (k,)))
+                add(u, (i,), factors[UTILITY, i, k] * get(z, (k,)))
             put(valuation, (i,), get(carry, (i,)) * get(valuation, (i,)))
             put(gap, (t, i), get(utility, (t, i)) - get(valuation, (i,)) - get(u, (i,)))
         add_valuation_error(valuation, u, errors[t], factors, get(flags, (t, 1)))
@@ -123,7 +122,7 @@ def refresh(
     carry: np.ndarray,
     initial: np.ndarray,
     drift: np.ndarray,
-    covariance: np.ndarray,
+    factors: np.ndarray,
     omega: np.ndarray,
     choice: np.ndarray,
     available: np.ndarray,
@@ -133,7 +132,6 @@ def refresh(
 ) -> tuple[np.ndarray, np.ndarray]:
     """New utilities (obs, brand), and the `latent` that stands for them and a valuation path."""
     rows, slots, flags, blocks = layout.rows, layout.slots, layout.flags, household_rows(len(carry))
-    root, factors = utility_root(covariance, carry.shape[1]), factorise(covariance, layout.differences)
     carries, initials = to_lanes(carry, blocks), to_lanes(initial, blocks)
     drifts, utilities = to_lanes(drift, rows), to_lanes(utility, rows)
     variances, means = workspace(slots, utility.shape[1])
@@ -145,18 +143,7 @@ def refresh(
         for _ in range(sweeps):
             filter_means(own, start, drifts[a:b], utilities[a:b], variances, means)
             _sweep(utilities[a:b], own, rows[a:b], choice, available, variances, means, rng)
-        _valuation_errors(
-            errors[a:b],
-            utilities[a:b],
-            own,
-            start,
-            drifts[a:b],
-            root,
-            factors,
-            flags[a:b],
-            variances,
-            means,
-            rng,
-        )
-        standardise(free[a:b], utilities[a:b], errors[a:b], own, start, drifts[a:b], factors, layout, a)
+        block_of = utilities[a:b], own, start, drifts[a:b], factors
+        _valuation_errors(errors[a:b], *block_of, flags[a:b], variances, means, rng)
+        standardise(free[a:b], errors[a:b], *block_of, layout, a)
     return from_lanes(utilities, rows, len(utility)), latent

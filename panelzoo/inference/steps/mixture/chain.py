@@ -7,17 +7,12 @@ from scipy.special import logsumexp
 
 from panelzoo.inference.density import compiled_if_need_be
 from panelzoo.inference.graphs import Point
-from panelzoo.inference.moves import DIVERGENT, Chain, Info, Target
+from panelzoo.inference.moves import DIVERGENT, Chain, Info, Target, chance_of, log_step_change
 from panelzoo.inference.steps.mixture.graph import MixtureGraph
 from panelzoo.inference.steps.mixture.interweaving import interweave
-from panelzoo.inference.steps.mixture.population import (
-    draw_components,
-    draw_shared,
-    draw_shares,
-    draw_spread,
-)
+from panelzoo.inference.steps.mixture.population import draw_components, draw_shared, draw_shares, draw_spread
 from panelzoo.inference.steps.mixture.state import Level, Mixture, deviations_of, log_weights, refresh
-from panelzoo.inference.steps.mixture.units import draw_labels, jump, log_volume, move_given_labels
+from panelzoo.inference.steps.mixture.units import frame_of, update_units
 from panelzoo.inference.tape.native import Native, NativeFunction
 from panelzoo.likelihoods.kernels.jit import kernel
 
@@ -36,19 +31,17 @@ def _sweeps(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """(sweep, move): the energies lost in each household's path, and last in the interweaving."""
-    logp, gains = refresh(likelihood, level), np.empty((count, len(steps)))
+    refresh(likelihood, level)
+    gains = np.empty((count, len(steps)))
     for sweep in range(count):
-        draw_labels(level, mixture, rng)
-        own = move_given_labels(likelihood, level, mixture, logp, steps, rng)
-        for n in range(len(logp)):
-            gains[sweep, n] = own[n]
-        jump(likelihood, level, mixture, logp, rng)
+        for n, gain in enumerate(update_units(likelihood, level, mixture, steps, rng)):
+            gains[sweep, n] = gain
         draw_shares(mixture, rng)
         draw_components(level, mixture, rng)
         draw_spread(mixture, rng)
         if len(level.traits):
             draw_shared(level, mixture, rng)
-        gains[sweep, -1] = interweave(likelihood, level, mixture, logp, steps[-1], rng)
+        gains[sweep, -1] = interweave(likelihood, level, mixture, steps[-1], rng)
     return gains
 
 
@@ -78,9 +71,8 @@ class MixtureChain(Chain):
         self.steps /= 2
 
     def log_density(self) -> float:
-        units = refresh(self._function.native, self.level) + logsumexp(
-            log_weights(self.level, self.mixture), axis=0
-        )
+        refresh(self._function.native, self.level)
+        units = self.level.logp + logsumexp(log_weights(self.level, self.mixture), axis=0)
         return float(units.sum() + self.graph.log_prior(self.level, self.mixture))
 
     def _curvature(self) -> np.ndarray:
@@ -121,13 +113,13 @@ class MixtureChain(Chain):
         self._function.check()
         if tune or self.tuned == 0:
             self.tuned += 1
-            excess = np.exp(np.minimum(np.fmax(gains, -np.inf), 0.0)).mean(axis=0) - self.acceptance
-            self.steps = np.minimum(self.steps * np.exp(2 * excess / self.tuned**0.6), _LARGEST_STEP)
-        # The density alone would favour any component that is narrow.
-        height = self.log_density() + log_volume(self.level, self.mixture)
-        share = np.mean(~(gains[:, :-1] > -DIVERGENT)) + np.mean(gains[:, -1] < -DIVERGENT) * bool(
-            len(self.graph.others)
-        )
+            change = log_step_change(chance_of(gains).mean(axis=0), self.acceptance, self.tuned)
+            self.steps = np.minimum(self.steps * np.exp(change), _LARGEST_STEP)
+        # The density alone would favour any component that is narrow, so the households' room counts too.
+        root = frame_of(self.level, self.mixture, self.mixture.label, self.steps).root
+        height = self.log_density() + float(np.log(np.diagonal(root)).sum())
+        share = np.mean(~(gains[:, :-1] > -DIVERGENT))
+        share += np.mean(gains[:, -1] < -DIVERGENT) if len(self.graph.others) else 0.0
         return Info(diverged_share=float(share), lp=height)
 
 

@@ -13,21 +13,15 @@ from pytensor.graph import graph_replace
 from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
+from panelzoo.blocks.components import Components
 from panelzoo.blocks.declared import populations_of
-from panelzoo.blocks.first_purchases import EFFECT_ENDING
 from panelzoo.inference.cut import Cut, placeholder
 from panelzoo.inference.density import Layout, threadsafe_function
-from panelzoo.inference.graphs import Point, family_of, free_behind, unit_dim
-from panelzoo.inference.guard import GraphMismatch, data_of, prior_parameters
+from panelzoo.inference.graphs import Point, family_of, free_behind, interpreted, parents_of, unit_dim
+from panelzoo.inference.guard import GraphMismatch, prior_parameters, value_of
 from panelzoo.inference.steps.mixture.state import Level, Mixture
 from panelzoo.likelihoods.covariance import below_diagonal, pack
-
-_EFFECTS, _SHIFT, _PACKED = f"household{EFFECT_ENDING}", "segment_shift_raw", "segment_covariance_packed"
-_SPREAD, _VARIANCE, _GIVEN = (
-    "segment_scale_standardised",
-    "segment_variance_raw",
-    "segment_share_given_first_raw",
-)
+from panelzoo.likelihoods.fused import Tensor
 
 
 class MixtureGraph:
@@ -35,7 +29,6 @@ class MixtureGraph:
 
     count: int  # of components
     size: int  # of the terms that vary
-    _means: np.ndarray  # (term, trait): their positions
 
     def __init__(self, model: pm.Model) -> None:
         self.model, marks, start = model, populations_of(model), model.initial_point(0)
@@ -43,16 +36,13 @@ class MixtureGraph:
         if len(self.cut.all_parts) > 1:
             raise GraphMismatch("beside a mixture, the households may have no other effects")
         self.mark, self.households = marks[0], self.cut.households
+        if (declared := getattr(self.mark.raw.tag, "components", None)) is None:
+            raise GraphMismatch("with several components they need the built-in priors of those")
         self.layout = layout = Layout(
             model, [own for own in model.free_RVs if not unit_dim(model, own)], start
         )
-        self._at: dict[str, Any] = dict(
-            zip((own.name for own in layout.variables), layout.positions.values(), strict=True)
-        )
-        self._read_components()
-        self._read_means()
-        own = [self._at[name] for name in (_SPREAD, _VARIANCE, _PACKED) if name in self._at]
-        own += [self._shares, self._standard, self._means]
+        self._at: dict[Tensor, Any] = dict(zip(layout.variables, layout.positions.values(), strict=True))
+        own = [*self._read_components(declared), self._read_means(declared)]
         self.others = np.setdiff1d(np.arange(layout.size), np.concatenate([each.ravel() for each in own]))
 
         self._reads_others = bool(np.isin(self.cut.read(layout), self.others).any())
@@ -69,59 +59,49 @@ class MixtureGraph:
         self.likelihood = threadsafe_function(*self.signature, with_numba=False)
         self._require_independence()
 
-    def _read_components(self) -> None:
-        model, data = self.model, data_of(self.mark.raw)
+    def _read_components(self, declared: Components) -> list[np.ndarray]:
+        """Returns their positions."""
 
-        def prior(name: str, position: int) -> float:
-            return float(np.ravel(prior_parameters(model, name)[position])[0])
+        def prior(variable: Tensor, position: int) -> float:
+            return float(np.ravel(prior_parameters(self.model, variable.name)[position])[0])
 
-        (self.count, self.size), self._standard = self._at[_SHIFT].shape, self._at[_SHIFT][:, None]
-        self._prior_sd, features = np.array([prior(_SHIFT, 1)]), np.ones((1, self.households))
-        if _EFFECTS in self._at:
-            features = np.vstack([features, data["household_first_purchase"].T])
-            self._prior_sd = np.r_[self._prior_sd, [prior(_EFFECTS, 1)] * (len(features) - 1)]
-            self._standard = np.hstack([self._standard, self._at[_EFFECTS]])
-        shares, group = _GIVEN if _GIVEN in self._at else "segment_share", np.zeros(self.households, int)
-        if shares == _GIVEN:
-            seen = np.isin(model.coords["brand"], model.coords["first_brand"])
-            group = data["household_first_brand"][:, seen].argmax(axis=1)
+        (self.count, self.size), scale = self._at[declared.effects[0]].shape, declared.scale
+        effects = [self._at[own].reshape(self.count, -1, self.size) for own in declared.effects]
+        self._standard, self._covariance = np.hstack(effects), self._at[declared.covariance]
+        self._prior_sd = np.repeat(
+            [prior(own, 1) for own in declared.effects], [own.shape[1] for own in effects]
+        )
+        self._shares, self._full = np.atleast_2d(self._at[declared.shares]), declared.correlated
+        self._spread = np.zeros(0, int) if scale is None else self._at[scale]
         # An inverse gamma is an inverse Wishart of size one, with twice its shape and scale.
-        self._shares, full = np.atleast_2d(self._at[shares]), _PACKED in self._at
-        dof, scale = (prior(_PACKED, k + 1) if full else 2 * prior(_VARIANCE, k) for k in range(2))
-        spread_sd = (
-            prior_parameters(model, _SPREAD)[-1] + np.zeros(self.size) if _SPREAD in self._at else np.zeros(0)
+        wishart = (prior(declared.covariance, k + self._full) * (2 - self._full) for k in range(2))
+        self._fixed = (
+            np.ascontiguousarray((self._prior_sd * value_of(declared.features)).T),
+            value_of(declared.first_brand).argmax(axis=1),
+            self.size if self._full else 1,
+            prior(declared.shares, 0),
+            *wishart,
+            np.zeros(len(self._spread))
+            + (0 if scale is None else prior_parameters(self.model, scale.name)[-1]),
         )
-        features = np.ascontiguousarray(self._prior_sd[:, None] * features)
-        self._fixed = features, group, self.size if full else 1, prior(shares, 0), dof, scale, spread_sd
+        return [self._spread, self._covariance, self._shares, self._standard]
 
-    def _read_means(self) -> None:
-        """Which normal number moves which term, alike for all or by a trait."""
-        model, layout, vector = self.model, self.layout, pt.vector("population")
-        traits = np.c_[
-            np.ones(self.households),
-            data_of(self.mark.mean).get("household_traits", np.ones((self.households, 0))),
-        ].T
-        (mean,) = model.replace_rvs_by_values([self.mark.mean + np.zeros((self.households, self.size))])
-        mean_at, start = (
-            threadsafe_function([vector], [layout.of_vector(mean, vector)], False),
-            layout.flatten(layout.start),
-        )
-        found = np.full((3, self.size, len(traits)), -1.0)
-        for variable in (own for own in free_behind(model, self.mark.mean) if family_of(own) == "Normal"):
-            for position, centre, sd in np.broadcast(
-                self._at[variable.name], *prior_parameters(model, variable.name)
-            ):
-                change = mean_at(start + (np.arange(len(start)) == position))[0] - mean_at(start)[0]
-                for term, trait in np.argwhere(np.isclose(change.T[:, None], traits).all(axis=2)):
-                    found[:, term, trait] = position, centre, sd**-2.0
-        if not free_behind(model, self.mark.mean):
-            found, traits = found[:, :, :0], traits[:0]
-        if (found[0] < 0).any():
+    def _read_means(self, declared: Components) -> np.ndarray:
+        """Each is declared to be one number of a variable, so their table also arranges positions and priors."""
+        variables = free_behind(self.model, declared.means)
+        if any(family_of(own) != "Normal" or parents_of(self.model, own) for own in variables):
             raise GraphMismatch("with several components they need normal priors for the means")
-        self._means, self._of_means = (
-            found[0].astype(int),
-            [np.ascontiguousarray(own) for own in (traits, *found[1:])],
-        )
+        table = interpreted(variables, [declared.means.T.copy()])
+        parts = {
+            own.name: np.broadcast_arrays(self._at[own], *prior_parameters(self.model, own.name))
+            for own in variables
+        }
+        positions, centre, sd = (table({name: own[k] for name, own in parts.items()})[0] for k in range(3))
+        self._means = positions.astype(int)
+        self._of_means = [
+            np.ascontiguousarray(own) for own in (value_of(declared.traits).T, centre, sd**-2.0)
+        ]
+        return self._means
 
     def _require_independence(self) -> None:
         """Any two households differ in some binary digit of their numbers."""
@@ -137,7 +117,7 @@ class MixtureGraph:
 
     def new_state(self) -> tuple[Level, Mixture]:
         size, count, units, rows = self.size, self.count, self.households, self.size + len(self.others)
-        shapes = self._means.shape, (rows, units), (rows, units), (rows, rows, units)
+        shapes = self._means.shape, (rows, units), (units,), (rows, units), (rows, rows, units)
         level = Level._make((size, self._reads_others, *self._of_means, *map(np.zeros, shapes)))
         state = map(
             np.zeros, ((len(self._shares), count), (count, size, size), (count, size, len(self._prior_sd)))
@@ -152,10 +132,10 @@ class MixtureGraph:
         level.values[:size] = level.mean @ level.traits + point[self.mark.raw.name].T
         free = population[self._shares]
         mixture.shares[:] = softmax(np.c_[free, -free.sum(axis=1)], axis=1)
-        mixture.spread[:] = np.exp(population[self._at[_SPREAD]]) if _SPREAD in self._at else 1.0
-        packed = population[self._at[_PACKED]] if _PACKED in self._at else population[self._at[_VARIANCE]] / 2
+        mixture.spread[: len(self._spread)] = np.exp(population[self._spread])
+        packed = population[self._covariance] / (2 - self._full)
         roots = np.exp(packed[:, :size, None]) * np.eye(size)
-        if _PACKED in self._at:
+        if self._full:
             rows, columns = below_diagonal(size)
             roots[:, rows, columns] = packed[:, size:]
         mixture.roots[:] = mixture.spread[:, None] * roots
@@ -170,12 +150,8 @@ class MixtureGraph:
         population[self._means], population[self.others] = level.mean, level.values[self.size :, 0]
         population[self._shares] = (logs - logs.mean(axis=1, keepdims=True))[:, :-1]
         population[self._standard] = (np.linalg.solve(mixture.roots, mixture.effects) * self._prior_sd).mT
-        if _SPREAD in self._at:
-            population[self._at[_SPREAD]] = np.log(mixture.spread)
-        if _PACKED in self._at:
-            population[self._at[_PACKED]] = pack(roots)
-        else:
-            population[self._at[_VARIANCE]] = 2 * np.log(np.diagonal(roots, 0, 1, 2))
+        population[self._spread] = np.log(mixture.spread[: len(self._spread)])
+        population[self._covariance] = pack(roots) if self._full else 2 * np.log(np.diagonal(roots, 0, 1, 2))
         raw = (level.values[: self.size] - level.mean @ level.traits).T
         return self.layout.unflatten(population) | {self.mark.raw.name: raw}
 

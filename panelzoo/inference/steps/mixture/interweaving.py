@@ -4,27 +4,37 @@ The households' standardised deviations stay as they are, so their values follow
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.mixture.state import Level, Mixture, precision_at, refresh, residuals
+from panelzoo.inference.steps.integrator import Path, integrator, new_path
+from panelzoo.inference.steps.mixture.state import Level, Mixture, refresh, residuals, restore, saved
 from panelzoo.inference.steps.small_matrices import (
     add_product,
     assign,
     cholesky,
     lower_inverse,
-    normals,
+    precision_of,
     product,
-    transposed,
 )
 from panelzoo.inference.tape.native import Native
 from panelzoo.likelihoods.kernels.jit import routine
 
-_LEAPS, _FEWEST = (
-    3,
-    8,
-)  # a component with fewer households is near its prior, where the conjugate draws mix well
+_LEAPS = 3
+_FEWEST = 8  # a component with fewer households is near its prior, where the conjugate draws mix well
 _SHARED, MEAN, SD = -1, 0, 1
+
+
+class Weave(NamedTuple):
+    """A position y has the parameters `start` + R'y."""
+
+    entries: list
+    start: np.ndarray  # (1, parameter)
+    root: np.ndarray  # R
+    values: np.ndarray  # the level's, at the start
+    moves: np.ndarray
+    inverse: np.ndarray
 
 
 @routine
@@ -45,7 +55,7 @@ def _standardised(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """The components' standard deviations, and the inverses of their correlation matrices."""
     sd, inverse = np.zeros(mixture.roots.shape[:2]), np.empty(mixture.roots.shape)
     for c in range(len(sd)):
-        precision = precision_at(mixture, c)
+        precision = precision_of(mixture.roots[c])
         for k in range(sd.shape[1]):
             for j in range(k + 1):
                 sd[c, k] += mixture.roots[c, k, j] ** 2
@@ -93,101 +103,86 @@ def _inverse_mass_root(
 
 
 @routine
-def conditional(
-    level: Level,
-    mixture: Mixture,
-    entries: list,
-    position: np.ndarray,
-    moves: np.ndarray,
-    inverse: np.ndarray,
-) -> tuple[float, np.ndarray]:
-    """The log prior, and the gradient of it plus the log likelihood."""
-    logp, slope, size = 0.0, np.zeros(position.shape), level.moving
+def weave_of(level: Level, mixture: Mixture) -> Weave:
+    (sd, inverse), entries = _standardised(mixture), _entries(level, mixture)
+    moves, start = _moves(level, mixture, entries, sd), np.empty((1, len(entries)))
     for p, (c, kind, k) in enumerate(entries):
-        total, own = 0.0, position[p, 0]
-        for n in range(moves.shape[1]):
-            total += moves[p, n] * level.gradient[k, n]
+        start[0, p] = (
+            level.values[k, 0] if c == _SHARED else sd[c, k] if kind == SD else mixture.effects[c, k, 0]
+        )
+    root = _inverse_mass_root(level, mixture, entries, moves, inverse)
+    return Weave(entries, start, root, level.values.copy(), moves, inverse)
+
+
+@routine
+def _parameters(weave: Weave, path: Path) -> np.ndarray:
+    return add_product(weave.start.copy(), 1.0, path.position.reshape((1, len(weave.root))), weave.root)[0]
+
+
+@routine
+def _fill(level: Level, mixture: Mixture, weave: Weave, path: Path) -> None:
+    """NaN at a negative sd."""
+    position, inverse, size = _parameters(weave, path), weave.inverse, level.moving
+    logp, slope = level.logp.sum(), np.zeros(path.force.shape)
+    for p, (c, kind, k) in enumerate(weave.entries):
+        total, own = 0.0, position[p]
+        for n in range(len(level.logp)):
+            total += weave.moves[p, n] * level.gradient[k, n]
         slope[p, 0] += total
-        if c == _SHARED:
-            continue
         if kind == SD:
             # The inverse Wishart's power is dof + 1, and the mean's normal prior adds one.
             trace, power = mixture.scale * (mixture.spread[k] / own) ** 2 * inverse[c, k, k], mixture.dof + 2
             logp += -power * math.log(own) - 0.5 * trace
             slope[p, 0] += (trace - power) / own
-        else:
-            pull, sd = 0.0, position[p + size, 0]
+        elif c != _SHARED:
+            pull, sd = 0.0, position[p + size]
             for j in range(size):
-                pull += inverse[c, k, j] * position[p - k + j, 0] / position[p - k + j + size, 0]
+                pull += inverse[c, k, j] * position[p - k + j] / position[p - k + j + size]
             logp -= 0.5 * pull * own / sd
             slope[p, 0] -= pull / sd
             slope[p + size, 0] += pull * own / sd**2
-    return logp, slope
+    path.logp[0] = logp
+    assign(path.force, product(weave.root, slope))
 
 
 @routine
-def total_less_kinetic(logp: np.ndarray, momentum: np.ndarray) -> float:
-    total = 0.0
-    for n in range(len(logp)):
-        total += logp[n]
-    for p in range(len(momentum)):
-        total -= 0.5 * momentum[p, 0] ** 2
-    return total
+def move_to(given: tuple, path: Path) -> None:
+    likelihood, level, mixture, weave = given
+    position = _parameters(weave, path)
+    assign(level.values, weave.values)
+    for p, (_, _, k) in enumerate(weave.entries):
+        change = position[p] - weave.start[0, p]
+        for n in range(len(level.logp)):
+            level.values[k, n] += change * weave.moves[p, n]
+    refresh(likelihood, level)
+    _fill(level, mixture, weave, path)
+
+
+_follow = routine(integrator(move_to))
 
 
 @routine
 def interweave(
-    likelihood: Native,
-    level: Level,
-    mixture: Mixture,
-    logp: np.ndarray,
-    step_size: float,
-    rng: np.random.Generator,
+    likelihood: Native, level: Level, mixture: Mixture, step: float, rng: np.random.Generator
 ) -> float:
     """Returns the energy lost: NaN if it crossed a spread of zero."""
-    sd, inverse = _standardised(mixture)
     if level.reads_others:  # after the households' own moves, the others' gradient is stale
         refresh(likelihood, level)
-    entries = _entries(level, mixture)
-    moves, position = _moves(level, mixture, entries, sd), np.empty((len(entries), 1))
-    for p, (c, kind, k) in enumerate(entries):
-        position[p, 0] = (
-            level.values[k, 0] if c == _SHARED else sd[c, k] if kind == SD else mixture.effects[c, k, 0]
-        )
-    root, step = (
-        _inverse_mass_root(level, mixture, entries, moves, inverse),
-        step_size * (0.6 + 0.7 * rng.random()),
-    )
-    old, momentum, proposed = (
-        (level.values.copy(), level.gradient.copy()),
-        normals(len(entries), 1, rng),
-        logp,
-    )
-    prior, slope = conditional(level, mixture, entries, position, moves, inverse)
-    before, spread = prior + total_less_kinetic(logp, momentum), transposed(root)
-    for _ in range(_LEAPS):
-        velocity = product(spread, add_product(momentum, 0.5 * step, root, slope))
-        for p, (_, _, k) in enumerate(entries):
-            position[p, 0] += step * velocity[p, 0]
-            for n in range(moves.shape[1]):
-                level.values[k, n] += step * velocity[p, 0] * moves[p, n]
-        proposed = refresh(likelihood, level)
-        prior, slope = conditional(level, mixture, entries, position, moves, inverse)  # NaN at a negative sd
-        add_product(momentum, 0.5 * step, root, slope)
-
-    change = prior + total_less_kinetic(proposed, momentum) - before
-    if not change > -rng.standard_exponential():
-        assign(level.values, old[0])
-        assign(level.gradient, old[1])
-        return change
-    for n in range(len(logp)):
-        logp[n] = proposed[n]
-    for p, (c, kind, k) in enumerate(entries):
-        if c != _SHARED and kind == MEAN:
-            mixture.effects[c, k, 0] = position[p, 0]
-        elif kind == SD:
+    weave, old = weave_of(level, mixture), saved(level)
+    path, step = new_path(len(weave.entries), 1), step * (0.6 + 0.7 * rng.random())
+    _fill(level, mixture, weave, path)
+    gain = _follow((likelihood, level, mixture, weave), path, np.intp(_LEAPS), step, rng)[0]
+    if not gain > -rng.standard_exponential():
+        for n in range(len(level.logp)):
+            restore(level, old, n)
+        return gain
+    position = _parameters(weave, path)
+    for p, (c, kind, k) in enumerate(weave.entries):
+        if kind == SD:
             for j in range(k + 1):
-                mixture.roots[c, k, j] *= position[p, 0] / sd[c, k]
+                mixture.roots[c, k, j] *= position[p] / weave.start[0, p]
             for f in range(1, len(mixture.features)):
-                mixture.effects[c, k, f] *= position[p, 0] / sd[c, k]
-    return change
+                mixture.effects[c, k, f] *= position[p] / weave.start[0, p]
+        elif c != _SHARED:
+            mixture.effects[c, k, 0] = position[p]
+    return gain

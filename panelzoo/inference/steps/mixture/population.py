@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from panelzoo.inference.steps.mixture.state import Level, Mixture, deviations_of, precision_at, residuals
+from panelzoo.inference.steps.mixture.state import Level, Mixture, deviations_of, residuals
 from panelzoo.inference.steps.small_matrices import (
     add_product,
     assign,
@@ -14,6 +14,7 @@ from panelzoo.inference.steps.small_matrices import (
     inverse_wishart_root,
     lower_inverse,
     normals,
+    precision_of,
     product,
     transposed,
 )
@@ -81,7 +82,7 @@ def draw_components(level: Level, mixture: Mixture, rng: np.random.Generator) ->
 def draw_spread(mixture: Mixture, rng: np.random.Generator) -> None:
     rate = np.zeros(len(mixture.spread_sd))
     for c in range(len(mixture.roots)):
-        precision = precision_at(mixture, c)
+        precision = precision_of(mixture.roots[c])
         for k in range(len(rate)):
             rate[k] += 0.5 * mixture.scale * precision[k, k]
     for k in range(len(rate)):
@@ -96,7 +97,7 @@ def draw_shared(level: Level, mixture: Mixture, rng: np.random.Generator) -> Non
     precision, pull = np.zeros((size * traits, size * traits)), np.zeros((size * traits, 1))
     rest = residuals(level, mixture, mixture.label)
     for c in range(len(mixture.roots)):
-        own, gram, sums = precision_at(mixture, c), np.zeros((1, 1)), np.zeros((size, 1))
+        own, gram, sums = precision_of(mixture.roots[c]), np.zeros((1, 1)), np.zeros((size, 1))
         if traits > 1:
             known = _of_component(level.traits, mixture.label, c)
             gram, sums = cross(known, known), cross(_of_component(rest, mixture.label, c), known)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.small_matrices import add_product, cross, lower_inverse, product, transposed
-from panelzoo.inference.tape.native import Native, evaluate, read_output, write_input
+from panelzoo.inference.steps.small_matrices import add_product, log_determinant, lower_inverse, product
+from panelzoo.inference.tape.native import Native, evaluate, write_input
 from panelzoo.likelihoods.kernels.jit import kernel, routine
 
 
@@ -23,15 +23,14 @@ class Level(NamedTuple):
     mean_precision: np.ndarray
     mean: np.ndarray
     values: np.ndarray  # (row, unit)
+    logp: np.ndarray  # (unit): the log likelihood. The first unit's has the other parameters' priors too.
     gradient: np.ndarray  # of the likelihood. The first unit has the whole of the other parameters'.
     curvature: np.ndarray  # (row, row, unit): minus its Hessian, averaged over the warm-up
 
 
 class Mixture(NamedTuple):
     # Structure
-    features: (
-        np.ndarray
-    )  # (feature, unit): a constant, then the first purchases, times their effects' prior sd
+    features: np.ndarray  # (feature, unit): one, then the first purchases, times their effects' prior sd
     group: np.ndarray  # (unit): its first brand, on which the shares depend
     block: int  # how many terms are correlated: all that vary, or one
     # Priors. Each column of `effects[c]` is N(0, L_c L_c'), as if it were one more unit.
@@ -45,14 +44,12 @@ class Mixture(NamedTuple):
     effects: np.ndarray  # (component, term, feature)
     spread: np.ndarray
     label: np.ndarray  # (unit)
-    anchor: (
-        np.ndarray
-    )  # (term, unit): with the level's curvature H, the log likelihood is about anchor'v - v'Hv/2
+    anchor: np.ndarray  # (term, unit): with the curvature H, the log likelihood is about anchor'v - v'Hv/2
 
 
 @kernel
-def refresh(likelihood: Native, level: Level) -> np.ndarray:
-    """Updates the `gradient`, and returns the log likelihood by household. The first's has the other priors too."""
+def refresh(likelihood: Native, level: Level) -> None:
+    """Updates `logp` and `gradient`."""
     size, (rows, count), memory = level.moving, level.values.shape, likelihood.memory
     write_input(likelihood, np.intp(0), level.values[:size].reshape(-1))
     for k in range(size, rows):
@@ -64,18 +61,26 @@ def refresh(likelihood: Native, level: Level) -> np.ndarray:
             level.gradient[k, n] = slope[k * count + n]
     for k in range(size, rows):
         level.gradient[k, 0] = memory[likelihood.outputs[2, 0] + k - size]
-    return read_output(likelihood, np.intp(0))
+    for n in range(count):
+        level.logp[n] = memory[likelihood.outputs[0, 0] + n]
+
+
+@routine
+def saved(level: Level) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return level.values.copy(), level.gradient.copy(), level.logp.copy()
+
+
+@routine
+def restore(level: Level, old: tuple, n: int) -> None:
+    """Take one unit back to what was `saved`."""
+    level.logp[n] = old[2][n]
+    for k in range(len(level.values)):
+        level.values[k, n], level.gradient[k, n] = old[0][k, n], old[1][k, n]
 
 
 @kernel
 def deviations_of(level: Level) -> np.ndarray:
     return add_product(level.values[: level.moving].copy(), -1.0, level.mean, level.traits)
-
-
-@routine
-def precision_at(mixture: Mixture, c: int) -> np.ndarray:
-    inverse = transposed(lower_inverse(mixture.roots[c]))
-    return cross(inverse, inverse)
 
 
 @routine
@@ -89,21 +94,10 @@ def residuals(level: Level, mixture: Mixture, label: np.ndarray) -> np.ndarray:
     return rest
 
 
-@routine
-def log_determinant(root: np.ndarray) -> float:
-    total = 0.0
-    for k in range(len(root)):
-        total += math.log(root[k, k])
-    return total
-
-
 @kernel
 def log_weights(level: Level, mixture: Mixture) -> np.ndarray:
     """(component, unit): the log of each component's share times its density, up to a constant."""
-    deviations, weights = (
-        deviations_of(level),
-        np.empty((len(mixture.roots), len(mixture.group))),
-    )
+    deviations, weights = deviations_of(level), np.empty((len(mixture.roots), len(mixture.group)))
     for c in range(len(weights)):
         rest = add_product(deviations.copy(), -1.0, mixture.effects[c], mixture.features)
         standard, size = product(lower_inverse(mixture.roots[c]), rest), log_determinant(mixture.roots[c])

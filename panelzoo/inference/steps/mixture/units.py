@@ -1,34 +1,49 @@
-"""Updates of the households' values and labels, given the components."""
+"""Updates of the households' values and labels, given the components.
+
+Both work in coordinates in which a household's values are about standard normal given its label.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from panelzoo.inference.steps.integrator import Path, integrator, new_path
 from panelzoo.inference.steps.mixture.state import (
     Level,
     Mixture,
-    log_determinant,
     log_weights,
-    precision_at,
     refresh,
     residuals,
+    restore,
+    saved,
 )
-from panelzoo.inference.steps.small_matrices import assign, normals, stacked_cholesky, stacked_solve
+from panelzoo.inference.steps.small_matrices import (
+    assign,
+    log_determinant,
+    precision_of,
+    stacked_cholesky,
+    stacked_solve,
+)
 from panelzoo.inference.tape.native import Native
 from panelzoo.likelihoods.kernels.jit import kernel, routine
 
 _LEAPS = 3
 
 
-@routine
-def advance(target: np.ndarray, factor: float, step: np.ndarray, direction: np.ndarray) -> None:
-    for k in range(len(target)):
-        for n in range(len(step)):
-            target[k, n] += factor * step[n] * direction[k, n]
+class _Frame(NamedTuple):
+    """The households under some labels. A position y has the values `start` + `steps` R'^-1 y."""
+
+    start: np.ndarray  # (term, unit)
+    rest: np.ndarray  # `start` less its prior mean
+    precision: np.ndarray  # (term, term, unit), of the prior
+    root: np.ndarray  # R, of that plus the curvature
+    constant: np.ndarray  # (unit): the log of the share over the two roots' determinants
+    steps: np.ndarray  # (unit)
 
 
 @routine
-def draw_labels(level: Level, mixture: Mixture, rng: np.random.Generator) -> None:
+def _draw_labels(level: Level, mixture: Mixture, rng: np.random.Generator) -> None:
     weights = log_weights(level, mixture)
     for n in range(weights.shape[1]):
         best = -math.inf
@@ -38,153 +53,123 @@ def draw_labels(level: Level, mixture: Mixture, rng: np.random.Generator) -> Non
                 best, mixture.label[n] = noisy, c
 
 
-@routine
-def _precisions(level: Level, mixture: Mixture, label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Stacks of each unit's prior precision under these labels, and of the root of that plus its curvature."""
+@kernel
+def frame_of(level: Level, mixture: Mixture, label: np.ndarray, steps: np.ndarray) -> _Frame:
     size, count = level.moving, len(label)
-    own = np.empty((len(mixture.roots), size, size))
+    own, sizes = np.empty((len(mixture.roots), size, size)), np.empty(len(mixture.roots))
     for c in range(len(own)):
-        assign(own[c], precision_at(mixture, c))
-    prior, mass = np.empty((size, size, count)), np.empty((size, size, count))
+        assign(own[c], precision_of(mixture.roots[c]))
+        sizes[c] = log_determinant(mixture.roots[c])
+    precision, mass = np.empty((size, size, count)), np.empty((size, size, count))
     for k in range(size):
         for j in range(size):
             for n in range(count):
-                prior[k, j, n] = own[np.uintp(label[n]), k, j]
-                mass[k, j, n] = prior[k, j, n] + level.curvature[k, j, n]
-    return prior, stacked_cholesky(mass, np.zeros((size, size)))
-
-
-@kernel
-def log_volume(level: Level, mixture: Mixture) -> float:
-    """The room that the households' values have given their labels, by a normal approximation."""
-    root, total = _precisions(level, mixture, mixture.label)[1], 0.0
-    for k in range(len(root)):
-        for n in range(root.shape[2]):
-            total += math.log(root[k, k, n])
-    return total
-
-
-@routine
-def _times(stack: np.ndarray, values: np.ndarray) -> np.ndarray:
-    result = np.zeros(values.shape)
-    for k in range(len(values)):
-        for j in range(len(values)):
-            for n in range(values.shape[1]):
-                result[k, n] += stack[k, j, n] * values[j, n]
-    return result
-
-
-@routine
-def _add_half_dots(total: np.ndarray, sign: float, one: np.ndarray, other: np.ndarray) -> None:
-    for k in range(len(one)):
-        for n in range(len(total)):
-            total[n] += 0.5 * sign * one[k, n] * other[k, n]
-
-
-@routine
-def _settle(
-    level: Level,
-    logp: np.ndarray,
-    proposed: np.ndarray,
-    gain: np.ndarray,
-    old: tuple,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Accept each unit, or put its `old` values and gradient back. Returns the gains, and who was accepted."""
-    keep = np.empty(len(logp), np.bool_)
-    for n in range(len(logp)):
-        gain[n] += proposed[n] - logp[n]
-        keep[n] = gain[n] > -rng.standard_exponential()
-        if keep[n]:
-            logp[n] = proposed[n]
-        else:
-            for k in range(len(level.values)):
-                level.values[k, n], level.gradient[k, n] = old[0][k, n], old[1][k, n]
-    return gain, keep
-
-
-@routine
-def move_given_labels(
-    likelihood: Native,
-    level: Level,
-    mixture: Mixture,
-    logp: np.ndarray,
-    sizes: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Hamiltonian Monte Carlo for every household. Returns the energies lost."""
-    proposed = logp
-    prior, root = _precisions(level, mixture, mixture.label)
-    steps, gain, ones = np.empty(len(logp)), np.zeros(len(logp)), np.ones(len(logp))
-    for n in range(len(logp)):
-        steps[n] = sizes[n] * (0.6 + 0.7 * rng.random())
-    rest, momentum = residuals(level, mixture, mixture.label), normals(level.moving, len(logp), rng)
-    old = level.values.copy(), level.gradient.copy()
-    _add_half_dots(gain, 1.0, momentum, momentum)
-    for leap in range(_LEAPS + 1):
-        pull, force = _times(prior, rest), level.gradient[: level.moving].copy()
-        if leap in (0, _LEAPS):
-            _add_half_dots(gain, -1.0 if leap else 1.0, rest, pull)
-        advance(force, -1.0, ones, pull)
-        advance(
-            momentum, 1.0 if 0 < leap < _LEAPS else 0.5, steps, stacked_solve(root, force, np.bool_(False))
-        )
-        if leap < _LEAPS:
-            velocity = stacked_solve(root, momentum, np.bool_(True))
-            advance(rest, 1.0, steps, velocity)
-            advance(level.values[: level.moving], 1.0, steps, velocity)
-            proposed = refresh(likelihood, level)
-    _add_half_dots(gain, -1.0, momentum, momentum)
-    return _settle(level, logp, proposed, gain, old, rng)[0]
-
-
-@routine
-def _under(level: Level, mixture: Mixture, label: np.ndarray) -> tuple:
-    """The residuals and their precisions; the normal approximation to the values' conditional, as its root R and
-    R'(values - its mean); and the log of the share over the two determinants."""
-    prior, root = _precisions(level, mixture, label)
-    rest, values, size = residuals(level, mixture, label), level.values[: level.moving], level.moving
-    slope = _times(prior, rest)
-    constants, sizes = np.empty(len(label)), np.empty(len(mixture.roots))
-    for k in range(size):
-        for n in range(len(label)):
-            slope[k, n] -= mixture.anchor[k, n]
-        for j in range(size):
-            for n in range(len(label)):
-                slope[k, n] += level.curvature[k, j, n] * values[j, n]
-    for c in range(len(sizes)):
-        sizes[c] = log_determinant(mixture.roots[c])
-    for n in range(len(label)):
+                precision[k, j, n] = own[np.uintp(label[n]), k, j]
+                mass[k, j, n] = precision[k, j, n] + level.curvature[k, j, n]
+    root, constant = stacked_cholesky(mass), np.empty(count)
+    for n in range(count):
         factor = mixture.shares[mixture.group[n], label[n]]
         for k in range(size):
             factor *= root[k, k, n]  # which holds the reciprocal
-        constants[n] = math.log(factor) - sizes[label[n]]
-    return rest, prior, root, stacked_solve(root, slope, np.bool_(False)), constants
+        constant[n] = math.log(factor) - sizes[label[n]]
+    return _Frame(
+        level.values[:size].copy(), residuals(level, mixture, label), precision, root, constant, steps
+    )
 
 
 @routine
-def jump(
-    likelihood: Native, level: Level, mixture: Mixture, logp: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Propose another label, with values that lie as they did relative to their conditional.
+def _pull(level: Level, frame: _Frame, logp: np.ndarray) -> np.ndarray:
+    """The prior's precision times the residuals of the present values. Fills `logp` with their log density."""
+    rest, pull = frame.rest.copy(), np.zeros(frame.rest.shape)
+    for k in range(len(rest)):
+        for n in range(len(logp)):
+            rest[k, n] += level.values[k, n] - frame.start[k, n]
+    for n in range(len(logp)):
+        logp[n] = level.logp[n] + frame.constant[n]
+    for k in range(len(rest)):
+        for j in range(len(rest)):
+            for n in range(len(logp)):
+                pull[k, n] += frame.precision[k, j, n] * rest[j, n]
+        for n in range(len(logp)):
+            logp[n] -= 0.5 * pull[k, n] * rest[k, n]
+    return pull
 
-    Given its values a household seldom changes its label, since its old component has shaped them.
+
+@routine
+def _fill(level: Level, frame: _Frame, path: Path) -> None:
+    slope = _pull(level, frame, path.logp)
+    for k in range(len(slope)):
+        for n in range(len(path.logp)):
+            slope[k, n] = frame.steps[n] * (level.gradient[k, n] - slope[k, n])
+    assign(path.force, stacked_solve(frame.root, slope, np.bool_(False)))
+
+
+@routine
+def _move_to(given: tuple, path: Path) -> None:
+    likelihood, level, frame = given
+    change = stacked_solve(frame.root, path.position, np.bool_(True))
+    for k in range(len(change)):
+        for n in range(len(path.logp)):
+            level.values[k, n] = frame.start[k, n] + frame.steps[n] * change[k, n]
+    refresh(likelihood, level)
+    _fill(level, frame, path)
+
+
+_follow = routine(integrator(_move_to))
+
+
+@routine
+def _standardised(level: Level, mixture: Mixture, frame: _Frame, logp: np.ndarray) -> np.ndarray:
+    """R'(values - their mean), by the normal approximation to their conditional. Also fills `logp`."""
+    slope = _pull(level, frame, logp)
+    for k in range(len(slope)):
+        for n in range(len(logp)):
+            slope[k, n] -= mixture.anchor[k, n]
+        for j in range(len(slope)):
+            for n in range(len(logp)):
+                slope[k, n] += level.curvature[k, j, n] * level.values[j, n]
+    return stacked_solve(frame.root, slope, np.bool_(False))
+
+
+@routine
+def update_units(
+    likelihood: Native, level: Level, mixture: Mixture, sizes: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Labels given values, a path of the values, and a jump to another label. Returns the energies lost on the path.
+
+    Given its values a household seldom changes its label, since its old component has shaped them. So the jump
+    proposes values that lie as they did relative to their conditional.
     """
-    label, count = mixture.label.copy(), len(mixture.roots)
+    _draw_labels(level, mixture, rng)
+    count, label, steps = len(mixture.roots), mixture.label.copy(), np.empty(len(level.logp))
     for n in range(len(label)):
+        steps[n] = sizes[n] * (0.6 + 0.7 * rng.random())
         label[n] = (label[n] + 1 + int(rng.random() * (count - 1))) % count
-    rest, prior, _, standard, before = _under(level, mixture, mixture.label)
-    new_rest, new_prior, root, new_standard, gain = _under(level, mixture, label)
-    old, ones = (level.values.copy(), level.gradient.copy()), np.ones(len(label))
-    advance(standard, -1.0, ones, new_standard)
-    shift = stacked_solve(root, standard, np.bool_(True))
-    advance(level.values[: level.moving], 1.0, ones, shift)
-    advance(new_rest, 1.0, ones, shift)
-    _add_half_dots(gain, 1.0, rest, _times(prior, rest))
-    _add_half_dots(gain, -1.0, new_rest, _times(new_prior, new_rest))
+    frame, path, old = (
+        frame_of(level, mixture, mixture.label, steps),
+        new_path(level.moving, len(label)),
+        saved(level),
+    )
+    _fill(level, frame, path)
+    gain = _follow((likelihood, level, frame), path, np.intp(_LEAPS), 1.0, rng)
     for n in range(len(label)):
-        gain[n] -= before[n]
-    keep = _settle(level, logp, refresh(likelihood, level), gain, old, rng)[1]
+        if not gain[n] > -rng.standard_exponential():
+            restore(level, old, n)
+
+    other, before, old = (
+        frame_of(level, mixture, label, np.ones(len(label))),
+        np.empty(len(label)),
+        saved(level),
+    )
+    here, there = (
+        _standardised(level, mixture, frame, before),
+        _standardised(level, mixture, other, path.logp),
+    )
+    assign(path.position, here - there)
+    _move_to((likelihood, level, other), path)
     for n in range(len(label)):
-        if keep[n]:
+        if path.logp[n] - before[n] > -rng.standard_exponential():
             mixture.label[n] = label[n]
+        else:
+            restore(level, old, n)
+    return gain

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from panelzoo.inference.steps.rules.sweeps import Graph, Moves, density_given_deviations, sweeps
+from panelzoo.inference.steps.rules.sweeps import DEVIATIONS, Graph, Moves, conditional, hold, sweeps
 
 _SWEEPS_PER_STAGE = 2
 _FIRST_TRIAL, _TRIAL_EVERY, _EVERY = 100, 10, 4  # iterations
@@ -37,9 +37,10 @@ def cross(
     for stage, share in enumerate(np.linspace(1, -1, 2 + length // _SWEEPS_PER_STAGE)[1:]):
         if stage:
             position, raw, *_ = sweeps(_SWEEPS_PER_STAGE, graph, moves, position, raw, rng)
-        gain -= density_given_deviations(graph, position, raw)
+        held = hold(graph, DEVIATIONS, position, raw)
+        gain -= conditional(graph, held, position)[0]
         position[effects] = share * start
-        gain += density_given_deviations(graph, position, raw)
+        gain += conditional(graph, held, position)[0]
         if not math.isfinite(gain):
             return position, raw, -math.inf
     return position, raw, gain

@@ -68,7 +68,7 @@ class RulesGraph(GraphFunctions):
         slopes = "gamma_standardised" if self.switching else "gamma_intercept_standardised"
         apart = [model[name] for name in (*self.own, LABELS) if name in model.named_vars]
         outputs = _population(model, self.rules, slopes)
-        super().__init__(model, apart, outputs, [])
+        super().__init__(model, apart, outputs)
         behind = self.positions_behind(outputs[-1:])
         # The move given the coefficients leaves the likelihood out, so it holds whatever the slopes come from.
         self.fixed = np.concatenate([np.zeros(0, int), *behind])
@@ -106,20 +106,19 @@ class RulesGraph(GraphFunctions):
         for array, values in zip(arrays, (design, traits, 1.0), strict=True):
             array[slot, ..., place % LANES] = values
         layout = self.rules, self.switching, width, _READINESS in self.own
-        self.data = Decisions(aligned(arrays[0]), aligned(arrays[1]), aligned(arrays[2]), slots, *layout)
+        data = Decisions(aligned(arrays[0]), aligned(arrays[1]), aligned(arrays[2]), slots, *layout)
 
-        order = np.arange(design.shape[2])
+        same, order = np.eye(design.shape[2]), np.arange(design.shape[2])
         order[: self.rules * width] = order[: self.rules * width].reshape(-1, width)[:, ::-1].ravel()
-        self.reversal = np.eye(len(order))[order]  # of each rule's terms
-        self.reversed_data = self.data._replace(design=aligned(self.data.design[:, :, order]))
-        self.identified = _row_space(design.reshape(-1, len(order)))
+        self.data = data, data._replace(design=aligned(data.design[:, :, order]))
+        self.mappings = same, same[order], _row_space(design.reshape(-1, len(order)))
 
     def rows(self, raw: np.ndarray) -> np.ndarray:
         """(household, term) in the order of the lanes."""
         return raw.transpose(0, 2, 1).reshape(-1, raw.shape[1])[: len(self.order)]
 
     def lanes(self, rows: np.ndarray) -> np.ndarray:
-        raw = np.zeros(((len(self.data.slots) - 1) * LANES, rows.shape[1]))
+        raw = np.zeros(((len(self.data[0].slots) - 1) * LANES, rows.shape[1]))
         raw[: len(rows)] = rows
         return raw.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1).copy()
 

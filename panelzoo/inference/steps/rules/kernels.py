@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from panelzoo.inference.steps.integrator import Path, integrator, new_path
 from panelzoo.inference.steps.small_matrices import lower_inverse, product, transposed
 from panelzoo.likelihoods.kernels import lanes
 from panelzoo.likelihoods.kernels.jit import helper, inlined_helper, kernel, routine
@@ -155,62 +156,39 @@ def _block(data: Decisions, block: int, population: Population, raw: np.ndarray,
 
 
 @inlined_helper
-def _force(root: np.ndarray, raw: np.ndarray, work: np.ndarray, k: int) -> Any:
-    force = 0.0 - get(raw, (k,))
-    for i in range(k, len(raw)):
-        force += root[i, k] * get(work, (1, i))
-    return force
-
-
-@inlined_helper
-def _accept(gain: Any, raw: np.ndarray, proposal: np.ndarray, draws: np.ndarray) -> Any:
-    """Metropolis steps, from standard exponential `draws`. Positive where the proposal is taken."""
-    taken = gain + lanes.load(draws, 0)
+def _log_prior(raw: np.ndarray) -> Any:
+    total = splat(0.0)
     for k in range(len(raw)):
-        put(raw, (k,), lanes.if_positive(taken, get(proposal, (k,)), get(raw, (k,))))
-    return taken
+        total -= 0.5 * get(raw, (k,)) * get(raw, (k,))
+    return total
 
 
 @helper
-def _leap(
-    data: Decisions,
-    block: int,
-    population: Population,
-    steps: np.ndarray,
-    jitter: float,
-    state: np.ndarray,
-    work: np.ndarray,
-) -> tuple[Any, Any, Any]:
-    """Moves `state`: deviations, momenta, first forces. Returns the energy lost, and the likelihood at each end."""
-    proposal, momentum, forces = state[0], state[1], state[2]
-    gain = first = likelihood = splat(0.0)
-    for leap in range(_LEAPS + 1):
-        likelihood, at_an_end = _block(data, block, population, proposal, work), leap == 0 or leap == _LEAPS
-        logp, first = likelihood, likelihood if leap == 0 else first
-        for k in range(len(proposal)):
-            step, force = jitter * get(steps, (k,)), _force(population.root, proposal, work, k)
-            before, own = get(momentum, (k,)), get(proposal, (k,))
-            after = before + (0.5 if at_an_end else 1.0) * step * force
-            energy = before if leap == 0 else after
-            logp -= 0.5 * (own * own + energy * energy)
-            put(momentum, (k,), after)
-            put(proposal, (k,), own + step * after if leap < _LEAPS else own)
-            if leap == 0:
-                put(forces, (k,), force)
-        if at_an_end:
-            gain = logp - gain
-    return gain, first, likelihood
+def _household_density(given: tuple, path: Path) -> None:
+    """Of the deviations `raw`, which it sets to `start` plus `steps` times the position."""
+    data, block, population, start, steps, raw, work = given
+    for k in range(len(raw)):
+        put(raw, (k,), get(start, (k,)) + get(steps, (k,)) * get(path.position, (k,)))
+    lanes.store(path.logp, 0, _block(data, block, population, raw, work) + _log_prior(raw))
+    for k in range(len(raw)):
+        force = 0.0 - get(raw, (k,))
+        for i in range(k, len(raw)):
+            force += population.root[i, k] * get(work, (1, i))
+        put(path.force, (k,), get(steps, (k,)) * force)
+
+
+_follow = routine(integrator(_household_density))
 
 
 @helper
 def _swap_rules(
     data: Decisions, population: Population, raw: np.ndarray, only: int, proposal: np.ndarray
-) -> Any:
-    """Fill `proposal` with the rules' coefficients exchanged and their index negated. Returns the prior's gain.
+) -> None:
+    """Fill `proposal` with the rules' coefficients exchanged and their index negated.
 
     Unless `only` is negative, the other terms stay.
     """
-    (mean, root, _), half, gain = population, data.rules * data.width // 2, splat(0.0)
+    (mean, root, _), half = population, data.rules * data.width // 2
     for k in range(len(raw)):
         source, sign = ((k + half) % (2 * half), 1.0) if k < 2 * half else (k, -1.0)
         is_shared = data.shared and k == data.rules * data.width
@@ -222,8 +200,6 @@ def _swap_rules(
         for j in range(k):
             value -= root[k, j] * get(proposal, (j,))
         put(proposal, (k,), value / root[k, k])
-        gain += 0.5 * (get(raw, (k,)) * get(raw, (k,)) - get(proposal, (k,)) * get(proposal, (k,)))
-    return gain
 
 
 @routine
@@ -234,49 +210,50 @@ def update_households(
     steps: np.ndarray,
     last_term_share: float,
     backwards: bool,
+    gains: np.ndarray,
+    squares: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Hamiltonian Monte Carlo with `steps` shaped like `raw`, then two jumps. Returns its gains and forces.
+) -> None:
+    """Hamiltonian Monte Carlo, which fills `gains` and adds its first forces to `squares`, then two jumps.
 
     A household's modes differ in which rule explains which decision. One jump swaps the rules, or in
     `last_term_share` of cases only their last terms. The other redraws a random part of the deviations from
     their prior.
     """
-    size, gains, forces = raw.shape[1], np.empty((len(raw), LANES)), np.empty(raw.shape)
-    work, state = np.empty((7, max(size, len(population.slopes), 3), LANES)), np.empty((3, size, LANES))
-    proposal, draws = state[0], rng.standard_exponential((len(raw), 3, LANES))
+    size, draws = raw.shape[1], rng.standard_exponential((len(raw), 3, LANES))
+    work, proposal = np.empty((7, max(size, len(population.slopes), 3), LANES)), np.empty((size, LANES))
+    path = new_path(size, LANES)
     for block in range(len(raw)):
         own = raw[block]
-        logp = _block(data, block, population, own, work) if backwards else splat(0.0)
+        logp = _block(data, block, population, own, work) + _log_prior(own) if backwards else splat(0.0)
         for turn in range(3):
             move = 2 - turn if backwards else turn
             if move == _LEAP:
+                given = data, block, population, own, steps[block], proposal, work
+                path.position.fill(0.0)
+                _household_density(given, path)
+                logp = lanes.load(path.logp, 0)
                 for k in range(size):
-                    for lane in range(LANES):
-                        proposal[k, lane], state[1, k, lane] = own[k, lane], rng.standard_normal()
-                jitter = rng.uniform(0.5, 1.3)
-                gain, logp, after = _leap(data, block, population, steps[block], jitter, state, work)
+                    add(squares, (block, k), get(path.force, (k,)) * get(path.force, (k,)))
+                gain = lanes.load(_follow(given, path, np.intp(_LEAPS), rng.uniform(0.5, 1.3), rng), 0)
                 put(gains, (block,), gain)
-                for k in range(size):
-                    put(forces, (block, k), get(state, (2, k)))
+                after = lanes.load(path.logp, 0)
             else:
-                only = data.width - 1 if rng.random() < last_term_share else -1
-                gain = _swap_rules(data, population, own, only, proposal) if move == _SWAP else splat(0.0)
+                if move == _SWAP:
+                    only = data.width - 1 if rng.random() < last_term_share else -1
+                    _swap_rules(data, population, own, only, proposal)
                 for k in range(size if move == _REDRAW else 0):
                     redrawn = rng.random() < 0.6
                     for lane in range(LANES):
                         proposal[k, lane] = rng.standard_normal() if redrawn else own[k, lane]
-                after = _block(data, block, population, proposal, work)
-                gain += after - logp
-            logp = lanes.if_positive(_accept(gain, own, proposal, draws[block, move]), after, logp)
-    return gains, forces
-
-
-@kernel
-def move_households(
-    data: Decisions, population: Population, raw: np.ndarray, steps: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    return update_households(data, population, raw, steps, 0.0, np.bool_(False), rng)
+                after = _block(data, block, population, proposal, work) + _log_prior(proposal)
+                gain = after - logp
+                if move == _REDRAW:
+                    gain += _log_prior(own) - _log_prior(proposal)
+            taken = gain + get(draws, (block, move))
+            for k in range(size):
+                put(own, (k,), lanes.if_positive(taken, get(proposal, (k,)), get(own, (k,))))
+            logp = lanes.if_positive(taken, after, logp)
 
 
 @kernel
@@ -296,7 +273,7 @@ def given_deviations(data: Decisions, population: Population, raw: np.ndarray) -
     return logp, d_mean, d_root, d_slopes
 
 
-@kernel
+@routine
 def given_coefficients(
     population: Population, average: np.ndarray, scatter: np.ndarray, count: int
 ) -> tuple[Any, ...]:

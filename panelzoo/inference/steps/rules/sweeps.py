@@ -1,14 +1,32 @@
-"""Whole sweeps in one kernel. On a small panel, Python between the moves would take as long as they do."""
+"""Whole sweeps in one kernel. On a small panel, Python between the moves would take as long as they do.
+
+A move of the population is short if it shifts a coefficient that the decisions pin down, or keeps one that they
+leave free. Which those are depends on the data, so the moves take turns in what they hold still.
+"""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.hamiltonian import random_path
-from panelzoo.inference.steps.rules.kernels import Decisions, Population, given_deviations, update_households
-from panelzoo.inference.steps.rules.views import given_mapped_coefficients, given_mapped_deviations, mapped
-from panelzoo.inference.steps.small_matrices import cross, lower_inverse, normals, product, transposed
+from panelzoo.inference.steps.integrator import Path, integrator, new_path, random_length
+from panelzoo.inference.steps.rules.kernels import (
+    Decisions,
+    Population,
+    given_coefficients,
+    given_deviations,
+    update_households,
+)
+from panelzoo.inference.steps.small_matrices import (
+    add_product,
+    assign,
+    cholesky,
+    cross,
+    lower_inverse,
+    normals,
+    product,
+    transposed,
+)
 from panelzoo.inference.tape.native import Native, evaluate, read_output, write_input
 from panelzoo.likelihoods.kernels.jit import borrowed, is_finite, kernel, routine
 from panelzoo.likelihoods.kernels.lane_arrays import add, get
@@ -22,10 +40,10 @@ SPAN, MOST_LEAPS = 3.5, 6
 class Graph(NamedTuple):
     parameters: Native  # from a position to the `Population`
     pull_back: Native  # from that and slopes in the `Population` to the log prior and the gradient
-    data: Decisions
-    reversed_data: Decisions
-    reversal: np.ndarray
-    identified: np.ndarray
+    data: tuple[Decisions, Decisions]  # with the terms in their own order, and reversed
+    mappings: tuple[
+        np.ndarray, np.ndarray, np.ndarray
+    ]  # by kind: from the coefficients to those that it looks at
     households: int
 
 
@@ -66,14 +84,22 @@ def _turned(matrix: np.ndarray, raw: np.ndarray) -> np.ndarray:
     return result
 
 
+@routine
+def _mapped(population: Population, mapping: np.ndarray) -> tuple[Population, np.ndarray]:
+    """The population of mapping @ coefficients, and the orthonormal rows that take deviations to its own."""
+    loadings = product(mapping, population.root)
+    root, mean = cholesky(cross(loadings, loadings)), cross(mapping, population.mean.reshape((1, -1))).ravel()
+    return Population(mean, root, population.slopes), product(lower_inverse(root), loadings)
+
+
 @kernel
-def hold(graph: Graph, kind: int, population: Population, raw: np.ndarray) -> Held:
+def hold(graph: Graph, kind: int, position: np.ndarray, raw: np.ndarray) -> Held:
     """For `COEFFICIENTS`, its `raw` is each household's coefficients less their average."""
-    size, count = len(graph.identified), graph.households
+    size, count = len(graph.mappings[kind]), graph.households
     average, scatter = np.zeros(size), np.zeros((size, size))
     if kind == DEVIATIONS:
         return Held(kind, raw, average, scatter)
-    own, rotation = mapped(population, graph.reversal if kind == REVERSED else graph.identified)
+    own, rotation = _mapped(_population(graph, position), graph.mappings[kind])
     turned = _turned(rotation if kind == REVERSED else product(own.root, rotation), raw)
     for i in range(size if kind == COEFFICIENTS else 0):
         for n in range(count):
@@ -92,7 +118,7 @@ def _released(graph: Graph, held: Held, population: Population, rng: np.random.G
     """The deviations under a new population. Combinations that no decision depends on are drawn again."""
     if held.kind == DEVIATIONS:
         return held.raw
-    own, rotation = mapped(population, graph.reversal if held.kind == REVERSED else graph.identified)
+    own, rotation = _mapped(population, graph.mappings[held.kind])
     back = transposed(rotation)
     if held.kind == REVERSED:
         return _turned(back, held.raw)
@@ -111,97 +137,87 @@ def _released(graph: Graph, held: Held, population: Population, rng: np.random.G
     return raw
 
 
-@kernel
-def conditional(graph: Graph, held: Held, population: Population) -> tuple[Any, ...]:
+@routine
+def _term(graph: Graph, held: Held, population: Population) -> tuple[Any, ...]:
     """The part of the log density that the population changes, but for its prior; and the slopes in it."""
     if held.kind == DEVIATIONS:
-        return given_deviations(graph.data, population, held.raw)
+        return given_deviations(graph.data[0], population, held.raw)
+    mapping = graph.mappings[held.kind]
+    own, rotation = _mapped(population, mapping)
     if held.kind == REVERSED:
-        return given_mapped_deviations(graph.reversed_data, population, graph.reversal, held.raw)
-    return given_mapped_coefficients(
-        population, graph.identified, held.average, held.scatter, graph.households
-    )
+        logp, d_mean, d_root, d_slopes = given_deviations(graph.data[1], own, held.raw)
+    else:
+        logp, d_mean, d_root, d_slopes = given_coefficients(own, held.average, held.scatter, graph.households)
+    inner = product(transposed(own.root), d_root)
+    for i in range(len(inner)):
+        for k in range(i):
+            inner[k, i] = inner[i, k]
+    d_root = product(transposed(product(lower_inverse(own.root), mapping)), product(inner, rotation))
+    return logp, product(d_mean.reshape((1, -1)), mapping).ravel(), d_root, d_slopes
 
 
-@routine
-def _density(graph: Graph, held: Held, position: np.ndarray) -> tuple[float, np.ndarray]:
-    term, function = conditional(graph, held, _population(graph, position)), graph.pull_back
+@kernel
+def conditional(graph: Graph, held: Held, position: np.ndarray) -> tuple[float, np.ndarray]:
+    """The population's log density with that held, and its gradient."""
+    term, function = _term(graph, held, _population(graph, position)), graph.pull_back
     for which, values in enumerate((position, term[1], term[2].ravel(), term[3])):
         write_input(function, which, values)
     evaluate(function)
-    return term[0] + function.memory[function.outputs[0, 0]], read_output(function, np.intp(1))
+    logp = term[0] + function.memory[function.outputs[0, 0]]
+    return logp if is_finite(logp) else -math.inf, read_output(function, np.intp(1))
 
 
 @routine
-def _move(
-    graph: Graph, held: Held, moves: Moves, position: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """As `Hamiltonian.propose`."""
-    directions = moves.directions[held.kind]
-    leaps, step = random_path(SPAN, moves.step_sizes[held.kind], moves.most_leaps[held.kind], rng)
-    position, momentum, gain = position.copy(), normals(len(directions), np.intp(1), rng), 0.0
-    for leap in range(leaps + 1):
-        logp, gradient = _density(graph, held, position)
-        if not is_finite(logp):
-            return position, 0.0
-        for p in range(len(directions)):
-            force = 0.0
-            for k in range(len(position)):
-                force += directions[p, k] * gradient[k]
-            logp -= 0.5 * momentum[p, 0] ** 2 if leap == 0 else 0.0
-            momentum[p, 0] += (1.0 if 0 < leap < leaps else 0.5) * step * force
-            logp -= 0.5 * momentum[p, 0] ** 2 if leap == leaps else 0.0
-            for k in range(len(position) if leap < leaps else 0):
-                position[k] += step * momentum[p, 0] * directions[p, k]
-        if leap == 0 or leap == leaps:
-            gain = logp - gain
-    return position, math.exp(min(gain, 0.0)) if is_finite(gain) else 0.0
+def _moved(start: np.ndarray, directions: np.ndarray, path: Path) -> np.ndarray:
+    return add_product(start.copy().reshape((1, -1)), 1.0, path.position.reshape((1, -1)), directions).ravel()
 
 
 @routine
-def _add_for_tuning(chances: np.ndarray, squares: np.ndarray, gains: np.ndarray, forces: np.ndarray) -> None:
-    for block in range(len(gains)):
-        for lane in range(LANES):
-            gain = gains[block, lane]
-            chances[block, lane] += math.exp(min(gain, 0.0)) if is_finite(gain) else 0.0
-        for k in range(forces.shape[1]):
-            add(squares, (block, k), get(forces, (block, k)) * get(forces, (block, k)))
+def _whitened(given: tuple, path: Path) -> None:
+    graph, held, start, directions = given
+    path.logp[0], gradient = conditional(graph, held, _moved(start, directions, path))
+    assign(path.force, cross(directions, gradient.reshape((1, -1))))
+
+
+_follow = routine(integrator(_whitened))
 
 
 @kernel
 def sweeps(
     count: int, graph: Graph, moves: Moves, position: np.ndarray, raw: np.ndarray, rng: np.random.Generator
 ) -> tuple[Any, ...]:
-    """The new position and deviations, then sums for tuning.
+    """The new position and deviations, then what tuning needs.
 
-    Those are the households' chances of acceptance and squared forces, and each kind's chances, moves and divergences.
+    That is the households' gains, the sums of their squared forces, and each other move's kind and gain.
     """
     graph, moves = borrowed((graph, moves))
-    chances, squares, tally = np.zeros((len(raw), LANES)), np.zeros(raw.shape), np.zeros((3, 3))
+    gains, squares, made = (
+        np.empty((count, len(raw), LANES)),
+        np.zeros(raw.shape),
+        np.full((count, 2, 2), -1.0),
+    )
     population, raw = _population(graph, position), raw.copy()
-    for _ in range(count):
+    for sweep in range(count):
         backwards = moves.reversible and rng.random() < 0.5
         for turn in range(3):
             part = 2 - turn if backwards else turn
             if part == 0:
                 steps, share = moves.household_steps, moves.intercept_share
-                moved = update_households(graph.data, population, raw, steps, share, backwards, rng)
-                _add_for_tuning(chances, squares, moved[0], moved[1])
+                update_households(
+                    graph.data[0], population, raw, steps, share, backwards, gains[sweep], squares, rng
+                )
             elif part == 1 or rng.random() < moves.centred_share:
                 kind = COEFFICIENTS
                 if part == 1:
                     kind = REVERSED if rng.random() < moves.reversed_share else DEVIATIONS
-                held = hold(graph, kind, population, raw)
-                proposal, chance = _move(graph, held, moves, position, rng)
-                tally[kind, 0], tally[kind, 1] = tally[kind, 0] + chance, tally[kind, 1] + 1
-                tally[kind, 2] += chance == 0.0  # exp underflows at about the energy error of a divergence
-                if rng.random() < chance:
-                    position, population = proposal, _population(graph, proposal)
+                held, path = hold(graph, kind, position, raw), new_path(len(position), 1)
+                given = graph, held, position, moves.directions[kind]
+                _whitened(given, path)
+                leaps, step = random_length(SPAN, moves.step_sizes[kind], moves.most_leaps[kind], rng)
+                gain = _follow(given, path, leaps, step, rng)[0]
+                made[sweep, part - 1, 0], made[sweep, part - 1, 1] = kind, gain
+                if gain > -rng.standard_exponential():
+                    position = _moved(position, moves.directions[kind], path)
+                    population = _population(graph, position)
                 raw = _released(graph, held, population, rng)
-    return position, raw, chances, squares, tally
-
-
-@kernel
-def density_given_deviations(graph: Graph, position: np.ndarray, raw: np.ndarray) -> float:
-    graph = borrowed(graph)
-    return _density(graph, Held(DEVIATIONS, raw, np.zeros(0), np.zeros((0, 0))), position)[0]
+    return position, raw, gains, squares, made
