@@ -65,21 +65,21 @@ def _error_scales(data: ShareData, scale: float | None, market: np.ndarray) -> A
     return data_tensor("error_scale", _UNEXPLAINED * data.panel["share_variance"].values[market])
 
 
-def free_errors(data: ShareData, dof: float, scale: float | None) -> Errors:
-    """Each market's contrasts have covariance ~ InverseWishart(scale * I, dof + contrasts - 1), by Bartlett."""
+def free_errors(data: ShareData, dof: Any, scale: float | None, factor: Any = 1.0) -> Errors:
+    """A market's contrasts have covariance ~ InverseWishart(factor * scale * I, dof + contrasts - 1), by Bartlett."""
     exists = _contrasts(data)
     size = exists.shape[1]
     squares = pm.Gamma(
         "error_diagonal_raw",
         (dof + np.nonzero(exists)[1]) / 2,
-        _error_scales(data, scale, np.nonzero(exists)[0]) / 2,
+        factor * _error_scales(data, scale, np.nonzero(exists)[0]) / 2,
         initval=np.full(exists.sum(), 10.0),
     )
     log_diagonal = _spread_out(0.5 * pt.log(squares), exists)
     whitener = pt.exp(log_diagonal)[:, :, None] * np.eye(size)
     below = exists[:, :, None] & np.tri(size, k=-1, dtype=bool)
     if below.any():
-        sd = _error_scales(data, scale, np.nonzero(below)[0]) ** -0.5
+        sd = (factor * _error_scales(data, scale, np.nonzero(below)[0])) ** -0.5
         whitener += _spread_out(pm.Normal("error_below_raw", 0.0, sd, shape=int(below.sum())), below)
     return Errors(whitener, log_diagonal)
 

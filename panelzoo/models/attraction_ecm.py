@@ -13,9 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt  # noqa: F401 (for edits)
+import pytensor.tensor as pt
 
 from panelzoo.blocks import (
+    Errors,
     ShareData,
     Tensor,
     brand_intercepts,
@@ -48,8 +49,10 @@ class Priors:
     # The prior of mu is on the level where a log share settles, in sds of its moves, or on mu itself.
     # With neither given: a level scale of 1 from MANY_MARKETS on, and otherwise an intercept sd of 2.
     intercept_sd: float | None = None
-    error_scale: float | None = None  # None follows the variance of each market's log shares
-    error_dof: float = 2.0
+    # The errors' inverse Wishart. Given either, it is fixed: by default at 2 dof, and a scale that follows the variance
+    # of each market's log shares. Given neither, both are estimated from all markets together.
+    error_scale: float | None = None
+    error_dof: float | None = None
     mean_effect_sd: float = 1.0
     trait_slope_sd: float = 0.25
     effect_spread_scale: float = 0.25  # of half-t standard deviations, without an inverse Wishart
@@ -102,13 +105,21 @@ def intercepts(data: ShareData, carryover: Tensor, priors: Priors) -> Tensor:
     return (1 - carryover)[data.market_of_brand] * brand_levels(data, priors.level_scale or 1.0)
 
 
+def market_errors(data: ShareData, priors: Priors) -> Errors:
+    """A fixed vague prior would count as weeks without errors, and narrow every interval on short series."""
+    if priors.error_scale is not None or priors.error_dof is not None:
+        return free_errors(data, 2.0 if priors.error_dof is None else priors.error_dof, priors.error_scale)
+    logs = pm.Uniform("error_prior_raw", np.log([2.0, 0.05]), np.log([32.0, 50.0]))  # dof, and scale per dof
+    return free_errors(data, pt.exp(logs[0]), None, factor=pt.exp(logs.sum()))
+
+
 def build(data: ShareData, priors: Priors, options: Options) -> pm.Model:
     with pm.Model(coords=data.coords) as model:
         short_run = brand_effects("short_run", data, priors)
         long_run = brand_effects("long_run", data, priors)
         carryover = pm.Uniform("carryover", priors.carryover_lower, priors.carryover_upper, dims="market")
         intercept = intercepts(data, carryover, priors)
-        errors = free_errors(data, priors.error_dof, priors.error_scale)
+        errors = market_errors(data, priors)
 
         now, before, last_share = data.marketing[:, 0], data.marketing[:, 1], data.past[:, 0]
         change = (data.by_slot(short_run) * (now - before)).sum(axis=2)

@@ -12,8 +12,8 @@ from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from tests.edits.table import above
 
 SETTINGS = FEW | {"chains": 1, "tune": 60, "draws": 60}
-# Too steep for any step that suits the rest of the posterior.
-CLIFF = 'pm.Potential("cliff", -1e12 * pm.math.maximum(pm.Normal("extra") - 0.5, 0) ** 2)'
+# Too steep for any step that suits the rest of the posterior. Chains start within one of zero, and so below it.
+CLIFF = 'pm.Potential("cliff", -1e12 * pm.math.maximum(abs(pm.Normal("extra")) - 1, 0) ** 2)'
 
 
 # The model, its simulation and settings, the line before which an edit goes, and its chain's step size.
@@ -21,7 +21,7 @@ SAMPLERS = {
     EngineChain: (
         ("hierarchical-logit", {"households": 8, "purchases": 60}, {}),
         'Choice("choice"',
-        lambda chain: np.exp(chain.steps.joint) * chain._shrunk,
+        lambda chain: np.exp(chain.steps[-1]) * chain._shrunk,
     ),
     CompoundChain: (
         ("attraction-ecm", {"markets": 2, "weeks": 20}, {"thesis_traits": False}),

@@ -15,7 +15,8 @@ import panelzoo
 from panelzoo.families.shares.forecasts import unbiased_and_naive
 from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.guard import Guard, data_of
-from panelzoo.inference.steps.ecm.chain import EcmTarget, cross_products
+from panelzoo.inference.steps.ecm.chain import EcmTarget
+from panelzoo.inference.steps.ecm.weeks import Weeks
 from panelzoo.likelihoods.half_t_covariance import half_t_cholesky
 from panelzoo.likelihoods.shares import draw_errors
 from panelzoo.models import attraction_ecm
@@ -242,6 +243,8 @@ def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(m
             "effect_scale": None,
             "effect_spread_scale": 1.0,
             "intercept_sd": None,
+            "error_scale": None,
+            "error_dof": None,
             "level_scale": 2.0,
         }
     graph = panelzoo.build_model("attraction-ecm", table, priors=priors, thesis_traits=False, zeros="absent")
@@ -255,7 +258,7 @@ def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(m
     data, before, after = data_of(graph["log_share"]), [], []
     for _ in range(1500):
         log_share, *point = joint({})
-        read = cross_products(data, log_share, len(graph.coords["brand"]))
+        read = Weeks(data, log_share).fields(len(graph.coords["brand"]))
         target.markets = target.markets._replace(**dict(zip(target.markets._fields, read, strict=False)))
         chain = target.new_chain()
         chain.set_point(dict(zip(names, point, strict=True)))

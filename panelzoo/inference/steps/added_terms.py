@@ -1,7 +1,5 @@
 """What an edit adds to a likelihood's location, as a function of the variables that the steps hold fixed."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,11 +13,7 @@ from panelzoo.likelihoods.fused import Tensor
 class AddedTerms:
     """`tensors` with the steps' `own` variables at zero. That they merely add to the rest is for the guard to prove."""
 
-    def __init__(
-        self, model: pm.Model, own: list[Tensor], tensors: list[Tensor], less: Sequence[Tensor] = ()
-    ) -> None:
-        """`less` are parts of the first tensor that the steps compute, and that need not vanish at zero."""
-        tensors = [tensors[0] - sum(less), *tensors[1:]] if less else tensors
+    def __init__(self, model: pm.Model, own: list[Tensor], tensors: list[Tensor]) -> None:
         self._start = model.initial_point(0)
         shapes = {variable: self._start[model.rvs_to_values[variable].name].shape for variable in own}
         zeros = {variable: pt.as_tensor(np.zeros(shape)) for variable, shape in shapes.items()}

@@ -2,36 +2,37 @@
 
 import numpy as np
 import pymc as pm
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, gammaln, log_expit, logit
 
-from panelzoo.inference.graphs import Point, family_of, parameters_of, parents_of
+from panelzoo.inference.graphs import Point, family_of, interpreted, parameters_of, parents_of
 from panelzoo.inference.guard import GraphMismatch, data_of, prior_parameters, value_of
 from panelzoo.inference.moves import Chain, Info
 from panelzoo.inference.steps.added_terms import AddedTerms, owners_along
 from panelzoo.inference.steps.compound import Partial
 from panelzoo.inference.steps.ecm.kernels import Markets, State, log_density, sweeps
-from panelzoo.inference.steps.ecm.student import Weights, student_errors
 from panelzoo.inference.steps.ecm.weeks import Weeks
 from panelzoo.likelihoods.covariance import below_diagonal, pack
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.likelihoods.half_t_covariance import pack_relative
+from panelzoo.likelihoods.shares import has_normal_errors, student_dof
 
 SWEEPS = 3  # per draw
-_RUNS = ("short_run", "long_run")
+_RUNS, _COMMON = ("short_run", "long_run"), "error_prior_raw"
 _FAMILIES = {
     **{f"{run}_{part}": "Normal" for run in _RUNS for part in ("trait_effect_standardised", "raw")},
     **{f"{run}_covariance_packed": "Cholesky" for run in _RUNS},
     **dict.fromkeys(("level_raw", "intercept_raw", "error_below_raw"), "Normal"),
-    "carryover": "Uniform",
+    **dict.fromkeys(("carryover", _COMMON), "Uniform"),
     "error_diagonal_raw": "Gamma",
 }
 
 
-def cross_products(
-    data: dict[str, np.ndarray], log_share: np.ndarray, brand_count: int
-) -> tuple[np.ndarray, ...]:
-    """The first fields of `Markets`."""
-    return Weeks(data, log_share).fields(brand_count)
+def _bounded(free: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    return bounds[..., 0] + (bounds[..., 1] - bounds[..., 0]) * expit(free)
+
+
+def _unbounded(value: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    return logit((value - bounds[..., 0]) / (bounds[..., 1] - bounds[..., 0]))
 
 
 class EcmTarget(Partial):
@@ -41,32 +42,31 @@ class EcmTarget(Partial):
         self.model, self.observed = model, [model["log_share"]]
         own = [variable for variable in model.free_RVs if variable.name in _FAMILIES]
         self.rest = tuple(variable for variable in model.free_RVs if variable not in own)
+        self._common = [variable for variable in own if variable.name == _COMMON]
         for variable in own:
-            if not family_of(variable).endswith(_FAMILIES[variable.name]) or parents_of(model, variable):
+            parents = set(parents_of(model, variable)) - set(self._common)
+            if parents or not family_of(variable).endswith(_FAMILIES[variable.name]):
                 raise GraphMismatch(f"the edit changes the prior of {variable.name}")
-        self._data = data_of(model["log_share"])
-        slots = np.arange(len(model.coords["slot"]))
-        if not {"used", "reach"} & self._data.keys():  # a hand-written distribution models every slot
-            self._data["used"] = np.full(len(model.coords["obs"]), len(slots))
-        self.student = student_errors(
-            model, slots < self._data["used" if "used" in self._data else "reach"][:, None]
-        )
+        self._data, dof = data_of(model["log_share"]), student_dof(model["log_share"])
+        self.is_student = dof is not None
+        if not (self.is_student or has_normal_errors(model["log_share"])):
+            raise GraphMismatch("the errors of log_share are not those of observe_shares")
         tensors = [parameters_of(model["log_share"])[0] - self._data["typical_log_share"]]
-        added = AddedTerms(model, own, tensors + ([self.student.dof] if self.student else []))
-        self.added = added if added.vary or self.student or added.at({})[0].any() else None
+        added = AddedTerms(model, own, tensors + [dof] * self.is_student)
+        self.added = added if added.vary or self.is_student or added.at({})[0].any() else None
         self.reread()
 
     def reread(self) -> None:
-        model, by_contrast = self.model, bool(self.student and self.student.by_contrast)
-        self.weeks = Weeks(self._data, value_of(model.rvs_to_values[model["log_share"]]), by_contrast)
-        self.weights = Weights(self.weeks, by_contrast) if self.student else None
+        model = self.model
+        self.weeks = Weeks(self._data, value_of(model.rvs_to_values[model["log_share"]]))
         data = self.weeks.fields(len(model.coords["brand"]))
         brands, self.size = np.diff(data[0]), len(model.coords["x"])
         self.exists = np.arange(1, brands.max()) < brands[:, None]
         self.below = self.exists[:, :, None] & np.tri(brands.max() - 1, k=-1, dtype=bool)
 
         def filled(name: str, shape: tuple[int, ...]) -> list[np.ndarray]:
-            return [np.broadcast_to(value, shape).astype(float) for value in prior_parameters(model, name)]
+            evaluate = interpreted(self._common, [own.copy() for own in parameters_of(model[name])])
+            return [np.broadcast_to(own, shape).astype(float) for own in evaluate({_COMMON: np.zeros(2)})]
 
         by_trait = [
             filled(f"{run}_trait_effect_standardised", (len(model.coords["w"]), self.size)) for run in _RUNS
@@ -86,8 +86,9 @@ class EcmTarget(Partial):
         half_t = np.array(
             [type(model[f"{run}_covariance_packed"].owner.op).__name__.startswith("HalfT") for run in _RUNS]
         )
-        error_scale = 2 / gamma_scale[last]
-        priors = centre, sd**-2, dof, scale, half_t, bounds, intercept, on_levels, error_dof, error_scale
+        common = np.column_stack(filled(_COMMON, (2,))) if self._common else np.zeros((0, 2))
+        errors = error_dof, 2 / gamma_scale[last], common
+        priors = centre, sd**-2, dof, scale, half_t, bounds, intercept, on_levels, *errors
         self.markets = Markets._make((*data, *priors))
 
     def owners(self, variable: Tensor) -> np.ndarray | None:
@@ -117,8 +118,9 @@ class EcmTarget(Partial):
                 block[lower] *= np.exp(packed[lower[0]])
         by_trait = np.hstack([point[f"{run}_trait_effect_standardised"] for run in _RUNS]).T.copy()
         effects = by_trait @ markets.traits + root @ np.hstack([point[f"{run}_raw"] for run in _RUNS]).T
-        carryover = markets.bounds[:, 0] + np.diff(markets.bounds)[:, 0] * expit(
-            point["carryover_interval__"]
+        carryover = _bounded(point["carryover_interval__"], markets.bounds)
+        common = (
+            _bounded(point[f"{_COMMON}_interval__"], markets.error_bounds) if self._common else np.zeros(2)
         )
         intercepts = np.zeros(self.exists.shape)
         intercepts[self.exists], whiteners[self.below] = (
@@ -127,19 +129,19 @@ class EcmTarget(Partial):
         )
         np.einsum("mcc->mc", whiteners)[self.exists] = np.exp(point["error_diagonal_raw_log__"] / 2)
         intercepts *= (1 - carryover[:, None]) ** markets.on_levels
-        return State(effects, by_trait, root, carryover, intercepts, whiteners)
+        return State(effects, by_trait, root, carryover, intercepts, whiteners, common)
 
     def point_at(self, state: State) -> Point:
         markets = self.markets
         standard = np.linalg.solve(state.root, state.effects - state.by_trait @ markets.traits)
         intercepts = state.intercepts / (1 - state.carryover[:, None]) ** markets.on_levels
         point = {
-            "carryover_interval__": logit(
-                (state.carryover - markets.bounds[:, 0]) / np.diff(markets.bounds)[:, 0]
-            ),
+            "carryover_interval__": _unbounded(state.carryover, markets.bounds),
             self.intercept_name: intercepts[self.exists],
             "error_diagonal_raw_log__": 2 * np.log(np.einsum("mcc->mc", state.whiteners)[self.exists]),
         }
+        if self._common:
+            point[f"{_COMMON}_interval__"] = _unbounded(state.error_prior, markets.error_bounds)
         for k, run in enumerate(_RUNS):
             own = slice(k * self.size, (k + 1) * self.size)
             point[f"{run}_raw"], point[f"{run}_covariance_packed"] = (
@@ -157,7 +159,10 @@ class EcmTarget(Partial):
             0.5 * markets.intercept_precision[np.nonzero(self.exists)[0]] @ point[self.intercept_name] ** 2
         )
         total -= 0.5 * (markets.trait_precision * (state.by_trait - markets.trait_centre) ** 2).sum()
-        total += (log_expit(point["carryover_interval__"]) + log_expit(-point["carryover_interval__"])).sum()
+        free = np.append(
+            point["carryover_interval__"], point[f"{_COMMON}_interval__"] if self._common else ()
+        )
+        total += (log_expit(free) + log_expit(-free)).sum()
         total += markets.error_dof[self.exists] @ point["error_diagonal_raw_log__"] / 2
         total -= 0.5 * markets.error_scale @ (state.whiteners**2).sum(axis=(1, 2))
         for k, run in enumerate(_RUNS):
@@ -182,29 +187,31 @@ class EcmChain(Chain):
             added, *dof = target.added.at(point)
             self._features[:, :, -1] = target.weeks.change_less(added)
             self._dof = dof[0].item() if dof else np.inf
-            if not target.weights:
+            if not target.is_student:
                 self._markets = target.markets._replace(**target.weeks.products(self._features))
 
     def point(self) -> Point:
         return self.target.point_at(self.state)
 
-    def _weighted(self, weights: np.ndarray) -> Markets:
-        return self.target.markets._replace(**self.target.weeks.products(self._features, weights))
+    def _weigh(self, gammas: np.ndarray) -> np.ndarray:
+        """Student-t errors are normal ones with a gamma weight for each week. Returns the weeks' squared errors."""
+        weeks, markets = self.target.weeks, self.target.markets
+        squares = weeks.squares(markets, self.state, self._features)
+        self._markets = markets._replace(**weeks.products(self._features, 2 * gammas / (self._dof + squares)))
+        return squares
 
     def log_density(self) -> float:
         """As the kernels' `log_density`. For Student-t errors, that at the mean weights is corrected to theirs."""
-        target = self.target
-        if not target.weights:
-            return log_density(self._markets or target.markets, self.state)
-        squares = target.weeks.squares(target.markets, self.state, self._features)
-        weights = target.weights.given(squares, self._dof)
-        correction = 0.5 * weights @ squares + target.weights.log_kernel(squares, self._dof)
-        return log_density(self._weighted(weights), self.state) + correction
+        correction = 0.0
+        if self.target.is_student:
+            dof, size = self._dof, self.target.weeks.contrasts
+            ratio = self._weigh(shape := (dof + size) / 2) / dof
+            constant = gammaln(shape) - gammaln(dof / 2) - size / 2 * np.log(dof / 2)
+            correction = (constant + shape * (ratio / (1 + ratio) - np.log1p(ratio))).sum()
+        return log_density(self._markets or self.target.markets, self.state) + correction
 
     def advance(self, rng: np.random.Generator, tune: bool) -> Info:
-        target = self.target
-        if target.weights:
-            squares = target.weeks.squares(target.markets, self.state, self._features)
-            self._markets = self._weighted(target.weights.given(squares, self._dof, rng))
-        sweeps(SWEEPS, self._markets or target.markets, self.state, rng)
+        if self.target.is_student:
+            self._weigh(rng.standard_gamma((self._dof + self.target.weeks.contrasts) / 2))
+        sweeps(SWEEPS, self._markets or self.target.markets, self.state, rng)
         return Info()  # exact draws cannot diverge

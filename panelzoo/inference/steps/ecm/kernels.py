@@ -19,8 +19,8 @@ from panelzoo.inference.steps.small_matrices import (
     inverse_wishart_root,
     lower_inverse,
     normals,
+    precision_of,
     product,
-    transposed,
 )
 from panelzoo.likelihoods.kernels.jit import borrowed, kernel, routine
 
@@ -48,8 +48,9 @@ class Markets(NamedTuple):
     bounds: np.ndarray  # (market, 2), of the carry-over
     intercept_precision: np.ndarray  # by market
     on_levels: bool  # whether that is the precision of mu / (1 - rho), and not of mu
-    error_dof: np.ndarray  # (market, contrast)
-    error_scale: np.ndarray  # by market
+    error_dof: np.ndarray  # (market, contrast), where the state's `error_prior` is zero
+    error_scale: np.ndarray  # by market, likewise
+    error_bounds: np.ndarray  # of the uniform `error_prior`; empty if it stays at zero
 
 
 class State(NamedTuple):
@@ -59,6 +60,9 @@ class State(NamedTuple):
     carryover: np.ndarray
     intercepts: np.ndarray  # (market, contrast)
     whiteners: np.ndarray  # (market, contrast, contrast)
+    error_prior: (
+        np.ndarray
+    )  # the logs of the markets' common degrees of freedom, and of the scale's factor per degree
 
 
 @routine
@@ -302,6 +306,13 @@ def _completed_scatter(
 
 
 @routine
+def _error_prior_of(markets: Markets, state: State, m: int) -> tuple[float, float]:
+    """What is added to the market's `error_dof`, and its scale."""
+    logs = state.error_prior
+    return math.exp(logs[0]) - 1, markets.error_scale[m] * math.exp(logs[0] + logs[1])
+
+
+@routine
 def _draw_whitener(markets: Markets, state: State, m: int, rng: np.random.Generator) -> None:
     """Row by row: each is a regression of one contrast on the earlier ones, over the weeks that have it."""
     features, rho = len(state.effects) + 3, state.carryover[m]
@@ -310,9 +321,9 @@ def _draw_whitener(markets: Markets, state: State, m: int, rng: np.random.Genera
         markets.first_brand[m + 1] - markets.first_brand[m],
     )
     loadings = product(state.whiteners[m], markets.helmert)
-    scatter, weeks = np.zeros((brands - 1, brands - 1)), 0.0
+    scatter, (weeks, scale) = np.zeros((brands - 1, brands - 1)), _error_prior_of(markets, state, m)
     for c in range(brands - 1):
-        scatter[c, c] = markets.error_scale[m]
+        scatter[c, c] = scale
     pattern = markets.first_pattern[m + 1] - 1  # patterns are sorted by their number of slots
     for c in range(brands - 2, -1, -1):
         while pattern >= markets.first_pattern[m] and markets.used[pattern] == c + 2:
@@ -334,6 +345,48 @@ def _draw_whitener(markets: Markets, state: State, m: int, rng: np.random.Genera
         row = product(white, inverse)
         for k in range(c + 1):
             state.whiteners[m, c, k] = row[0, k]
+
+
+@routine
+def _whitener_statistics(markets: Markets, state: State) -> tuple[np.ndarray, float, float]:
+    """How many markets have each contrast, and the sums of the scaled whiteners' log diagonals and half squares."""
+    counts, logs, squares = np.zeros(len(markets.helmert)), 0.0, 0.0
+    for m in range(len(state.carryover)):
+        for c in range(markets.first_brand[m + 1] - markets.first_brand[m] - 1):
+            counts[c] += 1.0
+            logs += 0.5 * math.log(markets.error_scale[m] * state.whiteners[m, c, c] ** 2 / 2)
+            for k in range(c + 1):
+                squares += markets.error_scale[m] * state.whiteners[m, c, k] ** 2 / 2
+    return counts, logs, squares
+
+
+@routine
+def _error_prior_gain(statistics: tuple, error_prior: np.ndarray) -> float:
+    """In the whiteners' log prior, over that at zero. There the first contrast has one degree of freedom."""
+    (counts, logs, squares), dof, log_factor = (
+        statistics,
+        math.exp(error_prior[0]),
+        error_prior[0] + error_prior[1],
+    )
+    total = (dof - 1) * logs - (math.exp(log_factor) - 1) * squares
+    for c in range(len(counts)):
+        total += counts[c] * ((dof / 2 + c) * log_factor - math.lgamma((dof + c) / 2))
+    return total
+
+
+@routine
+def _draw_error_prior(markets: Markets, state: State, rng: np.random.Generator) -> None:
+    """Slice draws."""
+    statistics, logs = _whitener_statistics(markets, state), state.error_prior
+    for k in range(len(markets.error_bounds)):
+        lower, upper, old = markets.error_bounds[k, 0], markets.error_bounds[k, 1], logs[k]
+        level = _error_prior_gain(statistics, logs) - rng.standard_exponential()
+        for _ in range(200):
+            logs[k] = lower + (upper - lower) * rng.random()
+            if _error_prior_gain(statistics, logs) > level:
+                break
+            lower, upper = (logs[k], upper) if logs[k] < old else (lower, logs[k])
+            logs[k] = old
 
 
 @routine
@@ -371,7 +424,7 @@ def _draw_stranger_covariance(markets: Markets, state: State, pair: int, rng: np
             own[c, k] = whitener[c, k]
     # Between these, the covariance stays positive definite.
     lower, upper = -1 / (math.sqrt(first * second) + both), 1 / (math.sqrt(first * second) - both)
-    root, change, level = lower_inverse(own), 0.0, 0.0
+    root, change, level, (added, scale) = lower_inverse(own), 0.0, 0.0, _error_prior_of(markets, state, m)
     for attempt in range(200):
         covariance, density = cross(root, root), 0.0
         for c in range(size):
@@ -380,9 +433,9 @@ def _draw_stranger_covariance(markets: Markets, state: State, pair: int, rng: np
                 covariance[c, k] += change * markets.helmert[c, other] * markets.helmert[k, one]
         moved = lower_inverse(cholesky(covariance))
         for c in range(size):
-            density += (markets.error_dof[m, c] - c + 2 * size) * math.log(moved[c, c])
+            density += (markets.error_dof[m, c] + added - c + 2 * size) * math.log(moved[c, c])
             for k in range(c + 1):
-                density -= 0.5 * markets.error_scale[m] * moved[c, k] ** 2
+                density -= 0.5 * scale * moved[c, k] ** 2
         for pattern in range(markets.first_pattern[m], markets.first_pattern[m + 1]):
             if (
                 markets.used[pattern] > other
@@ -401,16 +454,10 @@ def _draw_stranger_covariance(markets: Markets, state: State, pair: int, rng: np
 
 
 @routine
-def _effect_precision(state: State) -> np.ndarray:
-    inverse = transposed(lower_inverse(state.root))
-    return cross(inverse, inverse)
-
-
-@routine
 def _draw_covariances(markets: Markets, state: State, rng: np.random.Generator) -> None:
     size = len(state.effects) // 2
     deviations = add_product(state.effects.copy(), -1.0, state.by_trait, markets.traits)
-    precision = _effect_precision(state)
+    precision = precision_of(state.root)
     for run in range(2):
         dof, scale = markets.effect_dof[run], markets.effect_scale[run]
         own = deviations[run * size : (run + 1) * size]
@@ -494,21 +541,24 @@ def sweeps(count: int, markets: Markets, state: State, rng: np.random.Generator)
     markets, state = borrowed((markets, state))
     for _ in range(count):
         weighted = [_weighted_products(markets, state, m) for m in range(len(state.carryover))]
-        _draw_effects(markets, state, weighted, _effect_precision(state), rng)
+        _draw_effects(markets, state, weighted, precision_of(state.root), rng)
         _draw_covariances(markets, state, rng)
         _interweave(markets, state, weighted, rng)
-        prior = _effect_precision(state)
+        prior = precision_of(state.root)
         for m in range(len(weighted)):
             _draw_carryover(markets, state, m, weighted[m], prior, rng)
             _draw_whitener(markets, state, m, rng)
         for pair in range(len(markets.strangers)):
             _draw_stranger_covariance(markets, state, pair, rng)
+        _draw_error_prior(markets, state, rng)
         _draw_covariances(markets, state, rng)
 
 
 @kernel
-def log_likelihood(markets: Markets, state: State) -> float:
-    total = 0.0
+def log_density(markets: Markets, state: State) -> float:
+    """The likelihood, the prior of the effects' covariances as a density of their factors, and `_error_prior_gain`."""
+    total = _root_log_prior(markets, state.root)
+    total += _error_prior_gain(_whitener_statistics(markets, state), state.error_prior)
     for m in range(len(state.carryover)):
         weights = feature_weights(markets, state, m, state.carryover[m], state.carryover[m] - 1)
         total -= 0.5 * cross(product(weights, _weighted_products(markets, state, m)), weights)[0, 0]
@@ -516,9 +566,3 @@ def log_likelihood(markets: Markets, state: State) -> float:
             no_errors = np.zeros((markets.used[pattern], markets.used[pattern]))
             total += _pattern_log_likelihood(markets, state.whiteners[m], pattern, no_errors)
     return total
-
-
-@kernel
-def log_density(markets: Markets, state: State) -> float:
-    """The likelihood, and the prior of the effects' covariances as a density of their factors."""
-    return log_likelihood(markets, state) + _root_log_prior(markets, state.root)

@@ -56,13 +56,9 @@ def _products(flat: np.ndarray, weights: np.ndarray, first: np.ndarray, sides: n
 
 
 class Weeks:
-    """An entry is a week, and entries are sorted by pattern.
+    """An entry is a week, and entries are sorted by pattern."""
 
-    With `by_contrast` a week has an entry for its first two slots, one for its first three, and so on. Each holds one
-    more contrast than the last, so the differences of their weights give every contrast a weight of its own.
-    """
-
-    def __init__(self, data: dict[str, np.ndarray], log_share: np.ndarray, by_contrast: bool = False) -> None:
+    def __init__(self, data: dict[str, np.ndarray], log_share: np.ndarray) -> None:
         marketing, last, market = data["marketing"], data["past"][:, 0], data["market_of_obs"]
         reach = data["reach" if "holes" in data else "used"]
         holes = data["holes"].any(axis=1) if "holes" in data else np.zeros(log_share.shape, bool)
@@ -71,16 +67,11 @@ class Weeks:
         features = np.dstack(
             [marketing[:, 0] - marketing[:, 1], marketing[:, 1], np.ones_like(last), last, change]
         )
-        week, used = np.arange(len(reach)), reach
-        if by_contrast:
-            week, contrast = np.nonzero(np.arange(1, holes.shape[1]) < reach[:, None])
-            used = contrast + 2
         self.patterns, pattern_of, sizes = np.unique(
-            np.c_[market[week], used, holes[week]], axis=0, return_inverse=True, return_counts=True
+            np.c_[market, reach, holes], axis=0, return_inverse=True, return_counts=True
         )
-        order = np.argsort(pattern_of, kind="stable")
-        self.week, self.used, self.first = week[order], used[order], np.cumsum([0, *sizes])
-        self.is_whole, self.has_holes = self.used == reach[self.week], holes[self.week].any(axis=1)
+        self.week, self.first = np.argsort(pattern_of, kind="stable"), np.cumsum([0, *sizes])
+        self.has_holes, self.contrasts = holes[self.week].any(axis=1), self.counted.sum(axis=1)[self.week] - 1
         self.features, self._sides = features[self.week], self.patterns[:, 1] * features.shape[2]
         self._change = change[self.week]
 
@@ -107,7 +98,7 @@ class Weeks:
             np.r_[self.data["brand_of_obs"][starts, 0], brand_count],
             np.searchsorted(patterns[:, 0], np.arange(len(starts) + 1)),
             patterns[:, 1].copy(),
-            np.add.reduceat(self.is_whole.astype(float), self.first[:-1]),
+            np.diff(self.first).astype(float),
             np.cumsum([0, *self._sides**2]),
             sums["products"],
             helmert(self.features.shape[1]),
