@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from numba.extending import register_jitable
 
@@ -64,7 +65,7 @@ def _add_energy(total: np.ndarray, sign: float, logp: np.ndarray, momentum: np.n
 def integrator(
     density: Callable[[Any, Path], None], scheme: Scheme = LEAPFROG, normal: int = 0
 ) -> Callable[..., np.ndarray]:
-    """For a `density(given, path)` that fills in the force and logp. A kernel calls the result as a `routine`.
+    """For a `density(given, path)` that fills in the force and logp.
 
     The first `normal` coordinates are nearly standard normal, and that part of their motion is solved exactly.
     """
@@ -83,3 +84,8 @@ def integrator(
         return _add_energy(gain, -1.0, path.logp, momentum)
 
     return follow
+
+
+def compiled(density: Any) -> Any:
+    """The same for kernels. It is inlined, since each level of calls compiles all below it once more."""
+    return numba.njit(inline="always")(integrator(density))

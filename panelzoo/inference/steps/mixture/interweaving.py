@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.integrator import Path, integrator, new_path
+from panelzoo.inference.steps.integrator import Path, compiled, new_path
 from panelzoo.inference.steps.mixture.state import Level, Mixture, refresh, residuals, restore, saved
 from panelzoo.inference.steps.small_matrices import (
     add_product,
@@ -158,7 +158,7 @@ def move_to(given: tuple, path: Path) -> None:
     _fill(level, mixture, weave, path)
 
 
-_follow = routine(integrator(move_to))
+_follow = compiled(move_to)
 
 
 @routine

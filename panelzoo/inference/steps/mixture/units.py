@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.integrator import Path, integrator, new_path
+from panelzoo.inference.steps.integrator import Path, compiled, new_path
 from panelzoo.inference.steps.mixture.state import (
     Level,
     Mixture,
@@ -115,7 +115,7 @@ def _move_to(given: tuple, path: Path) -> None:
     _fill(level, frame, path)
 
 
-_follow = routine(integrator(_move_to))
+_follow = compiled(_move_to)
 
 
 @routine
@@ -165,7 +165,9 @@ def update_units(
         _standardised(level, mixture, frame, before),
         _standardised(level, mixture, other, path.logp),
     )
-    assign(path.position, here - there)
+    for k in range(len(here)):
+        for n in range(len(label)):
+            path.position[k, n] = here[k, n] - there[k, n]
     _move_to((likelihood, level, other), path)
     for n in range(len(label)):
         if path.logp[n] - before[n] > -rng.standard_exponential():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.integrator import Path, integrator, new_path
+from panelzoo.inference.steps.integrator import Path, compiled, new_path
 from panelzoo.inference.steps.small_matrices import lower_inverse, product, transposed
 from panelzoo.likelihoods.kernels import lanes
 from panelzoo.likelihoods.kernels.jit import helper, inlined_helper, kernel, routine
@@ -177,7 +177,7 @@ def _household_density(given: tuple, path: Path) -> None:
         put(path.force, (k,), get(steps, (k,)) * force)
 
 
-_follow = routine(integrator(_household_density))
+_follow = compiled(_household_density)
 
 
 @helper

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.steps.integrator import Path, integrator, new_path, random_length
+from panelzoo.inference.steps.integrator import Path, compiled, new_path, random_length
 from panelzoo.inference.steps.rules.kernels import (
     Decisions,
     Population,
@@ -179,7 +179,7 @@ def _whitened(given: tuple, path: Path) -> None:
     assign(path.force, cross(directions, gradient.reshape((1, -1))))
 
 
-_follow = routine(integrator(_whitened))
+_follow = compiled(_whitened)
 
 
 @kernel
