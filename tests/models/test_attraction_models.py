@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import reference
@@ -290,3 +291,20 @@ def test_the_guard_detects_an_edit(edit, markets_table, tmp_path):
     (tmp_path / "mine.py").write_text(source.replace(*edit))
     with pytest.raises(panelzoo.InputError, match="do not fit this graph"):
         panelzoo.fit(tmp_path / "mine.py", markets_table, sampler="gibbs")
+
+
+def test_on_short_series_the_estimated_prior_overstates_the_errors_precision_far_less_than_a_fixed_one():
+    """Every interval narrows with it. Some excess remains, since a precision is convex in the variance."""
+    rng, shape = np.random.default_rng(0), (30, 12, 4)
+    table = pd.DataFrame(
+        dict(zip(("market", "week", "brand"), np.indices(shape).reshape(3, -1), strict=True))
+    )
+    table["sales"], table["price"] = np.exp(rng.normal(0, 0.1, (2, len(table))))
+    settings = {"thesis_traits": False, "chains": 1, "draws": 100, "tune": 30, "progress": False}
+    estimated, fixed = (
+        panelzoo.fit("attraction-ecm", table, priors=priors, **settings).posterior["error_sd"]
+        for priors in ({}, {"error_dof": 2})
+    )
+    limit = z_limit(2) * np.sqrt(2 / (30 * 11 * 3))
+    excess = [float((0.75 * 0.1**2 / sd**2).mean()) - 1 for sd in (estimated, fixed)]
+    assert -limit < excess[0] < excess[1] / 2 - limit
