@@ -16,6 +16,8 @@ from measurements.ledger import Figures
 from panelzoo.diagnostics.convergence import population, scalar_draws
 from panelzoo.writing import write_text
 
+_WITH_PAPER = 10  # replications. Its faults are large, and only shown for contrast.
+
 
 def is_named(quantity: str, warning: str) -> bool:
     """By its whole label, or by its variable alone, where spaces may stand for the underscores."""
@@ -47,7 +49,8 @@ def _fit(cell: Cell, number: int, paper: bool) -> Figures:
 def replicate(folder: Path, name: str, number: int) -> Figures:
     """Takes the cell by name, since its simulator may not be picklable."""
     if not (path := folder / name / f"{number:03d}.json").exists():
-        fits = {"default": _fit(CELLS[name], number, False), "paper": _fit(CELLS[name], number, True)}
+        kinds = ["default", "paper"] if number < _WITH_PAPER else ["default"]
+        fits = {kind: _fit(CELLS[name], number, kind == "paper") for kind in kinds}
         write_text(path, json.dumps(fits))
     return json.loads(path.read_text(encoding="utf-8"))
 
@@ -57,8 +60,8 @@ def summary(replications: Sequence[Figures]) -> Figures:
     found: Figures = {}
     for fit, quantities in replications[0].items():
         for name in quantities:
-            rows = pd.DataFrame([own[fit][name] for own in replications])
+            rows = pd.DataFrame([own[fit][name] for own in replications if fit in own])
             counts = rows[["covered", "warned"]].assign(safe=rows["covered"] | rows["warned"]).sum().to_dict()
-            figures = {"bias": rows["error"].mean(), "se": rows["error"].sem(), **counts}
+            figures = {"bias": rows["error"].mean(), "se": rows["error"].sem(), "fits": len(rows), **counts}
             found.setdefault(name, {"truth": rows["truth"].mean()})[fit] = figures
     return found

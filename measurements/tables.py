@@ -137,7 +137,8 @@ def _validation() -> str:
     return _table(["check", "result"], rows())
 
 
-def _bias_cells(found: Figures, count: int) -> list[str]:
+def _bias_cells(found: Figures) -> list[str]:
+    count = found["fits"]
     miss = " **miss**" * (found["safe" if "safe" in found else "covered"] < _LEAST_SAFE * count)
     warned = f"{found['warned']}/{count}" if "warned" in found else ""
     return [
@@ -154,18 +155,14 @@ def _bias() -> str:
                 cells = [
                     cell
                     for fit in ("default", "paper")
-                    for cell in _bias_cells(own[fit], case["replications"])
+                    for cell in _bias_cells(own[fit])
                 ]
                 title = "" if k else f"`{name}`: {case['about']}"
                 yield [title, f"`{quantity}`", f"{own['truth']:.2f}", *cells], None if k else case
 
-    found = [
-        (own, case["replications"])
-        for case in _cases("bias").values()
-        for own in case.get("quantities", {}).values()
-    ]
+    found = [own for case in _cases("bias").values() for own in case.get("quantities", {}).values()]
     default, paper = (
-        sum(own[fit]["covered"] for own, _ in found) / max(1, sum(count for _, count in found))
+        sum(own[fit]["covered"] for own in found) / max(1, sum(own[fit]["fits"] for own in found))
         for fit in ("default", "paper")
     )
     header = [name for fit in ("default", "`--paper`") for name in (f"{fit}: bias (se)", "covered", "warned")]

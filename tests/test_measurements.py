@@ -74,5 +74,5 @@ def test_a_warning_counts_only_for_the_quantity_that_it_names():
         {"default": {"beta": {"truth": 1.0, "error": error, "covered": covered, "warned": warned}}}
         for error, covered, warned in ((0.0, True, True), (1.0, False, True), (2.0, False, False))
     ]
-    expected = {"bias": 1.0, "se": 3**-0.5, "covered": 1, "warned": 2, "safe": 2}
+    expected = {"bias": 1.0, "se": 3**-0.5, "fits": 3, "covered": 1, "warned": 2, "safe": 2}
     assert summary(rows)["beta"]["default"] == pytest.approx(expected)
