@@ -93,7 +93,12 @@ RELEASED: dict[str, tuple[Fit, str, tuple[float, float], dict[str, Any]]] = {
     "logit": (Fit("logit", "cracker"), "Cracker", _AS_FAST, {}),
     "probit-cross": (Fit("probit-cross", _simulated("probit-cross"), _TRAITS), "simulated", _AS_FAST, {}),
     "shopper": (Fit("shopper", _simulated("shopper"), _OUTSIDE), "simulated", _AS_FAST, {}),
-    "attraction-ecm": (Fit("attraction-ecm", _simulated("attraction-ecm")), "simulated", _AS_FAST, {}),
+    "attraction-ecm": (
+        Fit("attraction-ecm", _simulated("attraction-ecm"), {"priors": {"error_dof": 2.0}}),
+        "simulated, with a fixed prior on the errors",
+        _AS_FAST,
+        {},
+    ),
     "attraction": (Fit("attraction", _simulated("attraction")), "simulated", _AS_FAST, {}),
     "brand-entry": (Fit("brand-entry", _simulated("brand-entry"), {"lags": 1}), "simulated", _AS_FAST, {}),
     "duration": (_DURATION, f"segments, {_LEAVING}", _AS_FAST, _SAME_ENDS),

@@ -127,6 +127,10 @@ CASES = {
 }
 CASES |= {
     "factors": ("hierarchical-logit", CHOICES, {"priors": VARYING, "factors": 1}),
+    "attraction-ecm-estimated-prior": (
+        *CASES["attraction-ecm"][:2],
+        {"priors": {"level_scale": 1.0}, "thesis_traits": False},
+    ),
     "probit-nuts": ("probit", TRIPS, {"priors": PROBIT, "sampler": "nuts"}),
     "probit-components": ("probit", CASES["components"][1], {"priors": PROBIT, "components": 2}),
 }
