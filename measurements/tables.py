@@ -152,11 +152,7 @@ def _bias() -> str:
     def rows() -> Iterator[Row]:
         for name, case in _cases("bias").items():
             for k, (quantity, own) in enumerate(case.get("quantities", {}).items()):
-                cells = [
-                    cell
-                    for fit in ("default", "paper")
-                    for cell in _bias_cells(own[fit])
-                ]
+                cells = [cell for fit in ("default", "paper") for cell in _bias_cells(own[fit])]
                 title = "" if k else f"`{name}`: {case['about']}"
                 yield [title, f"`{quantity}`", f"{own['truth']:.2f}", *cells], None if k else case
 

@@ -94,10 +94,8 @@ def mixture_with_roots(
     starts, everyone = data.starts("household"), np.ones((len(data.coords["household"]), 1))
     if starts and np.count_nonzero(starts.shares) > 1:
         brands, shares, first = shares_by_first_brand(data, count, priors.component_concentration)
-        free_shares, in_sample = (
-            shares,
-            data.first_brands("household").get_value()[:, np.flatnonzero(starts.shares)],
-        )
+        free_shares = shares
+        in_sample = data.first_brands("household").get_value()[:, np.flatnonzero(starts.shares)]
     else:
         concentration = np.full(count, priors.component_concentration)
         free_shares = pm.Dirichlet("segment_share", concentration, dims="segment")
@@ -113,10 +111,8 @@ def mixture_with_roots(
         dims = ("segment", "household_start", "term")
         free_effects.append(pm.Normal(f"household{EFFECT_ENDING}", 0, priors.first_purchase_sd, dims=dims))
         columns.append(features := data.first_purchases("household", beside_traits))
-        effects, (average, covariance) = (
-            free_effects[1] @ roots.mT,
-            _by_first_brand(features.get_value(), in_sample),
-        )
+        effects = free_effects[1] @ roots.mT
+        average, covariance = _by_first_brand(features.get_value(), in_sample)
         own, typical = (own + pt.tensordot(rows, effects, [[1], [1]]) for rows in (features, average))
         covariances += effects.mT @ covariance @ effects
     own += pt.zeros_like(first[:, :1, None])

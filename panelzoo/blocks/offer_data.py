@@ -70,10 +70,8 @@ class OfferData:
         index = household_dot(
             data_tensor("gaps", gap.reshape(len(gap), 1, -1)), coefficients, self.household
         )[:, 0]
-        offer, reference = (
-            data_tensor("offer", own["offer"].values),
-            data_tensor("reference", own["reference"].values[:, 0]),
-        )
+        offer = data_tensor("offer", own["offer"].values)
+        reference = data_tensor("reference", own["reference"].values[:, 0])
         return Decisions(self.response, offer, reference, self.household, coefficients, index)
 
     def per_unit_of_traits(self, intercept: Tensor, slopes: Tensor) -> Tensor:

@@ -127,10 +127,8 @@ def record_households_and_members(
         pair = pt.concatenate([pt.concatenate(row, axis=1) for row in ([total, between], [between, total])])
         joint = moments(Normals(np.ones(1), pt.tile(mean, 2)[None], pair[None]), np.tile(tastes.signs, 2))[1]
         between, within = joint[:size, size:], joint[:size, :size] - joint[:size, size:]
-    independent, spreads = (
-        max(tastes.correlations.unlisted, int("state_dependence" in tastes.varying[-1:])),
-        [],
-    )
+    independent = max(tastes.correlations.unlisted, int("state_dependence" in tastes.varying[-1:]))
+    spreads = []
     for name, values, covariance in zip(
         ("household_coefficients", "member_deviation"), own, (between, within), strict=True
     ):

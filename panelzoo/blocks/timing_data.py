@@ -37,10 +37,8 @@ class TimingDesign:
             raise unknown("base brand", base, brands)
         buyer, traits = panel["buyer_of"].values[pieces.spell], panel["traits"].values
         marketing = seen_marketing(panel, buyer, pieces.period)[on_sale(panel).any(axis=1)[pieces.period]]
-        mean, scale = (
-            np.r_[marketing.mean(axis=0), mean_traits(panel)],
-            np.r_[marketing.std(axis=0), traits.std(axis=0)],
-        )
+        mean = np.r_[marketing.mean(axis=0), mean_traits(panel)]
+        scale = np.r_[marketing.std(axis=0), traits.std(axis=0)]
         # A change of the weights is no change of marketing.
         parts = (
             pd.DataFrame(weighted_mix(panel, buyer, pieces.period)).groupby(buyer),

@@ -51,10 +51,8 @@ class Population:
             labels += [f"{name} {x}" for x in self.data.coords.get("x", ())] if by_x else [name]
             units += list(self.data.x_scale) if by_x else [1.0]
         pm.modelcontext(None).add_coord("term", labels)
-        sd, independent = (
-            pm.HalfNormal("household_sd_standardised", scale, dims="term"),
-            0 if correlated else len(labels),
-        )
+        sd = pm.HalfNormal("household_sd_standardised", scale, dims="term")
+        independent = 0 if correlated else len(labels)
         self._root = sd[:, None] * lkj_cholesky("household_correlation", len(labels), lkj_shape, independent)
         self._units, self._shift = np.array(units), 0.0
         record_spread("household", self._root, "term", self._units, independent)

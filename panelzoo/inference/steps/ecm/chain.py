@@ -109,10 +109,8 @@ class EcmTarget(Partial):
         size, markets, lower = self.size, self.markets, below_diagonal(self.size)
         root, whiteners = np.zeros((2 * size, 2 * size)), np.zeros(self.below.shape)
         for k, run in enumerate(_RUNS):
-            block, packed = (
-                root[k * size : (k + 1) * size, k * size : (k + 1) * size],
-                point[f"{run}_covariance_packed"],
-            )
+            block = root[k * size : (k + 1) * size, k * size : (k + 1) * size]
+            packed = point[f"{run}_covariance_packed"]
             block[np.diag_indices(size)], block[lower] = np.exp(packed[:size]), packed[size:]
             if markets.half_t[k]:
                 block[lower] *= np.exp(packed[lower[0]])
@@ -123,10 +121,8 @@ class EcmTarget(Partial):
             _bounded(point[f"{_COMMON}_interval__"], markets.error_bounds) if self._common else np.zeros(2)
         )
         intercepts = np.zeros(self.exists.shape)
-        intercepts[self.exists], whiteners[self.below] = (
-            point[self.intercept_name],
-            point.get("error_below_raw", ()),
-        )
+        intercepts[self.exists] = point[self.intercept_name]
+        whiteners[self.below] = point.get("error_below_raw", ())
         np.einsum("mcc->mc", whiteners)[self.exists] = np.exp(point["error_diagonal_raw_log__"] / 2)
         intercepts *= (1 - carryover[:, None]) ** markets.on_levels
         return State(effects, by_trait, root, carryover, intercepts, whiteners, common)
@@ -144,9 +140,9 @@ class EcmTarget(Partial):
             point[f"{_COMMON}_interval__"] = _unbounded(state.error_prior, markets.error_bounds)
         for k, run in enumerate(_RUNS):
             own = slice(k * self.size, (k + 1) * self.size)
-            point[f"{run}_raw"], point[f"{run}_covariance_packed"] = (
-                standard[own].T,
-                (pack_relative if markets.half_t[k] else pack)(state.root[own, own]),
+            point[f"{run}_raw"] = standard[own].T
+            point[f"{run}_covariance_packed"] = (pack_relative if markets.half_t[k] else pack)(
+                state.root[own, own]
             )
             point[f"{run}_trait_effect_standardised"] = state.by_trait[own].T.copy()
         return point | ({"error_below_raw": state.whiteners[self.below]} if self.below.any() else {})

@@ -235,14 +235,10 @@ def _draw_carryover(
 ) -> None:
     """Given gamma and the levels, and again given their products with 1 - rho, which the data pin down."""
     lower, upper, old = markets.bounds[m, 0], markets.bounds[m, 1], state.carryover[m]
-    at_zero, at_one = (
-        feature_weights(markets, state, m, 0.0, -1.0),
-        feature_weights(markets, state, m, 1.0, 0.0),
-    )
-    size, contrasts = (
-        len(prior),
-        (markets.first_brand[m + 1] - markets.first_brand[m] - 1) * markets.on_levels,
-    )
+    at_zero = feature_weights(markets, state, m, 0.0, -1.0)
+    at_one = feature_weights(markets, state, m, 1.0, 0.0)
+    size = len(prior)
+    contrasts = (markets.first_brand[m + 1] - markets.first_brand[m] - 1) * markets.on_levels
     for f in range(size, at_zero.shape[1] * markets.on_levels, size + 3):
         at_zero[0, f], at_one[0, f] = at_zero[0, f] / (1 - old), 0.0
     a, b = _quadratic(weighted, at_zero, at_one)
@@ -287,10 +283,8 @@ def _completed_scatter(
 ) -> np.ndarray:
     """The same, with each hole's error drawn given the other errors of its week."""
     used, first = markets.used[pattern], markets.first_row[pattern]
-    features, precision = (
-        markets.rows.shape[1] // loadings.shape[1],
-        error_precision(markets, loadings, pattern),
-    )
+    features = markets.rows.shape[1] // loadings.shape[1]
+    precision = error_precision(markets, loadings, pattern)
     errors = np.zeros((used, markets.first_row[pattern + 1] - first))
     for t in range(errors.shape[1]):
         for f in range(used * features):
@@ -316,10 +310,8 @@ def _error_prior_of(markets: Markets, state: State, m: int) -> tuple[float, floa
 def _draw_whitener(markets: Markets, state: State, m: int, rng: np.random.Generator) -> None:
     """Row by row: each is a regression of one contrast on the earlier ones, over the weeks that have it."""
     features, rho = len(state.effects) + 3, state.carryover[m]
-    weights, brands = (
-        feature_weights(markets, state, m, rho, rho - 1),
-        markets.first_brand[m + 1] - markets.first_brand[m],
-    )
+    weights = feature_weights(markets, state, m, rho, rho - 1)
+    brands = markets.first_brand[m + 1] - markets.first_brand[m]
     loadings = product(state.whiteners[m], markets.helmert)
     scatter, (weeks, scale) = np.zeros((brands - 1, brands - 1)), _error_prior_of(markets, state, m)
     for c in range(brands - 1):
@@ -363,11 +355,9 @@ def _whitener_statistics(markets: Markets, state: State) -> tuple[np.ndarray, fl
 @routine
 def _error_prior_gain(statistics: tuple, error_prior: np.ndarray) -> float:
     """In the whiteners' log prior, over that at zero. There the first contrast has one degree of freedom."""
-    (counts, logs, squares), dof, log_factor = (
-        statistics,
-        math.exp(error_prior[0]),
-        error_prior[0] + error_prior[1],
-    )
+    counts, logs, squares = statistics
+    dof = math.exp(error_prior[0])
+    log_factor = error_prior[0] + error_prior[1]
     total = (dof - 1) * logs - (math.exp(log_factor) - 1) * squares
     for c in range(len(counts)):
         total += counts[c] * ((dof / 2 + c) * log_factor - math.lgamma((dof + c) / 2))

@@ -89,10 +89,8 @@ class LearningGraph:
         # The alternatives by rank. Any order is right, and the most chosen first is fastest.
         size = self.available.shape[1]
         self.order = np.argsort(-np.bincount(self.observed(), minlength=size + 1), kind="stable")
-        self.rivals, unit = (
-            np.array([np.delete(self.order, k) for k in range(size + 1)]),
-            np.eye(size + 1, size),
-        )
+        self.rivals = np.array([np.delete(self.order, k) for k in range(size + 1)])
+        unit = np.eye(size + 1, size)
         copies = 2 * size // len(value_of(symbolic.covariance))
         errors = _errors(symbolic.covariance, copies, unit[self.order][:, None] - unit[self.rivals])
         outputs = [symbolic.carry, symbolic.initial, symbolic.drift, *errors, symbolic.waiting]

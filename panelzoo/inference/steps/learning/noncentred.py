@@ -159,14 +159,12 @@ def _backward(
 ) -> None:
     """`_forward` in reverse. `d_valuation` starts at zero and ends as the slope in Q_0."""
     size, order, zero = len(carry), given.order, splat(0.0)
-    chosen, linked, unlinked, d_gaps, d_scores, d_margins = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-    )
+    chosen = work[0]
+    linked = work[1]
+    unlinked = work[2]
+    d_gaps = work[3]
+    d_scores = work[4]
+    d_margins = work[5]
     for t in range(len(errors) - 1, -1, -1):
         rank, now = get(given.ranks, (first + t, 0)), tape[t]
         mark_rank(chosen, rank)

@@ -142,11 +142,9 @@ class MixtureGraph:
         mixture.effects[:] = mixture.roots @ population[self._standard].mT / self._prior_sd
 
     def write(self, level: Level, mixture: Mixture) -> Point:
-        population, roots, logs = (
-            np.empty(self.layout.size),
-            mixture.roots / mixture.spread[:, None],
-            np.log(mixture.shares),
-        )
+        population = np.empty(self.layout.size)
+        roots = mixture.roots / mixture.spread[:, None]
+        logs = np.log(mixture.shares)
         population[self._means], population[self.others] = level.mean, level.values[self.size :, 0]
         population[self._shares] = (logs - logs.mean(axis=1, keepdims=True))[:, :-1]
         population[self._standard] = (np.linalg.solve(mixture.roots, mixture.effects) * self._prior_sd).mT

@@ -51,19 +51,15 @@ def draw_components(level: Level, mixture: Mixture, rng: np.random.Generator) ->
     """Each is a multivariate regression: its covariance with the effects integrated out, and then those."""
     deviations, size = deviations_of(level), mixture.block
     for c in range(len(mixture.roots)):
-        values, features = (
-            _of_component(deviations, mixture.label, c),
-            _of_component(mixture.features, mixture.label, c),
-        )
+        values = _of_component(deviations, mixture.label, c)
+        features = _of_component(mixture.features, mixture.label, c)
         gram = cross(features, features)
         for f in range(len(gram)):
             gram[f, f] += 1.0
         inverse = lower_inverse(cholesky(gram))
         whitened = cross(cross(values, features), inverse)
-        scatter, root = (
-            add_product(cross(values, values), -1.0, whitened, transposed(whitened)),
-            mixture.roots[c],
-        )
+        scatter = add_product(cross(values, values), -1.0, whitened, transposed(whitened))
+        root = mixture.roots[c]
         for first in range(0, len(root), size):
             own = np.empty((size, size))
             for k in range(size):

@@ -145,26 +145,20 @@ def update_units(
     for n in range(len(label)):
         steps[n] = sizes[n] * (0.6 + 0.7 * rng.random())
         label[n] = (label[n] + 1 + int(rng.random() * (count - 1))) % count
-    frame, path, old = (
-        frame_of(level, mixture, mixture.label, steps),
-        new_path(level.moving, len(label)),
-        saved(level),
-    )
+    frame = frame_of(level, mixture, mixture.label, steps)
+    path = new_path(level.moving, len(label))
+    old = saved(level)
     _fill(level, frame, path)
     gain = _follow((likelihood, level, frame), path, np.intp(_LEAPS), 1.0, rng)
     for n in range(len(label)):
         if not gain[n] > -rng.standard_exponential():
             restore(level, old, n)
 
-    other, before, old = (
-        frame_of(level, mixture, label, np.ones(len(label))),
-        np.empty(len(label)),
-        saved(level),
-    )
-    here, there = (
-        _standardised(level, mixture, frame, before),
-        _standardised(level, mixture, other, path.logp),
-    )
+    other = frame_of(level, mixture, label, np.ones(len(label)))
+    before = np.empty(len(label))
+    old = saved(level)
+    here = _standardised(level, mixture, frame, before)
+    there = _standardised(level, mixture, other, path.logp)
     for k in range(len(here)):
         for n in range(len(label)):
             path.position[k, n] = here[k, n] - there[k, n]

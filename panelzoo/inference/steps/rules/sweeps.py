@@ -191,11 +191,9 @@ def sweeps(
     That is the households' gains, the sums of their squared forces, and each other move's kind and gain.
     """
     graph, moves = borrowed((graph, moves))
-    gains, squares, made = (
-        np.empty((count, len(raw), LANES)),
-        np.zeros(raw.shape),
-        np.full((count, 2, 2), -1.0),
-    )
+    gains = np.empty((count, len(raw), LANES))
+    squares = np.zeros(raw.shape)
+    made = np.full((count, 2, 2), -1.0)
     population, raw = _population(graph, position), raw.copy()
     for sweep in range(count):
         backwards = moves.reversible and rng.random() < 0.5
