@@ -148,7 +148,7 @@ def test_the_guard_passes_and_the_engines_gradient_matches_differences(model, op
     )
     chain, graph = warmed_chain(guard, rng, 20), guard.target.graph
     guard.verify([chain.point()])
-    position, settings = chain.unwhitened(), chain.metric.settings
+    position, settings = chain.unwhitened(), chain.settings
     numeric = reference.differences(lambda own: graph.evaluate(own, settings).density.sum(), position)
     np.testing.assert_allclose(graph.evaluate(position, settings).gradient, numeric, rtol=1e-4, atol=1e-4)
     assert len(graph.function.tape.stretches) == 1  # so it needs no Python
@@ -159,7 +159,8 @@ def test_the_steps_pass_the_guard_and_keep_a_household_that_never_varies(model, 
     table = table.assign(chosen=table["chosen"].where(table["household"] != "h1", 0))
     table.loc[(table["household"] == "h1") & (table["brand"] == "brand1"), "chosen"] = 1
     guard = first_that_fits(panelzoo.build_model(model, table, outside_good=True, **options), ())
-    chain, points = warmed_chain(guard, rng := np.random.default_rng(0), 20), []
+    # A shorter warm-up leaves too few iterations to tune the engine's step.
+    chain, points = warmed_chain(guard, rng := np.random.default_rng(0), 80), []
     for _ in range(25):
         chain.advance(rng, tune=False)
         points.append(chain.point())
