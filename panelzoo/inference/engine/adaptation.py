@@ -13,10 +13,7 @@ _NUDGE = 1e-4
 _FIRST_WINDOW, _APPROACHING_WINDOWS = 8, 3
 _FLATTEST = 20.0  # a variance, where that of each parameter given all others is one
 _STEEPEST = 1e5  # a slope per household, far beyond what data give
-_REBUILT, _POLISHED = (
-    0.5,
-    0.87,
-)  # the shares of warm-up after which the coordinates, and then the metric, stay
+_REBUILT, _POLISHED = 0.5, 0.87  # of warm-up: after these, the warps and then the metric stay
 _LONG_WINDOW = 50  # iterations; a shorter one says too little about the population's covariance
 
 

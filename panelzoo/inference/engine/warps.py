@@ -54,9 +54,8 @@ class Spreads:
         own, weights = population[self.span], settings[2:]
         below = _KNOTS - _SHARPNESS * own
         slope = settings[1] + _SHARPNESS * (weights * pt.sigmoid(below)).sum(axis=0)
-        return settings[0] + settings[1] * own - (weights * pt.softplus(below)).sum(axis=0), pt.log(
-            slope
-        ).sum()
+        logs = settings[0] + settings[1] * own - (weights * pt.softplus(below)).sum(axis=0)
+        return logs, pt.log(slope).sum()
 
     @staticmethod
     def _basis(y: np.ndarray) -> np.ndarray:
@@ -67,9 +66,8 @@ class Spreads:
         logs, weights = draws[:, self.span], settings[:, None]
         y = (logs - settings[0]) / settings[1]
         for _ in range(_NEWTON_STEPS):
-            slope = weights[1] + _SHARPNESS * (weights[2:] * expit(_KNOTS[:, None] - _SHARPNESS * y)).sum(
-                axis=0
-            )
+            steeper = weights[2:] * expit(_KNOTS[:, None] - _SHARPNESS * y)
+            slope = weights[1] + _SHARPNESS * steeper.sum(axis=0)
             y = y + (logs - (weights * self._basis(y)).sum(axis=0)) / slope
         return y
 

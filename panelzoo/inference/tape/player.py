@@ -17,9 +17,7 @@ from panelzoo.likelihoods.kernels.jit import SOURCE_VERSION, helper, routine
 from panelzoo.likelihoods.kernels.lanes import LANES
 
 _LARGEST_EXPONENT, _ANY_LENGTH = 700.0, 2**40
-_MOST_WITHOUT_BLAS = (
-    150  # entries of the left matrix. BLAS takes a lock, and longer to start than these take.
-)
+_MOST_WITHOUT_BLAS = 150  # entries on the left. BLAS takes a lock, and longer to start than these take.
 ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 
