@@ -1,46 +1,15 @@
 """Bayesian models of marketing panel data."""
 
+import re
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from panelzoo import machine
 
-# Each name is imported on first use: PyMC takes seconds, which `panelzoo --help` should not pay.
-_PUBLIC = {
-    "InputError": "errors",
-    "Refused": "errors",
-    "Run": "runs.run",
-    "ChoiceRun": "families.choice.run",
-    "ShopperRun": "families.choice.run",
-    "ShareRun": "families.shares.run",
-    "TimingRun": "families.timing.run",
-    "LearningRun": "families.learning.run",
-    "OfferRun": "families.offers.run",
-    "build_model": "workflows.fitting",
-    "check": "workflows.checking",
-    "extend": "workflows.fitting",
-    "fit": "workflows.fitting",
-    "calibrate": "workflows.calibration",
-    "compare": "workflows.comparison",
-    "compare_variants": "workflows.comparison",
-    "load_run": "workflows.fitting",
-    "new": "workflows.checking",
-    "backtest": "workflows.shares",
-    "search": "workflows.shares",
-    "simulate": "workflows.simulation",
-    "study": "workflows.studies.running",
-    "steps_for": "inference.pymc_step",
-    "dataset_table": "datasets",
-    "load_choices": "data_loaders.choices.loading",
-    "holding_references": "data_loaders.offers",
-    "price_references": "data_loaders.offers",
-    "load_offers": "data_loaders.offers",
-    "load_purchases": "data_loaders.purchases.loading",
-    "load_shares": "data_loaders.shares.loading",
-    "london_trips": "data_loaders.published",
-}
 machine.use_writable_caches()
 
+# Each name is imported on first use: PyMC takes seconds, which `panelzoo --help` should not pay.
 if TYPE_CHECKING:
     from panelzoo.data_loaders.choices.loading import load_choices as load_choices
     from panelzoo.data_loaders.offers import holding_references as holding_references
@@ -74,13 +43,14 @@ if TYPE_CHECKING:
     from panelzoo.workflows.simulation import simulate as simulate
     from panelzoo.workflows.studies.running import study as study
 else:
+    _STATED = re.findall(r"from (\S+) import (\w+) as \2\b", Path(__file__).read_text(encoding="utf-8"))
+    _PUBLIC = {name: module for module, name in _STATED}
     __all__ = list(_PUBLIC)
 
     def __getattr__(name: str) -> object:
         if name in _PUBLIC:
-            return getattr(import_module(f"panelzoo.{_PUBLIC[name]}"), name)
+            return getattr(import_module(_PUBLIC[name]), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return list(_PUBLIC)
+    def __dir__() -> list[str]:
+        return list(_PUBLIC)

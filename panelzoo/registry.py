@@ -1,11 +1,16 @@
 """From a model's name or file to its code and its family."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, make_dataclass
 from importlib import import_module
+from keyword import iskeyword
 from os import PathLike
 from pathlib import Path
+from traceback import extract_tb
 from types import ModuleType
-from typing import Any, cast, get_args
+from typing import Any, Protocol, cast, get_args
+
+import pymc as pm
 
 from panelzoo.catalogue import MODELS, Entry, FamilyName
 from panelzoo.errors import InputError, unknown
@@ -13,42 +18,58 @@ from panelzoo.reports.page import SectionMaker
 from panelzoo.runs import code as known_code
 from panelzoo.runs.code import Code, execute, read_source, with_imports
 from panelzoo.runs.family import Family
-from panelzoo.runs.folder import Manifest
+from panelzoo.runs.folder import Manifest, RecordedFile
 from panelzoo.runs.migrations import migrated_code, moved_imports
-from panelzoo.runs.model_file import ModelModule, Saved, Unexecuted, file_error
-from panelzoo.runs.run import Run
 from panelzoo.settings import names_of
-from panelzoo.writing import as_path
+from panelzoo.writing import as_path, write_text
+
+_IMPORTS = "imports/"
 
 
-def _family(name: FamilyName) -> Family[Run]:
+class ModelModule(Protocol):
+    """A model file.
+
+    It may also define `MODEL`, `PAPER_PRIORS`, `PAPER_OPTIONS`, `PAPER_READING`, `Simulation` and `simulate`.
+    """
+
+    __file__: str
+    Priors: type
+    Options: type
+
+    def build(self, data: Any, priors: Any, options: Any, /) -> pm.Model: ...
+
+
+def _is_a_name(text: str) -> bool:
+    return text.isidentifier() and not iskeyword(text)
+
+
+class Unexecuted:
+    """Stands for a model file that is not trusted: it has the settings that the run saved, and builds nothing."""
+
+    def __init__(self, filename: str, priors: Iterable[str], options: Iterable[str]) -> None:
+        self.__file__ = filename
+        self.Priors, self.Options = (
+            make_dataclass(kind, [(name, Any, None) for name in filter(_is_a_name, names)], frozen=True)
+            for kind, names in (("Priors", priors), ("Options", options))
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unexecuted, (self.__file__, names_of(self.Priors), names_of(self.Options))
+
+    @property
+    def refusal(self) -> InputError:
+        return InputError(
+            f"That needs the model's graph, and {self.__file__} was not executed. It is a program that could do "
+            "anything you can. If you trust it and any files in imports/ beside it, pass --trust (trust=True)."
+        )
+
+    def build(self, data: Any, priors: Any, options: Any, /) -> pm.Model:
+        raise self.refusal
+
+
+def _family(name: FamilyName) -> Family[Any]:
     """Imported when asked for, so that a fit loads its own family only."""
-    match name:
-        case "choice":
-            from panelzoo.families import choice
-
-            return choice
-        case "shopper":
-            from panelzoo.families.choice import shopper
-
-            return shopper
-        case "shares":
-            from panelzoo.families import shares
-
-            return shares
-        case "timing":
-            from panelzoo.families import timing
-
-            return timing
-        case "learning":
-            from panelzoo.families import learning
-
-            return learning
-        case "offers":
-            from panelzoo.families import offers
-
-            return offers
-    raise unknown("family", name, get_args(FamilyName))
+    return import_module(f"panelzoo.families.{'choice.shopper' if name == 'shopper' else name}")
 
 
 @dataclass(frozen=True)
@@ -66,7 +87,7 @@ class ModelFile:
         return self.code.source
 
     @property
-    def family(self) -> Family[Run]:
+    def family(self) -> Family[Any]:
         return _family(self.entry.family)
 
     @property
@@ -83,8 +104,26 @@ class ModelFile:
         if self.is_chosen and not known_code.is_known(self.code):
             known_code.remember(self.code)
 
-    def other(self, name: str, saved: Saved | None = None) -> "ModelFile":
-        return saved_model(name, saved) if saved else find_model(name)
+
+def write_code(folder: Path, code: Code) -> None:
+    write_text(folder / "model.py", code.source)
+    for name, text in code.imports.items():
+        write_text(folder / _IMPORTS / name, text)
+
+
+def saved_code(folder: Path, manifest: Manifest) -> Code:
+    """As it is now, which is what decides whether it is trusted."""
+    names = [name for name in manifest["files"] if name.startswith(_IMPORTS)]
+    source, *imports = (RecordedFile(folder, name, manifest).text() for name in ("model.py", *names))
+    by_name = {name.removeprefix(_IMPORTS): text for name, text in zip(names, imports, strict=True)}
+    return Code(source, by_name, str(folder / "model.py"), str(folder / _IMPORTS))
+
+
+def file_error(error: Exception, filename: str) -> InputError:
+    """An error raised by a model file, pointing at the line in it."""
+    lines = [frame.lineno for frame in extract_tb(error.__traceback__) if frame.filename == filename]
+    line = lines[-1] if lines else getattr(error, "lineno", None)
+    return InputError(f"{filename}{f', line {line}' if line else ''}: {type(error).__name__}: {error}")
 
 
 def _checked(module: ModuleType) -> ModelModule:
@@ -136,11 +175,12 @@ def _unexecuted(manifest: Manifest, code: Code) -> ModelFile:
     )
 
 
-def saved_model(name: str, saved: Saved, trust: bool | None = None) -> ModelFile:
+def saved_model(manifest: Manifest, code: Code, trust: bool | None) -> ModelFile:
     """The model as a run saved it. `trust` is as in `load_run`."""
-    if _is_installed(name, saved.code) or (known_code.is_known(saved.code) if trust is None else trust):
-        return model_with_code(name, saved.code)
-    return _unexecuted(*saved)
+    name = manifest["model"]
+    if _is_installed(name, code) or (known_code.is_known(code) if trust is None else trust):
+        return model_with_code(name, code)
+    return _unexecuted(manifest, code)
 
 
 def model_from_source(name: str, source: str, filename: str) -> ModelFile:

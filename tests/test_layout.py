@@ -11,7 +11,7 @@ from checks import SAVED
 import panelzoo
 from panelzoo import catalogue
 from panelzoo.registry import find_model
-from panelzoo.runs.family import QUESTIONS
+from panelzoo.runs.family import QUESTIONS, Family
 
 PACKAGE = Path(panelzoo.__file__).parent
 KINDS = {name: find_model(name).family.FamilyRun for name in catalogue.MODELS}
@@ -21,6 +21,11 @@ def test_models_holds_the_model_files_and_nothing_else():
     files = {path.stem for path in (PACKAGE / "models").rglob("*.py")} - {"__init__"}
     assert files == {entry.module for entry in catalogue.MODELS.values()}
     assert all(callable(find_model(name).module.build) for name in catalogue.MODELS)
+
+
+def test_every_family_has_all_that_a_run_asks_of_it():
+    wanted = {name for name in (*Family.__annotations__, *vars(Family)) if not name.startswith("_")}
+    assert all(wanted <= set(dir(find_model(name).family)) for name in catalogue.MODELS)
 
 
 def test_names_are_typed_as_they_are_imported():

@@ -44,7 +44,6 @@ from panelzoo.cli.output import (
     open_run,
     show,
 )
-from panelzoo.datasets import DATASETS
 from panelzoo.errors import FailedWrite, InputError, UnreliableUpdate
 from panelzoo.machine import trim_overheads, use_double_precision
 from panelzoo.settings import describe
@@ -78,14 +77,11 @@ class _Commands(click.Group):
         except BrokenPipeError:
             raise
         except (InputError, OSError) as error:
-            click.echo("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]), err=True)
-            sys.exit(BAD_INPUT)
+            lines = [f"Error: {error}", *getattr(error, "__notes__", [])]
         except MemoryError:
-            click.echo(
-                "Error: out of memory. Use less data, as with --max-households, or keep fewer draws.",
-                err=True,
-            )
-            sys.exit(BAD_INPUT)
+            lines = ["Error: out of memory. Use less data, as with --max-households, or keep fewer draws."]
+        click.echo("\n".join(lines), err=True)
+        sys.exit(BAD_INPUT)
 
 
 @click.group(cls=_Commands)
@@ -129,9 +125,7 @@ def extend(folder: str, **flags: Any) -> None:
 @option("--scheduler", "ADDRESS", "A running Dask scheduler. Default: a local cluster.")
 @option("--workers", click.IntRange(0), "Of the local cluster; 0 needs no Dask. Default: all cores.")
 @option("--overwrite", bool, "Replace cells whose settings or data have changed.")
-@click.option(
-    "--patience", type=click.FloatRange(0), metavar="SECONDS", help="To wait for a worker. Default: 60."
-)
+@option("--patience", click.FloatRange(0), "To wait for a worker. Default: 60.", metavar="SECONDS")
 def study(file: str, **flags: Any) -> None:
     """Fit a grid of models, data sets, folds and chains, and compare them. Finished cells are skipped."""
     conclude_table(panelzoo.study(file, **settings_from(flags)))
@@ -362,6 +356,8 @@ def demo(out: str, **flags: Any) -> None:
 @main.command()
 def datasets() -> None:
     """List the built-in data sets."""
+    from panelzoo.datasets import DATASETS
+
     for name, dataset in DATASETS.items():
         click.echo(f"{name:<18}{dataset.description}\n{'':<18}{dataset.credit}")
     click.echo(f"{'london:FILE':<18}Your copy of the London Passenger Mode Choice trips: members; time, cost")

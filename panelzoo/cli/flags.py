@@ -152,12 +152,8 @@ sampling_flags = together(
     option("--max-draws", int, "Default: 8000."),
     option("--until-converged", bool, "Go on after --draws, or with a finished run.", default=None),
     option("--household-thin", int, "Keep households' parameters for one draw in this many."),
-    click.option(
-        "--max-memory", type=float, metavar="GB", help="Refuse a larger job. Default: the machine's."
-    ),
-    click.option(
-        "--save-every", type=float, metavar="SECONDS", help="How often draws go to disk. Default: 10."
-    ),
+    option("--max-memory", float, "Refuse a larger job. Default: the machine's.", metavar="GB"),
+    option("--save-every", float, "How often draws go to disk. Default: 10.", metavar="SECONDS"),
     option("--thin", int, "Keep every THIN-th iteration. Default: 1, more if memory asks."),
     option("--tune", int, "Warm-up iterations per chain. Default: 300."),
     option("--seed", int, "Default: 0."),

@@ -33,15 +33,6 @@ def among(labels: np.ndarray, known: Sequence[str]) -> np.ndarray:
     return found
 
 
-def spelt_as_fitted(labels: np.ndarray, like: xr.Dataset | None, coord: str) -> np.ndarray:
-    """A run of format 1 or 2 may have kept `1.0` as an id."""
-    if like is None or coord not in like.coords:
-        return labels
-    known = pd.unique(like[coord].values.astype(object))
-    found = among(labels, list(known))
-    return np.where(found >= 0, known[found], labels)
-
-
 def check_alternatives(table: Table, column: str, role: str, within: np.ndarray | None = None) -> None:
     """Refuse a column with too many labels, in all or `within` any one group of rows."""
     values = pd.Series(pd.factorize(table.frame[column])[0])

@@ -2,7 +2,7 @@
 (Hillel, Elshafie and Jin, 2018), from the user's own copy.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,6 +18,7 @@ from panelzoo.errors import InputError
 _SECOND_WEEK = pd.Timestamp("2017-01-02")  # the first is a single day, and is left out
 _CATCH_ALL, _PRIVATE_LABEL = 2, 69
 _FEWEST_PURCHASES = 5
+_TRAITS = {"income", "household_size"}  # which only some households have
 _COLUMNS = {  # by mode: hours, and pounds
     "walk": ("dur_walking", None),
     "cycle": ("dur_cycling", None),
@@ -113,7 +114,7 @@ def household_traits() -> pd.DataFrame:
     return pd.DataFrame({"household_size": people["household_size"].str[0].astype(int), "income": income})
 
 
-def choice_table(category: Category, notes: list[str], with_traits: bool, fewest: int = 5) -> pd.DataFrame:
+def choice_table(category: Category, w: Sequence[str], notes: list[str]) -> pd.DataFrame:
     """A long choice table, one occasion per household and day."""
     lines = category_lines(category, notes)
     prices, promotions = weekly_prices(lines, notes), promotion_shares(lines)
@@ -141,10 +142,12 @@ def choice_table(category: Category, notes: list[str], with_traits: bool, fewest
     trips["recency"] = gap.fillna(gap.groupby(trips["household_id"]).transform("mean"))
 
     trips = trips.join(household_traits(), on="household_id")
-    rare = trips.groupby("household_id")["date"].transform("size") < fewest
-    notes.append(f"Dropped {rare.sum():,} occasion(s) of households with fewer than {fewest} purchases.")
+    rare = trips.groupby("household_id")["date"].transform("size") < _FEWEST_PURCHASES
+    notes.append(
+        f"Dropped {rare.sum():,} occasion(s) of households with fewer than {_FEWEST_PURCHASES} purchases."
+    )
     trips = trips[~rare]
-    if with_traits:
+    if _TRAITS & set(w):
         notes.append(
             f"Dropped {trips['income'].isna().sum():,} occasion(s) of households without demographics."
         )
@@ -168,19 +171,20 @@ def _days_of_leaving() -> pd.Series:
     return own.max().where(days.max() - own.max() > longest)
 
 
-def purchase_tables(category: Category, notes: list[str], with_traits: bool, fewest: int = 5) -> Purchases:
+def purchase_tables(category: Category, w: Sequence[str], notes: list[str]) -> Purchases:
     """One purchase row per basket and brand."""
     lines = category_lines(category, notes)
     prices, promotions = weekly_prices(lines, notes), promotion_shares(lines)
     days = lines["date"].dt.normalize().groupby(lines["household_id"]).transform("nunique")
     notes.append(
-        f"Dropped {(days < fewest).sum():,} line(s) of households that bought on fewer than {fewest} days."
+        f"Dropped {(days < _FEWEST_PURCHASES).sum():,} line(s) of households that bought on fewer than "
+        f"{_FEWEST_PURCHASES} days."
     )
-    baskets = lines[days >= fewest].groupby(["household_id", "basket_id", "brand"])
+    baskets = lines[days >= _FEWEST_PURCHASES].groupby(["household_id", "basket_id", "brand"])
     purchases = baskets.agg(date=("date", "min"), store=("store_id", "first"), volume=("quantity", "sum"))
     purchases = purchases.reset_index().drop(columns="basket_id")
     purchases["end_date"] = purchases["household_id"].map(_days_of_leaving())
-    if with_traits:
+    if _TRAITS & set(w):
         purchases = purchases.join(household_traits(), on="household_id")
         notes.append(
             f"Dropped {purchases['income'].isna().sum():,} purchase(s) of households without demographics."

@@ -4,7 +4,7 @@ import base64
 import io
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from hashlib import sha256
@@ -57,7 +57,8 @@ class FigureBlock:
     @property
     def png(self) -> str:
         buffer = io.BytesIO()
-        self.figure.savefig(buffer, format="png", dpi=110)
+        with style():
+            self.figure.savefig(buffer, format="png", dpi=110)
         return base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -97,7 +98,8 @@ class SectionMaker:
     blocks: Callable[[Any], Blocks]  # of a run. Without any, the section is left out.
 
     def __call__(self, run: Any) -> Section:
-        made = list(self.blocks(run))
+        with style():
+            made = list(self.blocks(run))
         warnings = [str(block) for block in made if isinstance(block, Caution)]
         return Section(self.title, [block for block in made if not isinstance(block, Caution)], warnings)
 
@@ -106,9 +108,11 @@ def section(title: str) -> Callable[[Callable[[Any], Blocks]], SectionMaker]:
     return partial(SectionMaker, title)
 
 
-def style() -> AbstractContextManager[None]:
+@contextmanager
+def style() -> Iterator[None]:
     """Figures are made and drawn within it."""
-    return mpl.rc_context(STYLE)  # type: ignore[arg-type]
+    with mpl.rc_context(STYLE):  # type: ignore[arg-type]
+        yield
 
 
 def render(template: str, **values: Any) -> str:
@@ -117,18 +121,11 @@ def render(template: str, **values: Any) -> str:
 
 
 def files_of(page: Path) -> dict[str, str]:
-    """The page and the tables that were written with it, with their checksums. Nothing if it is not one of ours.
-
-    A page from before checksums were kept only names its tables, and shows those that have LaTeX.
-    """
+    """The page and the tables that were written with it, with their checksums. Nothing if it is not one of ours."""
     text = page.read_text(encoding="utf-8", errors="replace") if page.is_file() else ""
     if '<p id="verdict"' not in text:
         return {}
     files = dict(re.findall(r'<meta name="(tables/[^"/\\]+)" content="(\w+)">', text))
-    if not files:
-        for stem, is_shown in re.findall(r"<code>(tables/[^</\\]+)\.csv</code>(</figcaption>)?", text):
-            names = [f"{stem}.csv", *[f"{stem}.tex"] * bool(is_shown)]
-            files |= {name: checksum(page.parent / name) for name in names if (page.parent / name).is_file()}
     return files | {page.name: checksum(page)}
 
 

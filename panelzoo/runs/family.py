@@ -5,7 +5,6 @@ from functools import wraps
 from inspect import signature
 from typing import Any, Protocol
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
@@ -30,55 +29,21 @@ QUESTIONS = frozenset(
 )
 
 
-class GraphData(Protocol):
-    """A panel as the tensors that a model's `build` reads."""
-
-    @property
-    def unit_of_row(self) -> np.ndarray: ...
-
-
 class Family[R](Protocol):
     """`R` is the run. Settings, designs and options are dataclasses that only the family and its models read."""
 
-    @property
-    def FamilyRun(self) -> type[R]:
-        """The class of its runs."""
+    FamilyRun: type[R]
+    Reading: type  # the settings on how to read its data
+    Design: type  # what the fitted sample fixes, such as scales
+    SECTIONS: Sequence[SectionMaker]  # the parts of the report that all its models have
+    MODEL_SECTIONS: Mapping[str, Sequence[SectionMaker]]  # the further parts, by the name of the model's file
+    FINDINGS: Sequence[FindingMaker[R]]  # what a fit found, the most important first
+    PLAIN_FACTS: Sequence[FindingMaker[R]]  # what to state where there are too few of those
+    MEANINGS: Mapping[str, str]  # its models' parameters in plain words
+    ANSWERS: Answers[R]  # each with the checks that raise `Refused` where the graph does not support it
 
-    @property
-    def Reading(self) -> type:
-        """The settings on how to read its data."""
-
-    @property
-    def Design(self) -> type:
-        """What the fitted sample fixes, such as scales."""
-
-    @property
-    def SECTIONS(self) -> Sequence[SectionMaker]:
-        """The parts of the report that all its models have."""
-
-    @property
-    def MODEL_SECTIONS(self) -> Mapping[str, Sequence[SectionMaker]]:
-        """The further parts, by the name of the model's file."""
-
-    @property
-    def FINDINGS(self) -> Sequence[FindingMaker[R]]:
-        """What a fit found, the most important first."""
-
-    @property
-    def PLAIN_FACTS(self) -> Sequence[FindingMaker[R]]:
-        """What to state where there are too few of those."""
-
-    @property
-    def MEANINGS(self) -> Mapping[str, str]:
-        """Its models' parameters in plain words."""
-
-    @property
-    def ANSWERS(self) -> Answers[R]:
-        """What can be asked, each with the checks that raise `Refused` where the graph does not support it."""
-
-    @property
-    def graph_data(self) -> Callable[[xr.Dataset, Any], GraphData]:
-        """From a panel and a design."""
+    def graph_data(self, panel: xr.Dataset, design: Any, /) -> Any:
+        """The tensors that a model's `build` reads, with each row's `unit_of_row`."""
 
     def load(self, source: Any, reading: Any, options: Any, /) -> tuple[xr.Dataset, Any]:
         """The panel with its hold-out sample marked, and the design."""
@@ -96,7 +61,7 @@ class Family[R](Protocol):
 
     def log_likelihood(self, run: R, /) -> xr.DataArray: ...
 
-    def doubts(self, run: Any, /) -> list[str]: ...
+    def doubts(self, run: R, /) -> list[str]: ...
 
 
 class NotOffered(InputError, AttributeError):
@@ -111,12 +76,10 @@ def question[**P, T](method: Callable[P, T]) -> Callable[P, T]:
         try:
             signature(method).bind(*args, **settings)
         except TypeError as error:
-            known, problem = list(signature(method).parameters)[1:], f"{error}."
-            if "unexpected keyword" in problem:
-                problem += (
-                    f" {unknown('setting', next(name for name in settings if name not in known), known)}"
-                )
-            raise InputError(f"{method.__name__} of {getattr(args[0], 'name', 'a run')}: {problem}") from None
+            known, whose = list(signature(method).parameters)[1:], getattr(args[0], "name", "a run")
+            strange = [name for name in settings if name not in known]
+            hint = f" {unknown('setting', strange[0], known)}" if "unexpected keyword" in str(error) else ""
+            raise InputError(f"{method.__name__} of {whose}: {error}.{hint}") from None
         with safe_interrupts():
             return method(*args, **settings)
 

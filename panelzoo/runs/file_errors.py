@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 from panelzoo.errors import InputError
 from panelzoo.inference.graphs import interpreted
 from panelzoo.likelihoods.fused import Tensor
-from panelzoo.runs.model_file import file_error
+from panelzoo.registry import file_error
 
 _OF_SHAPES = (ValueError, IndexError, AssertionError)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import cast
 
 import pymc as pm
 import xarray as xr
@@ -37,9 +38,10 @@ from panelzoo.runs.folder import has, require_writable
 from panelzoo.runs.run import FIRST_DENSITY, Run
 from panelzoo.runs.saving import Saver
 from panelzoo.runs.specification import Specification
-from panelzoo.runs.storage import Record, Seconds, total
+from panelzoo.runs.storage import Record, total
 
 _FIXED_ONCE_BEGUN = ("chains", "thin", "household_thin")
+_LASTING = ("notice", "smaller_steps", "divergences_uncounted")  # of a record, for any further draws too
 
 
 class Job:
@@ -79,14 +81,14 @@ class Job:
                 settings, household_thin=settings.household_thin or earlier.sampling.household_thin or 1
             )
             self._require_the_same(earlier, settings)
-            if "notice" in earlier.record:
-                self.record["notice"] = earlier.record["notice"]
-            if earlier.record.get("smaller_steps"):
-                self.record["smaller_steps"] = True
-            if earlier.record.get("divergences_uncounted"):
-                self.record["divergences_uncounted"] = True
+            self.record |= cast(Record, {key: own for key, own in earlier.record.items() if key in _LASTING})
         self.settings = with_household_thinning(with_first_round(settings, self.density.size), self.density)
         self.estimate = Estimate.of(panel, self.density, self.settings)
+        self._kept_divergences = too_many_divergences(earlier.tree) if earlier else ""
+        # The target acceptance that advice has to improve on.
+        self._diverged_at = (
+            earlier.verdict if earlier and self._kept_divergences else settings
+        ).target_accept
         self._first_density: dict[int, float] = {}
         # An earlier release may have had steps for a graph that now has none.
         self._wanted = (
@@ -97,10 +99,9 @@ class Job:
     def _rehearse_saving(self) -> None:
         """Names and labels that the files cannot hold would otherwise show only after sampling."""
         numbers = [name for name, own in self.panel.items() if own.dtype.kind in "biuf"]
+        draws = self.density.new_store(1, 1).dataset
         parts: dict[str, Callable[[], object]] = {
-            "model's variables": lambda: storage.to_netcdf(
-                xr.DataTree.from_dict({"posterior": self.density.new_store(1, 1).dataset()})
-            ),
+            "model's variables": lambda: storage.to_netcdf(xr.DataTree.from_dict({"posterior": draws()})),
             "data": lambda: storage.to_netcdf(self.panel.drop_vars(numbers)),
             "settings": lambda: storage.to_json(self.specification.manifest()).encode(),
         }
@@ -178,11 +179,8 @@ class Job:
                 expansion.paths.restore(earlier.tree[paths.GROUP].to_dataset())
 
         def run_of(tree: xr.DataTree) -> Run:
-            seconds = Seconds(
-                compile=compiled - began,
-                sampling=time.perf_counter() - compiled,
-                sampling_cpu=time.process_time() - cpu,
-            )
+            seconds = {"compile": compiled - began, "sampling": time.perf_counter() - compiled}
+            seconds["sampling_cpu"] = time.process_time() - cpu
             return self._run_of(tree, {"sampler": sampler.name, "seconds": total([*before, seconds])})
 
         def watch(so_far: Callable[[], xr.DataTree | None], now: bool) -> None:
@@ -206,17 +204,6 @@ class Job:
         )
         self.record["notice"] = f"{self.record.get('notice', '')} {notice}".strip()
         reporter.say(notice)
-
-    @property
-    def _kept_divergences(self) -> str:
-        return too_many_divergences(self.earlier.tree) if self.earlier else ""
-
-    @property
-    def _diverged_at(self) -> float:
-        """The target acceptance that advice has to improve on."""
-        return (
-            self.earlier.verdict if self.earlier and self._kept_divergences else self.settings
-        ).target_accept
 
     def _warn_of_kept_divergences(self, reporter: Reporter) -> None:
         if self.earlier and (divergences := self._kept_divergences):
@@ -273,19 +260,8 @@ class Job:
         if folder:
             require_writable(folder)
         self.estimate.require(self.settings, folder)
-        saver = (
-            Saver(
-                folder,
-                overwrite,
-                self.earlier is not None,
-                self.settings.save_every,
-                reporter,
-                diverged=bool(self._kept_divergences),
-                target_accept=self._diverged_at,
-            )
-            if folder
-            else None
-        )
+        saving = overwrite, self.earlier is not None, self.settings.save_every, reporter
+        saver = Saver(folder, *saving, bool(self._kept_divergences), self._diverged_at) if folder else None
         if (thin := self.settings.household_thin or 1) > 1:
             reporter.say(f"Note: households' own parameters are kept for one draw in {thin}.")
         # Chains are the parallelism; BLAS threads on small matrices only compete with them.

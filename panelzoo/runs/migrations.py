@@ -9,9 +9,16 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
+from panelzoo.data_loaders.files.cells import plain_ids
+from panelzoo.data_loaders.ids import plain_id
+from panelzoo.inference.graphs import UNIT_DIMS, log_density
+from panelzoo.inference.steps.small_matrices import product
 from panelzoo.reports.page import files_of
 from panelzoo.runs.code import Code
 from panelzoo.runs.storage import FIRST_DENSITY
@@ -45,13 +52,18 @@ _MOVED = {f"models.{name}": f"blocks.{name}" for name in _BLOCKS.split()} | {
     "models.share_simulation": "simulators.shares",
 }
 _MOVED_PATH = re.compile(rf"(?<=\bpanelzoo\.)({'|'.join(map(re.escape, _MOVED))})\b")
+_TABLE = re.compile(r"<code>(tables/[^</\\]+)\.csv</code>(</figcaption>)?")  # one that is shown has LaTeX too
 _PACKAGE = Path(__file__).parent.parent
 
 
 def _files_before_4(folder: Path) -> dict[str, str]:
-    """Those formats kept no record, so their files are taken as they are."""
-    files = {name: checksum(folder / name) for name in _WRITTEN_BEFORE_4 if (folder / name).is_file()}
-    return files | files_of(folder / "report.html") | files_of(folder / "summary.html")
+    """Those formats kept no record, so their files are taken as they are. A page names its tables."""
+    names = list(_WRITTEN_BEFORE_4)
+    for page in filter(files_of, (folder / "report.html", folder / "summary.html")):
+        names.append(page.name)
+        for stem, is_shown in _TABLE.findall(page.read_text(encoding="utf-8", errors="replace")):
+            names += [f"{stem}.csv", *[f"{stem}.tex"] * bool(is_shown)]
+    return {name: checksum(folder / name) for name in names if (folder / name).is_file()}
 
 
 def migrated(manifest: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -68,10 +80,27 @@ def migrated(manifest: dict[str, Any], folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def migrate_draws(tree: xr.DataTree, record: dict[str, Any]) -> None:
-    """Format 1 kept the first draw's density in the record."""
+def _plain_label(label: str, dim: str) -> str:
+    """Along the dimension `member`, a label is 'household/member'."""
+    return "/".join(map(plain_id, label.rsplit("/", 1) if dim == "member" else [label]))
+
+
+def migrate_contents(panel: xr.Dataset, tree: xr.DataTree, record: dict[str, Any]) -> None:
+    """Format 1 kept the first draw's density in the record. Formats 1 and 2 kept `1.0` as an id, where `1` is read."""
     if FIRST_DENSITY in record:
         tree["posterior"].attrs.setdefault(FIRST_DENSITY, record[FIRST_DENSITY])
+    ids = [pd.Series(panel[unit].values, dtype=str).drop_duplicates() for unit in UNIT_DIMS if unit in panel]
+    if all(plain_ids(own).equals(own) for own in ids) or not all(plain_ids(own).is_unique for own in ids):
+        return
+    for part, unit in product((panel, *tree.children.values()), UNIT_DIMS):
+        if unit in part.coords:
+            (dim,), (codes, labels) = part[unit].dims, pd.factorize(part[unit].values)
+            part.coords[unit] = dim, np.array([_plain_label(own, str(dim)) for own in labels])[codes]
+
+
+def overflown_density(model: pm.Model, draw: xr.Dataset) -> float:
+    """What older releases saved as the first draw's: the value that a formula has when it is left to overflow."""
+    return log_density(model, draw, stabilised=False)
 
 
 def with_gained_settings(kind: type, saved: dict[str, Any]) -> dict[str, Any]:

@@ -4,10 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
-import xarray as xr
 from matplotlib.figure import Figure
 
 from panelzoo.data_loaders.panels import noted
@@ -100,63 +99,57 @@ def trust_in(run: "Run", doubts: int) -> str:
     return "This fit passed every check: the sampler converged, and there are no warnings."
 
 
-def sensitivity(table: pd.DataFrame) -> Section:
-    return Section("Prior sensitivity", [TableBlock("sensitivity", _SENSITIVITY_EXPLAINED, table)])
-
-
-def posterior(
-    tree: xr.DataTree, chains: list[int] | slice, variables: list[str], summary: pd.DataFrame
-) -> Blocks:
-    """`chains` are those that results come from. The summary may be by mode, the best first."""
-    yield _DIAGNOSTICS_EXPLAINED
+@page.section("Posterior and diagnostics")
+def _posterior_section(run: "Run") -> Blocks:
+    """The summary may be by mode, the best first."""
+    yield from (str(run.verdict), _DIAGNOSTICS_EXPLAINED)
+    summary, variables = run.summary(), population(run.posterior)
     moving = (summary.loc[1] if "mode" in summary.index.names else summary).dropna(subset="ess_bulk")
     if headline := [label for label in moving.index if "correlation" not in label][:_MOST_DENSITIES]:
-        figure = plots.posterior_densities(tree.isel(chain=chains), variables, headline)
+        figure = plots.posterior_densities(run.tree.isel(chain=run.chains), variables, headline)
         yield FigureBlock("Posterior densities, with mean and 95% interval.", figure, "densities")
-        figure = plots.traces(tree, variables, list(moving["ess_bulk"].nsmallest(6).index))
+        figure = plots.traces(run.tree, variables, list(moving["ess_bulk"].nsmallest(6).index))
         yield FigureBlock("Traces of the parameters that mix most slowly.", figure, "traces")
-    counts = {
-        name: summary[name].round().astype("Int64").astype(object).where(summary[name].notna(), None)
-        for name in ("ess_bulk", "ess_tail")
-    }
-    yield TableBlock("summary", "All population parameters.", summary.assign(**counts))
+    for name in ("ess_bulk", "ess_tail"):
+        summary[name] = (
+            summary[name].round().astype("Int64").astype(object).where(summary[name].notna(), None)
+        )
+    yield TableBlock("summary", "All population parameters.", summary)
 
 
-def scores(tree: xr.DataTree) -> Blocks:
+@page.section("Predictive performance")
+def _scores_section(run: "Run") -> Blocks:
+    tree = run.scores
     yield TableBlock("scores", SCORES_EXPLAINED, score_table(tree))
     if "holdout" not in tree and not tree.attrs.get(REFUSED):
         yield "No held-out data were scored. Fit with --holdout to get hold-out scores."
     if "checks" in tree:
         checks = tree["checks"].to_dataset()
-        table = pd.DataFrame({"observed": checks["observed"].to_series()})
+        table = checks["observed"].to_dataframe()
         for name in ("posterior", "prior"):
-            table[[f"{name}_lower_95", f"{name}_upper_95"]] = (
-                checks[name].quantile([0.025, 0.975], "replicate").values.T
-            )
+            limits = checks[name].quantile([0.025, 0.975], "replicate").values.T
+            table[[f"{name}_lower_95", f"{name}_upper_95"]] = limits
         caption = "Predictive checks: 95% of the replicated data sets (bars) and the real data (line)."
         yield FigureBlock(caption, plots.predictive_checks(checks), "predictive_checks")
         yield TableBlock("predictive_checks", "The same in numbers.", table)
     yield from map(Caution, score_warnings(tree))
 
 
-def settings(parts: Mapping[str, Mapping[str, Any]], notice: str | None) -> Section:
+def _settings_section(run: "Run", notice: str | None) -> Section:
+    specification, record = run.specification, run.record
+    parts: dict[str, Mapping[str, Any]] = {
+        "Options": asdict(specification.options),
+        "Priors": asdict(specification.priors),
+        "Data": asdict(specification.reading),
+        "Sampling": asdict(run.sampling) | {"sampler": record["sampler"]},
+        "Seconds": {name: round(seconds, 1) for name, seconds in record["seconds"].items()},
+        "Versions": record["versions"],
+    }
     lines = [notice] if notice else []
     for title, values in parts.items():
         given = [f"{name} = {value}" for name, value in values.items() if value not in (None, [], {})]
         lines.append(f"{title}: {', '.join(given) or 'defaults'}.")
     return Section("Settings", lines)
-
-
-def _settings_of(run: "Run") -> dict[str, Mapping[str, Any]]:
-    specification, record = run.specification, run.record
-    return {
-        "Options": asdict(specification.options),
-        "Priors": asdict(specification.priors),
-        "Data": asdict(specification.reading),
-        "Sampling": asdict(run.sampling) | {"sampler": record["sampler"]},
-        "Seconds": {name: round(cast(float, seconds), 1) for name, seconds in record["seconds"].items()},
-        "Versions": record["versions"],
-    }
 
 
 def _title(run: "Run") -> str:
@@ -166,33 +159,20 @@ def _title(run: "Run") -> str:
 def _with_meanings(run: "Run", section: page.Section) -> page.Section:
     """After each table of parameters, what those that the section has not yet explained mean."""
     blocks, explained = list[page.Block](), set[str]()
+    # A name in a model of one's own need not mean what it does in the built-in ones.
+    known = run.family.MEANINGS if run.specification.original else {}
     for block in section.blocks:
         blocks.append(block)
         if isinstance(block, page.TableBlock) and block.shown and block.table.index.names == ["parameter"]:
             stems = dict.fromkeys(
                 label.partition("[")[0].removesuffix("_standardised") for label in block.table.index
             )
-            meanings = {stem: meaning_of(run, stem) for stem in stems if stem not in explained}
+            meanings = {
+                stem: known.get(stem, f"Defined in {run.name}.") for stem in stems if stem not in explained
+            }
             blocks += [page.GlossaryBlock(meanings)] * bool(meanings)
             explained |= set(meanings)
     return replace(section, blocks=blocks)
-
-
-def meaning_of(run: "Run", name: str) -> str:
-    """A name in an edited file need not mean what it does in the built-in one."""
-    meaning, specification = run.family.MEANINGS.get(name), run.specification
-    if meaning is None or specification.original is None:
-        return f"Defined in {run.name}."
-    return meaning
-
-
-@page.section("Posterior and diagnostics")
-def _posterior_section(run: "Run") -> page.Blocks:
-    yield str(run.verdict)
-    yield from posterior(run.tree, run.chains, population(run.posterior), run.summary())
-
-
-_scores_section = SectionMaker("Predictive performance", lambda run: scores(run.scores))
 
 
 def is_of_a_report(name: str) -> bool:
@@ -203,19 +183,14 @@ def ids_of(run: "Run") -> set[str]:
     return {str(label) for unit in UNIT_DIMS if unit in run.panel for label in run.panel[unit].values}
 
 
-def _to_pass_on(run: "Run", sections: list[page.Section], name_households: bool) -> list[page.Section]:
-    return sections if name_households else anonymous(sections, ids_of(run))
-
-
-def write_summary_page(run: "Run", folder: Path, name_households: bool = False) -> Path:
+def write_summary_page(run: "Run", folder: Path, name_households: bool) -> Path:
     """What needs no graph. It does not take the place of a full report."""
-    with page.style():
-        sections = [_scores_section(run)] if run.is_scored else []
-        sections += [settings(_settings_of(run), run.warnings[-1]), _posterior_section(run)]
-        sections = _to_pass_on(run, sections, name_households)
-        return page.write_page(
-            folder / "summary.html", run.name, str(run.verdict), run.verdict.converged, sections
-        )
+    sections = [_scores_section(run)] if run.is_scored else []
+    sections += [_settings_section(run, run.warnings[-1]), _posterior_section(run)]
+    sections = sections if name_households else anonymous(sections, ids_of(run))
+    return page.write_page(
+        folder / "summary.html", run.name, str(run.verdict), run.verdict.converged, sections
+    )
 
 
 @page.section("Findings")
@@ -228,7 +203,7 @@ def _findings_section(run: "Run") -> page.Blocks:
 
 def _sections(run: "Run", makers: Sequence[SectionMaker]) -> Iterator[page.Section]:
     for make in makers:
-        with noting_refusals(run, reasons := list[str]()), page.style():
+        with noting_refusals(run, reasons := list[str]()):
             section = make(run)
         if reasons:
             yield page.Section(make.title, [], [f"Left out. {reasons[0]}"])
@@ -258,7 +233,7 @@ def notebook_summary(run: "Run") -> str:
     )
 
 
-def write_report(run: "Run", folder: Path, name_households: bool = False) -> Path:
+def write_report(run: "Run", folder: Path, name_households: bool) -> Path:
     """Findings, what to try, the detail behind them, and last the diagnostics."""
     made = list(
         _sections(run, [*run.specification.model.sections, *reversed(run.family.SECTIONS), _scores_section])
@@ -267,11 +242,14 @@ def write_report(run: "Run", folder: Path, name_households: bool = False) -> Pat
     sections, doubts = list(_sections(run, [_findings_section])), doubts_of(run)
     sections += [page.Section("Warnings", [], doubts)] * bool(doubts)
     sections += [_with_meanings(run, section) for section in made]
-    sections.append(settings(_settings_of(run), run.record.get("notice")))
-    sections += [sensitivity(run.sensitivity())] if run.prior_check.labels else []
-    sections = _to_pass_on(run, [*sections, *_sections(run, [_posterior_section])], name_households)
-    with page.style():
-        banner = trust_in(run, len(doubts))
-        return page.write_page(
-            folder / "report.html", _title(run), banner, run.verdict.converged, sections, bool(doubts)
+    sections.append(_settings_section(run, run.record.get("notice")))
+    if run.prior_check.labels:
+        sections.append(
+            Section(
+                "Prior sensitivity", [TableBlock("sensitivity", _SENSITIVITY_EXPLAINED, run.sensitivity())]
+            )
         )
+    sections += _sections(run, [_posterior_section])
+    sections = sections if name_households else anonymous(sections, ids_of(run))
+    path, banner = folder / "report.html", trust_in(run, len(doubts))
+    return page.write_page(path, _title(run), banner, run.verdict.converged, sections, bool(doubts))

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from panelzoo import writing
 from panelzoo.data_loaders.files.table import Source
+from panelzoo.data_loaders.panels import warnings_in
 from panelzoo.diagnostics.convergence import (
     Verdict,
     judge,
@@ -34,6 +35,7 @@ from panelzoo.inference.prior_check import PriorCheck
 from panelzoo.inference.prior_conflict import spreads_held_up
 from panelzoo.inference.sampling import Sampling, draws_wanted
 from panelzoo.machine import machine_memory
+from panelzoo.registry import Unexecuted, saved_code, write_code
 from panelzoo.reports.page import style
 from panelzoo.reports.tables import to_csv
 from panelzoo.runs import storage
@@ -47,7 +49,7 @@ from panelzoo.runs.folder import (
     saving,
     sole_writer,
 )
-from panelzoo.runs.model_file import Unexecuted, saved_code, write_code
+from panelzoo.runs.migrations import overflown_density
 from panelzoo.runs.reporting import (
     Findings,
     figures_of,
@@ -92,16 +94,17 @@ class Run:
     failed_write: str | None = field(default=None, init=False)  # why `fit` saved elsewhere, and where
     _saved_as: str | None = field(default=None, init=False)  # the checksum of its draws' file
     _was_scored: bool = field(default=False, init=False)  # so that damaged scores are computed again
+    _priors_read: set[str] = field(default_factory=set, init=False)  # filled when `model` is built
+
+    @cached_property
+    def _probed(self) -> dict[Any, Any]:
+        """What `edits.once_per_run` has found out about the graph."""
+        return {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Graphs and compiled code are left out of a pickle or a copy, and made again when needed."""
-        cached = {
-            name
-            for kind in type(self).__mro__
-            for name, own in vars(kind).items()
-            if isinstance(own, cached_property)
-        }
-        return {name: value for name, value in vars(self).items() if name == "scores" or name not in cached}
+        made = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
+        return {name: value for name, value in vars(self).items() if name == "scores" or name not in made}
 
     def __repr__(self) -> str:
         return f"<Run of {self.name} on {self.panel.attrs['source']}. {self.verdict}>"
@@ -137,13 +140,7 @@ class Run:
         density = log_density(model, first := whole_draws(self.tree).isel(chain=0, draw=0))
         saved = self.tree["posterior"].attrs.setdefault(FIRST_DENSITY, density)
         is_saved = partial(math.isclose, saved, rel_tol=1e-5, abs_tol=0.02)
-        # Older releases saved the value that a formula has when it is left to overflow.
-        return is_saved(density) or is_saved(log_density(model, first, stabilised=False))
-
-    @cached_property
-    def _priors_read(self) -> set[str]:
-        """Filled when `model` is built."""
-        return set()
+        return is_saved(density) or is_saved(overflown_density(model, first))
 
     @cached_property
     def model(self) -> pm.Model:
@@ -164,11 +161,6 @@ class Run:
         dims, (data, model) = self.model.named_vars_to_dims, self.specification.graph(panel)
         model.named_vars_to_dims.update({name: dims[name] for name in dims.keys() & model.named_vars.keys()})
         return data, model
-
-    @cached_property
-    def _probed(self) -> dict[Any, Any]:
-        """What `edits.once_per_run` has found out about the graph."""
-        return {}
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -224,14 +216,11 @@ class Run:
                 "that file, pass --trust.",
             ]
         found += hard_bounds(self.model) if self.verdict.diverged else []
-        found += spikes_and_slabs(self.model) + self.family.doubts(self) + self.prior_warnings
-        found += self._warnings_on_settings + misleading_means(self._summary)
-        # Scoring is costly, so the predictive checks count only once it has been done.
-        return found + (
-            self.scores.attrs.get(REFUSED, "").splitlines() + unreproduced(self.scores)
-            if self.is_scored
-            else []
-        )
+        found += spikes_and_slabs(self.model) + warnings_in(self.panel) + self.family.doubts(self)
+        found += self.prior_warnings + self._warnings_on_settings + misleading_means(self._summary)
+        if self.is_scored:  # scoring is costly, so the predictive checks count only once it has been done
+            found += self.scores.attrs.get(REFUSED, "").splitlines() + unreproduced(self.scores)
+        return found
 
     @cached_property
     def scores(self) -> xr.DataTree:
@@ -339,14 +328,15 @@ class Run:
     def _is_of_the_same_fit(self, folder: Path, saved: Manifest) -> bool:
         """Another fit may have taken the folder since this run was opened."""
         own, hashes = self.specification.manifest(), saved["record"].get("data_hash", {})
+        settings = (
+            (value, own[part].get(name))
+            for part in ("priors", "options")
+            for name, value in saved[part].items()
+        )
         return (
             saved["model"] == own["model"]
             and saved_code(folder, saved) == self.specification.model.code
-            and all(
-                storage.alike(value, own[part].get(name))
-                for part in ("priors", "options")
-                for name, value in saved[part].items()
-            )
+            and all(storage.alike(*pair) for pair in settings)
             and all(
                 hashes.get(part, value) == value for part, value in self.record.get("data_hash", {}).items()
             )
@@ -369,12 +359,10 @@ class Run:
         """
         if (destination := folder or self.folder) is None:
             raise InputError("This run has not been saved. Give the report a folder.")
-        write = partial(
-            write_report if self.is_trusted else write_summary_page, self, name_households=name_households
-        )
+        write = write_report if self.is_trusted else write_summary_page
         with sole_writer(destination := writing.as_path(destination)):
             if not is_run(destination):
-                return write(destination)
+                return write(self, destination, name_households)
             if read_manifest(destination)["files"].get("posterior.nc") != self._saved_as:
                 raise InputError(
                     f"{destination} now holds another run, or more draws. Open it again, or name another folder."
@@ -383,5 +371,5 @@ class Run:
                 with adding(destination) as draft:
                     storage.write_netcdf(draft / "scores.nc", self.scores)
             with adding(destination, lambda name: not (self.is_trusted and is_of_a_report(name))) as draft:
-                page = write(draft)
+                page = write(self, draft, name_households)
             return destination / page.name

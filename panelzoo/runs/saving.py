@@ -4,6 +4,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,10 @@ from panelzoo.errors import InputError
 from panelzoo.inference.interrupts import finishing_first
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling
+from panelzoo.registry import saved_code, saved_model
 from panelzoo.runs import storage
 from panelzoo.runs.folder import Manifest, RecordedFile, read_manifest, read_whole, remove_run
-from panelzoo.runs.migrations import migrate_draws
-from panelzoo.runs.model_file import LoadedModel, Saved, saved_code
+from panelzoo.runs.migrations import migrate_contents
 from panelzoo.runs.run import Run
 from panelzoo.runs.specification import Specification
 from panelzoo.settings import make
@@ -28,23 +29,22 @@ def _reason(error: Exception) -> str:
     return str(getattr(error, "strerror", None) or str(error).partition(". ")[0]).rstrip(".")
 
 
+@dataclass
 class Saver:
     """`own` says that the folder already holds this run's earlier draws, and `diverged` that some of them did."""
 
-    def __init__(
-        self,
-        folder: Path,
-        overwrite: bool,
-        own: bool,
-        seconds: float,
-        reporter: Reporter,
-        diverged: bool = False,
-        target_accept: float = TARGET_ACCEPTANCE,
-    ) -> None:
-        self.folder, self.overwrite, self.own, self.diverged = folder, overwrite, own, diverged
-        self.seconds, self.reporter, self.target_accept = seconds, reporter, target_accept
-        self.due, self.warned = time.monotonic() + seconds, False
-        self.refuge: Path | None = None  # holds the draws while the folder cannot
+    folder: Path
+    overwrite: bool
+    own: bool
+    seconds: float
+    reporter: Reporter
+    diverged: bool = False
+    target_accept: float = TARGET_ACCEPTANCE
+    refuge: Path | None = None  # holds the draws while the folder cannot
+    warned: bool = False
+
+    def __post_init__(self) -> None:
+        self.due = time.monotonic() + self.seconds
 
     def _identity(self) -> object:
         with suppress(InputError):
@@ -89,16 +89,15 @@ class Saver:
 
     def where(self) -> str | None:
         """Where the latest draws on disk are, and how to go on from them."""
-        if self.diverged and (self.refuge or self.own):
-            return (
-                f"The draws saved so far are in {self.refuge or self.folder}. They have divergences, which resuming "
-                f"would keep. {start_afresh(self.target_accept)}."
+        if not (self.refuge or self.own):
+            return None
+        if self.diverged:
+            step = f"They have divergences, which resuming would keep. {start_afresh(self.target_accept)}."
+        else:
+            step = (
+                f"Carry on with: panelzoo extend {self.refuge}" if self.refuge else "Carry on with --resume."
             )
-        if self.refuge:
-            return (
-                f"The draws saved so far are in {self.refuge}. Carry on with: panelzoo extend {self.refuge}"
-            )
-        return f"The draws saved so far are in {self.folder}. Carry on with --resume." if self.own else None
+        return f"The draws saved so far are in {self.refuge or self.folder}. {step}"
 
     @finishing_first()
     def secure(self, run: Run) -> str | None:
@@ -142,12 +141,12 @@ def _contents(folder: Path, manifest: Manifest) -> tuple[Any, ...]:
     return manifest, code, panel.to_dataset(), tree, scores
 
 
-def read_run(folder: Path, load_model: Callable[[str, Saved], LoadedModel]) -> Run:
-    """`load_model` decides whether the saved code is executed."""
+def read_run(folder: Path, trust: bool | None = None) -> Run:
+    """`trust` is as in `load_run`."""
     manifest, code, panel, tree, scores = read_whole(folder, lambda own: _contents(folder, own))
-    specification = Specification.of(manifest, load_model(manifest["model"], Saved(manifest, code)))
+    specification = Specification.of(manifest, saved_model(manifest, code, trust))
     sampling, record = make(Sampling, manifest["sampling"]), manifest["record"]
-    migrate_draws(tree, record)
+    migrate_contents(panel, tree, record)
     run = specification.model.family.FamilyRun(specification, panel, tree, sampling, record, folder)
     run._saved_as = manifest["files"]["posterior.nc"]
     run._was_scored = "scores.nc" in manifest["files"]

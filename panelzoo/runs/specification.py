@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,11 @@ from panelzoo.datasets import default_options
 from panelzoo.errors import InputError, listing
 from panelzoo.inference.graphs import UNIT_DIMS, Point, interpreted, own_density, parents_of
 from panelzoo.inference.sampling import Sampling
+from panelzoo.registry import ModelFile, find_model
 from panelzoo.runs.audit import audited
 from panelzoo.runs.family import Data
 from panelzoo.runs.file_errors import explain
 from panelzoo.runs.migrations import with_gained_settings
-from panelzoo.runs.model_file import LoadedModel
 from panelzoo.settings import make, names_of, share_out
 
 _OF_THE_PANEL = (*UNIT_DIMS, "obs")
@@ -75,14 +76,14 @@ def name_axes(model: pm.Model, panel: xr.Dataset, build: Callable[[xr.Dataset], 
 class Specification:
     """Everything that defines the graph."""
 
-    model: LoadedModel
+    model: ModelFile
     priors: Any
     options: Any
     reading: Any  # the family's data settings
     design: Any  # what the fitted sample fixes, such as scales
 
     @classmethod
-    def of(cls, manifest: dict[str, Any], model: LoadedModel) -> "Specification":
+    def of(cls, manifest: dict[str, Any], model: ModelFile) -> "Specification":
         options, reading = model.module.Options, model.family.Reading
         return cls(
             model,
@@ -128,13 +129,8 @@ class Specification:
     def explained(self, error: Exception, panel: xr.Dataset) -> InputError:
         """An error from building or evaluating the graph, at its line of the model file."""
         data, module = self.model.family.graph_data(panel, self.design), self.model.module
-        explanation = explain(
-            error,
-            self.model.source,
-            module.__file__,
-            lambda: module.build(data, self.priors, self.options),
-            data,
-        )
+        build = partial(module.build, data, self.priors, self.options)
+        explanation = explain(error, self.model.source, module.__file__, build, data)
         if lists := [name for name, own in asdict(self.priors).items() if isinstance(own, list)]:
             return InputError(
                 f"{explanation}\nDoes {listing(lists)} have one value per covariate, brand or state?"
@@ -149,14 +145,14 @@ class Specification:
         return data, model
 
     @property
-    def original(self) -> LoadedModel | None:
+    def original(self) -> ModelFile | None:
         """The built-in model that the file is, or is a copy of."""
         names = [name for name, entry in MODELS.items() if entry == self.model.entry]
-        return self.model.other(names[0]) if names else None
+        return find_model(names[0]) if names else None
 
 
 def specify(
-    model: LoadedModel, data: Data, settings: Mapping[str, Any], priors: Mapping[str, Any]
+    model: ModelFile, data: Data, settings: Mapping[str, Any], priors: Mapping[str, Any]
 ) -> tuple[Specification, xr.Dataset, Sampling]:
     """Check the settings and priors, and load and audit the data."""
     chosen: Any = make(model.module.Priors, priors, "prior")
@@ -177,15 +173,8 @@ def specify(
     in_sequence = model.entry.family == "learning" or getattr(
         options, "state_dependence", hasattr(options, "first_purchase")
     )
-    return (
-        specification,
-        audited(panel, sample, reading, in_sequence, lambda: specification.fitted_graph(sample)),
-        sampling,
-    )
-
-
-def _nudged(value: Any) -> Any:
-    return (np.asarray(value, float) * 1.01 + 0.01).tolist()
+    panel = audited(panel, sample, reading, in_sequence, partial(specification.fitted_graph, sample))
+    return specification, panel, sampling
 
 
 def _densities(model: pm.Model, names: list[str], point: Point) -> np.ndarray:
@@ -210,7 +199,8 @@ def settings_behind(
     usual, found = densities(), {name: list[str]() for name in names}
     for setting in settings:
         try:
-            moved = densities(**{setting: _nudged(getattr(priors, setting))}) != usual
+            nudged = np.asarray(getattr(priors, setting), float) * 1.01 + 0.01
+            moved = densities(**{setting: nudged.tolist()}) != usual
         except Exception:  # a model file may accept no such value
             continue
         for name in np.array(names)[moved]:

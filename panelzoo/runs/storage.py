@@ -21,17 +21,13 @@ MANIFEST = "run.json"
 _PACKAGES = ("panelzoo", "pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas", "xarray")
 
 
-class Seconds(TypedDict):
-    compile: float
-    sampling: float
-    sampling_cpu: float
-
-
 class Record(TypedDict, total=False):
     data_hash: dict[str, str]  # the family's fingerprint
     versions: dict[str, str]
     sampler: str
-    seconds: Seconds  # summed over all the times that it was extended
+    seconds: dict[
+        str, float
+    ]  # compile, sampling and sampling_cpu, summed over all the times that it was extended
     samplers: dict[str, list[str]]  # the free variables that each took
     notice: str  # why the custom steps gave up some or all of them
     smaller_steps: bool  # since a second try, and so in any further draws too
@@ -40,12 +36,8 @@ class Record(TypedDict, total=False):
     cell: str  # in a study, a hash of all that its draws depend on
 
 
-def total(parts: list[Seconds]) -> Seconds:
-    return Seconds(
-        compile=sum(part["compile"] for part in parts),
-        sampling=sum(part["sampling"] for part in parts),
-        sampling_cpu=sum(part["sampling_cpu"] for part in parts),
-    )
+def total(seconds: list[dict[str, float]]) -> dict[str, float]:
+    return {name: sum(own[name] for own in seconds) for name in seconds[-1]}
 
 
 def package_versions() -> dict[str, str]:
@@ -77,17 +69,10 @@ def alike(saved: Any, value: Any) -> bool:
         return to_json(saved) == to_json(value)
 
 
-def _without_dask() -> AbstractContextManager[Any]:
-    """With a Dask client about, xarray would ask its scheduler for a lock on our private buffer."""
-    return (
-        sys.modules["dask"].config.set(scheduler="synchronous")
-        if "distributed" in sys.modules
-        else nullcontext()
-    )
-
-
 def to_netcdf(content: xr.Dataset | xr.DataTree) -> memoryview:
-    with _without_dask():
+    # With a Dask client about, xarray would ask its scheduler for a lock on our private buffer.
+    has_dask = "distributed" in sys.modules
+    with sys.modules["dask"].config.set(scheduler="synchronous") if has_dask else nullcontext():
         return content.to_netcdf(engine="h5netcdf")
 
 

@@ -46,6 +46,7 @@ from panelzoo.writing import as_path, write_text
 ENOUGH_ESS = 2 * RANKS  # so that the draws which are ranked are nearly independent
 _FIRST_DRAWS = 200
 _MOST_PLOTTED = 24
+_OF_THE_MACHINE = ("cores", "max_memory", "save_every")
 _SAVED, _FEWEST = "calibration.json", 10
 
 
@@ -86,11 +87,8 @@ class Replications:
         self.sampler.reporter = Reporter(False)
         self._variables = [variable for variable in job.density.expansion.variables if not is_path(variable)]
         # It tells a sampler that ignores the data, whose other ranks would be uniform, from a right one.
-        self._likelihood = (
-            None
-            if any(map(is_path, model.free_RVs))
-            else interpreted(model.free_RVs, [observed_density(model)])
-        )
+        has_paths = any(map(is_path, model.free_RVs))
+        self._likelihood = None if has_paths else interpreted(model.free_RVs, [observed_density(model)])
 
     def truths(self) -> Iterator[Point]:
         """Parameters from the prior with outcomes to match. A seed always gives the same sequence."""
@@ -124,12 +122,9 @@ class Replications:
         self._observe(truth)
         (posterior, statistics), ess = self._sample(rng)
         true = xr.Dataset(
-            {
-                v.name: (("chain", "draw", *dims_of(self.model, v)), truth[v.name][None, None])
-                for v in self._variables
-            },
+            {v.name: (dims_of(self.model, v), truth[v.name]) for v in self._variables},
             posterior.drop_vars(["chain", "draw"]).coords,
-        )
+        ).expand_dims(["chain", "draw"])
         (labels, values), expected = _quantities(posterior), _quantities(true)[1][0, 0]
         values = values.reshape(-1, len(labels))
         values = values[np.arange(RANKS - 1) * len(values) // (RANKS - 1)]
@@ -146,6 +141,7 @@ class Replications:
         }
 
 
+@style()
 def rank_plots(ranks: pd.DataFrame, table: pd.DataFrame) -> Figure:
     """The ranks' cumulative distribution less the uniform one, for the first quantities of `table`."""
     shown, count = table.head(_MOST_PLOTTED), len(ranks)
@@ -163,34 +159,28 @@ def rank_plots(ranks: pd.DataFrame, table: pd.DataFrame) -> Figure:
 
 def write_calibration_report(title: str, ranks: pd.DataFrame, table: pd.DataFrame, folder: Path) -> Path:
     banner, *warnings = table.attrs["notes"]
-    with style():
-        blocks: list[FigureBlock | TableBlock] = [
-            FigureBlock(
-                "The ranks' cumulative distribution less the uniform one, least uniform first. The inner band holds "
-                "95% of uniform curves, and the outer one is the test's limit. A hump means that the posterior lies "
-                "too high, and a rise followed by a dip that it is too narrow.",
-                rank_plots(ranks, table),
-            ),
-            TableBlock(
-                "calibration",
-                "shift and spread are in standard errors: positive where the posterior is too low, or too narrow.",
-                table,
-            ),
-        ]
-        sections = [Section("Ranks of the true values", blocks, warnings)]
-        return write_page(folder / "calibration.html", title, banner, table.attrs["calibrated"], sections)
+    caption = (
+        "The ranks' cumulative distribution less the uniform one, least uniform first. The inner band holds "
+        "95% of uniform curves, and the outer one is the test's limit. A hump means that the posterior lies "
+        "too high, and a rise followed by a dip that it is too narrow."
+    )
+    figure = FigureBlock(caption, rank_plots(ranks, table))
+    caption = (
+        "shift and spread are in standard errors: positive where the posterior is too low, or too narrow."
+    )
+    section = Section(
+        "Ranks of the true values", [figure, TableBlock("calibration", caption, table)], warnings
+    )
+    return write_page(folder / "calibration.html", title, banner, table.attrs["calibrated"], [section])
 
 
 def _identity(job: Job) -> dict[str, Any]:
     """What replications must share to be pooled."""
-    sampling = asdict(job.settings)
     parts = {
         **{part: job.specification.manifest()[part] for part in ("priors", "options")},
         "model file": storage.digest([job.specification.model.code.text]),
         "data": job.record["data_hash"],
-        "sampling": {
-            name: sampling[name] for name in sampling.keys() - {"cores", "max_memory", "save_every"}
-        },
+        "sampling": {name: own for name, own in asdict(job.settings).items() if name not in _OF_THE_MACHINE},
         "versions": job.record["versions"],
     }
     return json.loads(storage.to_json(parts))

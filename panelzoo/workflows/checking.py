@@ -24,7 +24,7 @@ from panelzoo.inference.paths import is_path
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.registry import find_model
 from panelzoo.runs import storage
-from panelzoo.runs.edits import a_draw, agree, built_in_graph, has_built_in_likelihood
+from panelzoo.runs.edits import a_draw, agree, as_built_in, has_built_in_likelihood
 from panelzoo.runs.family import Data
 from panelzoo.runs.job import Job
 from panelzoo.runs.run import Folder, Run
@@ -87,19 +87,14 @@ def _same_prior(run: Run, ours: Tensor, theirs: Tensor, original: pm.Model) -> b
 
 
 def _differences(run: Run) -> list[str]:
-    if (original := built_in_graph(run)) is None:
+    if (twin := as_built_in(run)) is None:
         return []
+    original = twin.model
     ours, theirs = (
         {v.name: v for v in model.basic_RVs + model.potentials} for model in (run.model, original)
     )
-    lines = [
-        f"  {verb}: {listing(names, 30)}"
-        for verb, names in (
-            ("added", [n for n in ours if n not in theirs]),
-            ("removed", [n for n in theirs if n not in ours]),
-        )
-        if names
-    ]
+    changes = {"added": [n for n in ours if n not in theirs], "removed": [n for n in theirs if n not in ours]}
+    lines = [f"  {verb}: {listing(names, 30)}" for verb, names in changes.items() if names]
     for name, variable in ours.items():
         if name not in theirs or variable in run.model.potentials or is_path(variable):
             continue
@@ -108,10 +103,7 @@ def _differences(run: Run) -> list[str]:
         elif variable in run.model.free_RVs and not _same_prior(run, variable, theirs[name], original):
             lines.append(f"  {name} has another prior of the same family, or another shape")
     lines += ["  the likelihood is another"] * (not has_built_in_likelihood(run))
-    return [
-        f"Against {run.specification.original.name}:" if run.specification.original else "",
-        *(lines or ["  the same graph"]),
-    ]
+    return [f"Against {twin.name}:", *(lines or ["  the same graph"])]
 
 
 def _require_finite(job: Job, position: np.ndarray) -> None:
@@ -194,25 +186,18 @@ def _attempt(model: Model, data: Data, settings: dict[str, Any]) -> str | None:
         try:
             prepare(model, data, **settings)
         except InputError as error:
-            named = [
-                own
-                for flag, own in _REMEDIES.items()
-                if flag in str(error) and not own.keys() & settings.keys()
-            ]
-            if not named:
+            named = (own for flag, own in _REMEDIES.items() if flag in str(error))
+            if not (remedy := next((own for own in named if not own.keys() & settings.keys()), None)):
                 return str(error)
-            settings |= named[0]
+            settings |= remedy
         else:
             return None
 
 
 def _advice(model: Model, data: Data, settings: Mapping[str, Any], problem: str) -> list[str]:
     source = data[0] if isinstance(data, tuple) else data
-    if (
-        is_built_in(source)
-        or isinstance(source, xr.Dataset)
-        or ("the limit is" in problem and "alternatives" not in problem)
-    ):
+    is_too_large = "the limit is" in problem and "alternatives" not in problem
+    if is_built_in(source) or isinstance(source, xr.Dataset) or is_too_large:
         return []
     given = {name: value for name, value in settings.items() if value is not None}
     try:

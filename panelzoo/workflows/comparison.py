@@ -65,20 +65,13 @@ def _is_clear(ranked: pd.DataFrame) -> pd.Series:
     return (ranked["difference"].abs() > 2 * ranked["difference_se"]).iloc[1:]
 
 
-def margin(ranked: pd.DataFrame) -> str:
-    """How clearly the first row beats the second, to end a sentence."""
-    if len(ranked) < 2:
-        return ""
-    return f", by {'more' if _is_clear(ranked).iloc[0] else 'less'} than two standard errors"
-
-
 def conclusion_of(ranked: pd.DataFrame, what: str, score: str) -> str:
     """Which run predicts best, and whether that is more than noise. `ranked` is one score by run, the best first."""
     if len(ranked) < 2:
         return f"{ranked.index[0]} is the only model."
     close = ranked.index[1:][~_is_clear(ranked)]
     rival = ranked.loc[close[0] if len(close) else ranked.index[1]]
-    best = f"{ranked.index[0]} predicts {what} best{margin(ranked.loc[[ranked.index[0], rival.name]])}."
+    best = f"{ranked.index[0]} predicts {what} best, by {'less' if len(close) else 'more'} than two standard errors."
     lead = (
         f"Its lead over {rival.name} is {abs(rival['difference']):,.1f} in {score}, with a standard error "
         f"of {rival['difference_se']:,.1f}"
@@ -97,6 +90,7 @@ def _doubt_about_loo(ranked: pd.DataFrame, best: Run) -> str:
     ) * bool(unreliable > abs(ranked["difference"].iloc[1]) and _is_clear(ranked).all())
 
 
+@style()
 def _lead_figure(ranked: pd.DataFrame, score: str) -> FigureBlock:
     figure, (ax,) = panels(1, height=0.9 + 0.3 * len(ranked))
     ax.axvline(0, color=GREY, linewidth=1)
@@ -171,14 +165,13 @@ def compare(
     table.attrs |= {"notes": [conclusion, *notes], "converged": converged}
     if out is not None:
         overview = table["value"].unstack("score").loc[ranking, table.index.unique("score")]
-        with style():
-            blocks: list[Block] = [
-                _lead_figure(ranked, score),
-                TableBlock("overview", SCORES_EXPLAINED, overview.rename_axis(columns=None)),
-                TableBlock("comparison", "With standard errors, and differences from the best run.", table),
-            ]
-            sections, path = [Section("Scores", blocks, notes)], as_path(out) / "comparison.html"
-            table.attrs["report"] = write_page(path, "Model comparison", conclusion, converged, sections)
+        blocks: list[Block] = [
+            _lead_figure(ranked, score),
+            TableBlock("overview", SCORES_EXPLAINED, overview.rename_axis(columns=None)),
+            TableBlock("comparison", "With standard errors, and differences from the best run.", table),
+        ]
+        sections, path = [Section("Scores", blocks, notes)], as_path(out) / "comparison.html"
+        table.attrs["report"] = write_page(path, "Model comparison", conclusion, converged, sections)
     return table
 
 
@@ -212,24 +205,15 @@ def compare_variants(
         raise InputError(
             f"{fixed[0]!r} is what the variants differ in. Leave it out, or choose others with --vary."
         )
-    if not (
-        settings.get("holdout")
-        or (settings.get("config") and "holdout" in read_config(settings["config"])[0])
-    ):
+    in_config = settings.get("config") and "holdout" in read_config(settings["config"])[0]
+    if not (settings.get("holdout") or in_config):
         settings["holdout"] = file.entry.holdout
     folders = {label: None if out is None else as_path(out) / label for label in variants}
     for label, folder in folders.items():  # fail before the first fit, not after it
         prepare(
-            model, data, **{k: v for k, v in settings.items() if k not in _ONLY_FOR_FIT} | variants[label]
+            model, data, **{k: v for k, v in (settings | variants[label]).items() if k not in _ONLY_FOR_FIT}
         )
-        earlier_run(
-            model,
-            folder,
-            bool(settings.get("overwrite")),
-            bool(settings.get("resume")),
-            settings.get("until_converged"),
-            settings.get("trust"),
-        )
+        earlier_run(model, folder, settings)
 
     runs, reporter = {}, Reporter(settings.get("progress", True))
     for number, (label, own) in enumerate(variants.items(), 1):

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, is_dataclass, replace
-from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pymc as pm
@@ -14,12 +14,11 @@ from panelzoo.data_loaders.panels import notes_of, with_notes
 from panelzoo.errors import InputError
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling
-from panelzoo.registry import find_model, saved_model
+from panelzoo.registry import ModelFile, find_model
 from panelzoo.runs.family import Data
 from panelzoo.runs.folder import check_destination, is_run, sole_writer
 from panelzoo.runs.job import Job
 from panelzoo.runs.migrations import design_as_saved
-from panelzoo.runs.model_file import LoadedModel
 from panelzoo.runs.run import Folder, Run
 from panelzoo.runs.saving import read_run
 from panelzoo.runs.specification import Specification, specify
@@ -47,7 +46,7 @@ def load_run(folder: Folder, kind: type[Run] = Run, *, trust: bool | None = None
     `trust=False`, no file in the folder is executed.
     A `kind`, such as `ChoiceRun`, tells an editor which methods it has. A run of another kind is then refused.
     """
-    run = read_run(as_path(folder), partial(saved_model, trust=trust))
+    run = read_run(as_path(folder), trust)
     if not isinstance(run, kind):
         raise InputError(f"{folder} holds a {type(run).__name__} of {run.name}, not a {kind.__name__}.")
     return run
@@ -58,7 +57,7 @@ class _Defaults:
     paper: bool = False
 
 
-def _of_the_paper(file: LoadedModel, part: str) -> dict[str, Any]:
+def _of_the_paper(file: ModelFile, part: str) -> dict[str, Any]:
     """The "Priors" or "Options" in which the model's source differs from the file's defaults."""
     defaults = getattr(file.module, part)()
     own = asdict(getattr(file.module, f"PAPER_{part.upper()}", defaults))
@@ -74,7 +73,7 @@ def prepare(
     **settings: Any,
 ) -> tuple[Specification, xr.Dataset, Sampling]:
     """Check the settings and load the data, as `fit` does before it samples. The run `like` supplies defaults."""
-    file: LoadedModel = find_model(model)
+    file = find_model(model)
     file_settings, file_priors = read_config(config) if config else ({}, {})
     settings = file_settings | {name: value for name, value in settings.items() if value is not None}
     paper = make(_Defaults, {"paper": settings.pop("paper", False)}).paper
@@ -86,8 +85,9 @@ def prepare(
         if file.name in MODELS and file.name == like.name:  # a later release may have other defaults
             file = like.specification.model
     if paper:
-        settings = getattr(file.module, "PAPER_READING", {}) | _of_the_paper(file, "Options") | settings
-        file_priors = _of_the_paper(file, "Priors") | file_priors
+        paper_options, paper_priors = _of_the_paper(file, "Options"), _of_the_paper(file, "Priors")
+        settings = getattr(file.module, "PAPER_READING", {}) | paper_options | settings
+        file_priors = paper_priors | file_priors
     if like:
         saved = like.specification.manifest()
         settings = asdict(like.sampling) | saved["reading"] | saved["options"] | settings
@@ -97,11 +97,7 @@ def prepare(
     if like:
         design = design_as_saved(specification.design, like.specification.design)
         specification = replace(specification, design=design)
-    if paper and not (
-        hasattr(file.module, "PAPER_PRIORS")
-        or _of_the_paper(file, "Priors")
-        or _of_the_paper(file, "Options")
-    ):
+    if paper and not (hasattr(file.module, "PAPER_PRIORS") or paper_options):
         panel = with_notes(panel, f"{file.name} defines no PAPER_PRIORS, so --paper changes nothing.")
     return specification, panel, sampling
 
@@ -112,21 +108,19 @@ def build_model(model: Model, data: Data, **settings: Any) -> pm.Model:
     return specification.fitted_graph(specification.model.family.fitted(panel, specification.options))[1]
 
 
-def earlier_run(
-    model: Model, out: Folder | None, overwrite: bool, resume: bool, until_converged: Any, trust: bool | None
-) -> Run | None:
-    """The run in `out` to go on from, if any. Raises if `out` cannot be written."""
-    if resume and (overwrite or out is None):
+def earlier_run(model: Model, folder: Path | None, settings: Mapping[str, Any]) -> Run | None:
+    """The run in `folder` to go on from, under these settings of `fit`. Raises if it cannot be written."""
+    overwrite, resume = bool(settings.get("overwrite")), settings.get("resume")
+    if resume and (overwrite or folder is None):
         raise InputError("--resume goes on with the run in --out, and not together with --overwrite.")
-    if out is None:
+    if folder is None:
         return None
-    folder = as_path(out)
-    going_on = (resume or bool(until_converged)) and not overwrite and is_run(folder)
+    going_on = bool(resume or settings.get("until_converged")) and not overwrite and is_run(folder)
     check_destination(folder, overwrite or going_on)
     if not going_on:
         return None
     find_model(model).remember()  # the run may come from another machine, and hold this very file
-    earlier = load_run(out, trust=trust)
+    earlier = load_run(folder, trust=settings.get("trust"))
     earlier.require_trust()
     return earlier
 
@@ -176,7 +170,9 @@ def fit(
     """
     reporter, folder = Reporter(progress), None if out is None else as_path(out)
     with sole_writer(folder):
-        earlier = earlier_run(model, folder, overwrite, resume, settings.get("until_converged"), trust)
+        earlier = earlier_run(
+            model, folder, settings | {"overwrite": overwrite, "resume": resume, "trust": trust}
+        )
         job = Job(*prepare(model, data, priors, config, earlier, **settings), earlier)
         for note in notes_of(job.panel):
             reporter.say(f"Note: {note}")

@@ -19,7 +19,6 @@ from panelzoo.families.shares.scores import error_table, forecast_errors
 from panelzoo.families.shares.sur import System, iterated_sur, likelihood_ratio, system_of
 from panelzoo.registry import find_model
 from panelzoo.runs.family import Data
-from panelzoo.runs.specification import Specification
 from panelzoo.workflows.fitting import Model, fit, prepare
 
 Part = tuple[str, str]  # what is restricted, and the instrument if any
@@ -35,9 +34,7 @@ class Search:
     def toml(self) -> str:
         def written(value: Any) -> str:
             if isinstance(value, dict):
-                return (
-                    "{" + ", ".join(f"{written(key)} = {written(item)}" for key, item in value.items()) + "}"
-                )
+                return "{" + ", ".join(f"{written(key)} = {written(own)}" for key, own in value.items()) + "}"
             return json.dumps(value, ensure_ascii=False)
 
         return "".join(f"{name} = {written(value)}\n" for name, value in self.settings.items())
@@ -57,27 +54,23 @@ def serial_correlation(system: System, period: np.ndarray) -> dict[str, float]:
     left = own - regressors @ solution
     spare = len(own) - rank + lagged.shape[1]
     statistic = spare * (size - np.trace(np.linalg.solve(own.T @ own, left.T @ left)))
-    return {
-        "lm": statistic,
-        "dof": size * lagged.shape[1],
-        "p_value": float(stats.chi2.sf(statistic, size * lagged.shape[1])),
-    }
+    dof = size * lagged.shape[1]
+    return {"lm": statistic, "dof": dof, "p_value": float(stats.chi2.sf(statistic, dof))}
 
 
-def _imposing(general: Restrictions, instruments: list[str], choices: dict[Part, str]) -> Restrictions:
+def _imposing(lags: int, instruments: list[str], choices: dict[Part, str]) -> Restrictions:
     effects = [choices.get(("effects", name), "NR") for name in instruments]
     lagged = [choices.get(("lagged effects", name), "NR") for name in instruments]
     lagged = [effect if own == "NR" else own for effect, own in zip(effects, lagged, strict=True)]
-    return Restrictions(
-        general.lags,
-        effects,
-        lagged,
-        choices.get(("dynamics", ""), "NR"),
-        choices.get(("covariance", ""), "NR"),
-    )
+    dynamics, covariance = (choices.get((part, ""), "NR") for part in ("dynamics", "covariance"))
+    return Restrictions(lags, effects, lagged, dynamics, covariance)
 
 
-def search_market(specification: Specification, panel: xr.Dataset, max_lags: int, level: float) -> Search:
+def search(data: Data, max_lags: int = 3, level: float = 0.05, **settings: Any) -> Search:
+    """Choose the lag order by LM tests and the restrictions by LR tests. `settings` say how to read `data`."""
+    if not (max_lags >= 1 and 0 < level < 1):
+        raise InputError("--max-lags must be at least 1, and --level between 0 and 1.")
+    specification, panel, _ = prepare("attraction", data, **settings)
     instruments, notes = names(panel, "x"), notes_of(panel)
     lag_tests = {}
     for lags in range(1, max_lags + 1):
@@ -93,7 +86,7 @@ def search_market(specification: Specification, panel: xr.Dataset, max_lags: int
             notes.append(problem)
             break
         tensors = ShareData(sample, specification.design)
-        general = Restrictions(lags, ["NR"] * len(instruments), ["NR"] * len(instruments), "NR", "NR")
+        general = _imposing(lags, instruments, {})
         lag_tests[lags] = serial_correlation(system_of(tensors, general), sample["period"].values)
         if lag_tests[lags]["p_value"] >= level:
             break
@@ -103,7 +96,7 @@ def search_market(specification: Specification, panel: xr.Dataset, max_lags: int
     unrestricted = iterated_sur(system_of(tensors, general))
 
     def test(choices: dict[Part, str]) -> dict[str, float]:
-        restricted = iterated_sur(system_of(tensors, _imposing(general, instruments, choices)))
+        restricted = iterated_sur(system_of(tensors, _imposing(general.lags, instruments, choices)))
         return likelihood_ratio(restricted, unrestricted, [len(unrestricted.residuals)])
 
     ladders: dict[Part, tuple[str, ...]] = {("covariance", ""): ("RCM",), ("dynamics", ""): DYNAMICS[1:]}
@@ -125,7 +118,7 @@ def search_market(specification: Specification, panel: xr.Dataset, max_lags: int
 
     table = pd.DataFrame.from_dict(tests | {("all imposed", "", ""): joint}, orient="index")
     table["imposed"] = [choices.get((what, name)) == step or not step for what, name, step in table.index]
-    form = _imposing(general, instruments, choices)
+    form = _imposing(general.lags, instruments, choices)
     chosen = {
         name: value for name, value in asdict(specification.reading).items() if value not in (None, {})
     } | asdict(form)
@@ -135,14 +128,6 @@ def search_market(specification: Specification, panel: xr.Dataset, max_lags: int
         ]
     lag_table = pd.DataFrame.from_dict(lag_tests, orient="index").rename_axis("lags")
     return Search(chosen, lag_table, table.rename_axis(["part", "instrument", "restriction"]), notes)
-
-
-def search(data: Data, max_lags: int = 3, level: float = 0.05, **settings: Any) -> Search:
-    """Choose the lag order by LM tests and the restrictions by LR tests. `settings` say how to read `data`."""
-    if not (max_lags >= 1 and 0 < level < 1):
-        raise InputError("--max-lags must be at least 1, and --level between 0 and 1.")
-    specification, panel, _ = prepare("attraction", data, **settings)
-    return search_market(specification, panel, max_lags, level)
 
 
 def backtest(model: Model, data: Data, origins: int = 4, horizon: int = 4, **settings: Any) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Simulated data from any model that has a simulator."""
 
 from os import PathLike
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
@@ -10,24 +10,17 @@ from panelzoo.registry import find_model
 from panelzoo.settings import make
 
 
-@runtime_checkable
-class _Simulates(Protocol):
-    Simulation: type
-
-    def simulate(self, settings: Any, rng: np.random.Generator, /) -> tuple[Any, dict[str, Any]]: ...
-
-
 def simulate(model: str | PathLike[str], seed: int = 0, **settings: Any) -> tuple[Any, dict[str, np.ndarray]]:
     """Simulated data that `fit` reads, and the true values under the posterior's variable names.
 
     The data are a table, or for the timing models a pair (purchases, calendar).
     """
-    file = find_model(model)
-    if not isinstance(file.module, _Simulates):
+    module: Any = (file := find_model(model)).module
+    if not (hasattr(module, "simulate") and hasattr(module, "Simulation")):
         raise InputError(f"{file.name} defines no `simulate` function.")
-    chosen: Any = make(file.module.Simulation, settings)
+    chosen = make(module.Simulation, settings)
     try:
-        table, truth = file.module.simulate(chosen, np.random.default_rng(seed))
+        table, truth = module.simulate(chosen, np.random.default_rng(seed))
     except (ValueError, IndexError) as error:
         raise InputError(f"Cannot simulate {file.name} with these settings: {error}") from error
     return table, {name: np.asarray(value) for name, value in truth.items()}

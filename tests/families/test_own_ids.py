@@ -44,12 +44,16 @@ def test_choices_under_their_own_names_and_types(small_table):
         run.predict(wide.drop(columns="feature_3"))
 
 
-def test_a_run_that_kept_floats_as_ids_still_knows_its_households(small_table):
-    table = numbered(small_table, "household")
-    panel = panelzoo.load_choices(table)
-    panel["household"] = "obs", panel["household"].values + ".0"
-    read = panelzoo.load_choices(table, brands=panel["brand"].values, like=panel)
-    assert read["household"].equals(panel["household"])
+def test_a_run_that_kept_floats_as_ids_still_knows_its_households(family_table, tmp_path):
+    table = numbered(family_table, "household")
+    panel = panelzoo.load_choices(table, outside_good=True)
+    floats = panel.assign_coords(
+        {unit: ("obs", panel[unit].values + ".0") for unit in ("household", "member")}
+    )
+    old = panelzoo.load_run(run_at("intra-household", floats, {}).save(tmp_path / "run"))
+    assert old.panel["household"].equals(panel["household"])
+    assert old.posterior["member"].equals(run_at("intra-household", panel, {}).posterior["member"])
+    assert old.predict(table, draws=2)["known_household"].mean() > 0.5
 
 
 def test_the_other_families(markets_table):

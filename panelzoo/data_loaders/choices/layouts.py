@@ -19,7 +19,7 @@ from panelzoo.data_loaders.files.clock.order import (
     unit_of,
 )
 from panelzoo.data_loaders.files.table import Table, plain_name
-from panelzoo.data_loaders.ids import facts_of, id_columns, spelt_as_fitted
+from panelzoo.data_loaders.ids import facts_of, id_columns
 from panelzoo.data_loaders.panels import positions
 from panelzoo.errors import InputError
 
@@ -63,7 +63,7 @@ class Layout:
         self.household_column = self._household_column()
         household = np.full(len(table), "", object)
         if self.household_column:
-            household = spelt_as_fitted(table.labels(self.household_column), like, "household")
+            household = table.labels(self.household_column)
         if self.occasion_column:
             join_year(table, self.occasion_column, facts_of(like))
             self._doubt_new_year(self.occasion_column, household)

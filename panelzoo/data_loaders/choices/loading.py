@@ -28,7 +28,7 @@ from panelzoo.data_loaders.choices.wide import WideLayout
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import columns_by_role, facts_of, spelt_as_fitted, with_facts, with_id_columns
+from panelzoo.data_loaders.ids import columns_by_role, facts_of, with_facts, with_id_columns
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import InputError, listing
 from panelzoo.settings import Names, listed
@@ -209,8 +209,7 @@ def load_choices(
 
     labels = layout.labels()
     if member := layout.optional("member"):
-        members = spelt_as_fitted(table.labels(member), like, "member")
-        labels["member"] = layout.per_occasion(member, members).astype(str)
+        labels["member"] = layout.per_occasion(member, table.labels(member)).astype(str)
     amounts: dict[str, Any] = {}
     if quantity:
         known = (layout.choice >= 0).any()

@@ -29,7 +29,7 @@ from panelzoo.data_loaders.files.clock.spellings import read_day
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import among, columns_by_role, spelt_as_fitted, with_id_columns
+from panelzoo.data_loaders.ids import among, columns_by_role, with_id_columns
 from panelzoo.data_loaders.panels import names, with_notes
 from panelzoo.data_loaders.purchases.calendar import (
     ALL_STORES,
@@ -65,11 +65,9 @@ def calendar_beside(purchases: Path) -> Path:
     return purchases.with_name(f"{stem}-calendar{dot}{endings}")
 
 
-def _lines(
-    table: Table, calendar: xr.Dataset, columns: Mapping[str, str], like: xr.Dataset | None
-) -> pd.DataFrame:
+def _lines(table: Table, calendar: xr.Dataset, columns: Mapping[str, str]) -> pd.DataFrame:
     """The table's rows in the calendar's terms."""
-    household = spelt_as_fitted(table.labels(required_column(table, columns, "household")), like, "household")
+    household = table.labels(required_column(table, columns, "household"))
     dates = table.dates(required_column(table, columns, "date"))
     day = dates.astype("datetime64[D]")
     column, brands = required_column(table, columns, "brand"), names(calendar, "brand")
@@ -217,7 +215,7 @@ def load_purchases(
     dated = [name for name in [columns.get("end")] if name and not table.find(name)]
     joined = join_traits(table, traits, key, own_traits, brands is not None, dated)
     w = list(dict.fromkeys([*listed(w), *joined]))
-    notes, lines = table.notes, _lines(table, periods, columns, like)
+    notes, lines = table.notes, _lines(table, periods, columns)
     ends = stated_ends(table, columns, lines, periods, fitting=like is None)
     volume = volume or "volume" in map(plain_name, w)
     w = [trait for trait in w if plain_name(trait) not in ("intercept", "volume")]

@@ -14,7 +14,7 @@ from panelzoo.data_loaders.choices.checks import suspect_columns
 from panelzoo.data_loaders.choices.derived import WEAK_INSTRUMENTS
 from panelzoo.data_loaders.choices.terms import levels_in, sold
 from panelzoo.data_loaders.ids import is_unlabelled
-from panelzoo.data_loaders.panels import names, notes_of, warnings_in
+from panelzoo.data_loaders.panels import names, notes_of
 from panelzoo.errors import Refused, listing
 from panelzoo.families.choice.graph import IGNORES_SHELF, ChoiceGraph
 from panelzoo.families.choice.market import Column, Market, by_sales, marketing_columns, some_occasions
@@ -144,7 +144,6 @@ def choice_doubts(run: Run) -> list[str]:
     weak = [note for note in notes_of(run.panel) if WEAK_INSTRUMENTS in note]
     return [
         *suspect_columns(run.fitted_panel, run.specification.design.intercepts),
-        *warnings_in(run.panel),
         *_weighted_households(run),
         *weak,
         *state_dependence_doubts(run),

@@ -222,5 +222,5 @@ class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
 
     def _opened(self, other: Run | Folder | None) -> Run | None:
         if isinstance(other, str | PathLike):
-            return read_run(as_path(other), self.specification.model.other)
+            return read_run(as_path(other))
         return other

@@ -26,6 +26,7 @@ from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.prediction import after_history, modelled_before, require_predictions
 from panelzoo.families.choice.scenarios import scenario, sold_brands
 from panelzoo.inference.progress import Reporter
+from panelzoo.registry import find_model
 from panelzoo.reports.tables import interval_of
 from panelzoo.runs.job import Job
 from panelzoo.runs.run import Run
@@ -171,8 +172,7 @@ class Campaign:
 def fit_shopper_model(run: Run) -> Run:
     first_purchase = getattr(run.specification.options, "first_purchase", "given")
     settings = {"first_purchase": first_purchase, "seed": run.sampling.seed, "cores": run.sampling.cores}
-    shopper = run.specification.model.other("shopper")
-    return Job(*specify(shopper, run.panel.isel(w=[]), settings, {})).run(Reporter(False))
+    return Job(*specify(find_model("shopper"), run.panel.isel(w=[]), settings, {})).run(Reporter(False))
 
 
 def _primary_chances(run: Run) -> pd.Series:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from panelzoo.data_loaders.panels import names, warnings_in
+from panelzoo.data_loaders.panels import names
 from panelzoo.diagnostics.convergence import population, scalar_draws
 from panelzoo.families.choice.scenarios import scenario
 from panelzoo.families.common.report import (
@@ -104,13 +104,12 @@ PLAIN_FACTS = (buying,)
 
 
 def doubts(run: Run) -> list[str]:
-    warnings = warnings_in(run.panel)
-    if "intercept" not in run.posterior and (logged := run.specification.design.logged):
-        warnings.append(
-            f"There are no brand intercepts, so the level of the covariates does their job: beta[{logged[0]}] is "
-            "no pure response, and depends on the covariate's unit. Compare with --intercepts."
-        )
-    return warnings
+    if "intercept" in run.posterior or not (logged := run.specification.design.logged):
+        return []
+    return [
+        f"There are no brand intercepts, so the level of the covariates does their job: beta[{logged[0]}] is "
+        "no pure response, and depends on the covariate's unit. Compare with --intercepts."
+    ]
 
 
 @section("Data")

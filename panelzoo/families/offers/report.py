@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from panelzoo.data_loaders.panels import names, plain_notes, warnings_in
+from panelzoo.data_loaders.panels import names, plain_notes
 from panelzoo.diagnostics.convergence import means_and_spreads, scalar_draws
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.graph import ChoiceGraph
@@ -135,7 +135,7 @@ def doubts(run: OfferRun) -> list[str]:
         "than its prior. Compare with a fit without that rule."
         for rule, share in shares[shares < _SELDOM].items()
     ]
-    return warnings_in(run.panel) + two_signs(run.posterior) + seldom
+    return two_signs(run.posterior) + seldom
 
 
 @section("Data")

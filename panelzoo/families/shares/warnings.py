@@ -6,7 +6,6 @@ import numpy as np
 
 from panelzoo.blocks.restrictions import effect_basis
 from panelzoo.blocks.share_data import ShareData
-from panelzoo.data_loaders.panels import warnings_in
 from panelzoo.data_loaders.shares.history import earlier_rows, take_rows
 from panelzoo.diagnostics.stability import unstable_draws
 from panelzoo.errors import InputError, Refused, listing
@@ -226,6 +225,4 @@ def doubts(run: Run) -> list[str]:
             "and the long-run elasticities, are of the other draws. Report `responses` over a fixed number of "
             "weeks instead, or add what makes the shares drift to --x."
         )
-    return (
-        warnings_in(run.panel) + sentences + _drifting(run) + _serially_correlated(run) + partial_effects(run)
-    )
+    return sentences + _drifting(run) + _serially_correlated(run) + partial_effects(run)

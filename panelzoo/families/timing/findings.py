@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelzoo.data_loaders.panels import household_codes, names, warnings_in
+from panelzoo.data_loaders.panels import household_codes, names
 from panelzoo.data_loaders.purchases.calendar import on_sale
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import mean_mix
@@ -96,7 +96,7 @@ def _survival(run: Run) -> list[str]:
 
 
 def doubts(run: Run) -> list[str]:
-    return [*warnings_in(run.panel), *taste_doubts(run.posterior), *carryover_doubts(run), *_survival(run)]
+    return [*taste_doubts(run.posterior), *carryover_doubts(run), *_survival(run)]
 
 
 def _horizon(run: Run) -> float:

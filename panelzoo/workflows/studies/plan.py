@@ -3,6 +3,7 @@
 import re
 from dataclasses import asdict, dataclass, replace
 from itertools import product
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -87,15 +88,10 @@ def _folds(file: Path, folds: Any) -> list[str]:
 
 
 def _cell(file: Path, labels: tuple[str, str, str], settings: dict[str, Any]) -> tuple[Cell, dict[str, str]]:
-    def located(name: Any, built_in: Any = ()) -> Any:
-        name = str(name)
-        return (
-            f"london:{located(name[7:])}"
-            if name.startswith("london:")
-            else name
-            if name in built_in
-            else str(file.parent / as_path(name))
-        )
+    def located(name: Any, built_in: Any = ()) -> str:
+        if (name := str(name)).startswith("london:"):
+            return f"london:{located(name.removeprefix('london:'))}"
+        return name if name in built_in else str(file.parent / as_path(name))
 
     for name in {"holdout", "until_converged", "out"} & settings.keys():
         raise InputError(f"A study's cells take no {name!r}. Set `folds` and `draws` instead.")
@@ -106,16 +102,9 @@ def _cell(file: Path, labels: tuple[str, str, str], settings: dict[str, Any]) ->
     settings.setdefault("draws", _DRAWS)
     job = Job(*prepare(model, source, **settings, holdout=labels[1]))
     job.estimate.require(job.settings, None)
-    parts = job.specification.manifest()
+    parts = itemgetter("priors", "options", "design")(job.specification.manifest())
     used = asdict(replace(job.settings, cores=None, max_memory=None, save_every=0))
-    content = [
-        job.specification.model.code.text,
-        parts["priors"],
-        parts["options"],
-        parts["design"],
-        job.record["data_hash"],
-        used,
-    ]
+    content = [job.specification.model.code.text, *parts, job.record["data_hash"], used]
     key = storage.digest([storage.to_json(content)])
     return Cell(*labels, job.specification, job.panel, job.settings, key), job.record["data_hash"]
 

@@ -59,26 +59,23 @@ class Order:
     panel: xr.Dataset
     sampling: Sampling
 
-    def specification(self) -> Specification:
-        name = self.manifest["model"]
-        return Specification.of(self.manifest, model_with_code(name, self.code))
+    def opened(self) -> tuple[Specification, xr.Dataset]:
+        """Arrays arrive read-only, which the kernels were not compiled for."""
+        model = model_with_code(self.manifest["model"], self.code)
+        return Specification.of(self.manifest, model), self.panel.copy(deep=True)
 
 
 def sample_chain(order: Order, chain: int) -> tuple[xr.DataTree, Record]:
     """The seed depends on the chain's number alone, not on who runs it or when."""
     seed = int(np.random.SeedSequence([order.sampling.seed, chain]).generate_state(1)[0])
     with _ONE_AT_A_TIME:
-        # Arrays arrive read-only, which the kernels were not compiled for.
-        job = Job(
-            order.specification(), order.panel.copy(deep=True), replace(order.sampling, chains=1, seed=seed)
-        )
-        run = job.run(Reporter(False))
+        run = Job(*order.opened(), replace(order.sampling, chains=1, seed=seed)).run(Reporter(False))
     return run.tree, run.record
 
 
 def score(order: Order, tree: xr.DataTree) -> xr.DataTree:
     with _ONE_AT_A_TIME, threadpool_limits(1):
-        specification, panel = order.specification(), order.panel.copy(deep=True)
+        specification, panel = order.opened()
         kind = specification.model.family.FamilyRun
         return kind(specification, panel, tree.copy(deep=True), order.sampling).scores
 
@@ -146,14 +143,16 @@ def _merged(cell: Cell, chains: list[xr.DataTree]) -> Run:
             moments.restore(chain[paths.GROUP].to_dataset())
         tree[paths.GROUP] = moments.dataset()
     records = [json.loads(chain.attrs["record"]) for chain in chains]
-    seconds = total([record["seconds"] for record in records])
+    record = records[0] | {"seconds": total([own["seconds"] for own in records]), "cell": cell.key}
     return cell.specification.model.family.FamilyRun(
-        cell.specification,
-        cell.panel,
-        tree,
-        cell.sampling,
-        records[0] | {"seconds": seconds, "cell": cell.key},
+        cell.specification, cell.panel, tree, cell.sampling, record
     )
+
+
+def _is_whole(file: Path) -> bool:
+    with suppress(OSError):
+        return file.with_suffix(".sha256").read_bytes() == checksum(file).encode()
+    return False
 
 
 class _Progress:
@@ -163,6 +162,7 @@ class _Progress:
         self.cell = cell
         self.folder = out / cell.path
         self.chains = out / _CHAINS / cell.path / cell.key[:16]
+        self.files = [self.chains / f"{chain}.nc" for chain in range(cell.sampling.chains)]
         self.order = Order(
             cell.specification.manifest(), cell.specification.model.code, cell.panel, cell.sampling
         )
@@ -175,21 +175,11 @@ class _Progress:
                 f"{self.folder} was fitted with other data or settings. Choose another --out, or pass --overwrite."
             )
 
-    def _file(self, chain: int) -> Path:
-        return self.chains / f"{chain}.nc"
-
-    def _is_whole(self, chain: int) -> bool:
-        with suppress(OSError):
-            return (
-                self._file(chain).with_suffix(".sha256").read_bytes() == checksum(self._file(chain)).encode()
-            )
-        return False
-
     def _missing(self) -> list[int]:
-        return [chain for chain in range(self.cell.sampling.chains) if not self._is_whole(chain)]
+        return [chain for chain, file in enumerate(self.files) if not _is_whole(file)]
 
     def _remove_chains(self) -> None:
-        for file in map(self._file, range(self.cell.sampling.chains)):
+        for file in self.files:
             file.unlink(missing_ok=True)
             file.with_suffix(".sha256").unlink(missing_ok=True)
         with suppress(OSError):  # as far as the folders are empty
@@ -199,8 +189,7 @@ class _Progress:
         if not self.sampled:
             if missing := self._missing():
                 return [Task((self, chain), sample_chain, (self.order, chain)) for chain in missing]
-            chains = [storage.read_netcdf(self._file(chain)) for chain in range(self.cell.sampling.chains)]
-            _merged(self.cell, chains).save(self.folder, overwrite=True)
+            _merged(self.cell, list(map(storage.read_netcdf, self.files))).save(self.folder, overwrite=True)
             self.sampled = True
         self._remove_chains()
         manifest = read_manifest(self.folder)
@@ -216,8 +205,8 @@ class _Progress:
                 storage.write_netcdf(draft / "scores.nc", result)
             return []
         result[0].attrs["record"] = storage.to_json(result[1])
-        storage.write_netcdf(self._file(chain), result[0])
-        write_text(self._file(chain).with_suffix(".sha256"), checksum(self._file(chain)))
+        storage.write_netcdf(self.files[chain], result[0])
+        write_text(self.files[chain].with_suffix(".sha256"), checksum(self.files[chain]))
         return [] if self._missing() else self.tasks()
 
 

@@ -16,7 +16,7 @@ import panelzoo
 from bias.offers import decisions
 from panelzoo.blocks.heterogeneity import NearlyLinear
 from panelzoo.catalogue import MODELS
-from panelzoo.data_loaders.panels import notes_of
+from panelzoo.data_loaders.panels import notes_of, warnings_in
 from panelzoo.diagnostics.criteria import newton_raftery
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.offers.report import doubts, two_signs
@@ -317,7 +317,8 @@ def test_a_rule_that_is_seldom_used_is_a_doubt(table):
 
 def test_rules_with_close_references_are_a_doubt(table):
     close = {f"{x}_item": 0.7 * table[f"{x}_feature"] + 0.3 * table[f"{x}_item"] for x in ("apr", "fee")}
-    (doubt,) = doubts(run_at(MODEL, table.assign(**close), {}))
+    run = run_at(MODEL, table.assign(**close), {})
+    (doubt,) = warnings_in(run.panel) + doubts(run)
     assert "trade places" in doubt
 
 
