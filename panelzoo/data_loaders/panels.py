@@ -4,7 +4,7 @@ A split marks occasions in `held_out`, so lags still run across it.
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from hashlib import sha256
 from typing import Any
 
@@ -171,6 +171,11 @@ def with_values(panel: xr.Dataset, **values: Any) -> xr.Dataset:
     """With other values in some variables, each broadcast to that one's shape."""
     full = {name: np.broadcast_to(own, panel[name].shape).copy() for name, own in values.items()}
     return panel.assign({name: panel[name].copy(data=own) for name, own in full.items()})
+
+
+def stacked(panels: Sequence[xr.Dataset]) -> xr.Dataset:
+    """The rows of all of them, with whatever else the first has."""
+    return xr.concat(panels, "obs", data_vars="minimal", coords="minimal", compat="override", join="override")
 
 
 def noted(table: pd.DataFrame, *notes: str) -> pd.DataFrame:

@@ -1,17 +1,16 @@
 """Posterior draws of a quantity, as a sentence that claims no more than they support."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from textwrap import fill
 
 import numpy as np
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from panelzoo.reports.page import FigureBlock
-from panelzoo.reports.plots import BLUE, GREY, panels
+from panelzoo.reports.plots import BLUE, rows_around_zero
 
 _FALSE_ALARM = 0.01  # per claim: a report makes about five
 
@@ -117,34 +116,31 @@ def effect(
 
 
 def rounded(value: float) -> str:
-    return (
-        np.format_float_positional(value, 2, unique=False, fractional=False)
-        .rstrip(".")
-        .replace("-", "\u2212")
-    )
+    text = np.format_float_positional(value, 2, unique=False, fractional=False)
+    return text.rstrip(".").replace("-", "\u2212")
 
 
-def strongest[K](draws: Mapping[K, ArrayLike], unit: str = "") -> list[tuple[K, Estimate]]:
-    """The clearest first. Each must clear the higher bar that picking calls for."""
-    estimates = {key: Estimate(own, unit, len(draws)) for key, own in draws.items()}
-    return sorted(estimates.items(), key=lambda pair: -pair[1].strength)
-
-
-def interval_figure(draws: Mapping[str, ArrayLike], axis: str) -> Figure:
-    """A row for each: its median, and its 95% interval as a bar."""
-    figure, (ax,) = panels(1, height=0.9 + 0.3 * len(draws))
-    ax.axvline(0, color=GREY, linewidth=1)
-    for row, own in enumerate(map(Estimate, draws.values())):
-        ax.plot(own.limits, [row, row], color=BLUE, linewidth=7, alpha=0.35, solid_capstyle="butt")
-        ax.plot(own.median, row, "o", color=BLUE, markersize=5)
-    ax.set_yticks(range(len(draws)), [fill(label, 28) for label in draws])
-    ax.set(xlabel=fill(axis, 60), ylim=(len(draws) - 0.4, -0.6))
-    return figure
+def strongest[K](
+    draws: Mapping[K, ArrayLike], unit: str = "", first: Sequence[K] = ()
+) -> list[tuple[K, Estimate]]:
+    """The clearest first. Each must clear the higher bar that picking calls for, but for any that is put `first`."""
+    picked = {
+        key: Estimate(own, unit, len(draws) - len(first)) for key, own in draws.items() if key not in first
+    }
+    ranked = sorted(picked.items(), key=lambda pair: -pair[1].strength)
+    return [(key, Estimate(draws[key], unit)) for key in first] + ranked
 
 
 def intervals(
     name: str, caption: str, draws: Mapping[str, ArrayLike], axis: str
 ) -> Callable[[], FigureBlock]:
-    return lambda: FigureBlock(
-        f"{caption} Dots are medians, and bars 95% intervals.", interval_figure(draws, axis), name
-    )
+    """A figure, not yet drawn, with a row for each of `draws`."""
+
+    def draw() -> FigureBlock:
+        figure, ax = rows_around_zero([fill(label, 28) for label in draws], fill(axis, 60))
+        for row, own in enumerate(map(Estimate, draws.values())):
+            ax.plot(own.limits, [row, row], color=BLUE, linewidth=7, alpha=0.35, solid_capstyle="butt")
+            ax.plot(own.median, row, "o", color=BLUE, markersize=5)
+        return FigureBlock(f"{caption} Dots are medians, and bars 95% intervals.", figure, name)
+
+    return draw

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from panelzoo.diagnostics.convergence import scalar_draws
+from panelzoo.diagnostics.convergence import population, scalar_draws
 
 BLUE, GREY, RED = "#2f6db3", "#aab2bb", "#c0362c"
 
@@ -32,6 +32,13 @@ def panels(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, l
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
+def rows_around_zero(labels: list[str], axis: str) -> tuple[Figure, Any]:
+    figure, (ax,) = panels(1, height=0.9 + 0.3 * len(labels))
+    ax.axvline(0, color=GREY, linewidth=1)
+    ax.set(yticks=range(len(labels)), yticklabels=labels, xlabel=axis, ylim=(len(labels) - 0.4, -0.6))
+    return figure, ax
+
+
 def name_after_parameter(axes: Any, label: str) -> None:
     """For one of many small plots."""
     axes.set_title(fill(label.replace("[", " ["), 36), fontsize=9)
@@ -46,28 +53,20 @@ def shade(ax: Any, along: Any, low: Any, high: Any, colour: str = BLUE) -> None:
 def band(ax: Any, draws: xr.DataArray, along: str, colour: str, label: str | None = None) -> None:
     """The mean and the central 95% of the draws, against one coordinate."""
     values = draws.transpose(..., along).values.reshape(-1, draws.sizes[along])
-    low, high = np.quantile(values, [0.025, 0.975], axis=0)
-    shade(ax, draws[along], low, high, colour)
+    shade(ax, draws[along], *np.quantile(values, [0.025, 0.975], axis=0), colour)
     ax.plot(draws[along], values.mean(axis=0), color=colour, label=label)
 
 
-def _by_label(tree: xr.DataTree, variables: list[str], wanted: list[str] | None = None) -> xr.DataTree:
-    """One scalar variable per number, so that ArviZ titles each plot with its full label."""
-    labels, draws = scalar_draws(tree["posterior"].to_dataset(), variables)
-    position = {label: k for k, label in enumerate(labels)}
+def _arviz_figure(plot: Any, tree: xr.DataTree, wanted: list[str], height: float, **settings: Any) -> Figure:
+    """From one scalar variable per number, so that ArviZ titles each plot with its full label."""
+    posterior = tree["posterior"].to_dataset()
+    labels, draws = scalar_draws(posterior, population(posterior))
     scalars = {
-        label.replace("/", "\u2215"): (("chain", "draw"), draws[:, :, position[label]])
-        for label in wanted or labels
+        own.replace("/", "\u2215"): (("chain", "draw"), draws[:, :, labels.index(own)]) for own in wanted
     }
-    coords = {dim: tree["posterior"][dim].values for dim in ("chain", "draw")}
-    return xr.DataTree.from_dict(
-        {"posterior": xr.Dataset(scalars, coords), "sample_stats": tree["sample_stats"].to_dataset()}
-    )
-
-
-def _arviz_figure(plot: Any, tree: xr.DataTree, height: float, **settings: Any) -> Figure:
-    count = len(tree["posterior"].data_vars)
-    size = {"figsize": (9, height * math.ceil(count / 3) + 0.3), "layout": "constrained"}
+    posterior = xr.Dataset(scalars, {dim: posterior[dim].values for dim in ("chain", "draw")})
+    tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": tree["sample_stats"].to_dataset()})
+    size = {"figsize": (9, height * math.ceil(len(wanted) / 3) + 0.3), "layout": "constrained"}
     figure = plot(tree, backend="matplotlib", col_wrap=3, figure_kwargs=size, **settings).viz["figure"].item()
     plt.close(figure)
     for axes in figure.axes:
@@ -75,15 +74,13 @@ def _arviz_figure(plot: Any, tree: xr.DataTree, height: float, **settings: Any) 
     return figure
 
 
-def posterior_densities(tree: xr.DataTree, variables: list[str], wanted: list[str]) -> Figure:
+def posterior_densities(tree: xr.DataTree, wanted: list[str]) -> Figure:
     settings = {"ci_prob": 0.95, "ci_kind": "eti", "visuals": {"point_estimate_text": False}}
-    return _arviz_figure(az.plot_dist, _by_label(tree, variables, wanted), 1.6, **settings)
+    return _arviz_figure(az.plot_dist, tree, wanted, 1.6, **settings)
 
 
-def traces(tree: xr.DataTree, variables: list[str], wanted: list[str]) -> Figure:
-    return _arviz_figure(
-        az.plot_trace, _by_label(tree, variables, wanted), 1.9, visuals={"trace": {"width": 0.4}}
-    )
+def traces(tree: xr.DataTree, wanted: list[str]) -> Figure:
+    return _arviz_figure(az.plot_trace, tree, wanted, 1.9, visuals={"trace": {"width": 0.4}})
 
 
 def predictive_checks(checks: xr.Dataset) -> Figure:

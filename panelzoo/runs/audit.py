@@ -19,6 +19,11 @@ _UNEVEN = 0.05  # the sd of households' weights over their mean
 _EARLIER_ROWS = {"bought_last", "member_bought_last", "row_before", "rows_before"}  # the tensors of `data`
 
 
+def data_read_by(model: pm.Model) -> set[str]:
+    """The tensors of `data` that reach the likelihood."""
+    return {name for observed in model.observed_RVs for name in data_of(observed)}
+
+
 def _seen_once(sample: xr.Dataset, reading: Any) -> list[str]:
     if "household" not in sample.coords:
         return []
@@ -65,8 +70,7 @@ def audited(
         if in_sequence or str(reading.holdout).startswith("last") or getattr(reading, "inventory", None):
             return True
         data, model = graph()
-        read = {name for observed in model.observed_RVs for name in data_of(observed)}
-        return bool(read & _EARLIER_ROWS) or getattr(data, "has_lagged_terms", False)
+        return bool(data_read_by(model) & _EARLIER_ROWS) or getattr(data, "has_lagged_terms", False)
 
     of_household_effects = [*_seen_once(sample, reading), *_unequal_weights(sample, reading)]
     if of_household_effects and any(unit_dim(graph()[1], variable) for variable in graph()[1].free_RVs):

@@ -26,7 +26,7 @@ from panelzoo.inference.density import Density
 from panelzoo.inference.draw_sets import whole_draws
 from panelzoo.inference.driver import Driver
 from panelzoo.inference.graphs import dims_of, log_density, require_double_precision
-from panelzoo.inference.guard import GraphMismatch, NoSteps, data_of, value_of
+from panelzoo.inference.guard import GraphMismatch, NoSteps, value_of
 from panelzoo.inference.memory import Estimate, with_household_thinning
 from panelzoo.inference.moves import Target
 from panelzoo.inference.nuts import Nuts
@@ -34,6 +34,7 @@ from panelzoo.inference.progress import Reporter
 from panelzoo.inference.sampling import Sampling, sample, with_first_round
 from panelzoo.inference.targets import first_that_fits
 from panelzoo.runs import storage
+from panelzoo.runs.audit import data_read_by
 from panelzoo.runs.folder import has, require_writable
 from panelzoo.runs.run import FIRST_DENSITY, Run
 from panelzoo.runs.saving import Saver
@@ -60,8 +61,7 @@ class Job:
             raise InputError(
                 f"{file.module.__file__}: `build` must return a pm.Model with a variable to estimate."
             )
-        used = {name for observed in self.graph.observed_RVs for name in data_of(observed)}
-        if panel.sizes["w"] and not used & {"traits", "household_traits"}:
+        if panel.sizes["w"] and not data_read_by(self.graph) & {"traits", "household_traits"}:
             hint = " To let the traits shift the coefficients, pass --trait-effects."
             offered = hasattr(specification.options, "trait_effects")
             panel = with_notes(panel, f"{file.name} does not use --w.{hint * offered}")

@@ -10,7 +10,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from panelzoo.data_loaders.panels import noted
-from panelzoo.diagnostics.convergence import population
 from panelzoo.diagnostics.scores import REFUSED, score_table, score_warnings
 from panelzoo.errors import Refused
 from panelzoo.inference.graphs import UNIT_DIMS
@@ -103,12 +102,12 @@ def trust_in(run: "Run", doubts: int) -> str:
 def _posterior_section(run: "Run") -> Blocks:
     """The summary may be by mode, the best first."""
     yield from (str(run.verdict), _DIAGNOSTICS_EXPLAINED)
-    summary, variables = run.summary(), population(run.posterior)
+    summary = run.summary()
     moving = (summary.loc[1] if "mode" in summary.index.names else summary).dropna(subset="ess_bulk")
     if headline := [label for label in moving.index if "correlation" not in label][:_MOST_DENSITIES]:
-        figure = plots.posterior_densities(run.tree.isel(chain=run.chains), variables, headline)
+        figure = plots.posterior_densities(run.tree.isel(chain=run.chains), headline)
         yield FigureBlock("Posterior densities, with mean and 95% interval.", figure, "densities")
-        figure = plots.traces(run.tree, variables, list(moving["ess_bulk"].nsmallest(6).index))
+        figure = plots.traces(run.tree, list(moving["ess_bulk"].nsmallest(6).index))
         yield FigureBlock("Traces of the parameters that mix most slowly.", figure, "traces")
     for name in ("ess_bulk", "ess_tail"):
         summary[name] = (

@@ -21,7 +21,7 @@ from panelzoo.errors import InputError, listing
 from panelzoo.inference.progress import Reporter
 from panelzoo.registry import find_model
 from panelzoo.reports.page import Block, FigureBlock, Section, TableBlock, style, write_page
-from panelzoo.reports.plots import BLUE, GREY, panels
+from panelzoo.reports.plots import BLUE, rows_around_zero
 from panelzoo.reports.privacy import without_ids
 from panelzoo.runs.family import Data
 from panelzoo.runs.reporting import SCORES_EXPLAINED, ids_of
@@ -92,13 +92,10 @@ def _doubt_about_loo(ranked: pd.DataFrame, best: Run) -> str:
 
 @style()
 def _lead_figure(ranked: pd.DataFrame, score: str) -> FigureBlock:
-    figure, (ax,) = panels(1, height=0.9 + 0.3 * len(ranked))
-    ax.axvline(0, color=GREY, linewidth=1)
+    figure, ax = rows_around_zero(list(ranked.index), f"{score} against the best")
     ax.errorbar(
         ranked["difference"], range(len(ranked)), xerr=2 * ranked["difference_se"], fmt="o", color=BLUE
     )
-    ax.set_yticks(range(len(ranked)), list(ranked.index))
-    ax.set(xlabel=f"{score} against the best", ylim=(len(ranked) - 0.4, -0.6))
     return FigureBlock(
         "Bars are two standard errors. A run whose bar reaches zero may predict as well as the best.", figure
     )

@@ -31,11 +31,8 @@ _EFFECTS = (
     sections.bayes_factors,
 )
 MODEL_SECTIONS = {
+    **dict.fromkeys(("logit", "probit", "probit_cross", "hierarchical_logit"), _EFFECTS),
     "responsiveness": (responsiveness.responsiveness_section, *_EFFECTS),
-    "logit": _EFFECTS,
-    "probit": _EFFECTS,
-    "probit_cross": _EFFECTS,
-    "hierarchical_logit": _EFFECTS,
     "intra_household": (intra_household.members_section, *_EFFECTS, intra_household.targeting_section),
 }
 

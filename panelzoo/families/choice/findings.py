@@ -31,9 +31,8 @@ from panelzoo.families.common.report import (
     spread_finding,
     usual_step,
 )
-from panelzoo.inference.guard import data_of
 from panelzoo.reports.findings import Estimate, Finding, effect, intervals, rounded, strongest
-from panelzoo.runs.audit import weighs_households_unequally
+from panelzoo.runs.audit import data_read_by, weighs_households_unequally
 from panelzoo.runs.edits import has_built_in_likelihood, once_per_run
 from panelzoo.runs.reporting import noting_refusals
 from panelzoo.runs.run import Run
@@ -60,7 +59,7 @@ def _tastes_left_out(run: Run) -> list[str]:
 
 def state_dependence_doubts(run: Run) -> list[str]:
     model, panel = run.model, run.fitted_panel
-    used = {name for observed in model.observed_RVs for name in data_of(observed)}
+    used = data_read_by(model)
     if not ("state_dependence" in model.named_vars or "bought_last" in used):
         return []
     if not any(name.endswith(("_first_purchase", "_first_brand")) for name in used):
@@ -124,28 +123,22 @@ def partial_effects(run: Run) -> list[str]:
     ] * bool(parts)
 
 
-def _of_the_graph(run: Run) -> list[str]:
+def _of_the_graph(run: Run) -> Iterator[str]:
     if "choice" not in run.model.named_vars:
-        return []
-    own = ChoiceGraph.reads(run).own_choice
-    peeks = [
-        f"{own} reads the very choice that it is to explain, so the estimates mean nothing. Use earlier rows only."
-    ]
-    blind = ChoiceGraph.reads(run).ignores_shelf and not run.fitted_panel["available"].all()
-    return [
-        *peeks * bool(own),
-        *[IGNORES_SHELF] * blind,
-        *ChoiceGraph.reach(run).doubts,
-        *partial_effects(run),
-    ]
+        return
+    if own := ChoiceGraph.reads(run).own_choice:
+        problem = f"{own} reads the very choice that it is to explain, so the estimates mean nothing."
+        yield f"{problem} Use earlier rows only."
+    if ChoiceGraph.reads(run).ignores_shelf and not run.fitted_panel["available"].all():
+        yield IGNORES_SHELF
+    yield from ChoiceGraph.reach(run).doubts + partial_effects(run)
 
 
 def choice_doubts(run: Run) -> list[str]:
-    weak = [note for note in notes_of(run.panel) if WEAK_INSTRUMENTS in note]
     return [
         *suspect_columns(run.fitted_panel, run.specification.design.intercepts),
         *_weighted_households(run),
-        *weak,
+        *(note for note in notes_of(run.panel) if WEAK_INSTRUMENTS in note),
         *state_dependence_doubts(run),
         *_members_alike(run),
         *_of_the_graph(run),
@@ -189,7 +182,8 @@ def _contrasts(run: Run, column: Column, j: int) -> Iterator[tuple[str, xr.Datas
         yield f"a rise of {step:g} in the {name} of {label}", changed("add", step), None
 
 
-def _effects(run: Run) -> Iterator[Finding]:
+@once_per_run
+def _effects(run: Run) -> list[Finding]:
     (market, usual), tried = _market(run), {}
     for column in marketing_columns(run):
         j = next(j for j in by_sales(run) if j in column.brands)
@@ -197,40 +191,30 @@ def _effects(run: Run) -> Iterator[Finding]:
             before = usual if base is None else 100 * market.shares(base)
             tried[column.name, cause] = j, before[:, j], 100 * market.shares(changed) - before
     draws = {key: change[:, j] for key, (j, _, change) in tried.items()}
-    first = {
-        key: draws.pop(key)
-        for key in list(draws)[:1]
-        if is_price(run, key[0]) and key[0] not in levels_in(run.panel)
-    }
-    ranked, shown = strongest(first, POINTS) + strongest(draws, POINTS), set[str]()
-    for (name, cause), estimate in ranked:
+    found: dict[str, list[Finding]] = {}
+    prices = [key for key in list(draws)[:1] if is_price(run, key[0]) and key[0] not in levels_in(run.panel)]
+    for (name, cause), estimate in strongest(draws, POINTS, first=prices):
         j, before, change = tried[name, cause]
-        if not shown:
+        if not found:
             offered = np.flatnonzero(market.panel["available"].any("obs"))
             changes = {_label(run, int(k)): change[:, k] for k in offered}
-            yield from share_findings(cause, _label(run, j), before, changes, estimate.picked_from)
-        elif name not in shown:
-            yield effect(f"effect of {name}", cause, "its share", estimate)
-        shown.add(name)
-
-
-@once_per_run
-def _all_effects(run: Run) -> list[Finding]:
-    return list(_effects(run))
+            found[name] = share_findings(cause, _label(run, j), before, changes, estimate.picked_from)
+        found.setdefault(name, [effect(f"effect of {name}", cause, "its share", estimate)])
+    return [finding for own in found.values() for finding in own]
 
 
 def main_effects(run: Run) -> list[Finding]:
     """The price's, who bears it, and the clearest other one."""
-    return _all_effects(run)[:3]
+    return _effects(run)[:3]
 
 
 def other_effects(run: Run) -> list[Finding]:
-    return _all_effects(run)[3:]
+    return _effects(run)[3:]
 
 
 def _marketing_matters(run: Run) -> bool:
     with noting_refusals(run, []):
-        return not all(finding.uncertain for finding in _all_effects(run))
+        return not all(finding.uncertain for finding in _effects(run))
     return True  # a graph without scenarios gives no reason for doubt
 
 
@@ -256,11 +240,7 @@ def responsiveness(run: Run) -> list[Finding]:
 
 
 def loyalty(run: Run) -> list[Finding]:
-    if (
-        not ChoiceGraph.has_lag(run)
-        or ChoiceGraph.reach(run).earlier
-        or run.specification.model.entry.family != "choice"
-    ):
+    if not ChoiceGraph.has_lag(run) or ChoiceGraph.reach(run).earlier:
         return []
     ChoiceGraph.reads(run).require_settable("another last brand")
     (market, _), (leader, *others) = _market(run), by_sales(run)

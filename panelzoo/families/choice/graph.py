@@ -28,7 +28,7 @@ from panelzoo.families.common.reach import blame, some_histories
 from panelzoo.inference.graphs import Point, interpreted
 from panelzoo.likelihoods.choice import ChoiceLogp, TwoStateLogp
 from panelzoo.likelihoods.fused import Tensor
-from panelzoo.runs.edits import agree, remembered
+from panelzoo.runs.edits import agree, once_per_run
 from panelzoo.runs.run import Run
 
 _LAGS = ("previous", "member_previous")
@@ -41,9 +41,8 @@ _GOLDEN = (5**0.5 - 1) / 2  # steps of this size spread evenly over the unit int
 
 
 def is_conditioned(options: Any) -> bool:
-    return getattr(options, "first_purchase", None) == "conditioned" and getattr(
-        options, "state_dependence", True
-    )
+    has_habit = getattr(options, "state_dependence", True)
+    return has_habit and getattr(options, "first_purchase", None) == "conditioned"
 
 
 def has_lag(options: Any) -> bool:
@@ -73,20 +72,19 @@ class Inputs:
             raise Refused(f"{term} is read from `data.panel`, so {what} cannot be simulated. {_USE_TENSORS}.")
 
 
-def probe_inputs(run: Run, graph_on: Callable[[xr.Dataset], "ChoiceGraph"], whole: bool) -> Inputs:
-    panel = run.fitted_panel if whole else run.fitted_panel.isel(obs=some_histories(run.fitted_panel))
+@once_per_run
+def _probe_inputs(run: Run) -> Inputs:
+    panel, graph_on = run.fitted_panel, partial(ChoiceGraph.probing, run)
+    panel = panel if ChoiceGraph.reach(run).others else panel.isel(obs=some_histories(panel))
     sold, base = no_purchase_position(panel) or panel.sizes["brand"], graph_on(panel)
     if not isinstance(base.data, ChoiceData):
         return Inputs()
 
-    def compared(
-        one: "ChoiceGraph", other: "ChoiceGraph", rows: np.ndarray | slice = slice(None)
-    ) -> str | None:
-        fill = base.alignment.drawing(rng := np.random.default_rng(0))
-        unknown = next(base.unknowns(rng))
+    def compared(one: ChoiceGraph, other: ChoiceGraph, rows: np.ndarray | slice = slice(None)) -> str | None:
+        lay_out = base.laying_out()
 
         def matches(point: Point) -> bool:
-            point = fill(point | unknown)
+            point = lay_out(point)
             return agree(one.probabilities(point)[rows], other.probabilities(point)[rows])
 
         return blame(run, matches)
@@ -144,10 +142,7 @@ class ChoiceGraph(HouseholdGraph):
 
     @classmethod
     def reads(cls, run: Run) -> Inputs:
-        def probe(run: Run) -> Inputs:
-            return probe_inputs(run, partial(cls.probing, run), whole=bool(cls.reach(run).others))
-
-        return remembered(run, Inputs, probe) if "previous" in run.panel else Inputs()
+        return _probe_inputs(run) if "previous" in run.panel else Inputs()
 
     @classmethod
     def has_lag(cls, run: Run) -> bool:
@@ -203,14 +198,11 @@ class ChoiceGraph(HouseholdGraph):
         free = set(self.model.free_RVs)
         utilities = [tensor for tensor in self.choice.owner.inputs if free & set(ancestors([tensor]))]
         evaluate = self.function([self.observed_logp, *utilities])
-        rows = []
-        totals = [np.zeros(())] * len(utilities)
-        for point in points:
-            row, *values = evaluate(point)
+        rows, totals = [], [np.zeros(())] * len(utilities)
+        for row, *values in map(evaluate, points):
             rows.append(row)
-            totals = [total + value for total, value in zip(totals, values, strict=True)]
-        means = [pt.as_tensor(total / len(rows)) for total in totals]
-        given = dict(zip(utilities, means, strict=True))
+            totals = list(map(np.add, totals, values))
+        given = {own: pt.as_tensor(total / len(rows)) for own, total in zip(utilities, totals, strict=True)}
         at_mean = self.choice.owner.clone_with_new_inputs([given.get(v, v) for v in self.choice.owner.inputs])
         logp = pm.logp(at_mean.outputs[self.choice.index], self.model.rvs_to_values[self.choice])
         return np.array(rows), interpreted([], [logp])({})[0]

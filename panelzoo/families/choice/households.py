@@ -6,14 +6,13 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax
 
-from panelzoo.blocks.declared import populations_of
 from panelzoo.data_loaders.choices.terms import with_context
 from panelzoo.data_loaders.ids import facts_of
 from panelzoo.data_loaders.panels import at_most, household_codes, last_of_household, noted, with_values
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.mean_effects import ShelfEffects, require_derivatives
-from panelzoo.families.choice.recorded import average_shelf, own_coefficients
+from panelzoo.families.choice.recorded import average_shelf, mixture_of, own_coefficients
 from panelzoo.families.choice.scenarios import sold_brands
 from panelzoo.families.common.graph import ANEW, differ
 from panelzoo.likelihoods.mixtures import log_components
@@ -121,7 +120,7 @@ def distribution(run: Run, draws: int = 200, seed: int = 0) -> pd.DataFrame:
 def component_probabilities(run: Run, draws: int = 500) -> pd.DataFrame:
     """(household, segment): how likely each fitted household is to belong to each component of a mixture."""
     graph = ChoiceGraph(run, run.fitted_panel)
-    if not (own := next((own for own in populations_of(graph.model) if own.shares is not None), None)):
+    if not (own := mixture_of(graph.model)):
         raise Refused(f"{run.name} declares no mixture of households.")
     evaluate = graph.function([log_components(own.raw, own.shares, own.shifts, own.roots)])
     points = graph.draws(draws)

@@ -1,5 +1,7 @@
 """How much members differ, and what that is worth in coupons: the tables of Bruno, Cebollada and Chintagunta (2018)."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -57,10 +59,8 @@ def household_classes(panel: xr.Dataset) -> pd.DataFrame:
 def spreads(posterior: xr.Dataset) -> pd.DataFrame:
     columns: dict[str, pd.Series] = {}
     for name in ("household_sd", "member_sd", "rho"):
-        columns |= {
-            name: posterior[name].mean(_DRAWS).to_series(),
-            f"{name} (sd)": posterior[name].std(_DRAWS).to_series(),
-        }
+        columns[name] = posterior[name].mean(_DRAWS).to_series()
+        columns[f"{name} (sd)"] = posterior[name].std(_DRAWS).to_series()
     return pd.DataFrame(columns)
 
 
@@ -145,22 +145,20 @@ def revenue_figure(response: xr.Dataset, pooled: xr.Dataset) -> Figure:
 
 
 def across_brands(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    rows = {}
-    for brand, table in tables.items():
-        revenue = table["incremental_revenue"].to_dict()
-        individual, household = revenue["individual", "trips"], revenue["household", "trips"]
-        rows[brand] = {
-            "individual": individual,
-            "% of price": table["percent_of_price"].to_dict()["individual", "trips"],
-            "over 10% blanket": individual - revenue["blanket 10%", "trips"],
-            "over household": individual - household,
-            "ratio to household": individual / household if household > 0 else np.nan,
-            "ratio if the recipient shops": revenue["individual", "the recipient"] / household
-            if household > 0
-            else np.nan,
-        }
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("brand")
-    return pd.concat([table, table.mean().to_frame("(mean)").T.rename_axis("brand")])
+    policies = pd.concat(tables, axis=1).T
+    revenue, percent = (policies.xs(name, level=1) for name in ("incremental_revenue", "percent_of_price"))
+    individual, household = revenue["individual", "trips"], revenue["household", "trips"]
+    columns = {
+        "individual": individual,
+        "% of price": percent["individual", "trips"],
+        "over 10% blanket": individual - revenue["blanket 10%", "trips"],
+        "over household": individual - household,
+        "ratio to household": individual / household.where(household > 0),
+        "ratio if the recipient shops": revenue["individual", "the recipient"]
+        / household.where(household > 0),
+    }
+    table = pd.DataFrame(columns)
+    return pd.concat([table, table.mean().to_frame("(mean)").T]).rename_axis("brand")
 
 
 @section("Targeting")
@@ -168,12 +166,9 @@ def targeting_section(run: Run) -> Blocks:
     panel = run.panel
     if run.specification.reading.price not in names(panel, "x") or not panel["several_members"].any():
         return
-    brands = sold_brands(panel)
+    brands, respond = sold_brands(panel), partial(coupon_response, run, several_only=True)
     try:
-        responses = {
-            brand: coupon_response(run, Coupon(brand, draws=_COUPON_DRAWS), several_only=True)
-            for brand in brands
-        }
+        responses = {own: respond(Coupon(own, draws=_COUPON_DRAWS)) for own in brands}
     except InputError as error:
         yield str(error)
         return

@@ -3,7 +3,6 @@
 Households are drawn anew, in pairs that mirror each other, so the means are exact where utility is linear in them.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -20,12 +19,13 @@ from panelzoo.data_loaders.panels import at_most, household_codes, names, noted,
 from panelzoo.diagnostics.convergence import scalar_draws
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.recorded import average_shelf, terms_on
+from panelzoo.families.choice.recorded import average_shelf, responsive, terms_on
 from panelzoo.families.common.alignment import centre_of
 from panelzoo.families.common.graph import ANEW
 from panelzoo.families.common.reach import blame
 from panelzoo.inference.graphs import Point, family_of, interpreted, parameters_of
 from panelzoo.inference.segments import LABELS
+from panelzoo.inference.steps.small_matrices import product
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.reports.tables import medians_of
 from panelzoo.runs.edits import agree, as_built_in, built_in_graph, has_built_in_likelihood, once_per_run
@@ -95,11 +95,10 @@ def _populations(
             twin[variable.name] = centre(twin)[0] + centre(point)[0] - point[variable.name]
         versions = [(0.5, point), (0.5, twin)]
         if segments:
-            shares = segments(point)[0]
-            labels = [np.full_like(point[LABELS], k) for k in range(len(shares))]
-            versions = [
-                (w * s, own | {LABELS: k}) for w, own in versions for s, k in zip(shares, labels, strict=True)
+            by_segment = [
+                (share, np.full_like(point[LABELS], k)) for k, share in enumerate(segments(point)[0])
             ]
+            versions = [(w * s, own | {LABELS: k}) for (w, own), (s, k) in product(versions, by_segment)]
         yield versions
 
 
@@ -174,11 +173,10 @@ def _jumping_term(run: Run) -> str | None:
         return None
     shelves = _shelves(run, np.random.default_rng(0))
     near, far = (ShelfEffects(run, *shelves, step) for step in (STEP, 4 * STEP))
-    fill = near.graph.alignment.drawing(rng := np.random.default_rng(0))
-    unknown = next(near.graph.unknowns(rng))
+    lay_out = near.graph.laying_out()
 
     def smooth(point: Point) -> bool:
-        point = fill(point | unknown)
+        point = lay_out(point)
         slopes, others = near.at(point), far.at(point)
         scales = dict(zip(names(run.panel, "x"), run.specification.design.column_moments[1], strict=True))
         return all(
@@ -216,12 +214,8 @@ def acting_otherwise(run: Run) -> list[str] | None:
         return np.nan_to_num(difference - np.nanmean(difference, axis=1, keepdims=True))
 
     def moving(anew: bool) -> list[str]:
-        before, columns = added(marketing, anew), zip(names(panel, "x"), scales, strict=True)
-        return [
-            x
-            for x, own in columns
-            if not np.allclose(added(marketing + rises * own, anew), before, atol=1e-7)
-        ]
+        before, after = added(marketing, anew), [added(marketing + rises * own, anew) for own in scales]
+        return panel["x"].values[[not np.allclose(own, before, atol=1e-7) for own in after]].tolist()
 
     found = None
     with suppress(KeyError, ValueError, IndexError, AssertionError):  # it lacks variables, or a population
@@ -236,11 +230,9 @@ def mean_effects(run: Run, draws: int) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     shelves, table = ShelfEffects(run, *_shelves(run, rng)), []
     for versions in _populations(shelves.graph, draws, rng):
-        row: dict[str, float] = defaultdict(float)
-        for weight, point in versions:
-            for name, values in shelves.at(point).items():
-                row[name] += weight * np.nanmean(values)
-        table.append(row)
+        weights, points = zip(*versions, strict=True)
+        means = [{name: np.nanmean(own) for name, own in shelves.at(point).items()} for point in points]
+        table.append({name: np.dot(weights, [own[name] for own in means]) for name in means[0]})
     result = pd.DataFrame(table)
     result = result.loc[:, [name not in _LAGS or result[name].any() for name in result]]
     if "member_state_dependence" in result and "state_dependence" not in result:  # a model of members alone
@@ -273,9 +265,7 @@ def _of_columns(run: Run, recorded: pd.DataFrame) -> pd.DataFrame:
 
 def _as_recorded(run: Run) -> pd.DataFrame:
     """The built-in models' variables for the mean effects, with a row per draw. In WTP space, they are in money."""
-    posterior, design = run.posterior, run.specification.design
-    if "state" in posterior.dims:  # only responsive households weigh price
-        posterior = posterior.isel(state=-1)
+    posterior, design = responsive(run.posterior), run.specification.design
     if not (valued := [name for name in _VALUED if name in posterior]):
         return pd.DataFrame()
     labels, draws = scalar_draws(posterior, valued)
@@ -307,15 +297,9 @@ def unlike_the_graph(run: Run) -> list[str]:
         return []
     recorded, derived = _as_recorded(run), mean_effects(run, _CHECKED)
     rows = np.arange(len(derived)) * len(recorded) // len(derived)
-    return [
-        name
-        for name in dict.fromkeys([*derived, *recorded])
-        if not (
-            name in recorded
-            and name in derived
-            and np.allclose(derived[name], recorded[name].iloc[rows], 1e-4, 1e-5)
-        )
-    ]
+    shared = [name for name in derived if name in recorded]
+    alike = [name for name in shared if np.allclose(derived[name], recorded[name].iloc[rows], 1e-4, 1e-5)]
+    return [name for name in dict.fromkeys([*derived, *recorded]) if name not in alike]
 
 
 def require_mean_effects(run: Run) -> None:

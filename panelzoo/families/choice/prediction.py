@@ -25,7 +25,15 @@ from panelzoo.data_loaders.choices.first_purchases import (
 )
 from panelzoo.data_loaders.choices.layouts import UNKNOWN
 from panelzoo.data_loaders.choices.loading import last_bought, no_purchase_position, several_so_far
-from panelzoo.data_loaders.panels import household_codes, names, not_held_out, noted, notes_of, sum_before
+from panelzoo.data_loaders.panels import (
+    household_codes,
+    names,
+    not_held_out,
+    noted,
+    notes_of,
+    stacked,
+    sum_before,
+)
 from panelzoo.errors import UnreliableUpdate, listing
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.reading import modelled_rows
@@ -78,14 +86,9 @@ def after_history(past: xr.Dataset, panel: xr.Dataset) -> xr.Dataset:
     """The panel with each household's rows of `past` before its own. Those are `given`."""
     households = pd.Index(pd.unique(panel["household"].values))
     past = past.isel(obs=households.get_indexer(past["household"].values) >= 0)
-    shared = {name for name in panel.variables if name in past.variables and name != "position"}
-    parts = [
-        part.drop_vars(set(part.variables) - shared).assign(
-            given=("obs", np.full(part.sizes["obs"], part is past))
-        )
-        for part in (past, panel)
-    ]
-    whole = xr.concat(parts, "obs", data_vars="minimal", coords="minimal", compat="override", join="override")
+    unshared = {*past.variables} ^ {*panel.variables} | {"position"}
+    whole = stacked([part.drop_vars(unshared, errors="ignore") for part in (past, panel)])
+    whole["given"] = "obs", np.arange(whole.sizes["obs"]) < past.sizes["obs"]
     order = np.argsort(households.get_indexer(whole["household"].values), kind="stable")
     return whole.isel(obs=order).assign_attrs(panel.attrs | {WITH_HISTORY: 1})
 
@@ -287,14 +290,14 @@ def _notes(run: Run, panel: xr.Dataset, known: np.ndarray) -> list[str]:
     notes, household = notes_of(panel), panel["household"].values
     if strangers := len(set(household[~known])):
         notes.append(f"{strangers:,} household(s) were not fitted: drawn from the population.")
-    fresh = np.zeros(len(household), bool)
-    fresh[np.unique(household, return_index=True)[1]] = True
-    fresh &= (panel["previous"].values == UNKNOWN) & ChoiceGraph.has_lag(run)
+    fresh = (
+        ~pd.Index(household).duplicated() & (panel["previous"].values == UNKNOWN) & ChoiceGraph.has_lag(run)
+    )
     mixed = fresh & (panel["first_brand"].values < 0 if run.specification.design.first_purchases else False)
-    for rows, start in (
-        (mixed, "are a mixture over first brands"),
-        (fresh & ~mixed, "start with no last brand"),
-    ):
+    for start, rows in {
+        "are a mixture over first brands": mixed,
+        "start with no last brand": fresh & ~mixed,
+    }.items():
         if rows.any():
             notes.append(f"{rows.sum():,} household(s) have no earlier purchase: they {start}.")
     if "quantity" in panel and (panel["choice"].values[:-1][household[1:] == household[:-1]] < 0).any():

@@ -261,11 +261,8 @@ def _with_weights(panel: xr.Dataset, reading: Reading, sample: xr.Dataset) -> xr
         raise InputError(
             f"{panel.attrs['source']}, column {reading.weights!r}, all fitted rows: the weight is zero."
         )
-    notes = (
-        [f"{zeros:,} occasion(s) have a weight of zero."]
-        if (zeros := int((sample["weight"] == 0).sum()))
-        else []
-    )
+    zeros = int((sample["weight"] == 0).sum())
+    notes = [f"{zeros:,} occasion(s) have a weight of zero."] * bool(zeros)
     if reading.weights_are == "counts":
         return with_notes(panel, *notes, f"The weights count {sample['weight'].sum():,.0f} occasions in all.")
     notes.append(
@@ -316,11 +313,8 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
             if has_lag(options)
             else "The alternatives have no labels, so by default there is no state dependence."
         )
-    if (
-        getattr(options, "member_effects", None)
-        and "member" in panel.coords
-        and not sample["several_members"].any()
-    ):
+    has_members = getattr(options, "member_effects", None) and "member" in panel.coords
+    if has_members and not sample["several_members"].any():
         raise InputError(
             f"{panel.attrs['source']}, column 'member': no fitted household has several members. "
             "Fit hierarchical-logit."

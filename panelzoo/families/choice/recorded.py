@@ -2,20 +2,22 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from scipy.stats import gaussian_kde, norm
 
 from panelzoo.blocks.choice_data import ChoiceData
+from panelzoo.blocks.declared import Declared, populations_of
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import acted_on, attributes, context_of, levels_in, sold, term_values
 from panelzoo.data_loaders.ids import is_unlabelled
 from panelzoo.data_loaders.panels import names, with_values
-from panelzoo.diagnostics.convergence import moments
+from panelzoo.diagnostics.convergence import moments, scalar_draws
 from panelzoo.errors import InputError, Refused
 from panelzoo.inference.graphs import dims_of
-from panelzoo.inference.guard import data_of
 from panelzoo.inference.priors import log_prior_at_zero, require_density_at_zero
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.runs.audit import data_read_by
 from panelzoo.runs.edits import require_built_in_likelihood, require_zero_at_zero
 from panelzoo.runs.run import Run
 
@@ -26,10 +28,18 @@ _FEWEST_BEYOND_ZERO = 40
 _NO_FACTORS = "No Bayes factors"
 
 
+def mixture_of(model: pm.Model) -> Declared | None:
+    return next((own for own in populations_of(model) if own.shares is not None), None)
+
+
 def is_plain(run: Run) -> bool:
     """Whether `beta_standardised` is the mean coefficient, and not a log or a mixture's centre."""
-    signed = any("coefficient_signs" in data_of(observed) for observed in run.model.observed_RVs)
-    return not (signed or "segment_mean" in run.posterior)
+    return not ("coefficient_signs" in data_read_by(run.model) or mixture_of(run.model))
+
+
+def responsive(posterior: xr.Dataset) -> xr.Dataset:
+    """Of two states, only the last weighs the marketing."""
+    return posterior.isel(state=-1, drop=True, missing_dims="ignore")
 
 
 def average_shelf(run: Run) -> np.ndarray:
@@ -48,8 +58,7 @@ def own_coefficients(run: Run, draws: int) -> xr.DataArray | None:
     """(sample, household or member, term) in the units of the data. None where nothing varies."""
     posterior, data = run.posterior, ChoiceData(run.fitted_panel.isel(obs=[0]), run.specification.design)
     step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // draws)
-    posterior = posterior.isel(draw=slice(None, None, step))
-    posterior = posterior.isel(state=-1, drop=True) if "state" in posterior.dims else posterior
+    posterior = responsive(posterior.isel(draw=slice(None, None, step)))
     for name in ("household_coefficients", "member_coefficients"):
         if name in posterior:
             own = posterior[name].stack(sample=DRAWS, create_index=False).transpose("sample", ...)
@@ -57,25 +66,18 @@ def own_coefficients(run: Run, draws: int) -> xr.DataArray | None:
     if not {"preference", "household_beta"} & set(posterior):
         return None
 
-    def flat(name: str, missing: np.ndarray) -> np.ndarray:
-        """(sample, household or 1, term)."""
-        values = posterior[name].values if name in posterior else missing
-        values = (
-            values if name not in posterior or "household" in posterior[name].dims else values[:, :, None]
-        )
-        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+    def flat(name: str) -> np.ndarray:
+        """(sample, household, term)."""
+        own = posterior.get(name, xr.DataArray(0.0)).broadcast_like(units).transpose(*units.dims, ...)
+        return own.values.reshape(-1, posterior.sizes["household"], own.size // units.size)
 
     # The probits' preferences are deviations at the mean covariates.
-    nothing = np.zeros((1, 1, 1, 1))
-    mean = flat("beta", nothing)
-    beta = flat("household_beta", posterior["beta"].values[:, :, None])
-    intercept = flat("intercept", nothing) + flat("preference", nothing)
+    units = xr.broadcast(*(posterior[dim] for dim in (*DRAWS, "household")))[0]
+    beta = flat("household_beta" if "household_beta" in posterior else "beta")
     centring = data.centring()[np.isin(data.coords["brand"], data.coords["nonbase_brand"])]
-    parts = [intercept - (beta - mean) * data.x_scale @ centring.T, beta]
+    intercept = flat("intercept") + flat("preference") - (beta - flat("beta")) * data.x_scale @ centring.T
     habit = ["state_dependence"] * ("state_dependence" in posterior)
-    parts += [posterior[name].values.reshape(-1, 1, 1) for name in habit]
-    shape = len(mean), posterior.sizes["household"]
-    values = np.concatenate([np.broadcast_to(part, (*shape, part.shape[2])) for part in parts], axis=2)
+    values = np.concatenate([intercept, beta, *map(flat, habit)], axis=2)
     coords = {"household": posterior["household"].values, "term": data.term_labels(*habit)}
     return xr.DataArray(values, coords, ("sample", "household", "term"))
 
@@ -116,9 +118,10 @@ def _levels(run: Run) -> dict[str, pd.DataFrame]:
 
 def _means(run: Run) -> np.ndarray:
     """(draw, coefficient)."""
-    posterior = run.posterior.isel(state=-1) if "state" in run.posterior.dims else run.posterior
-    parts = [posterior[name].values for name in ("intercept", "beta") if name in posterior]
-    return np.concatenate(parts, axis=2).reshape(-1, sum(part.shape[2] for part in parts))
+    draws = scalar_draws(responsive(run.posterior), [n for n in ("intercept", "beta") if n in run.posterior])[
+        1
+    ]
+    return draws.reshape(-1, draws.shape[2])
 
 
 def part_worths(run: Run) -> pd.DataFrame:
@@ -172,9 +175,8 @@ def savage_dickey(run: Run) -> pd.DataFrame:
         raise Refused(
             f"{_NO_FACTORS}: they need a prior on beta_standardised with a density on both sides of zero."
         )
-    posterior, methods = zip(
-        *(log_density_at_zero(draws.sel(x=x).values.ravel()) for x in draws["x"]), strict=True
-    )
+    by_x = draws.values.reshape(-1, draws.sizes["x"]).T
+    posterior, methods = zip(*map(log_density_at_zero, by_x), strict=True)
     log_factor = np.array(posterior) - prior
     columns = {"bayes_factor_for_zero": np.exp(log_factor), "log10": log_factor / np.log(10)}
     return pd.DataFrame(columns, draws.indexes["x"]).assign(method=methods)

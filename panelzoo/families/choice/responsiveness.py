@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from pytensor.graph import ancestors
 from scipy.special import log_expit, log_ndtr
 
@@ -12,6 +11,7 @@ from panelzoo.data_loaders.choices.terms import amounts_of
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.scenarios import scenario
+from panelzoo.families.common.graph import mean_of
 from panelzoo.inference.graphs import observed_density
 from panelzoo.likelihoods.choice import ChoiceLogp, TwoStateLogp
 from panelzoo.likelihoods.fused import Tensor
@@ -63,16 +63,10 @@ def responsive_probabilities(run: Run, draws: int = 1000) -> pd.DataFrame:
     joint = ChoiceLogp(op.kernel, op.brands)(responsive, available, choice)[0] - nodes[0].outputs[0]
     evaluate = graph.function([index, joint])
     log_share = {"probit": log_ndtr, "logit": log_expit}[op.link]
-    total, count = np.zeros((2, graph.panel.sizes["obs"])), 0
-    for point in graph.draws(draws):
-        value, log_ratio = evaluate(point)
-        before = log_share(value)
-        total += np.exp([before, before + log_ratio])
-        count += 1
-    labels = pd.MultiIndex.from_arrays(
-        [graph.panel[name].values for name in ("household", "occasion")], names=["household", "occasion"]
-    )
-    return pd.DataFrame(np.minimum(total.T / count, 1.0), labels, ["before_choice", "given_choice"])
+    pairs = map(evaluate, graph.draws(draws))
+    chances = mean_of(np.exp([log_share(own), log_share(own) + log_ratio]) for own, log_ratio in pairs)
+    labels = graph.panel.set_index(obs=["household", "occasion"]).indexes["obs"]
+    return pd.DataFrame(np.minimum(chances.T, 1.0), labels, ["before_choice", "given_choice"])
 
 
 def variance_ratio(probability: pd.Series) -> float:
@@ -80,13 +74,6 @@ def variance_ratio(probability: pd.Series) -> float:
     by_household = probability.groupby(level="household")
     between = by_household.mean().var()
     return float(by_household.var().mean() / between) if between > 0 else np.nan
-
-
-def histogram(probability: pd.Series) -> Figure:
-    figure, (axes,) = panels(1, height=2.8)
-    axes.hist(probability, bins=np.linspace(0, 1, 41), color=BLUE, edgecolor="white")
-    axes.set(xlabel="P(responsive | choice)", ylabel="purchase occasions")
-    return figure
 
 
 @section("Responsiveness")
@@ -100,8 +87,11 @@ def responsiveness_section(run: Run) -> Blocks:
         "mean P(responsive)": given.mean(),
         "within- to between-household variance": variance_ratio(given),
     }
+    figure, (axes,) = panels(1, height=2.8)
+    axes.hist(given, bins=np.linspace(0, 1, 41), color=BLUE, edgecolor="white")
+    axes.set(xlabel="P(responsive | choice)", ylabel="purchase occasions")
     caption = "The posterior probability of being responsive on each occasion."
-    yield FigureBlock(caption, histogram(given), "responsive_probability")
+    yield FigureBlock(caption, figure, "responsive_probability")
     caption = "A variance ratio above 1 means that trips differ more than households do."
     yield TableBlock(
         "responsiveness", caption, pd.Series(facts, name="value").rename_axis("statistic").to_frame()

@@ -15,7 +15,7 @@ from panelzoo.families.choice.findings import partial_effects
 from panelzoo.families.choice.households import component_probabilities, distribution, households
 from panelzoo.families.choice.market import some_occasions
 from panelzoo.families.choice.mean_effects import willingness_to_pay
-from panelzoo.families.choice.recorded import importances, is_plain, part_worths, savage_dickey
+from panelzoo.families.choice.recorded import importances, is_plain, mixture_of, part_worths, savage_dickey
 from panelzoo.families.choice.scenarios import (
     market_of,
     one_brand_at_a_time,
@@ -162,6 +162,6 @@ def households_section(run: Run) -> Blocks:
     ids = [name for name in ("household", "member", "term") if name in table]
     yield TableBlock("households", "Each household's coefficients are in", table.set_index(ids), shown=False)
     yield from table.attrs["notes"]
-    if "segment_mean" in run.posterior:
+    if mixture_of(run.model):
         caption = "Each household's segment probabilities are in"
         yield TableBlock("segments", caption, component_probabilities(run), shown=False)

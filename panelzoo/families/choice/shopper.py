@@ -14,8 +14,8 @@ from panelzoo.data_loaders.files.table import Source
 from panelzoo.data_loaders.panels import with_notes
 from panelzoo.errors import InputError
 from panelzoo.families.choice import SHOPPER_ANSWERS as ANSWERS
-from panelzoo.families.choice import sections
-from panelzoo.families.choice.findings import FINDINGS, PLAIN_FACTS
+from panelzoo.families.choice import findings, sections
+from panelzoo.families.choice.findings import PLAIN_FACTS
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.reading import (
     TableReading,
@@ -33,6 +33,7 @@ from panelzoo.runs.run import Run
 
 FamilyRun, Reading, graph_data, check_graph = ShopperRun, TableReading, ChoiceData, any_graph
 log_likelihood = ChoiceGraph.log_likelihood
+FINDINGS = [own for own in findings.FINDINGS if own is not findings.loyalty]
 SECTIONS = (sections.data_section, sections.parameter_section)
 MODEL_SECTIONS: dict[str, tuple[SectionMaker, ...]] = {}
 
@@ -46,10 +47,8 @@ def load(source: Source | xr.Dataset, reading: TableReading, options: Any) -> tu
         raise InputError(
             "The shopper model has no brands, so no --x or --base. Name its covariates with --w."
         )
-    panel = shopper_panel(
-        read_sample(source, reading if isinstance(source, xr.Dataset) else replace(reading, x=[]))
-    )
-    panel = with_starts(panel)
+    trips = read_sample(source, reading if isinstance(source, xr.Dataset) else replace(reading, x=[]))
+    panel = with_starts(shopper_panel(trips))
     sample = fitted(panel, options)
     if not (sample.sizes["obs"] and sample.sizes["x"]):
         raise InputError(

@@ -3,8 +3,8 @@
 Every prediction and score comes through here, so an edit to a model file reaches all of them.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from itertools import count as counting
 from typing import Any, Self
 
@@ -15,11 +15,12 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
 
-from panelzoo.data_loaders.panels import household_codes
+from panelzoo.data_loaders.panels import household_codes, positions
 from panelzoo.errors import Refused
 from panelzoo.families.common.alignment import (
     Alignment,
     Tilt,
+    Unlabelled,
     by_household,
     fitted_rows,
     population_of,
@@ -42,6 +43,14 @@ _HOUSEHOLDS_AT_ONCE = 1000
 def differ(run: Run) -> bool:
     """Whether households or members have effects of their own, declared or not."""
     return any(unit_dim(run.model, variable) for variable in run.model.free_RVs)
+
+
+def mean_of(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """Holding one at a time."""
+    total, count = np.zeros(()), 0
+    for array in arrays:
+        total, count = total + array, count + 1
+    return total / count
 
 
 def in_chunks(panel: xr.Dataset) -> Iterator[xr.Dataset]:
@@ -121,10 +130,11 @@ class Graph:
         """All that the answers take from the graph, by row of the panel."""
         return self.by_row()
 
-    def by_panel_row(self) -> Callable[[Point], np.ndarray]:
-        evaluate, fill = self.row_values(), self.alignment.drawing(rng := np.random.default_rng(0))
+    def laying_out(self) -> Callable[[Point], Point]:
+        """For probes: a function from a draw as it is saved to one for this panel, always with the same unknowns."""
+        fill = self.alignment.drawing(rng := np.random.default_rng(0))
         unknown = next(self.unknowns(rng))
-        return lambda point: evaluate(fill(point | unknown))
+        return lambda point: fill(point | unknown)
 
     def log_likelihoods(self, draws: int, rng: Generator | None = None, repeat: bool = False) -> np.ndarray:
         """(draw, row)."""
@@ -149,7 +159,10 @@ class HouseholdGraph(Graph):
     @classmethod
     def reach(cls, run: Run) -> Reach:
         def probe(run: Run) -> Reach:
-            return reach_of_households(run, partial(cls.probing, run), in_time=not cls.has_histories)
+            try:
+                return reach_of_households(run, cls.probing(run, run.fitted_panel), not cls.has_histories)
+            except Unlabelled as error:
+                return Reach(others=error.term, earlier=error.term)
 
         return remembered(run, Reach, probe)
 
@@ -171,9 +184,7 @@ class HouseholdGraph(Graph):
         fitted, rows = self.run.fitted_panel, fitted_rows(self.run, self.panel)
         present = np.isin(fitted["household"].values, self.panel["household"].values) | bool(reach.others)
         if np.array_equal(rows, np.flatnonzero(present)):
-            if reach.others_marketing and not np.array_equal(
-                fitted["marketing"].values, self.panel["marketing"].values
-            ):
+            if reach.others_marketing and not np.array_equal(fitted["marketing"], self.panel["marketing"]):
                 reach.require_new_marketing()
         elif self.panel.attrs.get(WITH_HISTORY) or not present.any():
             reach.require_new_rows()
@@ -184,11 +195,7 @@ class HouseholdGraph(Graph):
         """Where each household or member is in the posterior; -1 if it was not fitted."""
         posterior = self.run.posterior
         fitted = posterior[dim].values if dim in posterior.coords else self.run.fitted_panel[dim].values
-        return (
-            pd.Index(fitted, dtype=object)
-            .unique()
-            .get_indexer(pd.Index(self.model.coords[dim], dtype=object))
-        )
+        return positions(self.model.coords[dim], pd.unique(fitted))
 
     @cached_property
     def tilt(self) -> Tensor | None:  # type: ignore[override]

@@ -6,7 +6,7 @@ where the result does not depend on which rows are beside it.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,11 @@ from panelzoo.inference.graphs import Point
 from panelzoo.runs.edits import a_draw, added_variables, agree
 from panelzoo.runs.run import Run
 
+if TYPE_CHECKING:
+    from panelzoo.families.common.graph import Graph
+
 _MOST_HOUSEHOLDS = 150
 _FIXED_NUMBERS = "Compute it from the row's own values and fixed numbers, such as those in `data.design`."
-
-
-class Rows(Protocol):
-    """A graph on some panel."""
-
-    def by_panel_row(self) -> Callable[[Point], np.ndarray]:
-        """A function from a draw, as the posterior holds it, to values with a first axis of the panel's rows."""
 
 
 @dataclass(frozen=True)
@@ -96,25 +92,18 @@ def blame(run: Run, matches: Callable[[Point], bool]) -> str | None:
     )
 
 
-def differs(
-    run: Run,
-    graph_on: Callable[[xr.Dataset], Rows],
-    whole: Rows,
-    part: xr.Dataset,
-    rows: np.ndarray,
-    shown: np.ndarray | slice = slice(None),
-) -> str | None:
-    """Whether the `shown` rows of `part` give what the `rows` of the whole do."""
+def differs(run: Run, whole: "Graph", part: xr.Dataset, rows: np.ndarray, shown: Any = ...) -> str | None:
+    """Whether the `shown` rows of the graph on `part` give what the `rows` of the whole do."""
     try:
-        ours, theirs = graph_on(part).by_panel_row(), whole.by_panel_row()
+        sides = [(graph.row_values(), graph.laying_out()) for graph in (whole.probing(run, part), whole)]
     except Unlabelled:
         raise
     except InputError:
         return blame(run, lambda point: False)
 
     def matches(point: Point) -> bool:
-        values = ours(dict(point))[shown]
-        return bool(np.isfinite(values).all()) and agree(values, theirs(dict(point))[rows])
+        ours, theirs = (evaluate(lay_out(point)) for evaluate, lay_out in sides)
+        return bool(np.isfinite(ours[shown]).all()) and agree(ours[shown], theirs[rows])
 
     return blame(run, matches)
 
@@ -126,26 +115,20 @@ def some_histories(panel: xr.Dataset) -> np.ndarray:
     return np.flatnonzero(household % step == min(1, household.max()))
 
 
-def reach_of_households(run: Run, graph_on: Callable[[xr.Dataset], Rows], in_time: bool = True) -> Reach:
-    try:
-        return _reach_of_households(run, graph_on, in_time)
-    except Unlabelled as error:
-        return Reach(others=error.term, earlier=error.term)
-
-
-def _reach_of_households(run: Run, graph_on: Callable[[xr.Dataset], Rows], in_time: bool) -> Reach:
+def reach_of_households(run: Run, whole: "Graph", in_time: bool) -> Reach:
+    """`whole` is the graph on the fitted panel."""
     panel = run.fitted_panel
-    whole, rows = graph_on(panel), some_histories(panel)
+    rows = some_histories(panel)
 
     def on_its_own(kept: np.ndarray) -> str | None:
-        return differs(run, graph_on, whole, panel.isel(obs=kept), kept) if len(kept) else None
+        return differs(run, whole, panel.isel(obs=kept), kept) if len(kept) else None
 
     if others := on_its_own(rows):
         spills = None
-        if panel["marketing"].dims[0] == "obs" if "marketing" in panel else False:
+        if "marketing" in panel and panel["marketing"].dims[0] == "obs":
             marketing, rest = panel["marketing"].copy(), np.setdiff1d(np.arange(panel.sizes["obs"]), rows)
             marketing.values[rest] *= 1.25
-            spills = differs(run, graph_on, whole, panel.assign(marketing=marketing), rows, rows)
+            spills = differs(run, whole, panel.assign(marketing=marketing), rows, rows)
         return Reach(others=others, earlier=others, others_marketing=spills)
     own = pd.Series(rows).groupby(panel["household"].values[rows])
     early = (2 * own.cumcount() < own.transform("size")).to_numpy()

@@ -9,10 +9,10 @@ import xarray as xr
 from scipy.special import softmax
 
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import last_of_household, names, noted, notes_of
+from panelzoo.data_loaders.panels import last_of_household, names, noted, notes_of, with_values
 from panelzoo.errors import InputError, Refused, unknown
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.common.graph import in_chunks
+from panelzoo.families.common.graph import in_chunks, mean_of
 from panelzoo.families.common.reading import for_new_data, with_own_ids
 from panelzoo.families.offers.reading import read_table
 from panelzoo.inference.graphs import family_of
@@ -28,10 +28,10 @@ def require_offers(run: Run) -> None:
     ChoiceGraph.reach(run).require_single_rows()
 
 
-def acceptance(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) -> pd.DataFrame:
+def acceptance(run: Run, panel: xr.Dataset, draws: int, seed: int) -> pd.DataFrame:
     """One row per offer. An unseen household is drawn from the population."""
     require_offers(run)
-    parts = []
+    parts, rng = [], np.random.default_rng(seed)
     for chunk in in_chunks(panel):
         graph = ChoiceGraph(run, chunk)
         chance = np.array([graph.probabilities(point)[:, 1] for point in graph.draws(draws, rng)])
@@ -39,8 +39,7 @@ def acceptance(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator
         known = graph.fitted_position("household")[graph.data.unit_of_row] >= 0
         columns |= {"probability": chance.mean(axis=0), **interval_of(chance), "known_household": known}
         parts.append(pd.DataFrame(columns))
-    table = pd.concat(parts, ignore_index=True)
-    return noted(table, *notes_of(panel))
+    return pd.concat(parts, ignore_index=True)
 
 
 def require_a_mixture(run: Run) -> list[str]:
@@ -67,9 +66,8 @@ class OfferRun(Run):
         panel = read_table(data, settings, to_predict=True, like=self.panel)
         for rule in panel["rule"].values[panel["has_reference"].values < self.panel["has_reference"].values]:
             raise InputError(f"{panel.attrs['source']}: there is no column '{fixed['x'][0]}_{rule}'.")
-        return with_own_ids(
-            acceptance(self, panel, draws, np.random.default_rng(seed)), data, settings, panel
-        )
+        table = noted(acceptance(self, panel, draws, seed), *notes_of(panel))
+        return with_own_ids(table, data, settings, panel)
 
     @question
     def rank(self, offer: Mapping[str, float], *, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
@@ -84,12 +82,9 @@ class OfferRun(Run):
         if not np.isfinite(values).all():
             raise InputError(f"An offer needs a number for each of {', '.join(x)}, as in --offer {x[0]}=1.5.")
         last = panel.isel(obs=last_of_household(panel))
-        table = acceptance(
-            self, last.assign(offer=xr.zeros_like(last["offer"]) + values), draws, np.random.default_rng(seed)
-        )
+        table = acceptance(self, with_values(last, offer=values), draws, seed)
         table = table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
-        table.attrs["notes"] = []
-        return table.rename(columns={"occasion": "as_of_occasion"})
+        return noted(table.rename(columns={"occasion": "as_of_occasion"}))
 
     @question
     def rule_probabilities(self, *, draws: int = 500) -> xr.Dataset:
@@ -101,13 +96,11 @@ class OfferRun(Run):
         for chunk in ChoiceGraph.chunks(self, self.fitted_panel):
             graph = ChoiceGraph(self, chunk)
             evaluate = graph.function(list(mixture_parts(graph.observed)))
-            pairs = (evaluate(point) for point in graph.draws(draws))
-            sums = sum((softmax([weights, weights + own], axis=2) for weights, own in pairs), np.zeros(()))
-            before, after = sums / sums.sum(axis=2, keepdims=True)
+            pairs = map(evaluate, graph.draws(draws))
+            before, after = mean_of(softmax([weights, weights + own], axis=2) for weights, own in pairs)
             coords = {name: chunk[name].variable for name in ("household", "occasion")} | {"rule": rules}
-            parts.append(
-                xr.Dataset({"before": (("obs", "rule"), before), "after": (("obs", "rule"), after)}, coords)
-            )
+            dims = ("obs", "rule")
+            parts.append(xr.Dataset({"before": (dims, before), "after": (dims, after)}, coords))
         return xr.concat(parts, "obs")
 
     @question
@@ -118,11 +111,8 @@ class OfferRun(Run):
             raise unknown("covariate", w, names(panel, "w"))
         require_offers(self)
         seen = panel["traits"].sel(w=w).values
-        grid = (
-            np.unique(seen)
-            if len(np.unique(seen)) <= points
-            else np.linspace(np.quantile(seen, 0.02), np.quantile(seen, 0.98), points)
-        )
+        if len(grid := np.unique(seen)) > points:
+            grid = np.linspace(np.quantile(seen, 0.02), np.quantile(seen, 0.98), points)
         rows = np.sort(rng.permutation(len(seen))[:_MOST_ROWS])
         panel = panel.isel(obs=np.tile(rows, len(grid)))
         panel["traits"] = panel["traits"].where(

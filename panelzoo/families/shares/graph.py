@@ -49,11 +49,9 @@ class ShareGraph(Graph):
         return super()._fitted_obs() if self._rows is None else self._rows
 
     def _require_meaning(self) -> None:
-        run = self.run
-        if reach_of(run).others and not np.array_equal(
-            self._fitted_obs(), range(run.fitted_panel.sizes["obs"])
-        ):
-            require_other_weeks(run)
+        fitted = range(self.run.fitted_panel.sizes["obs"])
+        if reach_of(self.run).others and not np.array_equal(self._fitted_obs(), fitted):
+            require_other_weeks(self.run)
 
     @cached_property
     def attraction_and_whitener(self) -> Evaluate:
@@ -69,10 +67,10 @@ class ShareGraph(Graph):
 
 @once_per_run
 def reach_of(run: Run) -> Reach:
-    panel, graph_on = run.fitted_panel, partial(ShareGraph.probing, run)
+    panel = run.fitted_panel
     rows = np.flatnonzero(np.random.default_rng(0).random(panel.sizes["obs"]) < 0.5)[1:-1]
     try:
-        return Reach(others=differs(run, graph_on, graph_on(panel), panel.isel(obs=rows), rows))
+        return Reach(others=differs(run, ShareGraph.probing(run, panel), panel.isel(obs=rows), rows))
     except Unlabelled as error:
         return Reach(others=error.term)
 
@@ -123,12 +121,9 @@ def _has_location(run: Run) -> bool:
         moved = node.op.make_node(
             *(own + shift if own is graph.parameters[0] else own for own in node.inputs)
         )
-        densities = [
-            graph.observed_logp,
-            pm.logp(moved.outputs[graph.observed.index], value + shift, warn_rvs=False),
-        ]
+        shifted = pm.logp(moved.outputs[graph.observed.index], value + shift, warn_rvs=False)
         others = graph.function([pt.as_tensor(own).copy() for own in graph.parameters[1:]])
-        same, before = agree(*graph.function(densities)(point)), others(point)
+        same, before = agree(*graph.function([graph.observed_logp, shifted])(point)), others(point)
     except (ValueError, TypeError, AssertionError):
         return False
     graph.data.set_recent(

@@ -72,10 +72,7 @@ def carryover_doubts(run: Run) -> list[str]:
     posterior = run.posterior
     if "carryover_standardised" not in posterior or "household_sd" in posterior:
         return []
-    carryover = posterior["carryover"]
-    if "segment_share" in posterior:
-        carryover = (carryover * posterior["segment_share"]).sum("segment")
-    if not (_clearly_positive(carryover) and _second_lag(run) > 2):
+    if not (_clearly_positive(_over_segments(run, posterior["carryover"])) and _second_lag(run) > 2):
         return []
     return [
         "Spells resemble their household's older ones too, so carryover is probably too high: it stands in for "
@@ -158,7 +155,7 @@ def _effects(run: Run) -> list[Finding]:
         {_step(run, x)[0]: own for x, own in draws.items()},
         "change, in percentage points",
     )
-    first = {x: draws.pop(x) for x in list(draws)[:1] if _is_price(run, x)}
+    first = [x for x in list(draws)[:1] if _is_price(run, x)]
     return [
         effect(
             f"effect of {x}" if k else "main effect",
@@ -168,7 +165,7 @@ def _effects(run: Run) -> list[Finding]:
             detail=f", from {np.median(usual):.0f}%",
             figure=figure,
         )
-        for k, (x, estimate) in enumerate(strongest(first, POINTS) + strongest(draws, POINTS))
+        for k, (x, estimate) in enumerate(strongest(draws, POINTS, first))
     ]
 
 
@@ -176,16 +173,12 @@ def main_effects(run: Run) -> list[Finding]:
     return _effects(run)[:3]
 
 
-def _over_segments(run: Run, draws: xr.DataArray) -> np.ndarray:
-    return (
-        (draws * run.posterior["segment_share"]).sum("segment") if "segment" in draws.dims else draws
-    ).values
+def _over_segments(run: Run, draws: xr.DataArray) -> xr.DataArray:
+    return (draws * run.posterior["segment_share"]).sum("segment") if "segment" in draws.dims else draws
 
 
 def long_run(run: Run) -> Iterator[Finding]:
-    changing = [
-        x for x in _instruments(run) if "long_run" in run.posterior and x in names(run.posterior, "x")
-    ]
+    changing = [x for x in _instruments(run) if "long_run" in run.posterior and x in run.posterior["x"]]
     if run.panel.attrs["outcome"] == "time" and changing and has_built_in_likelihood(run):
         cause, step = _step(run, changing[0])
         change = _over_segments(run, 100 * np.expm1(step * run.posterior["long_run"].sel(x=changing[0])))  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from panelzoo.data_loaders.panels import noted, notes_of, some_households
+from panelzoo.data_loaders.panels import noted, notes_of, some_households, stacked
 from panelzoo.data_loaders.purchases.calendar import dates_at, extended
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import held_out_spells, unbroken
@@ -59,10 +59,7 @@ def require_made_up_spells(run: Run) -> None:
 def _together(run: Run, parts: list[xr.Dataset], draws: int, rng: np.random.Generator) -> list[np.ndarray]:
     """The (draw, spell) log likelihoods of each part, under the same draws of the households."""
     require_made_up_spells(run)
-    joined = xr.concat(
-        parts, "obs", data_vars="minimal", coords="minimal", compat="override", join="override"
-    )
-    values = SpellGraph(run, joined).log_likelihoods(draws, rng, repeat=True)
+    values = SpellGraph(run, stacked(parts)).log_likelihoods(draws, rng, repeat=True)
     return np.split(values, np.cumsum([part.sizes["obs"] for part in parts])[:-1], axis=1)
 
 
@@ -94,11 +91,10 @@ def next_purchase(
         np.add.at(log_weights.T, owner, evidence.T)
         weights, chance = softmax(log_weights, axis=0), -np.expm1(log_survival)
         rough += int((1 / (weights**2).sum(axis=0) < _FEWEST_EFFECTIVE * draws).sum())
+        bought = dates_at(panel, waiting["start"].values - 1e-3 * panel.attrs["discrete"])
         columns = {
             "household": waiting["household"].values,
-            "last_purchase": dates_at(panel, waiting["start"].values - 1e-3 * panel.attrs["discrete"]).astype(
-                "M8[D]"
-            ),
+            "last_purchase": bought.astype("M8[D]"),
             "weeks_passed": now - waiting["start"].values,
             "probability": (weights * chance).sum(axis=0),
         }

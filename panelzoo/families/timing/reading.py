@@ -33,7 +33,7 @@ from panelzoo.families.common.reading import (
     panel_from,
     read_purchases,
 )
-from panelzoo.inference.guard import data_of
+from panelzoo.runs.audit import data_read_by
 from panelzoo.runs.storage import digest
 
 
@@ -135,7 +135,7 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Timin
 
 def check_graph(data: TimingData, model: Any) -> None:
     """A brand that is off sale has no marketing, and a model of brands must not offer it."""
-    used = {name for observed in model.observed_RVs for name in data_of(observed)}
+    used = data_read_by(model)
     if "on_sale" in data.panel and "marketing" in used and "on_sale" not in used:
         raise InputError(
             f"{data.panel.attrs['source']}: some brands are off sale, and the model file does not read "

@@ -19,7 +19,7 @@ from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.panels import notes_of, warnings_in
 from panelzoo.diagnostics.criteria import newton_raftery
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.offers.report import doubts, two_signs
+from panelzoo.families.offers.report import two_signs
 from panelzoo.inference.density import Density
 from panelzoo.inference.graphs import interpreted
 from panelzoo.likelihoods.rules import LogAdd, LogNormalCdf
@@ -308,6 +308,10 @@ def test_newton_raftery_is_right_where_the_prior_is_not_much_wider_than_the_like
     )
 
 
+def doubts(run):
+    return warnings_in(run.panel) + run.family.doubts(run)
+
+
 def test_a_rule_that_is_seldom_used_is_a_doubt(table):
     even, uneven = (
         doubts(run_at(MODEL, table, {"gamma_intercept_standardised": index})) for index in (0.0, 2.5)
@@ -317,8 +321,7 @@ def test_a_rule_that_is_seldom_used_is_a_doubt(table):
 
 def test_rules_with_close_references_are_a_doubt(table):
     close = {f"{x}_item": 0.7 * table[f"{x}_feature"] + 0.3 * table[f"{x}_item"] for x in ("apr", "fee")}
-    run = run_at(MODEL, table.assign(**close), {})
-    (doubt,) = warnings_in(run.panel) + doubts(run)
+    (doubt,) = doubts(run_at(MODEL, table.assign(**close), {}))
     assert "trade places" in doubt
 
 

@@ -11,9 +11,9 @@ from scipy.special import logsumexp
 from scipy.stats import fisk
 
 import panelzoo
+from panelzoo.data_loaders.panels import warnings_in
 from panelzoo.data_loaders.purchases.spells import held_out_spells
 from panelzoo.families.timing import scores as timing_scores
-from panelzoo.families.timing.findings import doubts
 from panelzoo.families.timing.prediction import SpellGraph, calibration
 from panelzoo.families.timing.scores import information_criteria
 from panelzoo.families.timing.sections import segment_tables
@@ -173,6 +173,10 @@ def test_a_run_of_the_first_release_keeps_its_responses():
     np.testing.assert_allclose(
         run.responses()["temporary"].sel(spell=0), run.posterior["short_run"], atol=1e-12
     )
+
+
+def doubts(run):
+    return warnings_in(run.panel) + run.family.doubts(run)
 
 
 def test_a_delisted_brand_is_refused_until_it_is_marked_and_then_never_preferred():
