@@ -11,7 +11,7 @@ import xarray as xr
 from panelzoo import limits
 from panelzoo.data_loaders.files.cells import as_text, plain_ids
 from panelzoo.data_loaders.files.table import Table, plain_name
-from panelzoo.data_loaders.panels import positions
+from panelzoo.data_loaders.panels import positions, with_notes
 from panelzoo.errors import InputError, listing, unknown
 
 
@@ -57,13 +57,16 @@ def is_unlabelled(panel: xr.Dataset) -> bool:
     return id_columns(panel).get("brand", "") is None
 
 
-def with_facts(panel: xr.Dataset, table: Table) -> xr.Dataset:
-    return panel.assign_attrs(facts=json.dumps(table.facts))
+def as_read(panel: xr.Dataset, table: Table, **columns: str | None) -> xr.Dataset:
+    """With the table's facts and notes, and the `columns` of its ids."""
+    return with_notes(
+        with_id_columns(panel, **columns).assign_attrs(facts=json.dumps(table.facts)), *table.notes
+    )
 
 
-def facts_of(panel: xr.Dataset | None) -> dict[str, Any] | None:
+def facts_of(panel: xr.Dataset | None) -> dict[str, Any]:
     """How the fitted table was read: its `levels`, the attributes that brands were `lacking`, its `year` and so on."""
-    return None if panel is None else dict(json.loads(panel.attrs.get("facts", "{}")))
+    return {} if panel is None else dict(json.loads(panel.attrs.get("facts", "{}")))
 
 
 def note_lacking(
@@ -74,8 +77,8 @@ def note_lacking(
         raise InputError(
             f"{table.name}: there is no {name!r} for {listing(brands)}. If it is free, give it zeros."
         )
-    if (fitted := facts_of(like)) is not None:
-        for brand in set(brands) - set(fitted.get("lacking", {}).get(plain_name(name), ())):
+    if like is not None:
+        for brand in set(brands) - set(facts_of(like).get("lacking", {}).get(plain_name(name), ())):
             raise InputError(f"{table.name}: {name!r} is missing for {brand!r}, and the fitted data had it.")
     if brands:
         table.facts.setdefault("lacking", {})[plain_name(name)] = list(brands)
@@ -87,11 +90,9 @@ def _renamed_cells(table: Table, column: str, wanted: pd.Series) -> pd.Series:
     labels, first = np.unique(table.peek(column), return_index=True)
     found = among(wanted.to_numpy(object), list(labels))
     own = table.frame[column].iloc[first[found]].set_axis(wanted.index)
-    return (
-        own
-        if (found >= 0).all()
-        else own.astype(object).where(found >= 0, wanted.astype(object)).infer_objects()
-    )
+    if (found >= 0).all():
+        return own
+    return own.astype(object).where(found >= 0, wanted.astype(object)).infer_objects()
 
 
 def in_own_ids(
@@ -129,6 +130,12 @@ def in_own_ids(
     if own_rows is not None and len(table) > 1 and (not keys or table.frame.duplicated(keys).any()):
         result.insert(0, "row", pd.arrays.IntegerArray(own_rows, own_rows < 0))
     return result
+
+
+def require_distinct(**arguments: Sequence[str]) -> None:
+    for argument, given in arguments.items():
+        if len({*map(plain_name, given)}) < len(given):
+            raise InputError(f"{argument} names a column twice: {listing(given, 30)}.")
 
 
 def columns_by_role(columns: Mapping[str, str] | None, roles: Sequence[str]) -> dict[str, str]:

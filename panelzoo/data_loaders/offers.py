@@ -18,15 +18,14 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.audit.amounts import check_amounts, check_traits, require_fitted_units
-from panelzoo.data_loaders.audit.leaks import choice_leak, leave_out
-from panelzoo.data_loaders.choices.audit import check_histories, check_trait_leaks
-from panelzoo.data_loaders.choices.layouts import UNKNOWN, Layout
+from panelzoo.data_loaders.choices.audit import check_histories, check_leak, check_trait_leaks
+from panelzoo.data_loaders.choices.layouts import UNKNOWN, Asked, Layout
 from panelzoo.data_loaders.choices.loading import load_choices
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import columns_by_role, with_facts, with_id_columns
-from panelzoo.data_loaders.panels import names, noted, notes_of, with_notes
+from panelzoo.data_loaders.ids import as_read, columns_by_role, require_distinct
+from panelzoo.data_loaders.panels import coords_of, names, noted, notes_of, with_notes
 from panelzoo.errors import InputError, listing, unknown
 from panelzoo.settings import Names, listed
 
@@ -81,20 +80,12 @@ def _audit(layout: Layout, panel: xr.Dataset) -> None:
     rules = panel["rule"].values[panel["has_reference"].values]
     for k, name in enumerate(names(panel, "x")):
         columns = [table.require(name), *(table.require(f"{name}_{rule}") for rule in rules)]
-        check_amounts(
-            table,
-            name,
-            [(own, ~table.blanks(own)) for own in columns],
-            logs_mislead=False,
-            orders=layout.orders,
-        )
+        cells = [(own, ~table.blanks(own)) for own in columns]
+        check_amounts(table, name, cells, logs_mislead=False, orders=layout.orders)
         values = [panel["offer"].values[:, k], *panel["reference"].sel(rule=rules).values[:, :, k].T]
         for column, own in zip(columns, values, strict=True):
-            leak = choice_leak(own[:, None], accepted[:, None], layout.household, layout.order)
-            if leak and not table.blanks(column).any():  # imputing has a warning of its own
-                leave_out(
-                    table, name, table.error(column, layout.first_row[leak[0][:, 0]], f"{leak[1]}."), False
-                )
+            if not table.blanks(column).any():  # imputing has a warning of its own
+                check_leak(layout, name, column, own, accepted)
     check_traits(table, names(panel, "w"))
     check_trait_leaks(layout, panel["traits"], accepted)
     check_histories(layout, layout.required("response"), panel["choice"].values, panel["offer"].values)
@@ -119,23 +110,18 @@ def load_offers(
 
     `traits` is a table of the households, and `like` the fitted panel, whose ids new data share.
     """
-    columns = columns_by_role(columns, ROLES)
-    table = Table(source, spelling, name, sheet=sheet)
+    table = Table(source, spelling, name, sheet=sheet, roles=columns_by_role(columns, ROLES))
     x, rules = (None if own is None else listed(own) for own in (x, rules))
-    layout = Layout(table, columns, needs_occasion=impute_offers, like=like)
+    layout = Layout(table, Asked(like), needs_occasion=impute_offers)
     w = [trait for trait in listed(w) if trait != "intercept"]
     w = join_traits(table, traits, {"household": layout.household_column}, w, to_predict)
-    if layout.occasion_column:
-        repeated = pd.Series(layout.occasion_of).duplicated().to_numpy()
-        table.refuse(layout.occasion_column, repeated, "{} is listed twice for this household.")
+    layout.require_one_row_each()
     response = np.full(len(table), UNKNOWN)
     if column := layout.optional("response") if to_predict else layout.required("response"):
         stated = ~table.blanks(column) | (not to_predict)
         response = np.where(stated, table.flags(column, needed=stated), UNKNOWN)
     x, rules = _guess(table, x, rules, w)
-    for argument, given in (("x", x), ("rules", rules), ("w", w)):
-        if len({plain_name(label) for label in given}) < len(given):
-            raise InputError(f"{argument} names something twice: {listing(given, 30)}.")
+    require_distinct(x=x, rules=rules, w=w)
 
     offer, reference = np.zeros((len(table), len(x))), np.zeros((len(table), len(rules), len(x)))
     has_reference = np.array([any(table.find(f"{name}_{rule}") for name in x) for rule in rules])
@@ -164,10 +150,7 @@ def load_offers(
             "available": (("obs", "brand"), np.ones((len(rows), 2), bool)),
         },
         coords={name: ("obs", values) for name, values in labels.items()}
-        | {
-            dim: np.array(own, str)
-            for dim, own in {"brand": ["no", "yes"], "x": x, "rule": rules, "w": w}.items()
-        },
+        | coords_of(brand=["no", "yes"], x=x, rule=rules, w=w),
         attrs={"source": table.name, "order_kind": layout.order_kind},
     )
     if imputed.any():
@@ -178,8 +161,7 @@ def load_offers(
         require_fitted_units(table, panel["offer"], like["offer"])
         require_fitted_units(table, panel["traits"], like["traits"])
         panel["source_row"] = "obs", layout.source_rows(1)[:, 0]
-    panel = with_facts(with_id_columns(panel, **layout.id_columns()), table)
-    return with_notes(panel, *table.notes)
+    return as_read(panel, table, **layout.id_columns())
 
 
 def imputed_from_fitted(panel: xr.Dataset) -> xr.Dataset:
@@ -229,7 +211,7 @@ def alike_rules(panel: xr.Dataset) -> list[str]:
 
 
 def _at_first_occasion(table: Table) -> np.ndarray:
-    layout = Layout(table, {}, needs_occasion=True)
+    layout = Layout(table, Asked(), needs_occasion=True)
     return ~pd.Series(layout.household).duplicated().to_numpy()[layout.occasion_of]
 
 
@@ -259,12 +241,14 @@ def holding_references(
         pd.DataFrame({feature: tables[1].numbers(tables[1].require(feature)) for feature in best}, held)
         * sign
     )
-    score = good @ (
+    worth = (
         pd.Series(weights).abs()
         if weights
         else 1 / good[_at_first_occasion(tables[1])].std(ddof=0).replace(0, 1)
     )
-    ranked = good.iloc[np.lexsort([*good.to_numpy().T[::-1], score])]  # ties go by the features, in order
+    ranked = good.iloc[
+        np.lexsort([*good.to_numpy().T[::-1], good @ worth])
+    ]  # ties go by the features, in order
     rules = {"feature": good.groupby(level=[0, 1]).max(), "item": ranked.groupby(level=[0, 1]).last()}
     columns = {
         f"{x}_{rule}": (values[x] * sign[x]).reindex(offered).to_numpy()
@@ -273,12 +257,8 @@ def holding_references(
     }
     kept = offered.isin(held)
     result = tables[0].frame.assign(**columns)[kept].reset_index(drop=True)
-    return noted(
-        result,
-        *tables[0].notes,
-        *tables[1].notes,
-        f"Dropped {(~kept).sum():,} offer(s) to households that held nothing.",
-    )
+    dropped = f"Dropped {(~kept).sum():,} offer(s) to households that held nothing."
+    return noted(result, *tables[0].notes, *tables[1].notes, dropped)
 
 
 def price_references(

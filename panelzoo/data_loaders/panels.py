@@ -4,7 +4,7 @@ A split marks occasions in `held_out`, so lags still run across it.
 """
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from hashlib import sha256
 from typing import Any
 
@@ -30,6 +30,11 @@ def with_notes(panel: xr.Dataset, *notes: str) -> xr.Dataset:
 
 def names(panel: xr.Dataset, dim: str) -> list[str]:
     return [str(label) for label in panel[dim].values]
+
+
+def coords_of(**labels: Iterable[object]) -> dict[str, Any]:
+    """As text, also where there are none."""
+    return {dim: np.array(list(map(str, own)), str) for dim, own in labels.items()}
 
 
 def positions(labels: Any, among: Any) -> np.ndarray:

@@ -53,7 +53,8 @@ def shade(ax: Any, along: Any, low: Any, high: Any, colour: str = BLUE) -> None:
 def band(ax: Any, draws: xr.DataArray, along: str, colour: str, label: str | None = None) -> None:
     """The mean and the central 95% of the draws, against one coordinate."""
     values = draws.transpose(..., along).values.reshape(-1, draws.sizes[along])
-    shade(ax, draws[along], *np.quantile(values, [0.025, 0.975], axis=0), colour)
+    low, high = np.quantile(values, [0.025, 0.975], axis=0)
+    shade(ax, draws[along], low, high, colour)
     ax.plot(draws[along], values.mean(axis=0), color=colour, label=label)
 
 

@@ -18,7 +18,7 @@ from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
 from panelzoo.data_loaders.files.cells import plain_ids
 from panelzoo.data_loaders.ids import plain_id
 from panelzoo.inference.graphs import UNIT_DIMS, log_density
-from panelzoo.inference.steps.small_matrices import product
+from itertools import product
 from panelzoo.reports.page import files_of
 from panelzoo.runs.code import Code
 from panelzoo.runs.storage import FIRST_DENSITY

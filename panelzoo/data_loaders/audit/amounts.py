@@ -59,12 +59,9 @@ def _codes(values: np.ndarray, series: Sequence[np.ndarray]) -> Iterator[Finding
             and all(code >= 2 * np.median(values[own]) for own in series if coded[own].any())
         )
         if alone_in_sign or is_far or is_piled:
-            yield (
-                "outlier",
-                coded,
-                f"{{}} looks like a code for a missing value, as the other cells run from {rest.min():.4g} to "
-                f"{rest.max():.4g}. Fill in these cells, or remove their rows.",
-            )
+            span = f"{rest.min():.4g} to {rest.max():.4g}"
+            problem = f"{{}} looks like a code for a missing value, as the other cells run from {span}."
+            yield "outlier", coded, f"{problem} Fill in these cells, or remove their rows."
 
 
 def _strays(values: np.ndarray, series: Sequence[np.ndarray], in_logs: bool) -> Iterator[Finding]:

@@ -72,15 +72,13 @@ def choice_leak(
     if not offered.any():
         return None
     groups = [np.zeros(len(values))[first], pd.factorize(household[first])[0], time[first]]
-    for cells, reason in (
-        (
-            _moves_only_if_chosen(pd.DataFrame(values[first]), chosen[first], groups),
-            "it moves only where the alternative is chosen, as a quantity, a revenue or a price paid does",
-        ),
-        (_always_wins(values[first], chosen[first]), "its highest or lowest value always marks the choice"),
-    ):
-        if cells is not None:
-            return np.pad(cells, [(0, len(values) - len(cells)), (0, 0)]), reason
+    cells = _moves_only_if_chosen(pd.DataFrame(values[first]), chosen[first], groups)
+    reason = "it moves only where the alternative is chosen, as a quantity, a revenue or a price paid does"
+    if cells is None:
+        cells = _always_wins(values[first], chosen[first])
+        reason = "its highest or lowest value always marks the choice"
+    if cells is not None:
+        return np.pad(cells, [(0, len(values) - len(cells)), (0, 0)]), reason
     for rows in (offered, offered & chosen.any(axis=1, keepdims=True)):
         if rows.any() and _is_share_of_choices(values[rows], chosen[rows]):
             return offered, "it is a share that was computed from these very choices"
@@ -193,17 +191,14 @@ def spell_leak(values: np.ndarray, lengths: np.ndarray, household: np.ndarray) -
     return next((f"it is {name}" for name in found), None)
 
 
-def leave_out(table: Table, name: str, error: InputError, by_default: bool) -> bool:
+def leave_out(table: Table, name: str, error: InputError, by_default: bool = False) -> bool:
     """Whether a column that leaks is left out. If it was asked for, or is the price, the check fails instead."""
-    if by_default and not table.is_price(name):
+    remedy = "Leave it out."
+    if table.is_price(name):
+        remedy = "Give each alternative's shelf price, from a source that does not depend on what was bought."
+    elif by_default:
         table.notes.append(f"Left {name!r} out of x, since it gives the outcome away. {error}")
         return True
-    remedy = (
-        "Give each alternative's shelf price, from a source that does not depend on what was bought."
-        if table.is_price(name)
-        else "Leave it out."
-    )
-    table.notes.append(
-        flaw("leak", f"{error} That gives the outcome away, and distorts every effect. {remedy}")
-    )
+    problem = f"{error} That gives the outcome away, and distorts every effect. {remedy}"
+    table.notes.append(flaw("leak", problem))
     return False

@@ -80,12 +80,8 @@ def check_histories(layout: Layout, column: str, outcome: np.ndarray, covariates
         _check_unused_dates(layout)
     if layout.household_column:
         check_ids(table, layout.household_column, layout.is_first_row)
-        check_repeats(
-            table,
-            layout.household_column,
-            layout.first_row,
-            [pd.factorize(layout.household)[0], outcome, covariates],
-        )
+        occasions = [pd.factorize(layout.household)[0], outcome, covariates]
+        check_repeats(table, layout.household_column, layout.first_row, occasions)
     if (dates := layout.dates) is not None and layout.order_kind != "date":
         days = dates.astype("datetime64[D]")
         if (back := (layout.household[1:] == layout.household[:-1]) & (days[1:] < days[:-1])).any():
@@ -96,13 +92,18 @@ def check_histories(layout: Layout, column: str, outcome: np.ndarray, covariates
             fail("order", table, str(layout.optional("date")), layout.first_row[1:][back], problem)
 
 
+def check_leak(layout: Layout, name: str, column: str, values: np.ndarray, acted: np.ndarray) -> None:
+    """Of a covariate with one value per occasion. `acted` marks those with a purchase or a yes."""
+    if leak := choice_leak(values[:, None], acted[:, None], layout.household, layout.order):
+        leave_out(
+            layout.table, name, layout.table.error(column, layout.first_row[leak[0][:, 0]], f"{leak[1]}.")
+        )
+
+
 def check_trait_leaks(layout: Layout, traits: xr.DataArray, acted: np.ndarray) -> None:
-    """`acted` marks the occasions with a purchase or a yes."""
     for name, values in zip(traits["w"].values.tolist(), traits.values.T, strict=True):
-        column = layout.table.find(name)
-        if column and (leak := choice_leak(values[:, None], acted[:, None], layout.household, layout.order)):
-            error = layout.table.error(column, layout.first_row[leak[0][:, 0]], f"{leak[1]}.")
-            leave_out(layout.table, name, error, by_default=False)
+        if column := layout.table.find(name):
+            check_leak(layout, name, column, values, acted)
 
 
 def _check_zeros(layout: Layout, name: str, values: np.ndarray, chosen: np.ndarray) -> None:
@@ -111,11 +112,8 @@ def _check_zeros(layout: Layout, name: str, values: np.ndarray, chosen: np.ndarr
     zero = values == 0
     expected = zero.sum(axis=0) @ (chosen.sum(axis=0) / np.maximum(offered.sum(axis=0), 1))
     # A mark of the choice itself is a leak, and says nothing of the shelf.
-    if (
-        expected >= _SURPRISE / (1 + 2 * is_price)
-        and not chosen[zero].any()
-        and (offered & ~zero & ~chosen).any()
-    ):
+    is_telling = not chosen[zero].any() and (offered & ~zero & ~chosen).any()
+    if is_telling and expected >= _SURPRISE / (1 + 2 * is_price):
         remedy = "mark it in a column `available`" if is_price else f"pass --column available={name}"
         problem = (
             f"no brand is ever chosen where this is 0. If that means that it was not on offer, {remedy}."
@@ -145,12 +143,12 @@ def _check_unknown_prices(layout: Layout, marketing: xr.DataArray, offered: np.n
 
 
 def audit_choices(
-    layout: Layout, panel: xr.Dataset, by_default: Sequence[str], logs: Sequence[str], unpriced: str | None
+    layout: Layout, panel: xr.Dataset, by_default: Sequence[str], logs: Sequence[str]
 ) -> list[str]:
     """Note each failure. Returns those of the covariates taken `by_default` that leak, and are to be left out."""
     table, choice, left_out = layout.table, layout.choice, []
     chosen, answered = choice[:, None] == np.arange(len(layout.brands)), choice != UNKNOWN
-    offered = layout.available & answered[:, None] & (np.array(layout.brands) != unpriced)
+    offered = layout.available & answered[:, None] & (np.array(layout.brands) != layout.asked.unpriced)
     in_logs = {*map(plain_name, logs)}
     for name, values in zip(names(panel, "x"), np.moveaxis(panel["marketing"].values, 2, 0), strict=True):
         if name.partition("[")[0] in table.facts["levels"] or plain_name(name) in layout.outside_constants:
@@ -161,7 +159,7 @@ def audit_choices(
                 table, name, layout.error_at(name, leak[0], f"{leak[1]}."), name in by_default
             )
             continue
-        cells = layout.cells_of(name, unpriced)
+        cells = layout.cells_of(name)
         check_amounts(table, name, cells, layout.brand_of, plain_name(name) in in_logs, orders=layout.orders)
         if table.is_price(name) and cells:
             _check_zeros(layout, name, values, chosen)

@@ -19,19 +19,7 @@ from panelzoo.data_loaders.ids import plain_id
 from panelzoo.errors import InputError, listing, unknown
 
 SKIP = "skip"
-_NOTHING_WORDS = frozenset(
-    {
-        "none",
-        "none_of_these",
-        "no_purchase",
-        "outside",
-        "outside_good",
-        "no_choice",
-        "opt_out",
-        "optout",
-        "neither",
-    }
-)
+_NOTHING = re.compile(r"none(_of_these)?|no_(purchase|choice)|outside(_good)?|opt_?out|neither")
 NOT_KNOWN = MISSING_WORDS - {"none"}
 UNCLEAR_BLANK = "{} marks a missing value, which is no evidence of buying nothing."
 _MOST_WITH_DIGITS = 12  # levels, past which they are amounts with a unit
@@ -68,7 +56,7 @@ def numbering_codes(labels: Sequence[str]) -> dict[str, str]:
 
 
 def means_nothing(label: str) -> bool:
-    return plain_name(label) in _NOTHING_WORDS
+    return bool(_NOTHING.fullmatch(plain_name(label)))
 
 
 def filled_values(table: Table, column: str) -> np.ndarray:
@@ -133,11 +121,8 @@ def _levels(table: Table, cells: Cells, base: str | None = None) -> list[str] | 
     limits.LEVELS.check(
         len(present), place, f"If it holds amounts, write them as numbers: {min(present)!r} is none."
     )
-    if (
-        not declared
-        and len(present) > _MOST_WITH_DIGITS
-        and all(any(map(str.isdigit, own)) for own in present)
-    ):
+    has_digits = all(any(map(str.isdigit, own)) for own in present)
+    if has_digits and not declared and len(present) > _MOST_WITH_DIGITS:
         raise InputError(
             f"{place}, all rows: {min(present)!r} and the like are not numbers. Remove their units."
         )
@@ -169,7 +154,7 @@ def terms_of(
     cells_of: Callable[[str], Cells],
     levels: dict[str, list[str]],
     fitted: Mapping[str, list[str]] | None,
-    bases: Mapping[str, str] | None = None,
+    bases: Mapping[str, str],
 ) -> list[Term]:
     """The covariates for `names`, whose levels are added to `levels`. With `fitted` levels, `names` are terms.
 
@@ -183,7 +168,7 @@ def terms_of(
         return terms
     terms = []
     for name in names:
-        if own := _levels(table, cells := cells_of(name), (bases or {}).get(plain_name(name))):
+        if own := _levels(table, cells := cells_of(name), bases.get(plain_name(name))):
             _check(table, cells, own)
             levels[name] = own
             table.notes.append(

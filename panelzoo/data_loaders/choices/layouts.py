@@ -3,11 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelzoo.data_loaders.audit.amounts import Cells
 from panelzoo.data_loaders.audit.flaws import fail, flaw
 from panelzoo.data_loaders.choices.codes import Outside
 from panelzoo.data_loaders.files.cells import EXACT_FLOATS, natural_key
@@ -38,11 +40,20 @@ def ordered(labels: np.ndarray) -> tuple[np.ndarray, list[str]]:
     return positions(labels, distinct), distinct
 
 
-class Layout:
-    """`occasion_of` maps table rows to occasions, and `first_row` occasions to table rows.
+class Asked(NamedTuple):
+    """What the caller says of a table."""
 
-    `like` is the fitted panel, where the table is to be predicted.
-    """
+    like: xr.Dataset | None = None  # the fitted panel, where the table is to be predicted
+    brands: Sequence[str] | None = None  # likewise
+    outside_good: bool | None = None
+    x: Sequence[str] = ()  # all the covariates that were named
+    codes: Mapping[str, str] = {}
+    unpriced: str | None = None  # the brand that needs no covariates
+    others: Sequence[str] = ()  # columns that say nothing about a brand
+
+
+class Layout:
+    """`occasion_of` maps table rows to occasions, and `first_row` occasions to table rows."""
 
     brands: list[str]
     available: np.ndarray  # (occasion, brand)
@@ -53,10 +64,8 @@ class Layout:
     outside_good: bool = False
     outside_label: str | None = None  # of the alternative that stands for buying nothing
 
-    def __init__(
-        self, table: Table, columns: Mapping[str, str], needs_occasion: bool, like: xr.Dataset | None = None
-    ) -> None:
-        self.table, self.columns, self.like = table, columns, like
+    def __init__(self, table: Table, asked: Asked, needs_occasion: bool) -> None:
+        self.table, self.asked = table, asked
         self.occasion_column = self.optional("occasion") or self.optional("date") or self._week()
         if needs_occasion:
             self.occasion_column = self.occasion_column or self.required("occasion")
@@ -65,7 +74,7 @@ class Layout:
         if self.household_column:
             household = table.labels(self.household_column)
         if self.occasion_column:
-            join_year(table, self.occasion_column, facts_of(like))
+            join_year(table, self.occasion_column, asked.like)
             self._doubt_new_year(self.occasion_column, household)
         if self.occasion_column:
             occasion = table.labels(self.occasion_column)
@@ -83,30 +92,41 @@ class Layout:
         self.order = order[self.first_row].astype(float)
         self._doubt_years()
 
+    def require_one_row_each(self) -> None:
+        if self.occasion_column:
+            repeated = pd.Series(self.occasion_of).duplicated().to_numpy()
+            self.table.refuse(self.occasion_column, repeated, "{} is listed twice for this household.")
+
     def optional(self, role: str) -> str | None:
         """Mapping a role to nothing says that no column plays it."""
-        if role in self.columns:
-            return self.required(role) if self.columns[role] else None
+        if role in self.table.roles:
+            return self.required(role) if self.table.roles[role] else None
         column = self.table.find(role)
-        return None if column in map(self.table.find, self.columns.values()) and role != "date" else column
+        return (
+            None if column in map(self.table.find, self.table.roles.values()) and role != "date" else column
+        )
 
     def required(self, role: str) -> str:
-        return self.table.require(self.columns.get(role, role), role)
+        return self.table.require(self.table.roles.get(role, role), role)
 
-    def outcome(self, role: str, fitted_brands: Sequence[str] | None) -> str | None:
+    def outcome(self, role: str) -> str | None:
         """The column of choices, which data to predict on may lack."""
-        return self.table.find(self.columns.get(role, role)) if fitted_brands else self.required(role)
+        return self.table.find(self.table.roles.get(role, role)) if self.asked.brands else self.required(role)
 
     def _week(self) -> str | None:
-        unused = self.like is not None and id_columns(self.like).get("occasion") is None
-        return None if unused or "occasion" in self.columns else self.table.find("week")
+        unused = self.asked.like is not None and id_columns(self.asked.like).get("occasion") is None
+        return None if unused or "occasion" in self.table.roles else self.table.find("week")
 
     def _household_column(self) -> str | None:
-        if (column := self.optional("household")) or "household" in self.columns:
+        if (column := self.optional("household")) or "household" in self.table.roles:
             return column
-        if self.like is not None:
-            return None if id_columns(self.like).get("household", "") is None else self.required("household")
-        taken = {self.table.find(name) for name in self.columns.values()}
+        if self.asked.like is not None:
+            return (
+                None
+                if id_columns(self.asked.like).get("household", "") is None
+                else self.required("household")
+            )
+        taken = {self.table.find(name) for name in self.table.roles.values()}
         for column in self.table.columns:
             if column not in taken and NAMES_A_HOUSEHOLD.fullmatch(plain_name(column)):
                 raise InputError(
@@ -118,17 +138,13 @@ class Layout:
     def _doubt_new_year(self, column: str, household: np.ndarray) -> None:
         """Weeks that start again cannot order the rows, and do so only if they were named as the occasions."""
         if self.household_column and starts_again(self.table, column, household):
-            named = "occasion" in self.columns
+            named = "occasion" in self.table.roles
             self.occasion_column = column if named else None
             problem = f"{column!r} seems to start again at a new year"
             remedy = "Add a column `year`, or give dates."
-            self.table.notes.append(
-                flaw(
-                    "order", f"{self.table.name}: {problem}, which puts the occasions out of order. {remedy}"
-                )
-                if named
-                else f"WARNING: {problem}, so occasions follow the order of the rows. {remedy}"
-            )
+            failure = flaw("order", f"{self.table.name}: {problem}, which puts the occasions out of order.")
+            warning = f"WARNING: {problem}, so occasions follow the order of the rows."
+            self.table.notes.append(f"{failure if named else warning} {remedy}")
 
     def _doubt_years(self) -> None:
         """A column `year` that was not joined to the occasions should at least agree with their order."""
@@ -142,13 +158,15 @@ class Layout:
                 )
                 fail("order", self.table, str(year), self.first_row[back], problem)
 
-    def take_outside(self, found: Outside | None, stated: bool | None) -> None:
+    @property
+    def fitted_outside_label(self) -> str | None:
+        return None if self.asked.like is None else self.asked.like.attrs.get("outside_label")
+
+    def take_outside(self, found: Outside | None) -> None:
         """In new data, it is the fitted one."""
+        stated, constants = self.asked.outside_good, found.constants if found else {}
         self.outside_good, self.outside_label = bool(stated or found), found.label if found else None
-        constants = found.constants if found else {}
-        self.table.facts["outside_constants"] = (facts_of(self.like) or {}).get(
-            "outside_constants", constants
-        )
+        self.table.facts["outside_constants"] = facts_of(self.asked.like).get("outside_constants", constants)
         if found:
             undo = "" if stated else " If it is a brand, pass --no-outside-good."
             self.table.notes.append(f"The alternative {found.label!r} is the outside good.{undo}")
@@ -168,9 +186,9 @@ class Layout:
 
     def _own_households(self, occasion: np.ndarray) -> np.ndarray:
         """Labels that no new row can share with a fitted one by accident."""
-        return ("row " if self.like is None else "new row ") + self.table.frame.index.astype(str).to_numpy(
-            object
-        )
+        return ("row " if self.asked.like is None else "new row ") + self.table.frame.index.astype(
+            str
+        ).to_numpy(object)
 
     def _order(self, column: str) -> tuple[np.ndarray, str]:
         table = self.table
@@ -185,7 +203,7 @@ class Layout:
     def _is_dated(self, column: str) -> bool:
         """Numbers are dates only under a header that says so: elsewhere 202301 may be a receipt's number."""
         table, numeric = self.table, self.table.holds_numbers(column)
-        if numeric and self.like is not None and self.like.attrs.get("order_kind") == "number":
+        if numeric and self.asked.like is not None and self.asked.like.attrs.get("order_kind") == "number":
             return False
         if table.holds_dates(column) or column == self.optional("date"):
             return True
@@ -245,16 +263,16 @@ class Layout:
         }
         return labels if self.dates is None else labels | {"date": self.dates}
 
-    def covariate_names(self, others: Sequence[str]) -> list[str]:
-        """The numeric columns, apart from `others`, that vary over brands."""
+    def covariate_names(self) -> list[str]:
+        """The numeric columns that vary over brands."""
         raise NotImplementedError
 
-    def cells_of(self, name: str, unpriced: str | None) -> list[tuple[str, np.ndarray]]:
+    def cells_of(self, name: str) -> Cells:
         """The columns that hold a covariate, each with the rows in which it is needed."""
         raise NotImplementedError
 
-    def covariate(self, name: str, unpriced: str | None = None, level: str | None = None) -> np.ndarray:
-        """(occasion, brand); zero where a brand is unavailable, and for the `unpriced` brand.
+    def covariate(self, name: str, level: str | None = None) -> np.ndarray:
+        """(occasion, brand); zero where a brand is unavailable, and for the unpriced brand.
 
         With a `level`, it is one where the cell holds that.
         """

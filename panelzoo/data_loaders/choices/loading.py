@@ -22,14 +22,14 @@ from panelzoo import limits
 from panelzoo.data_loaders.audit.amounts import check_traits, require_fitted_units
 from panelzoo.data_loaders.choices.audit import audit_choices, check_order
 from panelzoo.data_loaders.choices.codes import plain_codes, terms_of
-from panelzoo.data_loaders.choices.layouts import NO_PURCHASE, NOTHING, ROLES, UNKNOWN, Layout
+from panelzoo.data_loaders.choices.layouts import NO_PURCHASE, NOTHING, ROLES, UNKNOWN, Asked, Layout
 from panelzoo.data_loaders.choices.long import LongLayout
 from panelzoo.data_loaders.choices.wide import WideLayout
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import columns_by_role, facts_of, with_facts, with_id_columns
-from panelzoo.data_loaders.panels import with_notes
+from panelzoo.data_loaders.ids import as_read, columns_by_role, facts_of, require_distinct
+from panelzoo.data_loaders.panels import coords_of
 from panelzoo.errors import InputError, listing
 from panelzoo.settings import Names, listed
 
@@ -66,8 +66,9 @@ def several_so_far(panel: xr.Dataset, known: Sequence[xr.Dataset]) -> np.ndarray
     return count[len(count) - panel.sizes["obs"] :] > 1
 
 
-def _is_long(table: Table, columns: Mapping[str, str]) -> bool:
+def _is_long(table: Table) -> bool:
     """It names a brand or marks the chosen row, or else most of its rows share their occasion with another."""
+    columns = table.roles
     found = {role: columns.get(role, table.find(role)) for role in ROLES}
     if "choice" in columns and "brand" not in columns and found["brand"]:
         return False
@@ -91,15 +92,13 @@ def _with_members(panel: xr.Dataset) -> xr.Dataset:
     return panel.assign(member_previous=("obs", previous), several_members=("obs", several))
 
 
-def _covariates(
-    layout: Layout, x: list[str], w: list[str], unpriced: str | None, to_predict: bool, bases: dict[str, str]
-) -> xr.Dataset:
+def _covariates(layout: Layout, x: list[str], w: list[str], bases: dict[str, str]) -> xr.Dataset:
     """`marketing` and `traits`, with the levels of those that have them."""
     table, everywhere = layout.table, np.ones(len(layout.table), bool)
     levels = table.facts.setdefault("levels", {})
-    fitted = (facts_of(layout.like) or {}).get("levels", {}) if to_predict else None
+    fitted = None if layout.asked.brands is None else facts_of(layout.asked.like).get("levels", {})
     levels |= fitted or {}
-    x_terms = terms_of(table, x, lambda name: layout.cells_of(name, unpriced), levels, fitted, bases)
+    x_terms = terms_of(table, x, layout.cells_of, levels, fitted, bases)
     w_terms = terms_of(table, w, lambda name: [(table.require(name), everywhere)], levels, fitted, bases)
     place = f"{table.name}, as occasions by brands by covariates"
     limits.CELLS.check(layout.available.size * len(x_terms), place, "Use fewer households or covariates.")
@@ -107,26 +106,23 @@ def _covariates(
     for k, term in enumerate(x_terms):
         # Only differences count, so what marks the outside good marks the brands with the other sign.
         marked = layout.outside_constants.get(plain_name(term.name), 0.0) * layout.available
-        marketing[:, :, k] = layout.covariate(term.name, unpriced, term.level) - marked
+        marketing[:, :, k] = layout.covariate(term.name, term.level) - marked
     traits = np.zeros((len(marketing), len(w_terms)))
     for k, term in enumerate(w_terms):
         column = table.require(term.name)
         values = table.numbers(column) if term.level is None else table.ids(column) == term.level
         traits[:, k] = layout.per_occasion(column, values)
-    return xr.Dataset(
-        {"marketing": (("obs", "brand", "x"), marketing), "traits": (("obs", "w"), traits)},
-        {"x": np.array(list(map(str, x_terms)), str), "w": np.array(list(map(str, w_terms)), str)},
-    )
+    values = {"marketing": (("obs", "brand", "x"), marketing), "traits": (("obs", "w"), traits)}
+    return xr.Dataset(values, coords_of(x=x_terms, w=w_terms))
 
 
-def _require_logs(layout: Layout, logged: Names, unpriced: str | None) -> None:
+def _require_logs(layout: Layout, logged: Names) -> None:
     table = layout.table
-    for name, column, needed in (
-        (own, *cells) for own in listed(logged) for cells in layout.cells_of(own, unpriced)
-    ):
-        if table.holds_numbers(column) and not table.is_logged(name):
-            problem = "{} has no log. Correct it, remove the occasion, or leave the column out of --log."
-            table.refuse(column, needed & (table.numbers(column, needed=False) <= 0), problem)
+    problem = "{} has no log. Correct it, remove the occasion, or leave the column out of --log."
+    for name in listed(logged):
+        for column, needed in layout.cells_of(name):
+            if table.holds_numbers(column) and not table.is_logged(name):
+                table.refuse(column, needed & (table.numbers(column, needed=False) <= 0), problem)
 
 
 def _weights(layout: Layout, name: str) -> np.ndarray:
@@ -138,11 +134,9 @@ def _weights(layout: Layout, name: str) -> np.ndarray:
     return layout.per_occasion(column, values)
 
 
-def _default_x(
-    layout: Layout, others: Sequence[str], instruments: Sequence[str], intercepts: bool
-) -> list[str]:
+def _default_x(layout: Layout, instruments: Sequence[str], intercepts: bool) -> list[str]:
     table = layout.table
-    x = [*map(plain_name, layout.covariate_names(others)), *[*layout.outside_constants] * (not intercepts)]
+    x = [*map(plain_name, layout.covariate_names()), *[*layout.outside_constants] * (not intercepts)]
     x = [name for name in dict.fromkeys(x) if name not in map(plain_name, instruments)]
     price = table.find(table.spelling.price)
     if price in table.unused() and plain_name(price) not in x and not table.holds_numbers(str(price)):
@@ -186,26 +180,22 @@ def load_choices(
     By default there is an `outside_good` if one alternative plainly is that. Without `intercepts`, its own constant
     is a covariate. A check that the data fail is among the notes, and `fit` refuses such a panel.
     """
-    columns = columns_by_role(columns, ROLES)
-    table, codes = Table(source, spelling, name, sheet=sheet), plain_codes(choice_codes)
+    table = Table(source, spelling, name, sheet=sheet, roles=columns_by_role(columns, ROLES))
     x, instruments = None if x is None else listed(x), listed(instruments)
     brands = None if brands is None else listed(brands)
     w = [trait for trait in listed(w) if trait != "intercept"]
-    fitted_levels = (facts_of(like) or {}).get("levels", {})
+    fitted_levels = facts_of(like).get("levels", {})
     sources = [next((own for own in fitted_levels if trait.startswith(own + "[")), trait) for trait in w]
-    key = {"household": table.find(columns.get("household", "household"))}
-    also, joined = listed(also), (facts_of(like) or {}).get("joined", [])
+    key = {"household": table.find(table.roles.get("household", "household"))}
+    also, joined = listed(also), facts_of(like).get("joined", [])
     elsewhere = [name for name in (*also, weights) if name and not table.find(name)]
     sources = list(dict.fromkeys([*sources, *joined]))
     sources = join_traits(table, traits, key, sources, to_predict=brands is not None, also=elsewhere)
     w, trait_columns = w or sources * (not joined), [table.require(trait) for trait in sources]
     trait_columns += [table.require(name) for name in (*table.facts.get("joined", ()), weights) if name]
-    asked: dict[str, Any] = {"x": [*(x or ()), *instruments, *sources, *also], "codes": codes, "like": like}
-    layout: Layout
-    if _is_long(table, columns):
-        layout = LongLayout(table, columns, brands, outside_good, unpriced=unpriced, **asked)
-    else:
-        layout = WideLayout(table, columns, brands, outside_good, trait_columns, unpriced, **asked)
+    wanted = [*(x or ()), *instruments, *sources, *also]
+    asked = Asked(like, brands, outside_good, wanted, plain_codes(choice_codes), unpriced, trait_columns)
+    layout = (LongLayout if _is_long(table) else WideLayout)(table, asked)
 
     labels = layout.labels()
     if member := layout.optional("member"):
@@ -216,7 +206,7 @@ def load_choices(
         amounts["quantity"] = "obs", layout.quantity(table.require(quantity)) if known else 0.0 * layout.order
     if weights:
         amounts["weight"] = "obs", _weights(layout, weights)
-    by_default = _default_x(layout, trait_columns, instruments, intercepts) if x is None else None
+    by_default = _default_x(layout, instruments, intercepts) if x is None else None
     x = by_default or x or []
     # In an interaction, the column of brands stands for each of them.
     by_role = [n for n in also if plain_name(n) in ("brand", plain_name(layout.brand_column or "brand"))]
@@ -226,17 +216,15 @@ def load_choices(
     if added := [name for plain, name in named.items() if plain not in taken]:
         table.facts["added"] = added
     x = [*x, *added, *instruments]
-    for argument, given in (("x", x), ("w", w)):
-        if len({plain_name(column) for column in given}) < len(given):
-            raise InputError(f"{argument} names a column twice: {listing(given, 30)}.")
+    require_distinct(x=x, w=w)
 
     bases = {plain_name(column): base for column, base in (categorical or {}).items()}
-    panel = _covariates(layout, x, w, unpriced, brands is not None, bases)
-    _require_logs(layout, logged, unpriced)
+    panel = _covariates(layout, x, w, bases)
+    _require_logs(layout, logged)
     leaking = []
     if brands is None:
         unasked = [own for own in by_default or () if own not in named]
-        leaking = audit_choices(layout, panel, unasked, listed(logged), unpriced)
+        leaking = audit_choices(layout, panel, unasked, listed(logged))
         panel = panel.drop_sel(x=leaking)
         if member and x == []:  # who shops is then the outcome
             check_order(
@@ -248,30 +236,29 @@ def load_choices(
     if by_default is not None:
         kept = [own for own in by_default if own not in leaking]
         table.notes.append(f"Took the columns that vary over brands as x: {listing(kept, 30) or 'none'}.")
-    available = layout.available
-    choice = layout.choice
-    brand_labels = layout.brands
-    outside_good = layout.outside_good
-    answered = (choice != UNKNOWN) | (brands is not None)
-    if outside_good:
+    panel = panel.assign(
+        available=(("obs", "brand"), layout.available), choice=("obs", layout.choice), **amounts
+    )
+    answered, brand_labels = (layout.choice != UNKNOWN) | (brands is not None), layout.brands
+    if layout.outside_good:
         if NO_PURCHASE in brand_labels:
             raise InputError(f"{table.name}: a brand is called {NO_PURCHASE!r}. Leave those rows out.")
-        choice = np.where(choice == NOTHING, len(brand_labels), choice)
-        panel = panel.pad(brand=(0, 1), constant_values=0.0, keep_attrs=True)
-        available = np.pad(available, [(0, 0), (0, 1)], constant_values=True)
+        panel = panel.pad(brand=(0, 1), constant_values={"marketing": 0.0, "available": True})
+        panel["choice"] = panel["choice"].where(layout.choice != NOTHING, len(brand_labels))
         brand_labels = [*brand_labels, NO_PURCHASE]
-    if (bare := answered & ~available.any(axis=1)).any():
+    if (bare := answered & ~panel["available"].values.any(axis=1)).any():
         raise table.error("available", layout.first_row[bare], "no brand is available on this occasion.")
     table.note_unused()
 
-    panel = panel.assign(
-        available=(("obs", "brand"), np.ascontiguousarray(available)),
-        choice=("obs", choice),
-        **amounts,
-    ).assign_coords(
-        {label: ("obs", own) for label, own in labels.items()} | {"brand": np.array(brand_labels, str)}
+    panel["available"].values = np.ascontiguousarray(panel["available"])
+    panel = panel.assign_coords(
+        {label: ("obs", own) for label, own in labels.items()} | coords_of(brand=brand_labels)
     )
-    panel.attrs |= {"source": table.name, "order_kind": layout.order_kind, "outside_good": int(outside_good)}
+    panel.attrs |= {
+        "source": table.name,
+        "order_kind": layout.order_kind,
+        "outside_good": int(layout.outside_good),
+    }
     if household := layout.household_column:
         table.facts["whole_ids"] = is_integer_dtype(table.frame[household])
     panel.attrs |= {"outside_label": layout.outside_label} if layout.outside_label else {}
@@ -287,5 +274,4 @@ def load_choices(
         panel = panel.isel(obs=answered)
     previous = last_bought(panel["choice"].values, panel["household"].values, no_purchase_position(panel))
     panel["previous"] = "obs", previous
-    panel = with_facts(with_id_columns(panel, **layout.id_columns(), member=member), table)
-    return with_notes(_with_members(panel) if member else panel, *table.notes)
+    return as_read(_with_members(panel) if member else panel, table, **layout.id_columns(), member=member)

@@ -1,12 +1,13 @@
 """A choice table with one row per occasion and brand."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from panelzoo import limits
+from panelzoo.data_loaders.audit.amounts import Cells
 from panelzoo.data_loaders.audit.leaks import leave_out
 from panelzoo.data_loaders.choices.codes import (
     SKIP,
@@ -17,7 +18,7 @@ from panelzoo.data_loaders.choices.codes import (
     find_outside,
     means_nothing,
 )
-from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout, ordered
+from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Asked, Layout, ordered
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.totals import drop_totals
 from panelzoo.data_loaders.ids import among, check_alternatives, note_lacking
@@ -29,36 +30,19 @@ class LongLayout(Layout):
 
     brand_of: np.ndarray
 
-    def __init__(
-        self,
-        table: Table,
-        columns: Mapping[str, str],
-        brands: Sequence[str] | None,
-        outside_good: bool | None,
-        *,
-        x: Sequence[str] = (),
-        codes: Mapping[str, str] | None = None,
-        unpriced: str | None = None,
-        like: xr.Dataset | None = None,
-    ) -> None:
-        self.table, self.columns = table, columns
-        self.brand_column, outcome = self.optional("brand"), self._outcome_column(brands)
+    def __init__(self, table: Table, asked: Asked) -> None:
+        self.table, self.asked, brands = table, asked, asked.brands
+        self.brand_column, outcome = self.optional("brand"), self._outcome_column()
         if self.brand_column:
             check_alternatives(table, self.brand_column, "brand")
-            drop_totals(
-                table,
-                self.brand_column,
-                bool(outcome) and self._never_stated_alone(str(outcome)),
-                brands or (),
-            )
-        super().__init__(table, columns, needs_occasion=not self.brand_column, like=like)
+            is_sum = bool(outcome) and self._never_stated_alone(str(outcome))
+            drop_totals(table, self.brand_column, is_sum, brands or ())
+        super().__init__(table, asked, needs_occasion=not self.brand_column)
         listed = self._listed()
-        labels = self._named(listed, codes or {}, strict=brands is None)
+        labels = self._named(listed, asked.codes, strict=brands is None)
         self.outcome_column, picked = outcome, self._picks(outcome, listed, labels)
-        if outside_good is not False:
-            self.take_outside(
-                self._outside(labels, picked, x, brands, unpriced, bool(outside_good)), outside_good
-            )
+        if asked.outside_good is not False:
+            self.take_outside(self._outside(labels, picked))
         self.outside = labels == self.outside_label
         stated = self._answered(outcome, picked, to_predict=brands is not None)
         self.brands = list(brands or ordered(labels[~self.outside])[1])
@@ -75,7 +59,7 @@ class LongLayout(Layout):
         limits.CELLS.check(
             len(self.first_row) * len(self.brands), f"{table.name}, as occasions by brands", remedy
         )
-        self.on_shelf = self._on_shelf(x, lenient=brands is not None) & ~self.outside
+        self.on_shelf = self._on_shelf(asked.x, lenient=brands is not None) & ~self.outside
         self.on_shelf &= stated[self.occasion_of] | (brands is not None)
         self.available = self._grid(self.on_shelf)
         if absent := self.available.size - int((~self.outside).sum()):
@@ -86,9 +70,10 @@ class LongLayout(Layout):
         if outcome:
             self._read_choices(outcome, picked, stated)
 
-    def _outcome_column(self, brands: Sequence[str] | None) -> str | None:
-        by_choice = "choice" in self.columns or (not self.table.find("chosen") and self.table.find("choice"))
-        return self.outcome("choice" if by_choice and "chosen" not in self.columns else "chosen", brands)
+    def _outcome_column(self) -> str | None:
+        table = self.table
+        by_choice = "choice" in table.roles or (not table.find("chosen") and table.find("choice"))
+        return self.outcome("choice" if by_choice and "chosen" not in table.roles else "chosen")
 
     def _never_stated_alone(self, outcome: str) -> np.ndarray:
         """The rows of labels that are always marked, as a sum of the marks would be, or never filled in."""
@@ -115,7 +100,7 @@ class LongLayout(Layout):
         return np.zeros(len(rank), int)
 
     def _own_households(self, occasion: np.ndarray) -> np.ndarray:
-        return occasion if self.like is None else "new " + occasion.astype(object)
+        return occasion if self.asked.like is None else "new " + occasion.astype(object)
 
     def _listed(self) -> np.ndarray:
         """Each row's alternative, as the table has it."""
@@ -148,7 +133,7 @@ class LongLayout(Layout):
         )
         named = (texts == listed) | (texts == labels)
         self.by_name = bool(
-            repeats and named.any() and column != table.find(self.columns.get("chosen", "chosen"))
+            repeats and named.any() and column != table.find(self.table.roles.get("chosen", "chosen"))
         )
         if not self.by_name:
             return table.numbers(column, needed=False) == 1
@@ -186,47 +171,34 @@ class LongLayout(Layout):
         has_row = np.bincount(self.occasion_of, self.outside) > 0
         return is_picked | says_nothing | (answered & ~is_marked & ~has_row)
 
-    def _outside(
-        self,
-        labels: np.ndarray,
-        picked: np.ndarray,
-        x: Sequence[str],
-        brands: Sequence[str] | None,
-        unpriced: str | None,
-        stated: bool,
-    ) -> Outside | None:
-        table, (codes, distinct) = self.table, pd.factorize(labels)
-        if brands is not None:
-            fitted = None if self.like is None else self.like.attrs.get("outside_label")
-            found = [own for own in distinct if own not in brands and (means_nothing(own) or own == fitted)]
+    def _outside(self, labels: np.ndarray, picked: np.ndarray) -> Outside | None:
+        table, asked, (codes, distinct) = self.table, self.asked, pd.factorize(labels)
+        if asked.brands is not None:
+            strange = (own for own in distinct if own not in asked.brands)
+            found = [own for own in strange if means_nothing(own) or own == self.fitted_outside_label]
             return Outside(found[0], {}) if len(found) == 1 else None
-        flags = (*AVAILABILITY, plain_name(self.columns.get("available", "")))
-        asked = [own for own in map(table.find, x) if own and not self._is_of_occasion(own)]
-        columns = asked or [
-            own for own in self._varying(np.ones(len(table), bool), ()) if plain_name(own) not in flags
+        flags = (*AVAILABILITY, plain_name(table.roles.get("available", "")))
+        columns = [own for own in map(table.find, asked.x) if own and not self._is_of_occasion(own)]
+        columns = columns or [
+            own for own in self._varying(np.ones(len(table), bool)) if plain_name(own) not in flags
         ]
-        priced = distinct != unpriced
-        ranges = {
-            own: pd.Series(filled_values(table, own))
-            .groupby(codes)
-            .agg(["min", "max"])
-            .to_numpy(float)[priced]
-            for own in columns
-        }
-        return find_outside(
-            distinct[priced].tolist(), ranges, stated, bool(np.bincount(self.occasion_of, picked).all())
-        )
+        priced, always_chosen = distinct != asked.unpriced, bool(np.bincount(self.occasion_of, picked).all())
+        values = {own: pd.Series(filled_values(table, own)).groupby(codes) for own in columns}
+        ranges = {own: each.agg(["min", "max"]).to_numpy(float)[priced] for own, each in values.items()}
+        return find_outside(distinct[priced].tolist(), ranges, bool(asked.outside_good), always_chosen)
 
     def _on_shelf(self, x: Sequence[str], lenient: bool) -> np.ndarray:
         table = self.table
-        if "available" in self.columns and not (lenient and not table.find(self.columns["available"])):
+        if "available" in self.table.roles and not (
+            lenient and not table.find(self.table.roles["available"])
+        ):
             column = self.optional("available")
         else:
-            usual = [
-                own for own in map(table.find, AVAILABILITY[1:]) if own not in (None, *map(table.find, x))
-            ]
+            usual = (
+                own for own in map(table.find, AVAILABILITY[1:]) if own and own not in map(table.find, x)
+            )
             column = table.find("available") or next(
-                (own for own in usual if table.holds_flags(str(own), 0.5)), None
+                (own for own in usual if table.holds_flags(own, 0.5)), None
             )
             if column and column != table.find("available"):
                 table.notes.append(f"Took {column!r} as availability.")
@@ -272,20 +244,17 @@ class LongLayout(Layout):
         self.choice[stated] = NOTHING
         self.choice[self.occasion_of[bought]] = self.brand_of[bought]
 
-    def _varying(self, rows: np.ndarray, others: Sequence[str]) -> list[str]:
+    def _varying(self, rows: np.ndarray) -> list[str]:
         table, occasion = self.table, self.occasion_of[rows]
         _, first, group = np.unique(occasion, return_index=True, return_inverse=True)
-        names = []
-        for column in table.unused():
-            if column not in others and table.holds_numbers(column) and not table.counts_rows(column):
-                texts = table.groups(column)[rows]
-                if (texts != texts[first][group]).any():
-                    names.append(column)
-        return names
+        numeric = (own for own in table.unused() if table.holds_numbers(own) and not table.counts_rows(own))
+        texts = ((own, table.groups(own)[rows]) for own in numeric)
+        return [column for column, own in texts if (own != own[first][group]).any()]
 
-    def covariate_names(self, others: Sequence[str]) -> list[str]:
+    def covariate_names(self) -> list[str]:
         # With a single brand, what varies is what differs from the outside good.
-        names = self._varying(~self.outside | (len(self.brands) == 1), others)
+        varying = self._varying(~self.outside | (len(self.brands) == 1))
+        names = [own for own in varying if own not in self.asked.others]
         passed_over = ~self.purchase_rows()
         if self.outcome_column and (self.on_shelf & passed_over).any():
             for column in [own for own in names if self.table.blanks(own)[self.on_shelf & passed_over].all()]:
@@ -305,18 +274,19 @@ class LongLayout(Layout):
         rows = np.pad(cells, [(0, 0), (0, 1)])[self.occasion_of, self.brand_of]
         return self.table.error(self.table.require(name), rows, problem)
 
-    def _lacking(self, column: str, needed: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _priced(self) -> np.ndarray:
+        return self.on_shelf & (np.array([*self.brands, ""]) != self.asked.unpriced)[self.brand_of]
+
+    def _lacking(self, column: str) -> np.ndarray:
         """(brand,): those whose cells are all empty, while others' are not."""
-        given = self._grid(needed & ~self.table.empties(column)).any(axis=0)
-        wanted = self._grid(needed).any(axis=0)
+        given = self._grid(self._priced & ~self.table.empties(column)).any(axis=0)
+        wanted = self._grid(self._priced).any(axis=0)
         return wanted & ~given & (given.any() and not self.table.is_price(column))
 
-    def _priced(self, unpriced: str | None) -> np.ndarray:
-        return self.on_shelf & (np.array([*self.brands, ""]) != unpriced)[self.brand_of]
-
-    def cells_of(self, name: str, unpriced: str | None) -> list[tuple[str, np.ndarray]]:
-        column, needed = self.table.require(name), self._priced(unpriced)
-        return [(column, needed & ~np.r_[self._lacking(column, needed), False][self.brand_of])]
+    def cells_of(self, name: str) -> Cells:
+        column = self.table.require(name)
+        return [(column, self._priced & ~np.r_[self._lacking(column), False][self.brand_of])]
 
     def _is_of_occasion(self, column: str) -> bool:
         """Whether every row of an occasion repeats it, as for a trait of the household."""
@@ -325,10 +295,9 @@ class LongLayout(Layout):
             (texts == texts[self.first_row][self.occasion_of]).all()
         )
 
-    def covariate(self, name: str, unpriced: str | None = None, level: str | None = None) -> np.ndarray:
-        ((column, needed),) = self.cells_of(name, unpriced)
-        lacking = np.array(self.brands)[self._lacking(column, self._priced(unpriced))]
-        note_lacking(self.table, name, lacking.tolist(), self.like)
+    def covariate(self, name: str, level: str | None = None) -> np.ndarray:
+        ((column, needed),) = self.cells_of(name)
+        note_lacking(self.table, name, np.array(self.brands)[self._lacking(column)].tolist(), self.asked.like)
         if level is None and self.outside_label and not self._is_of_occasion(column):
             self._refuse_outside_values(name, column, self.outside)
         for brand in filter(means_nothing, self.brands):

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices.loading import member_labels, no_purchase_position
-from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.panels import coords_of, names, with_notes
 from panelzoo.errors import InputError
 
 
@@ -15,21 +15,13 @@ def primary_shoppers(panel: xr.Dataset) -> pd.Series:
     Between equals it is the one who shopped first.
     """
     fitted = ~panel["held_out"].values
-    bought = fitted & (panel["choice"].values != no_purchase_position(panel))
     trips = pd.DataFrame(
-        {
-            "household": panel["household"].values,
-            "member": member_labels(panel),
-            "bought": bought,
-            "trips": fitted,
-        }
+        {"household": panel["household"].values, "member": member_labels(panel), "trips": fitted}
     )
+    trips["bought"] = fitted & (panel["choice"].values != no_purchase_position(panel))
     counts = trips.groupby(["household", "member"], as_index=False, sort=False).sum()
-    return (
-        counts.sort_values(["bought", "trips"], ascending=False, kind="stable")
-        .groupby("household")["member"]
-        .first()
-    )
+    ranked = counts.sort_values(["bought", "trips"], ascending=False, kind="stable")
+    return ranked.groupby("household")["member"].first()
 
 
 def _primary_on_each_trip(panel: xr.Dataset) -> np.ndarray:
@@ -72,10 +64,8 @@ def shopper_panel(panel: xr.Dataset) -> xr.Dataset:
         gap = date.diff().total_seconds().to_numpy() / 86400
         if short := int((gap[kept] < 1).sum()):
             notes.append(f"{short:,} gap(s) shorter than a day count as one day.")
-        covariates |= {
-            "weekend": date.day_of_week >= 5,
-            "log_days_since_last_trip": np.log(np.fmax(gap, 1.0)),
-        }
+        covariates["weekend"] = date.day_of_week >= 5
+        covariates["log_days_since_last_trip"] = np.log(np.fmax(gap, 1.0))
     if constant := [name for name, values in covariates.items() if len(np.unique(values[kept])) == 1]:
         notes.append(f"Left out as constant: {', '.join(constant)}.")
     covariates = {name: values for name, values in covariates.items() if name not in constant}
@@ -88,7 +78,5 @@ def shopper_panel(panel: xr.Dataset) -> xr.Dataset:
         choice=("obs", (~primary).astype(int)),
         previous=("obs", (~primary_last).astype(int)),
     )
-    result = result.assign_coords(
-        brand=["primary", "other"], x=np.array(list(covariates), str), w=np.array([], str)
-    )
+    result = result.assign_coords(coords_of(brand=["primary", "other"], x=covariates, w=[]))
     return with_notes(result.isel(obs=kept).assign_attrs(panel.attrs, outside_good=1), *notes)

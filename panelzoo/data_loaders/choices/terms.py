@@ -73,7 +73,7 @@ class Utility:
 
 def levels_in(panel: xr.Dataset) -> dict[str, list[str]]:
     """Of the brands' attributes that have levels, the base first."""
-    levels, x = (facts_of(panel) or {}).get("levels", {}), names(panel, "x")
+    levels, x = facts_of(panel).get("levels", {}), names(panel, "x")
     return {name: own for name, own in levels.items() if str(Dummy(name, own[1])) in x}
 
 
@@ -114,7 +114,7 @@ def with_context(
 
 def having(panel: xr.Dataset, name: str) -> list[str]:
     """The brands that have one of the user's columns."""
-    lacking = (facts_of(panel) or {}).get("lacking", {}).get(plain_name(name), ())
+    lacking = facts_of(panel).get("lacking", {}).get(plain_name(name), ())
     return [brand for brand in names(panel, "brand")[: no_purchase_position(panel)] if brand not in lacking]
 
 
@@ -165,20 +165,14 @@ def term_values(terms: Sequence[Term], panel: xr.Dataset, marketing: np.ndarray 
 
 class _Builder:
     def __init__(self, panel: xr.Dataset, base: str) -> None:
-        self.panel, self.base, self.facts = panel, base, facts_of(panel) or {}
+        self.panel, self.base, self.facts = panel, base, facts_of(panel)
         self.brands, self.plain = names(panel, "brand")[: no_purchase_position(panel)], plain_terms(panel)
         on_sale = xr.DataArray(sold(panel), dims=("obs", "brand"))
         values = panel["marketing"].where(on_sale)[on_sale.any("brand").values]
         highest = values.max("brand")
         self.alike = set(panel["x"].values[(highest == values.min("brand")).all("obs").values])
-        steady = (
-            pd.DataFrame(highest.values, columns=names(panel, "x"))
-            .groupby(values["household"].values)
-            .nunique()
-            .max()
-            == 1
-        )
-        self.traits = self.alike & set(steady.index[steady])
+        distinct = pd.DataFrame(highest.values).groupby(values["household"].values).nunique()
+        self.traits = self.alike & set(panel["x"].values[distinct.max() == 1])
 
     def named(self, name: str, flag: str) -> str:
         known = {plain_name(own): own for own in attributes(self.panel)}
@@ -196,22 +190,20 @@ class _Builder:
             raise InputError(
                 f"{self.panel.attrs['source']}, column {name!r}: it holds levels, which have no log."
             )
-        having = self._having(name)
-        brands = having if having != self.brands else []
+        brands = own if (own := having(self.panel, name)) != self.brands else []
         return [replace(terms[0], label=f"log({name})", factors=[Factor("log", [name])], brands=brands)]
 
-    def _having(self, name: str) -> list[str]:
-        return having(self.panel, name)
-
     def of_brand(self, term: Term, brand: str) -> Term:
-        if brand not in self._having(term.attribute):
+        if brand not in having(self.panel, term.attribute):
             raise InputError(f"{self.panel.attrs['source']}: there is no {term.attribute!r} for {brand}.")
         return replace(term, label=f"{term.label}:{brand}", brands=[brand])
 
     def by_brand(self, term: Term) -> list[Term]:
         """What is the same for all brands can only be measured against one of them."""
         is_alike = term.factors[0].columns[0] in self.alike
-        brands = [brand for brand in self._having(term.attribute) if not (is_alike and brand == self.base)]
+        brands = [
+            brand for brand in having(self.panel, term.attribute) if not (is_alike and brand == self.base)
+        ]
         return [self.of_brand(term, brand) for brand in brands]
 
     def _side(self, text: str) -> list[Term]:
@@ -259,17 +251,11 @@ def build_terms(panel: xr.Dataset, utility: Utility, base: str) -> tuple[list[Te
     if not utility.columns and utility.intercepts:
         return [], [], []
     builder, terms, notes = _Builder(panel, base), list[Term](), list[str]()
-    logged, split, levelled = (
-        {builder.named(name, flag) for name in given}
-        for flag, given in (
-            ("--log", utility.log),
-            ("--by-brand", utility.by_brand),
-            (
-                "--categorical",
-                [n for n in utility.categorical if plain_name(n) in map(plain_name, attributes(panel))],
-            ),
-        )
-    )
+    logged = {builder.named(name, "--log") for name in utility.log}
+    split = {builder.named(name, "--by-brand") for name in utility.by_brand}
+    levelled = {
+        name for name in attributes(panel) if plain_name(name) in map(plain_name, utility.categorical)
+    }
     crossed = [term for pair in utility.pairs for term in builder.interaction(pair)]
     in_products = {column for term in crossed for factor in term.factors for column in factor.columns}
     for name, labels in attributes(panel).items():

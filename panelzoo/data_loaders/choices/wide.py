@@ -3,12 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
+from functools import partial
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from panelzoo import limits
+from panelzoo.data_loaders.audit.amounts import Cells
 from panelzoo.data_loaders.choices.codes import (
     NOT_KNOWN,
     SKIP,
@@ -21,7 +22,7 @@ from panelzoo.data_loaders.choices.codes import (
     numbering_codes,
     skip_coded,
 )
-from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Layout
+from panelzoo.data_loaders.choices.layouts import AVAILABILITY, NOTHING, UNKNOWN, Asked, Layout
 from panelzoo.data_loaders.files.cells import MARKED, natural_key
 from panelzoo.data_loaders.files.headers import Attribute, Style, attributes_of, brands_beside
 from panelzoo.data_loaders.files.table import Table, plain_name
@@ -38,40 +39,24 @@ def _is_no_brand(label: str) -> bool:
 
 
 class WideLayout(Layout):
-    """`others` are columns that say nothing about a brand, and `x` the covariates that were asked for."""
-
-    def __init__(
-        self,
-        table: Table,
-        columns: Mapping[str, str],
-        brands: Sequence[str] | None,
-        outside_good: bool | None,
-        others: Sequence[str],
-        unpriced: str | None = None,
-        *,
-        x: Sequence[str] = (),
-        codes: Mapping[str, str] | None = None,
-        like: xr.Dataset | None = None,
-    ) -> None:
-        self.table, self.columns, self.unpriced, codes = table, columns, unpriced, dict(codes or {})
-        self.outcome_column = column = self.outcome("choice", brands)
+    def __init__(self, table: Table, asked: Asked) -> None:
+        self.table, self.asked, brands, codes = table, asked, asked.brands, asked.codes
+        self.outcome_column = column = self.outcome("choice")
         skip_coded(table, column, codes)
-        super().__init__(table, columns, needs_occasion=False, like=like)
-        if self.occasion_column:
-            repeated = pd.Series(self.occasion_of).duplicated().to_numpy()
-            table.refuse(self.occasion_column, repeated, "{} is listed twice for this household.")
+        super().__init__(table, asked, needs_occasion=False)
+        self.require_one_row_each()
         if column:
             check_alternatives(table, column, "choice")
             table.use(column)
-        self.free = [own for own in table.unused() if own not in others]
+        self.free = [own for own in table.unused() if own not in asked.others]
         labels = self._labels(column, codes, brands) if column else np.full(len(table), "", object)
         named = [
             name for name in dict.fromkeys([*pd.unique(labels), *codes.values()]) if name not in ("", SKIP)
         ]
-        self._find_brands(column, labels, named, brands, outside_good, x)
+        self._find_brands(column, labels, named)
         if brands is None:
             self._check_codes(codes)
-        self.on_shelf = self._on_shelf(x, to_predict=brands is not None)
+        self.on_shelf = self._on_shelf(asked.x, to_predict=brands is not None)
         choice = self._positions(labels, to_predict=brands is not None)
         if column:
             if self.outside_good:
@@ -107,23 +92,13 @@ class WideLayout(Layout):
             )
         return decoded(table.ids(column), numbers)
 
-    def _find_brands(
-        self,
-        column: str | None,
-        labels: np.ndarray,
-        named: list[str],
-        brands: Sequence[str] | None,
-        outside_good: bool | None,
-        x: Sequence[str],
-    ) -> None:
-        fitted = None if self.like is None else self.like.attrs.get("outside_label")
-        self.attributes = self._attributes([*(brands or named), *filter(None, [fitted])])
+    def _find_brands(self, column: str | None, labels: np.ndarray, named: list[str]) -> None:
+        brands = self.asked.brands
+        self.attributes = self._attributes([*(brands or named), *filter(None, [self.fitted_outside_label])])
         found = {brand for own in self.attributes.values() for brand in own.columns}
-        found |= {*self._unchosen_brands(labels), *({self.unpriced} & set(named) if self.unpriced else ())}
-        if outside_good is not False:
-            self.take_outside(
-                self._outside(labels, found, named, brands, x, bool(outside_good)), outside_good
-            )
+        found |= self._unchosen_brands(labels) | {own for own in named if own == self.asked.unpriced}
+        if self.asked.outside_good is not False:
+            self.take_outside(self._outside(labels, found, named))
         found -= {self.outside_label}
         for extra in sorted(found - set(brands)) if brands else ():
             raise InputError(f"{self.table.name}: {unknown('brand', extra, brands or ())}")
@@ -137,58 +112,40 @@ class WideLayout(Layout):
         limits.ALTERNATIVES.check(len(self.brands), self.table.name, "Merge the rare ones.")
         self.attributes = self._attributes([*self.brands, *filter(None, [self.outside_label])])
 
-    def _outside(
-        self,
-        labels: np.ndarray,
-        found: set[str],
-        named: list[str],
-        brands: Sequence[str] | None,
-        x: Sequence[str],
-        stated: bool,
-    ) -> Outside | None:
+    def _outside(self, labels: np.ndarray, found: set[str], named: list[str]) -> Outside | None:
         """Among the alternatives that have columns, or else the choices that have none."""
-        if brands is not None:
-            fitted = None if self.like is None else self.like.attrs.get("outside_label")
-            others = [
-                own for own in sorted({*found, *named} - set(brands)) if means_nothing(own) or own == fitted
-            ]
+        if self.asked.brands is not None:
+            strange = sorted({*found, *named} - set(self.asked.brands))
+            others = [own for own in strange if means_nothing(own) or own == self.fitted_outside_label]
             return Outside(others[0], {}) if others else None
         nothings = [own for own in named if means_nothing(own)]
-        alternatives = sorted(found - {self.unpriced}) + nothings[:1] * found.isdisjoint(nothings)
-        attributes = {
-            name: own for name, own in self._attributes(alternatives).items() if name not in AVAILABILITY
-        }
-        asked = {name: own for name, own in attributes.items() if name in map(plain_name, x)}
+        alternatives = sorted(found - {self.asked.unpriced}) + nothings[:1] * found.isdisjoint(nothings)
+        attributes = self._attributes(alternatives)
+        amounts = [name for name in attributes if name not in AVAILABILITY]
+        asked = [name for name in amounts if name in map(plain_name, self.asked.x)]
 
         def extremes(column: str | None) -> tuple[float, float]:
             values = filled_values(self.table, column) if column else np.zeros(1)
             return values.min(), values.max()
 
         ranges = {
-            name: np.array([extremes(own.columns.get(label)) for label in alternatives])
-            for name, own in (asked or attributes).items()
+            name: np.array([extremes(attributes[name].columns.get(label)) for label in alternatives])
+            for name in asked or amounts
         }
-        return find_outside(alternatives, ranges, stated, always_chosen=set(labels) <= found)
+        return find_outside(alternatives, ranges, bool(self.asked.outside_good), set(labels) <= found)
 
     def _leading(self) -> dict[str, Attribute]:
         """The attributes of several brands; if some are written `price_acme`, then only those."""
         several = {name: own for name, own in self.attributes.items() if len(own.columns) > 1}
         after = {name: own for name, own in several.items() if own.style is Style.AFTER}
-        return (
-            after
-            if after.keys() - {*AVAILABILITY, plain_name(self.columns.get("available", ""))}
-            else several
-        )
+        flags = {*AVAILABILITY, plain_name(self.table.roles.get("available", ""))}
+        return after if after.keys() - flags else several
 
     def _unchosen_brands(self, labels: np.ndarray) -> set[str]:
         """Those that each of the widest attributes has a column for, but that no row chooses."""
         attributes = self._leading() or self.attributes
         taken = {column for own in attributes.values() for column in own.columns.values()}
-        free = [
-            column
-            for column in self.free
-            if column not in taken and not self._is_chosen_value(column, labels)
-        ]
+        free = [own for own in self.free if own not in taken and not self._is_chosen_value(own, labels)]
         found = {
             name: {label for label in brands_beside(name, own.style, free) if not may_be_total(label)}
             for name, own in attributes.items()
@@ -196,10 +153,10 @@ class WideLayout(Layout):
         widest = max((len(own.columns) for own in attributes.values()), default=0)
         whole = [found[name] for name, own in attributes.items() if len(own.columns) == widest]
         unchosen = set.intersection(*whole) if whole else set()
-        if partial := sorted(set().union(*found.values()) - unchosen):
+        if some := sorted(set().union(*found.values()) - unchosen):
             self.table.notes.append(
-                f"WARNING: {listing(partial)} has columns for only some attributes, and no row chooses it, so it is "
-                f"left out. If it is an alternative, say so with --choice-codes {partial[0]}={partial[0]}."
+                f"WARNING: {listing(some)} has columns for only some attributes, and no row chooses it, so it is "
+                f"left out. If it is an alternative, say so with --choice-codes {some[0]}={some[0]}."
             )
         return unchosen
 
@@ -230,12 +187,8 @@ class WideLayout(Layout):
     def _availability(self, x: Sequence[str], to_predict: bool) -> dict[str, str]:
         """Its columns by brand, which then are no covariate."""
         table = self.table
-        flags = [
-            name
-            for name, own in self.attributes.items()
-            if all(table.holds_flags(column, 0.5) for column in own.columns.values())
-        ]
-        if (stem := self.columns.get("available")) == "":
+        flags = self._flags(0.5)
+        if (stem := self.table.roles.get("available")) == "":
             return {}
         if stem and plain_name(stem) in self.attributes:
             return self.attributes.pop(plain_name(stem)).columns
@@ -258,7 +211,9 @@ class WideLayout(Layout):
         return {}
 
     def _on_shelf(self, x: Sequence[str], to_predict: bool) -> np.ndarray:
-        described = {brand for own in self.attributes.values() for brand in own.columns} | {self.unpriced}
+        described = {brand for own in self.attributes.values() for brand in own.columns} | {
+            self.asked.unpriced
+        }
         on_shelf = np.ones((len(self.table), len(self.brands)), bool)
         flags = self._availability(x, to_predict)
         for k, brand in enumerate(self.brands):
@@ -284,12 +239,13 @@ class WideLayout(Layout):
                 position[label] = NOTHING
         return pd.Series(labels, dtype=object).map(position).to_numpy(float)
 
+    def _flags(self, share: float) -> list[str]:
+        """The attributes in each of whose columns at least this share of the cells is 1/0."""
+        holds_flags = partial(self.table.holds_flags, share=share)
+        return [name for name, own in self.attributes.items() if all(map(holds_flags, own.columns.values()))]
+
     def flag_names(self) -> list[str]:
-        return [
-            name
-            for name, own in self.attributes.items()
-            if all(map(self.table.holds_flags, own.columns.values())) and self._filled(name, None)
-        ]
+        return [name for name in self._flags(1.0) if self._filled(name, None)]
 
     def peek(self, name: str) -> np.ndarray:
         values = np.full(self.on_shelf.shape, np.nan)
@@ -309,7 +265,7 @@ class WideLayout(Layout):
                 "header, or add the missing column."
             )
 
-    def covariate_names(self, others: Sequence[str]) -> list[str]:
+    def covariate_names(self) -> list[str]:
         holds_numbers = self.table.holds_numbers
         return [
             name for name, own in self._leading().items() if any(map(holds_numbers, own.columns.values()))
@@ -333,16 +289,18 @@ class WideLayout(Layout):
         own = {k: column for k, column in own.items() if self.on_shelf[:, k].any()}
         return {k: column for k, column in own.items() if not self.table.empties(column).all()} or own
 
-    def cells_of(self, name: str, unpriced: str | None) -> list[tuple[str, np.ndarray]]:
-        return [(column, self.on_shelf[:, k]) for k, column in self._filled(name, unpriced).items()]
+    def cells_of(self, name: str) -> Cells:
+        return [
+            (column, self.on_shelf[:, k]) for k, column in self._filled(name, self.asked.unpriced).items()
+        ]
 
     def error_at(self, name: str, cells: np.ndarray, problem: str) -> InputError:
         columns = self._filled(name, None)
         k = max(columns, key=lambda k: cells[:, k].sum())
         return self.table.error(columns[k], self.first_row[cells[:, k]], problem)
 
-    def covariate(self, name: str, unpriced: str | None = None, level: str | None = None) -> np.ndarray:
-        columns = self._columns(name)
+    def covariate(self, name: str, level: str | None = None) -> np.ndarray:
+        columns, unpriced = self._columns(name), self.asked.unpriced
         filled = self._filled(name, unpriced)
         values = np.zeros(self.on_shelf.shape)
         self.table.use(*columns.values())
@@ -350,13 +308,10 @@ class WideLayout(Layout):
             values[:, k] = self._values(name, column, self.on_shelf[:, k], level)
         if level is None and self.outside_label in columns:
             self._refuse_outside_values(name, columns[str(self.outside_label)], True)
-        lacking = [
-            brand
-            for k, brand in enumerate(self.brands)
-            if k not in filled and brand != unpriced and self.on_shelf[:, k].any()
-        ]
+        unfilled = [self.brands[k] for k in np.flatnonzero(self.on_shelf.any(axis=0)) if k not in filled]
+        lacking = [brand for brand in unfilled if brand != unpriced]
         for brand in lacking if len(columns) > 1 else ():
             if brand not in columns:
                 self._refuse_slip(next(iter(columns.items())), brand)
-        note_lacking(self.table, name, lacking, self.like)
+        note_lacking(self.table, name, lacking, self.asked.like)
         return values[self.first_row]

@@ -28,11 +28,10 @@ class NumberTable(TextTable):
     def _readings(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         """The column read with a decimal point and with a decimal comma."""
         values = self.frame[column]
+        if column in self._codes and self._codes[column].dropna().isin((0, 1)).all():
+            values = self._codes[column].loc[self.frame.index].astype(float)
         if is_numeric_dtype(values) or is_bool_dtype(values):
             numbers = values.to_numpy(float, na_value=np.nan)
-            return numbers, numbers
-        if column in self._codes and self._codes[column].dropna().isin((0, 1)).all():
-            numbers = self._codes[column].loc[self.frame.index].to_numpy(float, na_value=np.nan)
             return numbers, numbers
         distinct = self._distinct(column)
         return distinct.numbers[0][distinct.codes], distinct.numbers[1][distinct.codes]
@@ -109,11 +108,8 @@ class NumberTable(TextTable):
                 usual = pd.Series(units[stated]).mode()[0]
                 example = self.peek(column)[(stated & (units == usual)).argmax()]
             unclear = numbers > 1 if usual == "%" else (numbers % 1 != 0) & (usual == "¢")
-            self.refuse(
-                column,
-                counted & np.where(units == "", unclear, units != usual),
-                f"{{}} is in another unit than {example!r}. Convert them to one.",
-            )
+            bad = counted & np.where(units == "", unclear, units != usual)
+            self.refuse(column, bad, f"{{}} is in another unit than {example!r}. Convert them to one.")
 
     def is_price(self, name: str) -> bool:
         return plain_name(name) == plain_name(self.spelling.price)
@@ -127,11 +123,8 @@ class NumberTable(TextTable):
         """The `values` of the covariate `name` as the quantity itself, if it was declared to be in logs."""
         if not self.is_logged(name):
             return values
-        self.refuse(
-            column,
-            needed & (np.abs(values) > _LARGEST_LOG),
-            "{} is no log. Leave the column out of --logged.",
-        )
+        too_large = needed & (np.abs(values) > _LARGEST_LOG)
+        self.refuse(column, too_large, "{} is no log. Leave the column out of --logged.")
         self.notes.append(
             f"{name!r} is in logs. Results and scenarios speak of the quantity itself, exp({name})."
         )
@@ -172,6 +165,11 @@ class NumberTable(TextTable):
         if plain_name(column) in ("rownames", "unnamed:_0"):
             return True
         return len(self) > 20 and bool((np.diff(self._readings(column)[0]) == 1).all())
+
+    def unused_amounts(self) -> list[str]:
+        """The columns that may be marketing. An unreadable price must not just go missing."""
+        numeric = (own for own in self.unused() if self.holds_numbers(own) or self.is_price(own))
+        return [own for own in numeric if not self.counts_rows(own)]
 
     def holds_flags(self, column: str, share: float = 1.0) -> bool:
         """Whether at least this share of its filled cells is 1/0, yes/no or true/false."""

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property, lru_cache
@@ -92,7 +92,9 @@ class TextTable:
         name: str | None = None,
         *,
         sheet: str | None = None,
+        roles: Mapping[str, str] | None = None,
     ) -> None:
+        self.roles = roles or {}  # the columns that were named for roles such as "household"
         given = spelling or Spelling()
         stated = Spelling(**{name: getattr(given, name) for name in names_of(Spelling)})
         self.spelling = replace(stated, sheet=sheet or given.sheet)
@@ -152,9 +154,8 @@ class TextTable:
     def beside(self, source: Source, name: str) -> Self:
         """A second table, spelt like this one. `name` is for one that has none of its own."""
         named = name_of(source) not in ("the DataFrame", "the open file")
-        return type(self)(
-            source, replace(self.spelling, sheet=None), None if named else f"{self.name}'s {name}"
-        )
+        own_name = None if named else f"{self.name}'s {name}"
+        return type(self)(source, replace(self.spelling, sheet=None), own_name, roles=self.roles)
 
     def use(self, *columns: str) -> None:
         self._used.update(columns)
@@ -176,6 +177,14 @@ class TextTable:
             remedy = f" If it has another name, pass --column {role}=NAME." if role else ""
             raise InputError(f"{self.name}: {unknown('column', name, self.columns)}{remedy}")
         return column
+
+    def playing(self, role: str) -> str | None:
+        """Purchases and their calendar share the roles, so either may use a role's own name instead."""
+        found = self.find(self.roles.get(role, role)) or self.find(role)
+        return found or (self.find("timestamp") if role == "date" else None)
+
+    def require_role(self, role: str) -> str:
+        return self.playing(role) or self.require(self.roles.get(role, role), role)
 
     def unused(self) -> list[str]:
         return [column for column in self.columns if column not in self._used]
@@ -231,20 +240,15 @@ class TextTable:
 
     def labels(self, column: str) -> np.ndarray:
         """Ids as typed: '007' and 'NA' stay what they are, and only `1.0` becomes `1`."""
-        self._used.add(column)
-        codes, texts = self._distinct(column).codes, self._distinct(column).texts
-        self.refuse(
-            column, (texts == "").to_numpy()[codes], "the cell is empty. Fill it in or remove the row."
-        )
+        empty = self._parsed(column, lambda texts: (texts == "").to_numpy())
+        self.refuse(column, empty, "the cell is empty. Fill it in or remove the row.")
         self.refuse(
             column, self.marked(column), "{} marks the cell as missing. Fill it in or remove the row."
         )
-        self.refuse(
-            column,
-            texts.str.fullmatch(cells.ROUNDED_ID).to_numpy()[codes],
-            "{} is an id that was rounded as a number, so several may have become one. Export the ids as text.",
-        )
-        return cells.plain_ids(texts).to_numpy(object)[codes]
+        rounded = self._parsed(column, lambda texts: texts.str.fullmatch(cells.ROUNDED_ID).to_numpy())
+        problem = "{} is an id that was rounded as a number, so several may have become one. Export the ids as text."
+        self.refuse(column, rounded, problem)
+        return self.ids(column)
 
     def names(self, column: str) -> np.ndarray:
         """Labels of brands, stores or markets, among which a second spelling would quietly become a new one."""
@@ -254,11 +258,8 @@ class TextTable:
         for label in pd.unique(labels):
             first = seen.setdefault(bare_label(label), label)
             if first != label:
-                raise self.error(
-                    column,
-                    labels == label,
-                    f"{label!r} looks like {first!r}. Spell it one way, or rename one.",
-                )
+                problem = f"{label!r} looks like {first!r}. Spell it one way, or rename one."
+                raise self.error(column, labels == label, problem)
         return labels
 
     def _among(self, column: str, words: frozenset[str]) -> np.ndarray:

@@ -5,7 +5,7 @@ on_sale (period, store, brand)         only if some row says that a brand is not
 end (period)     in weeks since attrs["origin"], where the first period begins
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.clock.order import join_year, unit_of
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.totals import drop_totals
-from panelzoo.data_loaders.ids import among, check_alternatives
+from panelzoo.data_loaders.ids import among, check_alternatives, require_distinct
 from panelzoo.errors import InputError, listing
 
 WEEK, DAY = np.timedelta64(7, "D"), np.timedelta64(1, "D")
@@ -28,29 +28,13 @@ _FEWEST_CELLS = 30  # brand-periods
 _FOLLOWS = 0.95  # a correlation with their purchases that no promotion has
 
 
-def role_column(table: Table, columns: Mapping[str, str], role: str) -> str | None:
-    """Two tables share one mapping of roles, so either may use the role's own name instead."""
-    found = table.find(columns.get(role, role)) or table.find(role)
-    return found or (table.find("timestamp") if role == "date" else None)
-
-
-def _periods_column(table: Table, columns: Mapping[str, str]) -> str:
+def _periods_column(table: Table) -> str:
     """A calendar may name its weeks or months instead of their first days."""
-    for column in filter(
-        None, [role_column(table, columns, "date"), *map(table.find, ("week", "month", "quarter"))]
-    ):
+    for column in filter(None, [table.playing("date"), *map(table.find, ("week", "month", "quarter"))]):
         join_year(table, column)
-        if (
-            column == role_column(table, columns, "date")
-            or table.holds_dates(column)
-            or table.periods(column)
-        ):
+        if column == table.playing("date") or table.holds_dates(column) or table.periods(column):
             return column
-    return required_column(table, columns, "date")
-
-
-def required_column(table: Table, columns: Mapping[str, str], role: str) -> str:
-    return role_column(table, columns, role) or table.require(columns.get(role, role), role)
+    return table.require_role("date")
 
 
 def weeks_since_origin(calendar: xr.Dataset, dates: np.ndarray | np.datetime64) -> np.ndarray:
@@ -87,27 +71,19 @@ def _precedence(table: Table, cell: tuple[np.ndarray, ...], shape: tuple[int, ..
 
 
 def _is_sound(
-    table: Table,
-    name: str,
-    by_default: bool,
-    priced: np.ndarray,
-    cell: tuple[np.ndarray, np.ndarray],
-    counts: np.ndarray,
+    table: Table, name: str, by_default: bool, priced: np.ndarray, cell: np.ndarray, counts: np.ndarray
 ) -> bool:
     """Checks a covariate, and says whether to keep it. `counts` has the purchases by each row's `cell`."""
     column, brand = table.require(name), cell[1]
-    cells = pd.DataFrame({"value": table.peek_numbers(column), "bought": counts[cell]})[priced]
+    cells = pd.DataFrame({"value": table.peek_numbers(column), "bought": counts[*cell]})[priced]
     cells = cells.groupby([own[priced] for own in cell]).mean()
     moves = cells - cells.groupby(level=1).transform("mean")
     follows = (
         len(moves) >= _FEWEST_CELLS and (moves.std() > 1e-9).all() and moves.corr().iloc[0, 1] > _FOLLOWS
     )
     if follows or names_an_outcome(name):
-        reason = (
-            "it follows the purchases too closely to be marketing"
-            if follows
-            else "by its name it measures sales"
-        )
+        reason = "it follows the purchases too closely to be marketing"
+        reason = reason if follows else "by its name it measures sales"
         return not leave_out(table, name, table.error(column, priced, f"{reason}."), by_default)
     if table.categories(column):
         return True
@@ -124,7 +100,6 @@ def _is_sound(
 
 def read_calendar(
     table: Table,
-    columns: Mapping[str, str],
     x: Sequence[str] | None,
     brands: Sequence[str] | None = None,
     unpriced: str | None = None,
@@ -136,9 +111,9 @@ def read_calendar(
     reader of the purchases alone: each brand's `last_listed` period, and the brands' `precedence` in a tie.
     With the `date` and `brand` of what was `bought`, the calendar is checked for a fit.
     """
-    date_column, brand_column = _periods_column(table, columns), required_column(table, columns, "brand")
+    date_column, brand_column = _periods_column(table), table.require_role("brand")
     check_alternatives(table, brand_column, "brand")
-    for column in filter(None, (brand_column, role_column(table, columns, "store"))):
+    for column in filter(None, (brand_column, table.playing("store"))):
         drop_totals(table, column, kept=brands or ())
     dates, period = np.unique(table.dates(date_column, unit_of(date_column)), return_inverse=True)
     if len(dates) < 2:
@@ -151,7 +126,7 @@ def read_calendar(
         table.notes.append(
             f"The calendar has no row for {listing(brands[k] for k in absent)}: taken as off sale."
         )
-    store_column = role_column(table, columns, "store")
+    store_column = table.playing("store")
     store, stores = ordered(table.names(store_column) if store_column else np.full(len(table), ALL_STORES))
     repeated = pd.DataFrame({"period": period, "store": store, "brand": brand}).duplicated().to_numpy()
     table.refuse(
@@ -162,28 +137,23 @@ def read_calendar(
     place = f"{table.name}, as dates by stores by brands by columns"
     remedy = f"It has {len(dates):,} dates and {len(stores):,} stores: are those the right columns?"
     limits.CELLS.check(np.prod(shape, dtype=float) * len(x or table.unused()), place, remedy)
-    flag = (required_column if "available" in columns else role_column)(table, columns, "available")
+    flag = (table.require_role if "available" in table.roles else table.playing)("available")
     if flag and plain_name(flag) not in map(plain_name, x or ()):
         selling = table.flags(flag)
     precedence = _precedence(table, (period, store, brand), shape)
 
     by_default, priced = x is None, (labels != unpriced) & selling
     if x is None:
-        numeric = [
-            column
-            for column in table.unused()
-            if (table.holds_numbers(column) or table.is_price(column)) and not table.counts_rows(column)
-        ]
-        x = [name for name in map(plain_name, numeric) if name != "week"]
+        x = [name for name in map(plain_name, table.unused_amounts()) if name != "week"]
     if bought is not None:
         counts = np.zeros((len(dates) + 1, len(brands) + 1))  # with a place for what falls outside
         when = np.searchsorted(dates, bought["date"].to_numpy(), "right") - 1
         np.add.at(counts, (when, among(bought["brand"].to_numpy(object), brands)), 1)
-        x = [name for name in x if _is_sound(table, name, by_default, priced, (period, brand), counts)]
+        cell = np.array([period, brand])
+        x = [name for name in x if _is_sound(table, name, by_default, priced, cell, counts)]
     if by_default:
         table.notes.append(f"Took the numeric columns of the calendar as x: {listing(x, 30) or 'none'}.")
-    if len({plain_name(name) for name in x}) < len(x):
-        raise InputError(f"x names a column twice: {listing(x, 30)}.")
+    require_distinct(x=x)
     if not x:
         raise InputError(f"{table.name}: the calendar has no covariate. Name one with --x.")
     marketing = np.full((*shape, len(x) + 1), np.nan)  # the last column says whether it is on sale
@@ -239,13 +209,6 @@ def read_calendar(
     )
 
 
-def average_marketing(panel: xr.Dataset) -> np.ndarray:
-    """(store, brand, x), over the time for which each is on sale."""
-    weeks = on_sale(panel) * np.diff(panel["end"].values, prepend=0)[:, None, None]
-    total = np.einsum("psb,psbx->sbx", weeks, panel["marketing"].values)
-    return total / np.maximum(weeks.sum(axis=0), 1e-300)[..., None]
-
-
 def extended(panel: xr.Dataset, until: float) -> xr.Dataset:
     """With periods of each store's and brand's average marketing added, up to week `until`.
 
@@ -253,7 +216,9 @@ def extended(panel: xr.Dataset, until: float) -> xr.Dataset:
     """
     ends, step, sold = panel["end"].values, panel.attrs["period_weeks"], on_sale(panel)
     added = ends[-1] + step * np.arange(1, np.ceil((until - ends[-1]) / step - 1e-9) + 1)
-    average = average_marketing(panel) * sold[-1, ..., None]
+    weeks = sold * np.diff(ends, prepend=0)[:, None, None]  # for which each is on sale
+    total = np.einsum("psb,psbx->sbx", weeks, panel["marketing"].values)
+    average = total / np.maximum(weeks.sum(axis=0), 1e-300)[..., None] * sold[-1, ..., None]
     longer = np.concatenate([panel["marketing"], np.broadcast_to(average, (len(added), *average.shape))])
     variables = {"marketing": (panel["marketing"].dims, longer), "end": (("period",), np.r_[ends, added])}
     if "on_sale" in panel:

@@ -1,6 +1,5 @@
 """Until when each household is observed. One that left the panel would otherwise seem to wait for ever."""
 
-from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -21,19 +20,17 @@ _OVERDUE, _LONG_OVERDUE = (1.5, 3.0), (3.0, 4.5, 7.0)
 _FALSE_ALARM = 0.005
 
 
-def _end_column(table: Table, columns: Mapping[str, str], fitting: bool) -> str | None:
-    if "end" not in columns:
+def _end_column(table: Table, fitting: bool) -> str | None:
+    if "end" not in table.roles:
         return next(filter(None, map(table.find, _END_NAMES)), None)
-    if not columns["end"]:
+    if not table.roles["end"]:
         return None
-    return table.require(columns["end"], "end") if fitting else table.find(columns["end"])
+    return table.require(table.roles["end"], "end") if fitting else table.find(table.roles["end"])
 
 
-def stated_ends(
-    table: Table, columns: Mapping[str, str], lines: pd.DataFrame, calendar: xr.Dataset, fitting: bool
-) -> pd.Series | None:
+def stated_ends(table: Table, lines: pd.DataFrame, calendar: xr.Dataset, fitting: bool) -> pd.Series | None:
     """By line, the end of its household's last observed day, which is infinite for a blank. None without a column."""
-    if (column := _end_column(table, columns, fitting)) is None:
+    if (column := _end_column(table, fitting)) is None:
         return None
     days, given = pd.Series(np.inf, lines.index), ~table.blanks(column)
     cells = table.frame[column]

@@ -37,8 +37,6 @@ from panelzoo.data_loaders.purchases.calendar import (
     dates_at,
     on_sale,
     period_at,
-    required_column,
-    role_column,
     weeks_since_origin,
 )
 from panelzoo.data_loaders.purchases.leavers import Leavers, inferred_ends, refuse_a_silent_end, stated_ends
@@ -65,44 +63,34 @@ def calendar_beside(purchases: Path) -> Path:
     return purchases.with_name(f"{stem}-calendar{dot}{endings}")
 
 
-def _lines(table: Table, calendar: xr.Dataset, columns: Mapping[str, str]) -> pd.DataFrame:
+def _lines(table: Table, calendar: xr.Dataset) -> pd.DataFrame:
     """The table's rows in the calendar's terms."""
-    household = table.labels(required_column(table, columns, "household"))
-    dates = table.dates(required_column(table, columns, "date"))
+    household = table.labels(table.require_role("household"))
+    dates = table.dates(table.require_role("date"))
     day = dates.astype("datetime64[D]")
-    column, brands = required_column(table, columns, "brand"), names(calendar, "brand")
+    column, brands = table.require_role("brand"), names(calendar, "brand")
     brand = among(table.names(column), brands)
     problem = f"{{}} is not a brand of the calendar ({listing(brands, 15)}). Add it there or remove the row."
     table.refuse(column, brand < 0, problem)
-    for role in {"store", "volume"} & columns.keys():
-        required_column(table, columns, role)
+    for role in {"store", "volume"} & table.roles.keys():
+        table.require_role(role)
 
     store, stores = np.full(len(table), -1), names(calendar, "store")
     if stores != [ALL_STORES]:
-        if store_column := role_column(table, columns, "store"):
+        if store_column := table.playing("store"):
             store = among(table.texts(store_column), stores)
         if strange := int((store < 0).sum()):
             table.notes.append(
                 f"{strange:,} purchase row(s) name no store of the calendar: all stores count."
             )
     volume = np.ones(len(table))
-    if volume_column := role_column(table, columns, "volume"):
+    if volume_column := table.playing("volume"):
         volume = table.numbers(volume_column)
         table.refuse(volume_column, volume <= 0, "{} is not a positive volume. Remove returns and voids.")
-    return pd.DataFrame(
-        {
-            "household": household,
-            "order": ordered(household)[0],
-            # Noon puts a bare date inside its period, and in the middle of the times that it stands for.
-            "time": weeks_since_origin(
-                calendar, np.where(dates == day, dates + np.timedelta64(12, "h"), dates)
-            ),
-            "day": day,
-            "brand": brand,
-            "store": store,
-            "volume": volume,
-        }
-    )
+    # Noon puts a bare date inside its period, and in the middle of the times that it stands for.
+    time = weeks_since_origin(calendar, np.where(dates == day, dates + np.timedelta64(12, "h"), dates))
+    lines = pd.DataFrame({"household": household, "order": ordered(household)[0], "time": time, "day": day})
+    return lines.assign(brand=brand, store=store, volume=volume)
 
 
 def _refuse_unlisted_brands(source: str, lines: pd.DataFrame, calendar: xr.Dataset) -> None:
@@ -204,19 +192,18 @@ def load_purchases(
     `lot_by_name` lets the names of households and brands decide ties, as in the runs of the first release.
     `traits` is a table of the households, and `like` the fitted panel, whose ids new data share.
     """
-    columns = columns_by_role(columns, ROLES)
-    table = Table(purchases, spelling, name, sheet=sheet)
+    table = Table(purchases, spelling, name, sheet=sheet, roles=columns_by_role(columns, ROLES))
     calendar_table = None if calendar is None else table.beside(calendar, "calendar")
     calendar_name = (table if calendar_table is None else calendar_table).name
     x, brands = (None if own is None else listed(own) for own in (x, brands))
-    key = {"household": required_column(table, columns, "household")}
-    periods = paired_calendar(table, calendar_table, columns, x, brands, unpriced, like)
+    key = {"household": table.require_role("household")}
+    periods = paired_calendar(table, calendar_table, x, brands, unpriced, like)
     own_traits = [trait for trait in listed(w) if plain_name(trait) not in ("intercept", "volume")]
-    dated = [name for name in [columns.get("end")] if name and not table.find(name)]
+    dated = [name for name in [table.roles.get("end")] if name and not table.find(name)]
     joined = join_traits(table, traits, key, own_traits, brands is not None, dated)
     w = list(dict.fromkeys([*listed(w), *joined]))
-    notes, lines = table.notes, _lines(table, periods, columns)
-    ends = stated_ends(table, columns, lines, periods, fitting=like is None)
+    notes, lines = table.notes, _lines(table, periods)
+    ends = stated_ends(table, lines, periods, fitting=like is None)
     volume = volume or "volume" in map(plain_name, w)
     w = [trait for trait in w if plain_name(trait) not in ("intercept", "volume")]
     if len({*map(plain_name, [*w, *names(periods, "x")])}) < len(w) + periods.sizes["x"]:
@@ -224,7 +211,7 @@ def load_purchases(
     for k, trait in enumerate(w):
         lines[f"trait{k}"] = table.amounts(table.require(trait))
     if like is None:
-        check_traits(table, [*w, *filter(None, [role_column(table, columns, "volume")] * volume)])
+        check_traits(table, [*w, *filter(None, [table.playing("volume")] * volume)])
     table.note_unused()
 
     end = float(periods["end"][-1])
@@ -239,7 +226,7 @@ def load_purchases(
     if discrete:
         end = float(np.max(periods["end"].values, where=periods["end"].values <= end, initial=0.0))
     early, late = (lines["time"] <= 0).to_numpy(), (lines["time"] >= end).to_numpy()
-    date_column = required_column(table, columns, "date")
+    date_column = table.require_role("date")
     if (early | late).all():
         raise table.error(date_column, early | late, f"no purchase falls within {calendar_name}.")
     if (early | late).any():
@@ -257,7 +244,7 @@ def load_purchases(
     sold = on_sale(periods).any(axis=1)[period_at(periods, lines["time"].to_numpy()), lines["brand"]]
     if not sold.all():
         problem = "the calendar has this brand off sale in every store then. Correct one of them."
-        raise table.error(required_column(table, columns, "brand"), lines.index[~sold].to_numpy(), problem)
+        raise table.error(table.require_role("brand"), lines.index[~sold].to_numpy(), problem)
     if like is None:
         _refuse_unlisted_brands(calendar_name, lines, periods)
 
@@ -274,25 +261,16 @@ def load_purchases(
     periods = periods.drop_vars(["last_listed", "precedence"])
     if unsold := periods["brand"].values[~merged["bought"].values.any(axis=0)].tolist():
         notes.append(f"{len(unsold)} brand(s) of the calendar are never bought: {listing(unsold)}.")
-    total = merged["bought"].values.sum(axis=1)
-    if volume and role_column(table, columns, "volume"):
-        w = ["volume", *w]
-        merged = merged.drop_vars("traits").assign(
-            traits=(("obs", "w"), np.c_[total, merged["traits"].values])
-        )
+    if volume and table.playing("volume"):
+        w, values = ["volume", *w], np.c_[merged["bought"].sum("brand"), merged["traits"]]
+        merged = merged.drop_vars("traits").assign(traits=(("obs", "w"), values))
     panel = xr.merge([_as_spells(merged), periods]).assign_coords(w=np.array(w, str))
     lengths = (panel["stop"] - panel["start"]).where(panel["choice"] != CENSORED).values
-    for trait, values in zip(w, panel["traits"].values.T, strict=True):
-        if (
-            like is None
-            and table.find(trait)
-            and (leak := spell_leak(values, lengths, panel["household"].values))
-        ):
-            leave_out(
-                table, trait, table.error(table.require(trait), lines.index.to_numpy(), f"{leak}."), False
-            )
+    for trait, values in zip(w, panel["traits"].values.T, strict=True) if like is None else ():
+        if (column := table.find(trait)) and (leak := spell_leak(values, lengths, panel["household"].values)):
+            leave_out(table, trait, table.error(column, lines.index.to_numpy(), f"{leak}."))
     if lone := int((np.isnan(panel["lag"]) & (panel["choice"] == CENSORED)).sum()):
         notes.append(f"{lone:,} household(s) bought once, and add one censored spell each.")
     panel.attrs = periods.attrs | {"source": table.name, "observed_until": end, "discrete": int(discrete)}
-    panel = with_id_columns(panel, household=required_column(table, columns, "household"))
+    panel = with_id_columns(panel, household=table.require_role("household"))
     return with_notes(panel, *([] if calendar_table is None else calendar_table.notes), *notes)

@@ -1,6 +1,6 @@
 """The calendar that goes with a log of purchases, also where one names no brands or there is no calendar."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,27 +15,16 @@ from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.totals import drop_totals
 from panelzoo.data_loaders.ids import among, check_alternatives
 from panelzoo.data_loaders.panels import names
-from panelzoo.data_loaders.purchases.calendar import (
-    ALL_STORES,
-    DAY,
-    WEEK,
-    dates_at,
-    on_sale,
-    read_calendar,
-    required_column,
-    role_column,
-)
+from panelzoo.data_loaders.purchases.calendar import ALL_STORES, DAY, WEEK, dates_at, on_sale, read_calendar
 from panelzoo.errors import InputError, listing
 
 ANY_BRAND = "(any)"
 _FEW_DAYS, _MISSED_PURCHASES = 20, 30
 
 
-def _blank_calendar(
-    table: Table, columns: Mapping[str, str], brands: list[str], like: xr.Dataset | None
-) -> xr.Dataset:
+def _blank_calendar(table: Table, brands: list[str], like: xr.Dataset | None) -> xr.Dataset:
     """Weeks without marketing, from the day of the first purchase to that of the last, or to the fitted panel's end."""
-    days = table.dates(required_column(table, columns, "date")).astype("datetime64[D]")
+    days = table.dates(table.require_role("date")).astype("datetime64[D]")
     last = days.max()
     if like is not None:
         last = max(last, dates_at(like, like.attrs["observed_until"] - 1e-3).astype("datetime64[D]"))
@@ -57,13 +46,6 @@ def _blank_calendar(
     )
 
 
-def _give_brands(calendar: Table, column: str, brands: list[str]) -> None:
-    """A calendar without brands holds for each of them."""
-    count = len(calendar)
-    calendar.repeat(len(brands), without=[])
-    calendar.put(column, pd.Series(brands * count, dtype=object))
-
-
 def _as_one_brand(calendar: xr.Dataset, notes: list[str]) -> xr.Dataset:
     """The marketing of the category, as the mean over the brands on sale."""
     if calendar.sizes["brand"] == 1:
@@ -83,10 +65,8 @@ def _as_one_brand(calendar: xr.Dataset, notes: list[str]) -> xr.Dataset:
     return calendar.drop_dims("brand").assign(variables).assign_coords(brand=np.array([ANY_BRAND]))
 
 
-def _check_zones(table: Table, calendar: Table, columns: Mapping[str, str]) -> None:
-    ours, theirs = (
-        own.zones(date) if (date := role_column(own, columns, "date")) else set() for own in (table, calendar)
-    )
+def _check_zones(table: Table, calendar: Table) -> None:
+    ours, theirs = (own.zones(date) if (date := own.playing("date")) else set() for own in (table, calendar))
     if ours and theirs and not ours & theirs:
         problem = (
             f"{table.name} and {calendar.name} state different time zones, and each is read by its own clock. "
@@ -120,53 +100,48 @@ def _check_holes(table: Table, column: str, calendar: xr.Dataset) -> None:
 def paired_calendar(
     table: Table,
     calendar: Table | None,
-    columns: Mapping[str, str],
     x: Sequence[str] | None,
     brands: list[str] | None,
     unpriced: str | None,
     like: xr.Dataset | None,
 ) -> xr.Dataset:
     """The calendar, in the brands of the purchases. Either table may have none."""
-    column = role_column(table, columns, "brand")
+    column = table.playing("brand")
     if like is None:
-        check_ids(table, required_column(table, columns, "household"))
-    listed_there = calendar is not None and role_column(calendar, columns, "brand")
-    if "brand" in columns and not (column or listed_there):
-        required_column(table, columns, "brand")
+        check_ids(table, table.require_role("household"))
+    listed_there = calendar is not None and calendar.playing("brand")
+    if ("brand" in table.roles and not listed_there) or len(brands or ()) > 1:
+        table.require_role("brand")
     if column:
         check_alternatives(table, column, "brand")
         drop_totals(table, column, kept=brands or ())
-    elif brands and brands[1:]:
-        required_column(table, columns, "brand")
     bought = brands or (ordered(table.names(column))[1] if column else [ANY_BRAND])
     if calendar is None and x:
         raise InputError(
             f"{table.name}: {listing(x)} must come from a marketing calendar. Pass --calendar FILE."
         )
     if calendar is None:
-        periods = _blank_calendar(table, columns, bought, like)
+        periods = _blank_calendar(table, bought, like)
     else:
-        if not listed_there:
-            _give_brands(calendar, "brand", bought)
+        if not listed_there:  # so it holds for each of them
+            calendar.repeat(len(bought), without=[])
+            calendar.put("brand", pd.Series(np.resize(np.array(bought, object), len(calendar))))
         else:
             drop_totals(calendar, str(listed_there), confirmed=bool(column), kept=bought)
-        _check_zones(table, calendar, columns)
+        _check_zones(table, calendar)
         fitting = None
         if like is None and brands is None:
-            dates = table.dates(required_column(table, columns, "date"))
+            dates = table.dates(table.require_role("date"))
             fitting = pd.DataFrame({"date": dates, "brand": table.names(column) if column else ANY_BRAND})
-        periods = read_calendar(calendar, columns, x, brands if column else None, unpriced, fitting)
+        periods = read_calendar(calendar, x, brands if column else None, unpriced, fitting)
         if like is not None:
             require_fitted_units(calendar, periods["marketing"], like["marketing"])
     if like is None:
-        _check_holes(table, required_column(table, columns, "date"), periods)
+        _check_holes(table, table.require_role("date"), periods)
     if not column:
         for other in table.columns if listed_there else ():
-            if (among(table.peek(other), names(periods, "brand")) >= 0).all() and plain_name(other) not in (
-                "household",
-                "store",
-                "volume",
-            ):
+            has_a_role = plain_name(other) in ("household", "store", "volume")
+            if not has_a_role and (among(table.peek(other), names(periods, "brand")) >= 0).all():
                 raise InputError(
                     f"{table.name}: there is no column 'brand'. Pass --column brand={other}, or remove it."
                 )

@@ -69,11 +69,9 @@ def split_spells(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
     else:
         held_from = np.where(holdout_mask(panel, holdout), -np.inf, np.inf)
     panel = panel.assign(held_from=("obs", held_from))
-    if (
-        not (sizes := [part(panel).sizes["obs"] for part in (fitted_spells, held_out_spells)])[0]
-        or not sizes[1]
-    ):
-        amount = "no" if sizes[0] else "every"
+    fitted, held_out = (part(panel).sizes["obs"] for part in (fitted_spells, held_out_spells))
+    if not (fitted and held_out):
+        amount = "no" if fitted else "every"
         raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} holds out {amount} spell.")
     return panel
 

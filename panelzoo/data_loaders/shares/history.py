@@ -178,11 +178,8 @@ def break_period(panel: xr.Dataset, week: str | None) -> float:
         if not len(changes := entries_and_exits(present, period)):  # one near an end looks like a stock-out
             changes = np.flatnonzero(np.diff(present, axis=0).any(axis=1)) + 1
         if len(changes) != 1:
-            seen = (
-                f"the brands change in weeks {listing(panel['week'].values[changes])}"
-                if len(changes)
-                else "no brand enters or leaves"
-            )
+            weeks = listing(panel["week"].values[changes])
+            seen = f"the brands change in weeks {weeks}" if weeks else "no brand enters or leaves"
             raise InputError(
                 f"{panel.attrs['source']}, column 'week': {seen}. Name one week with --break-week."
             )

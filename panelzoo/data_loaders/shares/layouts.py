@@ -13,7 +13,7 @@ from panelzoo.data_loaders.files.headers import Style, attributes_of, brands_bes
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.text_table import Origin
 from panelzoo.data_loaders.files.totals import drop_totals, may_be_total
-from panelzoo.data_loaders.ids import check_alternatives, facts_of, note_lacking
+from panelzoo.data_loaders.ids import check_alternatives, note_lacking
 from panelzoo.data_loaders.panels import names, positions
 from panelzoo.errors import listing
 
@@ -27,16 +27,10 @@ def _gather(
     table: Table, name: str, cells: pd.DataFrame, columns: Mapping[str, str], brand: np.ndarray
 ) -> None:
     """Make `name` hold, in each row, the cell of that row's brand; zero for a brand without a column."""
-    place = positions(brand, list(columns))
-    own = cells[list(columns.values())].to_numpy(object)[
-        np.arange(len(brand)) * len(cells) // len(brand), place
-    ]
+    row, place = np.arange(len(brand)) * len(cells) // len(brand), positions(brand, list(columns))
+    own = np.where(place < 0, 0, cells[list(columns.values())].to_numpy(object)[row, place])
     headers = np.array([*columns.values(), f"{name} (missing for a brand)"], object)[place]
-    table.put(
-        name,
-        pd.Series(np.where(place < 0, 0, own)),
-        Origin(table.name, headers, table.frame.index.to_numpy()),
-    )
+    table.put(name, pd.Series(own), Origin(table.name, headers, table.frame.index.to_numpy()))
 
 
 def _brands_in_headers(table: Table, free: list[str], stem: str) -> list[str]:
@@ -145,28 +139,20 @@ def _drop_total_rows(
         rest = sales.groupby(week).transform("sum") - sales
         telling = sales.notna() & ((sales > 0).groupby(week).transform("sum") > 2)
         often = telling.groupby(series).transform("sum")
-        equal = (
-            (~sales.notna() | (telling & ((sales - rest).abs() <= _ROUNDING * sales)))
-            .groupby(series)
-            .transform("all")
-        )
+        is_sum = sales.isna() | (telling & ((sales - rest).abs() <= _ROUNDING * sales))
+        equal = is_sum.groupby(series).transform("all")
         sums = (equal & (often >= _FEWEST_WEEKS)).to_numpy() & (role == "brand")
         covers = ((often > 0) & ~(sales < (1 - _ROUNDING) * rest)).to_numpy()
-        table.drop(
-            sums,
-            f"that equal the sum of the other brands in every week: {listing(pd.unique(table.peek(column)[sums]))}",
-        )
+        labels = listing(pd.unique(table.peek(column)[sums]))
+        table.drop(sums, f"that equal the sum of the other brands in every week: {labels}")
         drop_totals(table, column, covers[~sums])
 
 
 def as_long_table(
-    table: Table,
-    columns: Mapping[str, str],
-    x: Sequence[str] | None,
-    w: Sequence[str],
-    like: xr.Dataset | None,
+    table: Table, x: Sequence[str] | None, w: Sequence[str], like: xr.Dataset | None
 ) -> tuple[dict[str, str | None], str | None]:
     """Brings the table to one row per brand, without totals. Returns each role's column, and the outcome's role."""
+    columns = table.roles
 
     def find(role: str) -> str | None:
         strict = role in columns and like is None
@@ -178,7 +164,7 @@ def as_long_table(
     )
     found = {"week": week, "market": find("market")}
     roles = [role for role in OUTCOMES if role in columns] or OUTCOMES
-    join_year(table, week, facts_of(like))
+    join_year(table, week, like)
     apart, stems = [*found.values(), *map(table.find, w)], [columns.get(role, role) for role in roles]
     if find("brand") is None and _stack_wide(table, stems, apart, like):
         found["brand"] = "brand"

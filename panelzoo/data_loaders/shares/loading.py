@@ -34,8 +34,8 @@ from panelzoo.data_loaders.files.clock.order import read_weeks
 from panelzoo.data_loaders.files.grids import Spelling
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.traits import join_traits
-from panelzoo.data_loaders.ids import columns_by_role, with_facts, with_id_columns
-from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.ids import as_read, columns_by_role
+from panelzoo.data_loaders.panels import coords_of, names
 from panelzoo.data_loaders.shares.brand_traits import in_levels
 from panelzoo.data_loaders.shares.history import LONGEST_STOCK_OUT, last_periods
 from panelzoo.data_loaders.shares.layouts import LARGEST_LOG, OUTCOMES, as_long_table
@@ -85,24 +85,16 @@ def without_leaks(table: Table, rows: pd.DataFrame, x: Sequence[str], by_default
 
 
 def audit_shares(
-    table: Table,
-    outcome: str,
-    rows: pd.DataFrame,
-    marketing: np.ndarray,
-    x: Sequence[str],
-    log: Sequence[str],
-    w: Sequence[str],
+    table: Table, outcome: str, rows: pd.DataFrame, marketing: np.ndarray, panel: xr.Dataset
 ) -> None:
     """`marketing` (row, instrument) is as it enters the model."""
     (week, brand), position = _groups(rows), rows.index.to_numpy()
     sold, series, market = np.zeros(len(table), bool), np.zeros(len(table), int), np.zeros(len(table), int)
     sold[position], series[position], market[position] = True, brand, pd.factorize(rows["market"])[0]
     period = rows["period"].reindex(range(len(table))).to_numpy()
-    for name in x:
-        check_amounts(
-            table, name, [(table.require(name), sold)], series, name in log, market, orders=[period]
-        )
-    check_traits(table, w, sold)
+    for name, in_logs in zip(names(panel, "x"), panel["logged"].values.tolist(), strict=True):
+        check_amounts(table, name, [(table.require(name), sold)], series, in_logs, market, orders=[period])
+    check_traits(table, names(panel, "w"), sold)
     steps = rows.sort_values("period").groupby("brand")["sales"].diff()
     if (steps > 0).sum() >= _FEWEST_RISES and not (steps < 0).any():
         problem = "no brand's sales ever fall, so they seem to be running totals. Give each week's own."
@@ -200,8 +192,7 @@ def _as_fitted(
     like: xr.Dataset, x: list[str] | None, log: list[str] | None, file: str
 ) -> tuple[list[str], list[str]]:
     """The instruments of future weeks, which one week alone would not tell apart from constants."""
-    fitted = [str(name) for name in like["x"].values]
-    logged = [name for name, own in zip(fitted, like["logged"].values, strict=True) if own]
+    fitted, logged = names(like, "x"), like["x"].values[like["logged"].values]
     if x is not None and len(x) != len(fitted):
         raise InputError(f"{file}: x names {listing(x)}, but the fitted panel has {listing(fitted)}.")
     x = fitted if x is None else x
@@ -229,13 +220,12 @@ def load_shares(
     markets. With `like`, a fitted panel, the rows are future marketing for its brands and instruments,
     and need no sales. A table without a column of brands is read as wide. `traits` is a table of the markets or brands.
     """
-    columns = columns_by_role(columns, ROLES)
-    table = Table(source, spelling, name, sheet=sheet)
+    table = Table(source, spelling, name, sheet=sheet, roles=columns_by_role(columns, ROLES))
     x, log = (None if own is None else listed(own) for own in (x, log))
     w, markets = listed(w), listed(markets)
     if like is not None:
         x, log = _as_fitted(like, x, log, table.name)
-    found, outcome_role = as_long_table(table, columns, x, w, like)
+    found, outcome_role = as_long_table(table, x, w, like)
     week, brand = str(found["week"]), str(found["brand"])
     keys = {role: found[role] for role in ("market", "brand")}
     w = join_traits(table, traits, keys, w, to_predict=like is not None)
@@ -254,11 +244,8 @@ def load_shares(
     )
     rows = pd.DataFrame({"market": market, "week": table.labels(week), "period": period})
     rows["brand"] = rows["market"].str.replace("/", "\u2215") + "/" + label if several else label
-    table.refuse(
-        brand,
-        wanted & rows.duplicated(["market", "brand", "period"]).to_numpy(),
-        "{} is listed twice for this week.",
-    )
+    repeated = wanted & rows.duplicated(["market", "brand", "period"]).to_numpy()
+    table.refuse(brand, repeated, "{} is listed twice for this week.")
 
     trait_columns = [table.require(trait) for trait in w]
     if like is None:
@@ -273,12 +260,9 @@ def load_shares(
     if x is None:
         others = {*trait_columns, *found.values()}
         x = [
-            plain_name(column)
-            for column in table.unused()
-            if column not in others
-            and (table.holds_numbers(column) or table.is_price(column))
-            and not table.counts_rows(column)
-            and len(set(table.peek(column))) > 1
+            plain_name(own)
+            for own in table.unused_amounts()
+            if own not in others and np.ptp(table.groups(own))
         ]
     if like is None:
         x = without_leaks(table, rows[wanted & (sales > 0)], x, by_default)
@@ -306,11 +290,8 @@ def load_shares(
         market_labels = names(like, "market")
         brand_labels = names(like, "brand")
         brand_of = like["brand_of"].values
-        table.refuse(
-            brand,
-            wanted & ~rows["brand"].isin(brand_labels).to_numpy(),
-            "{} is not a fitted brand of this market.",
-        )
+        strange = wanted & ~rows["brand"].isin(brand_labels).to_numpy()
+        table.refuse(brand, strange, "{} is not a fitted brand of this market.")
         rows = rows[wanted].assign(sales=1.0)
 
     kept = np.isin(np.arange(len(table)), rows.index)
@@ -335,9 +316,8 @@ def load_shares(
     by_row = pd.DataFrame(
         {column: table.amounts(column, needed=kept)[kept] for column in trait_columns}, index=position
     )
-    if changing := [
-        column for column in trait_columns if (by_row.groupby(level=0)[column].nunique() > 1).any()
-    ]:
+    by_brand = by_row.groupby(level=0)
+    if changing := [column for column in trait_columns if (by_brand[column].nunique() > 1).any()]:
         table.notes.append(f"Averaged over each brand's fitted weeks: {listing(changing)}.")
     table.note_unused()
     panel = xr.Dataset(
@@ -346,25 +326,19 @@ def load_shares(
             "marketing": (("obs", "slot", "x"), marketing),
             "logged": ("x", [instrument in log for instrument in x]),
             "brand_of": (("market", "slot"), brand_of),
-            "traits": (
-                ("brand", "w"),
-                by_row.groupby(level=0).mean().reindex(range(len(brand_labels))).to_numpy(float),
-            ),
+            "traits": (("brand", "w"), by_brand.mean().reindex(range(len(brand_labels))).to_numpy(float)),
         },
         coords={
             "market_of": ("obs", weeks[:, 0]),
             "period": ("obs", weeks[:, 1]),
             "week": ("obs", rows["week"].to_numpy(str)[first]),
-            **{
-                dim: np.array(labels, str)
-                for dim, labels in {"market": market_labels, "brand": brand_labels, "x": x, "w": w}.items()
-            },
+            **coords_of(market=market_labels, brand=brand_labels, x=x, w=w),
         },
         attrs={"source": table.name, "clock": np.array(clock)},
     )
     if like is None:
-        sold = rows[sales[rows.index] > 0]
-        audit_shares(table, outcome, sold, marketing[obs, slot][sales[rows.index] > 0], x, log, w)
+        sold = sales[rows.index] > 0
+        audit_shares(table, outcome, rows[sold], marketing[obs, slot][sold], panel)
     else:
         require_fitted_units(table, *(own["marketing"].copy(data=in_levels(own)) for own in (panel, like)))
     if changing:
@@ -376,6 +350,4 @@ def load_shares(
     if like is not None:
         panel["source_row"] = ("obs", "slot"), np.zeros(share.shape, int)
         panel["source_row"].values[obs, slot] = table.frame.index[kept]
-    panel = with_id_columns(panel, week=week, market=found["market"], brand=brand, year=table.find("year"))
-    panel = with_facts(panel, table)
-    return with_notes(panel, *table.notes)
+    return as_read(panel, table, week=week, market=found["market"], brand=brand, year=table.find("year"))

@@ -64,7 +64,7 @@ def with_own_ids(run: Run, table: pd.DataFrame) -> pd.DataFrame:
     if "member" in table and "household" not in table:
         table[["household", "member"]] = table["member"].str.rsplit("/", n=1, expand=True)
         table.insert(0, "household", table.pop("household"))
-    return table.astype({"household": int}) if (facts_of(run.panel) or {}).get("whole_ids") else table
+    return table.astype({"household": int}) if facts_of(run.panel).get("whole_ids") else table
 
 
 def households(run: Run, draws: int = 4000) -> pd.DataFrame:

@@ -25,7 +25,7 @@ from panelzoo.families.common.graph import ANEW
 from panelzoo.families.common.reach import blame
 from panelzoo.inference.graphs import Point, family_of, interpreted, parameters_of
 from panelzoo.inference.segments import LABELS
-from panelzoo.inference.steps.small_matrices import product
+from itertools import product
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.reports.tables import medians_of
 from panelzoo.runs.edits import agree, as_built_in, built_in_graph, has_built_in_likelihood, once_per_run

@@ -5,12 +5,12 @@ A clock is (origin, length of a period, unit), where the unit is one of `NUMBERS
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import date
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from panelzoo import limits
 from panelzoo.data_loaders.audit.flaws import flaw
@@ -25,6 +25,8 @@ from panelzoo.data_loaders.files.clock.spellings import (
 )
 from panelzoo.data_loaders.files.grids import Grid
 from panelzoo.data_loaders.files.table import Table, plain_name
+from panelzoo.data_loaders.ids import facts_of
+from panelzoo.data_loaders.panels import positions
 from panelzoo.errors import InputError, listing
 
 _MOST = {"week": 53, "month": 12, "quarter": 4}
@@ -74,7 +76,7 @@ def label_places(table: Table, column: str) -> np.ndarray:
         problem = "{} seems to be a date that cannot be read, and would be ordered by its day. Write it as 2022-11-22."
         table.notes.append(flaw("order", table.fault(column, dated, problem)))
     table.notes.append(f"Column {column!r} is text, and is taken in the order {listing(order, 4)}.")
-    return labels.map({label: k for k, label in enumerate(order)}).to_numpy()
+    return positions(labels, order)
 
 
 def starts_again(table: Table, column: str, groups: np.ndarray) -> bool:
@@ -99,10 +101,10 @@ def _periods_in(year: int, unit: str) -> int:
     return date(year, 12, 28).isocalendar().week if unit == "week" else _MOST[unit]
 
 
-def join_year(table: Table, column: str, fitted: Mapping[str, Any] | None = None) -> None:
+def join_year(table: Table, column: str, like: xr.Dataset | None = None) -> None:
     """Where weeks, months or quarters start again in each `year`, put the year into their cells.
 
-    Within a single year they stay numbers. New data follow the `fitted` facts, whichever years they span.
+    Within a single year they stay numbers. New data follow the fitted panel `like`, whichever years they span.
     """
     if (year := table.find("year")) in (None, column) or not table.holds_numbers(year := str(year)):
         return
@@ -116,7 +118,7 @@ def join_year(table: Table, column: str, fitted: Mapping[str, Any] | None = None
         unit = min(
             (own for own, most in _MOST.items() if numbers.max() <= most), key=_MOST.__getitem__, default=None
         )
-    unit, first = (fitted or {}).get("unit", unit), (fitted or {}).get("year")
+    unit, first = facts_of(like).get("unit", unit), facts_of(like).get("year")
     if unit is None or not numbers.between(0, _MOST[unit]).all():
         return
     years = full_years(pd.Series(table.numbers(year)).astype(int))
@@ -128,7 +130,7 @@ def join_year(table: Table, column: str, fitted: Mapping[str, Any] | None = None
         table.refuse(year, (years < first).to_numpy(), f"{{}} is before the fitted year, {first}.")
         passed = {own: sum(_periods_in(k, unit) for k in range(first, own)) for own in years.unique()}
         table.put(column, (numbers + years.map(passed)).astype(int))
-    elif "unit" in (fitted or {}) or (not runs_on and (fitted is None or named.notna().all())):
+    elif "unit" in facts_of(like) or (not runs_on and (like is None or named.notna().all())):
         table.facts["unit"] = unit
         table.put(column, years.astype(str) + f"-{unit[0].upper()}" + numbers.astype(int).astype(str))
     elif len(spans) == 1:
@@ -146,13 +148,9 @@ def _is_dated(table: Table, column: str, market: np.ndarray) -> bool:
     if table.holds_dates(column):
         return True
     if periods := table.periods(column, unit_of(column)):
-        starts = periods[0]
         # Within one year, a week that ISO does not have leaves the count intact.
-        return not (
-            table.holds_numbers(column)
-            and np.isnat(starts).any()
-            and not np.ptp(table.peek_numbers(column) // 100)
-        )
+        is_one_year = table.holds_numbers(column) and not np.ptp(table.peek_numbers(column) // 100)
+        return not (is_one_year and np.isnat(periods[0]).any())
     if not table.holds_numbers(column):
         return False
     if pd.Series(table.ids(column), dtype=str).str.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d").all():
@@ -205,12 +203,8 @@ def _numbers(table: Table, column: str) -> np.ndarray:
     numbers = table.numbers(column)
     distinct = np.unique(numbers)
     before, after = distinct[:-1], distinct[1:]
-    weekly = (
-        (before > 1000)
-        & (after % 100 <= 1)
-        & (after // 100 == before // 100 + 1)
-        & np.isin(before % 100, (12, 13, 52, 53))
-    )
+    turns = (before > 1000) & (after % 100 <= 1) & (after // 100 == before // 100 + 1)
+    weekly = turns & np.isin(before % 100, (12, 13, 52, 53))
     quarterly = (before > 19_000) & (before < 21_000) & (before % 10 == 4) & (after == before + 7)
     problem = "{} seems to begin a new year. Write the periods as 2023-W01, 2023-01 or 2023Q1, or give dates."
     table.refuse(column, np.isin(numbers, after[weekly | quarterly]), problem)
@@ -263,12 +257,11 @@ def read_weeks(
         table.refuse(column, distance == distance.max(), f"is {{}} mistyped? It makes {problem}.")
     first = pd.Series(periods).groupby(market).transform("min").to_numpy()
     uneven = np.abs(periods - first - np.round(periods - first)) > 1e-6
-    length = f"{clock[1]:g}{_UNITS[unit]}"
+    problem = (
+        f"{{}} is not a whole number of periods of {clock[1]:g}{_UNITS[unit]} from the market's first week."
+    )
     table.refuse(
-        column,
-        uneven,
-        f"{{}} is not a whole number of periods of {length} from the market's first week."
-        + " If these are dates, write them as 2021-04-03." * (unit == NUMBERS),
+        column, uneven, problem + " If these are dates, write them as 2021-04-03." * (unit == NUMBERS)
     )
     return (np.floor(first + 0.5) + np.round(periods - first)).astype(int), list(clock)
 
