@@ -1,4 +1,4 @@
-"""The built-in models. It imports none of them, so that listing them is instant."""
+"""The built-in models, each in the file of its name in `models/`. None is imported, so listing them is instant."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -16,7 +16,6 @@ TimingModel = Literal["duration", "purchase-timing"]
 @dataclass(frozen=True)
 class Entry:
     summary: str
-    module: str = ""  # its file in `models/`
     family: FamilyName = "choice"
     steps: Steps | Literal[""] = ""  # a sampler of its own, in the place of the engine
     marginal_likelihood: bool = False  # whether to attempt the Gelfand-Dey estimate
@@ -30,66 +29,43 @@ _MIXES = ("choice-shares", "inclusive-value", "weighted-mix", "weighted-hazard",
 MODELS = {
     "logit": Entry(
         "The plain multinomial logit: the same coefficients for everyone",
-        "logit",
         steps="pooled",
         marginal_likelihood=True,
     ),
     "responsiveness": Entry(
-        "Households respond to marketing on some trips only (Fok, Paap and Franses, 2008)",
-        "responsiveness",
+        "Households respond to marketing on some trips only (Fok, Paap and Franses, 2008)"
     ),
-    "probit": Entry(
-        "Brand choice with household preferences and responses",
-        "probit",
-    ),
-    "probit-cross": Entry(
-        "The same, with traits that shift the marketing effects",
-        "probit_cross",
-    ),
+    "probit": Entry("Brand choice with household preferences and responses"),
+    "probit-cross": Entry("The same, with traits that shift the marketing effects"),
     "hierarchical-logit": Entry(
-        "Logit choice with every coefficient random, by household or by member",
-        "hierarchical_logit",
-        marginal_likelihood=True,
+        "Logit choice with every coefficient random, by household or by member", marginal_likelihood=True
     ),
     "intra-household": Entry(
         "Related but different members of a household (Bruno, Cebollada and Chintagunta, 2018)",
-        "intra_household",
         marginal_likelihood=True,
     ),
-    "shopper": Entry("Which member makes the household's next trip", "shopper", family="shopper"),
+    "shopper": Entry("Which member makes the household's next trip", family="shopper"),
     "attraction-ecm": Entry(
         "Short- and long-run effects on market shares, across markets (Fok, 2003)",
-        "attraction_ecm",
         family="shares",
         steps="ecm",
     ),
-    "attraction": Entry(
-        "One market's shares, with any lags and restrictions",
-        "attraction",
-        family="shares",
-    ),
-    "brand-entry": Entry(
-        "What shifts when a brand enters or leaves a market",
-        "brand_entry",
-        family="shares",
-    ),
+    "attraction": Entry("One market's shares, with any lags and restrictions", family="shares"),
+    "brand-entry": Entry("What shifts when a brand enters or leaves a market", family="shares"),
     "duration": Entry(
         "Short- and long-run effects on the time between purchases (Fok, 2003)",
-        "duration",
         family="timing",
         variants={f"segments-{count}": {"segments": count} for count in range(1, 5)},
         holdout="households:0.25",
     ),
     "purchase-timing": Entry(
         "When and which brand, with five ways to bring in the marketing mix",
-        "purchase_timing",
         family="timing",
         variants={mix: {"mix": mix} for mix in _MIXES},
         holdout="households:0.5",
     ),
     "learning": Entry(
         "Valuations that households carry over and update (Akçura, Gönül and Petrova, 2004)",
-        "learning",
         family="learning",
         steps="learning",
         variants={
@@ -102,7 +78,6 @@ MODELS = {
     ),
     "observation-heterogeneity": Entry(
         "Households that switch between decision rules (Yang and Allenby, 2000)",
-        "observation_heterogeneity",
         family="offers",
         steps="rules",
         variants={

@@ -1,6 +1,6 @@
 """From a model's name or file to its code and its family."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, make_dataclass
 from importlib import import_module
 from keyword import iskeyword
@@ -91,8 +91,13 @@ class ModelFile:
         return _family(self.entry.family)
 
     @property
-    def sections(self) -> list[SectionMaker]:
-        return list(self.family.MODEL_SECTIONS.get(self.entry.module, ()))
+    def original(self) -> str | None:
+        """The built-in model that the file is, or is a copy of."""
+        return next((name for name, entry in MODELS.items() if entry == self.entry), None)
+
+    @property
+    def sections(self) -> Sequence[SectionMaker]:
+        return self.family.MODEL_SECTIONS.get(self.original or "", ())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is trusted as far as the original was."""
@@ -191,7 +196,7 @@ def model_from_source(name: str, source: str, filename: str) -> ModelFile:
 def find_model(model: str | PathLike[str]) -> ModelFile:
     """A model by its name or by the path of its file."""
     if isinstance(model, str) and model in MODELS:
-        module = _checked(import_module(f"panelzoo.models.{MODELS[model].module}"))
+        module = _checked(import_module(f"panelzoo.models.{model.replace('-', '_')}"))
         code = Code(Path(module.__file__).read_text(encoding="utf-8"), filename=module.__file__)
         return ModelFile(model, module, MODELS[model], code, is_chosen=True)
     path = as_path(model)

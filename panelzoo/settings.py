@@ -122,15 +122,13 @@ def share_out(values: Mapping[str, Any], *classes: Any) -> list[Any]:
     known = [name for cls in classes for name in names_of(cls)]
     for name in values.keys() - set(known):
         raise unknown("setting", name, known)
+    shared = {name for name in known if known.count(name) > 1}
     taken = [
-        [
-            f.name
-            for f in fields(cls)
-            if f.name in values and not (f.metadata == YIELDS and known.count(f.name) > 1)
-        ]
-        for cls in classes
+        {f.name for f in fields(cls) if not (f.metadata == YIELDS and f.name in shared)} for cls in classes
     ]
-    return [make(cls, {name: values[name] for name in own}) for cls, own in zip(classes, taken, strict=True)]
+    return [
+        make(cls, {n: values[n] for n in values if n in own}) for cls, own in zip(classes, taken, strict=True)
+    ]
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:

@@ -19,7 +19,7 @@ KINDS = {name: find_model(name).family.FamilyRun for name in catalogue.MODELS}
 
 def test_models_holds_the_model_files_and_nothing_else():
     files = {path.stem for path in (PACKAGE / "models").rglob("*.py")} - {"__init__"}
-    assert files == {entry.module for entry in catalogue.MODELS.values()}
+    assert files == {name.replace("-", "_") for name in catalogue.MODELS}
     assert all(callable(find_model(name).module.build) for name in catalogue.MODELS)
 
 

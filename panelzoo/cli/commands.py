@@ -16,20 +16,18 @@ import click
 
 import panelzoo
 from panelzoo.catalogue import MODELS
-from panelzoo.cli import decision_commands, stopping
+from panelzoo.cli import questions, stopping
 from panelzoo.cli.flags import (
     OPEN_ENDED,
     data_flags,
-    draw_flags,
-    file_flags,
+    given,
     model_options,
     on_data,
-    on_run,
     option,
-    pairs,
+    repeated,
+    report_flag,
     run_flags,
     sampling_flags,
-    settings_from,
     table_flag,
     table_out,
     trust_flag,
@@ -111,12 +109,12 @@ def fit(**settings: Any) -> None:
 
 @main.command()
 @click.argument("folder", metavar="DIR")
-@option("--report/--no-report", bool, "Score the run and write report.html.", default=True)
+@report_flag
 @sampling_flags
 @trust_flag
 def extend(folder: str, **flags: Any) -> None:
     """Go on sampling the run in DIR on its own data: to --draws in all, or --until-converged."""
-    conclude(panelzoo.extend(folder, **settings_from(flags)), flags["report"])
+    conclude(panelzoo.extend(folder, **given(flags)), flags["report"])
 
 
 @main.command()
@@ -128,7 +126,7 @@ def extend(folder: str, **flags: Any) -> None:
 @option("--patience", click.FloatRange(0), "To wait for a worker. Default: 60.", metavar="SECONDS")
 def study(file: str, **flags: Any) -> None:
     """Fit a grid of models, data sets, folds and chains, and compare them. Finished cells are skipped."""
-    conclude_table(panelzoo.study(file, **settings_from(flags)))
+    conclude_table(panelzoo.study(file, **given(flags)))
 
 
 @main.command(context_settings=OPEN_ENDED)
@@ -168,14 +166,14 @@ def compare(folders: tuple[str, ...], out: str | None, trust: bool | None) -> No
 @click.argument("model")
 @on_data
 @option("--out", "DIR", "The folder for the runs and their comparison.", required=True)
-@option("--vary", "NAME=A,B", "Default: what the model's paper compares.", multiple=True)
+@repeated("--vary", "NAME=A,B", "Default: what the model's paper compares.")
 @run_flags
 @trust_flag
 @data_flags
 @sampling_flags
-def variants(vary: tuple[str, ...], **settings: Any) -> None:
+def variants(**settings: Any) -> None:
     """Fit variants of MODEL to DATA, and compare them in and out of sample."""
-    conclude_table(panelzoo.compare_variants(vary=pairs(vary, "--vary"), **settings))
+    conclude_table(panelzoo.compare_variants(**settings))
 
 
 @main.command(context_settings=OPEN_ENDED)
@@ -196,69 +194,12 @@ def calibrate(**settings: Any) -> None:
 
 
 @main.command()
-@on_run
-@click.argument("data")
-@table_out
-@option("--weeks", float, "Timing: how far ahead. Default: 4.")
-@option("--prices", ["planned", "observed"], "With --instruments. Default: planned.")
-@option("--update", bool, "Choices: learn from those that DATA holds.", default=None)
-@draw_flags
-@file_flags
-def predict(run: Any, data: str, out: Path | None, **flags: Any) -> None:
-    """Predict DATA, which needs no choices, from the run in DIR."""
-    deliver(run.predict(data, **settings_from(flags)), out)
-
-
-@main.command()
-@on_run
-@table_out
-def households(run: Any, out: Path | None) -> None:
-    """Write each household's coefficients, with their intervals."""
-    deliver(run.households(), out)
-
-
-@main.command()
-@on_run
-@click.option("--brand", required=True, help="The brand that the coupons are for.")
-@table_out
-@option("--level", ["individual", "household"], "Default: individual.")
-@option("--budget", float, "The most that redemptions may be expected to cost.")
-@option("--margin", float, "The retailer's share of the price. Default: 0.35.")
-@option("--discounts", "0.1,0.2", "Default: 0.05 to 0.5 in steps of 0.05.")
-@option("--price", "X", "The covariate that a discount lowers. Default: the run's.")
-@option("--promotion", "X", "A covariate that a coupon sets to 1.")
-@option(
-    "--who-shops",
-    ["trips", "equal", "shopper-model", "highest-utility", "recipient"],
-    "Who makes the next trip. Default: each member by their share of the trips.",
-)
-@option("--paper", bool, "Suppose, as the paper does, that a coupon's recipient makes it.")
-@option("--shopper", "DIR", "A run of the shopper model. Default: fitted when needed.")
-@draw_flags
-def target(run: Any, out: Path | None, **flags: Any) -> None:
-    """Write who should get which discount, with its expected gain and chance of a loss."""
-    if flags["shopper"]:
-        flags["shopper"] = open_run(flags["shopper"], click.get_current_context().params["trust"])
-    deliver(run.target(**settings_from(flags)), out)
-
-
-@main.command()
-@on_run
-@option("--offer", "X=VALUE", "One for each feature.", multiple=True, required=True)
-@table_out
-@draw_flags
-def rank(run: Any, offer: tuple[str, ...], out: Path | None, **flags: Any) -> None:
-    """Rank the households by their chance of accepting an offer."""
-    features: dict[str, Any] = pairs(offer, "--offer")  # as text, which the run checks
-    deliver(run.rank(features, **settings_from(flags)), out)
-
-
-@main.command()
-@on_run
+@click.argument("folder", metavar="DIR")
+@trust_flag
 @option("--name-households", bool, "Add the tables by household, with their ids.")
-def report(run: Any, name_households: bool) -> None:
+def report(folder: str, trust: bool | None, name_households: bool) -> None:
     """Write the report of the run in DIR again. If its model file is not trusted, a shorter summary.html."""
-    click.echo(f"Report: {run.report(name_households=name_households)}")
+    click.echo(f"Report: {open_run(folder, trust).report(name_households=name_households)}")
 
 
 @main.command(context_settings=OPEN_ENDED)
@@ -302,11 +243,8 @@ def models(model: str | None) -> None:
 
     module = find_model(model).module
     click.echo(f"{module.__doc__ or model}\nFile: {module.__file__}")
-    for title, part in (
-        ("Options", "Options"),
-        ("Priors (--prior NAME=VALUE)", "Priors"),
-        ("Simulator", "Simulation"),
-    ):
+    titles = {"Options": "Options", "Priors": "Priors (--prior NAME=VALUE)", "Simulation": "Simulator"}
+    for part, title in titles.items():
         if cls := getattr(module, part, None):
             click.echo(f"\n{title}")
             for name, default in asdict(cls()).items():
@@ -340,7 +278,7 @@ def _demo_fit(model: str, out: str, **settings: Any) -> "panelzoo.Run":
 @sampling_flags
 def demo(out: str, **flags: Any) -> None:
     """Fit two models to the Cracker data and compare them."""
-    settings = {"holdout": "last", "overwrite": True, **settings_from(flags)}
+    settings = {"holdout": "last", "overwrite": True, **given(flags)}
     # Scoring and reporting keep one core busy, so the second model has a process of its own. It ends with this one.
     with get_context("spawn").Pool(1, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
         second = pool.apply_async(_demo_fit, ("probit", out), settings | {"progress": False})
@@ -361,16 +299,6 @@ def datasets() -> None:
     for name, dataset in DATASETS.items():
         click.echo(f"{name:<18}{dataset.description}\n{'':<18}{dataset.credit}")
     click.echo(f"{'london:FILE':<18}Your copy of the London Passenger Mode Choice trips: members; time, cost")
-
-
-@main.command()
-@on_run
-@option("--weeks", int, "How far ahead. Default: 4.", default=4)
-@table_out
-@draw_flags
-def forecast(run: Any, out: Path | None, **flags: Any) -> None:
-    """Forecast shares, or each household's chance of buying. For given marketing, use `predict`."""
-    deliver(run.forecast(**settings_from(flags)), out)
 
 
 @main.command(context_settings=OPEN_ENDED)
@@ -405,5 +333,5 @@ def backtest(**settings: Any) -> None:
     notes(table.attrs["notes"])
 
 
-for command in decision_commands.COMMANDS:
+for command in questions.COMMANDS:
     main.add_command(command)

@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
 import click
 
-from panelzoo.cli.output import open_run
 from panelzoo.errors import InputError
 
 # Commands with this context pass on the flags that they do not know: the model's own options.
@@ -59,10 +58,8 @@ def model_options(words: Sequence[str]) -> dict[str, Any]:
     return options
 
 
-def settings_from(flags: dict[str, Any], extra: Sequence[str] = ()) -> dict[str, Any]:
-    """The flags that were given, under the names that the Python functions take."""
-    flags = flags | {"columns": pairs(flags.get("columns", ()), "--column") or None}
-    return {name: value for name, value in flags.items() if value is not None} | model_options(extra)
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 def option(names: str, takes: Any, help: str, **settings: Any) -> Callable[..., Any]:
@@ -73,11 +70,15 @@ def option(names: str, takes: Any, help: str, **settings: Any) -> Callable[..., 
     return click.option(*names.split(), type=kind, is_flag=takes is bool or None, help=help, **settings)
 
 
-def _list_flag(name: str, metavar: str, help: str) -> Callable[..., Any]:
-    """It takes commas, and may be repeated."""
-    return option(
-        name, metavar, help, multiple=True, callback=lambda _, __, own: ",".join(own) if own else None
-    )
+def repeated(
+    names: str, metavar: str, help: str, parse: Callable[..., Any] = pairs, **settings: Any
+) -> Callable[..., Any]:
+    """The command gets what `parse` makes of the words of all the times that it was given."""
+    settings["callback"] = lambda _, __, words: parse(words, names.split()[0]) if words else None
+    return option(names, metavar, help, multiple=True, **settings)
+
+
+_list_flag = partial(repeated, parse=lambda words, _: ",".join(words))
 
 
 def together(*options: Callable[..., Any]) -> Callable[..., Any]:
@@ -89,17 +90,14 @@ def together(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
-draw_flags = together(
-    option("--draws", click.IntRange(1), "How many posterior draws to use."),
-    option("--seed", click.IntRange(0), "Default: 0."),
-)
+report_flag = option("--report/--no-report", bool, "Score the run and write report.html.", default=True)
 run_flags = together(
     option("--overwrite", bool, "Replace a run in that folder."),
     option("--resume", bool, "Go on with the run in that folder, to --draws in all."),
-    option("--report/--no-report", bool, "Score the run and write report.html.", default=True),
+    report_flag,
 )
 file_flags = together(
-    option("--column columns", "ROLE=NAME", "Map a column: household=id.", multiple=True),
+    repeated("--column columns", "ROLE=NAME", "Map a column: household=id."),
     option("--sheet", "NAME", "The sheet of a workbook, or the file in a zip file."),
     option("--traits", "FILE", "A table with a row per household, market or brand."),
     option("--choice-codes", "1=TRAIN,2=SM", "What the choices' values are called; or none, or skip."),
@@ -141,7 +139,7 @@ data_flags = together(
     option("--rules", "A,B", "Offers: the rules, whose columns are <x>_<rule>."),
     option("--impute-offers", bool, "Offers: fill declined ones by period means.", default=None),
     file_flags,
-    option("--prior priors", "NAME=VALUE", "Set a prior: beta_sd=0.5.", multiple=True),
+    repeated("--prior priors", "NAME=VALUE", "Set a prior: beta_sd=0.5."),
     option("--paper", bool, "The source's own priors and treatment of first purchases.", default=None),
     option("--config", "FILE.toml", "Priors and settings; flags override it."),
 )
@@ -194,20 +192,10 @@ def on_data(command: Callable[..., None]) -> Callable[..., None]:
     """Adds DATA and the model's own flags. The command gets all that were given, as Python's settings."""
 
     @wraps(command)
-    def with_settings(options: Sequence[str], priors: Sequence[str], **flags: Any) -> None:
+    def with_settings(options: Sequence[str], **flags: Any) -> None:
         # No flag may replace these.
         named = {name: flags.pop(name) for name in ("model", "data") if name in flags}
-        command(**named, priors=pairs(priors, "--prior"), **settings_from(flags, options))
+        command(**named, **given(flags) | model_options(options))
 
     options = click.argument("options", nargs=-1, type=click.UNPROCESSED)
     return together(click.argument("data"), options)(with_settings)
-
-
-def on_run(command: Callable[..., None]) -> Callable[..., None]:
-    """Adds DIR and --trust. The command gets the run there."""
-
-    @wraps(command)
-    def with_run(folder: str, trust: bool | None, **flags: Any) -> None:
-        command(open_run(folder, trust), **flags)
-
-    return together(click.argument("folder", metavar="DIR"), trust_flag)(with_run)

@@ -50,13 +50,9 @@ def find_modes(draws: np.ndarray, statistics: xr.Dataset) -> list[list[int]]:
 
 def population(posterior: xr.Dataset, internal: bool = False) -> list[str]:
     """The names of the population parameters; `internal` adds those on the sampler's own scale."""
-    names = [
-        str(name)
-        for name, values in posterior.data_vars.items()
-        if not _UNIT_LEVEL & set(values.dims)
-        and not str(name).endswith(_UNIDENTIFIED)
-        and (internal or not str(name).endswith(_INTERNAL_ENDINGS))
-    ]
+    hidden = (_UNIDENTIFIED, *(() if internal else _INTERNAL_ENDINGS))
+    names = [str(name) for name, own in posterior.items() if _UNIT_LEVEL.isdisjoint(own.dims)]
+    names = [name for name in names if not name.endswith(hidden)]
 
     def prominence(name: str) -> tuple[bool, ...]:
         """Means before spreads, and what holds for all markets before what each has of its own."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-_FEWEST_IN_TAIL = 5
+_FEWEST_IN_TAIL, _PRIOR_SHARE = 5, 0.01
 _NUMBERS_AT_ONCE = 500_000
 
 
@@ -71,7 +71,7 @@ def waic(log_likelihood: np.ndarray) -> np.ndarray:
     return -2 * (fit - log_likelihood.var(axis=0, ddof=min(1, len(log_likelihood) - 1)))
 
 
-def newton_raftery(log_likelihood: np.ndarray, prior_share: float = 0.01) -> float:
+def newton_raftery(log_likelihood: np.ndarray) -> float:
     """The log marginal likelihood by Newton and Raftery's (1994) modified harmonic mean, from each draw's total.
 
     It is close to a harmonic mean, so it rests on the few worst draws and favours flexible models.
@@ -79,7 +79,7 @@ def newton_raftery(log_likelihood: np.ndarray, prior_share: float = 0.01) -> flo
 
     def excess(estimate: float) -> float:
         # The posterior draws stand in for a mixture with the prior, whose draws are taken to be average.
-        log_mixture = np.logaddexp(np.log(prior_share) + estimate, np.log1p(-prior_share) + log_likelihood)
+        log_mixture = np.logaddexp(np.log(_PRIOR_SHARE) + estimate, np.log1p(-_PRIOR_SHARE) + log_likelihood)
         return float(logsumexp(log_likelihood - log_mixture) - logsumexp(estimate - log_mixture))
 
     return float(brentq(excess, log_likelihood.min() - 1, log_likelihood.max() + 1))

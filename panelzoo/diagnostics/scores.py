@@ -1,7 +1,5 @@
 """Predictive scores in one shape for every model: values per `point`, each point in a `cluster`."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,26 +12,19 @@ _NOT_SCORES = ("pareto_k", "log_score_mcse", "importance_ess")
 
 def scored_points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
     """Scores with one value per row of a panel of households."""
-    labels = {"cluster": panel["household"]} | (
-        {"occasion": panel["occasion"]} if "occasion" in panel else {}
-    )
-    coords = {name: ("point", own.values.astype(str)) for name, own in labels.items()}
+    labels = {"cluster": "household", "occasion": "occasion"}
+    coords = {name: ("point", panel[own].values.astype(str)) for name, own in labels.items() if own in panel}
     columns = {name: ("point", column) for name, column in values.items()}
     return xr.Dataset(columns, {"point": panel["position"].values, **coords})
 
 
-class Total(NamedTuple):
-    value: float
-    standard_error: float
-
-
-def clustered_total(values: np.ndarray, cluster: np.ndarray, summed: bool) -> Total:
+def clustered_total(values: np.ndarray, cluster: np.ndarray, summed: bool) -> tuple[float, float]:
     """The sum or mean of `values`, with a standard error that takes clusters as independent."""
     residuals = pd.Series(values - values.mean()).groupby(cluster).sum()
     count = len(residuals)
     error = np.sqrt((residuals**2).sum() * count / (count - 1)) if count > 1 else np.nan
     divisor = 1 if summed else len(values)
-    return Total(float(values.sum() / divisor), float(error / divisor))
+    return float(values.sum() / divisor), float(error / divisor)
 
 
 def pointwise(scores: xr.DataTree) -> dict[str, xr.DataArray]:
@@ -47,18 +38,14 @@ def pointwise(scores: xr.DataTree) -> dict[str, xr.DataArray]:
     }
 
 
-def marginal_likelihood(scores: xr.DataTree) -> dict[str, float]:
-    values = scores["marginal"].to_dataset() if "marginal" in scores else xr.Dataset()
-    return {str(name): float(value) for name, value in values.items()}
+def _numbers(scores: xr.DataTree, group: str) -> dict[str, float]:
+    return {str(name): float(own) for name, own in scores[group].data_vars.items()} if group in scores else {}
 
 
 def totals(scores: xr.DataTree) -> dict[str, float]:
     """In-sample scores that have no value per point."""
-    values = scores["totals"].to_dataset() if "totals" in scores else xr.Dataset()
-    found = {str(name): float(value) for name, value in values.items()}
-    if marginal := marginal_likelihood(scores):
-        found["log_marginal_likelihood"] = marginal["log_marginal_likelihood"]
-    return found
+    marginal = {name: own for name, own in _numbers(scores, "marginal").items() if name.startswith("log_")}
+    return _numbers(scores, "totals") | marginal
 
 
 def score_table(scores: xr.DataTree) -> pd.DataFrame:
@@ -102,7 +89,7 @@ def score_warnings(scores: xr.DataTree) -> list[str]:
         found.append(
             "The Newton-Raftery marginal likelihood is UNSTABLE, and only for comparison with the paper."
         )
-    marginal = marginal_likelihood(scores)
+    marginal = _numbers(scores, "marginal")
     if marginal and not (marginal["pareto_k"] <= RELIABLE_PARETO_K and marginal["effective_draws"] >= 50):
         found.append(
             f"The Gelfand-Dey marginal likelihood is UNSTABLE ({marginal['effective_draws']:.1f} effective draws, "

@@ -57,12 +57,9 @@ def distance_moved(draws: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     """ArviZ's sensitivity of draws (chain, draw, label) to the power of one log density (chain, draw)."""
     if not (np.isfinite(log_density).all() and np.ptp(log_density) > 0):
         return np.full(draws.shape[2], np.nan)
-    tree = xr.DataTree.from_dict(
-        {
-            "posterior": xr.Dataset({"value": (("chain", "draw", "label"), draws)}),
-            "log_prior": xr.Dataset({"total": (("chain", "draw"), log_density)}),
-        }
-    )
+    posterior = xr.Dataset({"value": (("chain", "draw", "label"), draws)})
+    log_prior = xr.Dataset({"total": (("chain", "draw"), log_density)})
+    tree = xr.DataTree.from_dict({"posterior": posterior, "log_prior": log_prior})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ArviZ's own deprecations
         return az.psense(tree, group="prior")["value"].values

@@ -27,19 +27,14 @@ def unstable_draws(posterior: xr.Dataset) -> np.ndarray:
     return np.abs(posterior["carryover"].values[:, :, market * (posterior.sizes["market"] > 1)]) >= 1
 
 
-def long_run_names(posterior: xr.Dataset, variables: list[str]) -> list[str]:
-    """Those of `variables` that are long-run effects of a market's brands."""
-    names = [name for name in variables if name in ("long_run", "long_run_after")]
-    return [name for name in names if posterior[name].dims == ("chain", "draw", "brand", "x")]
-
-
 def with_long_run_medians(table: pd.DataFrame, posterior: xr.Dataset, variables: list[str]) -> pd.DataFrame:
     """Add `median` and `unstable` to a table with a row for each number in `variables`, if any is a long-run effect.
 
     Such an effect divides by 1 - carryover, and is no limit of anything in an unstable draw. So its median and
     interval are of the stable draws. Where some are unstable it has no mean or sd, and those are left empty.
     """
-    if not (effects := long_run_names(posterior, variables)):
+    effects = [name for name in variables if name in ("long_run", "long_run_after")]
+    if not (effects := [name for name in effects if posterior[name].dims[2:] == ("brand", "x")]):
         return table
     table, unstable, first = table.assign(median=np.nan, unstable=np.nan), unstable_draws(posterior), 0
     for name in variables:

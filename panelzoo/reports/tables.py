@@ -73,16 +73,8 @@ def to_latex(table: pd.DataFrame) -> str:
         " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in cells(table)
     )
     layout = "l" * table.index.nlevels + "r" * table.shape[1]
-    lines = [
-        rf"\begin{{tabular}}{{{layout}}}",
-        r"\toprule",
-        header,
-        r"\midrule",
-        *rows,
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
-    return "\n".join(lines) + "\n"
+    lines = [r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
+    return "\n".join([rf"\begin{{tabular}}{{{layout}}}", *lines, "\\end{tabular}\n"])
 
 
 def interval_of(draws: np.ndarray, **weighting: Any) -> dict[str, np.ndarray]:
@@ -97,10 +89,11 @@ def medians_of(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(quantiles.T, index, ["median", "lower_95", "upper_95"])
 
 
-def _shortest_interval(ordered: np.ndarray, mass: float) -> tuple[float, float]:
+def _excludes_zero(ordered: np.ndarray, mass: float) -> bool:
+    """Of the shortest interval with that mass."""
     span = min(int(mass * len(ordered)), len(ordered) - 1)
     start = np.argmin(ordered[span:] - ordered[: len(ordered) - span])
-    return ordered[start], ordered[start + span]
+    return bool(ordered[start] > 0 or ordered[start + span] < 0)
 
 
 def estimates(posterior: xr.Dataset, variables: list[str], stars: bool = True) -> pd.DataFrame:
@@ -108,9 +101,10 @@ def estimates(posterior: xr.Dataset, variables: list[str], stars: bool = True) -
     labels, draws = scalar_draws(posterior, variables)
     table = moments(labels, draws)
     if stars:
-        draws = np.sort(draws.reshape(-1, len(labels)), axis=0)
-        intervals = [[_shortest_interval(column, mass) for mass in (0.9, 0.95, 0.99)] for column in draws.T]
-        table["stars"] = ["*" * sum(a > 0 or b < 0 for a, b in three) for three in intervals]
+        pooled = np.sort(draws.reshape(-1, len(labels)), axis=0)
+        table["stars"] = [
+            "*" * sum(_excludes_zero(own, mass) for mass in (0.9, 0.95, 0.99)) for own in pooled.T
+        ]
     return with_long_run_medians(table, posterior, variables)
 
 

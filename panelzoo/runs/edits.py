@@ -13,6 +13,7 @@ import pymc as pm
 from panelzoo.errors import InputError, Refused, listing
 from panelzoo.inference.graphs import Point, interpreted, observed_density, spread_draws
 from panelzoo.inference.paths import is_path
+from panelzoo.registry import find_model
 from panelzoo.settings import names_of
 
 if TYPE_CHECKING:
@@ -42,25 +43,21 @@ def a_draw(run: Run) -> Point:
 def as_built_in(run: Run) -> Run | None:
     """The same data and draws under the original's file, with the settings that the two share."""
     specification = run.specification
-    if (original := specification.original) is None:
+    if specification.model.original is None:
         return None
-    if original.module is specification.model.module:
+    if (original := find_model(specification.model.original)).module is specification.model.module:
         return run
     # A file from before an option existed means the source's value of it.
     module = original.module
-    defaults = {"priors": module.Priors(), "options": getattr(module, "PAPER_OPTIONS", module.Options())}
+    priors, options = module.Priors(), getattr(module, "PAPER_OPTIONS", module.Options())
     own = specification.model.module.Priors()
     changed = {  # a prior that the original leaves out gives the graph other variables
         name: value
         for name, value in vars(specification.priors).items()
-        if value != getattr(own, name) or getattr(defaults["priors"], name, None) is None
+        if name in names_of(priors) and (value != getattr(own, name) or getattr(priors, name) is None)
     }
-    settings = {
-        part: replace(
-            defaults[part], **{name: given[name] for name in names_of(defaults[part]) if name in given}
-        )
-        for part, given in (("priors", changed), ("options", vars(specification.options)))
-    }
+    shared = {name: value for name, value in vars(specification.options).items() if name in names_of(options)}
+    settings = {"priors": replace(priors, **changed), "options": replace(options, **shared)}
     twin = replace(run, specification=replace(specification, model=original, **settings), folder=None)
     try:
         vars(twin)["model"] = twin.specification.fitted_graph(run.fitted_panel)[1]  # not the sampled density
@@ -127,9 +124,9 @@ def require_zero_at_zero(run: Run, variable: str, effect: str, each: bool = Fals
 def require_built_in_likelihood(run: Run, consequence: str) -> None:
     """For results that follow from the built-in equation. `consequence` ends the sentence."""
     if not has_built_in_likelihood(run):
-        original, added = run.specification.original, added_variables(run)
+        original, added = run.specification.model.original, added_variables(run)
         observed = listing(variable.name for variable in run.model.observed_RVs)
         raise Refused(
-            f"{run.name} changes the equation of `{original.name if original else observed}` "
+            f"{run.name} changes the equation of `{original or observed}` "
             f"{f'with {listing(added)}' if added else f'in {observed}'}, {consequence}."
         )

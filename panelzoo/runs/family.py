@@ -36,7 +36,7 @@ class Family[R](Protocol):
     Reading: type  # the settings on how to read its data
     Design: type  # what the fitted sample fixes, such as scales
     SECTIONS: Sequence[SectionMaker]  # the parts of the report that all its models have
-    MODEL_SECTIONS: Mapping[str, Sequence[SectionMaker]]  # the further parts, by the name of the model's file
+    MODEL_SECTIONS: Mapping[str, Sequence[SectionMaker]]  # the further parts, by the built-in model's name
     FINDINGS: Sequence[FindingMaker[R]]  # what a fit found, the most important first
     PLAIN_FACTS: Sequence[FindingMaker[R]]  # what to state where there are too few of those
     MEANINGS: Mapping[str, str]  # its models' parameters in plain words

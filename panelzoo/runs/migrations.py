@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import MISSING, fields, replace
+from itertools import product
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -18,7 +19,6 @@ from panelzoo.data_loaders.choices.layouts import NO_PURCHASE
 from panelzoo.data_loaders.files.cells import plain_ids
 from panelzoo.data_loaders.ids import plain_id
 from panelzoo.inference.graphs import UNIT_DIMS, log_density
-from itertools import product
 from panelzoo.reports.page import files_of
 from panelzoo.runs.code import Code
 from panelzoo.runs.storage import FIRST_DENSITY
@@ -92,7 +92,8 @@ def migrate_contents(panel: xr.Dataset, tree: xr.DataTree, record: dict[str, Any
     ids = [pd.Series(panel[unit].values, dtype=str).drop_duplicates() for unit in UNIT_DIMS if unit in panel]
     if all(plain_ids(own).equals(own) for own in ids) or not all(plain_ids(own).is_unique for own in ids):
         return
-    for part, unit in product((panel, *tree.children.values()), UNIT_DIMS):
+    parts: list[Any] = [panel, *tree.children.values()]
+    for part, unit in product(parts, UNIT_DIMS):
         if unit in part.coords:
             (dim,), (codes, labels) = part[unit].dims, pd.factorize(part[unit].values)
             part.coords[unit] = dim, np.array([_plain_label(own, str(dim)) for own in labels])[codes]

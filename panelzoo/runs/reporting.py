@@ -159,7 +159,7 @@ def _with_meanings(run: "Run", section: page.Section) -> page.Section:
     """After each table of parameters, what those that the section has not yet explained mean."""
     blocks, explained = list[page.Block](), set[str]()
     # A name in a model of one's own need not mean what it does in the built-in ones.
-    known = run.family.MEANINGS if run.specification.original else {}
+    known = run.family.MEANINGS if run.specification.model.original else {}
     for block in section.blocks:
         blocks.append(block)
         if isinstance(block, page.TableBlock) and block.shown and block.table.index.names == ["parameter"]:

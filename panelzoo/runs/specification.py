@@ -11,14 +11,13 @@ import pytensor
 import xarray as xr
 
 from panelzoo.blocks.choice_data import SAMPLED
-from panelzoo.catalogue import MODELS
 from panelzoo.data_loaders.ids import is_unlabelled
 from panelzoo.data_loaders.panels import household_codes, price_in
 from panelzoo.datasets import default_options
 from panelzoo.errors import InputError, listing
 from panelzoo.inference.graphs import UNIT_DIMS, Point, interpreted, own_density, parents_of
 from panelzoo.inference.sampling import Sampling
-from panelzoo.registry import ModelFile, find_model
+from panelzoo.registry import ModelFile
 from panelzoo.runs.audit import audited
 from panelzoo.runs.family import Data
 from panelzoo.runs.file_errors import explain
@@ -143,12 +142,6 @@ class Specification:
         if isinstance(model, pm.Model):
             name_axes(model, panel, lambda other: self.graph(other)[1])
         return data, model
-
-    @property
-    def original(self) -> ModelFile | None:
-        """The built-in model that the file is, or is a copy of."""
-        names = [name for name, entry in MODELS.items() if entry == self.model.entry]
-        return find_model(names[0]) if names else None
 
 
 def specify(

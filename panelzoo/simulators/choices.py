@@ -1,6 +1,8 @@
 """Simulated choices under each model of households, at the values of its paper."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -19,16 +21,19 @@ class ProbitSimulation(ChoiceSimulation):
     state_dependence: float = 0.109
 
 
-def simulate_probit(settings: ProbitSimulation, rng: np.random.Generator) -> Simulated:
+def _one_state(settings: Any, rng: np.random.Generator, added: Callable[[Trips], Any]) -> Simulated:
+    """With the intercepts, the last brand and the marketing in the utility, and whatever is `added`."""
+
     def utility(trips: Trips) -> np.ndarray:
-        return (
-            np.r_[settings.intercept, 0]
-            + settings.state_dependence * trips.bought_last
-            + trips.marketing_effect
-        )
+        habit = settings.state_dependence * trips.bought_last
+        return np.r_[settings.intercept, 0] + habit + trips.marketing_effect + added(trips)
 
     table, truth = simulate_choices(settings, len(settings.intercept) + 1, settings.beta, utility, rng)
-    return table, {**truth, "intercept": settings.intercept, "state_dependence": settings.state_dependence}
+    return table, truth | {"intercept": settings.intercept, "state_dependence": settings.state_dependence}
+
+
+def simulate_probit(settings: ProbitSimulation, rng: np.random.Generator) -> Simulated:
+    return _one_state(settings, rng, lambda trips: 0.0)
 
 
 @dataclass(frozen=True)
@@ -38,35 +43,18 @@ class CrossSimulation(ProbitSimulation):
     beta: tuple[float, ...] = (-0.063, 0.063)
     intercept: tuple[float, ...] = (1.848, 2.130, 1.203, 0.962, 0.357)
     state_dependence: float = 0.114
-    cross_effect: tuple[float, ...] = (
-        -0.023,
-        -0.026,
-        0.054,
-        0.039,
-        0.018,
-        -0.024,
-        0.009,
-        0.006,
-    )  # by trait, then x
+    # By trait, then x.
+    cross_effect: tuple[float, ...] = (-0.023, -0.026, 0.054, 0.039, 0.018, -0.024, 0.009, 0.006)
 
 
 def simulate_cross(settings: CrossSimulation, rng: np.random.Generator) -> Simulated:
-    cross_effect = np.reshape(settings.cross_effect, (-1, len(settings.beta)))
+    effect = np.reshape(settings.cross_effect, (-1, len(settings.beta)))
 
-    def utility(trips: Trips) -> np.ndarray:
-        crossed = np.einsum(
-            "nw,wk,njk->nj", trips.traits[:, 1 : len(cross_effect) + 1], cross_effect, trips.marketing
-        )
-        habit = settings.state_dependence * trips.bought_last
-        return np.r_[settings.intercept, 0] + habit + trips.marketing_effect + crossed
+    def crossed(trips: Trips) -> np.ndarray:
+        return np.einsum("nw,wk,njk->nj", trips.traits[:, 1 : len(effect) + 1], effect, trips.marketing)
 
-    table, truth = simulate_choices(settings, len(settings.intercept) + 1, settings.beta, utility, rng)
-    return table, {
-        **truth,
-        "intercept": settings.intercept,
-        "state_dependence": settings.state_dependence,
-        "cross_effect": cross_effect,
-    }
+    table, truth = _one_state(settings, rng, crossed)
+    return table, truth | {"cross_effect": effect}
 
 
 @dataclass(frozen=True)
@@ -114,17 +102,10 @@ class LogitSimulation(ChoiceSimulation):
 def simulate_logit(settings: LogitSimulation, rng: np.random.Generator) -> Simulated:
     if settings.segment_share:
         raise InputError("The hierarchical logit has no segments.")
-    habit = rng.normal(settings.state_dependence, settings.state_dependence_sd, (settings.households, 1))
-
-    def utility(trips: Trips) -> np.ndarray:
-        return (
-            np.r_[settings.intercept, 0] + habit[trips.household] * trips.bought_last + trips.marketing_effect
-        )
-
-    table, truth = simulate_choices(settings, len(settings.intercept) + 1, settings.beta, utility, rng)
+    habit = rng.normal(0.0, settings.state_dependence_sd, (settings.households, 1))
+    table, truth = _one_state(settings, rng, lambda trips: habit[trips.household] * trips.bought_last)
     spreads = np.r_[truth.pop("preference_sd"), truth["beta_sd"], settings.state_dependence_sd]
-    means = {"intercept": settings.intercept, "state_dependence": settings.state_dependence}
-    return table, {**truth, **means, "household_sd": spreads}
+    return table, truth | {"household_sd": spreads}
 
 
 @dataclass(frozen=True)
@@ -139,14 +120,8 @@ class PlainSimulation:
 
 def simulate_plain(settings: PlainSimulation, rng: np.random.Generator) -> Simulated:
     # `simulate_choices` makes the first purchases at random, so they are left out.
-    count = settings.households
-    alike = ChoiceSimulation(
-        count, settings.purchases + count, preference_sd=0.0, beta_sd=0.0, kernel="logit"
-    )
-
-    def utility(trips: Trips) -> np.ndarray:
-        return np.r_[settings.intercept, 0] + trips.marketing_effect
-
-    table = simulate_choices(alike, len(settings.intercept) + 1, settings.beta, utility, rng)[0]
+    same: dict[str, Any] = vars(settings) | {"purchases": settings.purchases + settings.households}
+    alike = ProbitSimulation(**same, preference_sd=0.0, beta_sd=0.0, kernel="logit", state_dependence=0.0)
+    table = simulate_probit(alike, rng)[0]
     table = table.assign(occasion=table["occasion"] - 1).query("occasion > 0").reset_index(drop=True)
     return table, {"intercept": settings.intercept, "beta": settings.beta}

@@ -163,11 +163,8 @@ def simulate_durations(
         "first_shift": np.full(len(share), settings.first_shift),
         "intercept": intercept,
     }
-    truth = (
-        truth | {"segment_share": share / share.sum()}
-        if len(share) > 1
-        else {k: v[0] for k, v in truth.items()}
-    )
+    one_segment = {name: own[0] for name, own in truth.items()}
+    truth = truth | {"segment_share": share / share.sum()} if len(share) > 1 else one_segment
     if any(settings.household_sd):
         truth["household_sd"] = np.array(settings.household_sd)
     return as_tables(table[week < weeks], marketing[:weeks]), truth

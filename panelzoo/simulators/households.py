@@ -87,6 +87,7 @@ def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator)
     shape = (len(household), brands)
     feature = rng.random(shape) < 0.15
     price = np.round(settings.prices * rng.lognormal(0, 0.1, shape) * np.where(feature, 0.85, 1.0), 2)
+    x_mean = np.array([price.mean(), feature.mean()])
     gap = rng.geometric(1 / 14, len(household))
     day, member, choice = gap.copy(), np.zeros(len(household), int), np.zeros(len(household), int)
     last, own_last = np.full(count, -1), np.full((count, 3), -1)
@@ -107,11 +108,7 @@ def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator)
             utility = own[:, :brands] + own[:, [brands]] * price[rows] + own[:, [brands + 1]] * feature[rows]
             utility += theta[h, -1:] * (last[h, None] == np.arange(brands))
             utility += eta[h, member[rows], -1:] * (own_last[h, member[rows], None] == np.arange(brands))
-            level = (
-                own[:, :brands].mean(axis=1)
-                + own[:, brands] * price.mean()
-                + own[:, brands + 1] * feature.mean()
-            )
+            level = own[:, :brands].mean(axis=1) + own[:, brands : brands + 2] @ x_mean
             buys = rng.random(len(rows)) < expit(
                 level + settings.nesting * (logsumexp(utility, axis=1) - level)
             )
@@ -125,7 +122,6 @@ def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator)
     )
     names = "intercept", "beta", "state_dependence", "member_state_dependence"
     truth = {name: getattr(settings, name) for name in names}
-    x_mean = np.array([price.mean(), feature.mean()])
     return table, truth | _as_reported("household", between, x_mean) | _as_reported("member", within, x_mean)
 
 

@@ -1,6 +1,7 @@
 """A simulated credit-card panel: offers, the cards held, and decisions by one of two rules."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,13 +47,8 @@ def simulate_offers(
     lengths = 1 + rng.multinomial(settings.decisions - count, np.full(count, 1 / count))
     mean, sd = np.reshape(settings.beta, (2, 2)), np.sqrt(np.reshape(settings.beta_variance, (2, 2)))
     covariances = [np.diag(sd[k] ** 2) + settings.beta_covariance[k] * (1 - np.eye(2)) for k in range(2)]
-    beta = np.stack(
-        [
-            rng.multivariate_normal(m, c, count, check_valid="raise")
-            for m, c in zip(mean, covariances, strict=True)
-        ],
-        axis=1,
-    )
+    draw = partial(rng.multivariate_normal, size=count, check_valid="raise")
+    beta = np.stack(list(map(draw, mean, covariances)), axis=1)
     intercept = rng.normal(settings.gamma[0], np.sqrt(settings.gamma_variance), count)
     own_rule = rng.random(count) > ndtr(settings.gamma[0])
     held = _cards((count, _CARDS), settings, rng)

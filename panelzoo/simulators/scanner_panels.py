@@ -98,13 +98,8 @@ def simulate_choices(
     household, occasion = unequal_histories(count, settings.purchases, rng)
     marketing = rng.normal(size=(len(household), brands, len(beta)))
     marketing[:, :, 1:] = ((marketing[:, :, 1:] > 0.8416) - 0.2) / 0.4  # promoted one time in five
-    traits = np.column_stack(
-        [
-            np.ones(len(household)),
-            rng.normal(size=(count, 2))[household],
-            rng.normal(size=(len(household), 2)),
-        ]
-    )
+    of_household, of_trip = rng.normal(size=(count, 2))[household], rng.normal(size=(len(household), 2))
+    traits = np.c_[np.ones(len(household)), of_household, of_trip]
     normals = rng.normal(size=(count, brands - 1))
     preference = settings.preference_sd * equally_correlated(normals, settings.preference_correlation)
     spread = {"preference_sd": np.full(brands - 1, settings.preference_sd)}

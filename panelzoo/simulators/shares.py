@@ -1,6 +1,7 @@
 """Simulated market shares, in plain NumPy and in distributed-lag form, so that recovery tests the graphs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,12 +41,7 @@ def _marketing(weeks: int, brands: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _log_shares(
-    level: np.ndarray,
-    marketing: np.ndarray,
-    now: np.ndarray,
-    lagged: np.ndarray,
-    carryover: float,
-    errors: np.ndarray,
+    level: np.ndarray, marketing: np.ndarray, now: Any, lagged: Any, carryover: float, errors: np.ndarray
 ) -> np.ndarray:
     """Log shares that settle at `level` when marketing is at its mean."""
     centred = marketing - marketing.mean(axis=0)
@@ -90,13 +86,8 @@ def simulate_markets(settings: MarketsSimulation, rng: np.random.Generator) -> S
         marketing = _marketing(settings.weeks, brands, rng)
         level = log_softmax(-np.cumsum(rng.uniform(0.3, 0.8, brands)))
         price, concentration = np.exp(marketing[:, :, 0]).mean(axis=0), np.full(brands, np.exp(level) @ level)
-        traits = np.c_[
-            np.ones(brands),
-            marketing[:, :, 1:].mean(axis=0),
-            price / price.max(),
-            concentration,
-            level == level.max(),
-        ]
+        intensity, is_leader = marketing[:, :, 1:].mean(axis=0), level == level.max()
+        traits = np.c_[np.ones(brands), intensity, price / price.max(), concentration, is_leader]
         alpha = rng.normal(traits @ _SHORT_RUN, settings.short_run_sd)
         gamma = rng.normal(traits @ _LONG_RUN, settings.long_run_sd)
         errors = rng.normal(size=(settings.weeks, brands)) * settings.error_sd * rng.uniform(0.7, 1.3, brands)
@@ -133,15 +124,9 @@ def simulate_market(settings: MarketSimulation, rng: np.random.Generator) -> Sim
     lagged = np.eye(now.shape[1])[0] * settings.lagged_price
     marketing = _marketing(settings.weeks, brands, rng)[:, :, : now.shape[1]]
     errors = rng.normal(0, settings.error_sd, (settings.weeks, brands))
-    log_share = _log_shares(
-        log_softmax(-0.3 * np.arange(brands)), marketing, now, lagged, settings.carryover, errors
-    )
-    truth = {
-        "short_run": now,
-        "long_run": (now + lagged) / (1 - settings.carryover),
-        "carryover": settings.carryover,
-    }
-    return _table(log_share, marketing), truth
+    level, rho = log_softmax(-0.3 * np.arange(brands)), settings.carryover
+    table = _table(_log_shares(level, marketing, now, lagged, rho, errors), marketing)
+    return table, {"short_run": now, "long_run": (now + lagged) / (1 - rho), "carryover": rho}
 
 
 @dataclass(frozen=True)
@@ -164,12 +149,8 @@ def simulate_entry(settings: EntrySimulation, rng: np.random.Generator) -> Simul
     marketing = _marketing(weeks, brands, rng)[:, :, :1]
     intercept, before = rng.normal(size=(2, brands))
     later = before + np.r_[rng.normal(0, settings.price_shift_sd, brands - 1), 0.0]
-    errors = rng.normal(0, settings.error_sd, (weeks, brands)) * np.where(
-        after, np.sqrt(settings.variance_ratio), 1
-    )
+    errors = rng.normal(0, settings.error_sd, (weeks, brands)) * np.sqrt(settings.variance_ratio) ** after
     attraction = intercept + np.where(after, later, before) * marketing[:, :, 0] + errors
     attraction[: settings.weeks_before, -1] = -np.inf
-    return _table(log_softmax(attraction, axis=1), marketing), {
-        "short_run": before[:, None],
-        "short_run_after": later[:, None],
-    }
+    table = _table(log_softmax(attraction, axis=1), marketing)
+    return table, {"short_run": before[:, None], "short_run_after": later[:, None]}

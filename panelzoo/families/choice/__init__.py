@@ -31,9 +31,9 @@ _EFFECTS = (
     sections.bayes_factors,
 )
 MODEL_SECTIONS = {
-    **dict.fromkeys(("logit", "probit", "probit_cross", "hierarchical_logit"), _EFFECTS),
+    **dict.fromkeys(("logit", "probit", "probit-cross", "hierarchical-logit"), _EFFECTS),
     "responsiveness": (responsiveness.responsiveness_section, *_EFFECTS),
-    "intra_household": (intra_household.members_section, *_EFFECTS, intra_household.targeting_section),
+    "intra-household": (intra_household.members_section, *_EFFECTS, intra_household.targeting_section),
 }
 
 

@@ -5,6 +5,7 @@ Households are drawn anew, in pairs that mirror each other, so the means are exa
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,6 @@ from panelzoo.families.common.graph import ANEW
 from panelzoo.families.common.reach import blame
 from panelzoo.inference.graphs import Point, family_of, interpreted, parameters_of
 from panelzoo.inference.segments import LABELS
-from itertools import product
 from panelzoo.likelihoods.fused import Tensor
 from panelzoo.reports.tables import medians_of
 from panelzoo.runs.edits import agree, as_built_in, built_in_graph, has_built_in_likelihood, once_per_run

@@ -9,7 +9,7 @@ from panelzoo.families.learning.prediction import LearningDraws, check_graph
 from panelzoo.families.learning.reading import Reading, fingerprint, fitted, load
 from panelzoo.families.learning.report import FINDINGS, PLAIN_FACTS, doubts
 from panelzoo.families.learning.run import LearningRun
-from panelzoo.families.learning.scores import score
+from panelzoo.families.learning.scores import log_likelihood, score
 from panelzoo.runs.family import Answers
 from panelzoo.runs.run import Run
 

@@ -23,4 +23,4 @@ ANSWERS: Answers[Run] = {
 FamilyRun, Design, graph_data = OfferRun, OfferDesign, OfferData
 log_likelihood = ChoiceGraph.log_likelihood
 SECTIONS = (report.data_section, report.estimate_section)
-MODEL_SECTIONS = {"observation_heterogeneity": (report.rule_section, report.ranking_section)}
+MODEL_SECTIONS = {"observation-heterogeneity": (report.rule_section, report.ranking_section)}

@@ -25,9 +25,9 @@ log_likelihood = ShareGraph.log_likelihood
 SECTIONS = (sections.data_section, sections.parameter_section)
 _EFFECTS = (sections.effect_section, sections.forecast_section)
 MODEL_SECTIONS = {
-    "attraction_ecm": (sections.horizon_section, *_EFFECTS),
+    "attraction-ecm": (sections.horizon_section, *_EFFECTS),
     "attraction": _EFFECTS,
-    "brand_entry": (entry_shifts.shift_section, *_EFFECTS),
+    "brand-entry": (entry_shifts.shift_section, *_EFFECTS),
 }
 
 

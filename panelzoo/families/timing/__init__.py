@@ -29,5 +29,5 @@ SECTIONS = (sections.data_section,)
 _SPELLS = (sections.curve_section, sections.calibration_section, sections.household_section)
 MODEL_SECTIONS = {
     "duration": (sections.duration_section, sections.dynamics_section, *_SPELLS),
-    "purchase_timing": (sections.estimate_section, *_SPELLS),
+    "purchase-timing": (sections.estimate_section, *_SPELLS),
 }
