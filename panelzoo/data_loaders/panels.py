@@ -28,6 +28,12 @@ def with_notes(panel: xr.Dataset, *notes: str) -> xr.Dataset:
     return panel.assign_attrs(notes=json.dumps(list(dict.fromkeys([*notes_of(panel), *notes]))))
 
 
+def fault_in(panel: xr.Dataset, problem: object, column: str | None = None) -> InputError:
+    """The error, which names the data that the panel was read from."""
+    where = "" if column is None else f", column {column!r}"
+    return InputError(f"{panel.attrs['source']}{where}: {problem}")
+
+
 def names(panel: xr.Dataset, dim: str) -> list[str]:
     return [str(label) for label in panel[dim].values]
 
@@ -108,9 +114,7 @@ def at_most(panel: xr.Dataset, rows: int) -> xr.Dataset:
     """The panel, or a fixed sample of its households with about that many rows."""
     if panel.sizes["obs"] <= rows:
         return panel
-    return some_households(
-        panel, max(1, len(pd.unique(panel["household"].values)) * rows // panel.sizes["obs"])
-    )
+    return some_households(panel, max(1, len(set(panel["household"].values)) * rows // panel.sizes["obs"]))
 
 
 def holdout_mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
@@ -120,7 +124,7 @@ def holdout_mask(panel: xr.Dataset, holdout: str) -> np.ndarray:
         rows = pd.Series(household).groupby(household)
         return ((rows.cumcount() > 0) & (rows.cumcount(ascending=False) < int(value or 1))).to_numpy()
     if kind == "date" and "date" not in panel.coords:
-        raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} needs a 'date' column.")
+        raise fault_in(panel, f"holdout {holdout!r} needs a 'date' column.")
     try:
         if kind == "households" and 0 < float(value) < 1:
             return held_out_households(household, float(value))
@@ -147,13 +151,17 @@ def split(
         return panel if "held_out" in panel else panel.assign(held_out=("obs", nothing))
     mask = mark(panel, holdout)
     if mask.all() or not mask.any():
-        amount = "every" if mask.all() else "no"
-        raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} holds out {amount} {row}.")
+        raise fault_in(panel, f"holdout {holdout!r} holds out {'every' if mask.all() else 'no'} {row}.")
     return panel.assign(held_out=("obs", mask))
 
 
 def not_held_out(panel: xr.Dataset) -> xr.Dataset:
     return panel.isel(obs=~panel["held_out"].values)
+
+
+def numbered(panel: xr.Dataset) -> xr.Dataset:
+    """With each row's `position`, by which it is known in any part of the panel."""
+    return panel.assign_coords(position=("obs", np.arange(panel.sizes["obs"])))
 
 
 def household_codes(panel: xr.Dataset) -> np.ndarray:

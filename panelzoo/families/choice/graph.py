@@ -162,9 +162,8 @@ class ChoiceGraph(HouseholdGraph):
             for level, (first, wait) in self._open_starts.items():
                 owner = self.data.household_of_member().get_value() if level == "member" else slice(None)
                 uniform = (offset[owner] + number * _GOLDEN) % 1
-                drawn[f"{level} start"] = np.array(
-                    self.data.starts(level).completed(first, wait, uniform, rng, self._shelves[level])
-                )
+                completed = self.data.starts(level).completed(first, wait, uniform, rng, self._shelves[level])
+                drawn[f"{level} start"] = np.array(completed)
             if self._covariate:
                 drawn[UNKNOWN_COVARIATE] = fitted[rng.integers(len(fitted), size=self.panel.sizes["obs"])]
             self._suppose(drawn)
@@ -174,13 +173,11 @@ class ChoiceGraph(HouseholdGraph):
         if self._covariate:
             self.data.set_covariate(self._covariate, point[UNKNOWN_COVARIATE])
         lags = dict(self.lags)
-        for level in self._open_starts:
+        for level, (known, _) in self._open_starts.items():
             first, wait = point[f"{level} start"]
             self.data.set_starts(level, first, wait)
             unit = self.data.unit_of_each_row(level)
-            lags[level] = np.where(
-                (lags[level] < 0) & (self._open_starts[level][0][unit] < 0), first[unit], lags[level]
-            )
+            lags[level] = np.where((lags[level] < 0) & (known[unit] < 0), first[unit], lags[level])
         if self._open_starts:
             self.data.set_last_brands(*lags.values())
 

@@ -14,7 +14,7 @@ from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.choice.mean_effects import ShelfEffects, require_derivatives
 from panelzoo.families.choice.recorded import average_shelf, mixture_of, own_coefficients
 from panelzoo.families.choice.scenarios import sold_brands
-from panelzoo.families.common.graph import ANEW, differ
+from panelzoo.families.common.graph import ANEW, differ, mean_of
 from panelzoo.likelihoods.mixtures import log_components
 from panelzoo.reports.tables import interval_of
 from panelzoo.runs.edits import has_built_in_likelihood, require_built_in_likelihood
@@ -44,9 +44,7 @@ def _from_the_graph(run: Run, draws: int) -> xr.DataArray:
     turns = [ShelfEffects(run, panel, np.flatnonzero(last), turn=k) for k in range(len(sold_brands(panel)))]
     points = list(turns[0].graph.draws(draws))
     terms = [name.partition("[")[2][:-1] or name for name in turns[0].at(points[0])]
-    values = np.array(
-        [np.mean([list(own.at(point).values()) for own in turns], axis=0).T for point in points]
-    )
+    values = [np.mean([list(own.at(point).values()) for own in turns], axis=0).T for point in points]
     coords = {"household": panel["household"].values[last], "term": terms}
     return xr.DataArray(values, coords, ("sample", "household", "term"))
 
@@ -100,11 +98,8 @@ def distribution(run: Run, draws: int = 200, seed: int = 0) -> pd.DataFrame:
     name, rng = require_recorded(run), np.random.default_rng(seed)
     panel = run.fitted_panel.isel(obs=np.unique(household_codes(run.fitted_panel), return_index=True)[1])
     graph = ChoiceGraph.probing(run, at_most(panel, _SAMPLES).assign_attrs({ANEW: 1}))
-    evaluate = graph.function([graph.model[name].copy()])
-    times = min(_SAMPLES // graph.panel.sizes["obs"], _MOST_TIMES)
-    values = np.concatenate(
-        [[evaluate(point)[0] for point in graph.draws(draws, rng)] for _ in range(max(times, 1))], axis=1
-    )
+    times = np.clip(_SAMPLES // graph.panel.sizes["obs"], 1, _MOST_TIMES)
+    values = np.hstack([list(graph.values_of(graph.model[name].copy(), draws, rng)) for _ in range(times)])
     terms, parts = run.model.coords[run.posterior[name].dims[-1]], []
     for term, own in zip(terms, np.moveaxis(values, 2, 0), strict=True):
         if np.ptp(own, axis=1).max() > 1e-9 * np.abs(own).max():
@@ -122,10 +117,9 @@ def component_probabilities(run: Run, draws: int = 500) -> pd.DataFrame:
     graph = ChoiceGraph(run, run.fitted_panel)
     if not (own := mixture_of(graph.model)):
         raise Refused(f"{run.name} declares no mixture of households.")
-    evaluate = graph.function([log_components(own.raw, own.shares, own.shifts, own.roots)])
-    points = graph.draws(draws)
+    densities = graph.values_of(log_components(own.raw, own.shares, own.shifts, own.roots), draws)
     return pd.DataFrame(
-        np.mean([softmax(evaluate(point)[0], axis=1) for point in points], axis=0),
+        mean_of(softmax(each, axis=1) for each in densities),
         pd.Index(graph.model.coords["household"], name="household"),
         [f"segment {segment}" for segment in graph.model.coords["segment"]],
     )

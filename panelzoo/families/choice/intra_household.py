@@ -34,11 +34,9 @@ def classify(brand_sets: list[frozenset[int]]) -> str:
     """How the sets of brands that a household's members bought relate."""
     if len(set(brand_sets)) == 1:
         return "identical"
-    if frozenset().union(*brand_sets) in brand_sets:
+    if (bought := frozenset().union(*brand_sets)) in brand_sets:
         return "included"
-    return (
-        "disjoint" if sum(map(len, brand_sets)) == len(frozenset().union(*brand_sets)) else "some in common"
-    )
+    return "disjoint" if sum(map(len, brand_sets)) == len(bought) else "some in common"
 
 
 def household_classes(panel: xr.Dataset) -> pd.DataFrame:
@@ -86,9 +84,7 @@ def correlations(posterior: xr.Dataset) -> pd.DataFrame:
 def spread_figure(posterior: xr.Dataset) -> Figure:
     figure, axes = panels(posterior.sizes["term"], columns=5, height=1.7)
     for ax, (term, row) in zip(axes, spreads(posterior).iterrows(), strict=True):
-        for position, (name, marker, colour) in enumerate(
-            [("household_sd", "s", BLUE), ("member_sd", "^", RED)]
-        ):
+        for position, name, marker, colour in ((0, "household_sd", "s", BLUE), (1, "member_sd", "^", RED)):
             ax.errorbar(position, row[name], row[f"{name} (sd)"], marker=marker, color=colour)
         ax.set(xlim=(-0.6, 1.6), ylim=(0, None))
         ax.set_xticks([0, 1], ["between", "within"])
@@ -122,9 +118,7 @@ def members_section(run: Run) -> Blocks:
 
 def revenue_figure(response: xr.Dataset, pooled: xr.Dataset) -> Figure:
     """The three households whose members differ most in what their best coupon earns."""
-    best = pd.Series(response["revenue"].mean("draw").max("discount").values).groupby(
-        response["household"].values
-    )
+    best = response["revenue"].mean("draw").max("discount").to_series().groupby(response["household"].values)
     shown = (best.max() - best.min()).nlargest(3).index
     figure, axes = panels(3 * len(shown), columns=len(shown), height=1.8)
     percent = 100 * response["discount"].values
@@ -148,14 +142,14 @@ def across_brands(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     policies = pd.concat(tables, axis=1).T
     revenue, percent = (policies.xs(name, level=1) for name in ("incremental_revenue", "percent_of_price"))
     individual, household = revenue["individual", "trips"], revenue["household", "trips"]
+    paying = household.where(household > 0)
     columns = {
         "individual": individual,
         "% of price": percent["individual", "trips"],
         "over 10% blanket": individual - revenue["blanket 10%", "trips"],
         "over household": individual - household,
-        "ratio to household": individual / household.where(household > 0),
-        "ratio if the recipient shops": revenue["individual", "the recipient"]
-        / household.where(household > 0),
+        "ratio to household": individual / paying,
+        "ratio if the recipient shops": revenue["individual", "the recipient"] / paying,
     }
     table = pd.DataFrame(columns)
     return pd.concat([table, table.mean().to_frame("(mean)").T]).rename_axis("brand")
@@ -197,11 +191,9 @@ def targeting_section(run: Run) -> Blocks:
     )
     yield TableBlock("policies_by_brand", caption, across_brands(tables))
     if shopper_run:
-        table = shopper_run.summary()[["mean", "sd"]].filter(
-            regex=r"^(intercept|beta\[|household_sd)", axis=0
-        )
+        table = shopper_run.summary().filter(regex=r"^(intercept|beta\[|household_sd)", axis=0)
         caption = (
             "Log odds that the primary shopper makes the trip. The paper also has the size of the last basket: for "
             "that, fit `shopper` with its column in --w."
         )
-        yield TableBlock("shopper_model", caption, table)
+        yield TableBlock("shopper_model", caption, table[["mean", "sd"]])

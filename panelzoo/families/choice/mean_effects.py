@@ -26,26 +26,22 @@ from panelzoo.families.common.graph import ANEW
 from panelzoo.families.common.reach import blame
 from panelzoo.inference.graphs import Point, family_of, interpreted, parameters_of
 from panelzoo.inference.segments import LABELS
-from panelzoo.likelihoods.fused import Tensor
 from panelzoo.reports.tables import medians_of
 from panelzoo.runs.edits import agree, as_built_in, built_in_graph, has_built_in_likelihood, once_per_run
 from panelzoo.runs.run import Run
 
 _HOUSEHOLDS, _MOST_ROWS, STEP = 600, 6000, 1e-4
-_SYMMETRIC = (
-    "Normal",
-    "StudentT",
-    "Laplace",
-    "Logistic",
-    "Cauchy",
-    "Uniform",
-    "MvNormal",
-    "MvStudentT",
-    "ZeroSumNormal",
-)
+_SYMMETRIC = {"Normal", "StudentT", "Laplace", "Logistic", "Cauchy", "Uniform"}
+_SYMMETRIC |= {"MvNormal", "MvStudentT", "ZeroSumNormal"}
 _LAGS = {"state_dependence": "previous", "member_state_dependence": "member_previous"}
 _VALUED = ("intercept", "beta", "state_dependence", "member_state_dependence")
 _DRAWS, _CHECKED = 400, 3
+
+
+def _columns(run: Run) -> list[tuple[int, str, float, float]]:
+    """The position, name, mean and scale of each column that describes the brands."""
+    columns = zip(names(run.panel, "x"), *run.specification.design.column_moments, strict=True)
+    return [(k, x, mean, sd) for k, (x, mean, sd) in enumerate(columns) if x not in context_of(run.panel)]
 
 
 def _shelves(run: Run, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
@@ -83,9 +79,7 @@ def _populations(
 ) -> Iterator[list[tuple[float, Point]]]:
     """For each posterior draw, versions of the households with their weights."""
     model = graph.model
-    mirrored: list[Tensor] = [
-        v for v in graph.unit_variables if family_of(v) in _SYMMETRIC and graph.tilt is None
-    ]
+    mirrored = [v for v in graph.unit_variables if family_of(v) in _SYMMETRIC and graph.tilt is None]
     centres = {v: graph.function([centre_of(graph.alignment.population[v])]) for v in mirrored}
     summed = {LABELS, "segment_share"} <= model.named_vars.keys()
     segments = graph.function([model["segment_share"].copy()]) if summed else None
@@ -95,10 +89,8 @@ def _populations(
             twin[variable.name] = centre(twin)[0] + centre(point)[0] - point[variable.name]
         versions = [(0.5, point), (0.5, twin)]
         if segments:
-            by_segment = [
-                (share, np.full_like(point[LABELS], k)) for k, share in enumerate(segments(point)[0])
-            ]
-            versions = [(w * s, own | {LABELS: k}) for (w, own), (s, k) in product(versions, by_segment)]
+            pairs = product(versions, enumerate(segments(point)[0]))
+            versions = [(w * s, own | {LABELS: np.full_like(point[LABELS], k)}) for (w, own), (k, s) in pairs]
         yield versions
 
 
@@ -133,16 +125,11 @@ class ShelfEffects:
 
         self.graph, self.contrasts, self.means = ChoiceGraph.probing(run, panel), {}, {}
         self.level, everyone = _utility(self.graph), np.ones(len(read), bool)
-        for k, (x, mean, scale) in enumerate(
-            zip(names(panel, "x"), *self.design.column_moments, strict=True)
-        ):
-            if x not in context_of(panel):
-                own, against = changing(acted_on(self.design.terms_of(panel), panel, x))
-                up, down = (
-                    with_change("marketing", (read, own, k), mean + s * step * scale) for s in (1, -1)
-                )
-                self.contrasts[f"beta[{x}]"] = (up, down, against / (2 * step * scale), everyone)
-                self.means[f"beta[{x}]"] = mean
+        for k, x, mean, scale in _columns(run):
+            own, against = changing(acted_on(self.design.terms_of(panel), panel, x))
+            up, down = (with_change("marketing", (read, own, k), mean + s * step * scale) for s in (1, -1))
+            self.contrasts[f"beta[{x}]"] = (up, down, against / (2 * step * scale), everyone)
+            self.means[f"beta[{x}]"] = mean
         members, (own, against) = self.graph.data.member_of_row, changing(sold_brands)
         for name, lag in lags.items() if reads.lag else ():
             rows = everyone if lag == "previous" else ~everyone if members is None else members[read] >= 0
@@ -162,9 +149,7 @@ class ShelfEffects:
         if self.outside is not None:  # against no purchase, an intercept is the utility at zero marketing
             levels -= sum(mean * effects[name] for name, mean in self.means.items())
         intercepts = zip(self.brands, levels, strict=True)
-        return {
-            f"intercept[{brand}]": own for brand, own in intercepts if brand != self.design.base
-        } | effects
+        return {f"intercept[{name}]": own for name, own in intercepts if name != self.design.base} | effects
 
 
 @once_per_run
@@ -178,12 +163,8 @@ def _jumping_term(run: Run) -> str | None:
     def smooth(point: Point) -> bool:
         point = lay_out(point)
         slopes, others = near.at(point), far.at(point)
-        scales = dict(zip(names(run.panel, "x"), run.specification.design.column_moments[1], strict=True))
-        return all(
-            np.allclose(slopes[name], others[name], 0.02, 0.01 / scale)
-            for x, scale in scales.items()
-            if (name := f"beta[{x}]") in slopes
-        )
+        scales = {f"beta[{x}]": scale for _, x, _, scale in _columns(run)}
+        return all(np.allclose(slopes[name], others[name], 0.02, 0.01 / own) for name, own in scales.items())
 
     return blame(run, smooth)
 
@@ -247,13 +228,12 @@ def _of_columns(run: Run, recorded: pd.DataFrame) -> pd.DataFrame:
     of_terms = [f"beta[{term.label}]" for term in terms]
     beta, effects = recorded[of_terms].to_numpy(), {}
     at_zero = np.zeros(len(beta))
-    for k, (x, mean, scale) in enumerate(zip(names(panel, "x"), *design.column_moments, strict=True)):
-        if x not in context_of(panel):
-            step = STEP * scale * np.eye(shelf.shape[1])[k]
-            moved = terms_on(run, np.array([shelf + step, shelf - step]))
-            up, down = moved[:, acted_on(terms, panel, x)].mean(axis=1)
-            effects[f"beta[{x}]"] = slope = beta @ (up - down) / (2 * STEP * scale)
-            at_zero += slope * mean * panel.attrs["outside_good"]
+    for k, x, mean, scale in _columns(run):
+        step = STEP * scale * np.eye(shelf.shape[1])[k]
+        moved = terms_on(run, np.array([shelf + step, shelf - step]))
+        up, down = moved[:, acted_on(terms, panel, x)].mean(axis=1)
+        effects[f"beta[{x}]"] = slope = beta @ (up - down) / (2 * STEP * scale)
+        at_zero += slope * mean * panel.attrs["outside_good"]
     levels = dict(zip(names(panel, "brand"), terms_on(run, shelf[None])[0] @ beta.T, strict=True))
     rest = recorded.drop(columns=of_terms)
     for brand in (brand for brand in levels if f"intercept[{brand}]" in rest):

@@ -104,9 +104,8 @@ def _already_fitted(run: Run, panel: xr.Dataset) -> np.ndarray:
 
     def keys(own: xr.Dataset) -> pd.MultiIndex:
         shelf = own["marketing"].isel(x=0).sum("brand").round(8)
-        return pd.MultiIndex.from_arrays(
-            [*(own[name].values for name in ("household", "occasion", "choice")), shelf.values]
-        )
+        labels = [own[name].values for name in ("household", "occasion", "choice")]
+        return pd.MultiIndex.from_arrays([*labels, shelf.values])
 
     return keys(panel).isin(keys(run.fitted_panel))
 
@@ -227,10 +226,8 @@ def _moments(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator) 
     dynamic, reach, reads = ChoiceGraph.has_lag(run), ChoiceGraph.reach(run), ChoiceGraph.reads(run)
     if gaps and "quantity" in panel:
         reach.require_single_rows()
-    long_memory = reads.choices_from_panel or (
-        dynamic and (reach.earlier or graph.data.member_of_row is not None)
-    )
-    if gaps and ("quantity" in panel or long_memory):
+    many_lags = dynamic and (reach.earlier or graph.data.member_of_row is not None)
+    if gaps and ("quantity" in panel or reads.choices_from_panel or many_lags):
         reads.require_settable("choices that are not given")
         probabilities = _simulating(graph, rng)
     elif gaps and dynamic:
@@ -290,14 +287,10 @@ def _notes(run: Run, panel: xr.Dataset, known: np.ndarray) -> list[str]:
     notes, household = notes_of(panel), panel["household"].values
     if strangers := len(set(household[~known])):
         notes.append(f"{strangers:,} household(s) were not fitted: drawn from the population.")
-    fresh = (
-        ~pd.Index(household).duplicated() & (panel["previous"].values == UNKNOWN) & ChoiceGraph.has_lag(run)
-    )
+    fresh = ~pd.Index(household).duplicated() & (panel["previous"].values < 0) & ChoiceGraph.has_lag(run)
     mixed = fresh & (panel["first_brand"].values < 0 if run.specification.design.first_purchases else False)
-    for start, rows in {
-        "are a mixture over first brands": mixed,
-        "start with no last brand": fresh & ~mixed,
-    }.items():
+    starts = {"are a mixture over first brands": mixed, "start with no last brand": fresh & ~mixed}
+    for start, rows in starts.items():
         if rows.any():
             notes.append(f"{rows.sum():,} household(s) have no earlier purchase: they {start}.")
     if "quantity" in panel and (panel["choice"].values[:-1][household[1:] == household[:-1]] < 0).any():
@@ -330,9 +323,7 @@ def predict_choices(
         learnt = [
             f"In {run.name} households do not differ, so their choices teach nothing. Fit again to use them."
         ]
-    mean, sd, effective = np.concatenate(
-        [_in_context(run, chunk, draws, rng) for chunk in in_chunks(panel)], axis=1
-    )
+    mean, sd, effective = np.hstack([_in_context(run, chunk, draws, rng) for chunk in in_chunks(panel)])
     known = pd.Index(panel["household"].values).isin(run.fitted_panel["household"].values)
     labels = ["household", "member", "occasion"]
     table = by_occasion_and_brand(panel, labels, known, probability=mean, probability_sd=sd)

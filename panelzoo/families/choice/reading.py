@@ -29,10 +29,12 @@ from panelzoo.data_loaders.choices.terms import Utility, build_terms
 from panelzoo.data_loaders.files.table import Source, plain_name
 from panelzoo.data_loaders.ids import id_columns, is_unlabelled, with_id_columns
 from panelzoo.data_loaders.panels import (
+    fault_in,
     mean_traits,
     names,
     not_held_out,
     notes_of,
+    numbered,
     price_in,
     split,
     with_notes,
@@ -83,9 +85,8 @@ class TableReading(CalendarReading):
 @dataclass(frozen=True, kw_only=True)
 class Reading(TableReading):
     log: list[str] = field(default_factory=list, metadata=YIELDS)
-    categorical: dict[str, str] | list[str] = field(
-        default_factory=dict, metadata=YIELDS
-    )  # pack, or pack=BASE
+    # Each is a column, as in pack, or pack=BASE.
+    categorical: dict[str, str] | list[str] = field(default_factory=dict, metadata=YIELDS)
     by_brand: list[str] = field(default_factory=list, metadata=YIELDS)
     interact: list[str] = field(default_factory=list, metadata=YIELDS)
     intercepts: bool = field(default=True, metadata=YIELDS)
@@ -112,13 +113,8 @@ class Reading(TableReading):
             )
         of_traits = {*map(plain_name, self.w)} - {*map(plain_name, replace(utility, categorical={}).columns)}
         also = [name for name in utility.columns if plain_name(name) not in of_traits]
-        return {
-            "logged": utility.logged,
-            "also": also,
-            "categorical": utility.categorical,
-            "weights": self.weights,
-            "intercepts": self.intercepts,
-        }
+        settings = {"logged": utility.logged, "also": also, "categorical": utility.categorical}
+        return settings | {"weights": self.weights, "intercepts": self.intercepts}
 
 
 def _read(source: Tables, reading: TableReading, like: xr.Dataset | None = None) -> xr.Dataset:
@@ -168,8 +164,7 @@ def read_sample(source: Any, reading: TableReading) -> xr.Dataset:
     own = ("outside_good", "instruments", "inventory", "choice_codes", "logged", "categorical", "weights")
     panel = split(panel_from(source, reading, lambda: _read(source, reading), *own), reading.holdout)
     if "several_members" in panel:  # a member who shops only in the hold-out sample is unknown until then
-        several = several_so_far(panel, [not_held_out(panel)])
-        panel = panel.assign(several_members=("obs", several))
+        panel = panel.assign(several_members=("obs", several_so_far(panel, [not_held_out(panel)])))
     return panel
 
 
@@ -183,12 +178,11 @@ def _with_derived(
 
 def _member_rows(panel: xr.Dataset, options: Any) -> np.ndarray | None:
     """Where the shopper has effects and a last brand of its own; None in a model of households."""
-    kind = (
-        "everyone" if getattr(options, "unit", None) == "member" else getattr(options, "member_effects", None)
-    )
-    return (
-        panel["several_members"].values | (kind == "everyone") if kind and "member" in panel.coords else None
-    )
+    by_member = getattr(options, "unit", None) == "member"
+    kind = "everyone" if by_member else getattr(options, "member_effects", None)
+    if not kind or "member" not in panel.coords:
+        return None
+    return panel["several_members"].values | (kind == "everyone")
 
 
 def modelled_rows(panel: xr.Dataset, options: Any) -> np.ndarray:
@@ -214,12 +208,8 @@ def with_first_purchases(design: Design, panel: xr.Dataset, options: Any) -> Des
     return replace(design, first_purchases=describe_starts(sample, traits, _member_rows(sample, options)))
 
 
-def rows_of(panel: xr.Dataset, mask: np.ndarray) -> xr.Dataset:
-    return panel.assign_coords(position=("obs", np.arange(panel.sizes["obs"]))).isel(obs=mask)
-
-
 def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
-    return rows_of(panel, modelled_rows(panel, options) & ~panel["held_out"].values)
+    return numbered(panel).isel(obs=modelled_rows(panel, options) & ~panel["held_out"].values)
 
 
 def _at_zero(panel: xr.Dataset, options: Any) -> bool:
@@ -247,9 +237,8 @@ def _with_terms(
     terms, context, notes = build_terms(panel, utility, design.base)
     if context or "context" in panel.attrs:  # a panel may come from another run
         panel = panel.assign_attrs(context=json.dumps(context))
-    return with_notes(panel, *notes), design.with_terms(
-        sample, terms, utility.intercepts, _at_zero(panel, options)
-    )
+    design = design.with_terms(sample, terms, utility.intercepts, _at_zero(panel, options))
+    return with_notes(panel, *notes), design
 
 
 def _with_weights(panel: xr.Dataset, reading: Reading, sample: xr.Dataset) -> xr.Dataset:
@@ -291,7 +280,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         panel = with_later_members(panel, not_held_out(panel))
     sample, held_out = fitted(panel, options), panel["held_out"].values
     if not panel.sizes["x"]:
-        raise InputError(f"{panel.attrs['source']}: no covariate varies over brands. Name one with --x.")
+        raise fault_in(panel, "no covariate varies over brands. Name one with --x.")
     if not sample.sizes["obs"]:
         raise InputError(
             f"{panel.attrs['source']}: no occasion is left to fit, since each household's first purchase only "
@@ -315,10 +304,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
         )
     has_members = getattr(options, "member_effects", None) and "member" in panel.coords
     if has_members and not sample["several_members"].any():
-        raise InputError(
-            f"{panel.attrs['source']}, column 'member': no fitted household has several members. "
-            "Fit hierarchical-logit."
-        )
+        raise fault_in(panel, "no fitted household has several members. Fit hierarchical-logit.", "member")
     if starters := int((~modelled_rows(panel, options) & ~held_out).sum()):
         own = is_conditioned(options) and _member_rows(panel, options) is not None
         whose = "member" if own else "household"
@@ -340,9 +326,7 @@ def _refuse_traits_twice(data: ChoiceData, shifted: Sequence[str]) -> None:
     gaps = terms[occasion, brand] - terms[occasion, data.panel["choice"].values[occasion]]
     moved, traits = gaps[:, np.isin(labels, shifted)], data.traits.get_value()[occasion, 1:]
     by_traits = (moved[:, :, None] * traits[:, None]).reshape(len(gaps), -1)
-    of_traits = np.r_[
-        [False] * len(data.coords["nonbase_brand"]), [term.of_household for term in data.x_terms]
-    ]
+    of_traits = np.pad([term.of_household for term in data.x_terms], (len(data.coords["nonbase_brand"]), 0))
     order = np.argsort(of_traits, kind="stable")
     named = ["the effects of --w"] * by_traits.shape[1] + [labels[k] for k in order]
     given = len(named) - int(of_traits.sum())

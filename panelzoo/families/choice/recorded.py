@@ -118,9 +118,8 @@ def _levels(run: Run) -> dict[str, pd.DataFrame]:
 
 def _means(run: Run) -> np.ndarray:
     """(draw, coefficient)."""
-    draws = scalar_draws(responsive(run.posterior), [n for n in ("intercept", "beta") if n in run.posterior])[
-        1
-    ]
+    recorded = [name for name in ("intercept", "beta") if name in run.posterior]
+    draws = scalar_draws(responsive(run.posterior), recorded)[1]
     return draws.reshape(-1, draws.shape[2])
 
 

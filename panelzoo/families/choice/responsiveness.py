@@ -35,11 +35,10 @@ def has_trips_blind_to(run: Run, price: str) -> bool:
     panel = run.fitted_panel
     if price not in amounts_of(panel) or not _two_states(observed_density(run.model)):
         return False
-    utilities = []
+    utilities: list[np.ndarray] = []
     for own in (panel, scenario(panel, scale={price: 1.1})):
         graph = ChoiceGraph.probing(run, own)
-        evaluate = graph.function([_two_states(graph.observed_logp)[0].inputs[1].copy()])
-        utilities.append(evaluate(next(graph.draws(1)))[0])
+        utilities += graph.values_of(_two_states(graph.observed_logp)[0].inputs[1].copy(), 1)
     return agree(*utilities)
 
 
@@ -83,17 +82,13 @@ def responsiveness_section(run: Run) -> Blocks:
     except InputError:  # an edited copy may have left the two states out
         return
     given = table["given_choice"]
-    facts = {
-        "mean P(responsive)": given.mean(),
-        "within- to between-household variance": variance_ratio(given),
-    }
+    facts = {"mean P(responsive)": given.mean()}
+    facts["within- to between-household variance"] = variance_ratio(given)
     figure, (axes,) = panels(1, height=2.8)
     axes.hist(given, bins=np.linspace(0, 1, 41), color=BLUE, edgecolor="white")
     axes.set(xlabel="P(responsive | choice)", ylabel="purchase occasions")
     caption = "The posterior probability of being responsive on each occasion."
     yield FigureBlock(caption, figure, "responsive_probability")
     caption = "A variance ratio above 1 means that trips differ more than households do."
-    yield TableBlock(
-        "responsiveness", caption, pd.Series(facts, name="value").rename_axis("statistic").to_frame()
-    )
+    yield TableBlock("responsiveness", caption, pd.DataFrame({"value": facts}).rename_axis("statistic"))
     yield TableBlock("responsive_by_occasion", "The probability for each occasion is in", table, shown=False)

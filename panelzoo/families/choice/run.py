@@ -221,6 +221,4 @@ class ChoiceRun(_ScenarioRun, DynamicRun, PricingRun):
         return targeting.policies(self, response, shopper)
 
     def _opened(self, other: Run | Folder | None) -> Run | None:
-        if isinstance(other, str | PathLike):
-            return read_run(as_path(other))
-        return other
+        return read_run(as_path(other)) if isinstance(other, str | PathLike) else other

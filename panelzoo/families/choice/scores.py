@@ -13,11 +13,11 @@ from scipy.stats import chi2
 
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import context_of
-from panelzoo.data_loaders.panels import at_most, household_codes, names, sum_before
+from panelzoo.data_loaders.panels import at_most, household_codes, names, numbered, sum_before
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.graph import ChoiceGraph
-from panelzoo.families.choice.reading import modelled_rows, rows_of, scored_rows
+from panelzoo.families.choice.reading import modelled_rows, scored_rows
 from panelzoo.families.common.graph import WITH_HISTORY, in_chunks
 from panelzoo.families.common.scores import Groups, leave_one_out, replicated_statistics
 from panelzoo.families.common.unseen_households import given_the_others, integrate_households
@@ -27,15 +27,8 @@ from panelzoo.inference.priors import require_plain_prior
 from panelzoo.inference.segments import LABELS
 from panelzoo.runs.run import Run
 
-_MARGINAL_DRAWS = 1000
-
-
-_MOST_NUMBERS = 50_000_000
-
-
-_MASS = 0.99
-_DRAWS = 2000
-_MOST_CHECKED = 50_000
+_MARGINAL_DRAWS, _MOST_NUMBERS, _MASS = 1000, 50_000_000, 0.99
+_DRAWS, _MOST_CHECKED = 2000, 50_000
 
 
 def _fitted_normal(fitting: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -182,7 +175,7 @@ def held_out_rows(run: Run, scored: np.ndarray, modelled: np.ndarray) -> xr.Data
     rows = scored | (modelled & panel["held_out"].values)
     if ChoiceGraph.reach(run).earlier:
         rows |= modelled & np.isin(household, household[scored])
-    return rows_of(panel, rows).assign_attrs({WITH_HISTORY: 1})
+    return numbered(panel).isel(obs=rows).assign_attrs({WITH_HISTORY: 1})
 
 
 def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
@@ -213,16 +206,13 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
 
 
 def score(run: Run) -> xr.DataTree:
-    rng, sample, scores = np.random.default_rng(run.sampling.seed), run.fitted_panel, Groups()
-    scores.add("loo", lambda: loo_scores(run, sample, rng))
-    scores.add("checks", lambda: predictive_checks(run, sample, rng))
+    sample, scores = run.fitted_panel, Groups(run, loo=loo_scores, checks=predictive_checks)
     # The estimate has no meaning under weights, and would miss a mixture's other labellings or the factors' rotations.
     if run.specification.model.entry.marginal_likelihood and not (
         "weight" in sample or {"segment", "factor"} & set(run.posterior.dims)
     ):
-        household = household_codes(sample)
-        scores.add("marginal", lambda: xr.Dataset(gelfand_dey(run, run.model, household)))
+        scores.add("marginal", lambda: xr.Dataset(gelfand_dey(run, run.model, household_codes(sample))))
     if (scored := scored_rows(run.panel)).any():
         modelled = modelled_rows(run.panel, run.specification.options)
-        scores.add("holdout", lambda: holdout_scores(run, held_out_rows(run, scored, modelled), rng))
+        scores.add("holdout", lambda: holdout_scores(run, held_out_rows(run, scored, modelled), scores.rng))
     return scores.tree()

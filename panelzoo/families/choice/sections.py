@@ -32,6 +32,7 @@ from panelzoo.reports.tables import estimates
 from panelzoo.runs.edits import has_built_in_likelihood
 from panelzoo.runs.run import Run
 
+_SEGMENTS_ARE_IN = "Each household's segment probabilities are in"
 _EFFECT_DRAWS = 100
 _EFFECT_WORK = 80_000  # occasions times brands squared
 
@@ -71,9 +72,7 @@ def parameter_section(run: Run) -> Blocks:
         yield TableBlock("estimates_standardised", caption, estimates(posterior, scaled))
     yield from spread_blocks(posterior, spread)
     if LABELS in posterior:
-        yield TableBlock(
-            "segments", "Each household's segment probabilities are in", segment_membership(run), False
-        )
+        yield TableBlock("segments", _SEGMENTS_ARE_IN, segment_membership(run), shown=False)
 
 
 @section("Dropping an instrument")
@@ -163,5 +162,4 @@ def households_section(run: Run) -> Blocks:
     yield TableBlock("households", "Each household's coefficients are in", table.set_index(ids), shown=False)
     yield from table.attrs["notes"]
     if mixture_of(run.model):
-        caption = "Each household's segment probabilities are in"
-        yield TableBlock("segments", caption, component_probabilities(run), shown=False)
+        yield TableBlock("segments", _SEGMENTS_ARE_IN, component_probabilities(run), shown=False)

@@ -11,7 +11,7 @@ from panelzoo.data_loaders.choices.checks import check_identified
 from panelzoo.data_loaders.choices.first_purchases import with_starts
 from panelzoo.data_loaders.choices.shoppers import shopper_panel
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import with_notes
+from panelzoo.data_loaders.panels import fault_in, with_notes
 from panelzoo.errors import InputError
 from panelzoo.families.choice import SHOPPER_ANSWERS as ANSWERS
 from panelzoo.families.choice import findings, sections
@@ -51,8 +51,6 @@ def load(source: Source | xr.Dataset, reading: TableReading, options: Any) -> tu
     panel = with_starts(shopper_panel(trips))
     sample = fitted(panel, options)
     if not (sample.sizes["obs"] and sample.sizes["x"]):
-        raise InputError(
-            f"{panel.attrs['source']}: too few trips by households with several members are left."
-        )
+        raise fault_in(panel, "too few trips by households with several members are left.")
     design = with_first_purchases(Design.of(sample), panel, options)
     return with_notes(panel, *check_identified(sample)), design

@@ -78,12 +78,10 @@ def next_trips(panel: xr.Dataset) -> xr.Dataset:
 
     on_shelf = panel["marketing"].where(panel["available"])
     promotion = (on_shelf.isin([0, 1]) | on_shelf.isnull()).all(("obs", "brand"))
-    shelf = on_shelf.mean("obs").fillna(0.0).where(~promotion, 0.0)
+    dummies = [label for name in levels_in(panel) for label in attributes(panel)[name]]
+    shelf = on_shelf.mean("obs").fillna(0.0).where(~promotion | panel["x"].isin(dummies), 0.0)
     household_last = rows.groupby("household")["bought"].last().loc[last["household"]]
     marketing = shelf.expand_dims(obs=len(last)).copy()
-    dummies = [label for name in levels_in(panel) for label in attributes(panel)[name]]
-    levelled = np.isin(names(panel, "x"), dummies)
-    marketing.values[:, :, levelled] = on_shelf.mean("obs").fillna(0.0).values[:, levelled]
     marketing.values = with_context(panel, marketing.values, last["row"].to_numpy())
     if "consumption" in panel:
         stock = stock_on_next_trip(panel).loc[last["household"]].to_numpy()
@@ -144,11 +142,9 @@ def coupon_response(run: Run, coupon: Coupon, several_only: bool = False) -> xr.
     labels = {
         name: ("shopper", trips[name].values) for name in ("household", "member", "trips") if name in trips
     }
-    return xr.Dataset(
-        {"revenue": (dims, revenue), "cost": (dims, cost), "probability": (dims, offered)},
-        coords={**labels, "discount": coupon.discounts},
-        attrs={"brand": coupon.brand, "price": float(shelf_price)},
-    )
+    values = {"revenue": (dims, revenue), "cost": (dims, cost), "probability": (dims, offered)}
+    attrs = {"brand": coupon.brand, "price": float(shelf_price)}
+    return xr.Dataset(values, {**labels, "discount": coupon.discounts}, attrs)
 
 
 @dataclass(frozen=True)
@@ -302,7 +298,7 @@ def target(run: Run, coupon: Coupon, campaign: Campaign, shopper_run: Run | None
         {name: coupons[name].values for name in ("household", "member", "discount") if name in coupons}
     )
     table["incremental_revenue"] = revenue.mean(axis=0)
-    table["lower_95"], table["upper_95"] = np.quantile(revenue, [0.025, 0.975], axis=0)
+    table = table.assign(**interval_of(revenue))
     table["probability_of_loss"] = (revenue < 0).mean(axis=0)
     table["expected_cost"] = coupons["cost"].values
     total = revenue.sum(axis=1)
@@ -325,9 +321,8 @@ def policies(run: Run, response: xr.Dataset, shopper_run: Run | None) -> pd.Data
         weights = usage(run, response, who_shops, shopper_run)
         pooled = by_household(response, weights)
         for discount in (discount for discount in BLANKETS if discount in pooled["discount"]):
-            totals[f"blanket {discount:.0%}", who_shops] = (
-                pooled["revenue"].sel(discount=discount)[valued].sum("shopper")
-            )
+            revenue = pooled["revenue"].sel(discount=discount)[valued]
+            totals[f"blanket {discount:.0%}", who_shops] = revenue.sum("shopper")
         totals["household", who_shops] = assign(pooled)["revenue"].sum("coupon")
         weighted = response.assign(revenue=response["revenue"] * weights)
         totals["individual", who_shops] = assign(weighted)["revenue"].sum("coupon")

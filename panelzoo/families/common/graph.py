@@ -117,6 +117,11 @@ class Graph:
                 tilt.redraw(point, typical)
             yield point
 
+    def values_of(self, tensor: Tensor, count: int, rng: Generator | None = None) -> Iterator[np.ndarray]:
+        """In each of that many `draws`."""
+        evaluate = self.function([tensor])
+        return (evaluate(point)[0] for point in self.draws(count, rng))
+
     @cached_property
     def observed_logp(self) -> Tensor:
         return pm.logp(self.observed, self.model.rvs_to_values[self.observed], warn_rvs=False)

@@ -137,6 +137,5 @@ def any_graph(data: object, model: object) -> None:
 
 def passed_on(reading: CommonReading, *names: str) -> dict[str, Any]:
     """The settings that every loader takes, and those of `names`."""
-    return {"spelling": reading} | {
-        name: getattr(reading, name) for name in ("w", "columns", "traits", *names)
-    }
+    common = {"spelling": reading, "w": reading.w, "columns": reading.columns, "traits": reading.traits}
+    return common | {name: getattr(reading, name) for name in names}

@@ -38,12 +38,9 @@ def share_findings(
 ) -> list[Finding]:
     """What `cause` does to a brand's share, and who feels that most. All are draws of shares, in percent."""
     largest = sorted(changes, key=lambda name: (name != brand, -abs(np.nanmedian(changes[name]))))
-    figure = intervals(
-        "share_changes",
-        f"What {cause} does to the shares{when}.",
-        {name: changes[name] for name in largest[:_MOST_PLOTTED]},
-        "change in share, in percentage points",
-    )
+    caption, shown = f"What {cause} does to the shares{when}.", largest[:_MOST_PLOTTED]
+    axis = "change in share, in percentage points"
+    figure = intervals("share_changes", caption, {name: changes[name] for name in shown}, axis)
     own = Estimate(changes[brand], POINTS, picked_from)
     detail = f", from {np.median(before):.1f}%"
     found = [effect("main effect", cause, f"its share{when}", own, detail=detail, figure=figure)]

@@ -8,6 +8,7 @@ lose most of their tail.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ _LEAST_USE = 0.1  # the new effects' share of the weight; with less, the usual e
 _IMPOSSIBLE = -1e6
 REPLICATES = 200
 type Statistics = Callable[[np.ndarray], Mapping[str, Any]]
+type Scoring = Callable[[Run, xr.Dataset, np.random.Generator], xr.Dataset]
 _NO_PRIOR = "No prior predictive checks"
 
 
@@ -42,14 +44,10 @@ class _NewEffects:
 
     def __init__(self, graph: HouseholdGraph, rng: np.random.Generator) -> None:
         self.graph, self.rng, model = graph, rng, graph.model
-        self._draw = {
-            effect.name: interpreted(
-                parents_of(model, effect),
-                [distribution_of(population_of(graph.run, effect, unit_axis(model, effect)))],
-                rng,
-            )
-            for effect in graph.unit_variables
-        }
+        self._draw = {}
+        for effect in graph.unit_variables:
+            population = distribution_of(population_of(graph.run, effect, unit_axis(model, effect)))
+            self._draw[effect.name] = interpreted(parents_of(model, effect), [population], rng)
 
     def __call__(self, point: Point) -> Point:
         point = dict(point)
@@ -155,19 +153,19 @@ def replicated_statistics(graph: Graph, statistics: Statistics, rng: np.random.G
         name: (("replicate", "statistic"), pd.DataFrame(rows).to_numpy(float))
         for name, rows in (("prior", prior), ("posterior", posterior))
     }
-    return xr.Dataset(
-        {"observed": ("statistic", np.array(list(real.values()), float)), **replicates},
-        {"statistic": list(real)},
-        attrs,
-    )
+    values = {"observed": ("statistic", np.array(list(real.values()), float)), **replicates}
+    return xr.Dataset(values, {"statistic": list(real)}, attrs)
 
 
 class Groups:
     """The groups of a run's scores. One that is refused is left out, and its reason kept."""
 
-    def __init__(self) -> None:
+    def __init__(self, run: Run, **of_the_fitted_rows: Scoring) -> None:
+        self.rng = np.random.default_rng(run.sampling.seed)
         self.groups: dict[str, xr.Dataset] = {}
         self._reasons: list[str] = []
+        for name, compute in of_the_fitted_rows.items():
+            self.add(name, partial(compute, run, run.fitted_panel, self.rng))
 
     def add(self, name: str, compute: Callable[[], xr.Dataset]) -> None:
         try:

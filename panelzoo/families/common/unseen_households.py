@@ -7,7 +7,6 @@ instead, which bounds the weights where a spread near zero makes it far narrower
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +27,13 @@ _FROM_POPULATION = 0.3  # the share of the samples
 _ENOUGH, _MOST_BATCHES = 100, 15  # effective samples per household, and how long to try for them
 
 
-@dataclass(frozen=True)
 class Integrated:
-    """One value per household."""
+    """The log of a mean of weights (sample, household), and how exact it is."""
 
-    log_likelihood: np.ndarray
-    standard_error: np.ndarray
-    effective_samples: np.ndarray
+    def __init__(self, log_weights: np.ndarray) -> None:
+        self.log_likelihood = logsumexp(log_weights, axis=0) - np.log(len(log_weights))
+        self.effective_samples = _effective_samples(log_weights)
+        self.standard_error = np.sqrt(np.maximum(1 / self.effective_samples - 1 / len(log_weights), 0.0))
 
 
 class Weighted(NamedTuple):
@@ -84,16 +83,19 @@ class _Proposal:
         return standard.logpdf(noise).reshape(noise.shape[:2]) - log_scale
 
 
+def _in_each_segment(graph: HouseholdGraph, point: Point) -> list[Point]:
+    """The draw with all households in the first segment, in the second, and so on."""
+    households, segments = (len(graph.model.coords[dim]) for dim in ("household", "segment"))
+    return [point | {LABELS: np.full(households, k)} for k in range(segments)]
+
+
 def over_segments(graph: HouseholdGraph, by_household: Tensor) -> Callable[[Point], np.ndarray]:
     """A log density per household as a function of a draw, with any segments summed out."""
     if LABELS not in graph.model.named_vars:
         evaluate = graph.function([by_household])
         return lambda point: evaluate(point)[0]
     joint = graph.function([by_household + own_density(graph.model[LABELS])])
-    labels = [
-        np.full(len(graph.model.coords["household"]), k) for k in range(len(graph.model.coords["segment"]))
-    ]
-    return lambda point: np.logaddexp.reduce([joint(point | {LABELS: label})[0] for label in labels])
+    return lambda point: np.logaddexp.reduce([joint(own)[0] for own in _in_each_segment(graph, point)])
 
 
 def given_the_others(
@@ -106,14 +108,11 @@ def given_the_others(
     if LABELS not in graph.model.named_vars:
         return by_point
     prior = graph.function([own_density(graph.model[LABELS])])
-    labels = [np.full(household.max() + 1, k) for k in range(len(graph.model.coords["segment"]))]
 
     def evaluate(point: Point) -> np.ndarray:
-        points = [point | {LABELS: label} for label in labels]
+        points = _in_each_segment(graph, point)
         own = np.maximum(list(map(by_point, points)), -1e6)
-        joint = np.array(
-            [prior(p)[0] + np.bincount(household, row) for p, row in zip(points, own, strict=True)]
-        )
+        joint = np.array([prior(p)[0] for p in points]) + [np.bincount(household, row) for row in own]
         return np.logaddexp.reduce(joint)[household] - np.logaddexp.reduce(joint[:, household] - own)
 
     return evaluate
@@ -204,10 +203,8 @@ class Importance:
         )
         mixture = np.logaddexp(log_prior + np.log(_FROM_POPULATION), proposed + np.log1p(-_FROM_POPULATION))
         mixture = np.where(self._proposed, mixture, log_prior)
-        return Weighted(
-            points,
-            *(np.nan_to_num(own - mixture, nan=-np.inf, neginf=-np.inf) for own in (log_prior, log_joint)),
-        )
+        ratios = np.nan_to_num([log_prior - mixture, log_joint - mixture], nan=-np.inf, neginf=-np.inf)
+        return Weighted(points, *ratios)
 
 
 def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, samples: int = 2000) -> Integrated:
@@ -218,6 +215,4 @@ def integrate_households(graph: HouseholdGraph, rng: np.random.Generator, sample
     most = _MOST_BATCHES * samples if importance.proposals else 0
     while _effective_samples(log_weights).min() < _ENOUGH and len(log_weights) < most:
         log_weights = np.vstack([log_weights, importance.sample(samples).log_weights])
-    effective, samples = _effective_samples(log_weights), len(log_weights)
-    error = np.sqrt(np.maximum(1 / effective - 1 / samples, 0.0))
-    return Integrated(logsumexp(log_weights, axis=0) - np.log(samples), error, effective)
+    return Integrated(log_weights)

@@ -9,11 +9,12 @@ from panelzoo.families.learning.prediction import LearningDraws, check_graph
 from panelzoo.families.learning.reading import Reading, fingerprint, fitted, load
 from panelzoo.families.learning.report import FINDINGS, PLAIN_FACTS, doubts
 from panelzoo.families.learning.run import LearningRun
-from panelzoo.families.learning.scores import log_likelihood, score
+from panelzoo.families.learning.scores import score
 from panelzoo.runs.family import Answers
 from panelzoo.runs.run import Run
 
 FamilyRun, Design, graph_data = LearningRun, LearningDesign, LearningData
+log_likelihood = LearningRun.log_likelihood
 SECTIONS = (report.data_section, report.estimate_section)
 MODEL_SECTIONS = {"learning": (report.valuation_section, report.scenario_section, report.covariance_section)}
 

@@ -13,14 +13,13 @@ import xarray as xr
 from panelzoo.data_loaders.audit.flaws import enforce
 from panelzoo.data_loaders.files.clock.spellings import read_day
 from panelzoo.data_loaders.panels import names, noted, notes_of
-from panelzoo.errors import InputError, Refused, listing, unknown
+from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.choice.prediction import by_occasion_and_brand
-from panelzoo.families.choice.scenarios import Scenario, during, over_time, require_periods, share_changes
+from panelzoo.families.choice.scenarios import Scenario, during, over_time, require_periods
 from panelzoo.families.common.graph import HouseholdGraph, in_chunks
 from panelzoo.families.learning.particle_filter import one_step_ahead
 from panelzoo.families.learning.reading import as_recorded, period_length, recorded, with_skipped_periods
 from panelzoo.inference.graphs import Point, family_of, free_behind, parameters_of
-from panelzoo.inference.paths import GROUP
 from panelzoo.likelihoods.learning import Dynamics, choices_from, dynamics_of, simulate_utilities
 from panelzoo.runs.run import Run
 
@@ -102,10 +101,8 @@ def predictive(run: Run, panel: xr.Dataset, draws: int, rng: np.random.Generator
             higher = np.maximum(peak, log_weight)
             weight, shrink = np.exp(log_weight - higher), np.exp(peak - higher)
             sums[:, 0] *= shrink  # the squared weights shrink twice
-            sums = (
-                sums * shrink[:, None]
-                + weight[:, None] * np.c_[weight, np.ones(len(logs)), likelihood, frequency]
-            )
+            terms = np.c_[weight, np.ones(len(logs)), likelihood, frequency]
+            sums = sums * shrink[:, None] + weight[:, None] * terms
             peak = higher
         values = {
             "likelihood": ("obs", sums[:, 2] / sums[:, 1]),
@@ -122,17 +119,14 @@ def predict_choices(run: Run, new: xr.Dataset, draws: int, rng: np.random.Genera
     old, keep = as_recorded(run.panel), ["marketing", "available", "choice"]
     starts = new["order"].to_series().groupby(new["household"].values).min()
     earlier = old["order"].values < starts.reindex(old["household"].values).to_numpy()
-    if old.attrs["order_kind"] != new.attrs["order_kind"] or new.attrs["order_kind"] == "label":
+    same_clock = old.attrs["order_kind"] == new.attrs["order_kind"]
+    if not same_clock or new.attrs["order_kind"] == "label":
         earlier[:] = False
     parts = [part[keep].drop_vars("date", errors="ignore") for part in (old.isel(obs=earlier), new)]
     whole = xr.concat(parts, "obs").assign_attrs(new.attrs)
     order = np.argsort(pd.Index(starts.index).get_indexer(whole["household"].values), kind="stable")
     whole, specification = whole.isel(obs=order), run.specification
-    step = (
-        specification.design.step
-        if old.attrs["order_kind"] == new.attrs["order_kind"]
-        else period_length(new)
-    )
+    step = specification.design.step if same_clock else period_length(new)
     whole = with_skipped_periods(whole, step, specification.options)
     whole = enforce(whole, specification.reading.accept, needs_order=lambda: False)
     asked = np.flatnonzero(recorded(whole))[np.argsort(order)[earlier.sum() :]]
@@ -158,65 +152,12 @@ def simulated_shares(
         seed = int(rng.integers(2**63))
         for graph in graphs:
             dynamics = Dynamics(*graph.evaluate(point))
-            choice = choices_from(
-                simulate_utilities(dynamics, np.random.default_rng(seed), copies), dynamics.available
-            )
-            counts = np.bincount(
-                (period * len(brands) + choice[:, recorded(graph.panel)]).ravel(),
-                minlength=len(periods) * len(brands),
-            )
+            utilities = simulate_utilities(dynamics, np.random.default_rng(seed), copies)
+            choice = choices_from(utilities, dynamics.available)[:, recorded(graph.panel)]
+            cells = (period * len(brands) + choice).ravel()
+            counts = np.bincount(cells, minlength=len(periods) * len(brands))
             shares.append(counts / np.repeat(copies * np.bincount(period), len(brands)))
     return np.reshape(shares, (-1, len(panels), len(periods), len(brands))).swapaxes(0, 1)
-
-
-def shares_over_time(
-    run: Run, before: xr.Dataset, after: xr.Dataset, draws: int, rng: np.random.Generator
-) -> pd.DataFrame:
-    periods, period = np.unique(
-        run.specification.design.period_label(as_recorded(before)), return_inverse=True
-    )
-    shares, brands = simulated_shares(run, [before, after], period, draws, rng), names(before, "brand")
-    baseline, changed = shares.reshape(*shares.shape[:2], -1)
-    return share_changes(
-        baseline, changed, pd.MultiIndex.from_product([periods, brands], names=["period", "brand"])
-    )
-
-
-def valuations(run: Run, household: str | None = None) -> xr.Dataset:
-    """The posterior mean and sd of the fitted valuations (obs, brand), given all the fitted choices."""
-    paths, panel = run.tree[GROUP].to_dataset(), run.fitted_panel
-    mean, between = paths["valuation_path"].values
-    sd = np.sqrt(between**2 + np.maximum(paths["valuation_variance_path"].values[0], 0))
-    brands = names(panel, "brand")[:-1]
-    result = xr.Dataset(
-        {"mean": (("obs", "brand"), mean), "sd": (("obs", "brand"), sd)},
-        {"brand": brands, "household": panel["household"].variable, "occasion": panel["occasion"].variable},
-    )
-    result["bought"] = ("obs", "brand"), panel["choice"].values[:, None] == np.arange(len(brands))
-    result.coords["period"] = "obs", run.specification.design.period_label(panel)
-    if household is None:
-        return result
-    if not (own := panel["household"].values == str(household)).any():
-        raise unknown("fitted household", household, pd.unique(panel["household"].values))
-    return result.isel(obs=own)
-
-
-def discounting(run: Run, draws: int = 100) -> xr.DataArray:
-    """(draw, household, brand): the diagonal of Cov(Q, U) Var(U)^-1 once repeated updating has settled."""
-    graph, results = LearningDraws(run, run.fitted_panel), []
-    for dynamics in graph.dynamics(draws, np.random.default_rng(0)):
-        omega, size = dynamics.omega(), dynamics.carry.shape[1]
-        decay = dynamics.carry[:, :, None] * dynamics.carry[:, None, :]
-        prior = 0 * decay
-        for _ in range(500):
-            shared = prior + omega[:size, size:]
-            gain = np.linalg.solve(prior + omega[size:, size:], shared.mT).mT
-            before, prior = prior, decay * (prior + omega[:size, :size] - gain @ shared.mT)
-            if np.abs(prior - before).max() < 1e-7:
-                break
-        results.append(np.diagonal(gain, axis1=1, axis2=2))
-    coords = {dim: list(graph.model.coords[dim]) for dim in ("household", "brand")}
-    return xr.DataArray(results, coords, ("draw", "household", "brand"), name="discounting")
 
 
 def rows_from(run: Run, panel: xr.Dataset, period: float | str | None) -> np.ndarray:

@@ -13,7 +13,7 @@ from panelzoo.blocks.learning_data import ELAPSED, TREND, LearningDesign
 from panelzoo.data_loaders.audit.flaws import flaw
 from panelzoo.data_loaders.choices.checks import never_chosen, refuse_redundant
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names, position_in, price_in, spelt_in, with_notes
+from panelzoo.data_loaders.panels import fault_in, names, position_in, price_in, spelt_in, with_notes
 from panelzoo.data_loaders.purchases.spells import ragged
 from panelzoo.errors import InputError
 from panelzoo.families.choice import reading as choice
@@ -117,9 +117,7 @@ def _check(periods: xr.Dataset, design: LearningDesign, intercepts: bool) -> lis
             "row for every period, or purchases with --calendar. The built-in data are yogurt-weekly."
         )
     if taken := {TREND, ELAPSED} & set(names(sample, "x")):
-        raise InputError(
-            f"{source}, column {taken.pop()!r}: the model derives a covariate of that name. Rename it."
-        )
+        raise fault_in(sample, "the model derives a covariate of that name. Rename it.", taken.pop())
     values, applies = design.covariates(sample)
     row, brand = np.nonzero(sample["available"].values[:, :-1])
     dummies = np.eye(len(brands) - 1)[brand][:, : (len(brands) - 1) * intercepts]
@@ -147,9 +145,8 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
     if other is not None:
         position_in(names(panel, "brand")[:-1], other, "brand")
     price = price_in(panel, reading)
-    logged = (
-        [price] * (price in x) if reading.log is None else [spelt_in(panel, n, "--log") for n in reading.log]
-    )
+    logged = [spelt_in(panel, name, "--log") for name in reading.log or ()]
+    logged += [price] * (reading.log is None and price in x)
     logged = list(dict.fromkeys([*logged, *(spelt_in(panel, n, "--logged") for n in reading.logged)]))
     held_out, previous = panel["held_out"], panel["previous"]
     panel = with_skipped_periods(panel, period_length(fitted(panel, options)), options)

@@ -18,7 +18,7 @@ from panelzoo.families.common.report import (
     share_findings,
     usual_step,
 )
-from panelzoo.families.learning.prediction import LearningDraws, discounting, paths_after, valuations
+from panelzoo.families.learning.prediction import LearningDraws, paths_after
 from panelzoo.families.learning.reading import as_recorded
 from panelzoo.families.learning.run import LearningRun
 from panelzoo.inference.graphs import dims_of
@@ -43,12 +43,11 @@ def leading_brand(run: Run) -> str:
 def _change(run: Run, x: str) -> tuple[str, xr.Dataset]:
     """To the leader: in words, and as a panel."""
     panel, brand = run.fitted_panel, leading_brand(run)
+    what = f"the {x} of {in_words(brand)}"
     if x == run.specification.reading.price:
-        return f"a {1 - CUT:.0%} cut in the {x} of {in_words(brand)}", scenario(
-            panel, scale={x: {brand: CUT}}
-        )
+        return f"a {1 - CUT:.0%} cut in {what}", scenario(panel, scale={x: {brand: CUT}})
     step = usual_step(panel["marketing"].sel(x=x).values[:, :-1])
-    return f"a rise of {step:g} in the {x} of {in_words(brand)}", scenario(panel, add={x: {brand: step}})
+    return f"a rise of {step:g} in {what}", scenario(panel, add={x: {brand: step}})
 
 
 def effects(run: Run) -> Iterator[Finding]:
@@ -91,10 +90,8 @@ def memory(run: Run) -> Iterator[Finding]:
 def buying(run: Run) -> Iterator[Finding]:
     shares = 100 * paths_after(run, [(run.fitted_panel, 0)], _PERIODS, _DRAWS, 0)[0].mean(axis=1)
     brand = leading_brand(run)
-    for what, draws in (
-        (brand, shares[:, names(run.panel, "brand").index(brand)]),
-        ("some brand", 100 - shares[:, -1]),
-    ):
+    of_leader = shares[:, names(run.panel, "brand").index(brand)]
+    for what, draws in ((brand, of_leader), ("some brand", 100 - shares[:, -1])):
         share = Estimate(draws, "%")
         yield Finding(f"buying {what}", f"In a period, {share} of the households buy {what}.", share)
 
@@ -194,8 +191,8 @@ def covariance_section(run: Run) -> Blocks:
 
 
 @section("Valuations")
-def valuation_section(run: Run) -> Blocks:
-    terms, paths = discounting(run), valuations(run)
+def valuation_section(run: LearningRun) -> Blocks:
+    terms, paths = run.discounting(), run.valuations()
     by_brand = terms.mean("household").expand_dims("chain").to_dataset()
     by_household = terms.mean("draw").to_pandas()
     table = estimates(by_brand, ["discounting"], stars=False)
@@ -203,7 +200,7 @@ def valuation_section(run: Run) -> Blocks:
     table["highest household"] = by_household.max().values
 
     purchases = paths["bought"].sum("brand").groupby("household").sum().to_series().sort_values(kind="stable")
-    own = valuations(run, purchases.index[len(purchases) * 3 // 4])
+    own = run.valuations(purchases.index[len(purchases) * 3 // 4])
     figure, axes = panels(own.sizes["brand"], height=2.0)
     for ax, brand in zip(axes, names(own, "brand"), strict=True):
         path = own.sel(brand=brand)

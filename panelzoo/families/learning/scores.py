@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from panelzoo.data_loaders.choices.loading import last_bought
-from panelzoo.data_loaders.panels import household_codes, names
+from panelzoo.data_loaders.panels import household_codes, names, numbered
 from panelzoo.diagnostics.criteria import psis_loo, waic
 from panelzoo.diagnostics.scores import scored_points
 from panelzoo.families.choice.scores import accuracy
@@ -22,33 +22,21 @@ def _points(run: Run, panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Da
     return scored_points(panel.assign_coords(position=("obs", position)), values)
 
 
-def log_likelihood(run: Run, particles: int = 64) -> xr.DataArray:
-    panel, sizes = run.fitted_panel, run.posterior.sizes
-    results = LearningDraws(run, panel).filtered(
-        sizes["chain"] * sizes["draw"], np.random.default_rng(0), particles
-    )
-    values = np.log([likelihood for likelihood, _ in results]).reshape(sizes["chain"], sizes["draw"], -1)
-    coords = {name: panel[name] for name in ("household", "occasion")}
-    return xr.DataArray(values, coords, ("chain", "draw", "obs"), name="choice").isel(obs=recorded(panel))
-
-
 def fitted_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """The groups `loo` and `totals`, which holds the paper's sum of squared errors."""
     parts, squares = [], 0.0
     for chunk in LearningDraws.chunks(run, panel):
         rows, total = [], np.zeros(())
         for likelihood, frequency in LearningDraws(run, chunk).filtered(_DRAWS, rng):
-            rows.append(np.log(likelihood[recorded(chunk)]))
+            rows.append(likelihood[recorded(chunk)])
             total = total + frequency
         squares += ((total / len(rows) - np.eye(panel.sizes["brand"])[chunk["choice"].values]) ** 2).sum()
-        parts.append(
-            _points(run, as_recorded(chunk), psis_loo(np.array(rows)) | {"waic": waic(np.array(rows))})
-        )
+        parts.append(_points(run, as_recorded(chunk), psis_loo(np.log(rows)) | {"waic": waic(np.log(rows))}))
     return {"loo": xr.concat(parts, "point"), "totals": xr.Dataset({"sse": squares})}
 
 
 def holdout_scores(run: Run, scored: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
-    panel = run.panel.assign_coords(position=("obs", np.arange(len(scored))))
+    panel = numbered(run.panel)
     needed = np.isin(panel["household"].values, panel["household"].values[scored])
     result = predictive(run, panel.isel(obs=needed), _DRAWS, rng).isel(obs=scored[needed])
     panel = panel.isel(obs=scored)
@@ -82,12 +70,11 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
 
 
 def score(run: Run) -> xr.DataTree:
-    rng, sample = np.random.default_rng(run.sampling.seed), run.fitted_panel
-    scores = Groups()
-    scores.groups |= fitted_scores(run, sample, rng)
-    scores.add("checks", lambda: predictive_checks(run, sample, rng))
+    scores = Groups(run)
+    scores.groups |= fitted_scores(run, run.fitted_panel, scores.rng)
+    scores.add("checks", lambda: predictive_checks(run, run.fitted_panel, scores.rng))
     # The same periods as the other choice models score.
     scored = run.panel["held_out"].values & (run.panel["previous"].values >= 0) & recorded(run.panel)
     if scored.any():
-        scores.add("holdout", lambda: holdout_scores(run, scored, rng))
+        scores.add("holdout", lambda: holdout_scores(run, scored, scores.rng))
     return scores.tree()

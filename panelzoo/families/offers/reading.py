@@ -11,10 +11,9 @@ from panelzoo.blocks.offer_data import OfferData, OfferDesign
 from panelzoo.data_loaders.choices.checks import refuse_redundant
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.data_loaders.offers import alike_rules, imputed_from_fitted, load_offers
-from panelzoo.data_loaders.panels import names, split, with_notes
+from panelzoo.data_loaders.panels import names, not_held_out, numbered, split, with_notes
 from panelzoo.datasets import resolve_source
 from panelzoo.errors import InputError
-from panelzoo.families.choice import reading as choice
 from panelzoo.families.common.reading import CommonReading, column_hashes, panel_from, passed_on
 from panelzoo.inference.graphs import family_of, interpreted
 from panelzoo.likelihoods.rules import mixture_parts
@@ -28,18 +27,16 @@ class Reading(CommonReading):
     max_households: int | None = None
 
 
-def read_table(
-    source: Source, reading: Reading, to_predict: bool = False, like: xr.Dataset | None = None
-) -> xr.Dataset:
+def read_table(source: Source, reading: Reading, like: xr.Dataset | None = None) -> xr.Dataset:
+    """`like` is the fitted panel, for data to predict on."""
     table, name, x, notes = resolve_source(source, reading.x, reading.w, "offers")
     settings = passed_on(reading, "rules", "impute_offers")
-    return with_notes(
-        load_offers(table, x=x, to_predict=to_predict, name=name, like=like, **settings), *notes
-    )
+    panel = load_offers(table, x=x, to_predict=like is not None, name=name, like=like, **settings)
+    return with_notes(panel, *notes)
 
 
 def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
-    return choice.rows_of(panel, ~panel["held_out"].values)
+    return not_held_out(numbered(panel))
 
 
 def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, OfferDesign]:
@@ -51,7 +48,7 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Offer
     if np.ptp(sample["choice"].values) == 0:
         raise InputError(f"{name}, column 'response', all fitted rows: every response is the same.")
     gaps = (sample["offer"] - sample["reference"]).isel(rule=sample["has_reference"].values)
-    if flat := names(gaps.isel(x=(gaps == 0).all(("obs", "rule")).values).to_dataset(name="gap"), "x"):
+    if flat := gaps["x"].values[(gaps == 0).all(("obs", "rule"))].tolist():
         raise InputError(
             f"{name}, column {flat[0]!r}, all fitted rows: it equals its references. Leave it out of --x."
         )

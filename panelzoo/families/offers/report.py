@@ -32,18 +32,17 @@ def _decisions(run: Run) -> xr.Dataset:
     return some_occasions(run, run.fitted_panel, _MOST_ROWS, np.random.default_rng(0))
 
 
-def _acceptance(run: Run, panel: xr.Dataset) -> np.ndarray:
-    """(draw), in percent."""
+def _chances(run: Run, panel: xr.Dataset) -> np.ndarray:
+    """(draw, obs): of acceptance, in percent."""
     graph = ChoiceGraph(run, panel)
-    points = graph.draws(DRAWS)
-    return 100 * np.array([graph.probabilities(point)[:, 1].mean() for point in points])
+    return 100 * np.array([graph.probabilities(point)[:, 1] for point in graph.draws(DRAWS)])
 
 
 def _rule_shares(run: Run, panel: xr.Dataset) -> np.ndarray:
     """(draw, rule), in percent."""
     graph = ChoiceGraph(run, panel)
-    evaluate = graph.function([mixture_parts(graph.observed)[0]])
-    return 100 * np.array([softmax(evaluate(point)[0], axis=1).mean(axis=0) for point in graph.draws(DRAWS)])
+    weights = graph.values_of(mixture_parts(graph.observed)[0], DRAWS)
+    return 100 * np.array([softmax(own, axis=1).mean(axis=0) for own in weights])
 
 
 def _raised(panel: xr.Dataset, variable: str, dim: str, name: str) -> tuple[str, xr.Dataset]:
@@ -79,30 +78,25 @@ def rules(run: Run) -> Iterator[Finding]:
 def features(run: Run) -> Iterator[Finding]:
     require_offers(run)
     panel, changes = _decisions(run), {}
-    usual = _acceptance(run, panel)
+    usual = _chances(run, panel)
     for x in names(panel, "x"):
         words, changed = _raised(panel, "offer", "x", x)
-        changes[x, f"{words} the {x} of every offer"] = _acceptance(run, changed) - usual
-    figure = intervals(
-        "offer_effects",
-        "What an offer's terms do to its acceptance.",
-        {cause: own for (_, cause), own in changes.items()},
-        "change, in percentage points",
-    )
+        changes[x, f"{words} the {x} of every offer"] = (_chances(run, changed) - usual).mean(axis=1)
+    caption = "What an offer's terms do to its acceptance."
+    labelled = {cause: own for (_, cause), own in changes.items()}
+    figure = intervals("offer_effects", caption, labelled, "change, in percentage points")
     for (x, cause), estimate in strongest(changes, POINTS)[:3]:
         outcome, detail = "the chance of acceptance", ", at the same reference points"
         yield effect(f"effect of {x}", cause, outcome, estimate, detail=detail, figure=figure)
 
 
 def acceptance(run: Run) -> Iterator[Finding]:
-    share = Estimate(_acceptance(run, _decisions(run)), "%")
+    share = Estimate(_chances(run, _decisions(run)).mean(axis=1), "%")
     yield Finding("acceptance", f"Of offers like those in the data, {share} are accepted.", share)
 
 
 def keenest(run: Run) -> Iterator[Finding]:
-    graph = ChoiceGraph(run, _decisions(run))
-    points = graph.draws(DRAWS)
-    share = Estimate([100 * np.quantile(graph.probabilities(point)[:, 1], 0.9) for point in points], "%")
+    share = Estimate(np.quantile(_chances(run, _decisions(run)), 0.9, axis=1), "%")
     yield Finding("likeliest offers", f"One offer in ten has a chance of acceptance above {share}.", share)
 
 
@@ -169,15 +163,11 @@ def estimate_section(run: Run) -> Blocks:
         name.replace("_sd", "_variance"): posterior[name] ** 2 for name in spreads if name.endswith("_sd")
     }:
         if "beta_correlation" in posterior:
-            sd = {
-                f"{r} {x}": posterior["beta_sd"].sel(rule=r, x=x).values
-                for r in names(posterior, "rule")
-                for x in names(posterior, "x")
-            }
+            sds = posterior["beta_sd"].stack(term=("rule", "x"))
+            sd = {" ".join(term): sds.sel(term=term).values for term in sds["term"].values}
             pairs = {f"{a} & {b}": sd[a] * sd[b] for a in sd for b in sd}
-            variances["beta_covariance"] = posterior["beta_correlation"] * np.stack(
-                [pairs[p] for p in names(posterior, "pair")], axis=2
-            )
+            products = np.stack([pairs[pair] for pair in names(posterior, "pair")], axis=2)
+            variances["beta_covariance"] = posterior["beta_correlation"] * products
         posterior, spreads = posterior.assign(variances), [*spreads, *variances]
     yield from spread_blocks(posterior, spreads)
 

@@ -9,7 +9,15 @@ import xarray as xr
 from scipy.special import softmax
 
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import last_of_household, names, noted, notes_of, with_values
+from panelzoo.data_loaders.panels import (
+    fault_in,
+    last_of_household,
+    names,
+    noted,
+    notes_of,
+    position_in,
+    with_values,
+)
 from panelzoo.errors import InputError, Refused, unknown
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.graph import in_chunks, mean_of
@@ -63,9 +71,9 @@ class OfferRun(Run):
         """The chance that each new offer is accepted, by known and unseen households alike."""
         fixed = {name: names(self.panel, dim) for name, dim in (("x", "x"), ("w", "w"), ("rules", "rule"))}
         settings = for_new_data(self.specification.reading, reading, **fixed)
-        panel = read_table(data, settings, to_predict=True, like=self.panel)
+        panel = read_table(data, settings, like=self.panel)
         for rule in panel["rule"].values[panel["has_reference"].values < self.panel["has_reference"].values]:
-            raise InputError(f"{panel.attrs['source']}: there is no column '{fixed['x'][0]}_{rule}'.")
+            raise fault_in(panel, f"there is no column '{fixed['x'][0]}_{rule}'.")
         table = noted(acceptance(self, panel, draws, seed), *notes_of(panel))
         return with_own_ids(table, data, settings, panel)
 
@@ -107,21 +115,14 @@ class OfferRun(Run):
     def rule_response(self, w: str, *, draws: int = 200, points: int = 9) -> xr.DataArray:
         """Draws of each rule's mean probability, with the covariate `w` set to `points` values across its range."""
         rules, panel, rng = require_a_mixture(self), self.fitted_panel, np.random.default_rng(0)
-        if w not in names(panel, "w"):
-            raise unknown("covariate", w, names(panel, "w"))
+        seen = panel["traits"].values[:, position_in(names(panel, "w"), w, "covariate")]
         require_offers(self)
-        seen = panel["traits"].sel(w=w).values
         if len(grid := np.unique(seen)) > points:
             grid = np.linspace(np.quantile(seen, 0.02), np.quantile(seen, 0.98), points)
         rows = np.sort(rng.permutation(len(seen))[:_MOST_ROWS])
         panel = panel.isel(obs=np.tile(rows, len(grid)))
-        panel["traits"] = panel["traits"].where(
-            panel["w"] != w, xr.DataArray(np.repeat(grid, len(rows)), dims="obs")
-        )
+        panel["traits"] = panel["traits"].where(panel["w"] != w, xr.Variable("obs", grid.repeat(len(rows))))
         graph = ChoiceGraph(self, panel)
-        evaluate = graph.function([mixture_parts(graph.observed)[0]])
-        values = [
-            np.exp(evaluate(point)[0]).reshape(len(grid), len(rows), -1).mean(axis=1)
-            for point in graph.draws(draws, rng)
-        ]
+        weights = graph.values_of(mixture_parts(graph.observed)[0], draws, rng)
+        values = [np.exp(own).reshape(len(grid), len(rows), -1).mean(axis=1) for own in weights]
         return xr.DataArray(values, {"value": grid, "rule": rules}, ("draw", "value", "rule"), name=w)

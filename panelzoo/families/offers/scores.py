@@ -13,37 +13,34 @@ from panelzoo.families.common.scores import Groups, replicated_statistics
 from panelzoo.runs.run import Run
 
 
+def _loo(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """A mixture has no mean utilities for DIC to plug in."""
+    return scores.loo_scores(run, panel, rng).drop_vars("dic")
+
+
 def _checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     better = {
         f"yes with {x} below {rule}": (panel["offer"] < panel["reference"].sel(rule=rule)).sel(x=x).values
         for rule in panel["rule"].values[panel["has_reference"].values]
         for x in names(panel, "x")
     }
-    groups = {"yes": np.ones(panel.sizes["obs"], bool)} | {
-        label: rows for label, rows in better.items() if rows.any()
-    }
-    return replicated_statistics(
-        ChoiceGraph(run, panel),
-        lambda response: {label: response[rows].mean() for label, rows in groups.items()},
-        rng,
-    )
+    groups = {"yes": np.ones(panel.sizes["obs"], bool)} | better
+
+    def statistics(response: np.ndarray) -> dict[str, float]:
+        return {label: response[rows].mean() for label, rows in groups.items() if rows.any()}
+
+    return replicated_statistics(ChoiceGraph(run, panel), statistics, rng)
 
 
-def _totals(run: Run, rng: np.random.Generator) -> xr.Dataset:
-    graph = ChoiceGraph(run, run.fitted_panel)
-    total = graph.function([graph.observed_logp.sum()])
-    return xr.Dataset(
-        {"newton_raftery_unstable": newton_raftery(np.array([total(p)[0] for p in graph.draws(2000, rng)]))}
-    )
+def _totals(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    graph = ChoiceGraph(run, panel)
+    totals = np.array(list(graph.values_of(graph.observed_logp.sum(), 2000, rng)))
+    return xr.Dataset({"newton_raftery_unstable": newton_raftery(totals)})
 
 
 def score(run: Run) -> xr.DataTree:
-    rng, sample, groups = np.random.default_rng(run.sampling.seed), run.fitted_panel, Groups()
-    # A mixture has no mean utilities for DIC to plug in.
-    groups.add("loo", lambda: scores.loo_scores(run, sample, rng).drop_vars("dic"))
-    groups.add("checks", lambda: _checks(run, sample, rng))
-    groups.add("totals", lambda: _totals(run, rng))
+    groups = Groups(run, loo=_loo, checks=_checks, totals=_totals)
     if (held_out := run.panel["held_out"].values).any():
         rows = partial(scores.held_out_rows, run, held_out, np.ones_like(held_out))
-        groups.add("holdout", lambda: scores.holdout_scores(run, rows(), rng))
+        groups.add("holdout", lambda: scores.holdout_scores(run, rows(), groups.rng))
     return groups.tree()

@@ -67,11 +67,10 @@ class AverageWeeks:
 
     def _graph_on(self, marketing: np.ndarray, log_share: np.ndarray) -> ShareGraph:
         weeks = self._weeks.isel(obs=np.arange(len(marketing)) % len(self.markets))
-        graph = ShareGraph(
-            self.run, with_recent(weeks, marketing, log_share), rows=np.zeros(len(marketing), int)
-        )
+        zeros = np.zeros(len(marketing), int)
+        graph = ShareGraph(self.run, with_recent(weeks, marketing, log_share), rows=zeros)
         if self._is_unshifted:
-            graph.data.after.set_value(np.zeros(len(marketing), int))
+            graph.data.after.set_value(zeros)
         return graph
 
     def unshifted(self) -> "AverageWeeks":
@@ -159,10 +158,8 @@ def _market(run: Run, named: Sequence[object], market: str | None) -> int:
     markets = names(run.panel, "market")
     if market is not None or len(markets) == 1:
         return 0 if market is None else position_in(markets, market, "market")
-    owners = dict(
-        zip(names(run.panel, "brand"), np.nonzero(run.panel["brand_of"].values >= 0)[0], strict=True)
-    )
-    if len(found := {owners[str(label)] for label in named if str(label) in owners}) != 1:
+    is_named = np.isin(names(run.panel, "brand"), list(map(str, named)))
+    if len(found := set(np.nonzero(run.panel["brand_of"].values >= 0)[0][is_named])) != 1:
         raise InputError(
             f"Prices are set in one market at a time. Give `market`: one of {listing(markets, 8)}."
         )
@@ -205,10 +202,8 @@ class ShareDemand(Demand):
         self.remedy = (
             f"An effect of log {price} above -1 does that. Fit with --form mnl"
             if self._logged
-            else (
-                f"An effect of {price} that is positive or zero does that. Fit more weeks, or pool "
-                "brands with --effects RE"
-            )
+            else f"An effect of {price} that is positive or zero does that. Fit more weeks, or pool "
+            "brands with --effects RE"
         )
         self.notes = [
             f"For an average week in the {horizon}; today's {price} is its "

@@ -145,20 +145,3 @@ def elasticities(run: Run, draws: int = 400) -> xr.DataArray:
         attrs={"unstable": float(slopes.unstable().any(axis=1).mean())},
     )
     return result.set_index(pair=["brand", "changed_brand"])
-
-
-def responses(run: Run, weeks: int = 12, draws: int = 400) -> xr.Dataset:
-    """(draw, change, week, brand, x): a brand's path per unit of its own x, raised for a week or for good.
-
-    `log_ratio` is its log share against its rivals', and `share` the first-order change in its share.
-    """
-    slopes, panel = Slopes.of(run, draws), run.panel
-    paths = np.array([slopes.pulse(weeks), slopes.pulse(weeks, for_good=True)])
-    market, slot = np.nonzero(slopes.shares > 0)
-    own, share = np.einsum("cwdmxss->dcwmsx", paths)[:, :, :, market, slot], slopes.shares[market, slot, None]
-    dims = ("draw", "change", "week", "brand", "x")
-    coords = {"change": ["temporary", "permanent"], "week": np.arange(weeks), "x": names(panel, "x")}
-    brands = panel["brand"].values[panel["brand_of"].values[market, slot]]
-    return xr.Dataset(
-        {"log_ratio": (dims, own / (1 - share)), "share": (dims, own * share)}, coords | {"brand": brands}
-    )

@@ -135,12 +135,8 @@ def likelihood_ratio_tests(data: ShareData, options: Any) -> pd.DataFrame:
 
 def bayes_factors(run: Run) -> pd.Series:
     """log10 of the Savage-Dickey factor for each shift against none, from a normal fitted to its draws."""
-    variables = {
-        "intercepts": "intercepts",
-        **{x: f"x{k}" for k, x in enumerate(names(run.panel, "x"))},
-        "covariance": "covariance",
-    }
-    factors = {}
+    instruments, factors = {x: f"x{k}" for k, x in enumerate(names(run.panel, "x"))}, {}
+    variables = {"intercepts": "intercepts", **instruments, "covariance": "covariance"}
     for part, stem in variables.items():
         if (name := f"{stem}_shift_raw") in run.posterior:
             if (variable := run.model[name]) not in run.model.free_RVs or variable.owner.op.ndim_supp:
@@ -156,17 +152,14 @@ def bayes_factors(run: Run) -> pd.Series:
 
 
 def instrument_tests(run: Run) -> pd.DataFrame:
-    design, panel = run.specification.design, with_lags(run.panel, MOST_LAGS)
-    panel = not_held_out(panel)
+    design, panel = run.specification.design, not_held_out(with_lags(run.panel, MOST_LAGS))
     marketing, after = panel["recent_marketing"].values, panel["period"].values >= design.break_period
     rows = {}
     for j, brand in enumerate(names(panel, "brand")[: design.incumbents]):
         known = np.isfinite(marketing[:, :2, j]).all(axis=(1, 2))
         for k, name in enumerate(names(panel, "x")):
-            series = marketing[known, :, j, k]
-            rows[brand, name] = break_test(
-                series[:, 0], series[:, 1:], after[known], bool(panel["logged"][k])
-            )
+            series, logged = marketing[known, :, j, k], bool(panel["logged"][k])
+            rows[brand, name] = break_test(series[:, 0], series[:, 1:], after[known], logged)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["brand", "instrument"])
 
 

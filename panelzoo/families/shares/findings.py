@@ -1,6 +1,7 @@
 """What a fitted attraction model found. The effects are scenarios on the graph, in an average week."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -28,15 +29,13 @@ class _Changes:
         self.market, self.slot = np.nonzero(shares == np.nanmax(shares) if self.is_single else shares > 0)
         self.market, self.slot = (own[: 1 if self.is_single else None] for own in (self.market, self.slot))
         self.weeks, self.rows = AverageWeeks(run, self.market, DRAWS), np.arange(len(self.market))
-        self.labels = np.array(list(map(in_words, names(panel, "brand"))))[
-            panel["brand_of"].values[self.market[0]]
-        ]
+        brands = np.array(list(map(in_words, names(panel, "brand"))))
+        self.labels = brands[panel["brand_of"].values[self.market[0]]]
         self.whose = self.labels[self.slot[0]] if self.is_single else "a brand"
         self.unit = POINTS if self.is_single else "%"
         self.instruments = sorted(names(panel, "x"), key=lambda x: not is_price(run, x))
-        self._open = " ".join(
-            unidentified(ShareData(run.fitted_panel, run.specification.design), run.specification.options)
-        )
+        data = ShareData(run.fitted_panel, run.specification.design)
+        self._open = " ".join(unidentified(data, run.specification.options))
 
     def _with(self, x: str, values: np.ndarray | float) -> np.ndarray:
         marketing = self.weeks.marketing.copy()
@@ -79,17 +78,12 @@ def first_effect(run: Run) -> list[Finding]:
     cause = changes.plan(x)[0]
     if changes.is_single and not changes.doubt(x):
         before, after = changes.shares(x, "short run")[:, :, 0]
-        moved = {
-            changes.labels[j]: (after - before)[:, j] for j in np.flatnonzero(changes.weeks.usual[0] > 0)
-        }
+        sold = changes.weeks.usual[0] > 0
+        moved = dict(zip(changes.labels[sold], (after - before).T[sold], strict=True))
         return share_findings(cause, changes.whose, before[:, changes.slot[0]], moved, when=when)
     draws = {changes.plan(own)[0]: changes.own(own, "short run") for own in changes.instruments}
-    figure = intervals(
-        "own_effects",
-        "What a brand's marketing does to its share in that week.",
-        draws,
-        f"change in its share, in {changes.unit.strip()}",
-    )
+    caption = "What a brand's marketing does to its share in that week."
+    figure = intervals("own_effects", caption, draws, f"change in its share, in {changes.unit.strip()}")
     detail = f", for the median of {len(changes.rows):,} brands in {run.panel.sizes['market']:,} markets"
     estimate = Estimate(draws[cause], changes.unit)
     outcome, doubt = f"its share{when}", changes.doubt(x)
@@ -155,14 +149,9 @@ def entry(run: Run) -> Iterator[Finding]:
     gaps = usual[staying] - usual[staying].sum() * unshifted / unshifted.sum(axis=1, keepdims=True)
     if (abs(gaps) > 1e-9).any():
         slot, estimate = strongest(dict(zip(staying, gaps.T, strict=True)), POINTS)[0]
-        yield effect(
-            "entry and shares",
-            event,
-            f"the share of {changes.labels[slot]}, beyond moving all incumbents in proportion,",
-            estimate,
-            detail=f", to {usual[slot]:.1f}%",
-            doubt=_never_settle(float(np.isnan(gaps).any(axis=1).mean())),
-        )
+        outcome = f"the share of {changes.labels[slot]}, beyond moving all incumbents in proportion,"
+        detail, doubt = f", to {usual[slot]:.1f}%", _never_settle(float(np.isnan(gaps).any(axis=1).mean()))
+        yield effect("entry and shares", event, outcome, estimate, detail=detail, doubt=doubt)
     if taken.any():
         own = Estimate(taken, "%")
         sentence = (
@@ -177,11 +166,8 @@ def shifted_effects(run: Run) -> Iterator[Finding]:
     if "short_run_after" not in posterior or not has_built_in_likelihood(run):
         return
     shifts = (posterior["short_run_after"] - posterior["short_run"]).isel(brand=slice(incumbents))
-    pairs = {
-        (brand, x): shifts.sel(brand=brand, x=x).values
-        for brand in names(shifts.to_dataset(name="shift"), "brand")
-        for x in names(posterior, "x")
-    }
+    keys = product(shifts["brand"].values.tolist(), names(posterior, "x"))
+    pairs = {(brand, x): shifts.sel(brand=brand, x=x).values for brand, x in keys}
     for (brand, x), estimate in strongest({key: own for key, own in pairs.items() if own.any()})[:1]:
         before = float(posterior["short_run"].sel(brand=brand, x=x).median())
         outcome = f"the coefficient of {x} for {brand} (the likeliest to have shifted)"

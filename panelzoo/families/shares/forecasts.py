@@ -11,6 +11,7 @@ from scipy.linalg import helmert
 from scipy.special import softmax
 
 from panelzoo.data_loaders.files.clock.order import week_labels
+from panelzoo.data_loaders.panels import with_values
 from panelzoo.data_loaders.shares.brand_traits import brand_index
 from panelzoo.data_loaders.shares.history import (
     earlier_rows,
@@ -44,9 +45,8 @@ def _weights_given(
     """Each week's factor on the precision of Student-t errors, given those of them that were `observed`."""
     told, squares = np.isfinite(observed).any(axis=1), np.zeros(len(observed))
     expected = _errors_given(np.zeros(observed[told].shape), observed[told], whitener[told])
-    squares[told] = ((whitener[told] @ (expected @ helmert(observed.shape[1]).T)[:, :, None]) ** 2).sum(
-        axis=(1, 2)
-    )
+    white = whitener[told] @ (expected @ helmert(observed.shape[1]).T)[:, :, None]
+    squares[told] = (white**2).sum(axis=(1, 2))
     return rng.chisquare(dof + np.isfinite(observed).sum(axis=1) - told) / (dof + squares)
 
 
@@ -106,11 +106,9 @@ def next_weeks(history: xr.Dataset, weeks: int) -> xr.Dataset:
     """Each market's next weeks, with the brands that have not left it."""
     future = history.isel(obs=np.repeat(last_rows(history), weeks))
     ahead, market = np.tile(np.arange(1, weeks + 1), history.sizes["market"]), future["market_of"].values
-    return future.assign(
-        share=(("obs", "slot"), np.where(still_on_market(history)[market], 1.0, np.nan))
-    ).assign_coords(
-        period=("obs", last_periods(history)[market] + ahead), week=("obs", [f"+{step}" for step in ahead])
-    )
+    future["share"] = ("obs", "slot"), np.where(still_on_market(history)[market], 1.0, np.nan)
+    period, week = last_periods(history)[market] + ahead, [f"+{step}" for step in ahead]
+    return future.assign_coords(period=("obs", period), week=("obs", week))
 
 
 def _replays(
@@ -126,9 +124,8 @@ def _replays(
         stretches.append(filled.to_numpy().reshape(marketing[rows].shape))
     counts, joined = np.array([len(stretch) for stretch in stretches]), np.concatenate(stretches)
     while True:
-        yield joined[
-            (np.cumsum(counts) - counts)[market] + (rng.integers(counts)[market] + step) % counts[market]
-        ]
+        within = (rng.integers(counts)[market] + step) % counts[market]
+        yield joined[(np.cumsum(counts) - counts)[market] + within]
 
 
 def _weeks_to_simulate(history: xr.Dataset, future: xr.Dataset, wanted: np.ndarray, lags: int) -> xr.Dataset:
@@ -164,14 +161,8 @@ def require_week_labels(run: Run) -> None:
         )
 
 
-def _labels(
-    run: Run,
-    history: xr.Dataset,
-    future: xr.Dataset,
-    weeks: xr.Dataset,
-    past: np.ndarray,
-    planned: np.ndarray,
-) -> np.ndarray:
+def _labels(run: Run, history: xr.Dataset, future: xr.Dataset, weeks: xr.Dataset) -> np.ndarray:
+    past, planned = _rows_in(history, weeks), _rows_in(future, weeks)
     labels = week_labels(history.attrs["clock"], weeks["period"].values).astype(object)
     named = (planned >= 0) & ~np.char.startswith(future["week"].values.astype(str), "+")[planned]
     labels[past >= 0] = history["week"].values[past[past >= 0]]
@@ -215,12 +206,8 @@ def simulate_paths(
     recent = earlier_rows(markets, periods, lags)[start:]
     marketing = np.concatenate([before["marketing"].values, marketing])
     log_share = np.concatenate([np.log(before["share"].values), seen])
-    weeks = weeks.assign(
-        share=(("obs", "slot"), np.where(present, 1.0, np.nan)),
-        marketing=(("obs", "slot", "x"), marketing[start:]),
-    )
-    labels = _labels(run, history, future, weeks, past, planned)
-    weeks = with_lags(weeks.assign_coords(week=("obs", labels)), lags)
+    weeks = with_values(weeks, share=np.where(present, 1.0, np.nan), marketing=marketing[start:])
+    weeks = with_lags(weeks.assign_coords(week=("obs", _labels(run, history, future, weeks))), lags)
     replays = _replays(history, market, step, wanted, rng)
     steps = [np.flatnonzero(step == k) for k in range(step.max() + 1)]
     asked, unfitted = start + _rows_in(weeks, future), np.full(len(step), -1)
@@ -243,10 +230,8 @@ def simulate_paths(
         for now in steps:
             lagged = [take_rows(own, recent) for own in shares]
             if rebuilt:
-                week = graph_on(
-                    np.tile(now, len(points)),
-                    *(np.concatenate([own[now] for own in each]) for each in (plans, lagged)),
-                )
+                of_now = (np.concatenate([own[now] for own in each]) for each in (plans, lagged))
+                week = graph_on(np.tile(now, len(points)), *of_now)
             else:
                 week.graph.data.set_recent(plans[0], lagged[0])
             for k, own in enumerate(shares):
@@ -272,11 +257,9 @@ def forecast_table(future: xr.Dataset, paths: np.ndarray) -> pd.DataFrame:
     brand = pd.Series(future["brand"].values[brand_index(future)[obs, slot]])
     unbiased, naive = unbiased_and_naive(paths)
     values = {"share": unbiased, **interval_of(np.exp(paths)), "naive": naive}
-    return pd.DataFrame(
-        {
-            "market": future["market"].values[future["market_of"].values[obs]],
-            "week": future["week"].values[obs],
-            "brand": brand.str.partition("/")[2] if future.sizes["market"] > 1 else brand,
-            **{name: value[obs, slot] for name, value in values.items()},
-        }
-    )
+    labels = {
+        "market": future["market"].values[future["market_of"].values[obs]],
+        "week": future["week"].values[obs],
+        "brand": brand.str.partition("/")[2] if future.sizes["market"] > 1 else brand,
+    }
+    return pd.DataFrame(labels | {name: value[obs, slot] for name, value in values.items()})

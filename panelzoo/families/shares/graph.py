@@ -19,6 +19,11 @@ from panelzoo.runs.edits import a_draw, agree, once_per_run
 from panelzoo.runs.run import Run
 
 
+def recent_of(panel: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """What `with_recent` replaces."""
+    return panel["recent_marketing"].values, np.log(panel["recent_share"].values)
+
+
 def with_recent(panel: xr.Dataset, marketing: np.ndarray, log_share: np.ndarray) -> xr.Dataset:
     """A panel with lags, with other marketing (obs, lag, slot, x) and log shares (obs, lag, slot) throughout."""
     counted = np.isfinite(panel["share"].values)
@@ -56,9 +61,7 @@ class ShareGraph(Graph):
     @cached_property
     def attraction_and_whitener(self) -> Evaluate:
         """And any degrees of freedom. A hand-written distribution has its first two parameters there."""
-        return self.function(
-            [own.copy() for own in self.parameters[:2] + [self.dof] * (self.dof is not None)]
-        )
+        return self.function([own.copy() for own in (*self.parameters[:2], self.dof) if own is not None])
 
     def by_row(self) -> Callable[[Point], np.ndarray]:
         evaluate = super().by_row()
@@ -92,14 +95,12 @@ def reads_of(run: Run) -> Reads:
         ours, theirs = (g.function([own.copy() for own in g.parameters]) for g in (one, other))
         return blame(run, lambda point: all(map(agree, ours(point), theirs(point))))
 
-    marketing, log_share = panel["recent_marketing"].values, np.log(panel["recent_share"].values)
-    moved = [own + 0.05 * rng.random(own.shape) for own in (marketing, log_share)]
-    changed = graph_on(with_recent(panel, marketing, log_share))
+    moved = [own + 0.05 * rng.random(own.shape) for own in recent_of(panel)]
+    changed = graph_on(with_recent(panel, *recent_of(panel)))
     changed.data.set_recent(*moved)
     try:
-        labels = compared(
-            graph_on(panel), graph_on(panel.assign_coords(week=("obs", np.roll(panel["week"].values, 5))))
-        )
+        relabelled = panel.assign_coords(week=("obs", np.roll(panel["week"].values, 5)))
+        labels = compared(graph_on(panel), graph_on(relabelled))
     except InputError:
         labels = blame(run, lambda point: False)
     return Reads(compared(graph_on(with_recent(panel, *moved)), changed), labels)
@@ -126,10 +127,8 @@ def _has_location(run: Run) -> bool:
         same, before = agree(*graph.function([graph.observed_logp, shifted])(point)), others(point)
     except (ValueError, TypeError, AssertionError):
         return False
-    graph.data.set_recent(
-        panel["recent_marketing"].values + shift[:, None, :, None],
-        np.log(panel["recent_share"].values) + shift[:, None],
-    )
+    marketing, log_share = recent_of(panel)
+    graph.data.set_recent(marketing + shift[:, None, :, None], log_share + shift[:, None])
     return same and all(map(agree, before, others(point)))
 
 

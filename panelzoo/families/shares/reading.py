@@ -9,7 +9,7 @@ import xarray as xr
 
 from panelzoo.blocks.share_data import ShareData, ShareDesign
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names, not_held_out, price_in, with_notes
+from panelzoo.data_loaders.panels import fault_in, names, not_held_out, price_in, with_notes
 from panelzoo.data_loaders.shares.brand_traits import (
     independent_columns,
     own_traits,
@@ -47,9 +47,8 @@ def read_table(source: Source, reading: Reading, like: xr.Dataset | None = None)
     table, name, x, notes = resolve_source(source, reading.x, reading.w, "shares")
     log = [] if reading.form == "mnl" else reading.log
     settings = passed_on(reading, "zeros")
-    return with_notes(
-        load_shares(table, x=x, log=log, markets=reading.market, like=like, name=name, **settings), *notes
-    )
+    panel = load_shares(table, x=x, log=log, markets=reading.market, like=like, name=name, **settings)
+    return with_notes(panel, *notes)
 
 
 def modelled(panel: xr.Dataset, options: Any) -> xr.Dataset:
@@ -60,8 +59,7 @@ def modelled(panel: xr.Dataset, options: Any) -> xr.Dataset:
 
 
 def fitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
-    panel = modelled(panel, options)
-    return not_held_out(panel)
+    return not_held_out(modelled(panel, options))
 
 
 def _traits(history: xr.Dataset, price: str, options: Any, notes: list[str]) -> pd.DataFrame:
@@ -94,34 +92,26 @@ def _without_unfitted(panel: xr.Dataset, options: Any) -> xr.Dataset:
 
 
 def _check_sample(panel: xr.Dataset, sample: xr.Dataset, options: Any, base: str | None) -> None:
-    source, markets = panel.attrs["source"], names(panel, "market")
+    markets = names(panel, "market")
     if hasattr(options, "restrictions") and len(markets) > 1:
-        raise InputError(
-            f"{source}: this model is of one market. Pick one with --market: {listing(markets, 8)}."
-        )
+        raise fault_in(panel, f"this model is of one market. Pick one with --market: {listing(markets, 8)}.")
     if len(unfitted := np.flatnonzero(weeks_on_sale(sample, sample["counted"].values) == 0)):
-        raise InputError(
-            f"{source}, column 'brand': no week with its lags is left to fit for "
-            f"{listing(panel['brand'].values[unfitted])}. "
-            "Leave them out, or hold out less."
-        )
+        problem = f"no week with its lags is left to fit for {listing(panel['brand'].values[unfitted])}."
+        raise fault_in(panel, f"{problem} Leave them out, or hold out less.", "brand")
     labels = [label.partition("/")[2] if len(markets) > 1 else label for label in names(panel, "brand")]
     if base is not None and labels.count(base) < len(markets):
-        raise InputError(f"{source}, column 'brand': the base {base!r} is not a brand of every market.")
+        raise fault_in(panel, f"the base {base!r} is not a brand of every market.", "brand")
 
 
-def _incumbents(history: xr.Dataset, sample: xr.Dataset, period: float) -> np.ndarray:
+def _incumbents(sample: xr.Dataset, period: float) -> np.ndarray:
     """(brand,): those that are modelled on both sides of the break."""
-    after, source = sample["period"].values[:, None] >= period, history.attrs["source"]
+    after = sample["period"].values[:, None] >= period
     if after.all() or not after.any():
-        raise InputError(f"{source}, column 'week': there are no fitted weeks on one side of the break.")
-    both = np.all(
-        [weeks_on_sale(sample, sample["counted"].values & side) for side in (after, ~after)], axis=0
-    )
-    if both.sum() < 2:
-        raise InputError(
-            f"{source}, column 'brand': a shift needs two brands that are on sale both before and after the break."
-        )
+        raise fault_in(sample, "there are no fitted weeks on one side of the break.", "week")
+    before, later = (weeks_on_sale(sample, sample["counted"].values & side) > 0 for side in (~after, after))
+    if (both := before & later).sum() < 2:
+        problem = "a shift needs two brands that are on sale both before and after the break."
+        raise fault_in(sample, problem, "brand")
     return both
 
 
@@ -148,32 +138,27 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Share
     notes, rank, around = _sample_notes(panel, sample, options), weeks_on_sale(history), dict[str, Any]()
     if hasattr(options, "break_week"):
         period = break_period(history, options.break_week)
-        incumbents = _incumbents(history, sample, period)
+        incumbents = _incumbents(sample, period)
         rank = rank + incumbents * rank.max()
         around = {"break_period": period, "incumbents": int(incumbents.sum())}
     panel = panel.assign(
         traits=(("brand", "w"), own_traits(history)), share_variance=("market", share_variance(history))
     )
     if (still := panel["share_variance"].values < 1e-20).any():
-        raise InputError(
-            f"{panel.attrs['source']}: the shares never change in {listing(panel['market'].values[still])}."
-        )
+        raise fault_in(panel, f"the shares never change in {listing(panel['market'].values[still])}.")
     panel = with_brands_ranked(panel, rank)
     history = not_held_out(panel)
-    design = ShareDesign.of(
-        history, _traits(history, price_in(panel, reading), options, notes), base=reading.base, **around
-    )
+    traits = _traits(history, price_in(panel, reading), options, notes)
+    design = ShareDesign.of(history, traits, base=reading.base, **around)
     notes += check_identified(ShareData(fitted(panel, options), design), options)
     return with_notes(panel, *notes), design
 
 
 def fingerprint(panel: xr.Dataset) -> dict[str, str]:
     panel = with_brands_ranked(panel, weeks_on_sale(panel))  # as read, whatever the model
-    levels = np.nan_to_num(panel["marketing"].values).round(8)
+    shares, levels = (np.nan_to_num(panel[name]).round(8) for name in ("share", "marketing"))
     return {
-        "shares": digest(
-            panel["brand"], panel["market_of"], panel["period"], np.nan_to_num(panel["share"]).round(8)
-        ),
+        "shares": digest(panel["brand"], panel["market_of"], panel["period"], shares),
         "hold-out sample": digest(panel["held_out"]),
         **{
             f"column {'log ' * bool(panel['logged'][k])}{x}": digest(levels[:, :, k])

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.files.table import Source
-from panelzoo.data_loaders.panels import names, noted, position_in
+from panelzoo.data_loaders.panels import fault_in, names, noted, position_in
 from panelzoo.data_loaders.shares.history import LONGEST_STOCK_OUT, last_periods, still_on_market
 from panelzoo.errors import InputError, listing
 from panelzoo.families.common.pricing.run import PricingRun
@@ -33,9 +33,8 @@ def _bridged(panel: xr.Dataset, future: xr.Dataset) -> list[str]:
             f"more than {LONGEST_STOCK_OUT} weeks. Add the marketing of the weeks between."
         )
     count = int(skipped.clip(0).sum())
-    return [f"{count:,} skipped market-week(s) were simulated under marketing replayed from the past."] * (
-        count > 0
-    )
+    note = f"{count:,} skipped market-week(s) were simulated under marketing replayed from the past."
+    return [note] * (count > 0)
 
 
 def _absences(panel: xr.Dataset) -> list[str]:
@@ -64,23 +63,16 @@ class ShareRun(PricingRun):
     ) -> pd.DataFrame:
         """Shares under the marketing in `data`, simulated on from the last of the run's weeks before it."""
         panel = self.panel
-        fixed = {
-            "x": names(panel, "x"),
-            "w": [],
-            "log": [str(x) for x in panel["x"].values[panel["logged"].values]],
-        }
-        settings = for_new_data(self.specification.reading, reading, **fixed)
+        logged = panel["x"].values[panel["logged"].values].tolist()
+        settings = for_new_data(self.specification.reading, reading, x=names(panel, "x"), w=[], log=logged)
         future = read_table(data, settings, like=panel)
         starts = future["period"].to_series().groupby(future["market_of"].values).min()
         earlier = ~(panel["period"].values >= starts.reindex(panel["market_of"].values).to_numpy())
         if len(set(panel["market_of"].values[earlier])) < panel.sizes["market"]:
-            raise InputError(
-                f"{future.attrs['source']}, column 'week': a forecast must start after a market's first week."
-            )
+            raise fault_in(future, "a forecast must start after a market's first week.", "week")
         notes, rng = _bridged(panel, future), np.random.default_rng(seed)
         paths = forecasts.simulate_paths(self, panel.isel(obs=earlier), future, draws, rng)
-        table = forecasts.forecast_table(future, paths)
-        table.attrs["notes"] = notes
+        table = noted(forecasts.forecast_table(future, paths), *notes)
         return with_own_ids(table, data, settings, future)
 
     @question
@@ -88,12 +80,9 @@ class ShareRun(PricingRun):
         """Shares in the `weeks` after the run's data, under marketing replayed from random stretches of the past."""
         if weeks < 1:
             raise InputError(f"Cannot forecast {weeks} weeks.")
-        future = forecasts.next_weeks(self.panel, weeks)
-        paths = forecasts.simulate_paths(
-            self, self.panel, future, draws, np.random.default_rng(seed), replay=True
-        )
-        table = forecasts.forecast_table(future, paths)
-        return noted(table, *_absences(self.panel))
+        future, rng = forecasts.next_weeks(self.panel, weeks), np.random.default_rng(seed)
+        paths = forecasts.simulate_paths(self, self.panel, future, draws, rng, replay=True)
+        return noted(forecasts.forecast_table(future, paths), *_absences(self.panel))
 
     @question
     def elasticities(self, x: str | Sequence[str] | int | None = None, draws: int = 400) -> xr.DataArray:
@@ -106,11 +95,20 @@ class ShareRun(PricingRun):
         known = names(self.panel, "x")
         wanted = known if x is None else [x] if isinstance(x, str) else x
         require_price_level(self, wanted)
-        return dynamics.elasticities(self, draws).isel(
-            x=[position_in(known, name, "covariate") for name in wanted]
-        )
+        columns = [position_in(known, name, "covariate") for name in wanted]
+        return dynamics.elasticities(self, draws).isel(x=columns)
 
     @question
     def responses(self, *, weeks: int = 12, draws: int = 400) -> xr.Dataset:
-        """(draw, change, week, brand, x): a brand's path after it raises its own `x` for a week, or for good."""
-        return dynamics.responses(self, weeks, draws)
+        """(draw, change, week, brand, x): a brand's path after it raises its own `x` for a week, or for good.
+
+        `log_ratio` is its log share against its rivals', and `share` the first-order change in its share.
+        """
+        slopes, panel = dynamics.Slopes.of(self, draws), self.panel
+        paths = np.array([slopes.pulse(weeks), slopes.pulse(weeks, for_good=True)])
+        market, slot = np.nonzero(slopes.shares > 0)
+        own = np.einsum("cwdmxss->dcwmsx", paths)[:, :, :, market, slot]
+        share, dims = slopes.shares[market, slot, None], ("draw", "change", "week", "brand", "x")
+        coords = {"change": ["temporary", "permanent"], "week": np.arange(weeks), "x": names(panel, "x")}
+        coords["brand"] = panel["brand"].values[panel["brand_of"].values[market, slot]]
+        return xr.Dataset({"log_ratio": (dims, own / (1 - share)), "share": (dims, own * share)}, coords)

@@ -5,12 +5,14 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+from panelzoo.data_loaders.panels import names, numbered
 from panelzoo.diagnostics.criteria import psis_loo, waic
 from panelzoo.errors import Refused
 from panelzoo.families.common.scores import Groups, replicated_statistics
 from panelzoo.families.shares.forecasts import simulate_paths, unbiased_and_naive, weeks_ahead
 from panelzoo.families.shares.graph import ShareGraph
 from panelzoo.families.shares.reading import modelled
+from panelzoo.reports.tables import interval_of
 from panelzoo.runs.run import Run
 
 METHODS = ("unbiased", "naive transform", "last week")
@@ -22,22 +24,18 @@ def _points(panel: xr.Dataset, values: dict[str, np.ndarray]) -> xr.Dataset:
     """A week scored on another number of brands is another point. With few markets, weeks are the clusters."""
     point = panel["position"].values * (panel.sizes["slot"] + 1) + panel["used"].values
     cluster = panel["market_of"].values if panel.sizes["market"] >= _FEWEST_CLUSTERS else point
-    coords = {
-        "point": point,
-        "cluster": ("point", cluster),
-        "week": ("point", panel["week"].values.astype(str)),
-    }
+    coords = {"point": point, "cluster": ("point", cluster), "week": ("point", names(panel, "week"))}
     return xr.Dataset({name: ("point", column) for name, column in values.items()}, coords)
 
 
-def loo_scores(run: Run, panel: xr.Dataset) -> xr.Dataset:
+def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     values = ShareGraph(run, panel).log_likelihoods(_DRAWS)
     return _points(panel, psis_loo(values) | {"waic": waic(values)})
 
 
 def forecast_errors(run: Run, rng: np.random.Generator, horizon: int | None = None) -> xr.Dataset:
     """Errors of forecasts from the end of the fitted weeks, under the real marketing, by held-out week and method."""
-    panel = run.panel.assign_coords(position=("obs", np.arange(run.panel.sizes["obs"])))
+    panel = numbered(run.panel)
     history, future = (panel.isel(obs=panel["held_out"].values == held_out) for held_out in (False, True))
     future = future.isel(obs=weeks_ahead(history, future) <= (horizon or np.inf))
     if not future.sizes["obs"]:
@@ -45,26 +43,17 @@ def forecast_errors(run: Run, rng: np.random.Generator, horizon: int | None = No
     paths, actual = simulate_paths(run, history, future, _PATHS, rng), future["share"].values
     latest = pd.DataFrame(history["share"].values).groupby(history["market_of"].values).last().to_numpy()
     last = np.nan_to_num(latest[future["market_of"].values]) * np.isfinite(actual)
-    errors = (
-        np.array([*unbiased_and_naive(paths), last / np.maximum(last.sum(axis=1, keepdims=True), 1e-300)])
-        - actual
-    )
-    low, high = np.quantile(np.exp(paths), [0.025, 0.975], axis=0)
-    return xr.Dataset(
-        {
-            "mspe": (("forecast", "row"), 100 * np.nanmean(errors**2, axis=2)),
-            "mad": (("forecast", "row"), np.nanmean(np.abs(errors), axis=2)),
-            "covered": (
-                "row",
-                ((low <= actual) & (actual <= high)).sum(axis=1) / np.isfinite(actual).sum(axis=1),
-            ),
-        },
-        coords={
-            "forecast": list(METHODS),
-            "row": future["position"].values,
-            "ahead": ("row", weeks_ahead(history, future)),
-        },
-    )
+    repeated = last / np.maximum(last.sum(axis=1, keepdims=True), 1e-300)
+    errors = np.array([*unbiased_and_naive(paths), repeated]) - actual
+    low, high = interval_of(np.exp(paths)).values()
+    covered = ((low <= actual) & (actual <= high)).sum(axis=1) / np.isfinite(actual).sum(axis=1)
+    values = {
+        "mspe": (("forecast", "row"), 100 * np.nanmean(errors**2, axis=2)),
+        "mad": (("forecast", "row"), np.nanmean(np.abs(errors), axis=2)),
+        "covered": ("row", covered),
+    }
+    ahead = "row", weeks_ahead(history, future)
+    return xr.Dataset(values, {"forecast": list(METHODS), "row": future["position"].values, "ahead": ahead})
 
 
 def error_table(errors: xr.Dataset) -> pd.DataFrame:
@@ -109,14 +98,10 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
 
 
 def score(run: Run) -> xr.DataTree:
-    rng, sample, scores = np.random.default_rng(run.sampling.seed), run.fitted_panel, Groups()
-    scores.add("loo", lambda: loo_scores(run, sample))
-    scores.add("checks", lambda: predictive_checks(run, sample, rng))
+    scores = Groups(run, loo=loo_scores, checks=predictive_checks)
     if run.panel["held_out"].any():
-        scores.add("forecasts", lambda: forecast_errors(run, rng))
-        weeks = modelled(run.panel, run.specification.options)
+        scores.add("forecasts", lambda: forecast_errors(run, scores.rng))
+        weeks, errors = modelled(run.panel, run.specification.options), scores.groups.get("forecasts")
         if (scored := weeks["held_out"].values).any():
-            scores.add(
-                "holdout", lambda: holdout_scores(run, weeks.isel(obs=scored), scores.groups.get("forecasts"))
-            )
+            scores.add("holdout", lambda: holdout_scores(run, weeks.isel(obs=scored), errors))
     return scores.tree()

@@ -1,6 +1,6 @@
 """The parts of the attraction models' reports, with Table 4.1 and Figures 4.1-4.3 of Fok (2003)."""
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from panelzoo.data_loaders.shares.brand_traits import by_brand, in_levels
 from panelzoo.diagnostics.convergence import population
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.common.report import STARS, data_blocks
-from panelzoo.families.shares.dynamics import elasticities, responses
+from panelzoo.families.shares.dynamics import elasticities
+from panelzoo.families.shares.run import ShareRun
 from panelzoo.families.shares.scores import error_table
 from panelzoo.families.shares.sur import iterated_sur, system_of
 from panelzoo.families.shares.warnings import partial_effects
@@ -33,16 +34,13 @@ _DRAWS = ("chain", "draw")
 def data_section(run: Run) -> Blocks:
     panel = run.panel
     shares = by_brand(panel, panel["share"].values)
-    table = (
-        by_brand(panel, in_levels(panel)).mean().set_axis([f"mean {x}" for x in names(panel, "x")], axis=1)
-    )
+    table = by_brand(panel, in_levels(panel)).mean().set_axis(names(panel, "x"), axis=1).add_prefix("mean ")
     table.insert(0, "mean share", shares.mean()[0])
     table.insert(0, "weeks", shares.size())
     logged = ", ".join(panel["x"].values[panel["logged"].values]) or "nothing"
     size = (
-        f"{panel.sizes['market']:,} market(s), {panel.sizes['brand']:,} brands and "
-        f"{panel.sizes['obs']:,} market-weeks, of "
-        f"which {run.fitted_panel.sizes['obs']:,} are in the likelihood. In logs: {logged}."
+        f"{panel.sizes['market']:,} market(s), {panel.sizes['brand']:,} brands and {panel.sizes['obs']:,} "
+        f"market-weeks, of which {run.fitted_panel.sizes['obs']:,} are in the likelihood. In logs: {logged}."
     )
     yield from data_blocks(panel, size, table.set_axis(panel.indexes["brand"]))
 
@@ -64,8 +62,8 @@ def parameter_section(run: Run) -> Blocks:
         yield TableBlock("log_centred", caption, estimates(posterior, centred))
 
 
-def response_figure(run: Run) -> Figure:
-    paths = responses(run, draws=200)["log_ratio"].mean("brand")
+def response_figure(run: ShareRun) -> Figure:
+    paths = run.responses(draws=200)["log_ratio"].mean("brand")
     figure, axes = panels(paths.sizes["x"], height=2.6)
     for ax, name in zip(axes, paths["x"].values, strict=True):
         ax.axhline(0, color=GREY, linewidth=1)
@@ -82,7 +80,7 @@ def response_figure(run: Run) -> Figure:
 
 
 @section("Responses and elasticities")
-def effect_section(run: Run) -> Blocks:
+def effect_section(run: ShareRun) -> Blocks:
     draws = elasticities(run, draws=200)
     index = draws.isel(draw=0).to_series().index
     table = medians_of(draws.values.reshape(len(draws), -1), index)
@@ -116,11 +114,6 @@ def forecast_section(run: Run) -> Blocks:
     yield TableBlock("forecast_errors", caption, error_table(run.scores["forecasts"].to_dataset()))
 
 
-def long_exceeds_short(posterior: xr.Dataset) -> xr.DataArray:
-    """P(|long run| > |short run|), by brand and instrument."""
-    return (abs(posterior["long_run"]) > abs(posterior["short_run"])).mean(_DRAWS)
-
-
 def market_by_market(data: ShareData) -> np.ndarray:
     """Maximum likelihood effects as (short or long run, brand, x); NaN where a market's own data cannot tell."""
     size = len(data.coords["x"])
@@ -151,11 +144,8 @@ def two_step(run: Run) -> pd.DataFrame:
             known = np.isfinite(values)
             if known.sum() > traits.shape[1] and np.linalg.matrix_rank(traits[known]) == traits.shape[1]:
                 solution, errors, *_ = np.linalg.lstsq(traits[known], values[known])
-                variances = (
-                    np.diag(np.linalg.inv(traits[known].T @ traits[known]))
-                    * errors.sum()
-                    / (known.sum() - len(solution))
-                )
+                inverse = np.linalg.inv(traits[known].T @ traits[known])
+                variances = np.diag(inverse) * errors.sum() / (known.sum() - len(solution))
                 for w, *row in zip(data.coords["w"], solution, np.sqrt(variances), strict=True):
                     rows[f"{name}_trait_effect[{w}, {x}]"] = [*row, int(known.sum())]
     return pd.DataFrame.from_dict(
@@ -164,13 +154,10 @@ def two_step(run: Run) -> pd.DataFrame:
 
 
 def histograms(means: xr.Dataset) -> Figure:
-    rows = {
-        "short run": means["short_run"],
-        "long run": means["long_run"],
-        "long - short": means["long_run"] - means["short_run"],
-    }
+    short, long = (means[name] for name in RUNS)
+    rows = {"short run": short, "long run": long, "long - short": long - short}
     figure, axes = panels(3 * means.sizes["x"], columns=means.sizes["x"], height=1.7)
-    for ax, (label, x) in zip(axes, ((label, x) for label in rows for x in means["x"].values), strict=True):
+    for ax, (label, x) in zip(axes, product(rows, means["x"].values), strict=True):
         ax.hist(rows[label].sel(x=x), bins=15, color=BLUE, edgecolor="white")
         ax.set_title(f"{x}: {label}", fontsize=9)
     return figure
@@ -193,7 +180,8 @@ def horizon_section(run: Run) -> Blocks:
         return
     means, instruments = posterior[list(RUNS)].median(_DRAWS), [str(x) for x in posterior["x"].values]
     overall = means.mean("brand").to_dataframe()
-    overall["p_long_exceeds_short"] = long_exceeds_short(posterior).mean("brand")
+    is_larger = abs(posterior["long_run"]) > abs(posterior["short_run"])
+    overall["p_long_exceeds_short"] = is_larger.mean((*_DRAWS, "brand"))
     caption = "Means over brands of their medians, and P(|long run| > |short run|) for a random brand."
     yield TableBlock("short_and_long_run", caption, overall)
     yield from map(Caution, partial_effects(run))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from panelzoo.blocks.restrictions import effect_basis
+from panelzoo.blocks.restrictions import Restrictions, effect_basis
 from panelzoo.blocks.share_data import ShareData
 from panelzoo.data_loaders.shares.history import earlier_rows, take_rows
 from panelzoo.diagnostics.stability import unstable_draws
@@ -13,7 +13,7 @@ from panelzoo.families.shares.average_weeks import MOST_UNSTABLE
 from panelzoo.families.shares.dynamics import Slopes
 from panelzoo.families.shares.entry_shifts import with_shifts
 from panelzoo.families.shares.forecasts import lag_order
-from panelzoo.families.shares.graph import ShareGraph, require_location, with_recent
+from panelzoo.families.shares.graph import ShareGraph, recent_of, require_location, with_recent
 from panelzoo.families.shares.sur import system_of
 from panelzoo.models.brand_entry import shift_basis
 from panelzoo.runs.edits import a_draw, as_built_in, has_built_in_likelihood
@@ -38,11 +38,8 @@ def _undetermined(columns: np.ndarray) -> np.ndarray:
 def _market_wide(data: ShareData) -> np.ndarray:
     """(x,): instruments that move alike for all of a market's brands, such as a holiday."""
     levels = np.nan_to_num(data.panel["recent_marketing"].values[:, 0]) / data.x_scale
-    spreads = (
-        np.abs(_between_brands(x, data.counted)).max(axis=0)
-        for x in (levels, data.marketing.get_value()[:, 0])
-    )
-    return np.minimum(*spreads) < 1e-9
+    gaps = (_between_brands(x, data.counted) for x in (levels, data.marketing.get_value()[:, 0]))
+    return np.minimum(*(np.abs(own).max(axis=0) for own in gaps)) < 1e-9
 
 
 def _open_in_one_market(data: ShareData, options: Any) -> list[str]:
@@ -60,9 +57,8 @@ def _open_in_one_market(data: ShareData, options: Any) -> list[str]:
 
     names = [""] * (len(brands) - 1)  # intercepts are open only along with an effect
     for lag, k in np.ndindex(form.lags + 1, len(instruments)):
-        names += labels(
-            "long_run" if lag else "short_run", k, effect_basis(form.of_instrument(lag, k), len(brands))
-        )
+        basis = effect_basis(form.of_instrument(lag, k), len(brands))
+        names += labels("long_run" if lag else "short_run", k, basis)
     names += ["carryover"] * (form.lags * len(effect_basis(form.dynamics, len(brands))))
     names += ["intercept_shift"] * ((incumbents - 1) * ("intercepts" in shifts))
     for k in (k for k, name in enumerate(instruments) if name in shifts):
@@ -79,16 +75,17 @@ def _open_over_markets(data: ShareData) -> list[str]:
     return [f"short_run_mean[{name}]" for name in np.array(data.coords["x"])[is_open]]
 
 
+def _forms(form: Restrictions, k: int) -> set[str]:
+    """The restrictions under which instrument `k` acts, at any lag."""
+    return {form.of_instrument(lag, k) for lag in range(form.lags + 1)} - {"none"}
+
+
 def unidentified(data: ShareData, options: Any) -> list[str]:
     """Sentences on the effects whose posterior is only their prior."""
     instruments, sentences = data.coords["x"], []
     wide, one_market = _market_wide(data), hasattr(options, "restrictions")
     if one_market:
-        form = options.restrictions(instruments)
-        wide &= [
-            any(form.of_instrument(lag, k) != "none" for lag in range(form.lags + 1))
-            for k in range(len(wide))
-        ]
+        wide &= [bool(_forms(options.restrictions(instruments), k)) for k in range(len(wide))]
     if wide.any():
         sentences.append(
             f"`short_run` and `long_run` of {listing(np.array(instruments)[wide])} are not identified: what moves "
@@ -121,9 +118,8 @@ def check_identified(data: ShareData, options: Any) -> list[str]:
     """Notes on what the data leave open. Refuses an instrument of which they can tell nothing at all."""
     instruments = data.coords["x"]
     if hasattr(options, "restrictions"):
-        form = options.restrictions(instruments)
         for k in np.flatnonzero(_market_wide(data)):
-            if {form.of_instrument(lag, int(k)) for lag in range(form.lags + 1)} - {"none"} == {"RE"}:
+            if _forms(options.restrictions(instruments), int(k)) == {"RE"}:
                 raise InputError(
                     f"{data.panel.attrs['source']}, column {instruments[k]!r}: it moves alike for all brands, so an "
                     "effect that is equal for all cancels from the shares. Leave it out of --x, or estimate how "
@@ -172,11 +168,8 @@ def _serially_correlated(run: Run) -> list[str]:
     correlation = products.sum() / np.nansum(errors**2)
     if abs(correlation) < _MOST_SERIAL or abs(products.sum()) <= _SERIAL_ERRORS * np.linalg.norm(products):
         return []
-    remedy = (
-        f"Fit with --lags {lag_order(run) + 1}"
-        if hasattr(run.specification.options, "lags")
-        else "Fit `attraction` with more --lags"
-    )
+    has_lags = hasattr(run.specification.options, "lags")
+    remedy = f"Fit with --lags {lag_order(run) + 1}" if has_lags else "Fit `attraction` with more --lags"
     return [
         f"The errors are correlated from week to week ({correlation:.2f}), so every interval has the wrong width, "
         f"and tests find shifts that are not there. {remedy}, or add what moves the shares slowly to --x."
@@ -188,7 +181,7 @@ def partial_effects(run: Run) -> list[str]:
     if has_built_in_likelihood(run) or (original := as_built_in(run)) is None:
         return []
     panel, rng = run.fitted_panel, np.random.default_rng(0)
-    marketing, log_share = panel["recent_marketing"].values, np.log(panel["recent_share"].values)
+    marketing, log_share = recent_of(panel)
 
     def added(*recent: np.ndarray) -> np.ndarray:
         weeks, rows = with_recent(panel, *recent), np.arange(panel.sizes["obs"])
@@ -206,9 +199,7 @@ def partial_effects(run: Run) -> list[str]:
     changes["last week's shares"] = marketing, log_share + noise(log_share)
     try:
         before = added(marketing, log_share)
-        moved = [
-            name for name, recent in changes.items() if not np.allclose(added(*recent), before, atol=1e-7)
-        ]
+        moved = [name for name, own in changes.items() if not np.allclose(added(*own), before, atol=1e-7)]
     except (KeyError, ValueError, IndexError, AssertionError):  # it lacks the built-in model's variables
         return []
     return [

@@ -5,11 +5,10 @@ from panelzoo.blocks.timing_data import TimingData, TimingDesign
 from panelzoo.families.common.parameters import TIMING as MEANINGS
 from panelzoo.families.common.scores import require_prior_draws
 from panelzoo.families.timing import sections
-from panelzoo.families.timing.dynamics import require_the_thesis_equation
 from panelzoo.families.timing.findings import FINDINGS, PLAIN_FACTS, doubts
 from panelzoo.families.timing.prediction import SpellGraph, require_made_up_spells
 from panelzoo.families.timing.reading import Reading, check_graph, fingerprint, fitted, load
-from panelzoo.families.timing.run import TimingRun
+from panelzoo.families.timing.run import TimingRun, require_the_thesis_equation
 from panelzoo.families.timing.scores import score
 from panelzoo.runs.family import Answers
 from panelzoo.runs.run import Run

@@ -52,9 +52,7 @@ def _second_lag(run: Run) -> float:
     """The t statistic of the spell before last in a regression of log spells on two lags and w, within segments."""
     panel = run.fitted_panel
     household = household_codes(panel)
-    length = pd.Series(np.log((panel["stop"] - panel["start"]).values)).where(
-        panel["choice"].values != CENSORED
-    )
+    length = np.log((panel["stop"] - panel["start"]).where(panel["choice"] != CENSORED).to_series())
     lags = [length.groupby(household).shift(lag) for lag in range(3)]
     table = pd.DataFrame(np.column_stack([*lags, panel["traits"].values])).dropna()
     if len(table) < _FEWEST_SPELLS:
@@ -82,7 +80,7 @@ def carryover_doubts(run: Run) -> list[str]:
 
 def _survival(run: Run) -> list[str]:
     """Scores are costly, so this doubt comes only once a run has them."""
-    if "scores" not in vars(run) and not (run.folder and (run.folder / "scores.nc").exists()):
+    if not run.is_scored or "calibration" not in run.scores:
         return []
     table = agreement_by_horizon(run.scores["calibration"].to_dataset())
     off = table.index[(table["observed"] - table["predicted"]).abs() > 3 * table["se"]]
@@ -149,12 +147,9 @@ def _effects(run: Run) -> list[Finding]:
     usual = _chance(run, weeks)
     draws = {x: _chance(run, weeks, _change(run, x)) - usual for x in _instruments(run)}
     outcome = f"a typical household's chance of buying {_within(weeks)} of its last purchase"
-    figure = intervals(
-        "purchase_effects",
-        f"What all brands' marketing does to {outcome}.",
-        {_step(run, x)[0]: own for x, own in draws.items()},
-        "change, in percentage points",
-    )
+    caption = f"What all brands' marketing does to {outcome}."
+    labelled = {_step(run, x)[0]: own for x, own in draws.items()}
+    figure = intervals("purchase_effects", caption, labelled, "change, in percentage points")
     first = [x for x in list(draws)[:1] if _is_price(run, x)]
     return [
         effect(
@@ -207,13 +202,11 @@ def brand_choice(run: Run) -> Iterator[Finding]:
         chances = _pooled(run, next_brands(run, _horizon(run), DRAWS, change))
         return chances[:, leader] / chances[:, ~is_leader].sum(axis=1)
 
+    outcome = "the odds that a typical household's next purchase is of that brand"
     for x in _instruments(run)[:1]:
-        yield effect(
-            "brand choice",
-            f"{_step(run, x)[0]} for {in_words(names(panel, 'brand')[leader])} alone",
-            "the odds that a typical household's next purchase is of that brand",
-            Estimate(100 * (odds(_change(run, x, is_leader)) / odds() - 1), "%"),
-        )
+        cause = f"{_step(run, x)[0]} for {in_words(names(panel, 'brand')[leader])} alone"
+        change = Estimate(100 * (odds(_change(run, x, is_leader)) / odds() - 1), "%")
+        yield effect("brand choice", cause, outcome, change)
 
 
 def loyalty(run: Run) -> Iterator[Finding]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from panelzoo.blocks.timing_data import TimingData, TimingDesign
 from panelzoo.data_loaders.choices.checks import never_chosen, refuse_redundant
-from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.panels import fault_in, names, with_notes
 from panelzoo.data_loaders.purchases.loading import CENSORED
 from panelzoo.data_loaders.purchases.spells import (
     Pieces,
@@ -52,7 +52,7 @@ def check_spells(panel: xr.Dataset, with_brands: bool) -> list[str]:
     brands = names(panel, "brand")
     complete = panel["choice"].values != CENSORED
     if not complete.any():
-        raise InputError(f"{source}, column 'household': no fitted household buys twice, so no spell ends.")
+        raise fault_in(panel, "no fitted household buys twice, so no spell ends.", "household")
     pieces = Pieces.of(panel)
     buyer = panel["buyer_of"].values[pieces.spell]
     columns = np.c_[weighted_mix(panel, buyer, pieces.period), panel["traits"].values[pieces.spell]]
@@ -127,9 +127,7 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Timin
     base = reading.base or (DATASETS[as_purchases(source)].base if is_built_in(source) else None)
     design = TimingDesign.of(sample, base)
     if not with_brands and panel.sizes["x"] and all(design.steady[: panel.sizes["x"]]):
-        raise InputError(
-            f"{panel.attrs['source']}: no covariate of its calendar changes over time. Check --x."
-        )
+        raise fault_in(panel, "no covariate of its calendar changes over time. Check --x.")
     return with_notes(panel, *notes), design
 
 

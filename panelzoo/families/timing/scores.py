@@ -2,15 +2,14 @@
 
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp
 
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.spells import held_out_spells
 from panelzoo.diagnostics.criteria import waic
 from panelzoo.diagnostics.scores import scored_points
+from panelzoo.families.common import unseen_households as unseen
 from panelzoo.families.common.graph import in_chunks
 from panelzoo.families.common.scores import Groups, leave_one_out, replicated_statistics
-from panelzoo.families.common.unseen_households import given_the_others, integrate_households, over_segments
 from panelzoo.families.timing import prediction
 from panelzoo.families.timing.prediction import SpellGraph
 from panelzoo.inference.graphs import dims_of
@@ -24,7 +23,7 @@ def loo_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Data
     parts = []
     for chunk in SpellGraph.chunks(run, panel):
         graph = SpellGraph(run, chunk)
-        evaluate = given_the_others(graph, graph.by_row(), graph.data.unit_of_spell)
+        evaluate = unseen.given_the_others(graph, graph.by_row(), graph.data.unit_of_spell)
         values = np.array(list(map(evaluate, graph.draws(_DRAWS, rng))))
         loo = leave_one_out(graph, values, graph.by_row, graph.data.unit_of_spell, rng)
         parts.append(scored_points(chunk, loo | {"waic": waic(values)}))
@@ -38,12 +37,11 @@ def information_criteria(run: Run, panel: xr.Dataset) -> xr.Dataset:
     if any(variable.name != LABELS for variable in graph.unit_variables + by_row):
         return xr.Dataset()
     mean = {v.name: run.posterior[v.name].mean(("chain", "draw")).values for v in graph.model.free_RVs}
-    total = float(over_segments(graph, graph.by_household(graph.observed_logp))(mean).sum())
+    total = float(unseen.over_segments(graph, graph.by_household(graph.observed_logp))(mean).sum())
     size = sum(value.size for name, value in mean.items() if name != LABELS) - (LABELS in mean)
-    penalties = {"aic": 2.0, "bic": np.log(len(graph.data.coords["household"]))}
-    return xr.Dataset(
-        {"log_likelihood": total} | {name: size * each - 2 * total for name, each in penalties.items()}
-    )
+    per_parameter = {"aic": 2.0, "bic": np.log(len(graph.data.coords["household"]))}
+    criteria = {name: size * penalty - 2 * total for name, penalty in per_parameter.items()}
+    return xr.Dataset({"log_likelihood": total} | criteria)
 
 
 def holdout_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
@@ -53,18 +51,15 @@ def holdout_scores(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> xr.
         graph = SpellGraph(run, chunk)
         household = graph.data.unit_of_spell
         if known:
-            joint = np.array([np.bincount(household, row) for row in graph.log_likelihoods(2 * _DRAWS, rng)])
-            score = logsumexp(joint, axis=0) - np.log(len(joint))
-            effective = np.exp(2 * logsumexp(joint, axis=0) - logsumexp(2 * joint, axis=0))
-            error = np.sqrt(np.maximum(1 / effective - 1 / len(joint), 0))
+            rows = graph.log_likelihoods(2 * _DRAWS, rng)
+            joint = unseen.Integrated(np.array([np.bincount(household, row) for row in rows]))
         else:
-            result = integrate_households(graph, rng, _DRAWS)
-            score, error, effective = result.log_likelihood, result.standard_error, result.effective_samples
+            joint = unseen.integrate_households(graph, rng, _DRAWS)
         spells = np.bincount(household)
         values = {
-            "log_score": score / spells,
-            "log_score_mcse": error / np.sqrt(spells),
-            "importance_ess": effective,
+            "log_score": joint.log_likelihood / spells,
+            "log_score_mcse": joint.standard_error / np.sqrt(spells),
+            "importance_ess": joint.effective_samples,
         }
         parts.append(scored_points(chunk, {name: column[household] for name, column in values.items()}))
     return xr.concat(parts, "point").sortby("point")
@@ -79,10 +74,7 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
     def of_spells(length: np.ndarray) -> dict[str, float]:
         ended = length < limit
         within = {f"ended within {weeks} week(s)": np.mean(ended & (length <= weeks)) for weeks in (1, 4, 12)}
-        return within | {
-            "censored": np.mean(~ended),
-            "mean log weeks": np.log(np.maximum(length, 1e-9)).mean(),
-        }
+        return within | {"censored": np.mean(~ended), "mean log weeks": np.log(length.clip(1e-9)).mean()}
 
     def of_periods(outcome: np.ndarray) -> dict[str, float]:
         weeks, brand = outcome.T
@@ -97,14 +89,9 @@ def predictive_checks(run: Run, panel: xr.Dataset, rng: np.random.Generator) -> 
 
 
 def score(run: Run) -> xr.DataTree:
-    rng = np.random.default_rng(run.sampling.seed)
-    sample = run.fitted_panel
-    held_out = held_out_spells(run.panel)
-    scores = Groups()
-    scores.add("loo", lambda: loo_scores(run, sample, rng))
-    scores.add("checks", lambda: predictive_checks(run, sample, rng))
-    scores.add("totals", lambda: information_criteria(run, sample))
-    scores.add("calibration", lambda: prediction.calibration(run, rng))
-    if held_out.sizes["obs"]:
-        scores.add("holdout", lambda: holdout_scores(run, held_out, rng))
+    scores = Groups(run, loo=loo_scores, checks=predictive_checks)
+    scores.add("totals", lambda: information_criteria(run, run.fitted_panel))
+    scores.add("calibration", lambda: prediction.calibration(run, scores.rng))
+    if (held_out := held_out_spells(run.panel)).sizes["obs"]:
+        scores.add("holdout", lambda: holdout_scores(run, held_out, scores.rng))
     return scores.tree()

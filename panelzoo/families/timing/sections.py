@@ -13,7 +13,6 @@ from panelzoo.diagnostics.convergence import SPREAD_ENDINGS, population, scalar_
 from panelzoo.diagnostics.scores import clustered_total
 from panelzoo.errors import InputError, Refused
 from panelzoo.families.common.report import STARS, data_blocks, segment_membership, spread_blocks
-from panelzoo.families.timing.dynamics import responses
 from panelzoo.families.timing.prediction import curves, waits
 from panelzoo.families.timing.run import TimingRun
 from panelzoo.inference.segments import LABELS
@@ -242,7 +241,7 @@ def dynamics_section(run: TimingRun) -> Blocks:
     if "x" not in run.posterior.dims:
         return
     try:
-        paths = responses(run)
+        paths = run.responses()
     except Refused:
         raise
     except InputError as error:

@@ -12,7 +12,7 @@ from scipy import special
 import panelzoo
 from bias.choice_panels import Shoppers
 from panelzoo.data_loaders.choices.first_purchases import Starts
-from panelzoo.families.choice.reading import rows_of
+from panelzoo.data_loaders.panels import numbered
 from panelzoo.families.choice.scenarios import market_of, share_draws
 from panelzoo.families.choice.scores import holdout_scores
 from panelzoo.models import hierarchical_logit
@@ -132,7 +132,9 @@ def test_a_static_model_sees_a_held_out_households_first_purchase():
     values = {"preference_sd_standardised": 2.0, "beta_standardised": -0.5}
     run = repeated(run_at("probit", table, values, state_dependence=False, **settings), 2000)
     rows = run.panel.assign(scored=run.panel["previous"] >= 0)
-    scores = holdout_scores(run, rows_of(rows, run.panel["held_out"].values), np.random.default_rng(0))
+    scores = holdout_scores(
+        run, numbered(rows).isel(obs=run.panel["held_out"].values), np.random.default_rng(0)
+    )
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     taste = np.pad(2 * np.dstack(np.meshgrid(nodes, nodes)).reshape(-1, 1, 2), [(0, 0), (0, 0), (0, 1)])
     weights, exact, errors = np.outer(weights, weights).ravel(), [], []

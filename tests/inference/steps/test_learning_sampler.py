@@ -16,9 +16,8 @@ from panelzoo.inference.graphs import interpreted
 from panelzoo.inference.guard import GraphMismatch, Guard
 from panelzoo.inference.steps.learning import LearningTarget
 from panelzoo.inference.steps.learning.choices import Choices
-from panelzoo.inference.steps.learning.densities import Collapsed, Joint
+from panelzoo.inference.steps.learning.densities import Collapsed, GivenDeviations, Joint
 from panelzoo.inference.steps.learning.following import Following, _mapping
-from panelzoo.inference.steps.learning.spreads import GivenDeviations
 from panelzoo.likelihoods.kernels.jit import kernel
 from panelzoo.likelihoods.kernels.kalman import filter_utilities
 from panelzoo.likelihoods.learning import KalmanFilter, choices_from

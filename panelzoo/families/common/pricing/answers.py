@@ -10,6 +10,7 @@ from panelzoo.data_loaders.panels import noted
 from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.common.pricing.search import Demand, Game, number
 from panelzoo.reports.findings import Estimate
+from panelzoo.reports.tables import interval_of
 
 _RARE, _NODES, _ASYMMETRY = 0.01, 8, 0.02
 type Bound = tuple[float | None, float | None]
@@ -19,8 +20,7 @@ type Owners = Mapping[str, str] | Mapping[str, Sequence[str]] | None
 
 
 def with_interval(name: str, draws: np.ndarray) -> dict[str, np.ndarray]:
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-    return {name: draws.mean(axis=0), f"{name}_lower_95": low, f"{name}_upper_95": high}
+    return {name: draws.mean(axis=0)} | {f"{name}_{end}": own for end, own in interval_of(draws).items()}
 
 
 def _in_words(draws: np.ndarray) -> str:
@@ -34,16 +34,13 @@ def is_outside(demand: Demand, prices: np.ndarray) -> np.ndarray:
 
 
 def range_notes(demand: Demand, prices: np.ndarray) -> list[str]:
-    notes = []
-    for brand, price, seen, outside in zip(
-        demand.brands, prices, demand.seen, is_outside(demand, prices), strict=True
-    ):
-        start = f"{demand.price} of {price:.4g} for {brand}"
-        if outside:
+    notes, outside = [], is_outside(demand, prices)
+    for j, (price, seen) in enumerate(zip(prices, demand.seen, strict=True)):
+        start = f"{demand.price} of {price:.4g} for {demand.brands[j]}"
+        if outside[j]:
             notes.append(
-                f"WARNING: a {start} lies outside the range of the data, {seen.min():.4g} to "
-                f"{seen.max():.4g}. It rests on "
-                "the model's form alone, and the intervals do not allow for that."
+                f"WARNING: a {start} lies outside the range of the data, {seen.min():.4g} to {seen.max():.4g}. It "
+                "rests on the model's form alone, and the intervals do not allow for that."
             )
         elif min((seen <= price * (1 + 1e-9)).mean(), (seen >= price * (1 - 1e-9)).mean()) < _RARE:
             notes.append(f"A {start} is at the edge of the data: under 1% of its prices go as far.")
@@ -51,28 +48,23 @@ def range_notes(demand: Demand, prices: np.ndarray) -> list[str]:
 
 
 def _profit_notes(game: Game, prices: np.ndarray, gains: np.ndarray) -> list[str]:
-    brands, free, notes = np.array(game.demand.brands), np.concatenate(game.portfolios), []
-    slopes, today = (
-        np.diagonal(game.demand.slopes(own), axis1=1, axis2=2) for own in (prices, game.demand.today)
-    )
+    demand, free = game.demand, np.concatenate(game.portfolios)
+    slopes, today = (np.diagonal(demand.slopes(own), axis1=1, axis2=2) for own in (prices, demand.today))
     rising = (slopes >= 0).mean(axis=0)
-    notes += [
-        f"WARNING: in {rising[j]:.0%} of the draws, {brands[j]} loses no share when its "
-        f"{game.demand.price} rises. Do not "
-        "rely on its price."
+    notes = [
+        f"WARNING: in {rising[j]:.0%} of the draws, {demand.brands[j]} loses no share when its {demand.price} rises. "
+        "Do not rely on its price."
         for j in free[rising[free] > 0.025]
     ]
-    if vague := [brands[j] for j in free if rising[j] <= 0.025 and not Estimate(today[:, j]).is_clear]:
+    if vague := [j for j in free if rising[j] <= 0.025 and not Estimate(today[:, j]).is_clear]:
         notes.append(
-            f"WARNING: it is uncertain whether the {game.demand.price} of {listing(vague, 20)} matters at all, so the "
+            f"WARNING: it is uncertain whether the {demand.price} of {demand.named(vague, 20)} matters at all, so the "
             "answer rests largely on the prior, and on any sign that you fixed."
         )
     for side, bound in (("lower", game.lower), ("upper", game.upper)):
         if len(held := free[np.isclose(prices[free], bound[free], rtol=1e-6, atol=0)]):
-            notes.append(
-                f"The {side} bound, and not the model, sets the price of {listing(brands[held], 20)}."
-            )
-    if game.demand.is_closed and any(len(own) == len(brands) for own in game.portfolios):
+            notes.append(f"The {side} bound, and not the model, sets the price of {demand.named(held, 20)}.")
+    if demand.is_closed and any(len(own) == len(demand.brands) for own in game.portfolios):
         notes.append(
             "WARNING: there is no outside good, so in this model no rise in all prices loses a sale."
         )
@@ -80,7 +72,7 @@ def _profit_notes(game: Game, prices: np.ndarray, gains: np.ndarray) -> list[str
         if len(own) > 1:
             total = gains[:, own].sum(axis=1)
             notes.append(
-                f"Together, the profit of {listing(brands[own], 20)} changes by {_in_words(total)}. The probability "
+                f"Together, the profit of {demand.named(own, 20)} changes by {_in_words(total)}. The probability "
                 f"of a gain is {(total > 0).mean():.0%}."
             )
     return notes
@@ -113,9 +105,8 @@ def outcome_table(game: Game, prices: np.ndarray, notes: list[str]) -> pd.DataFr
     columns |= with_interval("share_before", before) | with_interval("share_after", after)
     columns |= with_interval("profit_before", earned) | with_interval("profit_after", earning)
     columns |= with_interval("profit_change", gains)
-    columns["probability_of_gain"] = np.where(
-        np.isnan(game.costs), np.nan, (gains > 1e-12 * abs(earned)).mean(axis=0)
-    )
+    is_gain = gains > 1e-12 * abs(earned)
+    columns["probability_of_gain"] = np.where(np.isnan(game.costs), np.nan, is_gain.mean(axis=0))
     columns["outside_data"] = is_outside(demand, prices)
     table = pd.DataFrame(columns, pd.Index(demand.brands, name="brand"))
     notes = [*range_notes(demand, prices), *notes, *_profit_notes(game, prices, gains)]
@@ -178,15 +169,15 @@ def _owner_column(demand: Demand, portfolios: Mapping[str, np.ndarray]) -> list[
 def _costs(demand: Demand, costs: Mapping[str, float] | None) -> np.ndarray:
     given = demand.by_brand(costs, "costs")
     if (given < 0).any():
-        raise InputError(f"The cost of {listing(np.array(demand.brands)[given < 0])} is negative.")
+        raise InputError(f"The cost of {demand.named(given < 0)} is negative.")
     return given
 
 
 def _cost_notes(demand: Demand, costs: np.ndarray) -> list[str]:
-    dear = np.array(demand.brands)[costs >= demand.today]
+    dear = demand.named(costs >= demand.today)
     return [
-        f"WARNING: the cost of {listing(dear)} is at least today's price. Are costs in the units of {demand.price}?"
-    ] * bool(len(dear))
+        f"WARNING: the cost of {dear} is at least today's price. Are costs in the units of {demand.price}?"
+    ] * bool(dear)
 
 
 def _require_falling(demand: Demand, slopes: np.ndarray, answer: str) -> None:
@@ -195,7 +186,7 @@ def _require_falling(demand: Demand, slopes: np.ndarray, answer: str) -> None:
     if doubtful.any():
         raise Refused(
             f"No {answer}: it is not clear that a rise in its own {demand.price} lowers the share of "
-            f"{listing(np.array(demand.brands)[doubtful])}. That takes more data, or data in which the "
+            f"{demand.named(doubtful)}. That takes more data, or data in which the "
             f"{demand.price} varies more and does not follow demand."
         )
 
@@ -216,21 +207,18 @@ def _implied(demand: Demand, portfolios: Mapping[str, np.ndarray]) -> tuple[np.n
 
 
 def _negative_notes(demand: Demand, costs: np.ndarray) -> list[str]:
-    negative = np.array(demand.brands)[costs < 0]
+    negative = demand.named(costs < 0)
     return [
-        f"WARNING: the implied cost of {listing(negative)} is negative. Buyers react too little to "
-        f"the {demand.price} for "
+        f"WARNING: the implied cost of {negative} is negative. Buyers react too little to the {demand.price} for "
         "today's prices to maximise profit: either the model understates that reaction, or sellers have other aims."
-    ] * bool(len(negative))
+    ] * bool(negative)
 
 
 def _jump_notes(demand: Demand, costs: np.ndarray, portfolios: Mapping[str, np.ndarray]) -> list[str]:
     """Implied costs rule out small moves only. This tries the others, over the prices in the data."""
     lower, upper = _limits(demand, "data")
-    game = Game(
-        demand, costs, list(portfolios.values()), np.fmin(lower, demand.today), np.fmax(upper, demand.today)
-    )
-    if (found := game.better(demand.today)) is None:
+    limits = np.fmin(lower, demand.today), np.fmax(upper, demand.today)
+    if (found := Game(demand, costs, list(portfolios.values()), *limits).better(demand.today)) is None:
         return []
     moves = [f"{found[1][j]:.4g} for {demand.brands[j]}" for j in np.flatnonzero(found[1] != demand.today)]
     return [
@@ -243,10 +231,8 @@ def _owner_notes(
     demand: Demand, before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
 ) -> list[str]:
     def in_words(portfolios: Iterable[np.ndarray]) -> str:
-        return (
-            "; ".join(" + ".join(demand.brands[j] for j in own) for own in portfolios if len(own) > 1)
-            or "none"
-        )
+        joint = [" + ".join(demand.brands[j] for j in own) for own in portfolios if len(own) > 1]
+        return "; ".join(joint) or "none"
 
     owner = np.array(_owner_column(demand, after))
     split = [own for own in before.values() if len(set(owner[own])) > 1]
@@ -267,17 +253,10 @@ def implied_costs(demand: Demand, owners: Owners) -> pd.DataFrame:
     portfolios = _portfolios(demand, owners)
     costs, draws = _implied(demand, portfolios)
     columns = {"owner": _owner_column(demand, portfolios), "price": demand.today}
-    table = pd.DataFrame(
-        columns | with_interval("cost", draws) | {"cost": costs}, pd.Index(demand.brands, name="brand")
-    )
-    table["margin"] = 1 - costs / demand.today
-    return noted(
-        table,
-        *_negative_notes(demand, costs),
-        *_jump_notes(demand, costs, portfolios),
-        *range_notes(demand, demand.today),
-        *demand.notes,
-    )
+    columns |= with_interval("cost", draws) | {"cost": costs, "margin": 1 - costs / demand.today}
+    table = pd.DataFrame(columns, pd.Index(demand.brands, name="brand"))
+    notes = _negative_notes(demand, costs) + _jump_notes(demand, costs, portfolios)
+    return noted(table, *notes, *range_notes(demand, demand.today), *demand.notes)
 
 
 def diversion_ratios(demand: Demand, outside: str) -> pd.DataFrame:
@@ -304,7 +283,7 @@ def best_prices(
         raise InputError(f"Name the brands to price, from: {listing(demand.brands, 30)}.")
     if len(lacking := own[np.isnan(known[own])]):
         raise InputError(
-            f"costs lacks {listing(np.array(demand.brands)[lacking])}. Give each brand's cost per unit sold, in the "
+            f"costs lacks {demand.named(lacking)}. Give each brand's cost per unit sold, in the "
             f"units of {demand.price}."
         )
     game = Game(demand, known, [own], *_limits(demand, bounds))
@@ -331,7 +310,7 @@ def equilibrium(
         implied = _implied(actual, owned := _portfolios(actual, owners_before, "owners_before"))[0]
         known[lacking] = demand.by_brand(dict(zip(actual.brands, implied, strict=True)), "costs")[lacking]
         notes += [
-            f"The costs of {listing(np.array(demand.brands)[lacking], 20)} are those that make today's prices an "
+            f"The costs of {demand.named(lacking, 20)} are those that make today's prices an "
             "equilibrium on the shelves in the data, under `owners_before`. The intervals take them as known.",
             *_negative_notes(demand, known),
             *_jump_notes(actual, implied, owned),

@@ -85,6 +85,10 @@ class Demand(ABC):
         ]
         return np.stack(rises, axis=2)
 
+    def named(self, brands: Any, most: int = 5) -> str:
+        """The brands at these positions, or under this mask."""
+        return listing(np.array(self.brands)[brands], most)
+
     def position(self, brand: object, argument: str) -> int:
         for label in (str(brand), plain_id(brand)):
             if label in self.brands:
@@ -138,9 +142,6 @@ class Game:
     def profit(self, prices: np.ndarray, brands: np.ndarray) -> float:
         return float(self.demand.shares(prices).mean(axis=0)[brands] @ (prices - self.costs)[brands])
 
-    def _names(self, brands: np.ndarray) -> str:
-        return listing(np.array(self.demand.brands)[brands])
-
     def _rising(self, brands: np.ndarray) -> float:
         """The share of the cells whose revenue from these brands still rises with their prices, far beyond the data."""
         revenues = []
@@ -158,11 +159,8 @@ class Game:
             if not len(free := brands[np.isnan(self.upper[brands])]):
                 continue
             if (captive := demand.captive(free)) > _MOST_RISING:
-                remedy = (
-                    "Fit with --outside-good and the trips without a purchase, leave"
-                    if demand.has_utilities
-                    else "Leave"
-                )
+                outside = "Fit with --outside-good and the trips without a purchase, leave"
+                remedy = outside if demand.has_utilities else "Leave"
                 where = f" that is on the shelf on {captive:.1%} of the occasions," * (captive < 1)
                 raise Refused(
                     f"Profit has no maximum: one owner has every brand{where} and there is no outside good, so "
@@ -172,8 +170,8 @@ class Game:
             groups = [free, *free[:, None]] if len(free) > 1 else [free]
             share, group = max(((self._rising(own), own) for own in groups), key=lambda pair: pair[0])
             reason = (
-                f"in {100 * share:.2g}% of the {demand.cell}, revenue from {self._names(group)} keeps rising with the "
-                f"{demand.price}, however high"
+                f"in {100 * share:.2g}% of the {demand.cell}, revenue from {demand.named(group)} keeps rising with "
+                f"the {demand.price}, however high"
             ).replace("1e+02%", "100%")
             if share > _MOST_RISING:
                 raise Refused(f"Profit has no maximum: {reason}. {demand.remedy}, or {bound}.")
@@ -261,7 +259,7 @@ class Game:
                 break
         raise Refused(
             f"No prices were found that meet the first-order conditions: a small change in that of "
-            f"{self._names(unsettled)} still pays. Give `bounds` around the prices that you would consider."
+            f"{self.demand.named(unsettled)} still pays. Give `bounds` around the prices that you would consider."
         )
 
     def _deviations(self, prices: np.ndarray, brands: np.ndarray) -> Iterator[np.ndarray]:
@@ -284,10 +282,8 @@ class Game:
         while gaps:
             low, high = gaps.pop()
             shares = np.maximum(*(self.demand.shares(own).mean(axis=0) for own in (low, high)))
-            if (
-                shares[brands] @ (high - self.costs)[brands] > best + _HIDDEN * abs(best)
-                and (high / low).max() > 1 + _STEP
-            ):
+            at_best = shares[brands] @ (high - self.costs)[brands]
+            if at_best > best + _HIDDEN * abs(best) and (high / low).max() > 1 + _STEP:
                 yield (middle := np.sqrt(low * high))
                 best = max(best, self.profit(middle, brands))
                 gaps += [(low, middle), (middle, high)]
@@ -311,21 +307,19 @@ class Game:
             brands, prices = found[0], self._after_best_replies(found[1])
         else:
             raise Refused(
-                f"No equilibrium was found: wherever the prices settle, the owner of {self._names(brands)} gains by a "
-                "jump to others. There may be none. Give narrower `bounds`, or ask `best_prices` for each owner."
+                f"No equilibrium was found: wherever the prices settle, the owner of {self.demand.named(brands)} gains "
+                "by a jump to others. There may be none. Give narrower `bounds`, or ask `best_prices` for each owner."
             )
         if len(stuck := free[np.isnan(self.upper[free]) & (prices[free] >= upper[free] * (1 - _STEP))]):
             raise Refused(
                 f"Profit has no maximum within reach: it still rises at {CEILING} times the highest "
-                f"{self.demand.price} "
-                f"seen for {self._names(stuck)}, from the buyers who hardly react to it. Give upper `bounds`, or "
-                "bounds='data' to stay within the prices seen."
+                f"{self.demand.price} seen for {self.demand.named(stuck)}, from the buyers who hardly react to it. "
+                "Give upper `bounds`, or bounds='data' to stay within the prices seen."
             )
-        if len(
-            sunk := free[~(self.lower[free] >= lower[free]) & (prices[free] <= lower[free] * (1 + _STEP))]
-        ):
+        is_unbounded = ~(self.lower[free] >= lower[free])
+        if len(sunk := free[is_unbounded & (prices[free] <= lower[free] * (1 + _STEP))]):
             raise Refused(
                 f"Profit has no maximum at a positive {self.demand.price}: it still rises as that of "
-                f"{self._names(sunk)} nears zero. Give positive `costs`, or lower `bounds`."
+                f"{self.demand.named(sunk)} nears zero. Give positive `costs`, or lower `bounds`."
             )
         return prices

@@ -13,10 +13,9 @@ from panelzoo.inference.graphs import Point
 from panelzoo.inference.moves import Chain, Info, Target
 from panelzoo.inference.steps.hamiltonian import Hamiltonian
 from panelzoo.inference.steps.learning.choices import Choices
-from panelzoo.inference.steps.learning.densities import Collapsed, Joint
+from panelzoo.inference.steps.learning.densities import Collapsed, GivenDeviations, Joint
 from panelzoo.inference.steps.learning.following import FollowingHamiltonian
 from panelzoo.inference.steps.learning.graph import LearningGraph
-from panelzoo.inference.steps.learning.spreads import GivenDeviations
 from panelzoo.inference.steps.learning.utilities import refresh
 from panelzoo.likelihoods.learning import choices_from
 

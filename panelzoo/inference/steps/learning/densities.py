@@ -1,4 +1,4 @@
-"""Two views of the learning model's posterior: given the utilities, and given their standardised errors."""
+"""Views of the learning model's posterior: given the utilities, their standardised errors, or the deviations."""
 
 import numpy as np
 
@@ -54,3 +54,36 @@ class Joint:
         rows, result = self.choices.layout.rows, np.empty(self.graph.available.shape)
         result[rows[rows >= 0]] = self._utility.transpose(0, 2, 1)[rows >= 0]
         return result
+
+
+class GivenDeviations:
+    """A log density in which `position` has each standardised deviation replaced by the one that `complete` gives.
+
+    Where the choices fix households' deviations well, a spread can hardly move while the standardised ones stay put.
+    """
+
+    def __init__(self, graph: LearningGraph, waited: np.ndarray, position: np.ndarray) -> None:
+        self.graph, self.waited = graph, waited
+        self._parameters = graph.dynamics(position, waited)
+        self._deviations = position[graph.raw] @ graph.root(position).T
+        self._no_slopes = list(map(np.zeros_like, self._parameters))
+
+    def complete(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The position with the same deviations, and the inverse of its root."""
+        position, inverse = position.copy(), np.linalg.inv(self.graph.root(position))
+        position[self.graph.raw] = self._deviations @ inverse.T
+        return position, inverse
+
+    def keeps_likelihood(self, position: np.ndarray) -> bool:
+        """An edited graph may use a spread for more than the deviations. Such a move must be refused."""
+        pairs = zip(self._parameters, self.graph.dynamics(position, self.waited), strict=True)
+        return all(abs(old - new).max() < 1e-9 for old, new in pairs)
+
+    @rejecting_overflow
+    @np.errstate(all="ignore")
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        graph, raw, (position, inverse) = self.graph, self.graph.raw, self.complete(position)
+        logp, gradient = graph.pull_back(position, self.waited, *self._no_slopes)
+        slope = -inverse.T @ (gradient[raw].T @ position[raw] + len(raw) * np.eye(len(inverse)))
+        log_jacobian = len(raw) * np.linalg.slogdet(inverse)[1]
+        return float(logp + log_jacobian), gradient + graph.root_slope(position, slope)

@@ -99,11 +99,8 @@ class LearningGraph:
         self._household = np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
         _, _, drift, _, _, waiting = self._unwaited.parameters(self.layout.flatten(self.layout.start))
         self._waiting_shape, lengths = waiting.shape, np.diff(self.first)
-        if (
-            drift.shape != self.available.shape
-            or len(waiting) != len(lengths)
-            or waiting.shape[1] < lengths.max()
-        ):
+        has_waits = len(waiting) == len(lengths) and waiting.shape[1] >= lengths.max()
+        if drift.shape != self.available.shape or not has_waits:
             raise GraphMismatch(
                 "they need a drift for every row, and a waiting term for every household and period"
             )
