@@ -59,9 +59,8 @@ def is_unlabelled(panel: xr.Dataset) -> bool:
 
 def as_read(panel: xr.Dataset, table: Table, **columns: str | None) -> xr.Dataset:
     """With the table's facts and notes, and the `columns` of its ids."""
-    return with_notes(
-        with_id_columns(panel, **columns).assign_attrs(facts=json.dumps(table.facts)), *table.notes
-    )
+    panel = with_id_columns(panel, **columns).assign_attrs(facts=json.dumps(table.facts))
+    return with_notes(panel, *table.notes)
 
 
 def facts_of(panel: xr.Dataset | None) -> dict[str, Any]:
@@ -74,15 +73,13 @@ def note_lacking(
 ) -> None:
     """Brands without an attribute, such as a car without a waiting time, have zero for it; in new data, only those."""
     if brands and table.is_price(name):
-        raise InputError(
-            f"{table.name}: there is no {name!r} for {listing(brands)}. If it is free, give it zeros."
-        )
+        raise table.invalid(f"there is no {name!r} for {listing(brands)}. If it is free, give it zeros.")
     if like is not None:
         for brand in set(brands) - set(facts_of(like).get("lacking", {}).get(plain_name(name), ())):
-            raise InputError(f"{table.name}: {name!r} is missing for {brand!r}, and the fitted data had it.")
+            raise table.invalid(f"{name!r} is missing for {brand!r}, and the fitted data had it.")
     if brands:
         table.facts.setdefault("lacking", {})[plain_name(name)] = list(brands)
-        table.notes.append(f"{mark}There is no {name!r} for {listing(brands)}: taken as zero.")
+        table.note(f"{mark}There is no {name!r} for {listing(brands)}: taken as zero.")
 
 
 def _renamed_cells(table: Table, column: str, wanted: pd.Series) -> pd.Series:
@@ -109,18 +106,15 @@ def in_own_ids(
         grid = panel["source_row"].values.reshape(panel.sizes["obs"], -1)
         shown = grid > 0 if "share" in panel else np.ones(grid.shape, bool)
         own_rows = table.frame.index.get_indexer(grid[shown])
-        occasions = table.frame.index.get_indexer(
-            np.broadcast_to(grid.max(axis=1, keepdims=True), grid.shape)[shown]
-        )
+        occasions = table.frame.index.get_indexer(grid.max(axis=1)[np.nonzero(shown)[0]])
     for role, column in id_columns(panel).items():
         if column is None or column not in table.columns:
             continue
         if occasions is not None and role != "brand":
             own = table.frame[column].iloc[occasions].set_axis(result.index)
         else:
-            own = _renamed_cells(
-                table, column, result[role].replace(dict(renamed or {}) if role == "brand" else {})
-            )
+            labels = result[role].replace(dict(renamed or {}) if role == "brand" else {})
+            own = _renamed_cells(table, column, labels)
         place = result.columns.get_loc(role) + 1 if role in result else len(keys)
         if role in result:
             result[role] = own

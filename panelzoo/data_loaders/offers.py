@@ -37,9 +37,7 @@ def _guess(
     table: Table, x: Sequence[str] | None, rules: Sequence[str] | None, w: Sequence[str]
 ) -> tuple[list[str], list[str]]:
     """Covariates and rules from the headers: `fee` and `fee_best` make the covariate `fee` and the rule `best`."""
-    headers = [
-        plain_name(column) for column in table.unused() if plain_name(column) not in map(plain_name, w)
-    ]
+    headers = [header for header in map(plain_name, table.unused()) if header not in map(plain_name, w)]
     endings = {
         stem: [header.removeprefix(stem + "_") for header in headers if header.startswith(stem + "_")]
         for stem in (headers if x is None else map(plain_name, x))
@@ -48,13 +46,13 @@ def _guess(
         endings = {stem: [e for e in own if e in map(plain_name, rules)] for stem, own in endings.items()}
     found = [stem for stem, own in endings.items() if own]
     if not found:
-        raise InputError(
-            f"{table.name}: no column holds a reference point. Name them <x>_<rule>, as in fee_best, beside the "
+        raise table.invalid(
+            "no column holds a reference point. Name them <x>_<rule>, as in fee_best, beside the "
             "offer's own column, and pass --x and --rules."
         )
     if x is None or rules is None:
         x, rules = x or found, rules or list(dict.fromkeys(e for stem in found for e in endings[stem]))
-        table.notes.append(f"Took x = {listing(x, 30)} and rules = {listing(rules, 30)}.")
+        table.note(f"Took x = {listing(x, 30)} and rules = {listing(rules, 30)}.")
     return list(x), list(rules)
 
 
@@ -63,11 +61,10 @@ def _imputed(table: Table, layout: Layout, column: str, response: np.ndarray) ->
     unseen = table.blanks(column) & (response == 0)
     values, period = table.numbers(column, needed=~unseen), layout.order[layout.occasion_of]
     mean = pd.Series(np.where(response == 1, values, np.nan)).groupby(period).transform("mean").to_numpy()
-    table.refuse(
-        column, unseen & np.isnan(mean), "the cell is empty, and nobody accepted an offer in that period."
-    )
+    problem = "the cell is empty, and nobody accepted an offer in that period."
+    table.refuse(column, unseen & np.isnan(mean), problem)
     if unseen.any():
-        table.notes.append(
+        table.note(
             f"WARNING: {unseen.sum():,} declined offer(s) took their period's mean accepted {column}. That can "
             "leak the outcome, since only accepted offers then differ from the mean: fit and `beta` may be overstated. "
             "Give the declined offers if you can."
@@ -172,9 +169,8 @@ def imputed_from_fitted(panel: xr.Dataset) -> xr.Dataset:
     if "imputed" not in panel or not (held_out := panel["held_out"].values).any():
         return panel
     imputed, period = panel["imputed"].values.astype(bool), panel["order"].values
-    seen = pd.DataFrame(panel["offer"].values).where(
-        pd.Series(~held_out & (panel["choice"].values == 1)), axis=0
-    )
+    accepted = ~held_out & (panel["choice"].values == 1)
+    seen = pd.DataFrame(np.where(accepted[:, None], panel["offer"].values, np.nan))
     mean = seen.groupby(period).mean().ffill().reindex(period).to_numpy()
     replaced = imputed | (held_out[:, None] & imputed[~held_out].any(axis=0))
     if (lacking := (replaced & np.isnan(mean)).any(axis=1)).any():
@@ -210,9 +206,10 @@ def alike_rules(panel: xr.Dataset) -> list[str]:
     return warnings
 
 
-def _at_first_occasion(table: Table) -> np.ndarray:
+def _first_spread(items: pd.DataFrame, table: Table) -> pd.Series:
+    """Over the items of each household's first occasion. One in the place of zero."""
     layout = Layout(table, Asked(), needs_occasion=True)
-    return ~pd.Series(layout.household).duplicated().to_numpy()[layout.occasion_of]
+    return items[~pd.Index(layout.household).duplicated()[layout.occasion_of]].std(ddof=0).replace(0, 1)
 
 
 def holding_references(
@@ -237,18 +234,10 @@ def holding_references(
         for table in tables
     )
     sign = pd.Series({feature: 1 if direction == "high" else -1 for feature, direction in best.items()})
-    good = (
-        pd.DataFrame({feature: tables[1].numbers(tables[1].require(feature)) for feature in best}, held)
-        * sign
-    )
-    worth = (
-        pd.Series(weights).abs()
-        if weights
-        else 1 / good[_at_first_occasion(tables[1])].std(ddof=0).replace(0, 1)
-    )
-    ranked = good.iloc[
-        np.lexsort([*good.to_numpy().T[::-1], good @ worth])
-    ]  # ties go by the features, in order
+    good = pd.DataFrame({name: tables[1].numbers(tables[1].require(name)) for name in best}, held) * sign
+    worth = pd.Series(weights).abs() if weights else 1 / _first_spread(good, tables[1])
+    # Ties go by the features, in order.
+    ranked = good.iloc[np.lexsort([*good.to_numpy().T[::-1], good @ worth])]
     rules = {"feature": good.groupby(level=[0, 1]).max(), "item": ranked.groupby(level=[0, 1]).last()}
     columns = {
         f"{x}_{rule}": (values[x] * sign[x]).reindex(offered).to_numpy()
@@ -287,11 +276,8 @@ def price_references(
         lambda values: values.ewm(alpha=1 - memory, adjust=False).mean().shift()
     )
     shelf = (marketing * rivals[:, :, None]).sum(axis=1) / np.maximum(rivals.sum(axis=1, keepdims=True), 1)
-    decisions = {
-        "household": household,
-        "occasion": panel["occasion"].values,
-        "response": 1 * (panel["choice"].values == position),
-    }
+    decisions = {"household": household, "occasion": panel["occasion"].values}
+    decisions["response"] = 1 * (panel["choice"].values == position)
     parts = [
         pd.DataFrame(decisions),
         own,

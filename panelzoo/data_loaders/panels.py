@@ -88,9 +88,8 @@ def mean_traits(panel: xr.Dataset) -> np.ndarray:
     """A household's own trait is averaged over households, so that long histories do not set the population's mean."""
     by_household = pd.DataFrame(panel["traits"].values).groupby(panel["household"].values)
     is_steady = (by_household.max() == by_household.min()).all().to_numpy(bool)
-    return np.where(
-        is_steady, by_household.first().mean().to_numpy(float), panel["traits"].values.mean(axis=0)
-    )
+    over_households = by_household.first().mean().to_numpy(float)
+    return np.where(is_steady, over_households, panel["traits"].values.mean(axis=0))
 
 
 def held_out_households(households: np.ndarray, fraction: float, start: float = 0.0) -> np.ndarray:

@@ -19,6 +19,8 @@ from panelzoo.data_loaders.files.headers import attributes_of
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.panels import names
 from panelzoo.data_loaders.purchases.calendar import dates_at
+from panelzoo.data_loaders.shares.brand_traits import brand_index
+from panelzoo.data_loaders.shares.layouts import OUTCOMES
 from panelzoo.errors import listing
 
 _ID = r"[._]?(?:id|no|nr|num|number|name|code)?"
@@ -67,10 +69,9 @@ def _by_name(table: Table, roles: tuple[str, ...], given: Mapping[str, str]) -> 
     for role in roles:
         taken = {table.find(name) for name in (*found.values(), *roles)}
         if role not in found and not table.find(role):
-            named = [
-                c for c in table.columns if c not in taken and re.fullmatch(_OTHER_NAMES[role], plain_name(c))
-            ]
-            found |= {role: named[0]} if named else {}
+            named = (own for own in table.columns if re.fullmatch(_OTHER_NAMES[role], plain_name(own)))
+            if column := next((own for own in named if own not in taken), None):
+                found[role] = column
     return found
 
 
@@ -142,9 +143,7 @@ def guess_settings(table: Table, family: str, given: Mapping[str, Any]) -> dict[
     with_calendar = family != "timing" and given.get("calendar") is not None
     roles = _ROLES.get("timing" if with_calendar else family, _CHOICE_ROLES)
     found, settings = _by_name(table, roles, dict(given.get("columns", {}))), {}
-    if family == "shares" and not any(
-        role in found or table.find(role) for role in ("sales", "share", "log_sales")
-    ):
+    if family == "shares" and not any(role in found or table.find(role) for role in OUTCOMES):
         found |= _stem_of_sales(table)
     if roles == _CHOICE_ROLES:
         settings = {} if given.get("choice_codes") else _choice_settings(table, found)
@@ -159,11 +158,8 @@ def _traits(panel: xr.Dataset, rows: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _ids(panel: xr.Dataset, rows: np.ndarray) -> dict[str, np.ndarray]:
-    return {
-        name: panel[name].values[rows]
-        for name in ("household", "member", "occasion", "date")
-        if name in panel.coords
-    }
+    ids = ("household", "member", "occasion", "date")
+    return {name: panel[name].values[rows] for name in ids if name in panel.coords}
 
 
 def _choices(panel: xr.Dataset) -> pd.DataFrame:
@@ -182,10 +178,8 @@ def _offers(panel: xr.Dataset) -> pd.DataFrame:
     table = _ids(panel, rows) | {"response": panel["choice"].values[rows]}
     for k, x in enumerate(names(panel, "x")):
         table[x] = panel["offer"].values[rows, k]
-        table |= {
-            f"{x}_{rule}": panel["reference"].values[rows, r, k]
-            for r, rule in enumerate(names(panel, "rule"))
-        }
+        for rule, values in zip(names(panel, "rule"), panel["reference"].values[rows, :, k].T, strict=True):
+            table[f"{x}_{rule}"] = values
     return pd.DataFrame(table | _traits(panel, rows))
 
 
@@ -194,13 +188,10 @@ def _shares(panel: xr.Dataset) -> pd.DataFrame:
     table = {
         "week": panel["week"].values[rows],
         "period": panel["period"].values[rows] + 1,
-        "brand": panel["brand"].values[panel["brand_of"].values[panel["market_of"].values[rows], slot]],
+        "brand": panel["brand"].values[brand_index(panel)[rows, slot]],
         "share": panel["share"].values[rows, slot],
     }
-    x = [
-        f"log({name})" if logged else name
-        for name, logged in zip(names(panel, "x"), panel["logged"].values, strict=True)
-    ]
+    x = [f"log({name})" if panel["logged"][k] else name for k, name in enumerate(names(panel, "x"))]
     return pd.DataFrame(table | dict(zip(x, panel["marketing"].values[rows, slot].T, strict=True)))
 
 

@@ -114,13 +114,17 @@ def household_traits() -> pd.DataFrame:
     return pd.DataFrame({"household_size": people["household_size"].str[0].astype(int), "income": income})
 
 
+def _with_demographics(rows: pd.DataFrame, row: str, notes: list[str]) -> pd.DataFrame:
+    notes.append(f"Dropped {rows['income'].isna().sum():,} {row}(s) of households without demographics.")
+    return rows.dropna(subset="income")
+
+
 def choice_table(category: Category, w: Sequence[str], notes: list[str]) -> pd.DataFrame:
     """A long choice table, one occasion per household and day."""
     lines = category_lines(category, notes)
     prices, promotions = weekly_prices(lines, notes), promotion_shares(lines)
-    lines = lines.assign(date=lines["date"].dt.normalize()).sort_values(
-        "transaction_timestamp", kind="stable"
-    )
+    lines = lines.sort_values("transaction_timestamp", kind="stable")
+    lines["date"] = lines["date"].dt.normalize()
     day = ["household_id", "date"]
     baskets = lines.drop_duplicates("basket_id").groupby(day)
     trips = baskets.agg(
@@ -147,11 +151,7 @@ def choice_table(category: Category, w: Sequence[str], notes: list[str]) -> pd.D
         f"Dropped {rare.sum():,} occasion(s) of households with fewer than {_FEWEST_PURCHASES} purchases."
     )
     trips = trips[~rare]
-    if _TRAITS & set(w):
-        notes.append(
-            f"Dropped {trips['income'].isna().sum():,} occasion(s) of households without demographics."
-        )
-        trips = trips.dropna(subset="income")
+    trips = _with_demographics(trips, "occasion", notes) if _TRAITS & set(w) else trips
     notes.append(f"{trips['household_id'].nunique():,} first purchases took their household's mean recency.")
 
     table = trips.merge(prices.stack().rename("price").reset_index(), on="week")
@@ -186,30 +186,19 @@ def purchase_tables(category: Category, w: Sequence[str], notes: list[str]) -> P
     purchases["end_date"] = purchases["household_id"].map(_days_of_leaving())
     if _TRAITS & set(w):
         purchases = purchases.join(household_traits(), on="household_id")
-        notes.append(
-            f"Dropped {purchases['income'].isna().sum():,} purchase(s) of households without demographics."
-        )
-        purchases = purchases.dropna(subset="income")
+        purchases = _with_demographics(purchases, "purchase", notes)
 
     calendar = prices.loc[2:].stack().rename("price").reset_index()
     calendar = calendar.merge(pd.DataFrame({"store_id": purchases["store"].unique()}), how="cross")
     calendar = calendar.merge(promotions, on=["store_id", "week", "brand"], how="left").fillna(0.0)
     calendar["date"] = _SECOND_WEEK + pd.to_timedelta(7 * (calendar.pop("week") - 2), "D")
-    return Purchases(
-        purchases.rename(columns={"household_id": "household"}),
-        calendar.rename(columns={"store_id": "store"}),
-    )
+    ids = {"household_id": "household", "store_id": "store"}
+    return Purchases(purchases.rename(columns=ids), calendar.rename(columns=ids))
 
 
-def _weighted_mean(frame: pd.DataFrame, columns: list[str], keys: list[str]) -> pd.DataFrame:
-    groups = [frame[key] for key in keys]
-    return (
-        frame[columns]
-        .mul(frame["weight"], axis=0)
-        .groupby(groups)
-        .sum()
-        .div(frame.groupby(keys)["weight"].sum(), axis=0)
-    )
+def _weighted_mean(frame: pd.DataFrame, column: str, keys: list[str]) -> pd.Series:
+    totals = frame.assign(weighted=frame[column] * frame["weight"]).groupby(keys)
+    return totals["weighted"].sum() / totals["weight"].sum()
 
 
 def share_table(notes: list[str]) -> pd.DataFrame:
@@ -226,9 +215,8 @@ def share_table(notes: list[str]) -> pd.DataFrame:
     steady = weekly.index[weekly.min(axis=1) >= _FEWEST_PURCHASES].to_frame(index=False)
     lines = lines.merge(steady[steady.duplicated("product_type", keep=False)])
     notes.append(
-        f"Of {total:,} receipt lines, dropped {total - usable:,} from the one-day first week or "
-        "without quantity, sales, "
-        f"type or maker, and {usable - len(lines):,} of makers or types that are not bought steadily."
+        f"Of {total:,} receipt lines, dropped {total - usable:,} from the one-day first week or without quantity, "
+        f"sales, type or maker, and {usable - len(lines):,} of makers or types that are not bought steadily."
     )
 
     # A fixed-weight index, since the plain mean price would fall whenever buyers turn to small packs.
@@ -239,20 +227,17 @@ def share_table(notes: list[str]) -> pd.DataFrame:
     prices = lines.groupby(["product_id", "week"], as_index=False)["price"].median().merge(products)
     prices["index"] = np.log(prices["price"] / prices["usual"])
     table = lines.groupby([*brand, "week"])["quantity"].sum().to_frame("sales")
-    table["price"] = np.exp(_weighted_mean(prices, ["index"], [*brand, "week"])["index"])
-    table["price"] *= (
-        _weighted_mean(products, ["usual"], brand)["usual"].reindex(table.index.droplevel("week")).to_numpy()
-    )
+    of_row = table.index.droplevel("week")
+    table["price"] = np.exp(_weighted_mean(prices, "index", [*brand, "week"]))
+    table["price"] *= _weighted_mean(products, "usual", brand).reindex(of_row).to_numpy()
 
     flags = promotion_flags(products["product_id"])
-    stores = lines.loc[lines["store_id"].isin(flags["store_id"].unique()), "store_id"].value_counts(
-        normalize=True
-    )
+    stores = lines["store_id"][lines["store_id"].isin(flags["store_id"])].value_counts(normalize=True)
     reach = flags[["display", "feature"]].mul(flags["store_id"].map(stores).fillna(0.0), axis=0)
     reach = reach.groupby([flags["product_id"], flags["week"]]).sum().reset_index().merge(products)
     reach[["display", "feature"]] = reach[["display", "feature"]].mul(reach["weight"], axis=0)
     reach = reach.groupby([*brand, "week"])[["display", "feature"]].sum().reindex(table.index, fill_value=0.0)
-    units = products.groupby(brand)["weight"].sum().reindex(table.index.droplevel("week")).to_numpy()
+    units = products.groupby(brand)["weight"].sum().reindex(of_row).to_numpy()
     table = table.join(reach.div(units, axis=0)).reset_index().rename(columns={"product_type": "market"})
     maker = table.pop("manufacturer_id").astype(int)
     table.insert(2, "brand", ("m" + maker.astype(str)).mask(maker == _PRIVATE_LABEL, "private"))
@@ -265,11 +250,8 @@ def london_trips(
     """A wide choice table with `time` and `cost`, each household's trips in order of departure."""
     table = Table(source)
     trips = pd.DataFrame({role: table.labels(table.require(column)) for role, column in _ROLES.items()})
-    table.refuse(
-        table.require("travel_mode"),
-        ~trips["choice"].isin(_COLUMNS).to_numpy(),
-        "{} is not a mode of travel.",
-    )
+    is_strange = ~trips["choice"].isin(_COLUMNS).to_numpy()
+    table.refuse(table.require("travel_mode"), is_strange, "{} is not a mode of travel.")
     for mode, (time, cost) in _COLUMNS.items():
         trips[f"time.{mode}"] = table.numbers(table.require(time))
         trips[f"cost.{mode}"] = table.numbers(table.require(cost)) if cost else 0.0

@@ -77,12 +77,11 @@ def _strays(values: np.ndarray, series: Sequence[np.ndarray], in_logs: bool) -> 
         bad[own] = (strays(scaled[own]) | strays(values[own])) & ((ratio >= 4) | (ratio <= 1 / 5))
         if decide(deviations, bad):
             rest = values[own][~bad[own]]
-            yield (
-                "outlier",
-                bad,
+            problem = (
                 f"{{}} is far from the other cells, {rest.min():.4g} to {rest.max():.4g}, and would decide this "
-                "column's effect. Correct a lost decimal point or a missing-value code, or leave out the row.",
+                "column's effect. Correct a lost decimal point or a missing-value code, or leave out the row."
             )
+            yield "outlier", bad, problem
 
 
 def _in_the_rarer_unit(values: np.ndarray, fewest_distinct: int) -> np.ndarray | None:
@@ -95,9 +94,8 @@ def _in_the_rarer_unit(values: np.ndarray, fewest_distinct: int) -> np.ndarray |
     low, high = (values > 0) & (values < distinct[below]), values >= distinct[below]
     factor, rarer = np.log10(np.median(values[high]) / np.median(values[low])), min(low, high, key=np.sum)
     is_power = np.abs(factor - np.array([2, 3, 6])).min() < 0.35
-    is_common = (
-        rarer.sum() >= max(3, 0.01 * len(values)) and min(below, len(distinct) - below) >= fewest_distinct
-    )
+    distinct_on_each_side = min(below, len(distinct) - below)
+    is_common = rarer.sum() >= max(3, 0.01 * len(values)) and distinct_on_each_side >= fewest_distinct
     return rarer if steps.max() >= _UNIT_GAP and is_power and is_common else None
 
 
@@ -105,12 +103,9 @@ def _in_another_unit(values: np.ndarray, own: np.ndarray, rarer: np.ndarray) -> 
     """`rarer` marks some of the cells at the positions `own`."""
     bad, rest = np.zeros(len(values), bool), values[own][~rarer]
     bad[own] = rarer & (values[own] > 0)
-    return (
-        "units",
-        bad,
-        f"{{}} and the like seem to be in another unit than the cells around {np.median(rest[rest > 0]):.4g}, as "
-        "cents are beside dollars. Convert them to one unit.",
-    )
+    usual = np.median(rest[rest > 0])
+    problem = f"{{}} and the like seem to be in another unit than the cells around {usual:.4g}"
+    return "units", bad, f"{problem}, as cents are beside dollars. Convert them to one unit."
 
 
 def _mixed_units(values: np.ndarray, groups: Sequence[np.ndarray], is_price: bool) -> Iterator[Finding]:
@@ -145,9 +140,8 @@ def _changed_unit(values: np.ndarray, usual: np.ndarray, order: np.ndarray) -> I
     logs = np.log(values[own] / usual[own])
     before = np.arange(1, count)
     steps = np.cumsum(logs - logs.mean())[:-1] * count / (before * (count - before))
-    explained = (
-        steps**2 * before * (count - before) / count * (np.minimum(before, count - before) >= _FEWEST / 2)
-    )
+    is_inside = np.minimum(before, count - before) >= _FEWEST / 2
+    explained = steps**2 * before * (count - before) / count * is_inside
     cut = int(explained.argmax())
     if abs(steps[cut]) > max(np.log(_STEP), 2 * np.sqrt(max(logs.var() - explained[cut] / count, 0))):
         later = np.arange(count) > cut
@@ -219,7 +213,7 @@ def check_amounts(
         check, bad, problem = found
         column, mask = cells[source[bad][0]][0], np.zeros(len(table), bool)
         mask[row[bad & (source == source[bad][0])]] = True
-        table.notes.append(flaw(check, table.fault(column, mask, problem)))
+        table.note(flaw(check, table.fault(column, mask, problem)))
 
 
 def check_traits(table: Table, traits: Sequence[str], rows: np.ndarray | bool = True) -> None:

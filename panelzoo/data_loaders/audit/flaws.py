@@ -70,4 +70,4 @@ def outcomes(panel: xr.Dataset) -> str:
 
 def fail(check: Check, table: TextTable, column: str, rows: np.ndarray, problem: str) -> None:
     """Record a failure in these rows among the table's notes."""
-    table.notes.append(flaw(check, table.error(column, rows, problem)))
+    table.note(flaw(check, table.error(column, rows, problem)))

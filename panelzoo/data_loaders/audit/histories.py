@@ -35,14 +35,9 @@ def is_grouped(values: np.ndarray, household: np.ndarray) -> bool:
     np.add.at(flows, (np.roll(codes, 1)[switch], codes[switch]), 1)
     # The switches back, if either way were as likely.
     balanced = (flows + flows.T).sum() / 4 - np.count_nonzero(flows + flows.T) / 4
-    return bool(
-        (expected >= _SURPRISE and returns <= _HARDLY_ANY * expected)
-        or (
-            balanced >= _SURPRISE
-            and np.minimum(flows, flows.T).sum() / 2 <= _HARDLY_ANY * balanced
-            and not returns
-        )
-    )
+    never_back = expected >= _SURPRISE and returns <= _HARDLY_ANY * expected
+    in_one_order = balanced >= _SURPRISE and np.minimum(flows, flows.T).sum() / 2 <= _HARDLY_ANY * balanced
+    return bool(never_back or (in_one_order and not returns))
 
 
 def is_sorted(values: np.ndarray, household: np.ndarray) -> bool:

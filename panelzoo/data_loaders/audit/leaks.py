@@ -139,9 +139,8 @@ def sales_leak(
             without = (unexplained(target, given, groups)[0] ** 2).mean()
             errors, slopes = unexplained(target, [logs[rows], *given], groups)
             left = (errors**2).mean() / without if without > 1e-8 else 1.0
-            if (left < 0.02 and abs(slopes[0] - 1) < 0.1) or (
-                names_an_outcome(name) and left < 0.5 and slopes[0] > 0
-            ):
+            is_proportional = left < 0.02 and abs(slopes[0] - 1) < 0.1
+            if is_proportional or (names_an_outcome(name) and left < 0.5 and slopes[0] > 0):
                 return "it follows from the sales, as a revenue, a share or another measure of volume does"
     return None
 
@@ -168,9 +167,8 @@ def resembles_sales(
         errors, slopes = unexplained(target, [own, *given], groups)
         explained = 1 - errors.var() / max(without.var(), 1e-12)
         by_price = 1 - unexplained(own, given, groups)[0].var() / max(_within(own, groups).var(), 1e-12)
-        if (is_log and explained > 0.6 and 0.6 < slopes[0] < 1.4) or (
-            explained > 0.3 and 0.05 < by_price < 1
-        ):
+        is_proportional = is_log and explained > 0.6 and 0.6 < slopes[0] < 1.4
+        if is_proportional or (explained > 0.3 and 0.05 < by_price < 1):
             return True
     return False
 
@@ -185,10 +183,10 @@ def spell_leak(values: np.ndarray, lengths: np.ndarray, household: np.ndarray) -
     }
     if waits.ngroups < _FEWEST_HOUSEHOLDS or not np.ptp(values):
         return None
-    found = (
-        name for name, own in outcomes.items() if own.std() > 0 and abs(own.corr(pd.Series(values))) > 0.995
-    )
-    return next((f"it is {name}" for name in found), None)
+    for name, own in outcomes.items():
+        if own.std() > 0 and abs(own.corr(pd.Series(values))) > 0.995:
+            return f"it is {name}"
+    return None
 
 
 def leave_out(table: Table, name: str, error: InputError, by_default: bool = False) -> bool:
@@ -197,8 +195,8 @@ def leave_out(table: Table, name: str, error: InputError, by_default: bool = Fal
     if table.is_price(name):
         remedy = "Give each alternative's shelf price, from a source that does not depend on what was bought."
     elif by_default:
-        table.notes.append(f"Left {name!r} out of x, since it gives the outcome away. {error}")
+        table.note(f"Left {name!r} out of x, since it gives the outcome away. {error}")
         return True
     problem = f"{error} That gives the outcome away, and distorts every effect. {remedy}"
-    table.notes.append(flaw("leak", problem))
+    table.note(flaw("leak", problem))
     return False

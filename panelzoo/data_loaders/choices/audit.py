@@ -95,9 +95,8 @@ def check_histories(layout: Layout, column: str, outcome: np.ndarray, covariates
 def check_leak(layout: Layout, name: str, column: str, values: np.ndarray, acted: np.ndarray) -> None:
     """Of a covariate with one value per occasion. `acted` marks those with a purchase or a yes."""
     if leak := choice_leak(values[:, None], acted[:, None], layout.household, layout.order):
-        leave_out(
-            layout.table, name, layout.table.error(column, layout.first_row[leak[0][:, 0]], f"{leak[1]}.")
-        )
+        error = layout.table.error(column, layout.first_row[leak[0][:, 0]], f"{leak[1]}.")
+        leave_out(layout.table, name, error)
 
 
 def check_trait_leaks(layout: Layout, traits: xr.DataArray, acted: np.ndarray) -> None:
@@ -118,7 +117,7 @@ def _check_zeros(layout: Layout, name: str, values: np.ndarray, chosen: np.ndarr
         problem = (
             f"no brand is ever chosen where this is 0. If that means that it was not on offer, {remedy}."
         )
-        layout.table.notes.append(flaw("blanks", layout.error_at(name, zero, problem)))
+        layout.table.note(flaw("blanks", layout.error_at(name, zero, problem)))
 
 
 def _check_unknown_prices(layout: Layout, marketing: xr.DataArray, offered: np.ndarray) -> None:
@@ -139,7 +138,7 @@ def _check_unknown_prices(layout: Layout, marketing: xr.DataArray, offered: np.n
                 "0 seems to mean that no price is known: these brands are not chosen as free ones would be, and "
                 f"they weaken the price effect by {flattened / abs(effects[k]):.0%}. Fill it in, or remove the row."
             )
-            layout.table.notes.append(flaw("blanks", layout.error_at(name, zero, problem)))
+            layout.table.note(flaw("blanks", layout.error_at(name, zero, problem)))
 
 
 def audit_choices(
@@ -155,9 +154,8 @@ def audit_choices(
             continue
         values = np.where(offered, values, np.nan)
         if leak := choice_leak(values, chosen, layout.household, layout.order):
-            left_out += [name] * leave_out(
-                table, name, layout.error_at(name, leak[0], f"{leak[1]}."), name in by_default
-            )
+            error = layout.error_at(name, leak[0], f"{leak[1]}.")
+            left_out += [name] * leave_out(table, name, error, name in by_default)
             continue
         cells = layout.cells_of(name)
         check_amounts(table, name, cells, layout.brand_of, plain_name(name) in in_logs, orders=layout.orders)
@@ -174,7 +172,6 @@ def audit_choices(
     if layout.outside_good:
         check_trait_leaks(layout, panel["traits"], choice >= 0)
     covariates = kept.values.reshape(len(choice), -1)
-    check_histories(
-        layout, str(layout.outcome_column), choice, covariates @ np.sqrt(np.arange(covariates.shape[1]) + 2.5)
-    )
+    as_one_number = covariates @ np.sqrt(np.arange(covariates.shape[1]) + 2.5)
+    check_histories(layout, str(layout.outcome_column), choice, as_one_number)
     return left_out

@@ -1,6 +1,7 @@
 """Whether a choice panel can identify a model's coefficients, and agrees with the signs that it forces."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from panelzoo.data_loaders.audit.flaws import flaw
 from panelzoo.data_loaders.choices.audit import CLEAR, pooled_logit
 from panelzoo.data_loaders.choices.terms import Term
 from panelzoo.data_loaders.files.table import plain_name
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import fault_in, names
 from panelzoo.errors import InputError, listing
 
 _CONSTRAINTS, _MOST_ROUNDS = 500, 20
@@ -26,45 +27,39 @@ def _first_redundant(columns: np.ndarray, labels: Sequence[str], given: int) -> 
     for k in range(given, len(labels)):
         weights = np.linalg.lstsq(cross[:k, :k], cross[:k, k], rcond=1e-12)[0]
         if cross[k, k] - weights @ cross[:k, k] < 1e-10:
-            return labels[k], list(
-                dict.fromkeys(labels[int(i)] for i in np.flatnonzero(np.abs(weights) > 1e-5))
-            )
+            return labels[k], list(dict.fromkeys(compress(labels, np.abs(weights) > 1e-5)))
     return None
 
 
-def _remedy(column: str, flag: str, alike: bool) -> str:
-    if alike and column.endswith("]"):
-        return (
-            "If that level is not among the fitted rows, hold out less or merge it with another."
-            + _AS_A_TRAIT
-        )
-    return f"Leave it out of {flag}." + _AS_A_TRAIT * alike
-
-
 def refuse_redundant(
-    source: str,
-    columns: np.ndarray,
-    labels: Sequence[str],
-    given: int,
-    flag: str,
-    constant: str = "is constant",
+    panel: xr.Dataset, columns: np.ndarray, labels: Sequence[str], given: int, flag: str, gaps: bool = False
 ) -> None:
-    if found := _first_redundant(columns, labels, given):
-        column, others = found
-        problem = f"is collinear with {listing(others)}" if others else constant
-        raise InputError(
-            f"{source}, column {column!r}, all fitted rows: it {problem}, so its effect cannot be estimated. "
-            + _remedy(column, flag, not others and "between the brands" in constant)
-        )
+    """`gaps` says that the `columns` are differences between the brands of an occasion."""
+    if not (found := _first_redundant(columns, labels, given)):
+        return
+    (column, others), remedy = found, f"Leave it out of {flag}."
+    problem = f"is collinear with {listing(others)}" if others else "is constant"
+    if gaps and not others:
+        if column.endswith("]"):
+            remedy = "If that level is not among the fitted rows, hold out less or merge it with another."
+        problem, remedy = "never differs between the brands of an occasion", remedy + _AS_A_TRAIT
+    raise InputError(
+        f"{panel.attrs['source']}, column {column!r}, all fitted rows: it {problem}, so its effect cannot be "
+        f"estimated. {remedy}"
+    )
+
+
+def refuse_redundant_traits(panel: xr.Dataset) -> None:
+    traits = panel["traits"].values - panel["traits"].values[0]
+    refuse_redundant(panel, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
 
 
 def never_chosen(panel: xr.Dataset) -> list[str]:
     """A warning, if there are such brands."""
     chosen = set(panel["choice"].values)
     brands = [brand for k, brand in enumerate(names(panel, "brand")) if k not in chosen]
-    return [f"{len(brands)} brand(s) never chosen, so only the prior bounds them: {listing(brands)}."] * bool(
-        brands
-    )
+    warning = f"{len(brands)} brand(s) never chosen, so only the prior bounds them: {listing(brands)}."
+    return [warning] * bool(brands)
 
 
 def _unbounded_direction(differences: np.ndarray) -> np.ndarray | None:
@@ -100,9 +95,8 @@ def _separation(differences: np.ndarray, labels: Sequence[str]) -> list[str]:
 
 def check_identified(panel: xr.Dataset, intercepts: bool = True) -> list[str]:
     """Refuse covariates without information of their own; return warnings that still allow a fit."""
-    source, brands = panel.attrs["source"], names(panel, "brand")
-    if len(brands) < 2:
-        raise InputError(f"{source}, column 'brand': only {brands[0]!r} occurs, and a choice needs two.")
+    if len(brands := names(panel, "brand")) < 2:
+        raise fault_in(panel, f"only {brands[0]!r} occurs, and a choice needs two.", "brand")
     available = panel["available"].values
     choice = panel["choice"].values
     marketing = panel["marketing"].values
@@ -110,17 +104,11 @@ def check_identified(panel: xr.Dataset, intercepts: bool = True) -> list[str]:
     # Only differences between the brands of one occasion bear on the choice.
     occasion, brand = np.nonzero(available)
     dummies = np.eye(len(brands), len(brands) * intercepts)
-    differences = np.hstack(
-        [
-            dummies[brand] - dummies[choice[occasion]],
-            marketing[occasion, brand] - marketing[occasion, choice[occasion]],
-        ]
-    )
+    gaps = marketing[occasion, brand] - marketing[occasion, choice[occasion]]
+    differences = np.hstack([dummies[brand] - dummies[choice[occasion]], gaps])
     labels = ["the brand intercepts"] * dummies.shape[1] + names(panel, "x")
-    constant = "never differs between the brands of an occasion"
-    refuse_redundant(source, differences, labels, dummies.shape[1], "--x", constant)
-    traits = panel["traits"].values - panel["traits"].values[0]
-    refuse_redundant(source, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
+    refuse_redundant(panel, differences, labels, dummies.shape[1], "--x", gaps=True)
+    refuse_redundant_traits(panel)
 
     warnings = suspect_columns(panel, intercepts)
     # A brand that is never chosen has a warning of its own.

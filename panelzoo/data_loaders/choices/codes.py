@@ -35,9 +35,8 @@ def plain_codes(codes: Mapping[str, str] | Mapping[int, str] | None) -> dict[str
 
 def skip_coded(table: Table, column: str | None, codes: Mapping[str, str]) -> None:
     if column and (declared := {marked_missing(code): code for code in codes}) and table.marked(column).any():
-        table.put(
-            column, table.frame[column].astype(object).replace(declared)
-        )  # the researcher's word counts
+        # The researcher's word counts.
+        table.put(column, table.frame[column].astype(object).replace(declared))
     if column and (skipped := [code for code, name in codes.items() if name == SKIP]):
         table.drop(pd.Index(table.ids(column)).isin(skipped), f"whose {column!r} is {listing(skipped)}")
 
@@ -50,9 +49,8 @@ def numbering_codes(labels: Sequence[str]) -> dict[str, str]:
     """For labels such as `choice1` and `choice2`, their numbers."""
     parts = [re.fullmatch(r"(\D+)(\d+)", label) for label in labels]
     found = [part for part in parts if part]
-    return (
-        {part[0]: part[2] for part in found} if all(parts) and len({part[1] for part in found}) == 1 else {}
-    )
+    has_one_stem = all(parts) and len({part[1] for part in found}) == 1
+    return {part[0]: part[2] for part in found} if has_one_stem else {}
 
 
 def means_nothing(label: str) -> bool:
@@ -84,10 +82,8 @@ def find_outside(
     bare = ~(filled & ~marks).any(axis=1)
     found = [k for k, label in enumerate(labels) if means_nothing(label) and (stated or bare[k])]
     if not found and bare.sum() == 1:
-        others = ~bare[:, None]
-        is_plain = ((low > 0) | (high < 0) | ~others).all(axis=0).any() and (filled & ~marks).any(
-            axis=0
-        ).sum() > 1
+        never_zero = ((low > 0) | (high < 0) | bare[:, None]).all(axis=0)
+        is_plain = never_zero.any() and (filled & ~marks).any(axis=0).sum() > 1
         found = [int(bare.argmax())] * bool(is_plain or (stated and always_chosen))
     if len(found) != 1:
         return None
@@ -118,17 +114,14 @@ def _levels(table: Table, cells: Cells, base: str | None = None) -> list[str] | 
     if not present:
         return None
     place = f"{table.name}, column {cells[0][0]!r}"
-    limits.LEVELS.check(
-        len(present), place, f"If it holds amounts, write them as numbers: {min(present)!r} is none."
-    )
+    remedy = f"If it holds amounts, write them as numbers: {min(present)!r} is none."
+    limits.LEVELS.check(len(present), place, remedy)
     has_digits = all(any(map(str.isdigit, own)) for own in present)
     if has_digits and not declared and len(present) > _MOST_WITH_DIGITS:
         raise InputError(
             f"{place}, all rows: {min(present)!r} and the like are not numbers. Remove their units."
         )
-    levels = [
-        level for level in dict.fromkeys(stated or sorted(present, key=natural_key)) if level in present
-    ]
+    levels = [own for own in dict.fromkeys(stated or sorted(present, key=natural_key)) if own in present]
     folded = [bare_label(level) for level in levels]
     if alike := [level for level in levels if folded.count(bare_label(level)) > 1]:
         raise InputError(f"{place}: {alike[1]!r} looks like {alike[0]!r}. Spell it one way, or rename one.")
@@ -141,9 +134,8 @@ def _levels(table: Table, cells: Cells, base: str | None = None) -> list[str] | 
 
 def _check(table: Table, cells: Cells, levels: Sequence[str]) -> None:
     for column, needed in cells:
-        table.refuse(
-            column, needed & table.empties(column), "{} is no level. Fill it in or remove the occasion."
-        )
+        empty = needed & table.empties(column)
+        table.refuse(column, empty, "{} is no level. Fill it in or remove the occasion.")
         strange = needed & ~pd.Index(table.ids(column)).isin(levels)
         table.refuse(column, strange, f"{{}} is not a fitted level ({listing(levels, 15)}).")
 
@@ -171,8 +163,6 @@ def terms_of(
         if own := _levels(table, cells := cells_of(name), bases.get(plain_name(name))):
             _check(table, cells, own)
             levels[name] = own
-            table.notes.append(
-                f"{name!r} holds levels: {listing(own[1:], 12)} are each compared with {own[0]!r}."
-            )
+            table.note(f"{name!r} holds levels: {listing(own[1:], 12)} are each compared with {own[0]!r}.")
         terms += [Term(name, level) for level in own[1:]] if own else [Term(name)]
     return terms

@@ -13,7 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.choices.loading import no_purchase_position
-from panelzoo.data_loaders.panels import names, with_notes
+from panelzoo.data_loaders.choices.terms import sold
+from panelzoo.data_loaders.panels import fault_in, names, with_notes
 from panelzoo.errors import InputError, unknown
 
 _FOR_EVER = 1e12  # days of evidence that hold a rate where it is
@@ -25,7 +26,7 @@ def days_of(panel: xr.Dataset) -> np.ndarray:
     if "date" in panel.coords:
         return panel["date"].values.astype("datetime64[s]").astype(float) / 86400
     if panel.attrs["order_kind"] != "number":
-        raise InputError(f"{panel.attrs['source']}: --inventory needs a 'date' column, or numbered periods.")
+        raise fault_in(panel, "--inventory needs a 'date' column, or numbered periods.")
     return panel["order"].values.astype(float)
 
 
@@ -60,14 +61,10 @@ class Larder:
         trips, source = _trips(panel), panel if fitted is None else fitted
         sample = _trips(source)[~source["held_out"].values]
         if fitted is None and not (sample.groupby(level=0)["day"].nunique() > 1).any():
-            raise InputError(
-                f"{panel.attrs['source']}: --inventory needs households with trips on several days."
-            )
+            raise fault_in(panel, "--inventory needs households with trips on several days.")
         self._amount, days = _usual_purchase(sample, trips["day"].to_numpy())
         if fitted is not None and "usual_consumption" in fitted.attrs:  # formats 1 and 2 have fixed rates
-            rates = (
-                pd.Series(fitted["consumption"].values, fitted["household"].values).groupby(level=0).first()
-            )
+            rates = fitted["consumption"].to_series().groupby(fitted["household"].values).first()
             rate = rates.reindex(trips.index, fill_value=fitted.attrs["usual_consumption"]).to_numpy()
             self._amount, days = _FOR_EVER * rate, np.full(len(rate), _FOR_EVER)
 
@@ -77,11 +74,8 @@ class Larder:
             stock = fitted["marketing"].sel(x="inventory").max("brand").values + fitted["quantity"].values
             past = _trips(fitted).assign(stock=stock)
             past = past[past["day"].to_numpy() < first_day.reindex(past.index).to_numpy()].groupby(level=0)
-            opening.update(
-                past[["day", "stock"]]
-                .last()
-                .assign(first_day=past["day"].first(), bought=past["quantity"].sum())
-            )
+            so_far = {"first_day": past["day"].first(), "bought": past["quantity"].sum()}
+            opening.update(past[["day", "stock"]].last().assign(**so_far))
         self._opening, day = opening.loc[trips.index], trips["day"].to_numpy()
         step = trips.groupby(level=0).cumcount().to_numpy()
         self._steps = np.split(np.argsort(step, kind="stable"), np.cumsum(np.bincount(step))[:-1])
@@ -130,17 +124,10 @@ def stock_on_next_trip(panel: xr.Dataset) -> pd.Series:
 
 def _with_covariate(panel: xr.Dataset, name: str, values: np.ndarray, replacing: list[str]) -> xr.Dataset:
     if name in names(panel, "x") and name not in replacing:
-        raise InputError(
-            f"{panel.attrs['source']}, column {name!r}: a derived covariate needs this name. Rename it."
-        )
+        raise fault_in(panel, "a derived covariate needs this name. Rename it.", name)
     kept = [x for x in names(panel, "x") if x not in replacing]
-    sold = panel["available"].values & (np.arange(panel.sizes["brand"]) != no_purchase_position(panel))
-    marketing = np.dstack([panel["marketing"].sel(x=kept).values, values * sold])
-    return (
-        panel.drop_dims("x")
-        .assign(marketing=(("obs", "brand", "x"), marketing))
-        .assign_coords(x=[*kept, name])
-    )
+    marketing = np.dstack([panel["marketing"].sel(x=kept).values, values * sold(panel)])
+    return panel.drop_dims("x").assign(marketing=(("obs", "brand", "x"), marketing), x=[*kept, name])
 
 
 def with_inventory(panel: xr.Dataset, fitted: xr.Dataset | None = None) -> xr.Dataset:
@@ -181,9 +168,8 @@ def with_control_function(
         for j, brand in enumerate(names(panel, "brand")[: no_purchase_position(panel)]):
             rows = panel["available"].values[:, j] & ~panel["held_out"].values
             # Households that saw the same shelf are one observation of how prices are set.
-            shelves, counts = np.unique(
-                np.c_[target[rows, j], regressors[rows, j]], axis=0, return_counts=True
-            )
+            seen = np.c_[target[rows, j], regressors[rows, j]]
+            shelves, counts = np.unique(seen, axis=0, return_counts=True)
             y, full = shelves[:, 0], shelves[:, 1:]
             weight = np.sqrt(counts)
             slopes[j] = np.linalg.lstsq(full * weight[:, None], y * weight)[0]
@@ -193,11 +179,8 @@ def with_control_function(
             spare = max(len(y) - full.shape[1], 0)
             strengths[brand] = (errors[0] - errors[1]) / len(instruments) * spare / max(errors[1], 1e-300)
         weakest = min(strengths, key=lambda brand: strengths[brand])
-        weak = WEAK_INSTRUMENTS if strengths[weakest] < 10 else ""
-        note = (
-            f"The control function's lowest first-stage F is {strengths[weakest]:,.1f}, for {weakest}.{weak}"
-        )
+        note = f"The control function's lowest first-stage F is {strengths[weakest]:,.1f}, for {weakest}."
+        note += WEAK_INSTRUMENTS if strengths[weakest] < 10 else ""
         panel = with_notes(panel.assign_attrs(first_stage=json.dumps(slopes.tolist())), note)
-    return _with_covariate(
-        panel, f"{price}_residual", target - (regressors * slopes).sum(axis=2), instruments
-    )
+    residuals = target - (regressors * slopes).sum(axis=2)
+    return _with_covariate(panel, f"{price}_residual", residuals, instruments)

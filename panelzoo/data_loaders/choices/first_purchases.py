@@ -48,9 +48,8 @@ def _after_each_row(panel: xr.Dataset, level: str) -> pd.DataFrame:
     first = bought.groupby(unit).transform("first").where(begun, UNKNOWN).astype(int)
     wait = (~begun & idle).groupby(unit).cumsum()
     row = pd.Series(np.arange(len(unit))).where(bought.notna()).groupby(unit).transform("first")
-    shelf = (
-        panel["available"].values[row.fillna(0).to_numpy(int)] | ~(begun & (opening < 0)).to_numpy()[:, None]
-    )
+    is_seen = (begun & (opening < 0)).to_numpy()
+    shelf = panel["available"].values[row.fillna(0).to_numpy(int)] | ~is_seen[:, None]
     columns = {"unit": unit, "opening": opening, "first_brand": first, "wait": wait}
     return pd.DataFrame(columns | {f"{_ON_SHELF}{j:05d}": own.astype(float) for j, own in enumerate(shelf.T)})
 
@@ -201,12 +200,8 @@ class Starts:
         """
         seen = np.array(self.shares) > 0
         dummies = [self.weights(first, shelves), *([] if later is None else [later])]
-        features = np.hstack(
-            [
-                (own - own.sum(axis=1)[:, None] * self.expected(shelves))[:, seen] @ helmert(seen.sum()).T
-                for own in dummies
-            ]
-        )
+        centred = (own - own.sum(axis=1)[:, None] * self.expected(shelves) for own in dummies)
+        features = np.hstack([own[:, seen] @ helmert(seen.sum()).T for own in centred])
         if self.rates:
             mean, sd = self.eagerness
             features = np.c_[features, _EAGERNESS_SD * (self._eagerness(first, wait) - mean) / sd]

@@ -84,7 +84,7 @@ class Layout:
             order = rank = self._count_occasions(household)
             occasion, self.order_kind = order.astype(str), "label"
         if not self.household_column:
-            table.notes.append("No household column: each occasion is taken to be another household's.")
+            table.note("No household column: each occasion is taken to be another household's.")
             household = self._own_households(occasion)
         key = ordered(household)[0] * (rank.max() + 1) + rank
         _, self.first_row, self.occasion_of = np.unique(key, return_index=True, return_inverse=True)
@@ -101,10 +101,8 @@ class Layout:
         """Mapping a role to nothing says that no column plays it."""
         if role in self.table.roles:
             return self.required(role) if self.table.roles[role] else None
-        column = self.table.find(role)
-        return (
-            None if column in map(self.table.find, self.table.roles.values()) and role != "date" else column
-        )
+        column, taken = self.table.find(role), map(self.table.find, self.table.roles.values())
+        return None if column in taken and role != "date" else column
 
     def required(self, role: str) -> str:
         return self.table.require(self.table.roles.get(role, role), role)
@@ -121,16 +119,13 @@ class Layout:
         if (column := self.optional("household")) or "household" in self.table.roles:
             return column
         if self.asked.like is not None:
-            return (
-                None
-                if id_columns(self.asked.like).get("household", "") is None
-                else self.required("household")
-            )
+            had_none = id_columns(self.asked.like).get("household", "") is None
+            return None if had_none else self.required("household")
         taken = {self.table.find(name) for name in self.table.roles.values()}
         for column in self.table.columns:
             if column not in taken and NAMES_A_HOUSEHOLD.fullmatch(plain_name(column)):
-                raise InputError(
-                    f"{self.table.name}: there is no column 'household'. If {column!r} or another one says who chose, "
+                raise self.table.invalid(
+                    f"there is no column 'household'. If {column!r} or another one says who chose, "
                     "pass --column household=NAME. If nobody chose twice, pass --column household= with no name."
                 )
         return None
@@ -144,7 +139,7 @@ class Layout:
             remedy = "Add a column `year`, or give dates."
             failure = flaw("order", f"{self.table.name}: {problem}, which puts the occasions out of order.")
             warning = f"WARNING: {problem}, so occasions follow the order of the rows."
-            self.table.notes.append(f"{failure if named else warning} {remedy}")
+            self.table.note(f"{failure if named else warning} {remedy}")
 
     def _doubt_years(self) -> None:
         """A column `year` that was not joined to the occasions should at least agree with their order."""
@@ -169,7 +164,7 @@ class Layout:
         self.table.facts["outside_constants"] = facts_of(self.asked.like).get("outside_constants", constants)
         if found:
             undo = "" if stated else " If it is a brand, pass --no-outside-good."
-            self.table.notes.append(f"The alternative {found.label!r} is the outside good.{undo}")
+            self.table.note(f"The alternative {found.label!r} is the outside good.{undo}")
 
     @property
     def outside_constants(self) -> dict[str, float]:
@@ -179,16 +174,13 @@ class Layout:
     def _count_occasions(self, household: np.ndarray) -> np.ndarray:
         """Each row's occasion, from 1, in a table that does not name them."""
         if self.household_column:
-            self.table.notes.append(
-                "No occasion column: each household's rows are taken to be in time order."
-            )
+            self.table.note("No occasion column: each household's rows are taken to be in time order.")
         return pd.Series(household).groupby(household).cumcount().to_numpy() + 1
 
     def _own_households(self, occasion: np.ndarray) -> np.ndarray:
         """Labels that no new row can share with a fitted one by accident."""
-        return ("row " if self.asked.like is None else "new row ") + self.table.frame.index.astype(
-            str
-        ).to_numpy(object)
+        numbers = self.table.frame.index.astype(str).to_numpy(object)
+        return ("row " if self.asked.like is None else "new row ") + numbers
 
     def _order(self, column: str) -> tuple[np.ndarray, str]:
         table = self.table
@@ -223,9 +215,7 @@ class Layout:
             if column == self.optional("date"):
                 twins = self.table.frame.astype(str).duplicated().to_numpy()
                 self.table.refuse(column, twins, "{} is listed twice for this household, in identical rows.")
-            self.table.notes.append(
-                f"{(earlier > 0).sum():,} row(s) share their {column!r}, and keep their order."
-            )
+            self.table.note(f"{(earlier > 0).sum():,} row(s) share their {column!r}, and keep their order.")
         return np.unique(rank * (earlier.max() + 1) + earlier, return_inverse=True)[1]
 
     def _earlier_on_the_day(self, household: np.ndarray, rank: np.ndarray) -> np.ndarray:
@@ -256,12 +246,8 @@ class Layout:
 
     def labels(self) -> dict[str, np.ndarray]:
         """The panel's coordinates along its occasions."""
-        labels = {
-            "household": self.household.astype(str),
-            "occasion": self.occasion.astype(str),
-            "order": self.order,
-        }
-        return labels if self.dates is None else labels | {"date": self.dates}
+        ids = {"household": self.household.astype(str), "occasion": self.occasion.astype(str)}
+        return ids | {"order": self.order} | ({} if self.dates is None else {"date": self.dates})
 
     def covariate_names(self) -> list[str]:
         """The numeric columns that vary over brands."""
@@ -309,9 +295,8 @@ class Layout:
 
     def id_columns(self) -> dict[str, str | None]:
         year = self.table.find("year") if self.occasion_column and unit_of(self.occasion_column) else None
-        return {"household": self.household_column, "occasion": self.occasion_column} | (
-            {"year": year} if year else {}
-        )
+        columns = {"household": self.household_column, "occasion": self.occasion_column}
+        return columns | {"year": year} if year else columns
 
     def source_rows(self, width: int) -> np.ndarray:
         """(occasion, `width` alternatives): the number of each one's row in the table, or 0."""

@@ -227,22 +227,20 @@ def load_choices(
         leaking = audit_choices(layout, panel, unasked, listed(logged))
         panel = panel.drop_sel(x=leaking)
         if member and x == []:  # who shops is then the outcome
-            check_order(
-                layout, member, pd.Series(labels["member"]).groupby(layout.household).rank("dense").to_numpy()
-            )
+            within = pd.Series(labels["member"]).groupby(layout.household).rank("dense")
+            check_order(layout, member, within.to_numpy())
     elif like is not None:
         require_fitted_units(table, panel["marketing"], like["marketing"])
         require_fitted_units(table, panel["traits"], like["traits"])
     if by_default is not None:
         kept = [own for own in by_default if own not in leaking]
-        table.notes.append(f"Took the columns that vary over brands as x: {listing(kept, 30) or 'none'}.")
-    panel = panel.assign(
-        available=(("obs", "brand"), layout.available), choice=("obs", layout.choice), **amounts
-    )
+        table.note(f"Took the columns that vary over brands as x: {listing(kept, 30) or 'none'}.")
+    panel["available"] = ("obs", "brand"), layout.available
+    panel = panel.assign(choice=("obs", layout.choice), **amounts)
     answered, brand_labels = (layout.choice != UNKNOWN) | (brands is not None), layout.brands
     if layout.outside_good:
         if NO_PURCHASE in brand_labels:
-            raise InputError(f"{table.name}: a brand is called {NO_PURCHASE!r}. Leave those rows out.")
+            raise table.invalid(f"a brand is called {NO_PURCHASE!r}. Leave those rows out.")
         panel = panel.pad(brand=(0, 1), constant_values={"marketing": 0.0, "available": True})
         panel["choice"] = panel["choice"].where(layout.choice != NOTHING, len(brand_labels))
         brand_labels = [*brand_labels, NO_PURCHASE]
@@ -251,26 +249,20 @@ def load_choices(
     table.note_unused()
 
     panel["available"].values = np.ascontiguousarray(panel["available"])
-    panel = panel.assign_coords(
-        {label: ("obs", own) for label, own in labels.items()} | coords_of(brand=brand_labels)
-    )
-    panel.attrs |= {
-        "source": table.name,
-        "order_kind": layout.order_kind,
-        "outside_good": int(layout.outside_good),
-    }
+    panel = panel.assign_coords({label: ("obs", own) for label, own in labels.items()})
+    panel = panel.assign_coords(coords_of(brand=brand_labels))
+    panel.attrs.update(source=table.name, order_kind=layout.order_kind, outside_good=int(layout.outside_good))
     if household := layout.household_column:
         table.facts["whole_ids"] = is_integer_dtype(table.frame[household])
     panel.attrs |= {"outside_label": layout.outside_label} if layout.outside_label else {}
     if like is not None:
         panel["source_row"] = ("obs", "brand"), layout.source_rows(len(brand_labels))
     if not answered.all():
-        unanswered = table.error(
-            str(layout.outcome_column), layout.first_row[~answered], "no answer is given."
-        )
+        rows = layout.first_row[~answered]
+        unanswered = table.error(str(layout.outcome_column), rows, "no answer is given.")
         if not answered.any():
             raise unanswered
-        table.notes.append(f"Left out {(~answered).sum():,} unanswered occasion(s). {unanswered}")
+        table.note(f"Left out {(~answered).sum():,} unanswered occasion(s). {unanswered}")
         panel = panel.isel(obs=answered)
     previous = last_bought(panel["choice"].values, panel["household"].values, no_purchase_position(panel))
     panel["previous"] = "obs", previous

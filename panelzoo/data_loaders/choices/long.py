@@ -50,22 +50,17 @@ class LongLayout(Layout):
 
         column = self.brand_column or str(self.occasion_column)
         table.refuse(column, self.brand_of < 0, f"{{}} is not a fitted brand ({listing(self.brands, 15)}).")
-        repeated = (
-            pd.Series(self.occasion_of * (len(self.brands) + 1) + self.brand_of).duplicated().to_numpy()
-        )
+        repeated = pd.Index(self.occasion_of * (len(self.brands) + 1) + self.brand_of).duplicated()
         hint = "" if self.household_column else " If a column says who chose, pass --column household=NAME."
         table.refuse(column, repeated, "{} is listed twice for this household and occasion." + hint)
         remedy = "Use fewer households, or merge the rare brands."
-        limits.CELLS.check(
-            len(self.first_row) * len(self.brands), f"{table.name}, as occasions by brands", remedy
-        )
+        place = f"{table.name}, as occasions by brands"
+        limits.CELLS.check(len(self.first_row) * len(self.brands), place, remedy)
         self.on_shelf = self._on_shelf(asked.x, lenient=brands is not None) & ~self.outside
         self.on_shelf &= stated[self.occasion_of] | (brands is not None)
         self.available = self._grid(self.on_shelf)
         if absent := self.available.size - int((~self.outside).sum()):
-            table.notes.append(
-                f"{absent:,} brand row(s) are absent from their occasion: taken as unavailable."
-            )
+            table.note(f"{absent:,} brand row(s) are absent from their occasion: taken as unavailable.")
         self.choice = np.full(len(self.first_row), UNKNOWN)
         if outcome:
             self._read_choices(outcome, picked, stated)
@@ -77,9 +72,8 @@ class LongLayout(Layout):
 
     def _never_stated_alone(self, outcome: str) -> np.ndarray:
         """The rows of labels that are always marked, as a sum of the marks would be, or never filled in."""
-        marks = pd.Series(self.table.numbers(outcome, needed=False)).groupby(
-            self.table.groups(str(self.brand_column))
-        )
+        brand = self.table.groups(str(self.brand_column))
+        marks = pd.Series(self.table.numbers(outcome, needed=False)).groupby(brand)
         return ~(marks.transform("min") == 0).to_numpy() & self.table.holds_flags(outcome)
 
     def _count_occasions(self, household: np.ndarray) -> np.ndarray:
@@ -90,9 +84,7 @@ class LongLayout(Layout):
         unclear = (count.groupby(household).diff() < 0) | (times != times.groupby(household).transform("max"))
         problem = "the rows do not show which occasion {} belongs to. Pass --column occasion=NAME."
         self.table.refuse(column, unclear.to_numpy(), problem)
-        self.table.notes.append(
-            "No occasion column: a new occasion starts where a household's brands repeat."
-        )
+        self.table.note("No occasion column: a new occasion starts where a household's brands repeat.")
         return count.to_numpy()
 
     def _earlier_on_the_day(self, household: np.ndarray, rank: np.ndarray) -> np.ndarray:
@@ -109,15 +101,13 @@ class LongLayout(Layout):
         place = pd.Series(self.occasion_of).groupby(self.occasion_of).cumcount() + 1
         where = f"{self.table.name}, column {self.occasion_column!r}"
         limits.ALTERNATIVES.check(place.max(), where, "Name the right columns with --column occasion=NAME.")
-        self.table.notes.append("No brand column: an occasion's rows are the alternatives 1, 2, 3 and so on.")
+        self.table.note("No brand column: an occasion's rows are the alternatives 1, 2, 3 and so on.")
         return place.astype(str).to_numpy(object)
 
     def _named(self, listed: np.ndarray, codes: Mapping[str, str], strict: bool) -> np.ndarray:
         present = pd.unique(listed)
         if SKIP in codes.values():
-            raise InputError(
-                f"{self.table.name}: --choice-codes CODE={SKIP} is for wide tables. Remove those rows."
-            )
+            raise self.table.invalid(f"--choice-codes CODE={SKIP} is for wide tables. Remove those rows.")
         for code in codes.keys() - set(present) if strict else ():
             raise InputError(f"{self.table.name}, --choice-codes: {unknown('alternative', code, present)}")
         return decoded(listed, codes) if codes else listed
@@ -128,13 +118,9 @@ class LongLayout(Layout):
         if column is None:
             return np.zeros(len(table), bool)
         texts = table.ids(column)
-        repeats = (texts == texts[self.first_row][self.occasion_of]).all() and len(table) > len(
-            self.first_row
-        )
         named = (texts == listed) | (texts == labels)
-        self.by_name = bool(
-            repeats and named.any() and column != table.find(self.table.roles.get("chosen", "chosen"))
-        )
+        repeats = self._is_repeated(texts) and len(table) > len(self.first_row)
+        self.by_name = repeats and named.any() and column != table.find(table.roles.get("chosen", "chosen"))
         if not self.by_name:
             return table.numbers(column, needed=False) == 1
         nothing = table.blanks(column) | self._says_nothing(column)
@@ -161,13 +147,10 @@ class LongLayout(Layout):
         else:
             answered = ~is_marked
             if self.outside_good and not self.outside_label:
-                unclear = (answered & ~is_filled)[self.occasion_of] & (
-                    (table.peek(column) != "") | (not self.by_name)
-                )
-                remedy = "'none'" if self.by_name else "0"
-                table.refuse(
-                    column, unclear, f"{UNCLEAR_BLANK} Write {remedy} there, or remove the occasion."
-                )
+                is_written = (table.peek(column) != "") | (not self.by_name)
+                remedy = f"Write {repr('none') if self.by_name else 0} there, or remove the occasion."
+                unclear = (answered & ~is_filled)[self.occasion_of] & is_written
+                table.refuse(column, unclear, f"{UNCLEAR_BLANK} {remedy}")
         has_row = np.bincount(self.occasion_of, self.outside) > 0
         return is_picked | says_nothing | (answered & ~is_marked & ~has_row)
 
@@ -179,9 +162,8 @@ class LongLayout(Layout):
             return Outside(found[0], {}) if len(found) == 1 else None
         flags = (*AVAILABILITY, plain_name(table.roles.get("available", "")))
         columns = [own for own in map(table.find, asked.x) if own and not self._is_of_occasion(own)]
-        columns = columns or [
-            own for own in self._varying(np.ones(len(table), bool)) if plain_name(own) not in flags
-        ]
+        everywhere = np.ones(len(table), bool)
+        columns = columns or [own for own in self._varying(everywhere) if plain_name(own) not in flags]
         priced, always_chosen = distinct != asked.unpriced, bool(np.bincount(self.occasion_of, picked).all())
         values = {own: pd.Series(filled_values(table, own)).groupby(codes) for own in columns}
         ranges = {own: each.agg(["min", "max"]).to_numpy(float)[priced] for own, each in values.items()}
@@ -189,25 +171,19 @@ class LongLayout(Layout):
 
     def _on_shelf(self, x: Sequence[str], lenient: bool) -> np.ndarray:
         table = self.table
-        if "available" in self.table.roles and not (
-            lenient and not table.find(self.table.roles["available"])
-        ):
+        if "available" in table.roles and (not lenient or table.find(table.roles["available"])):
             column = self.optional("available")
         else:
-            usual = (
-                own for own in map(table.find, AVAILABILITY[1:]) if own and own not in map(table.find, x)
-            )
-            column = table.find("available") or next(
-                (own for own in usual if table.holds_flags(own, 0.5)), None
-            )
+            usual = (own for own in map(table.find, AVAILABILITY[1:]) if own not in map(table.find, x))
+            flagging = (own for own in usual if own and table.holds_flags(own, 0.5))
+            column = table.find("available") or next(flagging, None)
             if column and column != table.find("available"):
-                table.notes.append(f"Took {column!r} as availability.")
+                table.note(f"Took {column!r} as availability.")
         if column is None:
             return np.ones(len(table), bool)
         flags = table.flags(column, needed=~self.outside)
-        table.refuse(
-            column, self.outside & ~flags & ~table.blanks(column), "the outside good is always available."
-        )
+        is_off = ~flags & ~table.blanks(column)
+        table.refuse(column, self.outside & is_off, "the outside good is always available.")
         return flags
 
     def id_columns(self) -> dict[str, str | None]:
@@ -288,12 +264,12 @@ class LongLayout(Layout):
         column = self.table.require(name)
         return [(column, self._priced & ~np.r_[self._lacking(column), False][self.brand_of])]
 
+    def _is_repeated(self, values: np.ndarray) -> bool:
+        return bool((values == values[self.first_row][self.occasion_of]).all())
+
     def _is_of_occasion(self, column: str) -> bool:
         """Whether every row of an occasion repeats it, as for a trait of the household."""
-        texts = self.table.groups(column)
-        return not self.table.is_price(column) and bool(
-            (texts == texts[self.first_row][self.occasion_of]).all()
-        )
+        return not self.table.is_price(column) and self._is_repeated(self.table.groups(column))
 
     def covariate(self, name: str, level: str | None = None) -> np.ndarray:
         ((column, needed),) = self.cells_of(name)

@@ -19,7 +19,7 @@ from panelzoo.data_loaders.choices.codes import Term as Dummy
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.files.table import plain_name
 from panelzoo.data_loaders.ids import facts_of, id_columns
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import fault_in, names
 from panelzoo.errors import InputError, listing, unknown
 
 _LOG = re.compile(r"log\((.+)\)")
@@ -177,9 +177,7 @@ class _Builder:
     def named(self, name: str, flag: str) -> str:
         known = {plain_name(own): own for own in attributes(self.panel)}
         if plain_name(name) not in known:
-            raise InputError(
-                f"{self.panel.attrs['source']}: {unknown(f'column in {flag}', name, known.values())}"
-            )
+            raise fault_in(self.panel, unknown(f"column in {flag}", name, known.values()))
         return known[plain_name(name)]
 
     def effects(self, name: str, logged: bool) -> list[Term]:
@@ -187,24 +185,19 @@ class _Builder:
         if not logged:
             return terms
         if name in levels_in(self.panel):
-            raise InputError(
-                f"{self.panel.attrs['source']}, column {name!r}: it holds levels, which have no log."
-            )
+            raise fault_in(self.panel, "it holds levels, which have no log.", name)
         brands = own if (own := having(self.panel, name)) != self.brands else []
         return [replace(terms[0], label=f"log({name})", factors=[Factor("log", [name])], brands=brands)]
 
     def of_brand(self, term: Term, brand: str) -> Term:
         if brand not in having(self.panel, term.attribute):
-            raise InputError(f"{self.panel.attrs['source']}: there is no {term.attribute!r} for {brand}.")
+            raise fault_in(self.panel, f"there is no {term.attribute!r} for {brand}.")
         return replace(term, label=f"{term.label}:{brand}", brands=[brand])
 
     def by_brand(self, term: Term) -> list[Term]:
         """What is the same for all brands can only be measured against one of them."""
-        is_alike = term.factors[0].columns[0] in self.alike
-        brands = [
-            brand for brand in having(self.panel, term.attribute) if not (is_alike and brand == self.base)
-        ]
-        return [self.of_brand(term, brand) for brand in brands]
+        base = self.base if term.factors[0].columns[0] in self.alike else None
+        return [self.of_brand(term, brand) for brand in having(self.panel, term.attribute) if brand != base]
 
     def _side(self, text: str) -> list[Term]:
         logged = _LOG.fullmatch(text)
@@ -253,9 +246,7 @@ def build_terms(panel: xr.Dataset, utility: Utility, base: str) -> tuple[list[Te
     builder, terms, notes = _Builder(panel, base), list[Term](), list[str]()
     logged = {builder.named(name, "--log") for name in utility.log}
     split = {builder.named(name, "--by-brand") for name in utility.by_brand}
-    levelled = {
-        name for name in attributes(panel) if plain_name(name) in map(plain_name, utility.categorical)
-    }
+    levelled = {own for own in attributes(panel) if plain_name(own) in map(plain_name, utility.categorical)}
     crossed = [term for pair in utility.pairs for term in builder.interaction(pair)]
     in_products = {column for term in crossed for factor in term.factors for column in factor.columns}
     for name, labels in attributes(panel).items():

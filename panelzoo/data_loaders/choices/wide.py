@@ -50,9 +50,7 @@ class WideLayout(Layout):
             table.use(column)
         self.free = [own for own in table.unused() if own not in asked.others]
         labels = self._labels(column, codes, brands) if column else np.full(len(table), "", object)
-        named = [
-            name for name in dict.fromkeys([*pd.unique(labels), *codes.values()]) if name not in ("", SKIP)
-        ]
+        named = [own for own in dict.fromkeys([*pd.unique(labels), *codes.values()]) if own not in ("", SKIP)]
         self._find_brands(column, labels, named)
         if brands is None:
             self._check_codes(codes)
@@ -62,9 +60,8 @@ class WideLayout(Layout):
             if self.outside_good:
                 unclear = np.isnan(choice) & table.empties(column)
                 code = labels[unclear.argmax()]
-                table.refuse(
-                    column, unclear, f"{UNCLEAR_BLANK} Pass --choice-codes {code}=none, or {code}=skip."
-                )
+                remedy = f"Pass --choice-codes {code}=none, or {code}=skip."
+                table.refuse(column, unclear, f"{UNCLEAR_BLANK} {remedy}")
             problem = f"{{}} is not one of the brands that have columns ({listing(self.brands, 15)})."
             if not self.outside_good:
                 problem += " For no-purchases, pass --outside-good."
@@ -87,7 +84,7 @@ class WideLayout(Layout):
         if set(distinct) & set(brands) if brands else self._attributes(distinct):
             return typed
         if numbers := numbering_codes(distinct):
-            table.notes.append(
+            table.note(
                 f"Took the choices {listing(numbers, 3)} as the alternatives {listing(numbers.values(), 3)}."
             )
         return decoded(table.ids(column), numbers)
@@ -101,10 +98,10 @@ class WideLayout(Layout):
             self.take_outside(self._outside(labels, found, named))
         found -= {self.outside_label}
         for extra in sorted(found - set(brands)) if brands else ():
-            raise InputError(f"{self.table.name}: {unknown('brand', extra, brands or ())}")
+            raise self.table.invalid(unknown("brand", extra, brands or ()))
         if not found:
-            raise InputError(
-                f"{self.table.name}: no column is named after a brand in {column or 'the run'!r} "
+            raise self.table.invalid(
+                f"no column is named after a brand in {column or 'the run'!r} "
                 f"({listing(brands or named)}), as in 'price.BRAND', and there is no 'brand' column. If the choices "
                 "are codes, pass --choice-codes 1=NAME,2=NAME. For a long table, pass --column brand=NAME."
             )
@@ -154,7 +151,7 @@ class WideLayout(Layout):
         whole = [found[name] for name, own in attributes.items() if len(own.columns) == widest]
         unchosen = set.intersection(*whole) if whole else set()
         if some := sorted(set().union(*found.values()) - unchosen):
-            self.table.notes.append(
+            self.table.note(
                 f"WARNING: {listing(some)} has columns for only some attributes, and no row chooses it, so it is "
                 f"left out. If it is an alternative, say so with --choice-codes {some[0]}={some[0]}."
             )
@@ -164,24 +161,18 @@ class WideLayout(Layout):
         """As `price_paid` is: it repeats the column of whichever brand was chosen."""
         for name, own in self._leading().items():
             if brands_beside(name, own.style, [column]) and len(set(labels) & own.columns.keys()) > 1:
-                values = self.table.peek_numbers(column)
-                same = (
-                    values[labels == b] == self.table.peek_numbers(c)[labels == b]
-                    for b, c in own.columns.items()
-                )
+                values, numbers = self.table.peek_numbers(column), self.table.peek_numbers
+                same = ((values == numbers(header))[labels == brand] for brand, header in own.columns.items())
                 if np.concatenate(list(same)).mean() > _MOSTLY and np.ptp(values) != 0:
                     return True
         return False
 
     def _check_codes(self, codes: Mapping[str, str]) -> None:
         for code, name in codes.items():
-            if name not in (*self.brands, SKIP, self.outside_label) and not (
-                means_nothing(name) and self.outside_good
-            ):
+            is_known, is_nothing = name in (*self.brands, SKIP, self.outside_label), means_nothing(name)
+            if not (is_known or (is_nothing and self.outside_good)):
                 hint = unknown("alternative", name, self.brands)
-                remedy = (
-                    "Pass --outside-good." if means_nothing(name) else f"No column is named after it. {hint}"
-                )
+                remedy = "Pass --outside-good." if is_nothing else f"No column is named after it. {hint}"
                 raise InputError(f"{self.table.name}, --choice-codes {code}={name}: {remedy}")
 
     def _availability(self, x: Sequence[str], to_predict: bool) -> dict[str, str]:
@@ -202,30 +193,26 @@ class WideLayout(Layout):
             if name == "available" and name in self.attributes:
                 return self.attributes.pop(name).columns
             if name in flags and name not in map(plain_name, x):
-                table.notes.append(
+                table.note(
                     f"Took the columns {listing(self.attributes[name].columns.values(), 3)} as availability."
                 )
                 return self.attributes.pop(name).columns
         if stem:
-            table.notes.append(f"There are no {stem!r} columns: every brand is taken to be available.")
+            table.note(f"There are no {stem!r} columns: every brand is taken to be available.")
         return {}
 
     def _on_shelf(self, x: Sequence[str], to_predict: bool) -> np.ndarray:
-        described = {brand for own in self.attributes.values() for brand in own.columns} | {
-            self.asked.unpriced
-        }
+        described = {self.asked.unpriced}.union(*(own.columns for own in self.attributes.values()))
         on_shelf = np.ones((len(self.table), len(self.brands)), bool)
         flags = self._availability(x, to_predict)
         for k, brand in enumerate(self.brands):
             on_shelf[:, k] = self.table.flags(flags[brand]) if brand in flags else brand in described
         if absent := [brand for brand in self.brands if brand not in described]:
-            self.table.notes.append(f"There are no columns for {listing(absent)}: taken as unavailable.")
+            self.table.note(f"There are no columns for {listing(absent)}: taken as unavailable.")
         if flags and (always := [brand for brand in self.brands if brand not in (*flags, *absent)]):
             for brand in always:
                 self._refuse_slip(next(iter(flags.items())), brand)
-            self.table.notes.append(
-                f"No column gives the availability of {listing(always)}: taken as always there."
-            )
+            self.table.note(f"No column gives the availability of {listing(always)}: taken as always there.")
         return on_shelf
 
     def _positions(self, labels: np.ndarray, to_predict: bool) -> np.ndarray:
@@ -260,23 +247,21 @@ class WideLayout(Layout):
         spare = {plain_name(c): c for c in self.table.unused() if c in self.free and c not in shared}
         spare.pop(plain_name(example[1]), None)
         for near in get_close_matches(expected, spare, 1, _MISSPELT):
-            raise InputError(
-                f"{self.table.name}: there is no column {expected!r}, but there is {spare[near]!r}. Correct that "
+            raise self.table.invalid(
+                f"there is no column {expected!r}, but there is {spare[near]!r}. Correct that "
                 "header, or add the missing column."
             )
 
     def covariate_names(self) -> list[str]:
-        holds_numbers = self.table.holds_numbers
-        return [
-            name for name, own in self._leading().items() if any(map(holds_numbers, own.columns.values()))
-        ]
+        holds_numbers, leading = self.table.holds_numbers, self._leading()
+        return [name for name, own in leading.items() if any(map(holds_numbers, own.columns.values()))]
 
     def _columns(self, name: str) -> dict[str, str]:
         """By brand. A single brand's column is that brand's alone, and any other column is the same for all."""
         if own := self.attributes.get(plain_name(name)):
             return own.columns
         if (column := self.table.find(name)) is None:
-            raise InputError(f"{self.table.name}: {unknown('covariate', name, self.attributes)}")
+            raise self.table.invalid(unknown("covariate", name, self.attributes))
         owners = [
             b for own in self.attributes.values() for b, header in own.columns.items() if header == column
         ]
@@ -290,9 +275,7 @@ class WideLayout(Layout):
         return {k: column for k, column in own.items() if not self.table.empties(column).all()} or own
 
     def cells_of(self, name: str) -> Cells:
-        return [
-            (column, self.on_shelf[:, k]) for k, column in self._filled(name, self.asked.unpriced).items()
-        ]
+        return [(own, self.on_shelf[:, k]) for k, own in self._filled(name, self.asked.unpriced).items()]
 
     def error_at(self, name: str, cells: np.ndarray, problem: str) -> InputError:
         columns = self._filled(name, None)

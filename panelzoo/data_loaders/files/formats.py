@@ -113,9 +113,8 @@ def read_statistical(content: bytes, suffixes: list[str], name: str, encoding: s
     origin, units = _DATES[reader]
     for column, own in formats.items():
         if (unit := next((unit for form, unit in units.items() if re.match(form, own)), None)) is not None:
-            frame[column] = np.datetime64(origin, "ms") + (
-                unit * frame[column].to_numpy(float)
-            ).round().astype("m8[ms]")
+            since = (unit * frame[column].to_numpy(float)).round().astype("m8[ms]")
+            frame[column] = np.datetime64(origin, "ms") + since
     if periods := [column for column, own in formats.items() if _STATA_PERIODS.match(own)]:
         frame[periods] = pd.read_stata(io.BytesIO(content), columns=periods, convert_categoricals=False)
     grid = _labelled(frame, described.variable_value_labels, None if reader == "read_sav" else _EPOCH)
@@ -186,9 +185,7 @@ def read_workbook(content: bytes, name: str, wanted: str | None, notes: list[str
     widest = max(rows, key=lambda number: len(rows[number]))
     limits.COLUMNS.check(len(rows[widest]), f"{name}, row {widest}", "Clear the cells beside the table.")
     check_size(len(rows), len(rows[widest]), name)
-    cells = pd.DataFrame(
-        [_padded(rows[row], len(rows[widest])) for row in sorted(rows)], sorted(rows), dtype=object
-    )
+    cells = pd.DataFrame(list(rows.values()), list(rows), dtype=object).sort_index()
     return Grid(under_header(cells, name, notes), epoch=f"{book.epoch:%Y-%m-%d}")
 
 
@@ -221,9 +218,8 @@ def _parsed(content: Content, name: str, encoding: str | None, notes: list[str])
     _refuse_sheet(name, content.sheet)
     if data.startswith((b"PAR1", b"ARROW1")):
         return _arrow(data, name)
-    return read_statistical(data, content.suffixes, name, encoding) or read_text(
-        decode(data, encoding, name, notes), name, notes
-    )
+    grid = read_statistical(data, content.suffixes, name, encoding)
+    return grid or read_text(decode(data, encoding, name, notes), name, notes)
 
 
 def read_grid(source: Source, name: str, spelling: Spelling, notes: list[str]) -> Grid:

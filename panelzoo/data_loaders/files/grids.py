@@ -39,9 +39,7 @@ class Spelling:
     sheet: str | None = field(default=None, kw_only=True)  # of a workbook, or the file within a zip file
     price: str = field(default="price", kw_only=True, metadata=YIELDS)  # which covariate is the price
     logged: list[str] = field(default_factory=list, kw_only=True, metadata=YIELDS)  # those in logs already
-    accept: list[str] = field(
-        default_factory=list, kw_only=True, metadata=YIELDS
-    )  # checks that are overruled
+    accept: list[str] = field(default_factory=list, kw_only=True, metadata=YIELDS)  # the overruled checks
 
 
 @dataclass(frozen=True)
@@ -125,21 +123,12 @@ def _swallowing(grid: pd.DataFrame, delimiter: str) -> list[int]:
     width = int((grid.head(_HEAD_ROWS).fillna("") != "").any().cumsum().argmax()) + 1
     broken = grid[grid.apply(lambda column: column.str.contains("\n", regex=False)).any(axis=1)]
     joined = broken.iloc[:, :width].fillna("").agg(delimiter.join, axis=1) if len(broken) else {}
-    return [
-        row
-        for row, text in joined.items()
-        if all(own.count(delimiter) >= width - 1 for own in text.split("\n") if own)
-    ]
+    lines = {row: filter(None, text.split("\n")) for row, text in joined.items()}
+    return [row for row in lines if all(own.count(delimiter) >= width - 1 for own in lines[row])]
 
 
 def read_text(text: str, name: str, notes: list[str]) -> Grid:
-    text = (
-        text.rstrip("\x1a")
-        .replace("\x00", "")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
+    text = re.sub(r"\r\r?\n|\r", "\n", text.rstrip("\x1a").replace("\x00", ""))
     delimiter = _delimiter(text)
     try:
         grid = _split(text, delimiter, name, csv.QUOTE_MINIMAL)

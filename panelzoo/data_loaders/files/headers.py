@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from panelzoo.data_loaders.files.table import Table, plain_name
-from panelzoo.errors import InputError
 
 
 class Style(Enum):
@@ -58,15 +57,14 @@ def attributes_of(
                 found[cut[0] or alone].append((max(spelt[cut[1]], key=column.__contains__), column))
         for name, own in found.items():
             # Without a mark between its parts, one header is no pattern.
-            marked = style in (Style.AFTER, Style.BEFORE) or (
-                own[0][0].isdigit() and style is not Style.ALONE
-            )
+            is_numbered = own[0][0].isdigit() and style is not Style.ALONE
+            marked = is_numbered or style in (Style.AFTER, Style.BEFORE)
             if (len(own) < 2 and not marked) or (style is Style.ALONE and name in attributes):
                 continue
             for brand, column in own:
                 twin = attributes.setdefault(name, Attribute(style)).columns.setdefault(brand, column)
                 if twin != column:
-                    raise InputError(f"{table.name}: {twin!r} and {column!r} mean the same. Remove one.")
+                    raise table.invalid(f"{twin!r} and {column!r} mean the same. Remove one.")
                 free.remove(column)
     return attributes
 
@@ -81,6 +79,5 @@ def brands_beside(name: str, style: Style, columns: Sequence[str]) -> list[str]:
     }
     if style not in forms:
         return []
-    return [
-        own[1] for column in columns if (own := re.fullmatch(forms[style], column.strip(), re.IGNORECASE))
-    ]
+    form = re.compile(forms[style], re.IGNORECASE)
+    return [own[1] for column in columns if (own := form.fullmatch(column.strip()))]

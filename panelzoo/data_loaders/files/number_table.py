@@ -44,10 +44,8 @@ class NumberTable(TextTable):
     @cached_property
     def _marks_shown(self) -> set[int]:
         """1 if some column can only have decimal points, and -1 likewise for commas."""
-        text = [
-            own for own in self.columns if not is_numeric_dtype(self.frame[own]) and self.holds_numbers(own)
-        ]
-        return {int(np.sign(self._votes(*self._readings(column)))) for column in text} - {0}
+        text = (own for own in self.columns if not is_numeric_dtype(self.frame[own]))
+        return {np.sign(self._votes(*self._readings(own))) for own in text if self.holds_numbers(own)} - {0}
 
     def holds_numbers(self, column: str) -> bool:
         """Whether most filled cells are numbers, so that one typo does not make a column text."""
@@ -72,10 +70,8 @@ class NumberTable(TextTable):
             return self._marks_shown == {1}
         # Commas between the cells go with decimal points, unless 1.954 stands beside 812.
         dotted = self._parsed(column, lambda texts: ~texts.str.contains(",").to_numpy())[differing].all()
-        if (
-            not (self._delimiter == "," and dotted)
-            or (point[~differing] > 20 * np.median(point[differing])).any()
-        ):
+        has_far_larger = (point[~differing] > 20 * np.median(point[differing])).any()
+        if has_far_larger or not (self._delimiter == "," and dotted):
             problem = "{} may have decimals or thousands. Pass --decimal . or --decimal , to say."
             self.refuse(column, differing, problem)
         return True
@@ -86,12 +82,9 @@ class NumberTable(TextTable):
         point, comma = self._readings(column)
         numbers = point if point is comma or self._has_points(column, point, comma) else comma
         if (bad := needed & ~np.isfinite(numbers)).any():
-            misread = (
-                "" if self.peek(column)[bad.argmax()].isascii() else " If it looks garbled, pass --encoding."
-            )
-            self.refuse(
-                column, bad, "{} is not a finite number. Correct it or remove the occasion." + misread
-            )
+            problem = "{} is not a finite number. Correct it or remove the occasion."
+            is_plain = self.peek(column)[bad.argmax()].isascii()
+            self.refuse(column, bad, problem + " If it looks garbled, pass --encoding." * (not is_plain))
         self.require_one_unit([column], needed)
         return numbers
 
@@ -125,9 +118,7 @@ class NumberTable(TextTable):
             return values
         too_large = needed & (np.abs(values) > _LARGEST_LOG)
         self.refuse(column, too_large, "{} is no log. Leave the column out of --logged.")
-        self.notes.append(
-            f"{name!r} is in logs. Results and scenarios speak of the quantity itself, exp({name})."
-        )
+        self.note(f"{name!r} is in logs. Results and scenarios speak of the quantity itself, exp({name}).")
         return np.exp(np.where(needed, values, 0.0))
 
     def categories(self, column: str) -> list[str] | None:

@@ -108,10 +108,10 @@ class TextTable:
         self.frame, self._codes = grid.cells.rename(columns=str), grid.codes
         self._delimiter, self._epoch = grid.delimiter, np.datetime64(grid.epoch, "us")
         if self.frame.empty:
-            raise InputError(f"{self.name}: there are no data rows.")
+            raise self.invalid("there are no data rows.")
         self.columns: list[str] = list(self.frame.columns)
         if twice := self.frame.columns[self.frame.columns.duplicated()].tolist():
-            raise InputError(f"{self.name}: more than one column is called {twice[0]!r}. Rename one.")
+            raise self.invalid(f"more than one column is called {twice[0]!r}. Rename one.")
         self._drop_footer()
 
     def __len__(self) -> int:
@@ -129,14 +129,12 @@ class TextTable:
     def drop(self, rows: np.ndarray, which: str) -> None:
         """Leave rows out, and count them. Arrays that were read before no longer fit."""
         if rows.all():
-            raise InputError(f"{self.name}: no row is left without those {which}.")
+            raise self.invalid(f"no row is left without those {which}.")
         if rows.any():
-            self.notes.append(f"Left out {rows.sum():,} row(s) {which}.")
+            self.note(f"Left out {rows.sum():,} row(s) {which}.")
             self.frame, self._seen = self.frame[~rows], {}
-            self._origins = {
-                column: Origin(own.file, own.columns[~rows], own.rows[~rows])
-                for column, own in self._origins.items()
-            }
+            for column, (file, columns, numbers) in self._origins.items():
+                self._origins[column] = Origin(file, columns[~rows], numbers[~rows])
 
     def put(self, column: str, values: pd.Series, origin: Origin | None = None) -> None:
         """Add a column with a value for each row, or replace one."""
@@ -169,13 +167,13 @@ class TextTable:
             return name
         matches = [column for column in self.columns if plain_name(column) == plain_name(name)]
         if len(matches) > 1:
-            raise InputError(f"{self.name}: columns {listing(matches)} could each be {name!r}. Rename one.")
+            raise self.invalid(f"columns {listing(matches)} could each be {name!r}. Rename one.")
         return matches[0] if matches else None
 
     def require(self, name: str, role: str | None = None) -> str:
         if (column := self.find(name)) is None:
             remedy = f" If it has another name, pass --column {role}=NAME." if role else ""
-            raise InputError(f"{self.name}: {unknown('column', name, self.columns)}{remedy}")
+            raise self.invalid(f"{unknown('column', name, self.columns)}{remedy}")
         return column
 
     def playing(self, role: str) -> str | None:
@@ -191,7 +189,14 @@ class TextTable:
 
     def note_unused(self, lead: str = "Columns") -> None:
         if ignored := self.unused():
-            self.notes.append(f"{lead} not used: {listing(ignored, 12)}.")
+            self.note(f"{lead} not used: {listing(ignored, 12)}.")
+
+    def note(self, text: str) -> None:
+        self.notes.append(text)
+
+    def invalid(self, problem: object) -> InputError:
+        """The error for a problem of the table as a whole."""
+        return InputError(f"{self.name}: {problem}")
 
     def error(self, column: str, rows: np.ndarray, problem: str) -> InputError:
         """`rows` is a mask or positions."""
@@ -227,6 +232,8 @@ class TextTable:
 
     def groups(self, column: str) -> np.ndarray:
         """A number for each row, which rows with the same text share."""
+        if is_numeric_dtype(self.frame[column]):  # writing a million numbers out would take seconds
+            return self._distinct(column).codes + 1
         return self._parsed(column, lambda texts: pd.factorize(texts)[0])
 
     def texts(self, column: str) -> np.ndarray:
@@ -242,9 +249,8 @@ class TextTable:
         """Ids as typed: '007' and 'NA' stay what they are, and only `1.0` becomes `1`."""
         empty = self._parsed(column, lambda texts: (texts == "").to_numpy())
         self.refuse(column, empty, "the cell is empty. Fill it in or remove the row.")
-        self.refuse(
-            column, self.marked(column), "{} marks the cell as missing. Fill it in or remove the row."
-        )
+        problem = "{} marks the cell as missing. Fill it in or remove the row."
+        self.refuse(column, self.marked(column), problem)
         rounded = self._parsed(column, lambda texts: texts.str.fullmatch(cells.ROUNDED_ID).to_numpy())
         problem = "{} is an id that was rounded as a number, so several may have become one. Export the ids as text."
         self.refuse(column, rounded, problem)
@@ -265,10 +271,8 @@ class TextTable:
     def _among(self, column: str, words: frozenset[str]) -> np.ndarray:
         if is_numeric_dtype(values := self.frame[column]):
             return values.isna().to_numpy()
-        return self._parsed(
-            column,
-            lambda texts: (texts.str.casefold().isin(words) | texts.str.fullmatch(cells.MARKED)).to_numpy(),
-        )
+        texts, codes = self._distinct(column).texts, self._distinct(column).codes
+        return (texts.str.casefold().isin(words) | texts.str.fullmatch(cells.MARKED)).to_numpy()[codes]
 
     def marked(self, column: str) -> np.ndarray:
         """The cells that the file itself declares missing, such as a refusal in SPSS or a failed formula."""

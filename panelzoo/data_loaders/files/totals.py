@@ -33,12 +33,8 @@ def drop_totals(
 
     The `kept` ones, such as fitted brands, stay.
     """
-    labels, groups = table.peek(column), table.groups(column)
-    doubted = np.bincount(groups, ~np.broadcast_to(confirmed, len(labels))) > 0
-    agreed = {
-        labels[row]: not doubted[group]
-        for group, row in zip(*np.unique(groups, return_index=True), strict=True)
-    }
+    labels = table.peek(column)
+    agreed = pd.Series(np.broadcast_to(confirmed, len(labels))).groupby(labels, sort=False).all()
     totals = [label for label, sure in agreed.items() if is_total(label) or (sure and may_be_total(label))]
     totals = [label for label in totals if label not in kept]
     if len(totals) < len(agreed):  # a table of nothing but totals is about them

@@ -8,7 +8,7 @@ import pandas as pd
 from panelzoo.data_loaders.files.table import Source, Table, plain_name
 from panelzoo.data_loaders.files.text_table import Origin
 from panelzoo.data_loaders.panels import positions
-from panelzoo.errors import InputError, listing, unknown
+from panelzoo.errors import listing, unknown
 
 
 def _keys(table: Table, traits: Table, keys: Mapping[str, str | None]) -> list[tuple[str, str]]:
@@ -16,8 +16,8 @@ def _keys(table: Table, traits: Table, keys: Mapping[str, str | None]) -> list[t
     pairs = [(own, traits.find(own) or traits.find(role)) for role, own in keys.items() if own]
     if not (found := [(own, other) for own, other in pairs if other]):
         wanted = " or ".join(repr(own or role) for role, own in keys.items())
-        raise InputError(
-            f"{traits.name}: it needs the column {wanted}, to be joined to {table.name}. It has "
+        raise traits.invalid(
+            f"it needs the column {wanted}, to be joined to {table.name}. It has "
             f"{listing(traits.columns, 12)}."
         )
     return found
@@ -39,7 +39,7 @@ def _rows_in(table: Table, traits: Table, keys: list[tuple[str, str]]) -> np.nda
     problem = f"{{}} has no row in {traits.name} ({count:,} in all). Add them there, or leave them out here."
     table.refuse(keys[0][0], rows < 0, problem)
     if spare := int((~again).sum()) - wanted.nunique():
-        table.notes.append(f"{spare:,} row(s) of {traits.name} match no row of the data.")
+        table.note(f"{spare:,} row(s) of {traits.name} match no row of the data.")
     return np.flatnonzero(~again)[rows]
 
 
@@ -59,9 +59,9 @@ def join_traits(
     lacking = [name for name in w if not table.find(name)]
     if source is None and to_predict and lacking:
         missing = unknown("column", lacking[0], table.columns)
-        raise InputError(f"{table.name}: {missing} If it is in a table of traits, pass that with --traits.")
+        raise table.invalid(f"{missing} If it is in a table of traits, pass that with --traits.")
     if source is not None and to_predict and (there := [name for name in w if name not in lacking]):
-        table.notes.append(f"Took {listing(there)} from the data, and not from the table of traits.")
+        table.note(f"Took {listing(there)} from the data, and not from the table of traits.")
     if source is None or (to_predict and not lacking):
         return list(w)
     traits = table.beside(source, "traits")
@@ -70,23 +70,16 @@ def join_traits(
     if also := [name for name in also if traits.find(name)]:
         table.facts["joined"] = also
     elif not w:
-        numeric = [
-            own for own in traits.unused() if traits.holds_numbers(own) and not traits.counts_rows(own)
-        ]
-        w = [plain_name(column) for column in numeric]
-        table.notes.append(f"Took every numeric column of {traits.name} as w: {listing(w, 30) or 'none'}.")
+        w = [plain_name(own) for own in traits.unused_amounts() if traits.holds_numbers(own)]
+        table.note(f"Took every numeric column of {traits.name} as w: {listing(w, 30) or 'none'}.")
     for name in lacking:
         if not traits.find(name):
-            raise InputError(f"{traits.name}: {unknown('column', name, traits.unused())}")
-    if not (
-        taken := [own for name in (lacking if to_predict else [*w, *also]) if (own := traits.find(name))]
-    ):
-        raise InputError(f"{traits.name}: --w names none of its columns: {listing(traits.unused(), 12)}.")
+            raise traits.invalid(unknown("column", name, traits.unused()))
+    if not (taken := list(filter(None, map(traits.find, lacking if to_predict else [*w, *also])))):
+        raise traits.invalid(f"--w names none of its columns: {listing(traits.unused(), 12)}.")
     for column in dict.fromkeys(taken):
         if table.find(column):
-            raise InputError(
-                f"{traits.name}: {table.name} has a column {column!r} too. Rename or remove one."
-            )
+            raise traits.invalid(f"{table.name} has a column {column!r} too. Rename or remove one.")
         origin = Origin(traits.name, np.full(len(rows), column, object), traits.frame.index.to_numpy()[rows])
         table.put(column, traits.settled(column).iloc[rows], origin)
     return list(w)

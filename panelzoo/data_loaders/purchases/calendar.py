@@ -20,6 +20,7 @@ from panelzoo.data_loaders.files.clock.order import join_year, unit_of
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.totals import drop_totals
 from panelzoo.data_loaders.ids import among, check_alternatives, require_distinct
+from panelzoo.data_loaders.panels import coords_of
 from panelzoo.errors import InputError, listing
 
 WEEK, DAY = np.timedelta64(7, "D"), np.timedelta64(1, "D")
@@ -123,15 +124,12 @@ def read_calendar(
     brand = among(labels, brands)
     table.refuse(brand_column, brand < 0, f"{{}} is not a fitted brand ({listing(brands, 15)}).")
     if len(absent := np.setdiff1d(np.arange(len(brands)), brand)):
-        table.notes.append(
-            f"The calendar has no row for {listing(brands[k] for k in absent)}: taken as off sale."
-        )
+        table.note(f"The calendar has no row for {listing(brands[k] for k in absent)}: taken as off sale.")
     store_column = table.playing("store")
     store, stores = ordered(table.names(store_column) if store_column else np.full(len(table), ALL_STORES))
     repeated = pd.DataFrame({"period": period, "store": store, "brand": brand}).duplicated().to_numpy()
-    table.refuse(
-        brand_column, repeated, f"{{}} is listed twice for this date{' and store' * bool(store_column)}."
-    )
+    problem = f"{{}} is listed twice for this date{' and store' * bool(store_column)}."
+    table.refuse(brand_column, repeated, problem)
 
     shape, selling = (len(dates), len(stores), len(brands)), np.ones(len(table), bool)
     place = f"{table.name}, as dates by stores by brands by columns"
@@ -152,10 +150,10 @@ def read_calendar(
         cell = np.array([period, brand])
         x = [name for name in x if _is_sound(table, name, by_default, priced, cell, counts)]
     if by_default:
-        table.notes.append(f"Took the numeric columns of the calendar as x: {listing(x, 30) or 'none'}.")
+        table.note(f"Took the numeric columns of the calendar as x: {listing(x, 30) or 'none'}.")
     require_distinct(x=x)
     if not x:
-        raise InputError(f"{table.name}: the calendar has no covariate. Name one with --x.")
+        raise table.invalid("the calendar has no covariate. Name one with --x.")
     marketing = np.full((*shape, len(x) + 1), np.nan)  # the last column says whether it is on sale
     values = np.column_stack(
         [table.unlogged(name, own := table.require(name), table.amounts(own, priced), priced) for name in x]
@@ -168,17 +166,15 @@ def read_calendar(
 
     first = int((~np.isnan(marketing[..., 0])).any(axis=1).all(axis=1).argmax())
     if first:
-        table.notes.append(
+        table.note(
             f"The calendar starts on {dates[first]!s:.10}, when every brand has a row; {first:,} earlier "
             "period(s) are left out."
         )
     marketing = marketing[first:]
     if carried := int((~listed[first:] & (marketing[..., -1] == 1)).sum()):
-        table.notes.append(
-            f"{carried:,} store-brand-period(s) have no row, and keep their last one's values."
-        )
+        table.note(f"{carried:,} store-brand-period(s) have no row, and keep their last one's values.")
     if unlisted := int(np.isnan(marketing[..., 0]).sum()):
-        table.notes.append(
+        table.note(
             f"{unlisted:,} store-brand-period(s) come before any row of theirs, and took the other stores' mean."
         )
         totals = np.nansum(marketing, axis=1, keepdims=True)
@@ -190,7 +186,7 @@ def read_calendar(
             "End the observation before then, with --censor-date and a shorter calendar."
         )
     if not sold.all():
-        table.notes.append(f"{(~sold).sum():,} store-brand-period(s) are off sale.")
+        table.note(f"{(~sold).sum():,} store-brand-period(s) are off sale.")
     table.note_unused("Calendar columns")
     usual = np.sort(np.diff(dates))[(len(dates) - 1) // 2]
     end, months = dates[-1] + usual, dates.astype("datetime64[M]")
@@ -204,7 +200,7 @@ def read_calendar(
             "precedence": ("brand", precedence),
             **({} if sold.all() else {"on_sale": (("period", "store", "brand"), sold)}),
         },
-        coords={"store": np.array(stores, str), "brand": np.array(brands, str), "x": np.array(x, str)},
+        coords=coords_of(store=stores, brand=brands, x=x),
         attrs={"origin": str(dates[first].astype("datetime64[s]")), "period_weeks": float(usual / WEEK)},
     )
 

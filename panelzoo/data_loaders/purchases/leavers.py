@@ -9,7 +9,7 @@ from scipy import stats
 
 from panelzoo.data_loaders.files.table import Table
 from panelzoo.data_loaders.purchases.calendar import DAY, dates_at, weeks_since_origin
-from panelzoo.errors import InputError, listing
+from panelzoo.errors import listing
 
 Leavers = Literal["dated", "silent", "ignored"]
 _END_NAMES = ("end_date", "last_seen", "observed_until")
@@ -38,17 +38,10 @@ def stated_ends(table: Table, lines: pd.DataFrame, calendar: xr.Dataset, fitting
         table.put(column, cells.where(given, cells[given].iloc[0]))  # a blank is no bad date
         days[given] = weeks_since_origin(calendar, table.dates(column).astype("datetime64[D]") + DAY)[given]
     ends = days.groupby(lines["household"]).transform("min")
-    otherwise = (
-        "If it is not the last day on which the household was observed, pass --column end= with no name."
-    )
-    table.refuse(
-        column, given & (days > ends).to_numpy(), f"{{}} is not the household's only end date. {otherwise}"
-    )
-    table.refuse(
-        column,
-        given & (days < lines["time"].groupby(lines["household"]).transform("max")).to_numpy(),
-        f"the household buys after {{}}. {otherwise}",
-    )
+    last = lines["time"].groupby(lines["household"]).transform("max")
+    remedy = "If it is not the last day on which the household was observed, pass --column end= with no name."
+    table.refuse(column, given & (days > ends).values, f"{{}} is not the household's only end date. {remedy}")
+    table.refuse(column, given & (days < last).values, f"the household buys after {{}}. {remedy}")
     return ends
 
 
@@ -119,8 +112,8 @@ def refuse_a_silent_end(table: Table, lines: pd.DataFrame, calendar: xr.Dataset)
     missed = len(lines) * (ends - last).clip(lower=0).mean() / max(last - first, 1.0)
     if silence > max(2.0, _SILENT_SHARE * ends.max()) and missed >= _MISSED_PURCHASES:
         day, end = (f"{dates_at(calendar, time)!s:.10}" for time in (last, ends.max() - _HALF_DAY))
-        raise InputError(
-            f"{table.name}: nobody buys after {day}, yet the calendar runs for {silence:.0f} more weeks, which would "
+        raise table.invalid(
+            f"nobody buys after {day}, yet the calendar runs for {silence:.0f} more weeks, which would "
             f"count as weeks without a purchase. If the purchases end there, pass --censor-date {day}. If the "
             f"households were observed and bought nothing, pass --censor-date {end}."
         )
@@ -133,12 +126,12 @@ def inferred_ends(table: Table, lines: pd.DataFrame, leavers: Leavers) -> pd.Ser
         return lines["until"]
     gone = _likeliest_leavers(waits)
     if leavers == "dated":
-        raise InputError(
-            f"{table.name}: about {len(gone):,} of {lines['household'].nunique():,} households stop buying for good, "
+        raise table.invalid(
+            f"about {len(gone):,} of {lines['household'].nunique():,} households stop buying for good, "
             f"such as {listing(gone[::-1], 3)}. If they left the panel, their silence makes all waits look too long. "
             "Give each household's last observed day in a column `end_date` (or --column end=NAME), or pass "
             "--leavers silent to end these at their last purchase. If they stayed, pass --leavers ignored."
         )
-    table.notes.append(f"Took {len(gone):,} long silent household(s) to have left after their last purchase.")
+    table.note(f"Took {len(gone):,} long silent household(s) to have left after their last purchase.")
     last = lines.groupby("household")["time"].transform("max") + _HALF_DAY
     return lines["until"].mask(lines["household"].isin(gone), last.clip(upper=lines["until"]))

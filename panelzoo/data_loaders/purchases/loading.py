@@ -80,9 +80,7 @@ def _lines(table: Table, calendar: xr.Dataset) -> pd.DataFrame:
         if store_column := table.playing("store"):
             store = among(table.texts(store_column), stores)
         if strange := int((store < 0).sum()):
-            table.notes.append(
-                f"{strange:,} purchase row(s) name no store of the calendar: all stores count."
-            )
+            table.note(f"{strange:,} purchase row(s) name no store of the calendar: all stores count.")
     volume = np.ones(len(table))
     if volume_column := table.playing("volume"):
         volume = table.numbers(volume_column)
@@ -249,9 +247,7 @@ def load_purchases(
         _refuse_unlisted_brands(calendar_name, lines, periods)
 
     if same_day == "error" and (twice := lines.duplicated(["order", "day"])).any():
-        raise table.error(
-            date_column, lines.index[twice].to_numpy(), "the household already bought that day."
-        )
+        raise table.error(date_column, lines.index[twice].values, "the household already bought that day.")
     if discrete:
         for time in ("time", "until"):
             lines[time] = periods["end"].values[period_at(periods, lines[time].to_numpy())]

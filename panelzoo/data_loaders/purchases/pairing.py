@@ -14,9 +14,9 @@ from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.table import Table, plain_name
 from panelzoo.data_loaders.files.totals import drop_totals
 from panelzoo.data_loaders.ids import among, check_alternatives
-from panelzoo.data_loaders.panels import names
+from panelzoo.data_loaders.panels import coords_of, names
 from panelzoo.data_loaders.purchases.calendar import ALL_STORES, DAY, WEEK, dates_at, on_sale, read_calendar
-from panelzoo.errors import InputError, listing
+from panelzoo.errors import listing
 
 ANY_BRAND = "(any)"
 _FEW_DAYS, _MISSED_PURCHASES = 20, 30
@@ -30,7 +30,7 @@ def _blank_calendar(table: Table, brands: list[str], like: xr.Dataset | None) ->
         last = max(last, dates_at(like, like.attrs["observed_until"] - 1e-3).astype("datetime64[D]"))
     span = (last + DAY - days.min()) / WEEK
     ends = np.r_[np.arange(1.0, span), span]
-    table.notes.append(
+    table.note(
         f"There is no calendar, so no marketing. All households are observed until {last}; --censor-date "
         "changes that."
     )
@@ -41,7 +41,7 @@ def _blank_calendar(table: Table, brands: list[str], like: xr.Dataset | None) ->
             "last_listed": ("brand", np.full(len(brands), len(ends) - 1)),
             "precedence": ("brand", np.arange(len(brands))),
         },
-        coords={"store": np.array([ALL_STORES]), "brand": np.array(brands, str), "x": np.array([], str)},
+        coords=coords_of(store=[ALL_STORES], brand=brands, x=[]),
         attrs={"origin": str(days.min().astype("datetime64[s]")), "period_weeks": 1.0},
     )
 
@@ -72,7 +72,7 @@ def _check_zones(table: Table, calendar: Table) -> None:
             f"{table.name} and {calendar.name} state different time zones, and each is read by its own clock. "
             "Convert both to the shops' zone."
         )
-        table.notes.append(flaw("units", problem))
+        table.note(flaw("units", problem))
 
 
 def _check_holes(table: Table, column: str, calendar: xr.Dataset) -> None:
@@ -92,9 +92,8 @@ def _check_holes(table: Table, column: str, calendar: xr.Dataset) -> None:
         )
         beside = distinct[k + (counts[: k + 1].sum() > counts[k + 1 :].sum())]
         # Refused at once, or everyone would seem to have left the panel.
-        table.notes += settle(
-            [flaw("blanks", table.error(column, days == beside, problem))], table.spelling.accept
-        )
+        failure = flaw("blanks", table.error(column, days == beside, problem))
+        table.notes += settle([failure], table.spelling.accept)
 
 
 def paired_calendar(
@@ -117,9 +116,7 @@ def paired_calendar(
         drop_totals(table, column, kept=brands or ())
     bought = brands or (ordered(table.names(column))[1] if column else [ANY_BRAND])
     if calendar is None and x:
-        raise InputError(
-            f"{table.name}: {listing(x)} must come from a marketing calendar. Pass --calendar FILE."
-        )
+        raise table.invalid(f"{listing(x)} must come from a marketing calendar. Pass --calendar FILE.")
     if calendar is None:
         periods = _blank_calendar(table, bought, like)
     else:
@@ -142,9 +139,7 @@ def paired_calendar(
         for other in table.columns if listed_there else ():
             has_a_role = plain_name(other) in ("household", "store", "volume")
             if not has_a_role and (among(table.peek(other), names(periods, "brand")) >= 0).all():
-                raise InputError(
-                    f"{table.name}: there is no column 'brand'. Pass --column brand={other}, or remove it."
-                )
+                raise table.invalid(f"there is no column 'brand'. Pass --column brand={other}, or remove it.")
         periods = _as_one_brand(periods, table.notes)
         table.put("brand", pd.Series(names(periods, "brand") * len(table), dtype=object))
     return periods

@@ -12,10 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from panelzoo.data_loaders.files.clock.spellings import read_day
-from panelzoo.data_loaders.panels import holdout_mask, household_codes, with_notes
+from panelzoo.data_loaders.panels import fault_in, holdout_mask, household_codes, numbered, with_notes
 from panelzoo.data_loaders.purchases.calendar import dates_at, on_sale, period_at, weeks_since_origin
 from panelzoo.data_loaders.purchases.loading import CENSORED
-from panelzoo.errors import InputError
 
 _ROUNDING = 1e-9
 _TRACE = 1e-12  # of weight on everything, for a household whose own stores or brands have nothing on sale
@@ -56,7 +55,7 @@ def _before_the_last(panel: xr.Dataset, count: int) -> float:
 
 def split_spells(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
     """Add `held_from`, the time from which each spell is held out."""
-    panel = panel.assign_coords(position=("obs", np.arange(panel.sizes["obs"])))
+    panel = numbered(panel)
     if holdout is None:
         return panel if "held_from" in panel else panel.assign(held_from=panel["start"] + np.inf)
     if holdout.startswith("date:"):
@@ -71,8 +70,7 @@ def split_spells(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
     panel = panel.assign(held_from=("obs", held_from))
     fitted, held_out = (part(panel).sizes["obs"] for part in (fitted_spells, held_out_spells))
     if not (fitted and held_out):
-        amount = "no" if fitted else "every"
-        raise InputError(f"{panel.attrs['source']}: holdout {holdout!r} holds out {amount} spell.")
+        raise fault_in(panel, f"holdout {holdout!r} holds out {'no' if fitted else 'every'} spell.")
     return panel
 
 
@@ -84,30 +82,28 @@ def held_out_spells(panel: xr.Dataset) -> xr.Dataset:
     return window(panel, panel["held_from"].values, np.inf)
 
 
+def _with_buyers(panel: xr.Dataset, buyer: np.ndarray, weights: dict[str, np.ndarray]) -> xr.Dataset:
+    variables = {f"{kind}_weight": (("buyer", kind), own) for kind, own in weights.items()}
+    return panel.drop_dims("buyer", errors="ignore").assign({"buyer_of": ("obs", buyer), **variables})
+
+
 def with_weights(panel: xr.Dataset, counted: np.ndarray) -> xr.Dataset:
     """Add each household's shares of volume by brand and by store, over the `counted` purchases.
 
     A household without any takes the average of the others' shares. `buyer_of` is its row in them.
-    These are the thesis's weights, which know later purchases; `weights.with_past_weights` do not.
+    These are the thesis's weights, which know later purchases; `with_past_weights` do not.
     """
-    buyer, labels = pd.factorize(panel["household"].values)
-    bought, store = panel["bought"].values * counted[:, None], panel["bought_in"].values
-    by_brand = np.zeros((len(labels), panel.sizes["brand"]))
-    by_store = np.zeros((len(labels), panel.sizes["store"]))
-    np.add.at(by_brand, buyer, bought)
-    np.add.at(by_store, (buyer[store >= 0], store[store >= 0]), bought.sum(axis=1)[store >= 0])
+    buyer = household_codes(panel)
 
-    def shares(volume: np.ndarray) -> np.ndarray:
+    def shares(kind: str) -> np.ndarray:
+        volume = np.zeros((buyer.max() + 1, panel.sizes[kind]))
+        np.add.at(volume, buyer, volumes(panel, kind) * counted[:, None])
         known = volume.sum(axis=1) > 0
         volume[known] /= volume[known].sum(axis=1, keepdims=True)
         volume[~known] = volume[known].mean(axis=0) if known.any() else 1 / volume.shape[1]
         return volume
 
-    return panel.drop_dims("buyer", errors="ignore").assign(
-        buyer_of=("obs", buyer),
-        brand_weight=(("buyer", "brand"), shares(by_brand)),
-        store_weight=(("buyer", "store"), shares(by_store)),
-    )
+    return _with_buyers(panel, buyer, {kind: shares(kind) for kind in _KINDS})
 
 
 def seen_marketing(panel: xr.Dataset, buyer: np.ndarray, period: np.ndarray) -> np.ndarray:
@@ -186,9 +182,8 @@ class Pieces:
         end = np.minimum(ends[period], limit[spell])
         times = np.where(is_first, enter[spell], ends[period - 1]), end, np.where(is_last, stop[spell], end)
         begin, end, until = (time - start[spell] for time in times)
-        return cls(
-            spell, period, begin, end, until, np.where(is_last, panel["choice"].values[spell], CENSORED)
-        )
+        choice = np.where(is_last, panel["choice"].values[spell], CENSORED)
+        return cls(spell, period, begin, end, until, choice)
 
 
 def running_total(values: np.ndarray, household: np.ndarray) -> np.ndarray:
@@ -201,9 +196,8 @@ def volumes(panel: xr.Dataset, kind: str) -> np.ndarray:
     bought = panel["bought"].values
     if kind == "brand":
         return bought
-    return (panel["bought_in"].values[:, None] == np.arange(panel.sizes["store"])) * bought.sum(
-        axis=1, keepdims=True
-    )
+    is_its_store = panel["bought_in"].values[:, None] == np.arange(panel.sizes["store"])
+    return is_its_store * bought.sum(axis=1, keepdims=True)
 
 
 def _population(volume: np.ndarray, household: np.ndarray) -> tuple[np.ndarray, float]:
@@ -259,10 +253,7 @@ def with_past_weights(panel: xr.Dataset) -> xr.Dataset:
         trust = count / np.maximum(count + 1 / float(panel[f"{kind}_loyalty"]) - 1, 1.0)
         weights[kind] = trust * own + (1 - trust) * panel[f"usual_{kind}"].values
         moved[1:] |= (np.abs(np.diff(weights[kind], axis=0)) > 1e-14).any(axis=1)
-    return panel.drop_dims("buyer", errors="ignore").assign(
-        {"buyer_of": ("obs", np.cumsum(moved) - 1)}
-        | {f"{kind}_weight": (("buyer", kind), weights[kind][moved]) for kind in _KINDS}
-    )
+    return _with_buyers(panel, np.cumsum(moved) - 1, {kind: own[moved] for kind, own in weights.items()})
 
 
 def with_brand_history(panel: xr.Dataset) -> xr.Dataset:

@@ -33,9 +33,7 @@ def thesis_traits(panel: xr.Dataset, price: str) -> pd.DataFrame:
     """
     market, slot = np.nonzero(panel["brand_of"].values >= 0)
     share = pd.Series(average_week(panel)[0][market, slot])
-    means = (
-        by_brand(panel, in_levels(panel)).mean().set_axis(names(panel, "x"), axis=1).reset_index(drop=True)
-    )
+    means = pd.DataFrame(by_brand(panel, in_levels(panel)).mean().to_numpy(), columns=names(panel, "x"))
     traits = means.drop(columns=price, errors="ignore").add_suffix("_intensity")
     if price in means:
         traits["relative_price"] = means[price] / means[price].groupby(market).transform("max")

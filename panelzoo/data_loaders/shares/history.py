@@ -6,7 +6,7 @@ import xarray as xr
 
 from panelzoo.data_loaders.choices.layouts import ordered
 from panelzoo.data_loaders.files.clock.order import time_of
-from panelzoo.data_loaders.panels import split
+from panelzoo.data_loaders.panels import fault_in, numbered, split
 from panelzoo.errors import InputError, listing
 
 LONGEST_STOCK_OUT = 3  # weeks, unless the brand has come back from a longer one
@@ -133,12 +133,12 @@ def with_lags(panel: xr.Dataset, lags: int) -> xr.Dataset:
     counted = np.isfinite(share).all(axis=1)
     if not panel.attrs.get(ANY_BRANDS):
         counted = np.logical_and.accumulate(counted, axis=1)
-    return panel.assign(
+    return numbered(panel).assign(
         recent_share=(("obs", "lag", "slot"), share),
         recent_marketing=(("obs", "lag", "slot", "x"), take_rows(panel["marketing"].values, rows)),
         counted=(("obs", "slot"), counted),
         used=("obs", counted.sum(axis=1)),
-    ).assign_coords(position=("obs", np.arange(panel.sizes["obs"])))
+    )
 
 
 def last_periods(panel: xr.Dataset) -> np.ndarray:
@@ -173,15 +173,13 @@ def split_weeks(panel: xr.Dataset, holdout: str | None) -> xr.Dataset:
 def break_period(panel: xr.Dataset, week: str | None) -> float:
     """The first period after the change: the given week, or the only one in which a brand enters or leaves."""
     period = panel["period"].values
-    if week is None:
-        present = np.isfinite(panel["share"].values)
-        if not len(changes := entries_and_exits(present, period)):  # one near an end looks like a stock-out
-            changes = np.flatnonzero(np.diff(present, axis=0).any(axis=1)) + 1
-        if len(changes) != 1:
-            weeks = listing(panel["week"].values[changes])
-            seen = f"the brands change in weeks {weeks}" if weeks else "no brand enters or leaves"
-            raise InputError(
-                f"{panel.attrs['source']}, column 'week': {seen}. Name one week with --break-week."
-            )
-        return float(period[changes[0]])
-    return period_of(panel, week)
+    if week is not None:
+        return period_of(panel, week)
+    present = np.isfinite(panel["share"].values)
+    if not len(changes := entries_and_exits(present, period)):  # one near an end looks like a stock-out
+        changes = np.flatnonzero(np.diff(present, axis=0).any(axis=1)) + 1
+    if len(changes) != 1:
+        weeks = listing(panel["week"].values[changes])
+        seen = f"the brands change in weeks {weeks}" if weeks else "no brand enters or leaves"
+        raise fault_in(panel, f"{seen}. Name one week with --break-week.", "week")
+    return float(period[changes[0]])

@@ -1,5 +1,6 @@
 """Share tables in other layouts, brought to one row per market, week and brand."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -47,10 +48,8 @@ def _fitted_brands(like: xr.Dataset | None) -> list[str]:
     """Without their markets."""
     if like is None:
         return []
-    several = like.sizes["market"] > 1
-    return list(
-        dict.fromkeys(label.partition("/")[2] if several else label for label in names(like, "brand"))
-    )
+    labels = names(like, "brand")
+    return list(dict.fromkeys(own.partition("/")[2] if like.sizes["market"] > 1 else own for own in labels))
 
 
 def _stack_wide(
@@ -62,34 +61,24 @@ def _stack_wide(
     """
     fitted = _fitted_brands(like)
     free = [column for column in table.columns if column not in others]
-    stem, brands = next(
-        ((own, found) for own in stems if (found := _brands_in_headers(table, free, own))), ("", [])
-    )
+    candidates = ((own, _brands_in_headers(table, free, own)) for own in stems)
+    stem, brands = next((pair for pair in candidates if pair[1]), ("", []))
     attributes = attributes_of(table, free, [*fitted, *(own for own in brands if own not in fitted)], stem)
-    if fitted and (
-        new := {b for name, own in attributes.items() for b in brands_beside(name, own.style, free)}
-    ):
+    new = {brand for name, own in attributes.items() for brand in brands_beside(name, own.style, free)}
+    if fitted and new:
         attributes = attributes_of(table, free, [*fitted, *new - set(fitted)], stem)  # to refuse them
-    counts = pd.Series(
-        [brand for own in attributes.values() for brand in own.columns], dtype=object
-    ).value_counts()
-    totals = [brand for brand in counts.index if may_be_total(brand) and counts[brand] == 1 < len(attributes)]
-    if len(brands := sorted(set(counts.index) - set(totals), key=natural_key)) < 2:
+    counts = Counter(brand for own in attributes.values() for brand in own.columns)
+    totals = [brand for brand in counts if may_be_total(brand) and counts[brand] == 1 < len(attributes)]
+    if len(brands := sorted(counts.keys() - totals, key=natural_key)) < 2:
         return False
     limits.ALTERNATIVES.check(len(brands), table.name, "Merge the small brands.")
     limits.CELLS.check(len(table) * len(brands) * len(attributes), table.name, "Use fewer markets.")
     cells, brand = table.frame, np.tile(np.array(brands, object), len(table))
-    table.repeat(
-        len(brands), without=[column for own in attributes.values() for column in own.columns.values()]
-    )
-    if shared := [
-        column for column in table.columns if column not in others and plain_name(column) != "year"
-    ]:
+    table.repeat(len(brands), [column for own in attributes.values() for column in own.columns.values()])
+    if shared := [own for own in table.columns if own not in others and plain_name(own) != "year"]:
         table.use(*shared)
-        table.notes.append(
-            f"These belong to no brand, and count only if --x names them: {listing(shared, 12)}."
-        )
-    table.notes.append(
+        table.note(f"These belong to no brand, and count only if --x names them: {listing(shared, 12)}.")
+    table.note(
         f"Read a wide table of the brands {listing(brands, 12)}, with {listing(attributes, 12)}."
         + f" Left out the totals: {listing(totals)}." * bool(totals)
     )
@@ -98,9 +87,7 @@ def _stack_wide(
         table.unuse(name)
         _gather(table, name, cells, own.columns, brand)
         if like is None or name in map(plain_name, like["x"].values):
-            note_lacking(
-                table, name, [label for label in brands if label not in own.columns], like, "WARNING: "
-            )
+            note_lacking(table, name, [each for each in brands if each not in own.columns], like, "WARNING: ")
     return True
 
 
@@ -115,7 +102,7 @@ def _gather_own_columns(
         if name and wanted and len(own.columns) == len(brands) > 1 and not table.find(name):
             _gather(table, name, table.frame, own.columns, labels)
             table.use(*own.columns.values())
-            table.notes.append(
+            table.note(
                 f"Took each row's {name!r} from its brand's column: {listing(own.columns.values(), 3)}."
             )
 
@@ -128,9 +115,8 @@ def _drop_total_rows(
         if (column := found[role]) is None:
             continue
         if outcome is None or like is not None:
-            drop_totals(
-                table, column, kept=_fitted_brands(like) + ([] if like is None else names(like, "market"))
-            )
+            markets = [] if like is None else names(like, "market")
+            drop_totals(table, column, kept=_fitted_brands(like) + markets)
             continue
         week = [table.groups(own) for own in (found["week"], found[across]) if own]
         series = [table.groups(own) for own in (column, found[across]) if own]

@@ -79,7 +79,7 @@ def without_leaks(table: Table, rows: pd.DataFrame, x: Sequence[str], by_default
                 "it moves as the sales do, and would distort every effect if it measures them, as a count of baskets "
                 "does. Name the marketing instruments with --x, with this one only if it is among them."
             )
-            table.notes.append(flaw("leak", error(problem)))
+            table.note(flaw("leak", error(problem)))
         kept.append(name)
     return kept
 
@@ -119,7 +119,7 @@ def _apply_zeros(table: Table, column: str, rows: pd.DataFrame, zeros: Zeros) ->
     alive = rows["period"].between(sold.transform("min"), sold.transform("max"))
     off_market = ~alive & (rows["sales"].isna() | rows["unpriced"])
     if off_market.any():
-        table.notes.append(
+        table.note(
             f"{off_market.sum():,} row(s) without sales are before a brand's launch or after its exit."
         )
     rows = rows[~off_market]
@@ -135,41 +135,36 @@ def _apply_zeros(table: Table, column: str, rows: pd.DataFrame, zeros: Zeros) ->
         return rows
     if len(lacking) and zeros in ("error", "floor"):
         first = lacking.iloc[0]
-        beside = rows.index[
-            (rows["market"] == first["market"]) & (rows["period"] == first["period"])
-        ].to_numpy()
+        beside = (rows["market"] == first["market"]) & (rows["period"] == first["period"])
         problem = (
-            f"{first['brand']} has no row in this week, between weeks in which it sold ({len(lacking):,} "
-            "such gaps)."
+            f"{first['brand']} has no row in this week, between weeks in which it sold ({len(lacking):,} such gaps). "
+            "Add the rows, or pass --zeros drop-week or --zeros absent."
         )
-        raise table.error(
-            column, beside, f"{problem} Add the rows, or pass --zeros drop-week or --zeros absent."
-        )
+        raise table.error(column, rows.index[beside].to_numpy(), problem)
     if zeros == "error":
-        raise table.error(
-            column, rows.index[nothing].to_numpy(), f"a brand on the market sold nothing. {_REMEDIES}"
-        )
+        problem = f"a brand on the market sold nothing. {_REMEDIES}"
+        raise table.error(column, rows.index[nothing].to_numpy(), problem)
     count = f"{nothing.sum() + len(lacking):,} brand-week(s) without sales"
     if zeros == "floor":
         sold = rows["sales"].where(~nothing, np.inf).loc[rows["period"].sort_values().index]
         floor = (sold.groupby(rows["brand"]).cummin() / 2).replace(np.inf, np.nan)
-        table.notes.append(
+        table.note(
             f"{count} got half of the brand's lowest sales until then, but for {floor.isna().sum():,} before "
             "its first sale, which were left out."
         )
         since_sale = rows["period"] - rows["period"].where(~nothing).groupby(rows["brand"]).transform("max")
         if len(gone := rows.loc[since_sale > LONGEST_STOCK_OUT, "brand"].unique()):
-            table.notes.append(
+            table.note(
                 f"WARNING: --zeros floor keeps {listing(gone)} on the market, and in forecasts, after more than "
                 f"{LONGEST_STOCK_OUT} last weeks without sales. That also inflates `carryover`. If the brand has "
                 "left, empty those cells or pass --zeros absent."
             )
         return rows.assign(sales=rows["sales"].where(~nothing, floor)).dropna(subset="sales")
     if zeros == "absent":
-        table.notes.append(f"{count}: the brand is taken to be off the market.")
+        table.note(f"{count}: the brand is taken to be off the market.")
         return rows[~nothing]
     bad = pd.MultiIndex.from_frame(pd.concat([rows[nothing], lacking])[["market", "period"]]).unique()
-    table.notes.append(f"{count}: left out their {len(bad):,} week(s).")
+    table.note(f"{count}: left out their {len(bad):,} week(s).")
     return rows[~pd.MultiIndex.from_frame(rows[["market", "period"]]).isin(bad)]
 
 
@@ -177,9 +172,8 @@ def _slots(rows: pd.DataFrame) -> tuple[list[str], list[str], np.ndarray]:
     """Markets, brands and `brand_of`. The brands on sale longest come first, so that latecomers are a suffix."""
     markets = ordered(rows["market"].to_numpy(object))[1]
     brands = rows.groupby("brand").agg(market=("market", "first"), weeks=("period", "size"))
-    brands = brands.loc[ordered(brands.index.to_numpy(object))[1]].sort_values(
-        "weeks", ascending=False, kind="stable"
-    )
+    brands = brands.loc[ordered(brands.index.to_numpy(object))[1]]
+    brands = brands.sort_values("weeks", ascending=False, kind="stable")
     market = pd.Index(markets).get_indexer(brands["market"])
     order = np.argsort(market, kind="stable")
     slot = pd.Series(market[order]).groupby(market[order]).cumcount().to_numpy()
@@ -233,10 +227,10 @@ def load_shares(
     if like is not None and not found["market"] and like.sizes["market"] == 1:
         market[:] = like["market"].item()
     for label in set(markets) - set(market) if like is None else ():
-        raise InputError(f"{table.name}: {unknown('market', label, pd.unique(market))}")
+        raise table.invalid(unknown("market", label, pd.unique(market)))
     wanted = pd.Index(market).isin(markets) if markets else np.ones(len(table), bool)
     if not wanted.all():
-        table.notes.append(f"Left out {(~wanted).sum():,} row(s) of other markets.")
+        table.note(f"Left out {(~wanted).sum():,} row(s) of other markets.")
     several = (len(set(market[wanted])) if like is None else like.sizes["market"]) > 1
     label = pd.Series(table.names(brand), dtype=str)
     period, clock = read_weeks(
@@ -259,17 +253,13 @@ def load_shares(
     by_default = x is None
     if x is None:
         others = {*trait_columns, *found.values()}
-        x = [
-            plain_name(own)
-            for own in table.unused_amounts()
-            if own not in others and np.ptp(table.groups(own))
-        ]
+        x = [plain_name(c) for c in table.unused_amounts() if c not in others and np.ptp(table.groups(c))]
     if like is None:
         x = without_leaks(table, rows[wanted & (sales > 0)], x, by_default)
     if by_default:
-        table.notes.append(f"Took the other numeric columns as x: {listing(x, 30) or 'none'}.")
+        table.note(f"Took the other numeric columns as x: {listing(x, 30) or 'none'}.")
     if not x or len(set(map(plain_name, x))) < len(x):
-        raise InputError(f"{table.name}: name each marketing instrument once with --x, and at least one.")
+        raise table.invalid("name each marketing instrument once with --x, and at least one.")
     for instrument in (own for own in log or () if plain_name(own) not in map(plain_name, x)):
         raise unknown("instrument in --log", instrument, x)
     asked = [table.spelling.price] if log is None else log
@@ -282,7 +272,7 @@ def load_shares(
         rows = _apply_zeros(table, outcome, rows[wanted], zeros)
         alone = rows.groupby(["market", "period"])["brand"].transform("size") < 2
         if alone.any():
-            table.notes.append(f"Left out {alone.sum():,} week(s) in which a market had one brand only.")
+            table.note(f"Left out {alone.sum():,} week(s) in which a market had one brand only.")
         if (rows := rows[~alone]).empty:
             raise InputError(f"{table.name}, column {brand!r}: no week has two brands with sales.")
         market_labels, brand_labels, brand_of = _slots(rows)
@@ -309,16 +299,15 @@ def load_shares(
     for k, column in enumerate(instruments):
         values = table.unlogged(x[k], column, table.amounts(column, needed=kept), kept)
         if x[k] in log:
-            table.refuse(
-                column, kept & (values <= 0), "{} has no log. Correct it, or take the column out of --log."
-            )
+            problem = "{} has no log. Correct it, or take the column out of --log."
+            table.refuse(column, kept & (values <= 0), problem)
         marketing[obs, slot, k] = np.log(values[kept]) if x[k] in log else values[kept]
     by_row = pd.DataFrame(
         {column: table.amounts(column, needed=kept)[kept] for column in trait_columns}, index=position
     )
     by_brand = by_row.groupby(level=0)
     if changing := [column for column in trait_columns if (by_brand[column].nunique() > 1).any()]:
-        table.notes.append(f"Averaged over each brand's fitted weeks: {listing(changing)}.")
+        table.note(f"Averaged over each brand's fitted weeks: {listing(changing)}.")
     table.note_unused()
     panel = xr.Dataset(
         {

@@ -330,7 +330,7 @@ def _refuse_traits_twice(data: ChoiceData, shifted: Sequence[str]) -> None:
     order = np.argsort(of_traits, kind="stable")
     named = ["the effects of --w"] * by_traits.shape[1] + [labels[k] for k in order]
     given = len(named) - int(of_traits.sum())
-    refuse_redundant(data.panel.attrs["source"], np.c_[by_traits, gaps[:, order]], named, given, "the terms")
+    refuse_redundant(data.panel, np.c_[by_traits, gaps[:, order]], named, given, "the terms")
 
 
 def check_graph(data: ChoiceData, model: pm.Model) -> None:

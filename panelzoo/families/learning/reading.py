@@ -123,7 +123,7 @@ def _check(periods: xr.Dataset, design: LearningDesign, intercepts: bool) -> lis
     dummies = np.eye(len(brands) - 1)[brand][:, : (len(brands) - 1) * intercepts]
     labels = ["the brand intercepts"] * dummies.shape[1] + names(sample, "x")
     columns = np.c_[dummies, (values * applies)[row, brand, : sample.sizes["x"]]]
-    refuse_redundant(source, columns, labels, dummies.shape[1], "--x")
+    refuse_redundant(sample, columns, labels, dummies.shape[1], "--x")
 
     notes = ["Elapsed time counts from each household's first period, as if it had just bought."]
     same = periods["household"].values[1:] == periods["household"].values[:-1]

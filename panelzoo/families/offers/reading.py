@@ -8,7 +8,7 @@ import xarray as xr
 from pytensor.graph import graph_replace
 
 from panelzoo.blocks.offer_data import OfferData, OfferDesign
-from panelzoo.data_loaders.choices.checks import refuse_redundant
+from panelzoo.data_loaders.choices.checks import refuse_redundant, refuse_redundant_traits
 from panelzoo.data_loaders.files.table import Source
 from panelzoo.data_loaders.offers import alike_rules, imputed_from_fitted, load_offers
 from panelzoo.data_loaders.panels import names, not_held_out, numbered, split, with_notes
@@ -53,9 +53,8 @@ def load(source: Any, reading: Reading, options: Any) -> tuple[xr.Dataset, Offer
             f"{name}, column {flat[0]!r}, all fitted rows: it equals its references. Leave it out of --x."
         )
     columns = gaps.transpose(..., "x").values.reshape(-1, panel.sizes["x"])
-    refuse_redundant(name, columns, names(panel, "x"), 0, "--x")
-    traits = sample["traits"].values - sample["traits"].values[0]
-    refuse_redundant(name, traits - traits.mean(axis=0), names(panel, "w"), 0, "--w")
+    refuse_redundant(sample, columns, names(panel, "x"), 0, "--x")
+    refuse_redundant_traits(sample)
     notes = alike_rules(sample) if getattr(options, "structure", None) != "single" else []
     if held_out := int(panel["held_out"].sum()):
         notes.append(f"Held out {held_out:,} decision(s).")

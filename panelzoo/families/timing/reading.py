@@ -57,10 +57,9 @@ def check_spells(panel: xr.Dataset, with_brands: bool) -> list[str]:
     buyer = panel["buyer_of"].values[pieces.spell]
     columns = np.c_[weighted_mix(panel, buyer, pieces.period), panel["traits"].values[pieces.spell]]
     # Weighted averages of a constant are constant only up to rounding.
-    columns = (columns - columns.mean(axis=0)) * (
-        np.ptp(columns, axis=0) > 1e-12 * np.abs(columns).max(axis=0)
-    )
-    refuse_redundant(source, columns, names(panel, "x") + names(panel, "w"), 0, "--x and --w")
+    varies = np.ptp(columns, axis=0) > 1e-12 * np.abs(columns).max(axis=0)
+    columns = (columns - columns.mean(axis=0)) * varies
+    refuse_redundant(panel, columns, names(panel, "x") + names(panel, "w"), 0, "--x and --w")
 
     if not with_brands:
         return []

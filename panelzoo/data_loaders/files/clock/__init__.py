@@ -1,1 +1,1 @@
-"""Every rule for dates and periods: their `spellings`, whole `columns`, and their `order`."""
+"""The rules for dates and periods: their `spellings`, and their `order`."""

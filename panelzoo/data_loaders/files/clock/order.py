@@ -48,9 +48,8 @@ def stated_places(table: Table, column: str) -> np.ndarray | None:
     kind, texts = table.frame[column].dtype, table.peek(column)
     if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
         order = list(dict.fromkeys(map(as_text, kind.categories)))
-        if pd.to_numeric(pd.Series(order), errors="coerce").is_monotonic_increasing or table.holds_dates(
-            column
-        ):
+        are_numbers = pd.to_numeric(pd.Series(order), errors="coerce").is_monotonic_increasing
+        if are_numbers or table.holds_dates(column):
             return None
         places: dict[str, int] | None = {label: k for k, label in enumerate(order)}
     else:
@@ -59,7 +58,7 @@ def stated_places(table: Table, column: str) -> np.ndarray | None:
         return None
     table.labels(column)  # refuses empty cells
     order = sorted(places, key=places.__getitem__)
-    table.notes.append(f"Column {column!r} is text, and is taken in the order {listing(order, 4)}.")
+    table.note(f"Column {column!r} is text, and is taken in the order {listing(order, 4)}.")
     return pd.Series(texts).map(places).to_numpy()
 
 
@@ -74,8 +73,8 @@ def label_places(table: Table, column: str) -> np.ndarray:
         )
     if (dated := labels.str.fullmatch(_DAY_FIRST).to_numpy(bool)).any() and labels.str.match(r"\d").all():
         problem = "{} seems to be a date that cannot be read, and would be ordered by its day. Write it as 2022-11-22."
-        table.notes.append(flaw("order", table.fault(column, dated, problem)))
-    table.notes.append(f"Column {column!r} is text, and is taken in the order {listing(order, 4)}.")
+        table.note(flaw("order", table.fault(column, dated, problem)))
+    table.note(f"Column {column!r} is text, and is taken in the order {listing(order, 4)}.")
     return positions(labels, order)
 
 
@@ -115,9 +114,7 @@ def join_year(table: Table, column: str, like: xr.Dataset | None = None) -> None
         "month" if named.notna().all() else "quarter" if texts.str.startswith("q").all() else unit_of(column)
     )
     if unit is None and plain_name(column) == "period":
-        unit = min(
-            (own for own, most in _MOST.items() if numbers.max() <= most), key=_MOST.__getitem__, default=None
-        )
+        unit = next((own for own in ("quarter", "month", "week") if numbers.max() <= _MOST[own]), None)
     unit, first = facts_of(like).get("unit", unit), facts_of(like).get("year")
     if unit is None or not numbers.between(0, _MOST[unit]).all():
         return
@@ -138,10 +135,8 @@ def join_year(table: Table, column: str, like: xr.Dataset | None = None) -> None
 
 
 def _gaps(time: np.ndarray, market: np.ndarray) -> pd.Series:
-    distinct = (
-        pd.DataFrame({"market": market, "time": time}).drop_duplicates().sort_values(["market", "time"])
-    )
-    return distinct.groupby("market")["time"].diff().dropna()
+    distinct = pd.DataFrame({"market": market, "time": time}).drop_duplicates()
+    return distinct.sort_values(["market", "time"]).groupby("market")["time"].diff().dropna()
 
 
 def _is_dated(table: Table, column: str, market: np.ndarray) -> bool:
@@ -197,9 +192,8 @@ def _numbers(table: Table, column: str) -> np.ndarray:
     parts = pd.Series(texts, dtype=str).str.extract(r"^([^\W\d]+)[ _.]*(\d+)$")
     if parts[0].nunique(dropna=False) == 1 and parts[0].notna().all():
         return parts[1].to_numpy(float)[codes]
-    table.refuse(
-        column, np.isnan(table.peek_numbers(column)), "{} is no number or date. Write it as 9 or 2021-04-03."
-    )
+    problem = "{} is no number or date. Write it as 9 or 2021-04-03."
+    table.refuse(column, np.isnan(table.peek_numbers(column)), problem)
     numbers = table.numbers(column)
     distinct = np.unique(numbers)
     before, after = distinct[:-1], distinct[1:]
@@ -250,19 +244,17 @@ def read_weeks(
         gaps = _gaps(time, market)
         clock = [float(time.min()), float(gaps.min()) if len(gaps) else 1.0, float(unit)]
         if unit == MONTHS:
-            table.notes.append(f"A period is {clock[1]:g} month(s), and results call it a week.")
+            table.note(f"A period is {clock[1]:g} month(s), and results call it a week.")
     periods = (time - clock[0]) / clock[1]
     if problem := limits.PERIODS.problem(float(np.ptp(np.r_[periods, 0]))):
         distance = np.abs(periods - np.median(periods))
         table.refuse(column, distance == distance.max(), f"is {{}} mistyped? It makes {problem}.")
     first = pd.Series(periods).groupby(market).transform("min").to_numpy()
     uneven = np.abs(periods - first - np.round(periods - first)) > 1e-6
-    problem = (
-        f"{{}} is not a whole number of periods of {clock[1]:g}{_UNITS[unit]} from the market's first week."
-    )
-    table.refuse(
-        column, uneven, problem + " If these are dates, write them as 2021-04-03." * (unit == NUMBERS)
-    )
+    length = f"{clock[1]:g}{_UNITS[unit]}"
+    problem = f"{{}} is not a whole number of periods of {length} from the market's first week."
+    problem += " If these are dates, write them as 2021-04-03." * (unit == NUMBERS)
+    table.refuse(column, uneven, problem)
     return (np.floor(first + 0.5) + np.round(periods - first)).astype(int), list(clock)
 
 
@@ -293,6 +285,4 @@ def week_labels(clock: Sequence[float], periods: np.ndarray) -> np.ndarray:
     count = time.astype(int)
     if clock[2] == YEARLY_WEEKS:
         return ((count // 52).astype("datetime64[Y]").astype("datetime64[D]") + 7 * (count % 52)).astype(str)
-    return (
-        count.astype(f"datetime64[{'M' if clock[2] == MONTHS else 'D'}]").astype("datetime64[D]").astype(str)
-    )
+    return count.astype("M8[M]" if clock[2] == MONTHS else "M8[D]").astype("M8[D]").astype(str)

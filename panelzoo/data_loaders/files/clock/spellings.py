@@ -70,9 +70,8 @@ def _times(texts: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         for name in ("hour", "minute", "second", "hours", "minutes")
     )
     hour = np.where(parts["half"].notna(), hour % 12 + 12 * parts["half"].str.startswith("p"), hour)
-    seconds = np.where(
-        (hour < 24) & (minute < 60) & (second < 61), 3600 * hour + 60 * minute + second, np.nan
-    )
+    is_a_time = (hour < 24) & (minute < 60) & (second < 61)
+    seconds = np.where(is_a_time, 3600 * hour + 60 * minute + second, np.nan)
     offset = np.where(parts["sign"] == "-", -1, 1) * (60 * hours + minutes)
     offset = np.where(parts["zone"].str.len() > 0, offset, np.nan)
     return (
@@ -95,9 +94,8 @@ def _in_order(fields: pd.DataFrame, order: np.ndarray) -> np.ndarray:
 
 def _days(texts: pd.Series, stated: DateOrder | None) -> tuple[dict[DateOrder, np.ndarray], np.ndarray]:
     weekday = texts.str.extract(_WEEKDAY)[0].map(dict(zip(_WEEKDAYS, range(7), strict=True)))
-    texts = texts.str.replace(rf"{_WEEK_OF}|{_WEEKDAY}|(?<=\d)(?:st|nd|rd|th)\b", "", regex=True).str.strip(
-        " ,.日"
-    )
+    texts = texts.str.replace(rf"{_WEEK_OF}|{_WEEKDAY}|(?<=\d)(?:st|nd|rd|th)\b", "", regex=True)
+    texts = texts.str.strip(" ,.日")
     parts, packed = texts.str.extract(_FIELDS).fillna(""), texts.str.fullmatch(r"\d{8}")
     plain = np.select(
         [parts[0].str.fullmatch(r"\d{4}"), parts[0].isin(MONTH_NUMBERS), parts[2].isin(MONTH_NUMBERS)],
