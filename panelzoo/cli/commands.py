@@ -226,9 +226,8 @@ def simulate(
         deliver(table[1], calendar)
         table = table[0]
     deliver(table, out)
-    click.echo(
-        f"Simulated with {json.dumps({name: value.tolist() for name, value in truth.items()})}", err=True
-    )
+    values = {name: value.tolist() for name, value in truth.items()}
+    click.echo(f"Simulated with {json.dumps(values)}", err=True)
 
 
 @main.command()

@@ -70,6 +70,10 @@ def option(names: str, takes: Any, help: str, **settings: Any) -> Callable[..., 
     return click.option(*names.split(), type=kind, is_flag=takes is bool or None, help=help, **settings)
 
 
+def either_way(name: str, help: str, default: bool | None = None) -> Callable[..., Any]:
+    return option(f"--{name}/--no-{name}", bool, help, default=default)
+
+
 def repeated(
     names: str, metavar: str, help: str, parse: Callable[..., Any] = pairs, **settings: Any
 ) -> Callable[..., Any]:
@@ -90,7 +94,7 @@ def together(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
-report_flag = option("--report/--no-report", bool, "Score the run and write report.html.", default=True)
+report_flag = either_way("report", "Score the run and write report.html.", default=True)
 run_flags = together(
     option("--overwrite", bool, "Replace a run in that folder."),
     option("--resume", bool, "Go on with the run in that folder, to --draws in all."),
@@ -114,12 +118,7 @@ data_flags = together(
     option("--w", "A,B", "Covariates of the trip or household."),
     option("--base", "BRAND", "The brand whose intercept is zero. Default: the most bought."),
     option("--holdout", "last|households:0.25|date:2017-10-01", "What to hold out and score."),
-    option(
-        "--outside-good/--no-outside-good",
-        bool,
-        "Whether not buying is an option. Default: if plainly so.",
-        default=None,
-    ),
+    either_way("outside-good", "Whether not buying is an option. Default: if plainly so."),
     option("--max-households", int, "Use a fixed random sample of the households."),
     option("--price", "X", "Which covariate is the price. Default: price."),
     option("--instruments", "A,B", "Add a control function for price with these instruments."),
@@ -130,7 +129,7 @@ data_flags = together(
     _list_flag("--categorical", "A,B=BASE", "Choices: columns that hold levels, each with any base level."),
     _list_flag("--by-brand", "A,B", "Choices: columns with a coefficient for each brand."),
     _list_flag("--interact", "A:B", "Choices: the product of two columns, or a column for one brand."),
-    option("--intercepts/--no-intercepts", bool, "Whether the brands have intercepts.", default=None),
+    either_way("intercepts", "Whether the brands have intercepts."),
     option("--weights", "COLUMN", "Choices: a weight for each occasion."),
     option("--weights-are", ["relative", "counts"], "Default: relative."),
     option("--other", "BRAND", "Learning: the brand with a trend for covariates. Default: other."),
@@ -170,9 +169,7 @@ def _with_a_format(context: click.Context, flag: click.Parameter, path: Path | N
 
 
 def table_flag(name: str, help: str) -> Callable[..., Any]:
-    return click.option(
-        name, type=click.Path(dir_okay=False, path_type=Path), callback=_with_a_format, help=help
-    )
+    return option(name, click.Path(dir_okay=False, path_type=Path), help, callback=_with_a_format)
 
 
 table_out = table_flag(
@@ -180,11 +177,9 @@ table_out = table_flag(
 )
 
 
-trust_flag = option(
-    "--trust/--no-trust",
-    bool,
+trust_flag = either_way(
+    "trust",
     "Whether to execute the run's model file. Default: only if it is built in, or you fitted it here.",
-    default=None,
 )
 
 

@@ -42,13 +42,9 @@ def uniformity(ranks: pd.DataFrame) -> pd.DataFrame:
     tails, count = _tails(len(ranks)), len(ranks)
     rarest = [tails[np.arange(_BINS - 1), counts_below(own)].min() for own in ranks.to_numpy().T]
     position = (ranks + 0.5) / RANKS - 0.5
-    table = pd.DataFrame(
-        {
-            "shift": position.mean() * np.sqrt(12 * count),
-            "spread": (position.abs().mean() - 0.25) * np.sqrt(48 * count),
-            "p_value": [_chance_outside(tails > tail * (1 + 1e-9)) for tail in rarest],
-        }
-    )
+    table = pd.DataFrame({"shift": position.mean() * np.sqrt(12 * count)})
+    table["spread"] = (position.abs().mean() - 0.25) * np.sqrt(48 * count)
+    table["p_value"] = [_chance_outside(tails > tail * (1 + 1e-9)) for tail in rarest]
     table["passed"] = table["p_value"] > FALSE_ALARM / len(table)
     return table.rename_axis("quantity").sort_values("p_value", kind="stable")
 

@@ -54,9 +54,7 @@ def score_table(scores: xr.DataTree) -> pd.DataFrame:
         for name, values in pointwise(scores).items()
     }
     rows |= {name: (value, np.nan, scores["loo"].sizes["point"]) for name, value in totals(scores).items()}
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["value", "se", "points"]).rename_axis(
-        "score"
-    )
+    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="score"), ["value", "se", "points"])
 
 
 def refusals(scores: xr.DataTree) -> list[str]:

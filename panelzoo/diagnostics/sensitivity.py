@@ -40,9 +40,8 @@ def prior_influence(
     ess = np.clip(np.nan_to_num(ess_and_rhat(draws)[0]), 1, len(flat))
     error = _ERRORS * density.std(axis=1)[:, None] / np.sqrt(ess)
     excess = np.array([abs(shift) - error - MOST_SHIFT, share - np.sqrt(2) * error - MOST_SHARE])
-    most = np.where(excess.max(axis=(0, 1)) > 0, excess.max(axis=0), np.maximum(abs(shift), share)).argmax(
-        axis=0
-    )
+    is_flagged = excess.max(axis=(0, 1)) > 0
+    most = np.where(is_flagged, excess.max(axis=0), np.maximum(abs(shift), share)).argmax(axis=0)
     own = most, np.arange(len(labels))
     columns = {
         "most_influential": np.array(list(log_priors))[most],

@@ -21,6 +21,7 @@ _LATEX = {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"},
 }
+_STARRED = 0.9, 0.95, 0.99
 _SHEET_ROWS, _SHEET_COLUMNS, _EXACT_IN_A_SHEET = 1_048_575, 16_384, 10**15
 
 
@@ -83,6 +84,11 @@ def interval_of(draws: np.ndarray, **weighting: Any) -> dict[str, np.ndarray]:
     return {"lower_95": low, "upper_95": high}
 
 
+def with_interval(name: str, draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The column `name` with the mean, and the same with its interval."""
+    return {name: draws.mean(axis=0)} | {f"{name}_{end}": own for end, own in interval_of(draws).items()}
+
+
 def medians_of(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """For ratios and the like, which have no mean. Draws in which one does not exist are left out."""
     quantiles = np.nanquantile(draws, [0.5, 0.025, 0.975], axis=0)
@@ -102,10 +108,12 @@ def estimates(posterior: xr.Dataset, variables: list[str], stars: bool = True) -
     table = moments(labels, draws)
     if stars:
         pooled = np.sort(draws.reshape(-1, len(labels)), axis=0)
-        table["stars"] = [
-            "*" * sum(_excludes_zero(own, mass) for mass in (0.9, 0.95, 0.99)) for own in pooled.T
-        ]
+        table["stars"] = ["*" * sum(_excludes_zero(own, mass) for mass in _STARRED) for own in pooled.T]
     return with_long_run_medians(table, posterior, variables)
+
+
+def _write_as_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> int:
+    return sheet.write_string(row, column, text, *style) if text else 0
 
 
 def _workbook(table: pd.DataFrame) -> bytes:
@@ -114,21 +122,15 @@ def _workbook(table: pd.DataFrame) -> bytes:
         raise InputError(
             f"A worksheet cannot hold {len(table):,} by {table.shape[1]:,} cells. Use .csv or .parquet."
         )
-    long_ids = [
-        name for name, own in table.select_dtypes("integer").items() if (own.abs() >= _EXACT_IN_A_SHEET).any()
-    ]
+    whole = table.select_dtypes("integer")
+    long_ids = whole.columns[(whole.abs() >= _EXACT_IN_A_SHEET).any()]
     zoned = {name: own.dt.tz_localize(None) for name, own in table.select_dtypes("datetimetz").items()}
     sheets = {"table": table.astype(dict.fromkeys(long_ids, str)).assign(**zoned)}
     if notes := table.attrs.get("notes"):
         sheets["notes"] = pd.DataFrame({"note": notes})
     with pd.ExcelWriter(buffer := BytesIO(), engine="xlsxwriter") as writer:
         for name, own in sheets.items():
-            writer.book.add_worksheet(name).add_write_handler(
-                str,
-                lambda sheet, row, column, text, *style: (
-                    sheet.write_string(row, column, text, *style) if text else 0
-                ),
-            )
+            writer.book.add_worksheet(name).add_write_handler(str, _write_as_text)
             own.to_excel(writer, sheet_name=name, index=False, freeze_panes=(1, 0))
     return buffer.getvalue()
 

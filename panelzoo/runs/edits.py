@@ -87,9 +87,7 @@ def has_built_in_likelihood(run: Run) -> bool:
         start = interpreted(model.value_vars, model.replace_rvs_by_values(paths))(model.initial_point(0))
         draw |= {path.name: value for path, value in zip(paths, start, strict=True)}
     try:
-        ours, theirs = (
-            interpreted(m.free_RVs, [observed_density(m)])(draw)[0] for m in (run.model, original)
-        )
+        ours, theirs = (interpreted(m.free_RVs, [observed_density(m)])(draw)[0] for m in (model, original))
     except (KeyError, ValueError, IndexError, AssertionError):
         return False
     return bool(np.isclose(ours, theirs, rtol=1e-10, atol=0))

@@ -7,6 +7,7 @@ under a trace, and what each line made is evaluated in turn.
 import ast
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,10 +55,9 @@ def _traced(filename: str, build: Callable[[], Any]) -> tuple[list[_Line], _Line
     earlier = sys.gettrace()
     sys.settrace(trace)
     try:
-        build()
-        raised.clear()
-    except Exception:  # it is the error being explained
-        pass
+        with suppress(Exception):  # it is the error being explained
+            build()
+            raised.clear()
     finally:
         sys.settrace(earlier)
     return lines, raised[0] if raised else None, models[0] if models else None
@@ -70,9 +70,8 @@ def _value(tensor: Any) -> np.ndarray:
 def _in_words(shape: tuple[int, ...], sizes: Mapping[str, int], dims: tuple[Any, ...] = ()) -> str:
     def axis(k: int, length: int) -> str:
         fitting = [dim for dim, size in sizes.items() if size == length > 1]
-        return f"{dims[k] if k < len(dims) and dims[k] in fitting else ' or '.join(fitting[:3])}: {length}".lstrip(
-            ": "
-        )
+        name = dims[k] if k < len(dims) and dims[k] in fitting else " or ".join(fitting[:3])
+        return f"{name}: {length}" if name else str(length)
 
     return f"({', '.join(axis(k, length) for k, length in enumerate(shape))})"
 
@@ -96,38 +95,28 @@ def _problem(tensor: Tensor, model: pm.Model | None, sizes: Mapping[str, int]) -
 
 def _operands(node: ast.AST) -> list[ast.expr]:
     """The statement's names and attributes, with their indices. Calls are left out: they could add variables."""
-    if isinstance(node, ast.Name | ast.Attribute | ast.Subscript) and not any(
-        isinstance(inner, ast.Call) and ast.unparse(inner.func) != "data.instrument"
-        for inner in ast.walk(node)
-    ):
-        return (
-            [node, *_operands(node.value), *_operands(node.slice)]
-            if isinstance(node, ast.Subscript)
-            else [node]
-        )
+    calls = {ast.unparse(inner.func) for inner in ast.walk(node) if isinstance(inner, ast.Call)}
+    if isinstance(node, ast.Subscript) and calls <= {"data.instrument"}:
+        return [node, *_operands(node.value), *_operands(node.slice)]
+    if isinstance(node, ast.Name | ast.Attribute) and calls <= {"data.instrument"}:
+        return [node]
     if isinstance(node, ast.Call) and ast.unparse(node.func) == "data.instrument":
         return [node]
     return [operand for child in ast.iter_child_nodes(node) for operand in _operands(child)]
 
 
 def _shown(source: str, line: _Line, model: pm.Model | None, sizes: Mapping[str, int]) -> list[str]:
-    around = [
-        node
-        for node in ast.walk(ast.parse(source))
-        if isinstance(node, ast.stmt)
-        and not hasattr(node, "body")
-        and node.lineno <= line.number <= (node.end_lineno or 0)
-    ]
+    statements = (own for own in ast.walk(ast.parse(source)) if isinstance(own, ast.stmt))
+    simple = (own for own in statements if not hasattr(own, "body"))
+    around = [own for own in simple if own.lineno <= line.number <= (own.end_lineno or 0)]
     if not around:
         return [source.splitlines()[line.number - 1].strip()]
     statement, shapes = around[0], {}
     read = statement.value if isinstance(statement, ast.Assign) else statement
     values = {tensor.name: tensor for tensor in line.made if model is not None and tensor in model.free_RVs}
     for text in map(ast.unparse, _operands(read)):
-        try:
+        with suppress(Exception):
             values[text] = eval(text, dict(line.before))  # the researcher's own file, which has just been run
-        except Exception:
-            continue
     for text, value in values.items() if sizes else ():
         try:
             shape = _value(value).shape if isinstance(value, pt.TensorVariable) else value.shape

@@ -193,11 +193,7 @@ def _within(folder: Path, name: str) -> Path:
 
 def _is_ours(path: Path, recorded: str | None) -> bool:
     """A table or a model file that has changed since was edited. Draws that have changed are damaged."""
-    return (
-        recorded is not None
-        and path.is_file()
-        and (path.suffix == ".nc" or writing.checksum(path) == recorded)
-    )
+    return bool(recorded) and path.is_file() and (path.suffix == ".nc" or writing.checksum(path) == recorded)
 
 
 def _retire(folder: Path, names: Iterable[str], recorded: dict[str, str]) -> None:
@@ -292,9 +288,8 @@ def require_writable(folder: Path) -> None:
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         place = folder.resolve()
-        with tempfile.TemporaryDirectory(
-            prefix=_DRAFT, dir=place if place.exists() else place.parent
-        ) as trial:
+        existing = place if place.exists() else place.parent
+        with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=existing) as trial:
             (draft := Path(trial, _DRAFT)).mkdir()
             (draft / MANIFEST).touch()
             draft.rename(Path(trial, place.name))

@@ -77,23 +77,20 @@ class Job:
             "versions": storage.package_versions(),
         }
         if earlier:
-            settings = replace(
-                settings, household_thin=settings.household_thin or earlier.sampling.household_thin or 1
-            )
+            thin = settings.household_thin or earlier.sampling.household_thin or 1
+            settings = replace(settings, household_thin=thin)
             self._require_the_same(earlier, settings)
             self.record |= cast(Record, {key: own for key, own in earlier.record.items() if key in _LASTING})
         self.settings = with_household_thinning(with_first_round(settings, self.density.size), self.density)
         self.estimate = Estimate.of(panel, self.density, self.settings)
         self._kept_divergences = too_many_divergences(earlier.tree) if earlier else ""
         # The target acceptance that advice has to improve on.
-        self._diverged_at = (
-            earlier.verdict if earlier and self._kept_divergences else settings
-        ).target_accept
+        diverged = earlier.verdict if earlier and self._kept_divergences else settings
+        self._diverged_at = diverged.target_accept
         self._first_density: dict[int, float] = {}
-        # An earlier release may have had steps for a graph that now has none.
-        self._wanted = (
-            ("nuts" if earlier.record["sampler"] == "nuts" else "auto") if earlier else settings.sampler
-        )
+        self._wanted = settings.sampler
+        if earlier:  # an earlier release may have had steps for a graph that now has none
+            self._wanted = "nuts" if earlier.record["sampler"] == "nuts" else "auto"
         self._rehearse_saving()
 
     def _rehearse_saving(self) -> None:
@@ -150,9 +147,8 @@ class Job:
     def _run_of(self, tree: xr.DataTree, record: Record) -> Run:
         attrs = tree["posterior"].attrs
         if attrs["thin"] not in self._first_density:  # only thinning changes the first draw
-            self._first_density[attrs["thin"]] = log_density(
-                self.graph, whole_draws(tree).isel(chain=0, draw=0)
-            )
+            first = whole_draws(tree).isel(chain=0, draw=0)
+            self._first_density[attrs["thin"]] = log_density(self.graph, first)
         attrs[FIRST_DENSITY] = self._first_density[attrs["thin"]]
         tree["observed_data"] = self._observed
         if moments := self.density.expansion.paths.dataset():
@@ -298,8 +294,7 @@ class Job:
             try:
                 run.report()
             except OSError as error:
-                run.failed_write = (
-                    f"Cannot write the report: {error.strerror or error}. The draws are safe in {run.folder}"
-                )
+                reason = error.strerror or error
+                run.failed_write = f"Cannot write the report: {reason}. The draws are safe in {run.folder}"
         if run.failed_write:
             warnings.warn(run.failed_write, FailedWrite, stacklevel=4)

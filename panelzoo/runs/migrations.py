@@ -114,9 +114,7 @@ def design_as_saved(design: Any, saved: Any) -> Any:
     blank = {f.name: f.default if f.default_factory is MISSING else f.default_factory() for f in unset}
     for scale, centred in _CENTRES.items():
         if hasattr(saved, scale) and getattr(saved, scale) == getattr(design, scale) != []:
-            design = replace(
-                design, **{name: getattr(saved, name) for name in centred if hasattr(saved, name)}
-            )
+            design = replace(design, **{own: getattr(saved, own) for own in centred if hasattr(saved, own)})
     return replace(design, **{name: value for name, value in blank.items() if getattr(saved, name) == value})
 
 

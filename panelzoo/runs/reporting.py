@@ -110,9 +110,8 @@ def _posterior_section(run: "Run") -> Blocks:
         figure = plots.traces(run.tree, list(moving["ess_bulk"].nsmallest(6).index))
         yield FigureBlock("Traces of the parameters that mix most slowly.", figure, "traces")
     for name in ("ess_bulk", "ess_tail"):
-        summary[name] = (
-            summary[name].round().astype("Int64").astype(object).where(summary[name].notna(), None)
-        )
+        whole = summary[name].round().astype("Int64")
+        summary[name] = whole.astype(object).where(whole.notna(), None)
     yield TableBlock("summary", "All population parameters.", summary)
 
 
@@ -160,15 +159,12 @@ def _with_meanings(run: "Run", section: page.Section) -> page.Section:
     blocks, explained = list[page.Block](), set[str]()
     # A name in a model of one's own need not mean what it does in the built-in ones.
     known = run.family.MEANINGS if run.specification.model.original else {}
+    unknown = f"Defined in {run.name}."
     for block in section.blocks:
         blocks.append(block)
         if isinstance(block, page.TableBlock) and block.shown and block.table.index.names == ["parameter"]:
-            stems = dict.fromkeys(
-                label.partition("[")[0].removesuffix("_standardised") for label in block.table.index
-            )
-            meanings = {
-                stem: known.get(stem, f"Defined in {run.name}.") for stem in stems if stem not in explained
-            }
+            stems = (label.partition("[")[0].removesuffix("_standardised") for label in block.table.index)
+            meanings = {stem: known.get(stem, unknown) for stem in stems if stem not in explained}
             blocks += [page.GlossaryBlock(meanings)] * bool(meanings)
             explained |= set(meanings)
     return replace(section, blocks=blocks)
@@ -187,9 +183,8 @@ def write_summary_page(run: "Run", folder: Path, name_households: bool) -> Path:
     sections = [_scores_section(run)] if run.is_scored else []
     sections += [_settings_section(run, run.warnings[-1]), _posterior_section(run)]
     sections = sections if name_households else anonymous(sections, ids_of(run))
-    return page.write_page(
-        folder / "summary.html", run.name, str(run.verdict), run.verdict.converged, sections
-    )
+    path = folder / "summary.html"
+    return page.write_page(path, run.name, str(run.verdict), run.verdict.converged, sections)
 
 
 @page.section("Findings")
@@ -234,20 +229,15 @@ def notebook_summary(run: "Run") -> str:
 
 def write_report(run: "Run", folder: Path, name_households: bool) -> Path:
     """Findings, what to try, the detail behind them, and last the diagnostics."""
-    made = list(
-        _sections(run, [*run.specification.model.sections, *reversed(run.family.SECTIONS), _scores_section])
-    )
-    made.sort(key=lambda section: section.title != _SIMULATOR)
+    makers = [*run.specification.model.sections, *reversed(run.family.SECTIONS), _scores_section]
+    made = sorted(_sections(run, makers), key=lambda section: section.title != _SIMULATOR)
     sections, doubts = list(_sections(run, [_findings_section])), doubts_of(run)
     sections += [page.Section("Warnings", [], doubts)] * bool(doubts)
     sections += [_with_meanings(run, section) for section in made]
     sections.append(_settings_section(run, run.record.get("notice")))
     if run.prior_check.labels:
-        sections.append(
-            Section(
-                "Prior sensitivity", [TableBlock("sensitivity", _SENSITIVITY_EXPLAINED, run.sensitivity())]
-            )
-        )
+        table = TableBlock("sensitivity", _SENSITIVITY_EXPLAINED, run.sensitivity())
+        sections.append(Section("Prior sensitivity", [table]))
     sections += _sections(run, [_posterior_section])
     sections = sections if name_households else anonymous(sections, ids_of(run))
     path, banner = folder / "report.html", trust_in(run, len(doubts))

@@ -233,9 +233,8 @@ class Run:
         draws = self.tree["posterior"].to_dataset()
         if not (modes := modes_of(self.tree)):
             return summarise(draws, threads=self.sampling.workers)
-        return pd.concat(
-            {k: summarise(draws.isel(chain=list(own))) for k, own in enumerate(modes, 1)}, names=["mode"]
-        )
+        by_mode = {k: summarise(draws.isel(chain=list(own))) for k, own in enumerate(modes, 1)}
+        return pd.concat(by_mode, names=["mode"])
 
     def summary(self) -> pd.DataFrame:
         """The population parameters, in the units of the data; by mode, if the chains sit in several."""
@@ -348,9 +347,8 @@ class Run:
             if not self._is_of_the_same_fit(folder, saved := read_manifest(folder)):
                 raise InputError(f"{folder} now holds another run. Save this one elsewhere.")
             is_current = saved["format_version"] == storage.FORMAT_VERSION
-            self._write(
-                folder, {"panel.nc": saved["files"]["panel.nc"]} if is_current else {}, overwrite=True
-            )
+            kept = {"panel.nc": saved["files"]["panel.nc"]} if is_current else {}
+            self._write(folder, kept, overwrite=True)
 
     def report(self, folder: Folder | None = None, *, name_households: bool = False) -> Path:
         """Write `report.html` and `tables/`, by default into the run's own folder.

@@ -72,9 +72,8 @@ class Saver:
                 if self.refuge and place == self.refuge.parent:
                     run.update(self.refuge)
                     return True
-                refuge = Path(
-                    tempfile.mkdtemp(prefix=f"{self.folder.name[:LONGEST_STEM]}-rescued-", dir=place)
-                ).absolute()
+                prefix = f"{self.folder.name[:LONGEST_STEM]}-rescued-"
+                refuge = Path(tempfile.mkdtemp(prefix=prefix, dir=place)).absolute()
                 self._move_refuge(run.save(refuge))
                 return True
             except (OSError, InputError):
@@ -93,10 +92,10 @@ class Saver:
             return None
         if self.diverged:
             step = f"They have divergences, which resuming would keep. {start_afresh(self.target_accept)}."
+        elif self.refuge:
+            step = f"Carry on with: panelzoo extend {self.refuge}"
         else:
-            step = (
-                f"Carry on with: panelzoo extend {self.refuge}" if self.refuge else "Carry on with --resume."
-            )
+            step = "Carry on with --resume."
         return f"The draws saved so far are in {self.refuge or self.folder}. {step}"
 
     @finishing_first()
@@ -123,9 +122,8 @@ class Saver:
         if (problem := self.secure(run)) and not self.warned:
             self.reporter.say(f"Warning: {problem}\nSampling goes on.")
             self.warned = True
-        self.due = time.monotonic() + (
-            self.seconds and max(self.seconds, (time.monotonic() - began) / _OVERHEAD)
-        )
+        ended = time.monotonic()
+        self.due = ended + (self.seconds and max(self.seconds, (ended - began) / _OVERHEAD))
 
 
 def _contents(folder: Path, manifest: Manifest) -> tuple[Any, ...]:

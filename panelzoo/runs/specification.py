@@ -152,20 +152,16 @@ def specify(
     settings = default_options(data, names_of(model.module.Options)) | dict(settings)
     sampling, reading, options = share_out(settings, Sampling, model.family.Reading, model.module.Options)
     panel, design = model.family.load(data, reading, options)
-    if (
-        getattr(options, "state_dependence", False)
-        and "state_dependence" not in settings
-        and is_unlabelled(panel)
-    ):
+    has_habit_by_default = getattr(options, "state_dependence", False) and "state_dependence" not in settings
+    if has_habit_by_default and is_unlabelled(panel):
         return specify(model, data, {**settings, "state_dependence": False}, priors)
     # A table given as a setting is in the panel by now, and has no place in the run's manifest.
     tables = [name for name in ("calendar", "traits") if not isinstance(getattr(reading, name, ""), str)]
     reading = replace(reading, price=price_in(panel, reading), **dict.fromkeys(tables))
     specification = Specification(model, chosen, options, reading, design)
     sample = model.family.fitted(panel, options)
-    in_sequence = model.entry.family == "learning" or getattr(
-        options, "state_dependence", hasattr(options, "first_purchase")
-    )
+    has_lag = getattr(options, "state_dependence", hasattr(options, "first_purchase"))
+    in_sequence = has_lag or model.entry.family == "learning"
     panel = audited(panel, sample, reading, in_sequence, partial(specification.fitted_graph, sample))
     return specification, panel, sampling
 

@@ -25,9 +25,7 @@ class Record(TypedDict, total=False):
     data_hash: dict[str, str]  # the family's fingerprint
     versions: dict[str, str]
     sampler: str
-    seconds: dict[
-        str, float
-    ]  # compile, sampling and sampling_cpu, summed over all the times that it was extended
+    seconds: dict[str, float]  # compile, sampling and sampling_cpu, summed over all its extensions
     samplers: dict[str, list[str]]  # the free variables that each took
     notice: str  # why the custom steps gave up some or all of them
     smaller_steps: bool  # since a second try, and so in any further draws too

@@ -117,9 +117,8 @@ def simulate_durations(
     count, share = settings.households, np.array(settings.segment_share)
     by_segment = (settings.log_median, settings.shape, settings.carryover, settings.responsiveness)
     log_median, shape, carryover, responsiveness = (np.array(values)[: len(share)] for values in by_segment)
-    short_run, long_run = (
-        np.outer(responsiveness, effects) for effects in (settings.short_run, settings.long_run)
-    )
+    short_run = np.outer(responsiveness, settings.short_run)
+    long_run = np.outer(responsiveness, settings.long_run)
     intercept = log_median - long_run @ [1.2, 0.02, 0.02, 1.1] - np.dot(settings.long_run_trait, [6.5, 3.5])
 
     segment = rng.choice(len(share), count, p=share / share.sum())
@@ -136,9 +135,8 @@ def simulate_durations(
         short_run=short_run[segment],
         long_run=long_run[segment],
     )
-    marketing = simulated_marketing(
-        20 + int(4 * np.exp(log_median.max()) * settings.spells / count), settings.brands, rng
-    )
+    most_weeks = 20 + int(4 * np.exp(log_median.max()) * settings.spells / count)
+    marketing = simulated_marketing(most_weeks, settings.brands, rng)
     rounds = purchase_times(
         households,
         marketing.transpose(1, 0, 2),

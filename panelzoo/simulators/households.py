@@ -67,9 +67,8 @@ def _as_reported(level: str, covariance: np.ndarray, x_mean: np.ndarray) -> dict
 
 def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator) -> Simulated:
     count, brands = settings.households, len(settings.intercept)
-    if not (
-        len(settings.prices) == len(settings.household_sd) - 3 == len(settings.member_sd) - 3 == brands <= 6
-    ):
+    by_brand = {len(settings.prices), len(settings.household_sd) - 3, len(settings.member_sd) - 3}
+    if by_brand != {brands} or brands > 6:
         raise InputError("Give up to 6 intercepts, as many prices, and three more values for each spread.")
     household, occasion = unequal_histories(count, settings.trips, rng)
     several = np.zeros(count, bool)
@@ -99,9 +98,7 @@ def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator)
             member[rows], choice[rows] = several[h], rng.integers(brands, size=len(rows))
         else:
             day[rows] += day[rows - 1]
-            trip = np.column_stack(
-                [np.ones(len(rows)), member[rows - 1] == 0, day[rows] % 7 >= 5, np.log(gap[rows])]
-            )
+            trip = np.c_[np.ones(len(rows)), member[rows - 1] == 0, day[rows] % 7 >= 5, np.log(gap[rows])]
             primary = (rng.random(len(rows)) < expit((who[h] * trip).sum(axis=1))) | ~several[h]
             member[rows] = np.where(primary, 0, rng.integers(1, others[h] + 1))
             own = theta[h] + eta[h, member[rows]]
@@ -109,9 +106,8 @@ def simulate_households(settings: HouseholdSimulation, rng: np.random.Generator)
             utility += theta[h, -1:] * (last[h, None] == np.arange(brands))
             utility += eta[h, member[rows], -1:] * (own_last[h, member[rows], None] == np.arange(brands))
             level = own[:, :brands].mean(axis=1) + own[:, brands : brands + 2] @ x_mean
-            buys = rng.random(len(rows)) < expit(
-                level + settings.nesting * (logsumexp(utility, axis=1) - level)
-            )
+            attraction = level + settings.nesting * (logsumexp(utility, axis=1) - level)
+            buys = rng.random(len(rows)) < expit(attraction)
             choice[rows] = np.where(buys, (utility + rng.gumbel(size=utility.shape)).argmax(axis=1), brands)
         bought = rows[choice[rows] < brands]
         last[household[bought]] = own_last[household[bought], member[bought]] = choice[bought]

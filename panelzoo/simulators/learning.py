@@ -34,12 +34,9 @@ def simulate_learning(
     count, weeks, priced = settings.households, settings.weeks, len(settings.prices)
     size, share = priced + 1, settings.valuation_share
     beta = rng.normal(settings.beta, settings.beta_sd, (count, 3))
-    carry = np.clip(
-        rng.normal(settings.carryover[:size], settings.carryover_sd[:size], (count, size)), -0.99, 0.99
-    )
-    price = np.maximum(rng.normal(settings.prices, settings.price_sd[:priced], (weeks, priced)), 0.01).round(
-        2
-    )
+    carry = rng.normal(settings.carryover[:size], settings.carryover_sd[:size], (count, size))
+    carry = carry.clip(-0.99, 0.99)
+    price = rng.normal(settings.prices, settings.price_sd[:priced], (weeks, priced)).clip(0.01).round(2)
     valuation, elapsed = rng.normal(settings.initial, settings.initial_sd, (count, size)), np.ones((count, 1))
     chosen = np.zeros((count, weeks, size), int)
     for week in range(weeks):

@@ -34,9 +34,8 @@ class OfferSimulation:
 def _cards(shape: tuple[int, ...], settings: OfferSimulation, rng: np.random.Generator) -> np.ndarray:
     """(..., [apr, fee]). Low interest tends to come with a fee."""
     apr = rng.normal(14.5, settings.apr_sd, shape).clip(5, None)
-    return np.stack(
-        [apr, rng.normal(0.35 - 0.05 * (apr - 14.5), settings.fee_sd).clip(0, None)], axis=-1
-    ).round(2)
+    fee = rng.normal(0.35 - 0.05 * (apr - 14.5), settings.fee_sd).clip(0, None)
+    return np.stack([apr, fee], axis=-1).round(2)
 
 
 def simulate_offers(
@@ -64,9 +63,8 @@ def simulate_offers(
         used = np.where(own_rule if settings.rule_per_household else second, index[:, 1], index[:, 0])
         response = 1 * (used + rng.normal(size=count) > 0)
         part = pd.DataFrame({"household": np.arange(count), "occasion": quarter + 1, "response": response})
-        part[["apr", "fee", "apr_feature", "fee_feature", "apr_item", "fee_item"]] = np.c_[
-            offer, reference.reshape(count, 4)
-        ]
+        part[["apr", "fee"]] = offer
+        part[["apr_feature", "fee_feature", "apr_item", "fee_item"]] = reference.reshape(count, 4)
         parts.append(part.assign(balance=balance, adopted=adopted)[lengths > quarter])
         held = np.where(response[:, None, None], np.concatenate([held[:, 1:], offer[:, None]], axis=1), held)
         adopted = response

@@ -86,9 +86,8 @@ def simulate_purchases(
             rows.append(np.c_[who, last_time[who] - 0.5 * discrete, last_brand[who]])
             who = who[last_time[who] < week + 1]
 
-    table = pd.DataFrame(np.vstack(rows), columns=["household", "week", "brand"]).astype(
-        {"household": int, "brand": int}
-    )
+    table = pd.DataFrame(np.vstack(rows), columns=["household", "week", "brand"])
+    table = table.astype({"household": int, "brand": int})
     inclusive = settings.mix == "inclusive-value"
     truth: dict[str, Any] = {
         "intercept": intercept if settings.segment_share else intercept[0],

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from pytensor.graph import ancestors
 from threadpoolctl import threadpool_limits
 
+from panelzoo.data_loaders.panels import noted
 from panelzoo.diagnostics.calibration import (
     EDGES,
     FALSE_ALARM,
@@ -33,7 +34,7 @@ from panelzoo.inference.priors import require_plain_prior
 from panelzoo.inference.progress import Reporter
 from panelzoo.inference.tape.function import data_changed
 from panelzoo.reports import plots
-from panelzoo.reports.page import FigureBlock, Section, TableBlock, style, write_page
+from panelzoo.reports.page import Block, FigureBlock, Section, TableBlock, style, write_page
 from panelzoo.runs import storage
 from panelzoo.runs.family import Data
 from panelzoo.runs.folder import is_occupied, require_writable, sole_writer
@@ -150,9 +151,8 @@ def rank_plots(ranks: pd.DataFrame, table: pd.DataFrame) -> Figure:
     for ax, (label, passed) in zip(axes, shown["passed"].items(), strict=True):
         for band in bands:
             ax.fill_between(EDGES, *band, color=plots.GREY, alpha=0.3, linewidth=0)
-        ax.plot(
-            EDGES, counts_below(ranks[label].to_numpy()) / count - EDGES, plots.BLUE if passed else plots.RED
-        )
+        excess = counts_below(ranks[label].to_numpy()) / count - EDGES
+        ax.plot(EDGES, excess, plots.BLUE if passed else plots.RED)
         plots.name_after_parameter(ax, str(label))
     return figure
 
@@ -168,9 +168,8 @@ def write_calibration_report(title: str, ranks: pd.DataFrame, table: pd.DataFram
     caption = (
         "shift and spread are in standard errors: positive where the posterior is too low, or too narrow."
     )
-    section = Section(
-        "Ranks of the true values", [figure, TableBlock("calibration", caption, table)], warnings
-    )
+    blocks: list[Block] = [figure, TableBlock("calibration", caption, table)]
+    section = Section("Ranks of the true values", blocks, warnings)
     return write_page(folder / "calibration.html", title, banner, table.attrs["calibrated"], [section])
 
 
@@ -279,11 +278,8 @@ def calibrate(
     ties = np.random.default_rng(sampling.seed).integers(RANKS, size=ranks.shape)
     ranks = ranks.where(ranks.notna(), ties).astype(int)
     table = uniformity(ranks)
-    table.attrs |= {
-        "calibrated": bool(table["passed"].all()),
-        "notes": [conclusion(table, replications), *_cautions(fits)],
-        "ranks": ranks.to_dict("list"),
-    }
+    table = noted(table, conclusion(table, replications), *_cautions(fits))
+    table.attrs |= {"calibrated": bool(table["passed"].all()), "ranks": ranks.to_dict("list")}
     if folder:
         title = f"Calibration of {specification.model.name}"
         table.attrs["report"] = write_calibration_report(title, ranks, table, folder)

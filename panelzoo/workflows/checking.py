@@ -90,9 +90,7 @@ def _differences(run: Run) -> list[str]:
     if (twin := as_built_in(run)) is None:
         return []
     original = twin.model
-    ours, theirs = (
-        {v.name: v for v in model.basic_RVs + model.potentials} for model in (run.model, original)
-    )
+    ours, theirs = ({v.name: v for v in own.basic_RVs + own.potentials} for own in (run.model, original))
     changes = {"added": [n for n in ours if n not in theirs], "removed": [n for n in theirs if n not in ours]}
     lines = [f"  {verb}: {listing(names, 30)}" for verb, names in changes.items() if names]
     for name, variable in ours.items():
@@ -148,12 +146,9 @@ def describe_edit(job: Job) -> list[str]:
     density, rng = job.density, np.random.default_rng(0)
     position = density.flatten(density.start) + rng.uniform(-_SCATTER, _SCATTER, density.size)
     _require_finite(job, position)
-    tree = xr.DataTree.from_dict(
-        {"posterior": density.posterior(position[None, None], rng), "sample_stats": xr.Dataset()}
-    )
-    run = job.specification.model.family.FamilyRun(
-        job.specification, job.panel, tree, job.settings, job.record
-    )
+    groups = {"posterior": density.posterior(position[None, None], rng), "sample_stats": xr.Dataset()}
+    kind = job.specification.model.family.FamilyRun
+    run = kind(job.specification, job.panel, xr.DataTree.from_dict(groups), job.settings, job.record)
     vars(run)["model"] = job.graph
     found, by_reason = refusals(run), dict[str | None, list[str]]()
     for answer, reason in found.items():
@@ -202,9 +197,8 @@ def _advice(model: Model, data: Data, settings: Mapping[str, Any], problem: str)
     given = {name: value for name, value in settings.items() if value is not None}
     try:
         family = find_model(model).entry.family
-        table = Table(
-            source, make(Spelling, {name: given[name] for name in names_of(Spelling) if name in given})
-        )
+        spelling = make(Spelling, {name: given[name] for name in names_of(Spelling) if name in given})
+        table = Table(source, spelling)
         if len(table) > _LARGEST_TRIED:
             return []
         lines, better = [describe(table)], given | guess_settings(table, family, given)

@@ -93,12 +93,10 @@ def _doubt_about_loo(ranked: pd.DataFrame, best: Run) -> str:
 @style()
 def _lead_figure(ranked: pd.DataFrame, score: str) -> FigureBlock:
     figure, ax = rows_around_zero(list(ranked.index), f"{score} against the best")
-    ax.errorbar(
-        ranked["difference"], range(len(ranked)), xerr=2 * ranked["difference_se"], fmt="o", color=BLUE
-    )
-    return FigureBlock(
-        "Bars are two standard errors. A run whose bar reaches zero may predict as well as the best.", figure
-    )
+    errors = 2 * ranked["difference_se"]
+    ax.errorbar(ranked["difference"], range(len(ranked)), xerr=errors, fmt="o", color=BLUE)
+    caption = "Bars are two standard errors. A run whose bar reaches zero may predict as well as the best."
+    return FigureBlock(caption, figure)
 
 
 def compare(
@@ -117,12 +115,8 @@ def compare(
     if len(named) < 2:
         raise InputError("Give at least two runs to compare.")
     refuse_different_data({label: run.record["data_hash"] for label, run in named.items()})
-    notes = [
-        f"{label} has NOT CONVERGED: its scores may be wrong."
-        for label, run in named.items()
-        if not run.verdict.converged
-    ]
-    converged = not notes
+    unconverged = [label for label, run in named.items() if not run.verdict.converged]
+    notes = [f"{label} has NOT CONVERGED: its scores may be wrong." for label in unconverged]
     notes += [f"{label}: {run.failed_write}" for label, run in named.items() if run.failed_write]
     warned: dict[str, list[str]] = {}
     for label, run in named.items():
@@ -159,7 +153,7 @@ def compare(
     conclusion = conclusion_of(ranked, what, score)
     if score == "elpd_loo":
         conclusion += _doubt_about_loo(ranked, named[ranking[0]])
-    table.attrs |= {"notes": [conclusion, *notes], "converged": converged}
+    table.attrs |= {"notes": [conclusion, *notes], "converged": not unconverged}
     if out is not None:
         overview = table["value"].unstack("score").loc[ranking, table.index.unique("score")]
         blocks: list[Block] = [
@@ -168,7 +162,7 @@ def compare(
             TableBlock("comparison", "With standard errors, and differences from the best run.", table),
         ]
         sections, path = [Section("Scores", blocks, notes)], as_path(out) / "comparison.html"
-        table.attrs["report"] = write_page(path, "Model comparison", conclusion, converged, sections)
+        table.attrs["report"] = write_page(path, "Model comparison", conclusion, not unconverged, sections)
     return table
 
 
@@ -207,9 +201,8 @@ def compare_variants(
         settings["holdout"] = file.entry.holdout
     folders = {label: None if out is None else as_path(out) / label for label in variants}
     for label, folder in folders.items():  # fail before the first fit, not after it
-        prepare(
-            model, data, **{k: v for k, v in (settings | variants[label]).items() if k not in _ONLY_FOR_FIT}
-        )
+        own = settings | variants[label]
+        prepare(model, data, **{name: own[name] for name in own if name not in _ONLY_FOR_FIT})
         earlier_run(model, folder, settings)
 
     runs, reporter = {}, Reporter(settings.get("progress", True))

@@ -170,9 +170,8 @@ def fit(
     """
     reporter, folder = Reporter(progress), None if out is None else as_path(out)
     with sole_writer(folder):
-        earlier = earlier_run(
-            model, folder, settings | {"overwrite": overwrite, "resume": resume, "trust": trust}
-        )
+        asked = {"overwrite": overwrite, "resume": resume, "trust": trust}
+        earlier = earlier_run(model, folder, settings | asked)
         job = Job(*prepare(model, data, priors, config, earlier, **settings), earlier)
         for note in notes_of(job.panel):
             reporter.say(f"Note: {note}")

@@ -77,10 +77,8 @@ def search(data: Data, max_lags: int = 3, level: float = 0.05, **settings: Any) 
         sample = fitted(panel, replace(specification.options, lags=lags))
         regressors = 1 + panel.sizes["brand"] * (len(instruments) * (lags + 1) + lags)
         if sample.sizes["obs"] < regressors + 3 * panel.sizes["brand"]:
-            problem = (
-                f"{sample.sizes['obs']} weeks are too few for the general model of order {lags} "
-                f"({regressors} regressors)."
-            )
+            model = f"the general model of order {lags} ({regressors} regressors)"
+            problem = f"{sample.sizes['obs']} weeks are too few for {model}."
             if lags == 1:
                 raise InputError(f"{problem} Use fewer instruments or brands.")
             notes.append(problem)
@@ -119,13 +117,10 @@ def search(data: Data, max_lags: int = 3, level: float = 0.05, **settings: Any) 
     table = pd.DataFrame.from_dict(tests | {("all imposed", "", ""): joint}, orient="index")
     table["imposed"] = [choices.get((what, name)) == step or not step for what, name, step in table.index]
     form = _imposing(general.lags, instruments, choices)
-    chosen = {
-        name: value for name, value in asdict(specification.reading).items() if value not in (None, {})
-    } | asdict(form)
+    chosen = {name: own for name, own in asdict(specification.reading).items() if own not in (None, {})}
+    chosen |= asdict(form)
     for name in ("effects", "lagged_effects"):
-        chosen[name] = [
-            f"{instrument}={step}" for instrument, step in zip(instruments, chosen[name], strict=True)
-        ]
+        chosen[name] = [f"{x}={step}" for x, step in zip(instruments, chosen[name], strict=True)]
     lag_table = pd.DataFrame.from_dict(lag_tests, orient="index").rename_axis("lags")
     return Search(chosen, lag_table, table.rename_axis(["part", "instrument", "restriction"]), notes)
 
@@ -148,5 +143,4 @@ def backtest(model: Model, data: Data, origins: int = 4, horizon: int = 4, **set
             notes.append(f"{origin * horizon} weeks before the end: {run.verdict}")
     if not (errors := [part for part in errors if part]):
         raise InputError("No origin is followed by a week with data.")
-    table = error_table(xr.concat(errors, "row"))
-    return noted(table, *notes)
+    return noted(error_table(xr.concat(errors, "row")), *notes)

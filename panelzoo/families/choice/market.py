@@ -178,11 +178,10 @@ class ChoiceDemand(Demand):
             self.notes.append(
                 "This is the short run: last brands and stocks stay as they were. `long_run` lets them respond."
             )
+        defined = {self.price, *(set or ()), *context_of(panel)}
         if not is_unlabelled(panel):
             self.changes = ("set",) * bool(set) + ("without",) * bool(self.dropped)
-        elif loose := [
-            name for name in attributes(panel) if name not in (self.price, *(set or ()), *context_of(panel))
-        ]:
+        elif loose := [own for own in attributes(panel) if own not in defined]:
             self.notes.append(
                 "WARNING: the alternatives have no labels, so a 'brand' is a position whose attributes change from "
                 f"task to task. Define the products by giving {listing(loose)} in `set`."

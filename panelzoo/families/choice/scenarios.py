@@ -13,11 +13,12 @@ import xarray as xr
 from panelzoo.data_loaders.choices.loading import no_purchase_position
 from panelzoo.data_loaders.choices.terms import amounts_of, attributes, context_of, having, levels_in
 from panelzoo.data_loaders.ids import plain_id
-from panelzoo.data_loaders.panels import names, position_in, with_values
+from panelzoo.data_loaders.panels import names, numbered, position_in, with_values
 from panelzoo.errors import InputError, listing
 from panelzoo.families.choice.graph import ChoiceGraph
 from panelzoo.families.common.graph import WITH_HISTORY
 from panelzoo.inference.graphs import Point
+from panelzoo.reports.tables import with_interval
 from panelzoo.runs.edits import agree, has_built_in_likelihood
 from panelzoo.runs.run import Run
 
@@ -44,11 +45,10 @@ def market_of(run: Run) -> xr.Dataset:
     if reach.others or reach.later or reads.lag_from_panel or reads.choices_from_panel:
         return fitted
     early = np.setdiff1d(np.flatnonzero(~run.panel["held_out"].values), fitted["position"].values)
-    strangers = [
-        f"{label} before occasion {k}" for k, label in enumerate(run.panel["household"].values[early])
-    ]
+    labels = run.panel["household"].values[early]
+    strangers = [f"{label} before occasion {k}" for k, label in enumerate(labels)]
     rows = np.r_[fitted["position"].values, early]
-    panel = run.panel.isel(obs=rows).assign_coords(position=("obs", rows)).assign_attrs({WITH_HISTORY: 1})
+    panel = numbered(run.panel).isel(obs=rows).assign_attrs({WITH_HISTORY: 1})
     return panel.assign_coords(household=("obs", np.array([*fitted["household"].values, *strangers], str)))
 
 
@@ -181,15 +181,8 @@ def one_brand_at_a_time(
 
 def share_changes(baseline: np.ndarray, changed: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """From paired draws (draw, row)."""
-    low, high = np.quantile(changed - baseline, [0.025, 0.975], axis=0)
-    columns = {
-        "baseline": baseline.mean(axis=0),
-        "scenario": changed.mean(axis=0),
-        "change": (changed - baseline).mean(axis=0),
-        "change_lower_95": low,
-        "change_upper_95": high,
-    }
-    return pd.DataFrame(columns, index)
+    means = {"baseline": baseline.mean(axis=0), "scenario": changed.mean(axis=0)}
+    return pd.DataFrame(means | with_interval("change", changed - baseline), index)
 
 
 def require_periods(periods: int, lasting: int) -> None:
@@ -222,10 +215,8 @@ def _is_smooth(run: Run, panel: xr.Dataset, x: Sequence[str]) -> bool:
     """Whether the slope is what two finite rises lead to. A threshold or a rank of prices makes the shares jump."""
     if has_built_in_likelihood(run):
         return True
-    tiny, half, whole = (
-        _arcs(run, panel, x, step, 1, np.random.default_rng(0))
-        for step in (_RELATIVE_STEP, _PERCENT / 2, _PERCENT)
-    )
+    steps = _RELATIVE_STEP, _PERCENT / 2, _PERCENT
+    tiny, half, whole = (_arcs(run, panel, x, step, 1, np.random.default_rng(0)) for step in steps)
     return np.allclose(tiny, 2 * half - whole, rtol=0.01, atol=0.002, equal_nan=True)
 
 

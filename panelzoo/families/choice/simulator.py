@@ -75,9 +75,8 @@ class Plan(NamedTuple):
 
     @classmethod
     def neutral(cls, controls: list[Control], brands: int) -> "Plan":
-        return cls(
-            np.outer([own.neutral for own in controls], np.ones(brands)).astype(int), np.zeros(brands, bool)
-        )
+        settings = np.outer([own.neutral for own in controls], np.ones(brands)).astype(int)
+        return cls(settings, np.zeros(brands, bool))
 
     def with_setting(self, control: int, brands: int | list[int], position: int) -> "Plan":
         settings = self.settings.copy()
@@ -93,13 +92,9 @@ class Plan(NamedTuple):
     def applied(self, controls: list[Control], panel: xr.Dataset) -> xr.Dataset:
         brands, changes = names(panel, "brand"), {"set": dict[str, Any](), "scale": dict[str, Any]()}
         for own, positions in zip(controls, self.settings, strict=True):
-            if values := {
-                brands[j]: own.settings[positions[j]] for j in own.brands if positions[j] != own.neutral
-            }:
-                changes[own.how][own.column] = values
-        return scenario(
-            panel, changes["set"], changes["scale"], without=[brands[j] for j in np.flatnonzero(self.dropped)]
-        )
+            if moved := [j for j in own.brands if positions[j] != own.neutral]:
+                changes[own.how][own.column] = {brands[j]: own.settings[positions[j]] for j in moved}
+        return scenario(panel, **changes, without=[brands[j] for j in np.flatnonzero(self.dropped)])
 
 
 def single_changes(controls: list[Control], neutral: Plan, brands: list[int]) -> list[Plan]:
@@ -146,15 +141,12 @@ class Tables:
 
     def probabilities(self, plan: Plan) -> np.ndarray:
         """(cell, brand)."""
-        values = self.usual.values.copy()
+        values, available = self.usual.values.copy(), self.usual.available & ~plan.dropped
         for own in self.groups:
-            for loading, score in zip(
-                own.loadings[tuple(plan.settings[own.controls])].T, own.scores, strict=True
-            ):
+            loadings = own.loadings[tuple(plan.settings[own.controls])]
+            for loading, score in zip(loadings.T, own.scores, strict=True):
                 values += loading * score
-        return self.usual._replace(
-            values=values, available=self.usual.available & ~plan.dropped
-        ).probabilities()
+        return self.usual._replace(values=values, available=available).probabilities()
 
 
 class Pool:
@@ -192,10 +184,9 @@ class Pool:
 
     def _sketch(self, positions: dict[int, int]) -> np.ndarray:
         """Some utilities of a few draws: enough to see the form of a control's effect."""
-        count, step = len(self._rows), 1 + self.market.panel.sizes["obs"] // _SKETCHED_ROWS
-        return np.ravel(
-            [own.values[:, ::step] for own in self._utilities(positions, range(0, count, 1 + count // 3))]
-        )
+        draws = range(0, len(self._rows), 1 + len(self._rows) // 3)
+        step = 1 + self.market.panel.sizes["obs"] // _SKETCHED_ROWS
+        return np.ravel([own.values[:, ::step] for own in self._utilities(positions, draws)])
 
     def _interacting(self) -> list[list[int]]:
         probes = [[0] if own.how == "scale" else range(1, len(own.settings))[-2:] for own in self.controls]
@@ -232,9 +223,8 @@ class Pool:
 
     def from_the_graph(self, plan: Plan, step: int = 1) -> np.ndarray:
         """The whole market's shares (draw, brand) in every `step`-th draw. Refused if the tables give other cells."""
-        probabilities = self.market.graph_on(
-            plan.applied(self.controls, self.market.panel)
-        ).quick_probabilities
+        changed = plan.applied(self.controls, self.market.panel)
+        probabilities = self.market.graph_on(changed).quick_probabilities
         shares, cells, values = [], [], []
         for draw in range(0, len(self._rows), step):
             own = probabilities(self.market.points[draw])
@@ -273,9 +263,8 @@ class Sample:
 
         self.step = max(1, len(pool.market.points) // _INTERVAL_DRAWS)
         before = pool.from_the_graph(anchors[0])
-        totals = np.array(
-            [before[:: self.step], *(pool.from_the_graph(plan, self.step) for plan in anchors[1:])]
-        )
+        others = [pool.from_the_graph(plan, self.step) for plan in anchors[1:]]
+        totals = np.array([before[:: self.step], *others])
         self.before, self.swings = before.mean(axis=0), totals - totals.mean(axis=1, keepdims=True)
 
     def changes(self, plan: Plan) -> np.ndarray:
@@ -364,9 +353,8 @@ def simulator_section(run: Run) -> Blocks:
     )
     yield SimulatorBlock(sample.for_the_page())
     yield (
-        f"The page approximates what_if. On {_TESTS} test scenarios, its shares were within "
-        f"{100 * gap:.2f} points of the "
-        "model's own. Its intervals are rougher, most of all when several things change at once: for figures to "
+        f"The page approximates what_if. On {_TESTS} test scenarios, its shares were within {100 * gap:.2f} points of "
+        "the model's own. Its intervals are rougher, most of all when several things change at once: for figures to "
         "publish, run the line of Python above."
     )
     yield from [*pool.market.notes, *early_trips_note(run, market_of(run))]

@@ -40,9 +40,8 @@ class Utilities(NamedTuple):
             usual = _given_state("logit", before, self.available)
             with np.errstate(invalid="ignore"):
                 gain = np.where(usual > 0, usual * np.expm1(after - before).T, 0.0)
-            scaled = (
-                weights * chance / (1 + gain)
-            )  # the logit's denominator grows by the changed brand's gain
+            # The logit's denominator grows by the changed brand's gain.
+            scaled = weights * chance / (1 + gain)
             shares += scaled @ usual.T + np.diag((scaled * gain).sum(axis=1))
         return np.vstack([weights @ self.probabilities(), shares[:count]])
 

@@ -5,6 +5,7 @@ its own distribution in the graph.
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -37,9 +38,8 @@ from panelzoo.runs.edits import a_draw, agree, once_per_run
 from panelzoo.runs.run import Run
 
 _IDENTITY = ("household", "market_of", "period", "enter", "stop")
-NORMALISER = (
-    "log normaliser"  # in a point: by household, the log of the potentials' mean under the effects' priors
-)
+# In a point: by household, the log of the potentials' mean under the effects' priors.
+NORMALISER = "log normaliser"
 _PROPOSALS, _FEWEST_EFFECTIVE = 30_000, 6
 
 
@@ -118,9 +118,8 @@ class Alignment:
                     f"On these data {run.name} has the variable {variable.name}, which was not fitted."
                 )
             positions: list[np.ndarray] = []
-            for dim, length in zip(
-                dims_of(model, variable), run.posterior[variable.name].shape[2:], strict=True
-            ):
+            lengths = run.posterior[variable.name].shape[2:]
+            for dim, length in zip(dims_of(model, variable), lengths, strict=True):
                 ours, theirs = model.coords.get(dim), run.model.coords.get(dim)
                 if dim == "obs":
                     own = rows()
@@ -138,9 +137,7 @@ class Alignment:
             for axis, own in enumerate(positions):
                 if (own < 0).any():
                     self.population[variable] = population_of(run, variable, axis)
-                    self.unseen[variable] = (
-                        np.asarray(sum(np.ix_(*(1 * (each < 0) for each in positions)))) > 0
-                    )
+                    self.unseen[variable] = reduce(np.logical_or.outer, (each < 0 for each in positions))
 
     def _filling(
         self, sources: dict[Tensor, Tensor], rng: np.random.Generator | None
@@ -231,14 +228,10 @@ class Tilt:
         self._names = listing(p.name for p in _on_effects(model))
         self.effects = _effects(model, *_on_effects(model))
         count = int(np.clip(_PROPOSALS // len(model.coords["household"]), 64, 512))
-        many = [
-            change_dist_size(distribution_of(alignment.population[v]), count, expand=True)
-            for v in self.effects
-        ]
+        populations = (distribution_of(alignment.population[effect]) for effect in self.effects)
+        many = [change_dist_size(own, count, expand=True) for own in populations]
         log_weights = vectorize_graph(by_household(model), dict(zip(self.effects, many, strict=True)))
-        self._propose: Callable[[Point], list[np.ndarray]] = interpreted(
-            alignment.inputs, [pt.as_tensor(log_weights), *many], rng
-        )
+        self._propose = interpreted(alignment.inputs, [pt.as_tensor(log_weights), *many], rng)
         self._effective: list[float] = []
 
     def redraw(self, point: Point, typical: bool = False) -> None:
@@ -255,9 +248,8 @@ class Tilt:
                 "to draw a new household. Write it as that distribution."
             )
         # The second term takes out the bias of dividing by an estimate.
-        point[NORMALISER] = (
-            logsumexp(log_weights, axis=0) - np.log(len(weights)) + np.log1p(squares - 1 / len(weights))
-        )
+        log_mean = logsumexp(log_weights, axis=0) - np.log(len(weights))
+        point[NORMALISER] = log_mean + np.log1p(squares - 1 / len(weights))
         chosen = (log_weights + self._rng.gumbel(size=weights.shape)).argmax(axis=0)
         for variable, own in zip(self.effects, proposals, strict=True):
             values = own[chosen, np.arange(len(chosen))]

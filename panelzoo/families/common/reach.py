@@ -85,11 +85,8 @@ def blame(run: Run, matches: Callable[[Point], bool]) -> str | None:
     for name in dict.fromkeys([*added, *point]):
         if holds(point | {name: np.zeros_like(point[name])}):
             return f"The term with {name}"
-    return (
-        f"A term with {listing(added)}"
-        if added
-        else f"A term of {listing(v.name for v in run.model.observed_RVs)}"
-    )
+    observed = listing(variable.name for variable in run.model.observed_RVs)
+    return f"A term with {listing(added)}" if added else f"A term of {observed}"
 
 
 def differs(run: Run, whole: "Graph", part: xr.Dataset, rows: np.ndarray, shown: Any = ...) -> str | None:

@@ -96,9 +96,8 @@ def _cell(file: Path, labels: tuple[str, str, str], settings: dict[str, Any]) ->
     for name in {"holdout", "until_converged", "out"} & settings.keys():
         raise InputError(f"A study's cells take no {name!r}. Set `folds` and `draws` instead.")
     model, source = located(settings.pop("model"), MODELS), located(settings.pop("source"), DATASETS)
-    settings |= {
-        name: located(settings[name]) for name in ("calendar", "traits", "config") if name in settings
-    }
+    for name in settings.keys() & {"calendar", "traits", "config"}:
+        settings[name] = located(settings[name])
     settings.setdefault("draws", _DRAWS)
     job = Job(*prepare(model, source, **settings, holdout=labels[1]))
     job.estimate.require(job.settings, None)
@@ -129,6 +128,5 @@ def read_plan(path: str | Path) -> Plan:
                 raise InputError(f"{file}, {label} on {name}: {error}") from error
             cells.append(cell)
         refuse_different_data(hashes)
-    return Plan(
-        file.parent / as_path(str(content.get("out", file.stem))), bool(content.get("reports", False)), cells
-    )
+    out = file.parent / as_path(str(content.get("out", file.stem)))
+    return Plan(out, bool(content.get("reports", False)), cells)

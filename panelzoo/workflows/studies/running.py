@@ -95,15 +95,10 @@ def write_study_report(cells: dict[tuple[str, str, str], Path], folder: Path) ->
     rows, points, warnings = {}, {}, []
     for cell, path in cells.items():
         run, label = load_run(path), f"{cell[2]} on {cell[0]}, {cell[1]}"
-        verdict = {
-            "converged": run.verdict.converged,
-            "max_r_hat": run.verdict.max_rhat,
-            "min_ess": run.verdict.min_ess,
-        }
-        rows[cell] = score_table(run.scores)["value"].to_dict() | verdict
-        warnings += [
-            f"{label}: {without_ids(warning, ids_of(run))}" for warning in score_warnings(run.scores)
-        ]
+        verdict, ids = run.verdict, ids_of(run)
+        rows[cell] = score_table(run.scores)["value"].to_dict()
+        rows[cell].update(converged=verdict.converged, max_r_hat=verdict.max_rhat, min_ess=verdict.min_ess)
+        warnings += [f"{label}: {without_ids(warning, ids)}" for warning in score_warnings(run.scores)]
         if "holdout" in run.scores:
             scores = run.scores["holdout"]["log_score"]
             points[cell] = scores.to_dataframe().set_index("cluster", append=True)["log_score"]
@@ -125,9 +120,8 @@ def write_study_report(cells: dict[tuple[str, str, str], Path], folder: Path) ->
         Section("Ranking", [TableBlock("ranking", caption, table)]),
         Section("Cells", [TableBlock("cells", SCORES_EXPLAINED, by_cell), *warnings]),
     ]
-    report = write_page(
-        folder / "comparison.html", f"Study {folder.name}", " ".join(notes), not unconverged, sections
-    )
+    path, title = folder / "comparison.html", f"Study {folder.name}"
+    report = write_page(path, title, " ".join(notes), not unconverged, sections)
     table.attrs |= {"notes": notes, "converged": not unconverged, "report": report}
     return table
 
@@ -144,9 +138,8 @@ def _merged(cell: Cell, chains: list[xr.DataTree]) -> Run:
         tree[paths.GROUP] = moments.dataset()
     records = [json.loads(chain.attrs["record"]) for chain in chains]
     record = records[0] | {"seconds": total([own["seconds"] for own in records]), "cell": cell.key}
-    return cell.specification.model.family.FamilyRun(
-        cell.specification, cell.panel, tree, cell.sampling, record
-    )
+    kind = cell.specification.model.family.FamilyRun
+    return kind(cell.specification, cell.panel, tree, cell.sampling, record)
 
 
 def _is_whole(file: Path) -> bool:
@@ -163,10 +156,9 @@ class _Progress:
         self.folder = out / cell.path
         self.chains = out / _CHAINS / cell.path / cell.key[:16]
         self.files = [self.chains / f"{chain}.nc" for chain in range(cell.sampling.chains)]
-        self.order = Order(
-            cell.specification.manifest(), cell.specification.model.code, cell.panel, cell.sampling
-        )
-        cell.specification.model.remember()  # the cell may have been fitted on another machine
+        model = cell.specification.model
+        self.order = Order(cell.specification.manifest(), model.code, cell.panel, cell.sampling)
+        model.remember()  # the cell may have been fitted on another machine
         check_destination(self.folder, overwrite=True)
         exists = is_run(self.folder)
         self.sampled = exists and read_manifest(self.folder)["record"].get("cell") == cell.key

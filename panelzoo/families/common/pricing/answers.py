@@ -10,17 +10,13 @@ from panelzoo.data_loaders.panels import noted
 from panelzoo.errors import InputError, Refused, listing
 from panelzoo.families.common.pricing.search import Demand, Game, number
 from panelzoo.reports.findings import Estimate
-from panelzoo.reports.tables import interval_of
+from panelzoo.reports.tables import with_interval
 
 _RARE, _NODES, _ASYMMETRY = 0.01, 8, 0.02
 type Bound = tuple[float | None, float | None]
 type Bounds = Bound | Mapping[str, Bound] | Literal["data"] | None
 # Each brand's owner, or each owner's brands.
 type Owners = Mapping[str, str] | Mapping[str, Sequence[str]] | None
-
-
-def with_interval(name: str, draws: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: draws.mean(axis=0)} | {f"{name}_{end}": own for end, own in interval_of(draws).items()}
 
 
 def _in_words(draws: np.ndarray) -> str:

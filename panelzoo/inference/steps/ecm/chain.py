@@ -68,13 +68,11 @@ class EcmTarget(Partial):
             evaluate = interpreted(self._common, [own.copy() for own in parameters_of(model[name])])
             return [np.broadcast_to(own, shape).astype(float) for own in evaluate({_COMMON: np.zeros(2)})]
 
-        by_trait = [
-            filled(f"{run}_trait_effect_standardised", (len(model.coords["w"]), self.size)) for run in _RUNS
-        ]
+        shape_by_trait = len(model.coords["w"]), self.size
+        by_trait = [filled(f"{run}_trait_effect_standardised", shape_by_trait) for run in _RUNS]
         centre, sd = (np.ascontiguousarray(np.hstack(pair).T) for pair in zip(*by_trait, strict=True))
-        dof, scale = np.array(
-            [prior_parameters(model, f"{run}_covariance_packed")[1:] for run in _RUNS], float
-        ).T.copy()
+        packed = [f"{run}_covariance_packed" for run in _RUNS]
+        dof, scale = np.array([prior_parameters(model, name)[1:] for name in packed], float).T.copy()
         shape, gamma_scale = filled("error_diagonal_raw", (int(self.exists.sum()),))
         error_dof = np.zeros(self.exists.shape)
         error_dof[self.exists] = 2 * shape
@@ -83,9 +81,7 @@ class EcmTarget(Partial):
         self.intercept_name = "level_raw" if on_levels else "intercept_raw"
         last = np.cumsum(brands - 1) - 1  # of each market's contrasts
         intercept = filled(self.intercept_name, shape.shape)[1][last] ** -2
-        half_t = np.array(
-            [type(model[f"{run}_covariance_packed"].owner.op).__name__.startswith("HalfT") for run in _RUNS]
-        )
+        half_t = np.array([type(model[name].owner.op).__name__.startswith("HalfT") for name in packed])
         common = np.column_stack(filled(_COMMON, (2,))) if self._common else np.zeros((0, 2))
         errors = error_dof, 2 / gamma_scale[last], common
         priors = centre, sd**-2, dof, scale, half_t, bounds, intercept, on_levels, *errors
@@ -141,9 +137,8 @@ class EcmTarget(Partial):
         for k, run in enumerate(_RUNS):
             own = slice(k * self.size, (k + 1) * self.size)
             point[f"{run}_raw"] = standard[own].T
-            point[f"{run}_covariance_packed"] = (pack_relative if markets.half_t[k] else pack)(
-                state.root[own, own]
-            )
+            packing = pack_relative if markets.half_t[k] else pack
+            point[f"{run}_covariance_packed"] = packing(state.root[own, own])
             point[f"{run}_trait_effect_standardised"] = state.by_trait[own].T.copy()
         return point | ({"error_below_raw": state.whiteners[self.below]} if self.below.any() else {})
 
@@ -151,9 +146,8 @@ class EcmTarget(Partial):
         chain, size = self.new_chain(), self.size
         chain.set_point(point)
         markets, state, total = self.markets, chain.state, chain.log_density()
-        total -= (
-            0.5 * markets.intercept_precision[np.nonzero(self.exists)[0]] @ point[self.intercept_name] ** 2
-        )
+        precision = markets.intercept_precision[np.nonzero(self.exists)[0]]
+        total -= 0.5 * precision @ point[self.intercept_name] ** 2
         total -= 0.5 * (markets.trait_precision * (state.by_trait - markets.trait_centre) ** 2).sum()
         free = np.append(
             point["carryover_interval__"], point[f"{_COMMON}_interval__"] if self._common else ()

@@ -45,9 +45,7 @@ def _population(model: pm.Model, rules: int, slopes: str) -> list[Tensor]:
         correlations.append(model["beta_correlation"])
         first, second = (np.add.outer(width * np.arange(rules), k).ravel() for k in np.triu_indices(width, 1))
         place[first, second] = 1 + np.arange(len(first))
-    correlation = np.eye(terms) + pt.concatenate(correlations)[(place + place.T).ravel()].reshape(
-        (terms, terms)
-    )
+    correlation = np.eye(terms) + pt.concatenate(correlations)[(place + place.T).ravel()].reshape(place.shape)
     root = pt.concatenate(sds)[:, None] * pt.linalg.cholesky(correlation, on_error="nan")
     return [pt.concatenate(means), root, model.named_vars.get(slopes, pt.zeros(0)).flatten().copy()]
 
@@ -123,9 +121,8 @@ class RulesGraph(GraphFunctions):
         return raw.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1).copy()
 
     def read(self, point: Point) -> np.ndarray:
-        return self.lanes(
-            np.hstack([point[name].reshape(len(self.order), -1) for name in self.own])[self.order]
-        )
+        rows = np.hstack([point[name].reshape(len(self.order), -1) for name in self.own])
+        return self.lanes(rows[self.order])
 
     def write(self, raw: np.ndarray) -> Point:
         rows, start = self.rows(raw)[np.argsort(self.order)], self.layout.start
