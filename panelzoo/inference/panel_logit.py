@@ -13,7 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.traversal import explicit_graph_inputs
-from pytensor.scalar import Add
+from pytensor.scalar import Add, Sub
 
 from panelzoo.inference.guard import value_of
 from panelzoo.likelihoods.choice import ChoiceLogp
@@ -196,8 +196,11 @@ def _is_data(tensor: Tensor) -> bool:
 
 
 def _summands(tensor: Tensor) -> list[Tensor]:
-    if tensor.owner and isinstance(getattr(tensor.owner.op, "scalar_op", None), Add):
+    operation = tensor.owner and getattr(tensor.owner.op, "scalar_op", None)
+    if isinstance(operation, Add):
         return [part for own in tensor.owner.inputs for part in _summands(own)]
+    if isinstance(operation, Sub):
+        return [*_summands(tensor.owner.inputs[0]), -tensor.owner.inputs[1]]
     return [tensor]
 
 

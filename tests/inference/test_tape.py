@@ -61,11 +61,24 @@ def test_values_and_gradients_are_pytensors(name):
 
 def test_every_function_keeps_its_meaning_at_the_edges():
     x, y = pt.vector("x"), pt.vector("y")
+    names = [
+        *Function.__members__,
+        "Maximum",
+        "Minimum",
+        "EQ",
+        "NEQ",
+        "LT",
+        "LE",
+        "GT",
+        "GE",
+        "IsNan",
+        "IsInf",
+    ]
     ops = [
         pt.elemwise.Elemwise(
-            next(own for own in vars(pytensor.scalar).values() if type(own).__name__ == function.name)
+            next(own for own in vars(pytensor.scalar).values() if type(own).__name__ == name)
         )
-        for function in Function
+        for name in names
     ]
     outputs = [
         op(x, y) if op.scalar_op.nin in (2, -1) else op(abs(x) + 1e-3 if "Psi" in str(op) else x)
@@ -73,8 +86,10 @@ def test_every_function_keeps_its_meaning_at_the_edges():
     ]
     taped, reference = threadsafe_function([x, y], outputs, False), interpreted([x, y], outputs)
     ordinary = np.random.default_rng(0).normal(0, [[0.5], [5], [200]], (3, 16)).ravel()
-    taped(*np.full((2, 65), 0.4))
-    point = {"x": np.r_[EDGES, ordinary, 2.5], "y": np.r_[ordinary.round(), EDGES, 2.5]}
+    # A whole sixteen that are positive, or hold what is off the shelf, take the short way.
+    whole = np.r_[np.geomspace(1e-200, 600, 16), np.linspace(-699.5, 3, 15), -1e10 - 0.5]
+    taped(*np.full((2, 97), 0.4))
+    point = {"x": np.r_[EDGES, ordinary, whole, 2.5], "y": np.r_[ordinary.round(), EDGES, whole.round(), 2.5]}
     point["x"][2] = -1e3 - 0.5  # the log of the gamma function has no limit below
     for op, ours, theirs in zip(ops, taped(*point.values()), reference(point), strict=True):
         np.testing.assert_allclose(1.0 * ours, 1.0 * theirs, rtol=1e-11, atol=1e-300, err_msg=str(op))

@@ -16,7 +16,7 @@ from panelzoo.likelihoods.kernels import lanes
 from panelzoo.likelihoods.kernels.jit import SOURCE_VERSION, helper, routine
 from panelzoo.likelihoods.kernels.lanes import LANES
 
-_LARGEST_EXPONENT, _ANY_LENGTH = 700.0, 2**40
+_LARGEST_EXPONENT, _VANISHING, _ANY_LENGTH = 700.0, -746.0, 2**40
 _MOST_WITHOUT_BLAS = 150  # entries on the left. BLAS takes a lock, and longer to start than these take.
 ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -41,15 +41,19 @@ class Code(IntEnum):
     SCALE = auto()  # by one number
     SHIFT = auto()
     SWITCH = auto()
-    # `detail` is a `Function`, plus 64 and 128 if the first and second operands are single numbers.
-    FUNCTION = auto()
+    MAXIMUM = auto()
+    MINIMUM = auto()
+    COMPARE = auto()  # the bits of `detail` are the results for less, for equal, and for anything else
+    FUNCTION = auto()  # `detail` is a `Function`
 
 
 class Function(IntEnum):
     """Named as PyTensor's scalar Ops."""
 
     Exp = auto()
-    Log = auto()
+    Sigmoid = auto()
+    Softplus = auto()
+    Log = auto()  # those up to here are also computed in lanes
     Log1p = auto()
     Expm1 = auto()
     Sqrt = auto()
@@ -60,21 +64,11 @@ class Function(IntEnum):
     ArcTanh = auto()
     Sin = auto()
     Cos = auto()
-    Sigmoid = auto()
-    Softplus = auto()
     Log1mexp = auto()
     Erf = auto()
     Erfc = auto()
     GammaLn = auto()
     Psi = auto()
-    Maximum = auto()
-    Minimum = auto()
-    EQ = auto()
-    NEQ = auto()
-    LT = auto()
-    LE = auto()
-    IsNan = auto()
-    IsInf = auto()
 
 
 @helper
@@ -128,32 +122,20 @@ def _value(function: int, x: float, y: float) -> float:
         return math.erfc(x)
     if function == Function.GammaLn:
         return math.lgamma(x)
-    if function == Function.Psi:
-        return _digamma(x)
-    if function == Function.Maximum:
-        return x if x > y or x != x else y
-    if function == Function.Minimum:
-        return x if x < y or x != x else y
-    if function == Function.EQ:
-        return 1.0 if x == y else 0.0
-    if function == Function.NEQ:
-        return 0.0 if x == y else 1.0
-    if function == Function.LT:
-        return 1.0 if x < y else 0.0
-    if function == Function.LE:
-        return 1.0 if x <= y else 0.0
-    if function == Function.IsNan:
-        return 0.0 if x == x else 1.0
-    return 1.0 if abs(x) == math.inf else 0.0
+    return _digamma(x)
 
 
 @helper
 def _in_lanes(function: int, out: np.ndarray, a: np.ndarray, first: int) -> bool:
     """Sixteen at once, unless one is too far out or not a number."""
     x, zero, one = lanes.load(a, first), lanes.splat(0.0), lanes.splat(1.0)
-    if lanes.total(lanes.if_positive(_LARGEST_EXPONENT**2 - x * x, zero, one)) > 0:
+    if function == Function.Log:
+        lanes.store(out, first, lanes.log(x))
+        return lanes.total(lanes.if_positive((x - 1e-300) * (1e300 - x), zero, one)) == 0
+    vanishes = _VANISHING - x  # as a brand that is off the shelf does
+    if lanes.total(lanes.if_positive(lanes.maximum(vanishes, _LARGEST_EXPONENT**2 - x * x), zero, one)) > 0:
         return False
-    small = lanes.exp_of_nonpositive(lanes.if_positive(x, zero - x, x))
+    small = lanes.if_positive(vanishes, zero, lanes.exp_of_nonpositive(lanes.if_positive(x, zero - x, x)))
     if function == Function.Exp:
         lanes.store(out, first, lanes.if_positive(x, one / small, small))
     elif function == Function.Sigmoid:
@@ -194,16 +176,22 @@ def _elementwise(
         for i in range(len(out)):
             then, otherwise = b[i], c[i]  # reading both lets the loop vectorise
             out[i] = then if a[i] != 0 else otherwise
+    elif code == Code.MAXIMUM or code == Code.MINIMUM:
+        sign = 1.0 if code == Code.MAXIMUM else -1.0
+        for i in range(len(out)):
+            x, y = a[i], b[i]
+            out[i] = x if (sign * x > sign * y) | (x != x) else y
+    elif code == Code.COMPARE:
+        less, equal, otherwise = float(detail >> 2), float(detail >> 1 & 1), float(detail & 1)
+        for i in range(len(out)):
+            x, y = a[i], b[i]
+            out[i] = less if x < y else equal if x == y else otherwise
     else:
-        function = detail & 63
-        is_exponential = (
-            function == Function.Exp or function == Function.Sigmoid or function == Function.Softplus
-        )
         for first in range(0, len(out), LANES):
             last = min(first + LANES, len(out))
-            if not (is_exponential and last - first == LANES and _in_lanes(function, out, a, first)):
+            if not (detail <= Function.Log and last - first == LANES and _in_lanes(detail, out, a, first)):
                 for i in range(first, last):
-                    out[i] = _value(function, a[0 if detail & 64 else i], b[0 if detail & 128 else i])
+                    out[i] = _value(detail, a[i], b[i])
 
 
 @helper

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelzoo.inference.tape.player import Code, Function
+from panelzoo.inference.tape.player import Code
 from panelzoo.likelihoods.kernels.jit import CACHE_LINE
 from panelzoo.likelihoods.kernels.lanes import LANES
 
@@ -143,7 +143,7 @@ class Recorder:
     def as_run(self, addresses: Addresses, dtype: str) -> Run:
         return Run(self.run(addresses), np.shape(addresses), dtype)
 
-    def arithmetic(self, code: Code, *operands: Addresses) -> Addresses:
+    def arithmetic(self, code: Code, *operands: Addresses, detail: int = 0) -> Addresses:
         shape = np.broadcast_shapes(*map(np.shape, operands))
         for one, other in (operands, operands[::-1]) if code in _NEUTRAL else ():
             if self._are_all(_NEUTRAL[code], one):
@@ -153,17 +153,7 @@ class Recorder:
             runs = [self.run(max(operands, key=np.size)), self.run(small)]
         else:
             runs = [self.run(np.broadcast_to(own, shape)) for own in operands]
-        return self._result(code, shape, *runs)
-
-    def function(self, function: Function, *operands: Addresses) -> Addresses:
-        shape = np.broadcast_shapes(*map(np.shape, operands))
-        single = [np.size(own) == 1 for own in operands]
-        runs = [
-            self.run(own if one else np.broadcast_to(own, shape))
-            for own, one in zip(operands, single, strict=True)
-        ]
-        detail = function + 64 * single[0] + 128 * (len(single) == 1 or single[1])
-        return self._result(Code.FUNCTION, shape, *runs, detail=detail)
+        return self._result(code, shape, *runs, detail=detail)
 
     def reduced(self, code: Code, values: Addresses, axes: Sequence[int]) -> Addresses:
         rows = np.moveaxis(values, axes, range(-len(axes), 0))

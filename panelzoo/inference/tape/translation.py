@@ -20,6 +20,8 @@ from panelzoo.inference.tape.recorder import Addresses, Call, Recorder, Run, Unp
 from panelzoo.likelihoods.fused import FusedOp
 
 _ARITHMETIC = {"Add": Code.ADD, "Mul": Code.MUL, "Sub": Code.SUB, "TrueDiv": Code.DIV}
+_ARITHMETIC |= {"Maximum": Code.MAXIMUM, "Minimum": Code.MINIMUM}
+_COMPARISONS = {"LT": 0b100, "LE": 0b110, "EQ": 0b010, "NEQ": 0b101}
 _REDUCTIONS = {"Add": Code.ROW_SUM, "Mul": Code.ROW_PRODUCT, "AND": Code.ROW_PRODUCT}
 _REDUCTIONS |= {"Maximum": Code.ROW_MAX, "OR": Code.ROW_MAX}
 _SAME_NUMBERS = (
@@ -143,20 +145,22 @@ class Translator:
     def _scalar(self, op: Any, node: Any, values: list[Value]) -> Addresses | None:
         name, record, is_truth = type(op).__name__, self.recorder, node.outputs[0].dtype == "bool"
         first, *others = operands = list(map(self.at, values))
-        if name in _ARITHMETIC and not is_truth:
+        if name in _COMPARISONS:
+            return self._compared(name, *operands)
+        if name in _ARITHMETIC and not (is_truth and name in ("Add", "Sub")):
             return reduce(
                 partial(record.arithmetic, _ARITHMETIC[name]),
                 sorted(operands, key=np.size) if name in ("Add", "Mul") else operands,
             )
-        if name in Function.__members__ and len(operands) <= 2:
-            return record.function(Function[name], *operands)
+        if name in Function.__members__:
+            return record.arithmetic(Code.FUNCTION, first, operands[-1], detail=Function[name])
         match name:
             case "Composite" if len(node.outputs) == 1:  # as whole powers become
                 return self._composite(op.fgraph, values)
             case "Identity" | "Second":
                 return operands[-1]
             case "Cast" if is_truth:
-                return record.function(Function.NEQ, first, record.constant(0.0))
+                return self._compared("NEQ", first, record.constant(0.0))
             case "Cast" if node.outputs[0].dtype == "float64" or not node.inputs[0].dtype.startswith("float"):
                 return first
             case "Neg":
@@ -168,19 +172,26 @@ class Translator:
             case "Switch":
                 return record.arithmetic(Code.SWITCH, *operands)
             case "GT" | "GE":
-                return record.function(Function.LT if name == "GT" else Function.LE, others[0], first)
+                return self._compared(name.replace("G", "L"), others[0], first)
             case "AND" | "OR" if is_truth:
                 return reduce(
-                    partial(record.function, Function.Minimum if name == "AND" else Function.Maximum),
-                    operands,
+                    partial(record.arithmetic, Code.MUL if name == "AND" else Code.MAXIMUM), operands
                 )
             case "Invert" if is_truth:
-                return record.function(Function.EQ, first, record.constant(0.0))
+                return self._compared("EQ", first, record.constant(0.0))
+            case "IsNan":
+                return self._compared("NEQ", first, first)
+            case "IsInf":
+                signed = (self._compared("EQ", first, record.constant(own)) for own in (-np.inf, np.inf))
+                return record.arithmetic(Code.ADD, *signed)
             case "Clip":
-                return record.function(
-                    Function.Minimum, record.function(Function.Maximum, first, others[0]), others[1]
+                return record.arithmetic(
+                    Code.MINIMUM, record.arithmetic(Code.MAXIMUM, first, others[0]), others[1]
                 )
         return None
+
+    def _compared(self, how: str, left: Addresses, right: Addresses) -> Addresses:
+        return self.recorder.arithmetic(Code.COMPARE, left, right, detail=_COMPARISONS[how])
 
     def _composite(self, graph: Any, values: list[Value]) -> Addresses | None:
         known = dict(zip(graph.inputs, values, strict=True))

@@ -5,34 +5,79 @@ import math
 import numpy as np
 
 from panelzoo.likelihoods.kernels.jit import Width, helper, inlined_helper, kernel
-from panelzoo.likelihoods.kernels.lanes import LANES
+from panelzoo.likelihoods.kernels.lanes import (
+    LANES,
+    exp_of_nonpositive,
+    if_positive,
+    load_first,
+    log,
+    maximum,
+    splat,
+    store_first,
+)
 from panelzoo.likelihoods.kernels.probit_row import log_cdf_and_slope, probit_row
 
 
+_LEAST_EXPONENT = -700.0
+
+
 @inlined_helper
-def _logit_row(
-    brands: int, utility: np.ndarray, available: np.ndarray, n: int, chosen: int, gradient: np.ndarray
-) -> tuple[float, float]:
-    """As `probit_row`, for extreme-value errors."""
-    best = utility[n, chosen]
+def _is_impossible(
+    brands: int, available: np.ndarray, n: int, chosen: int, probability: np.ndarray, gradient: np.ndarray
+) -> bool:
+    """If so, it fills the row with zeros."""
+    if 0 <= chosen < brands and available[n, chosen]:
+        return False
+    probability[n, 0], probability[n, 1] = 0.0, 0.0
     for j in range(brands):
-        if available[n, j]:
-            best = max(best, utility[n, j])
-    mass = 0.0
-    for j in range(brands):
-        gradient[n, j] = math.exp(utility[n, j] - best) if available[n, j] else 0.0
-        mass += gradient[n, j]
-    own = gradient[n, chosen]
-    for j in range(brands):
-        gradient[n, j] /= -mass
-    gradient[n, chosen] += 1.0
-    return (own / mass, 0.0) if own > 1e-100 else (1.0 / mass, utility[n, chosen] - best)
+        gradient[n, j] = 0.0
+    return True
 
 
 @helper
-def _fill_rows(
+def _logit_rows(
     width: Width,
-    probit: bool,
+    utility: np.ndarray,
+    available: np.ndarray,
+    choice: np.ndarray,
+    probability: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    """As `_probit_rows`. The exponentials are taken in lanes, across rows."""
+    brands = len(width) or utility.shape[1]
+    for n in range(len(choice)):
+        best = -math.inf
+        for j in range(brands):
+            gradient[n, j] = own = utility[n, j] if available[n, j] else -math.inf
+            best = max(best, own)
+        for j in range(brands):
+            gradient[n, j] -= best
+        probability[n, 1] = best
+    for first in range(0, gradient.size, LANES):
+        gap = maximum(splat(_LEAST_EXPONENT), load_first(gradient, first, gradient.size - first))
+        above = gap - _LEAST_EXPONENT  # zero for a weight that vanishes, and NaN stays
+        store_first(
+            gradient, first, gradient.size - first, if_positive(above, exp_of_nonpositive(gap), above)
+        )
+    for n in range(len(choice)):
+        if _is_impossible(brands, available, n, choice[n], probability, gradient):
+            continue
+        chosen, mass = np.uintp(choice[n]), 0.0
+        for j in range(brands):
+            mass += gradient[n, j]
+        own = gradient[n, chosen]
+        for j in range(brands):
+            gradient[n, j] /= -mass
+        gradient[n, chosen] += 1.0
+        if own > 1e-100:
+            probability[n, 0], probability[n, 1] = own / mass, 0.0
+        else:
+            probability[n, 0], probability[n, 1] = 1.0 / mass, utility[n, chosen] - probability[n, 1]
+
+
+@helper
+def _probit_rows(
+    width: Width,
     utility: np.ndarray,
     available: np.ndarray,
     choice: np.ndarray,
@@ -44,10 +89,7 @@ def _fill_rows(
     brands = len(width) or utility.shape[1]
     for n in range(utility.shape[0]):
         chosen = choice[n]
-        if not (0 <= chosen < brands and available[n, chosen]):
-            probability[n, 0], probability[n, 1] = 0.0, 0.0
-            for j in range(brands):
-                gradient[n, j] = 0.0
+        if _is_impossible(brands, available, n, chosen, probability, gradient):
             continue
         # Where marketing is ignored, a repeat purchase often poses the same problem again.
         repeated = n > 0 and choice[n - 1] == chosen
@@ -58,12 +100,10 @@ def _fill_rows(
             probability[n, 0], probability[n, 1] = probability[n - 1, 0], probability[n - 1, 1]
             for j in range(brands):
                 gradient[n, j] = gradient[n - 1, j]
-        elif probit:
+        else:
             probability[n, 0], probability[n, 1] = probit_row(
                 brands, utility, available, n, chosen, gradient, scratch
             )
-        else:
-            probability[n, 0], probability[n, 1] = _logit_row(brands, utility, available, n, chosen, gradient)
 
 
 @kernel
@@ -79,7 +119,10 @@ def _scaled_probabilities(
     ):
         raise ValueError("utilities, availability and choices must cover the same occasions and brands")
     probability, gradient = np.empty((rows, 2)), np.empty((rows, brands))
-    _fill_rows(width, probit, utility, available, choice, probability, gradient, np.empty(2 * LANES * brands))
+    if probit:
+        _probit_rows(width, utility, available, choice, probability, gradient, np.empty(2 * LANES * brands))
+    else:
+        _logit_rows(width, utility, available, choice, probability, gradient)
     return probability, gradient
 
 
@@ -91,7 +134,12 @@ def choice_logp(
     probability, gradient = _scaled_probabilities(width, probit, utility, available, choice)
     logp = np.empty(len(choice))
     for n in range(len(choice)):
-        logp[n] = math.log(probability[n, 0]) + probability[n, 1]
+        logp[n] = probability[n, 0]
+    for first in range(0, len(logp), LANES):
+        own = load_first(logp, first, len(logp) - first)
+        store_first(logp, first, len(logp) - first, if_positive(own, log(own), -1.0 / own))  # NaN stays
+    for n in range(len(choice)):
+        logp[n] += probability[n, 1]
     return logp, gradient
 
 
