@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.fits import Fit, Sample
+from panelzoo.inference.guard import value_of
 from panelzoo.workflows.fitting import prepare
 from replications.files import require_bayesm
 
@@ -27,7 +28,7 @@ def sample(fit: Fit, seed: int) -> Sample:
     specification, panel, _ = prepare(str(fit.model), fit.table(), **fit.settings)
     data, model = specification.fitted_graph(specification.model.family.fitted(panel, specification.options))
     has_lag = specification.options.state_dependence
-    terms = data.terms(data.bought_last if has_lag else None).get_value()
+    terms = value_of(data.terms(data.bought_last if has_lag else None))
     _, brands, size = terms.shape
     trips = pd.DataFrame(terms.reshape(-1, size))
     trips.insert(0, "choice", np.repeat(data.choice.get_value() + 1, brands))

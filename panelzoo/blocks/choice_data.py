@@ -17,9 +17,11 @@ from panelzoo.data_loaders.choices.terms import Factor, Term, holders, plain_ter
 from panelzoo.data_loaders.panels import names
 from panelzoo.errors import InputError, unknown
 from panelzoo.likelihoods.fused import Tensor
+from panelzoo.likelihoods.household_dot import behind_dummies
 
 SAMPLED = "sampled"  # the attribute of a panel whose graph is to be sampled, and so has the weights
 _LONG_HISTORY = 8
+_MOST_DUMMIES = 8  # written out for each occasion. They grow as the square of the brands.
 _MANY_HOUSEHOLDS, _OVERDISPERSED = 50, 4.0
 
 
@@ -232,10 +234,12 @@ class ChoiceData:
     def terms(self, bought_last: Tensor | None, rows: np.ndarray | None = None) -> Tensor:
         """(obs, brand, term): brand dummies, x and any last-brand dummy; zero outside `rows`."""
         marketing = self.marketing.get_value(borrow=True)
-        parts = [
-            np.broadcast_to(self._to_all_brands.T, (len(marketing), *self._to_all_brands.T.shape)),
-            marketing,
-        ]
+        dummies, is_short = self._to_all_brands.T, rows is None and len(self._to_all_brands) > _MOST_DUMMIES
+        parts = (
+            [marketing]
+            if is_short
+            else [np.broadcast_to(dummies, (len(marketing), *dummies.shape)), marketing]
+        )
         if bought_last is not None:
             parts.append(bought_last.get_value(borrow=True)[:, :, None])
         values = np.concatenate(parts, axis=2)
@@ -243,7 +247,7 @@ class ChoiceData:
             values[~rows] = 0.0
         tensor = data_tensor("terms", values)
         self._terms.append((tensor, bought_last, np.ones(len(values), bool) if rows is None else rows))
-        return tensor
+        return behind_dummies(np.ascontiguousarray(dummies), tensor) if is_short else tensor
 
     @property
     def has_lagged_terms(self) -> bool:
@@ -334,10 +338,11 @@ class ChoiceData:
 
     def set_marketing(self, columns: np.ndarray) -> None:
         """All the panel's columns (obs, brand, x)."""
-        self._columns, first = columns, len(self._to_all_brands)
+        self._columns = columns
         self.marketing.get_value(borrow=True)[:] = standardised = self._standardised()
-        for terms, _, rows in self._terms:
-            terms.get_value(borrow=True)[:, :, first : first + len(self.x_scale)] = (
+        for terms, bought_last, rows in self._terms:
+            end = terms.type.shape[2] - (bought_last is not None)
+            terms.get_value(borrow=True)[:, :, end - len(self.x_scale) : end] = (
                 standardised * rows[:, None, None]
             )
         for k, instrument in self._instruments.items():

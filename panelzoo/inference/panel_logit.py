@@ -273,6 +273,7 @@ class FusedLogit:
     def _read(self) -> _Reading:
         available, choice = value_of(self._available), value_of(self._choice)
         designs, indices = ([value_of(own[k]) for own in self._products] for k in (0, 2))
+        designs = [np.broadcast_to(own, (len(choice), *own.shape[1:])) for own in designs]
         used = [np.ones(len(choice), bool), *(design.any(axis=(1, 2)) for design in designs[1:])]
         picks = [np.where(rows, index, -1) for rows, index in zip(used, indices, strict=True)]
         shopper = self._household

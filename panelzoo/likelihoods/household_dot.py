@@ -13,7 +13,7 @@ from panelzoo.likelihoods.kernels.jit import Width, kernel, unrolled
 
 @kernel
 def _check(design: np.ndarray, coefficients: np.ndarray, household: np.ndarray) -> None:
-    bad = design.shape[0] != len(household) or design.shape[2] != coefficients.shape[1]
+    bad = len(design) not in (1, len(household)) or design.shape[2] != coefficients.shape[1]
     for h in household:
         bad |= (h < 0) | (h >= coefficients.shape[0])
     if bad:
@@ -25,13 +25,17 @@ def _forward(
     brands: Width, terms: Width, design: np.ndarray, coefficients: np.ndarray, household: np.ndarray
 ) -> np.ndarray:
     _check(design, coefficients, household)
-    utility = np.empty((design.shape[0], design.shape[1]))
+    utility, stride = np.empty((len(household), design.shape[1])), len(design) > 1
     for n in range(len(household)):
-        h = np.uintp(household[n])
+        h, row = np.uintp(household[n]), np.uintp(n * stride)
+        if not stride and n and household[n] == household[n - 1]:
+            for j in range(design.shape[1]):
+                utility[n, j] = utility[n - 1, j]
+            continue
         for j in range(len(brands) or design.shape[1]):
             value = 0.0
             for k in range(len(terms) or design.shape[2]):
-                value += design[n, j, k] * coefficients[h, k]
+                value += design[row, j, k] * coefficients[h, k]
             utility[n, j] = value
     return utility
 
@@ -46,13 +50,13 @@ def _backward(
     slope: np.ndarray,
 ) -> np.ndarray:
     _check(design, coefficients, household)
-    gradient = np.zeros(coefficients.shape)
+    gradient, stride = np.zeros(coefficients.shape), len(design) > 1
     for n in range(len(household)):
-        h = np.uintp(household[n])
+        h, row = np.uintp(household[n]), np.uintp(n * stride)
         for k in range(len(terms) or design.shape[2]):
             value = 0.0
             for j in range(len(brands) or design.shape[1]):
-                value += design[n, j, k] * slope[n, j]
+                value += design[row, j, k] * slope[n, j]
             gradient[h, k] += value
     return gradient
 
@@ -69,7 +73,7 @@ class HouseholdDot(_Unrolled):
     input_types = (("float64", 3), ("float64", 2), ("int64", 1))
 
     def output_shapes(self, shapes: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
-        return [shapes[0][:2]]
+        return [(shapes[2][0], shapes[0][1])]
 
     def call(self) -> KernelCall:
         return _forward, self.widths
@@ -82,9 +86,10 @@ class HouseholdDot(_Unrolled):
         return [[True], [True], [False]]
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Any) -> list[Tensor]:
-        (_, coefficients, household), (slope,) = inputs, cotangents
+        (design, coefficients, household), (slope,) = inputs, cotangents
+        of_design = slope[:, :, None] * coefficients[household][:, None, :]
         return [
-            slope[:, :, None] * coefficients[household][:, None, :],
+            of_design.sum(axis=0, keepdims=True) if design.broadcastable[0] else of_design,
             HouseholdDotGradient(self.brands, self.terms)(*inputs, slope),
             DisconnectedType()(),
         ]
@@ -104,7 +109,18 @@ class HouseholdDotGradient(_Unrolled):
         return [pt.zeros_like(coefficients)[household].inc((design * slope[:, :, None]).sum(axis=1))]
 
 
+def behind_dummies(dummies: np.ndarray, rest: Tensor) -> Tensor:
+    """A design whose first terms are the same (brand, term) on all occasions. `household_dot` never builds it."""
+    design = pt.concatenate([pt.broadcast_to(dummies, (rest.shape[0], *dummies.shape)), rest], axis=2)
+    design.tag.parts = dummies[None], rest
+    return design
+
+
 def household_dot(design: Tensor, coefficients: Tensor, household: Tensor) -> Tensor:
     """sum_k design[n, j, k] * coefficients[household[n], k], as (occasion, brand)."""
     design = pt.as_tensor_variable(design)
+    if parts := getattr(design.tag, "parts", None):
+        dummies, rest = parts
+        intercepts, slopes = coefficients[:, : dummies.shape[2]], coefficients[:, dummies.shape[2] :]
+        return household_dot(dummies, intercepts, household) + household_dot(rest, slopes, household)
     return HouseholdDot(*design.type.shape[1:])(design, coefficients, household)

@@ -52,6 +52,7 @@ from panelzoo.families.common.reading import (
     read_purchases,
     with_own_ids,
 )
+from panelzoo.inference.guard import value_of
 from panelzoo.likelihoods.choice import weights_of
 from panelzoo.runs.family import Tables
 from panelzoo.runs.run import Run
@@ -340,7 +341,7 @@ def load(source: Source | xr.Dataset, reading: Reading, options: Any) -> tuple[x
 
 def _refuse_traits_twice(data: ChoiceData, shifted: Sequence[str]) -> None:
     """`shifted` are the terms whose coefficients the traits in --w move."""
-    terms, labels = data.terms(None).get_value(), data.term_labels()
+    terms, labels = value_of(data.terms(None)), data.term_labels()
     step = 1 + len(terms) // _MOST_CHECKED
     occasion, brand = np.nonzero(data.panel["available"].values & (data.coords["obs"] % step == 0)[:, None])
     gaps = terms[occasion, brand] - terms[occasion, data.panel["choice"].values[occasion]]

@@ -10,6 +10,7 @@ from pytensor.compile.mode import Mode, get_mode, optdb
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, graph_rewriter, node_rewriter
+from pytensor.scalar.basic import Identity, Second
 from pytensor.scalar.math import Log1mexp, Softplus
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
@@ -57,7 +58,7 @@ def _as_array_functions(fgraph: Any, node: Any) -> list[Tensor] | None:
 
 
 class _Plain(Op):
-    """A NumPy function with a float result. On a small panel, PyTensor's checks take longer than the arithmetic."""
+    """A NumPy function. On a small panel, PyTensor's checks take longer than the arithmetic."""
 
     __props__ = ("function", "result")
 
@@ -80,7 +81,21 @@ def _sum_rows(x: np.ndarray) -> np.ndarray:
     return np.einsum("...k->...", x) if x.shape[-1] <= _SHORT_AXIS else x.sum(axis=-1)
 
 
+def _filled(shaped: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.array(np.broadcast_arrays(shaped, values)[1])
+
+
+def copying(node: Any) -> Callable[..., Any] | None:
+    """For the Ops that only copy, which PyTensor does element by element."""
+    kind = type(node.op.scalar_op) if isinstance(node.op, Elemwise) else None
+    return np.array if kind is Identity else _filled if kind is Second else None
+
+
 def _plain_function(node: Any) -> Callable[..., Any] | None:
+    if not isinstance(node.op, Elemwise | Sum | AdvancedSubtensor | Blockwise) or node.op.destroy_map:
+        return None
+    if copying(node) or node.outputs[0].dtype != "float64":
+        return copying(node)
     op, x = node.op, node.inputs[0]
     if isinstance(op, Blockwise):  # it would copy draw by draw
         return np.array if isinstance(op.core_op, ViewOp) else None
@@ -96,10 +111,7 @@ def _plain_function(node: Any) -> Callable[..., Any] | None:
 def _as_plain_numpy(fgraph: Any) -> None:
     """The last rewrite, so it can swap the Ops of the function's own copy of the graph, with nobody to notify."""
     for node in fgraph.apply_nodes:
-        may_be_plain = (
-            isinstance(node.op, Elemwise | Sum | AdvancedSubtensor | Blockwise) and not node.op.destroy_map
-        )
-        if may_be_plain and node.outputs[0].dtype == "float64" and (function := _plain_function(node)):
+        if function := _plain_function(node):
             node.op = _Plain(function, node.outputs[0].type)
 
 

@@ -14,6 +14,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.subtensor import unflatten_index_variables
 
+from panelzoo.inference.interpreter.modes import copying
 from panelzoo.inference.tape.entries import entry_of
 from panelzoo.inference.tape.player import Code, Function
 from panelzoo.inference.tape.recorder import Addresses, Call, Recorder, Run, Unplayable
@@ -53,6 +54,8 @@ class Value(NamedTuple):
 
 
 def _performed(node: Any, *values: Any) -> list[Any]:
+    if copy := copying(node):
+        return [copy(*values)]
     results: list[list[Any]] = [[None] for _ in node.outputs]
     with np.errstate(all="ignore"):
         node.op.perform(node, list(values), results)
