@@ -11,7 +11,7 @@ from bias import first_purchases
 from bias.cells import CELLS
 from bias.replication import replicate, summary
 from measurements.ledger import ROOT, Figures, Ledger, command
-from panelzoo.machine import usable_cores
+from panelzoo.machine import trim_overheads, usable_cores
 
 _LEDGER = Ledger("bias", "bias")
 
@@ -19,7 +19,7 @@ _LEDGER = Ledger("bias", "bias")
 def _study(name: str, workers: int, replications: int) -> Figures:
     """Each fit is kept under the code that made it, so that an interrupted cell goes on."""
     fit, found = partial(replicate, ROOT / "runs" / "bias" / _LEDGER.code, name), []
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), trim_overheads)
     try:
         for own in pool.map(fit, range(replications)):
             found.append(own)
@@ -35,6 +35,7 @@ def _study(name: str, workers: int, replications: int) -> Figures:
 def main(names: tuple[str, ...], again: bool, replications: int, workers: int) -> None:
     """Fit the cells NAMES."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    trim_overheads()  # a worker inherits PyTensor's flags, which it reads before it is set up
     cases = {name: partial(_study, name, workers) for name in CELLS}
     _LEDGER.run(
         {**cases, "first-purchases": lambda **_: first_purchases.limits()},
