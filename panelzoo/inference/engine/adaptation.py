@@ -12,6 +12,7 @@ from panelzoo.inference.engine.sites import with_eigenvalues
 _NUDGE = 1e-4
 _FIRST_WINDOW, _APPROACHING_WINDOWS = 8, 3
 _FLATTEST = 20.0  # a variance, where that of each parameter given all others is one
+_STIFFEST = 6.0  # a gradient's variance that a usual step can still follow
 _STEEPEST = 1e5  # a slope per household, far beyond what data give
 _REBUILT, _POLISHED = 0.5, 0.87  # of warm-up: after these, the warps and then the metric stay
 _LONG_WINDOW = 50  # iterations; a shorter one says too little about the population's covariance
@@ -126,6 +127,22 @@ def _power(matrix: np.ndarray, power: float) -> np.ndarray:
     return with_eigenvalues(matrix, lambda own: np.maximum(own, 1e-12) ** power)
 
 
+def _lengthened(change: np.ndarray, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Along the few directions that are far from normal: there, the draws are not a linear function of the gradients.
+
+    Those are both wide and stiff. The units hold the step down anyway, so the width counts for more.
+    """
+    y, gradient = y @ np.linalg.inv(change), gradient @ change.T
+    rest = y - gradient @ np.linalg.lstsq(gradient, y)[0]
+
+    def stretch(unexplained: np.ndarray) -> np.ndarray:
+        variance = unexplained / 2 + np.hypot(1, unexplained / 2)  # and so is the gradient's
+        variance = np.maximum(variance / np.median(variance), 1.0)
+        return np.sqrt(np.clip(_STIFFEST / variance, 1.0, variance))
+
+    return with_eigenvalues(rest.T @ rest / max(len(y) - len(change), 1), stretch) @ change
+
+
 def _polish_metric(chains: list[EngineChain], windows: list[_Window]) -> None:
     """The gradients' covariance is the Hessian averaged over all draws, and not over a few.
 
@@ -135,6 +152,7 @@ def _polish_metric(chains: list[EngineChain], windows: list[_Window]) -> None:
     spread, stiffness = (_covariance(own, 0.7) for own in both)
     root, inverse = _power(stiffness, 0.5), _power(stiffness, -0.5)
     change = _power(inverse @ _power(root @ spread @ root, 0.5) @ inverse, 0.5)
+    change = _lengthened(change, *(own.T - own.mean(axis=1) for own in both))
     for chain in chains:
         centre, strides = chain.system.centre, chain.system.strides
         chain.take(Metric(chain.settings, centre + both[0].mean(axis=1) @ strides, change @ strides))
