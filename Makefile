@@ -50,7 +50,7 @@ floors: $(READY)
 	@sh scripts/floors.sh
 
 validate: $(READY)
-	$(BIN)/python -m pytest -m validation -p measurements.validation --capture=no $(ARGS)
+	$(BIN)/python -m pytest -m validation -p measurements.validation --numprocesses 2 --dist worksteal -v $(ARGS)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
