@@ -157,8 +157,10 @@ def test_the_fused_logit_is_the_plain_one(intercepts):
         household_dot(pytensor.shared(design), own, household)
         + further
         + household_dot(of_members, members, member)
+        - further**2
     )
     plain, weights = ChoiceLogp("logit")(utility, available, choice)[0], rng.normal(size=21)
+    assert FusedLogit.fits(plain)
     fused, point = (
         FusedLogit(plain, household),
         {name: 3 * rng.normal(size=shape) for name, shape in shapes.items()},

@@ -116,17 +116,18 @@ def test_draws_follow_the_density(kernel):
         assert (np.abs(np.bincount(draws) / count - expected) <= z_limit(12) * error).all()
 
 
-def test_household_dot_and_its_gradients_match_the_twin_also_under_jax_rewrites():
+@pytest.mark.parametrize("rows", [7, 1])
+def test_household_dot_and_its_gradients_match_the_twin_also_under_jax_rewrites(rows):
     rng = np.random.default_rng(3)
     design, coefficients = (
-        pytensor.shared(rng.normal(size=(7, 3, 2))),
+        pytensor.shared(rng.normal(size=(rows, 3, 2)), shape=(rows, 3, 2)),
         pytensor.shared(rng.normal(size=(4, 2))),
     )
-    household = rng.integers(4, size=7)
+    household = np.array([2, 2, 0, 3, 3, 3, 2])
     results = []
     for utility in (
         household_dot(design, coefficients, household),
-        pt.einsum("njk,nk->nj", design, coefficients[household]),
+        pt.einsum("njk,nk->nj", pt.broadcast_to(design, (7, 3, 2)), coefficients[household]),
     ):
         logp = ChoiceLogp("probit")(utility, np.ones((7, 3), bool), household % 3)[0].sum()
         results.append([logp, *pt.grad(logp, [design, coefficients])])

@@ -5,12 +5,17 @@ import pandas as pd
 import pytensor.tensor as pt
 import pytest
 from checks import SMALL_HOUSEHOLDS, assert_recovered, run_at
+from pytensor.graph import graph_inputs
 
 import panelzoo
 from panelzoo.blocks.declared import populations_of
 from panelzoo.diagnostics.convergence import population
+from panelzoo.families.choice.market import Market
+from panelzoo.families.choice.scenarios import scenario
 from panelzoo.inference.density import threadsafe_function
+from panelzoo.inference.engine.target import Engine
 from panelzoo.inference.graphs import interpreted
+from panelzoo.inference.guard import Guard
 from tests.edits.table import close
 from tests.families.choice.test_tastes import STATIC, mean_and_error, newcomers, scattered
 from tests.families.choice.test_terms import survey
@@ -126,6 +131,26 @@ def test_households_and_members_each_have_factors_and_an_independent_habit():
 def test_factors_are_refused_where_they_would_do_nothing(model, options, message):
     with pytest.raises(panelzoo.InputError, match=message):
         panelzoo.build_model(model, survey(), **STATIC | options)
+
+
+def test_many_brands_give_the_same_answers_without_their_dummies(monkeypatch):
+    def answers():
+        values = {"beta_standardised": -1.0, "state_dependence": 0.7}
+        values["household_raw"] = np.random.default_rng(0).normal(size=(60, 12))
+        run = run_at("hierarchical-logit", shelf(11), values)
+        market = Market(run, 1)
+        changed = market.shares(scenario(market.panel, add={"price": {"brand2": 0.5}}))
+        chain = Guard(run.model, Engine).target.new_chain()
+        chain.set_point(run.model.initial_point(0))
+        sizes = [own.get_value().size for own in graph_inputs([run.model["choice"]]) if own.name == "terms"]
+        return sizes[0], changed, chain.seen.density, chain.seen.gradient
+
+    size, *short = answers()
+    monkeypatch.setattr("panelzoo.blocks.choice_data._MOST_DUMMIES", 99)
+    whole_size, *whole = answers()
+    assert whole_size == 6 * size
+    for ours, theirs in zip(short, whole, strict=True):
+        close(ours, theirs)
 
 
 def test_the_gradient_is_played_from_a_tape():
