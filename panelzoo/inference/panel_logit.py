@@ -13,7 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.traversal import explicit_graph_inputs
-from pytensor.scalar import Add
+from pytensor.scalar import Add, Sub
 
 from panelzoo.inference.guard import value_of
 from panelzoo.likelihoods.choice import ChoiceLogp
@@ -196,8 +196,11 @@ def _is_data(tensor: Tensor) -> bool:
 
 
 def _summands(tensor: Tensor) -> list[Tensor]:
-    if tensor.owner and isinstance(getattr(tensor.owner.op, "scalar_op", None), Add):
+    operation = tensor.owner and getattr(tensor.owner.op, "scalar_op", None)
+    if isinstance(operation, Add):
         return [part for own in tensor.owner.inputs for part in _summands(own)]
+    if isinstance(operation, Sub):
+        return [*_summands(tensor.owner.inputs[0]), -tensor.owner.inputs[1]]
     return [tensor]
 
 
@@ -270,6 +273,7 @@ class FusedLogit:
     def _read(self) -> _Reading:
         available, choice = value_of(self._available), value_of(self._choice)
         designs, indices = ([value_of(own[k]) for own in self._products] for k in (0, 2))
+        designs = [np.broadcast_to(own, (len(choice), *own.shape[1:])) for own in designs]
         used = [np.ones(len(choice), bool), *(design.any(axis=(1, 2)) for design in designs[1:])]
         picks = [np.where(rows, index, -1) for rows, index in zip(used, indices, strict=True)]
         shopper = self._household
