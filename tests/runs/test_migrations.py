@@ -6,7 +6,7 @@ import re
 import shutil
 
 import pytest
-from checks import FEW, SAVED, run_at
+from checks import FEW, SAVED, SMALL_HOUSEHOLDS, run_at
 
 import panelzoo
 from panelzoo.runs.code import Code, execute
@@ -85,3 +85,20 @@ def test_only_the_first_timing_runs_settle_ties_by_name(tmp_path):
     tables = panelzoo.simulate("duration", households=20, spells=200)[0]
     run_at(file, tables, {}).save(tmp_path / "run")
     assert not panelzoo.load_run(tmp_path / "run").specification.reading.lot_by_name
+
+
+def test_a_run_that_kept_decimal_points_in_its_ids_knows_its_households_and_members(tmp_path):
+    table = panelzoo.simulate("intra-household", **SMALL_HOUSEHOLDS)[0]
+    table = table.assign(**{unit: table[unit].factorize()[0] for unit in ("household", "member")})
+    run = run_at("intra-household", table, {}, outside_good=True)
+    expected = run.predict(table, draws=2)
+
+    old = run_at("intra-household", table, {}, outside_good=True)
+    for part in (old.panel, old.tree["posterior"]):
+        for unit in ("household", "member"):
+            part.coords[unit] = (
+                part[unit].dims,
+                [re.sub(r"\d+", r"\g<0>.0", own) for own in part[unit].values],
+            )
+    opened = panelzoo.load_run(old.save(tmp_path / "run"))
+    assert expected["known_household"].all() and opened.predict(table, draws=2).equals(expected)

@@ -34,7 +34,9 @@ def mixture_of(model: pm.Model) -> Declared | None:
 
 def is_plain(run: Run) -> bool:
     """Whether `beta_standardised` is the mean coefficient, and not a log or a mixture's centre."""
-    return not ("coefficient_signs" in data_read_by(run.model) or mixture_of(run.model))
+    # A mixture that is written by hand may record its segments without declaring them.
+    is_mixture = mixture_of(run.model) or "segment_mean" in run.posterior
+    return not (is_mixture or "coefficient_signs" in data_read_by(run.model))
 
 
 def responsive(posterior: xr.Dataset) -> xr.Dataset:
