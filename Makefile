@@ -1,18 +1,19 @@
 BIN := .venv/bin
 READY := .venv/installed
+PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 MODEL ?= responsiveness
 DATA ?= cracker
 OUT ?= runs/$(basename $(notdir $(MODEL)))-$(basename $(notdir $(DATA)))
 RUNS ?= $(patsubst %/run.json,%,$(wildcard runs/*/run.json))
 
-.PHONY: help setup demo fit compare test lint floors validate bench bias replicate notebooks docs
+.PHONY: help setup demo fit compare test test-slow lint floors validate bench bias replicate notebooks docs
 
 help:
 	@echo "make demo       fit two models to the Cracker data and compare them"
 	@echo "make fit        MODEL=name-or-file DATA=name-or-file [OUT=folder] [ARGS='--holdout last --overwrite']"
 	@echo "make compare    [RUNS='runs/a runs/b']"
-	@echo "make test       the quick tests;  make lint: style, types and imports"
+	@echo "make test       the quick tests;  make test-slow: the others;  make lint: style, types and imports"
 	@echo "make docs       write the manual's tables from measurements/, and build it into site/"
 	@echo "make floors     install the lowest declared versions apart, and run a short fit"
 	@echo "make notebooks  run the notebooks and store their outputs [ARGS=name]"
@@ -37,7 +38,10 @@ compare: $(READY)
 	$(BIN)/panelzoo compare $(RUNS) $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(PYTEST) $(ARGS)
+
+test-slow: $(READY)
+	$(PYTEST) -m 'slow and not validation' $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

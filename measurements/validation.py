@@ -36,7 +36,7 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, pytest.TestReport, pytest.TestReport]:
     report = yield
-    report.figures = json.dumps(noted | dict(item.user_properties))  # as text, to leave a worker
+    vars(report)["figures"] = json.dumps(noted | dict(item.user_properties))  # as text, to leave a worker
     if report.when == "teardown":
         noted.clear()
     return report

@@ -27,6 +27,7 @@ def examples(language, pages=PAGES):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_written", [False, pytest.param(True, marks=pytest.mark.validation)])
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples("python", [page])], ids=lambda page: page.stem
@@ -51,6 +52,7 @@ def test_every_model_has_a_page_with_equations_and_every_public_name_a_reference
     ) == set(panelzoo.__all__)
 
 
+@pytest.mark.slow
 def test_example_tables_and_settings_load(tmp_path):
     for text in examples("csv"):
         (tmp_path / "table.csv").write_text(text)

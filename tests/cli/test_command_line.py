@@ -84,6 +84,7 @@ def test_compare_refuses_other_data(folder, part):
         panelzoo.compare(folder / "a", other)
 
 
+@pytest.mark.slow
 def test_predict_and_what_if(folder):
     pd.read_csv(folder / "data.csv").drop(columns="chosen").head(30).to_csv(folder / "new.csv", index=False)
     table = pd.read_csv(io.StringIO(call(f"predict {folder}/a {folder}/new.csv --draws 10").stdout))

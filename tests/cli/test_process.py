@@ -42,6 +42,7 @@ commands.main(["work"])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rounds", "number"),
     [(10**15, signal.SIGINT), (10**7, signal.SIGINT), (10**7, signal.SIGTERM)],
@@ -69,6 +70,7 @@ def files(small_table, tmp_path):
     return [tmp_path / "pooled.py", tmp_path / "data.csv"]
 
 
+@pytest.mark.slow
 def test_sigterm_during_a_save_leaves_a_run_and_no_litter(files, tmp_path):
     program = """
 import os, signal
@@ -91,6 +93,7 @@ main()
     assert panelzoo.load_run(tmp_path / "run").verdict.unfinished and not list(tmp_path.rglob(".*"))
 
 
+@pytest.mark.slow
 def test_a_narrow_encoding_and_single_precision_stop_no_command(files, tmp_path):
     environment = os.environ | {"PYTHONIOENCODING": "cp1252", "PYTENSOR_FLAGS": "floatX=float32"}
     flags = ["--out", tmp_path / "run", "--chains", "1", "--draws", "4", "--tune", "10", "--no-report"]

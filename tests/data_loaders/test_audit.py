@@ -168,6 +168,7 @@ def test_a_centred_price_has_no_percentage_changes():
     assert run.what_if(add={"price": {"a": -0.1}})["change"]["a"] > 0
 
 
+@pytest.mark.slow
 def test_elasticities_and_predictions_of_a_declared_log():
     table = choices(150, slope=-2)
     logs = table.assign(price=np.log(table["price"] / 2))
@@ -574,6 +575,7 @@ def test_an_opt_out_is_the_outside_good_whatever_its_name():
         read("weekly choices", outside_good=False)
 
 
+@pytest.mark.slow
 def test_accept_overrules_one_check_and_the_report_says_so(tmp_path):
     table = sorted_by("brand")(choices())
     table.loc[7, "price"] = 150

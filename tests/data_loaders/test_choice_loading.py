@@ -62,6 +62,7 @@ def small_panel(small_table):
     return load_choices(small_table)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 1000))
 def test_row_order_and_column_names_do_not_matter(small_table, small_panel, seed):
     shuffled = small_table.sample(frac=1, random_state=seed).rename(columns={"household": "Panel ID"})
@@ -157,6 +158,7 @@ def test_soda_prices_do_not_depend_on_the_choice():
     assert load_choices(table, w=["basket_spend", "recency", "household_size", "income"]).sizes["brand"] == 4
 
 
+@pytest.mark.slow
 def test_loaders_and_help_do_not_import_pymc():
     code = "import sys, panelzoo.cli; assert 'pandas' not in sys.modules\n"
     code += "panelzoo.load_choices; assert 'pymc' not in sys.modules"

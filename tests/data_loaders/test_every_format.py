@@ -86,6 +86,7 @@ def layouts(rng):
     yield load_purchases, log, log.sample(frac=1, random_state=rng), {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "ending"), list(enumerate(FORMATS)))
 def test_every_layout_in_every_format(tmp_path, seed, ending):
     path = tmp_path / f"table.{ending}"

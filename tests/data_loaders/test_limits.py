@@ -24,6 +24,7 @@ def assert_refused_lightly(read, message):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_a_file_that_unpacks_to_gigabytes(tmp_path, monkeypatch):
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(b"1,2\n" * 2**22) * 400)
     assert_refused_lightly(

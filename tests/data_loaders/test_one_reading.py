@@ -39,6 +39,7 @@ def column(cells, **spelling):
     return Table(pd.DataFrame({"own": cells, "other": 1}), Spelling(**spelling))
 
 
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(
     st.sampled_from(list(DATE_FORMATS)),

@@ -170,6 +170,7 @@ def tied_panel():
     return panelzoo.load_purchases(PURCHASES.assign(volume=1), CALENDAR)
 
 
+@pytest.mark.slow
 @given(rows=st.permutations(range(len(PURCHASES))), calendar_rows=st.permutations(range(len(CALENDAR))))
 def test_row_order_does_not_matter_even_for_ties(tied_panel, rows, calendar_rows):
     tied = PURCHASES.assign(volume=1)

@@ -93,6 +93,7 @@ def markets_panel(markets_table):
     return load_shares(markets_table)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 1000))
 def test_row_order_does_not_matter(markets_table, markets_panel, seed):
     xr.testing.assert_equal(markets_panel, load_shares(markets_table.sample(frac=1, random_state=seed)))
@@ -118,7 +119,7 @@ def test_bad_settings(markets_table, model, settings, message):
         prepare(model, markets_table.assign(size=0.1), **{"x": "price"} | settings)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_built_in_categories():
     _, panel, _ = prepare("attraction-ecm", "categories")
     assert panel.sizes["market"] >= 20 and panel.sizes["obs"] == 52 * panel.sizes["market"]

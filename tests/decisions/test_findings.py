@@ -37,6 +37,7 @@ def test_an_effect_is_claimed_only_as_far_as_the_draws_go():
     )
 
 
+@pytest.mark.slow
 def test_choice_findings_are_the_scenarios_that_they_name():
     run = logit_at(sd=0.05, x=["price", "display"])
     found, leader = run.findings(), table().groupby("brand")["chosen"].sum().idxmax()
@@ -55,6 +56,7 @@ def test_choice_findings_are_the_scenarios_that_they_name():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", EXAMPLES)
 def test_every_model_has_findings_and_a_meaning_for_each_parameter(model):
     simulator, simulation, options = EXAMPLES[model]
@@ -160,6 +162,7 @@ def test_an_entry_is_reported_by_who_lost_more_than_in_proportion(leaves):
     assert leaves or found.loc["entrant", "estimate"] == pytest.approx(100 * np.median(later[:, 3]))
 
 
+@pytest.mark.slow
 def test_an_entrys_shift_builds_up_through_the_carryover_and_is_doubted_if_shares_never_settle():
     data = panelzoo.simulate("brand-entry", brands=4, weeks_before=10, weeks_after=10)[0]
     settings = {"x": ["price"], "shifts": "intercepts"}
@@ -174,6 +177,7 @@ def test_an_entrys_shift_builds_up_through_the_carryover_and_is_doubted_if_share
     assert doubted["uncertain"] and "in 25% of the draws the shares never settle" in doubted["sentence"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slope", [0.0, -1.0])
 def test_trips_are_said_to_respond_only_if_some_marketing_has_an_effect(small_table, slope):
     run = run_at("responsiveness", small_table, {"beta_standardised": slope}, 20, responses="homogeneous")
@@ -181,6 +185,7 @@ def test_trips_are_said_to_respond_only_if_some_marketing_has_an_effect(small_ta
     assert found.loc["responsive trips", "uncertain"] == (slope == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("log_sd", "scatter", "clear"), [(1.7, 0.12, True), (0.1, 1.0, False)])
 def test_a_log_normal_spread_is_judged_in_logs(log_sd, scatter, clear):
     values = {"household_sd_standardised": log_sd}

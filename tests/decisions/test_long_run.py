@@ -24,6 +24,7 @@ def steady_prices(data):
     return data.assign(price=np.resize(PRICES, len(data)) + 1e-4 * (data["price"] - 2))
 
 
+@pytest.mark.slow
 def test_a_loyalty_model_settles_at_its_stationary_distribution():
     run = logit_at(habit=2.0, data=steady_prices(table()))
     result = run.long_run(set={"price": {"b": 1.2}}, periods=120, lasting=2)

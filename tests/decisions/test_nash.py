@@ -39,6 +39,7 @@ class LogitMarket(Demand):
         raise AssertionError("the reference did not converge")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("markets", "bounded"), [(200, False), (50, True)])
 def test_nash_prices_match_an_independent_fixed_point(markets, bounded):
     rng, gaps, held = np.random.default_rng(0), [], 0

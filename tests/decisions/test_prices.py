@@ -52,6 +52,7 @@ def test_nash_prices_meet_the_logits_markup_rule(plain, owners):
     np.testing.assert_allclose(plain.equilibrium(costs=COSTS, owners=owners)["price"], expected, rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_implied_costs_make_todays_prices_an_equilibrium_and_a_merger_raises_them(plain):
     costs = plain.implied_costs()["cost"]
     np.testing.assert_allclose(costs, TODAY + 1 / (SLOPE * (1 - shares(TODAY))), rtol=1e-6)
@@ -63,6 +64,7 @@ def test_implied_costs_make_todays_prices_an_equilibrium_and_a_merger_raises_the
     np.testing.assert_allclose(joint["price"], [*TODAY[:2], 1.4], rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_costs_are_implied_by_the_market_before_a_change_and_no_change_is_no_gain():
     run = logit_at(SLOPE, x=["price", "display"])
     costs = run.implied_costs()["cost"]
@@ -123,6 +125,7 @@ def mixed(**settings):
     return run_at("hierarchical-logit", table(), values, 1, **settings)
 
 
+@pytest.mark.slow
 def test_in_a_mixed_logits_equilibrium_no_owner_gains_by_any_deviation():
     run = mixed(negative="price")
     own = run.posterior["household_coefficients"].values[0, 0]
@@ -140,6 +143,7 @@ def test_in_a_mixed_logits_equilibrium_no_owner_gains_by_any_deviation():
         np.testing.assert_allclose(prices[profits.argmax()], result["price"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_profit_without_a_maximum_is_refused_with_a_remedy_that_works():
     closed, rising = logit_at(SLOPE, outside=False), mixed()
     assert (rising.posterior["household_coefficients"].sel(term="price") > 0).any()
@@ -172,6 +176,7 @@ def test_the_search_finds_the_edge_of_a_threshold(tmp_path):
     assert 1.7 * 0.99 < price < 1.7
 
 
+@pytest.mark.slow
 def test_other_conditions_enter_the_market():
     run = logit_at(SLOPE, x=["price", "display"])
     result = run.best_prices("a", {"a": 1}, set={"display": {"a": 1, "b": 0}}, without="c", prices={"b": 2.5})
@@ -247,6 +252,7 @@ def test_a_share_model_needs_one_market_and_a_rival(markets):
         markets.equilibrium(owners={"market7/brand1": "firm", "market7/brand2": "firm"})
 
 
+@pytest.mark.slow
 def test_the_commands_give_the_same_tables(plain, tmp_path):
     folder = plain.save(tmp_path / "run")
     for words, expected in {
@@ -298,6 +304,7 @@ def test_owners_that_may_not_be_what_was_meant_are_spelled_out(plain):
     assert "before: a + b. After: a + b + c." in merger and "breaks up" not in merger
 
 
+@pytest.mark.slow
 def test_a_price_that_rests_on_a_fixed_sign_is_warned_of():
     def notes(log_size, sd):
         run = logit_at(negative="price", values={"beta_standardised": log_size}, sd=sd)

@@ -58,6 +58,7 @@ def reader_of(browser, run, folder):
     return Reader(browser, write_page(folder / "page.html", "", "", True, [simulator_section(run)]))
 
 
+@pytest.mark.slow
 def test_a_whole_report_keeps_labels_as_text_and_fits_a_phone(browser, tmp_path):
     run = logit_at(sd=0.15, data=table(brands=ODD), x=["price", "display"], habit=1.0)
     path = run.report(tmp_path)
@@ -74,6 +75,7 @@ def test_a_whole_report_keeps_labels_as_text_and_fits_a_phone(browser, tmp_path)
     assert_agrees(reader, run, ODD)
 
 
+@pytest.mark.slow
 def test_a_two_state_probit_with_household_effects_and_gaps_on_the_shelf(browser, tmp_path):
     data = table(40, 8, outside=False)
     data = data[(data["chosen"] == 1) | (data["brand"] != "a") | (data["occasion"] % 3 > 0)]
@@ -90,6 +92,7 @@ def test_a_two_state_probit_with_household_effects_and_gaps_on_the_shelf(browser
     assert reader.page.get_by_text("no brand to choose").is_visible()
 
 
+@pytest.mark.slow
 def test_logs_levels_interactions_and_weights(browser, tmp_path):
     data = table(30)
     data = data.assign(
@@ -106,6 +109,7 @@ def test_logs_levels_interactions_and_weights(browser, tmp_path):
     assert_agrees(reader_of(browser, run, tmp_path), run, "abc", pack={"a": "<jar>", "b": "can"})
 
 
+@pytest.mark.slow
 def test_an_edit_with_a_bend_and_a_reference_price(browser, tmp_path):
     lines = [
         'price = data.instrument("price")',
@@ -115,6 +119,7 @@ def test_an_edit_with_a_bend_and_a_reference_price(browser, tmp_path):
     assert_agrees(reader_of(browser, run, tmp_path), run, "abc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term",
     [

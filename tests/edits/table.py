@@ -26,7 +26,7 @@ class Row:
 def rows_of(table, *quick):
     """`make test` runs the `quick` rows, and `make validate` the others."""
     assert set(quick) <= set(table)
-    return [name if name in quick else pytest.param(name, marks=pytest.mark.validation) for name in table]
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in table]
 
 
 def above(line, *added):

@@ -70,12 +70,14 @@ def test_a_cliff_diverges_in_the_verdict_and_gets_one_more_try_with_smaller_step
     assert sizes == [sizes[0]] * 60 + [sizes[0] / 2] * 60 and run.verdict.draws == 60
 
 
+@pytest.mark.slow
 def test_a_normal_does_not_diverge_and_its_steps_follow_target_accept(fit):
     (bold, large), (careful, small) = (fit('pm.Normal("extra")', target_accept=aim) for aim in (0.7, 0.99))
     assert bold.verdict.divergences == careful.verdict.divergences == 0
     assert small[0] < large[0]
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_the_smaller_steps_of_its_second_try(fit, kind, tmp_path, monkeypatch):
     sizes = fit(CLIFF, until_converged=True, max_draws=120, out=tmp_path / "run", report=False)[1]
     shrink, drawn = kind.take_smaller_steps, []

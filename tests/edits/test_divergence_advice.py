@@ -37,6 +37,7 @@ def test_the_advice_never_repeats_or_lowers_the_target(used, advice):
     assert advice in str(verdict) and (used < 0.99 or "--target-accept" not in str(verdict))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)
 def test_steps_with_several_moves_give_the_share_that_diverged_and_fail_on_it(model, tmp_path, capsys):
     line, sizes, _ = WITH_SEVERAL_MOVES[model]
@@ -60,6 +61,7 @@ def test_steps_with_several_moves_give_the_share_that_diverged_and_fail_on_it(mo
     assert "--target-accept 0.99" in str(longer.verdict)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)
 def test_those_steps_try_once_more_at_half_their_size(model, tmp_path, monkeypatch):
     line, sizes, _ = WITH_SEVERAL_MOVES[model]
@@ -85,6 +87,7 @@ def test_chains_that_mix_have_not_converged_if_many_moves_diverged(share, conver
     assert verdict.converged == converged and f"{share:.1%} of moves diverged" in str(verdict)
 
 
+@pytest.mark.slow
 def test_a_funnel_among_a_logits_means_diverges(tmp_path):
     """In several chains, since one can stand still in the neck, which is for R-hat to show."""
     table = panelzoo.simulate("hierarchical-logit", households=8, purchases=60)[0]
@@ -93,6 +96,7 @@ def test_a_funnel_among_a_logits_means_diverges(tmp_path):
     assert panelzoo.fit(file, table, **settings).verdict.diverged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", WITH_SEVERAL_MOVES)
 def test_those_steps_follow_the_target(model):
     _, sizes, target_type = WITH_SEVERAL_MOVES[model]

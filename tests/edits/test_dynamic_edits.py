@@ -129,6 +129,7 @@ TIMING_CELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", rows_of(TIMING_ROWS, "centred effect"))
 def test_timing_answers_follow_the_edit_or_are_refused(name, tmp_path):
     row = TIMING_ROWS[name]
@@ -182,6 +183,7 @@ OFFER_CELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", rows_of(OFFER_ROWS, "households in a random walk"))
 def test_offer_answers_follow_the_edit_or_are_refused(name, tmp_path):
     row, model = OFFER_ROWS[name], "observation-heterogeneity"
@@ -247,6 +249,7 @@ LEARNING_CELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", rows_of(LEARNING_ROWS, "price from the panel"))
 def test_learning_answers_follow_the_edit_or_are_refused(name, tmp_path):
     row = LEARNING_ROWS[name]

@@ -63,6 +63,7 @@ def guard_of(edit, tables, folder, **settings):
     return first_that_fits(graph, [MODELS[edit.model].steps])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KEPT)
 def test_the_steps_keep_what_they_fit(name, tables, tmp_path):
     guard, rng = guard_of(KEPT[name], tables, tmp_path), np.random.default_rng(0)
@@ -77,6 +78,7 @@ def test_the_steps_keep_what_they_fit(name, tables, tmp_path):
     assert all((chain.point()[name] != value).any() for name, value in start.items() if value.size > 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MISFITS)
 def test_the_guard_detects_an_edit_that_the_steps_cannot_take(name, tables, tmp_path):
     edit = MISFITS[name]
@@ -84,6 +86,7 @@ def test_the_guard_detects_an_edit_that_the_steps_cannot_take(name, tables, tmp_
         panelzoo.fit(edit.write(tmp_path / "mine.py"), tables[edit.model], sampler="gibbs", **FEW)
 
 
+@pytest.mark.slow
 def test_such_a_graph_goes_to_nuts_with_the_reason(tables, tmp_path, capsys):
     file = MISFITS["root that is not triangular"].write(tmp_path / "mine.py")
     run = panelzoo.fit(file, tables["hierarchical-logit"], **FEW | {"chains": 1, "progress": True})
@@ -91,6 +94,7 @@ def test_such_a_graph_goes_to_nuts_with_the_reason(tables, tmp_path, capsys):
     assert "from what the steps sample. All variables go to NUTS" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_run_says_what_the_general_step_takes(tables, tmp_path):
     file, out = EDITS["share term"].write(tmp_path / "mine.py"), tmp_path / "run"
     run = panelzoo.fit(file, tables["attraction-ecm"], thesis_traits=False, out=out, **FEW)
@@ -98,6 +102,7 @@ def test_a_run_says_what_the_general_step_takes(tables, tmp_path):
     assert "general gradient step takes curvature" in (out / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_an_edit_that_matters_only_near_the_posterior_is_caught_there(tables, tmp_path):
     edit = logit(above(_CHOICE, 'utility += (mean[0] > 30) * data.instrument("price")'))
     guard = guard_of(edit, tables, tmp_path, components=2)

@@ -33,6 +33,7 @@ def test_the_gallery_has_its_edits():
     assert len(GALLERY) >= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("title", GALLERY)
 def test_a_gallery_edit_fits_on_the_sampler_that_the_docs_name(title, tables, tmp_path):
     edit = GALLERY[title]
@@ -98,6 +99,7 @@ def test_a_mistake_is_shown_at_its_line_or_variable(line, message, tables, tmp_p
         panelzoo.check(file, tables["hierarchical-logit"], x=["price"])
 
 
+@pytest.mark.slow
 def test_a_report_says_what_it_left_out_and_keeps_the_rest(tables, tmp_path):
     lines = (
         'price = data.panel["marketing"].values[:, :, 0]',

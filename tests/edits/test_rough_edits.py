@@ -46,6 +46,7 @@ def test_a_response_to_rises_alone_leaves_the_long_run_as_it_is(tmp_path):
     assert any("lets price act in other ways" in doubt for doubt in ours.family.doubts(ours))
 
 
+@pytest.mark.slow
 def test_shares_that_jump_have_no_elasticity(tmp_path):
     with pytest.raises(panelzoo.Refused, match="term with g jumps"):
         next(share_run("(now > before)", tmp_path)).elasticities()
@@ -77,6 +78,7 @@ def test_a_price_effect_that_an_average_shelf_hides_is_named(factor, tmp_path):
     assert "none was bought last" in run.willingness_to_pay().attrs["notes"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "moved"), [({}, False), ({"negative": "price"}, True)])
 def test_heavy_tails_leave_beta_the_mean_effect_unless_it_has_a_sign(options, moved, tmp_path):
     line = "coefficients = varying_coefficients(tastes, options.unit, mean, root, priors"
@@ -125,6 +127,7 @@ def test_effects_by_week_need_their_labels(tmp_path):
         run.predict(TABLE.head(3))
 
 
+@pytest.mark.slow
 def test_check_names_a_variable_that_is_never_used(tmp_path):
     file = Row(above('Choice("choice"', 'pm.Normal("g") * data.bought_last')).file("probit", tmp_path)
     assert "WARNING: g never reaches the likelihood, so it would keep its prior." in panelzoo.check(

@@ -219,6 +219,7 @@ def test_every_answer_has_a_cell():
     assert_complete(panelzoo.ShareRun, family, CELLS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", rows_of(ROWS, "Student-t errors", "trend by row"))
 def test_each_answer_follows_the_edit_or_is_refused(name, tmp_path):
     cells = Cells(ROWS[name], tmp_path)

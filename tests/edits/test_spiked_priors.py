@@ -40,6 +40,7 @@ def test_a_spike_on_a_spread_is_named(width):
     assert len(spikes_and_slabs(model)) == 1
 
 
+@pytest.mark.slow
 def test_only_a_mixture_with_a_narrow_part_at_zero_is_named():
     with pm.Model() as model:
         pm.NormalMixture("broad", [0.5, 0.5], [0, 1], [0.5, 1.0], shape=2)
@@ -48,6 +49,7 @@ def test_only_a_mixture_with_a_narrow_part_at_zero_is_named():
     assert warning.startswith("The prior of narrow has a narrow spike")
 
 
+@pytest.mark.slow
 def test_a_run_warns_of_it(small_table, tmp_path):
     added = 'pm.NormalMixture("extra", [0.5, 0.5], [0, 0], [1e-6, 1.0])'
     (tmp_path / "mine.py").write_text(POOLED_LOGIT.replace("utility = ", f"{added}\n        utility = "))

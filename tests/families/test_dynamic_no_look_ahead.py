@@ -76,6 +76,7 @@ def as_fitted(model, data, **settings):
     return specification.design, density
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holdout", [BY_DATE, BY_HOUSEHOLD])
 @pytest.mark.parametrize("case", MODELS)
 def test_held_out_rows_change_no_design_value_and_no_fitted_density(case, holdout):
@@ -94,6 +95,7 @@ def test_held_out_volumes_do_not_decide_whether_volume_is_a_covariate():
     assert not prepare("duration", (purchases, calendar), holdout=BY_DATE)[1].sizes["w"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["duration", "choice-shares"])
 def test_later_purchases_change_no_earlier_spells_likelihood(case):
     """Of fitted and held-out households alike, as the population's constants come from neither's later rows."""
@@ -147,6 +149,7 @@ def test_purchases_after_the_censoring_date_change_no_prediction(case):
     np.testing.assert_allclose(one, other, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", MODELS)
 def test_renaming_households_and_brands_changes_only_labels(case):
     (model, options), (purchases, calendar) = MODELS[case], shop(4)

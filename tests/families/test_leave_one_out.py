@@ -67,6 +67,7 @@ def scores_of(run):
     return loo_scores(run, run.fitted_panel, np.random.default_rng(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "settings"),
     [
@@ -113,6 +114,7 @@ def test_other_effects_keep_the_usual_estimate_and_its_warning(tmp_path, edit):
     assert (usual["pareto_k"] > 0.7).any()
 
 
+@pytest.mark.slow
 def test_a_lead_that_unreliable_points_could_explain_is_doubted(tmp_path):
     best, other = (exact(tmp_path, MODEL)[0] for _ in range(2))
     scores = best.scores

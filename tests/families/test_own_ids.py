@@ -69,6 +69,7 @@ def test_the_other_families(markets_table):
     assert_merges(run_at("learning", weeks, {}), weeks.head(6), ["household", "occasion", "brand"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "columns"), [("duration", []), ("purchase-timing", ["brand"])])
 def test_a_log_without_a_calendar_fits_and_predicts(model, columns, tmp_path):
     log = numbered(panelzoo.simulate("duration", households=8, spells=50)[0][0], "household")

@@ -58,6 +58,7 @@ HIERARCHIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HIERARCHIES)
 def test_the_posterior_of_a_normal_hierarchy_is_the_exact_one(name):
     (spread, prior, centred, tie), rng = HIERARCHIES[name], np.random.default_rng(0)
@@ -89,6 +90,7 @@ def test_the_posterior_of_a_normal_hierarchy_is_the_exact_one(name):
         assert_mean((draws - middle) ** 2, (weights * (values - middle) ** 2).sum(), 20)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:overflow")
 def test_a_second_try_enters_a_funnels_neck_without_bias():
     """Steps too long for the neck, on a funnel whose margin is known."""
@@ -171,6 +173,7 @@ def test_the_fused_logit_is_the_plain_one(intercepts):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_undeclared_household_effect_keeps_the_engine_and_a_longer_run_goes_on_with_it(tmp_path):
     own = 'pm.LogNormal("own", pm.Normal("centre"), 0.3, dims="household")'
     line = f'utility += {own}[data.household, None] * data.instrument("price") ** 2'
@@ -203,6 +206,7 @@ def test_a_spread_of_exactly_zero_goes_to_nuts(small_table, tmp_path):
     assert run.record["sampler"] == "nuts" and "to be above zero" in run.record["notice"]
 
 
+@pytest.mark.slow
 def test_a_mixture_of_households_that_depend_on_each_other_is_refused(small_table, tmp_path):
     line = "utility += coefficients[np.where(data.unit_of_row == 17, 1, data.unit_of_row), :1] * data.bought_last"
     file = Edit("hierarchical-logit", {'Choice("choice"': f'{line}\n        Choice("choice"'}).write(

@@ -159,6 +159,7 @@ def assert_exact_variance(name, count, draws, folder, monkeypatch):
     assert (abs(ratios["mean"] - 1) < z_limit(3 * len(CASES)) * ratios["mcse_mean"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize("name", ["nuts", "pooled logit", "hierarchical logit"])
 def test_the_variance_is_exact(name, count, tmp_path, monkeypatch):

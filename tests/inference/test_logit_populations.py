@@ -88,9 +88,10 @@ def table(family_table):
     return table[(table["chosen"] == 1) | (np.arange(len(table)) % 9 > 0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
-    [*VARIANTS, pytest.param("intra-household", {"nested": True}, marks=pytest.mark.validation)],
+    [*VARIANTS, pytest.param("intra-household", {"nested": True}, marks=pytest.mark.slow)],
 )
 def test_graph_matches_the_equations_and_differences(model, options, table):
     density, rng = density_of(model, table, outside_good=True, **options), np.random.default_rng(0)
@@ -139,6 +140,7 @@ def warmed_chain(guard, rng, iterations):
     return chain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "options"), VARIANTS + SIGNED)
 def test_the_guard_passes_and_the_engines_gradient_matches_differences(model, options, table):
     """After some warm-up, so that the sites and the warps' settings are not the plain ones."""
@@ -169,6 +171,7 @@ def test_the_steps_pass_the_guard_and_keep_a_household_that_never_varies(model, 
     assert np.diff([point[name] for point in points[::6]], axis=0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"), [("hierarchical-logit", {"factors": 0}), ("intra-household", {})]
 )
@@ -198,7 +201,7 @@ def mixture_density(function, level, mixture, position):
     return path.logp[0], path.force[:, 0].copy()
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_gradient_of_a_mixtures_interweaving_matches_differences(family_table):
     graph = panelzoo.build_model("hierarchical-logit", family_table, outside_good=True, **MIXTURES[0][1])
     guard, rng = first_that_fits(graph, ()), np.random.default_rng(0)
@@ -223,6 +226,7 @@ def test_the_plain_logits_gradient_matches_differences(table):
     np.testing.assert_allclose(target.density(position)[1], numeric, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -257,6 +261,7 @@ def test_without_information_the_steps_sample_the_prior(model, options, table):
     assert_same_posterior(dataset(points), dataset(direct), list(direct[0]))
 
 
+@pytest.mark.slow
 def test_a_changed_prior_value_is_honoured_by_the_steps(family_table):
     priors = {"beta_mean": [-2, 1], "beta_sd": 0.01, "member_scale": 0.001, "lkj_shape": 500}
     run = panelzoo.fit("intra-household", family_table, priors=priors, **SHORT | {"tune": 100})
@@ -266,6 +271,7 @@ def test_a_changed_prior_value_is_honoured_by_the_steps(family_table):
     assert np.abs(run.posterior["household_correlation_packed"]).median() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [1e-3, 1e-12])
 def test_a_mean_pinned_by_its_prior_does_not_stall_the_mean_of_first_purchases(sd):
     """Of its prior's variance of 1, a draw that was independent of the last would move by 2 in the square."""
@@ -293,6 +299,7 @@ def test_the_steps_work_inside_pm_sample(family_table):
     )
 
 
+@pytest.mark.slow
 def test_same_seed_gives_the_same_draws_on_any_number_of_cores(table):
     one, two = (panelzoo.fit("hierarchical-logit", table, cores=cores, **SHORT).posterior for cores in (1, 2))
     xr.testing.assert_identical(one, two)

@@ -16,6 +16,7 @@ from panelzoo.inference.sampling import Sampling
 SCALES = np.geomspace(0.01, 100, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "is_nearly_normal"), [(25.0, True), (0.7, False)])
 def test_skewed_and_correlated_posteriors_are_the_exact_ones(shape, is_nearly_normal):
     with pm.Model() as model:
@@ -39,6 +40,7 @@ def test_skewed_and_correlated_posteriors_are_the_exact_ones(shape, is_nearly_no
         assert (abs(table["mean"] - expected) < z_limit(21) * table["mcse_mean"]).all()
 
 
+@pytest.mark.slow
 def test_many_households_keep_long_steps_and_the_exact_posterior():
     rng = np.random.default_rng(0)
     errors = rng.uniform(0.3, 2, 1000)

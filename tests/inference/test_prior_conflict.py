@@ -18,6 +18,7 @@ def test_the_tail_matches_counting_among_prior_draws(size):
     assert (abs(mass - counted) < 4 * np.sqrt(mass * (1 - mass) / count)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:invalid value")  # the report of draws that are all the same
 def test_a_small_spread_is_flagged_under_the_papers_prior_only(small_table, tmp_path):
     values = {"response_packed": pack(np.diag([0.6, 1.0]))}

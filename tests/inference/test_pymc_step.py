@@ -24,9 +24,9 @@ pickle.dump(step.step(start)[0], sys.stdout.buffer)
     ("name", "size"),
     [
         ("logit", {"households": 10, "purchases": 80}),
-        pytest.param("observation-heterogeneity", {"households": 10}, marks=pytest.mark.validation),
-        pytest.param("learning", SMALL_LEARNING, marks=pytest.mark.validation),
-        pytest.param("attraction-ecm", {"markets": 3, "weeks": 30}, marks=pytest.mark.validation),
+        pytest.param("observation-heterogeneity", {"households": 10}, marks=pytest.mark.slow),
+        pytest.param("learning", SMALL_LEARNING, marks=pytest.mark.slow),
+        pytest.param("attraction-ecm", {"markets": 3, "weeks": 30}, marks=pytest.mark.slow),
     ],
 )
 def test_a_step_makes_the_same_move_in_a_new_process(name, size):

@@ -40,6 +40,7 @@ def test_shift_and_share_match_a_conjugate_normal(prior_sd, estimate, diagnosis)
     assert (row["diagnosis"], row["most_influential"]) == (diagnosis, "normal")
 
 
+@pytest.mark.slow
 def test_a_prior_that_makes_the_answer_is_named_in_the_warnings_and_the_report(tmp_path):
     (tmp_path / "mine.py").write_text(POOLED_LOGIT)
     table = Shoppers(100, (4, 4), 0.0, taste_sd=0.0, intercept=(0, 0)).table(np.random.default_rng(0))
@@ -85,6 +86,7 @@ def test_paper_is_a_toml_key_and_says_when_it_changes_nothing(small_table, tmp_p
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["format-1-responsiveness", "format-1-intra-household", "format-2-probit-cross"]
 )

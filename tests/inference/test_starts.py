@@ -18,6 +18,7 @@ def test_only_an_offset_on_the_side_of_all_others_is_negated():
     assert on_the_other_side(last, []).tolist() == last.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
 def test_chains_start_on_both_sides_of_every_parameter(sampler, markets_table, monkeypatch, tmp_path):
     starts = []

@@ -96,6 +96,7 @@ def test_every_function_keeps_its_meaning_at_the_edges():
     assert not taped.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", sorted(EXAMPLES.keys() - {"learning"}))
 def test_every_models_gradient_is_played_from_a_tape(model):
     simulator, simulation, options = EXAMPLES[model]

@@ -235,7 +235,7 @@ def test_purchase_timing_matches_enumeration(mix, tastes, time):
 
 
 @pytest.mark.parametrize("time", ["continuous", "discrete"])
-@pytest.mark.validation
+@pytest.mark.slow
 def test_purchase_draws_follow_the_likelihood(time):
     ones = np.ones(20_000)
     utility, index = np.outer(ones, [0.5, 0.0]), np.outer(ones, [-1.0, 1.0])

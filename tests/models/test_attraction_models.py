@@ -72,6 +72,7 @@ def at_a_random_point(model, table, **options):
     return draw, interpreted(graph.free_RVs, [logp])(draw)[0]
 
 
+@pytest.mark.slow
 def test_error_correction_equals_the_distributed_lag_form_for_any_base(markets_table):
     draw, logp = at_a_random_point("attraction-ecm", markets_table)
     for base in (0, -1):
@@ -156,7 +157,7 @@ def test_the_error_prior_is_an_inverse_wishart(markets_table):
         assert stats.ks_2samp(brand, expected).pvalue > 0.002 / 3
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_spreads_are_half_t_unless_an_inverse_wishart_is_asked_for(markets_table):
     for priors, law in (
         ({}, stats.t(4, scale=0.25).cdf),
@@ -181,7 +182,7 @@ def test_the_half_t_covariance_has_the_density_of_its_mixture():
     assert abs(np.exp(logp) / jacobian - np.mean(densities)) < z_limit(1) * stats.sem(densities)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_error_prior_follows_the_size_of_a_markets_moves(markets_table):
     """Shares that move a hundredth as much get a prior that is a hundredth as wide."""
     table, draws = markets_table.query("market == 'market11'"), []
@@ -205,7 +206,7 @@ def test_the_example_of_equation_2_46():
     )
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_posterior_does_not_depend_on_the_order_of_the_brands(markets_table):
     table = markets_table.query("market != 'market1'")
     reversed_labels = {"brand1": "z", "brand2": "y", "brand3": "x"}
@@ -222,7 +223,7 @@ def test_the_posterior_does_not_depend_on_the_order_of_the_brands(markets_table)
     assert not one["intercept_vs_base"].sel(brand="market7/brand1").any()
 
 
-@pytest.mark.parametrize("holes", [False, pytest.param(True, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("holes", [False, True])
 @pytest.mark.validation
 def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(markets_table, holes):
     """Geweke's test, on a graph whose lagged shares are held fixed. With holes, under the default families."""
@@ -278,6 +279,7 @@ def test_the_steps_leave_the_joint_distribution_of_parameters_and_shares_alone(m
     assert_same_posterior(dataset(before), dataset(after), list(before[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "edit",
     [
@@ -293,6 +295,7 @@ def test_the_guard_detects_an_edit(edit, markets_table, tmp_path):
         panelzoo.fit(tmp_path / "mine.py", markets_table, sampler="gibbs")
 
 
+@pytest.mark.slow
 def test_on_short_series_the_estimated_prior_overstates_the_errors_precision_far_less_than_a_fixed_one():
     """Every interval narrows with it. Some excess remains, since a precision is convex in the variance."""
     rng, shape = np.random.default_rng(0), (30, 12, 4)

@@ -9,6 +9,7 @@ import panelzoo
 from tests.models.test_choice_models import density_of
 
 
+@pytest.mark.slow
 def test_compiled_density_equals_the_interpreted_one(small_table):
     density = density_of("responsiveness", small_table)
     position = np.random.default_rng(0).normal(size=density.size)
@@ -16,7 +17,7 @@ def test_compiled_density_equals_the_interpreted_one(small_table):
         np.testing.assert_allclose(compiled, plain, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_same_seed_gives_the_same_draws_on_any_number_of_cores(small_table):
     settings = {"chains": 3, "draws": 20, "tune": 40, "progress": False}
     one, two, other = (
@@ -29,7 +30,7 @@ def test_same_seed_gives_the_same_draws_on_any_number_of_cores(small_table):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.validation
+@pytest.mark.slow
 def test_pymc_samples_and_predicts_from_the_graph(small_table):
     plain = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
     with panelzoo.build_model("responsiveness", small_table):

@@ -85,6 +85,7 @@ def log_likelihood_from_the_equations(model, options, table, draw):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "options"), VARIANTS)
 def test_likelihood_and_gradient(model, options, table):
     if options.get("outside_good"):
@@ -102,6 +103,7 @@ def test_likelihood_and_gradient(model, options, table):
     np.testing.assert_allclose(function(position)[1], numeric, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_segments_are_summed_out_as_by_enumeration(table):
     density = density_of("probit", table, segments=2)
     position = np.random.default_rng(1).normal(size=density.size)
@@ -111,6 +113,7 @@ def test_segments_are_summed_out_as_by_enumeration(table):
     assert density.compile(with_numba=False)(position)[0] == pytest.approx(logsumexp(terms))
 
 
+@pytest.mark.slow
 def test_a_covariate_in_the_hundreds_of_thousands_gives_the_same_density(table):
     large = table.assign(price=table["price"] * 3000 + 200_000, income=table["income"] * 10_000)
     one, other = (density_of("responsiveness", data, w=["income"]) for data in (table, large))

@@ -65,6 +65,7 @@ def test_row_and_column_order_do_not_matter(example, seed):
     xr.testing.assert_allclose(prepare(model, shuffled, **options | named)[1], plain)
 
 
+@pytest.mark.slow
 def test_a_european_file_with_odd_labels_gives_the_same_density_and_reloads_whole(example, tmp_path):
     """Households are renamed into the reverse order, and brands keep theirs."""
     model, data, options = example

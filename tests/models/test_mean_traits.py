@@ -31,6 +31,7 @@ def test_a_timing_model_centres_a_steady_trait_over_households():
     np.testing.assert_allclose(design.mean[-1], purchases.groupby("household")["often"].first().mean())
 
 
+@pytest.mark.slow
 def test_a_run_that_was_centred_over_occasions_resumes_with_its_own_centre(small_table, tmp_path):
     settings = FEW | {"w": "income", "out": tmp_path / "run", "report": False}
     with pytest.MonkeyPatch.context() as patch:

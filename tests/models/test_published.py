@@ -6,6 +6,7 @@ import panelzoo
 from replications.cases import CASES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["yogurt", "travel-mode"])
 def test_the_plain_logit_gives_the_published_estimates(name):
     case = CASES[name]

@@ -150,6 +150,7 @@ def test_a_save_between_a_readers_files_gives_the_later_run_whole(second, folder
     assert sizes(run) == sizes(second) and not run.is_scored
 
 
+@pytest.mark.slow
 def test_a_save_that_stops_at_any_rename_leaves_one_whole_run(first, second, tmp_path, monkeypatch):
     found = set()
     for last in itertools.count():
@@ -172,6 +173,7 @@ def test_a_save_that_stops_at_any_rename_leaves_one_whole_run(first, second, tmp
     assert found == {sizes(first), sizes(second)}
 
 
+@pytest.mark.slow
 def test_an_open_run_neither_takes_nor_gives_the_scores_of_later_draws(folder):
     (folder / "scores.nc").unlink()
     earlier = panelzoo.load_run(folder)
@@ -194,6 +196,7 @@ def test_damaged_draws_and_data_are_refused(folder, name):
         panelzoo.load_run(folder)
 
 
+@pytest.mark.slow
 def test_damaged_scores_are_computed_again(first, folder):
     damage(folder / "scores.nc")
     run = panelzoo.load_run(folder)
@@ -217,6 +220,7 @@ def with_labels(model, tmp_path, dim, labels):
     return tmp_path / "labels.py"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "first_label"),
     [
@@ -261,6 +265,7 @@ def test_the_folder_itself_stays_as_a_mount_point_or_working_directory_must(
     assert volume.parent.stat().st_ino == inode and volume.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_a_disk_without_locks_has_one_writer_and_outlives_a_killed_one(tmp_path, code, monkeypatch):
     def unsupported(*_):

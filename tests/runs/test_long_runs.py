@@ -97,13 +97,14 @@ def assert_resumes(files, sampler, out):
     assert (out / "summary.csv").exists() and not list(out.glob(".*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "moment"),
     [
         ("nuts", "saving"),
         ("gibbs", "sampling"),
-        pytest.param("nuts", "sampling", marks=pytest.mark.validation),
-        pytest.param("gibbs", "saving", marks=pytest.mark.validation),
+        pytest.param("nuts", "sampling", marks=pytest.mark.slow),
+        pytest.param("gibbs", "saving", marks=pytest.mark.slow),
     ],
 )
 def test_a_killed_run_opens_and_resumes(files, sampler, moment, tmp_path):
@@ -154,6 +155,7 @@ def copy(finished, tmp_path):
     return shutil.copytree(finished.folder, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_earlier_draws(finished, copy, monkeypatch):
     def full(path, content):
         path.write_text("half a file")
@@ -171,6 +173,7 @@ def test_a_full_disk_keeps_the_earlier_draws(finished, copy, monkeypatch):
     assert panelzoo.extend(copy, draws=20, report=False, progress=False).posterior.sizes["draw"] == 20
 
 
+@pytest.mark.slow
 def test_until_converged_extends_up_to_its_limit_and_drops_stale_scores(files, copy):
     storage.write_netcdf(copy / "scores.nc", xr.Dataset())
     (copy / "my notes.txt").write_text("mine")
@@ -204,6 +207,7 @@ def test_resuming_with_other_settings_is_refused(files, copy, change, message):
         panelzoo.fit(files["nuts"], files["data"], out=copy, resume=True, draws=50, **change)
 
 
+@pytest.mark.slow
 def test_a_run_of_format_1_can_be_extended(tmp_path):
     source = next(
         f for f in SAVED.glob("format-1-*") if panelzoo.load_run(f / "run").record["sampler"] == "gibbs"
@@ -216,7 +220,7 @@ def test_a_run_of_format_1_can_be_extended(tmp_path):
     assert new.model.free_RVs
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_thinning_households_keeps_the_same_draws_and_all_of_the_populations(files, tmp_path):
     settings = FEW | {"draws": 14, "report": False}
     whole = panelzoo.fit("hierarchical-logit", files["data"], **settings)

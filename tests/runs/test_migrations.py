@@ -16,6 +16,7 @@ from panelzoo.runs.migrations import migrated_code
 OLD = SAVED / "format-2-probit-cross"
 
 
+@pytest.mark.slow
 def test_a_copied_model_file_simulates_and_fits():
     file = SAVED.parent / "released" / "hierarchical_logit.py"
     table = panelzoo.simulate(file, households=10, purchases=80)[0]
@@ -66,6 +67,7 @@ def last(): return panelzoo.models.likelihoods.choice.Choice
     assert module.helper.block is panelzoo.blocks.heterogeneity
 
 
+@pytest.mark.slow
 def test_an_edited_old_run_needs_trust_and_keeps_its_text_when_extended(tmp_path):
     folder = shutil.copytree(OLD / "run", tmp_path / "run")
     (folder / "model.py").write_text(text := (folder / "model.py").read_text() + "# mine\n")
@@ -78,6 +80,7 @@ def test_an_edited_old_run_needs_trust_and_keeps_its_text_when_extended(tmp_path
     assert copy.posterior.sizes["draw"] == draws and len(copy.predict(OLD / "simulated.csv"))
 
 
+@pytest.mark.slow
 def test_only_the_first_timing_runs_settle_ties_by_name(tmp_path):
     old = panelzoo.load_run(SAVED / "format-2-duration" / "run")
     assert old.specification.reading.lot_by_name

@@ -30,7 +30,8 @@ def with_telling_ids(run):
     return run
 
 
-@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(own, marks=pytest.mark.validation) for own in SLOW)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(own, marks=pytest.mark.slow) for own in SLOW)])
 def test_no_family_names_a_household(name, tmp_path, monkeypatch):
     def its_text(block):
         assert isinstance(block.figure, Figure)

@@ -22,6 +22,7 @@ from panelzoo.runs import storage
 from panelzoo.workflows.fitting import prepare
 
 
+@pytest.mark.slow
 def test_a_saved_run_reloads_whole(saved_run, small_table):
     loaded = panelzoo.load_run(saved_run.folder)
     xr.testing.assert_equal(loaded.tree, saved_run.tree)
@@ -44,6 +45,7 @@ def test_the_posterior_opens_with_arviz_under_the_users_labels(saved_run):
     assert not any("obs" in values.dims for values in posterior.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("*/")), ids=lambda f: f.name)
 def test_runs_saved_by_earlier_releases_open_and_predict(folder):
     run = panelzoo.load_run(folder / "run")
@@ -94,6 +96,7 @@ def test_a_run_refuses_to_predict_from_a_graph_that_changed(saved_run, monkeypat
         panelzoo.load_run(saved_run.folder).what_if(without="brand1")
 
 
+@pytest.mark.slow
 def test_an_edited_model_file_reaches_the_posterior_and_the_predictions(small_table, tmp_path):
     source = Path(responsiveness.__file__).read_text()
     source = source.replace("gamma_sd: float | list[float] | None = None", "gamma_sd: float = 0.01")

@@ -45,6 +45,7 @@ def folder(finished, tmp_path):
     return shutil.copytree(finished.folder, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused_until_the_first_is_killed(files, folder):
     hold = "import sys, pathlib; from panelzoo.runs.folder import sole_writer\n"
     hold += "with sole_writer(pathlib.Path(sys.argv[1])): print(flush=True); input()"
@@ -60,6 +61,7 @@ def test_a_second_writer_is_refused_until_the_first_is_killed(files, folder):
         pool.submit(panelzoo.extend, folder).result()
 
 
+@pytest.mark.slow
 def test_no_failed_write_loses_the_draws(files, finished, tmp_path, monkeypatch):
     monkeypatch.setattr(Job, "_with_best_sampler", lambda *_: copy.copy(finished))
     flush, failures = writing._flush, set()
@@ -92,6 +94,7 @@ def test_the_caller_gets_the_run_even_if_no_disk_takes_it(files, tmp_path, monke
     assert run.posterior.sizes["draw"] == 4 and run.folder is None and not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_somebodys_file_stays(files, folder, tmp_path, monkeypatch):
     (folder / "tables" / "notes.txt").write_text("mine")
     (folder / "notes.txt").write_text("mine")
@@ -118,6 +121,7 @@ def test_a_run_does_not_write_into_the_one_that_replaced_it(files, folder):
     assert panelzoo.load_run(folder).posterior.sizes["draw"] == 4
 
 
+@pytest.mark.slow
 def test_without_trust_the_model_file_is_not_executed(finished, folder, files, tmp_path):
     (folder / "model.py").write_text(f"open({str(tmp_path / 'executed')!r}, 'w')\n{POOLED_LOGIT}")
     run = pickle.loads(pickle.dumps(panelzoo.load_run(folder, trust=False)))
@@ -151,6 +155,7 @@ def test_a_used_run_of_ones_own_model_pickles_and_copies(finished, files):
         assert twin.predict(files[1], draws=3).equals(expected)
 
 
+@pytest.mark.slow
 def test_fit_and_report_without_a_home_folder(files, tmp_path):
     kept = {name: os.environ[name] for name in ("PATH", "PYTHONPATH", "SYSTEMROOT") if name in os.environ}
     nowhere = str(Path(files[0], "home"))  # below a file, so that not even root can make it

@@ -40,6 +40,7 @@ def starts_with(run, draws):
     return all((run.posterior[name].values[:, :10] == own.values).all() for name, own in draws.items())
 
 
+@pytest.mark.slow
 def test_a_first_round_that_diverges_is_warm_up_and_the_run_says_so(fit):
     run, rounds, aims = fit({0})
     assert aims == [0.8, 0.9, 0.9] and starts_with(run, rounds[1])
@@ -86,6 +87,7 @@ def test_a_run_that_diverged_is_not_offered_for_resuming_and_warns_if_it_is(
     assert "--overwrite --target-accept 0.95" in advice and "--resume" not in advice
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("diverging", "advice"), [({0}, "--target-accept 0.95"), ({0, 1}, "small already")])
 def test_advice_after_resuming_with_smaller_steps_is_about_the_draws_that_diverged(fit, diverging, advice):
     run, *_ = fit(diverging, until_converged=False)

@@ -102,6 +102,7 @@ def test_variants_resume_nobody_elses_file(data, tmp_path, marker):
     assert not marker.exists()
 
 
+@pytest.mark.slow
 def test_a_study_executes_no_file_that_was_put_into_a_cell(data, tmp_path, marker):
     plan = f"models = ['logit']\ndata = ['{data}']\n[settings]\nchains = 1\ndraws = 4\ntune = 10\ncompile = false\n"
     (tmp_path / "plan.toml").write_text(plan)

@@ -65,6 +65,7 @@ def test_folds_cover_every_household_once_and_add_up_in_one_report(folder, seria
     assert "4 of 4 cell(s) have NOT CONVERGED" in (folder / "grid/comparison.html").read_text()
 
 
+@pytest.mark.slow
 def test_finished_cells_are_skipped_and_changed_ones_are_not_replaced_unasked(folder, serial, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "copy")
     shutil.rmtree(copy / "grid/data/fold-2-2/both")
@@ -80,7 +81,7 @@ def test_finished_cells_are_skipped_and_changed_ones_are_not_replaced_unasked(fo
         panelzoo.study(copy / "grid.toml", workers=0)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_study_survives_a_killed_worker_and_equals_the_serial_one(folder, serial, tmp_path):
     settings = {
         "host": "127.0.0.1",

@@ -17,7 +17,6 @@ from panelzoo.likelihoods.kernels.lanes import (
 )
 from panelzoo.likelihoods.kernels.probit_row import log_cdf_and_slope, probit_row
 
-
 _LEAST_EXPONENT = -700.0
 
 

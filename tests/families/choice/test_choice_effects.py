@@ -34,6 +34,7 @@ def future(household, occasions=1):
     )
 
 
+@pytest.mark.slow
 def test_prediction_and_responsiveness_follow_the_equations(saved_run, small_table):
     run = one_draw(saved_run)
     draw = run.posterior.isel(chain=0, draw=0).sel(household="h2")
@@ -95,6 +96,7 @@ def test_scenarios(saved_run):
         saved_run.what_if(without=["brand1", "brand2", "brand3"])
 
 
+@pytest.mark.slow
 def test_changing_one_brand_at_a_time_gives_the_shares_of_a_graph_for_each(saved_run, monkeypatch):
     brands = ["brand1", "brand2", "brand3"]
     for run in (saved_run, run_at("logit", saved_run.panel, {"beta_standardised": -0.5})):
@@ -110,6 +112,7 @@ def test_changing_one_brand_at_a_time_gives_the_shares_of_a_graph_for_each(saved
             np.testing.assert_allclose(found[0], expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_elasticities_match_a_small_price_change(saved_run):
     run = one_draw(saved_run)
     up, down = (run.what_if(scale={"price": {"brand2": factor}})["scenario"] for factor in (1.002, 1 / 1.002))
@@ -118,7 +121,7 @@ def test_elasticities_match_a_small_price_change(saved_run):
     assert elasticity.sel(brand="brand2") < 0 < elasticity.sel(brand="brand1")
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_importance_sampling_matches_a_grid_over_the_household_effects():
     table, _ = panelzoo.simulate("probit", households=12, purchases=700, intercept=[0.3], beta=[-0.8])
     run = one_draw(
@@ -151,6 +154,7 @@ def test_importance_sampling_matches_a_grid_over_the_household_effects():
     )
 
 
+@pytest.mark.slow
 def test_holdout_scores_are_those_of_the_predictions(saved_run, small_table):
     last = small_table[
         small_table["occasion"] == small_table.groupby("household")["occasion"].transform("max")

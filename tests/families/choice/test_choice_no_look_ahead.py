@@ -58,6 +58,7 @@ def at_random(model, table, **more):
     return run_at(model, table, values, **MODELS[model], **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @settings(max_examples=3)
 @given(seed=st.integers(1, 2**32 - 1), by_household=st.booleans())
@@ -76,6 +77,7 @@ def test_held_out_rows_change_nothing_that_is_fitted(model, seed, by_household):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(seed=st.integers(1, 2**32 - 1), cut=st.integers(2, TRIPS - 1))
 def test_later_rows_change_no_earlier_stock_lag_or_first_purchase(seed, cut):
@@ -93,6 +95,7 @@ def test_later_rows_change_no_earlier_stock_lag_or_first_purchase(seed, cut):
     assert earlier[0]["marketing"].sel(x="inventory").max() > 0 or cut < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["responsiveness", "hierarchical-logit", "intra-household"])
 def test_later_rows_change_no_earlier_prediction(model):
     """Half of the households are new. With every spread at zero, no difference can come from random draws."""

@@ -50,6 +50,7 @@ def test_factors_are_the_default_where_many_intercepts_are_correlated(model, bra
     assert len(graph.coords.get("factor", ())) == factors
 
 
+@pytest.mark.slow
 def test_what_is_judged_and_shown_grows_with_the_brands_and_not_with_their_pairs():
     run = scattered("hierarchical-logit", shelf(30))
     judged = population(run.posterior, internal=True)
@@ -106,6 +107,7 @@ def test_the_reported_spreads_hold_the_first_purchases_part():
     close(draw["household_sd"] ** 2, *mean_and_error((own - mean) ** 2))
 
 
+@pytest.mark.slow
 def test_households_and_members_each_have_factors_and_an_independent_habit():
     table = panelzoo.simulate("intra-household", **SMALL_HOUSEHOLDS)[0]
     run = scattered("intra-household", table, outside_good=True, factors=1)
@@ -153,6 +155,7 @@ def test_many_brands_give_the_same_answers_without_their_dummies(monkeypatch):
         close(ours, theirs)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_played_from_a_tape():
     graph = panelzoo.build_model("hierarchical-logit", shelf(11))
     rng = np.random.default_rng(0)

@@ -35,6 +35,7 @@ def table():
     return Shoppers(60, (1, 6), habit=1.0, off_shelf=0.1).table(np.random.default_rng(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("habit", [0.0, 1.0])
 def test_state_dependence_is_recovered_from_short_histories_and_overstated_by_the_paper(habit):
     table = Shoppers(600, (1, 4), habit, off_shelf=0.1).table(np.random.default_rng(1))
@@ -91,6 +92,7 @@ def test_households_with_one_purchase_or_none_count_in_the_population():
     assert eagerness[0] > eagerness[1] > eagerness[2]
 
 
+@pytest.mark.slow
 def test_a_traits_effect_is_not_absorbed_by_the_first_brand(table):
     first = table.query("chosen == 1 and occasion == 0").set_index("household")["brand"]
     table = table.assign(income=table["household"].map((first == "a") + first.index % 3))
@@ -102,6 +104,7 @@ def test_a_traits_effect_is_not_absorbed_by_the_first_brand(table):
     assert own.std() > 0.1 and abs(own.corr(income)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preferences", [{}, {"segments": 2}])
 def test_a_household_without_a_purchase_is_a_mixture_over_first_brands(table, preferences):
     values = {"preference_sd_standardised": 1e-6, "state_dependence": 1.0, "beta_standardised": -0.5}
@@ -126,6 +129,7 @@ def test_a_household_without_a_purchase_is_a_mixture_over_first_brands(table, pr
     assert any("mixture over first brands" in note for note in predicted.attrs["notes"])
 
 
+@pytest.mark.slow
 def test_a_static_model_sees_a_held_out_households_first_purchase():
     table = Shoppers(40, (4, 4), habit=0.0).table(np.random.default_rng(0))
     settings = {"kernel": "logit", "responses": "homogeneous", "base": "c", "holdout": "households:0.25"}
@@ -152,6 +156,7 @@ def test_a_static_model_sees_a_held_out_households_first_purchase():
     np.testing.assert_allclose(scores["mad"], errors, atol=z_limit(30) * 0.5 / np.sqrt(500))
 
 
+@pytest.mark.slow
 def test_members_first_purchases_only_start_their_lags():
     table = Shoppers(20, (6, 6), habit=0.5, members=2, member_sd=1.0).table(np.random.default_rng(0))
     for paper, unit in ((False, ["household", "member"]), (True, ["household"])):
@@ -160,6 +165,7 @@ def test_members_first_purchases_only_start_their_lags():
         assert ("member_first_effect_standardised" in model.named_vars) != paper
 
 
+@pytest.mark.slow
 def test_a_brand_that_was_not_on_the_shelf_was_not_rejected():
     table = Shoppers(900, (4, 4), 0.0, intercept=(1.0, 0.0), regional=0.3).table(np.random.default_rng(0))
     run = panelzoo.fit("hierarchical-logit", table, base="c", **SHORT)
@@ -172,6 +178,7 @@ def test_a_brand_that_was_not_on_the_shelf_was_not_rejected():
         assert (abs(group.mean(axis=0)) < z_limit(4) * group.std(axis=0) / np.sqrt(len(group)) + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_scenarios_include_the_households_that_have_not_bought_yet():
     table = Shoppers(300, (10, 10), 0.5, no_purchase=3.0).table(np.random.default_rng(0))
     run = panelzoo.fit("hierarchical-logit", table, outside_good=True, **SHORT)

@@ -63,7 +63,7 @@ def test_classes_of_household(run):
     assert household_classes(run.panel)["share"].sum() == pytest.approx(1)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_benchmarks_can_be_compared_also_on_unseen_households(family_table):
     settings = SHORT | {"holdout": "households:0.2"}
     runs = {
@@ -148,7 +148,7 @@ def test_coupon_revenue_follows_from_predictions(run):
     assert response["cost"].item() == pytest.approx(offered * price * 0.2, abs=1e-6)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_members_unknown_choices_are_simulated_forward(run):
     households = np.unique(run.panel["household"].values[run.panel["several_members"].values])
     chances = one_draw(run).predict(pd.concat(next_shelf(run, household, 1) for household in households))
@@ -196,6 +196,7 @@ def test_a_members_coupon_earns_only_on_the_trips_that_they_make(family_table):
         run.target("brand1", level="household", who_shops="recipient")
 
 
+@pytest.mark.slow
 def test_under_paper_a_logits_state_dependence_is_independent_of_the_tastes(family_table):
     for paper in (False, True):
         model = panelzoo.build_model("hierarchical-logit", family_table, outside_good=True, paper=paper)
@@ -232,12 +233,12 @@ def test_a_budget_is_spent_when_households_tie():
     assert (float(coupons["cost"].sum()), float(coupons["revenue"][0].sum())) == (60, 110)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_shopper_model_keeps_to_the_runs_cores(run):
     assert fit_shopper_model(replace(run, sampling=replace(run.sampling, cores=1))).sampling.cores == 1
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_who_shops_weights_add_up_in_each_household(run):
     response, shopper = coupon_response(run, Coupon("brand1", draws=4)), fit_shopper_model(run)
     for who_shops in ("trips", "equal", "shopper-model", "highest-utility"):
@@ -251,7 +252,7 @@ def test_who_shops_weights_add_up_in_each_household(run):
     assert float(repeats) == pytest.approx(float((shopper.fitted_panel["previous"][primary] == 0).mean()))
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_target_respects_the_budget(run):
     def target(flags=""):
         return pd.read_csv(

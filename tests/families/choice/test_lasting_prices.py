@@ -24,6 +24,7 @@ def test_a_permanent_price_is_refused(small_table, price):
             question()
 
 
+@pytest.mark.slow
 def test_a_promotion_and_other_lasting_changes_are_answered(small_table):
     run = run_at("responsiveness", small_table, VALUES)
     now, later = run.what_if(**CUT), run.long_run(**CUT, periods=3, permanent=False)
@@ -37,6 +38,7 @@ def test_a_promotion_and_other_lasting_changes_are_answered(small_table):
     )
 
 
+@pytest.mark.slow
 def test_an_edit_in_which_every_trip_sees_the_price_may_change_it_for_good(small_table, tmp_path):
     line = "        if options.state_dependence:\n"
     source = find_model("responsiveness").source.replace(

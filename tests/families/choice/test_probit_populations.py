@@ -23,7 +23,7 @@ from tests.families.choice.test_tastes import (
 from tests.families.choice.test_terms import H, T, survey, with_none
 
 LOGIT = STATIC | {"kernel": "logit"}
-slow = partial(pytest.param, marks=pytest.mark.validation)
+slow = partial(pytest.param, marks=pytest.mark.slow)
 CASES = [
     slow("probit", {"joint": True, "fixed": "b"}),
     ("probit", {"wtp_space": True}),
@@ -53,6 +53,7 @@ def chances(run, own, table):
     return share * responsive + (1 - share) * softmax(np.pad(intercept + gap, with_base), axis=2)
 
 
+@pytest.mark.slow
 @cases
 def test_the_households_coefficients_give_the_likelihood_and_the_scenarios(model, options):
     run, table = scattered(model, survey(), **LOGIT | options), survey()
@@ -68,6 +69,7 @@ def test_the_households_coefficients_give_the_likelihood_and_the_scenarios(model
     )
 
 
+@pytest.mark.slow
 @cases
 def test_the_reported_moments_and_a_new_households_choices_are_the_populations(model, options):
     run = scattered(model, survey(), 0.2, draws=300, **LOGIT | options)
@@ -89,7 +91,7 @@ def test_the_reported_moments_and_a_new_households_choices_are_the_populations(m
     close(table["probability"], expected, np.hypot(error, table["probability_sd"] / np.sqrt(600)))
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_held_out_household_is_integrated_over_the_mixture_and_both_states():
     table = survey()
     run = scattered("responsiveness", table, components=2, holdout="households:0.25", **LOGIT)
@@ -98,7 +100,7 @@ def test_a_held_out_household_is_integrated_over_the_mixture_and_both_states():
     )
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"wtp_space": True}, {"components": 2, "negative": "price"}])
 def test_against_an_outside_good_the_mean_intercepts_are_at_zero(options):
     run = scattered(
@@ -137,12 +139,14 @@ def _in_money(run, draw, root):
     return draw["household_raw"].values @ root.T
 
 
+@pytest.mark.slow
 def test_in_money_the_common_habit_is_valued_at_the_mean_price_effect():
     run = scattered("probit", survey(), wtp_space=True, **STATIC | {"state_dependence": True})
     draw, worth = run.posterior.isel(chain=0, draw=0), run.willingness_to_pay()["median"]
     close(worth, np.r_[draw["wtp"], -draw["state_dependence"] / draw["beta"][0]])
 
 
+@pytest.mark.slow
 def test_members_have_their_own_coefficients_and_last_brand():
     table = panelzoo.simulate("intra-household", **SMALL_HOUSEHOLDS)[0]
     run = scattered("probit", table, kernel="logit", unit="member", outside_good=True)

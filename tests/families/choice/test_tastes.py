@@ -72,6 +72,7 @@ def scattered(model, table, width=0.3, **settings):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -181,6 +182,7 @@ def assert_held_out_households_are_integrated_over(run, table, chances):
         close(ours["log_score"].sum(), np.log(joint / each[:, 0].mean()), errors)
 
 
+@pytest.mark.slow
 def test_a_held_out_household_is_integrated_over_the_mixture():
     run = scattered("hierarchical-logit", survey(), components=2, holdout="households:0.25", **STATIC)
     assert_held_out_households_are_integrated_over(run, survey(), chances)
@@ -198,6 +200,7 @@ def learner():
     return run, own.reshape(-1, H, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("household", [3, 99])
 def test_new_choices_update_later_predictions_by_bayes_rule(household, learner):
     run, own = learner
@@ -223,6 +226,7 @@ def test_an_update_counts_no_choice_twice_and_warns_where_it_is_unreliable(learn
         run.predict(long, update=True)
 
 
+@pytest.mark.slow
 def test_components_are_relabelled_with_all_that_belongs_to_them():
     run = scattered("hierarchical-logit", survey(), components=2, **STATIC | {"state_dependence": True})
     swapped = run.posterior.isel(segment=[1, 0]).assign_coords(segment=[1, 2])
@@ -250,6 +254,7 @@ def test_options_that_do_not_go_together_are_refused(model, options, message):
         panelzoo.build_model(model, survey(), **STATIC | options)
 
 
+@pytest.mark.slow
 def test_a_conjoint_study_is_reported_with_its_households(tmp_path):
     table = with_none(survey()).drop(columns="brand")
     settings = {"x": "price", "categorical": "pack", "intercepts": False, "state_dependence": False}

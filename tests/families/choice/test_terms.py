@@ -68,6 +68,7 @@ def by_hand(run, table):
     return softmax(np.pad(utilities(run, table), [(0, 0), (0, run.panel.attrs["outside_good"])]), axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -157,6 +158,7 @@ def test_a_coupon_keeps_each_households_own_trait():
     )
 
 
+@pytest.mark.slow
 def test_flags_toml_keys_and_a_table_of_traits_give_the_same_terms(tmp_path):
     table, traits = survey(), tmp_path / "traits.csv"
     expected = prepare("logit", table, **TERMS)[0].design
@@ -236,6 +238,7 @@ def total_log_likelihood(run):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["logit", "probit", "responsiveness", "hierarchical-logit"])
 def test_weights_multiply_the_log_likelihood_and_the_shares(model):
     table, settings = survey(), {"x": "price", "state_dependence": False}
@@ -258,6 +261,7 @@ def test_weights_multiply_the_log_likelihood_and_the_shares(model):
     )
 
 
+@pytest.mark.slow
 def test_the_logit_with_counts_is_the_logit_on_repeated_rows():
     table = survey()
     copies = pd.concat([table[table["count"] > k].eval(f"household = household + {k * H}") for k in range(3)])
@@ -289,6 +293,7 @@ def test_a_model_file_keeps_an_option_of_its_own_and_cannot_drop_the_weights(tmp
         panelzoo.fit(file, survey(), x="price", weights="count", **FEW)
 
 
+@pytest.mark.slow
 def test_no_term_looks_at_held_out_rows():
     table, settings = survey(), TERMS | {"holdout": "last:2", "weights": "count", "accept": "support"}
     other = table.where(table["occasion"] < T - 2, survey(1).assign(income=table["income"]))

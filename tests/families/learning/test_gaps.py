@@ -23,6 +23,7 @@ def on_days(table, days):
     return table.assign(occasion=np.asarray(days)[table["occasion"] - 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("settings", "periods"), [({}, 6), ({"gaps": "ignored"}, 3)])
 def test_a_valuation_fades_through_a_gap(settings, periods):
     values = {"initial_standardised": 1000.0, "initial_loading": 0.0}
@@ -72,6 +73,7 @@ def test_occasions_that_are_no_periods_are_refused(occasions, message):
     assert prepare("learning", on_days(WHOLE, occasions), paper=True)[1].sizes["obs"] == 80
 
 
+@pytest.mark.slow
 def test_skipped_periods_are_in_no_score_share_or_prediction(tmp_path, monkeypatch):
     for limit in ("_MOST_LEAPS", "_MOST_SHORT_LEAPS"):
         monkeypatch.setattr(f"panelzoo.inference.steps.learning.chain.{limit}", 2)
@@ -91,6 +93,7 @@ def test_skipped_periods_are_in_no_score_share_or_prediction(tmp_path, monkeypat
         np.testing.assert_allclose(shares["baseline"].xs("brand1", level="brand"), 1)
 
 
+@pytest.mark.slow
 def test_a_prediction_counts_the_periods_since_the_runs_last():
     values = {"beta_standardised": [-9.0, -9.0, -9.0, 0, 1.0], "carryover_standardised": 0.0}
     run, last = run_at("learning", WHOLE, values), WHOLE.query("occasion == 8").drop(columns="chosen")
@@ -103,6 +106,7 @@ def test_a_prediction_counts_the_periods_since_the_runs_last():
         run.predict(last.assign(occasion=900))
 
 
+@pytest.mark.slow
 def test_the_price_effect_does_not_depend_on_the_unit_of_price():
     def drift(factor, **settings):
         run = run_at(
@@ -114,6 +118,7 @@ def test_the_price_effect_does_not_depend_on_the_unit_of_price():
     assert not np.allclose(drift(1, paper=True), drift(100, paper=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["1-fixed-no-error", "3-no-error"])
 def test_without_a_utility_error_the_papers_utility_is_the_valuation_in_every_period(variant):
     run = run_at("learning", WHOLE, {}, **MODELS["learning"].variants[variant])

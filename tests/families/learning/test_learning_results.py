@@ -106,6 +106,7 @@ def test_particle_filter_matches_counting_among_simulated_histories(always):
             alike &= (histories[:, t] == choice) | (choice < 0)
 
 
+@pytest.mark.slow
 def test_a_probability_does_not_depend_on_the_choice_it_predicts_or_later_ones(still):
     panel = still.panel.isel(obs=still.panel["household"] == "h1")
     changed = panel.assign(choice=panel["choice"].where(panel["order"] < 6, (panel["choice"] + 1) % 4))
@@ -160,6 +161,7 @@ def test_scenarios_use_the_datas_own_periods(table):
         numbered.what_if(scale=cut, from_period="2021-01-25")
 
 
+@pytest.mark.slow
 def test_a_first_valuation_follows_the_households_own_tastes(table):
     raw = np.random.default_rng(0).normal(size=(10, 5))
     values = {"household_raw": raw, "household_sd_standardised": 0.5, "initial_loading": 2.0}
@@ -170,6 +172,7 @@ def test_a_first_valuation_follows_the_households_own_tastes(table):
         np.testing.assert_allclose(dynamics.initial, -1 + loading * 0.5 * raw[:, :3])
 
 
+@pytest.mark.slow
 def test_discounting_solves_the_scalar_steady_state(table):
     run = run_at("learning", table, {"carryover_standardised": np.arctanh(0.8)})
     variance = max(

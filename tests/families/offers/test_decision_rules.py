@@ -34,6 +34,7 @@ def table():
     return panelzoo.simulate(MODEL, households=12, decisions=50)[0]
 
 
+@pytest.mark.slow
 def test_fused_ops_match_scipy_their_twins_and_differences_in_the_far_tails():
     z = np.r_[np.linspace(-37, 37, 501), -1e3, -1e6, 1e3]
     value, slope = LogNormalCdf().run(z)
@@ -130,6 +131,7 @@ def test_likelihood_matches_enumeration_over_rules(table, options):
     assert ("gamma_standardised" in p) == (structure == "observation" and "context" not in options)
 
 
+@pytest.mark.slow
 def test_likelihood_and_gradient_stay_finite_with_coefficients_of_minus_ten_on_dollars(table):
     in_dollars = table.assign(**{name: 100 * table[name] for name in ("fee", "fee_feature", "fee_item")})
     _, _, _, density, point = likelihood_and_parameters(in_dollars, 0.1)
@@ -167,6 +169,7 @@ def by_rule(run, panel):
     return first, norm.cdf(((panel["offer"].values[:, None] - panel["reference"].values) * beta).sum(axis=2))
 
 
+@pytest.mark.slow
 def test_rule_probabilities_follow_bayes_rule(still):
     (first, yes), chances = by_rule(still, still.panel), still.rule_probabilities().sel(rule="feature")
     own = np.where(still.panel["choice"].values[:, None], yes, 1 - yes)
@@ -202,6 +205,7 @@ def test_predictions_ranks_and_redraws_use_the_mixture(still, table):
     assert (np.abs(error) <= z_limit(50) * np.sqrt(chance * (1 - chance) / 400) + 1 / 400).all()
 
 
+@pytest.mark.slow
 def test_a_researchers_rule_joins_the_mixture_and_must_be_a_likelihood(table, tmp_path):
     rule = """
 def no_fee(decisions):
@@ -339,6 +343,7 @@ def test_with_one_rule_per_household_the_shares_are_free_beside_response_interce
     np.testing.assert_allclose(run.posterior["rule_share"][0, 0], norm.cdf([1, -1]))
 
 
+@pytest.mark.slow
 def test_households_that_are_ready_to_accept_do_so_at_their_reference_point_too():
     table, truth = decisions(np.random.default_rng(0), readiness=1.0, households=150)
     settings = {"x": "fee", "rules": "held,rival", "chains": 1, "draws": 150, "tune": 100, "progress": False}
@@ -350,6 +355,7 @@ def test_households_that_are_ready_to_accept_do_so_at_their_reference_point_too(
         np.testing.assert_allclose(run.predict(level)["probability"], chance)
 
 
+@pytest.mark.slow
 def test_fits_saves_reports_and_compares(table, tmp_path):
     run = panelzoo.fit(
         MODEL, table, w=W, holdout="last", out=tmp_path / "run", **FEW | {"chains": 1, "draws": 4}

@@ -46,6 +46,7 @@ def test_the_report_has_the_thesis_tables_and_the_baseline_forecasts(run):
     assert tables["trait_effects"]["two_step"].notna().all()
 
 
+@pytest.mark.slow
 def test_the_cumulative_response_is_the_long_run_effect(run):
     run = one_draw(panelzoo.load_run(run.folder))
     draw, paths = (
@@ -72,6 +73,7 @@ def test_elasticities_follow_equations_2_16_and_4_9(run, markets_table):
         np.testing.assert_allclose(result.sel(horizon=horizon), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_three_step_forecast_matches_its_closed_form(run, markets_table):
     table, brands = markets_table.query("market == 'market11'"), ["brand1", "brand2", "brand3"]
     forecast = (
@@ -96,13 +98,14 @@ def test_a_three_step_forecast_matches_its_closed_form(run, markets_table):
         run.predict(table.query("week == 40").assign(week=45))
 
 
+@pytest.mark.slow
 def test_forecasts_under_simulated_marketing_add_up(run):
     table = pd.read_csv(io.StringIO(call(f"forecast {run.folder} --weeks 3 --draws 50").stdout))
     assert table.groupby(["market", "week"])["share"].sum().tolist() == pytest.approx([1] * 9)
     assert (table["lower_95"] < table["share"]).all() and (table["share"] < table["upper_95"]).all()
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_backtest_refits_at_each_origin(markets_table):
     table = markets_table.query("market == 'market11'")
     result = panelzoo.backtest("attraction-ecm", table, origins=2, horizon=2, **SHORT)
@@ -133,6 +136,7 @@ def test_sur_agrees_with_linearmodels():
     assert ours.log_likelihood == pytest.approx(expected) and ours.parameters == 6 + 3
 
 
+@pytest.mark.slow
 def test_restricted_covariance_and_entry_reach_the_maximum_of_a_general_optimiser():
     table = panelzoo.simulate("brand-entry", weeks_before=20, weeks_after=30)[0].assign(feature=0)
     data, options = tensors("brand-entry", table, x="price", paper=True)
@@ -180,7 +184,7 @@ def test_search_writes_settings_that_fit_accepts(tmp_path):
     )
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_entry_report(tmp_path):
     table, _ = panelzoo.simulate("brand-entry", brands=3, weeks_before=20, weeks_after=25)
     settings = QUICK | {"chains": 1, "draws": 30, "tune": 10}

@@ -56,6 +56,7 @@ SWAP = "(brand == 'C' and week > 12) or (brand == 'D' and week < 17)"
 STOCK_OUTS = "(brand == 'A' and week in (5, 22)) or (brand == 'B' and week in (5, 8, 25))"
 
 
+@pytest.mark.slow
 def test_error_correction_integrates_out_the_absent_brands():
     table = market(30, 5, f"{SWAP} or {STOCK_OUTS}")
     draw, logp = at_a_random_point("attraction-ecm", table, zeros="absent", thesis_traits=False)
@@ -68,7 +69,7 @@ def test_error_correction_integrates_out_the_absent_brands():
     assert logp == pytest.approx(expected)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_an_entry_model_integrates_them_out_on_both_sides_of_the_break():
     table = market(30, 5, f"{SWAP} or {STOCK_OUTS} or (brand == 'E' and week == 15)")
     draw, logp = at_a_random_point("brand-entry", table, x="price", zeros="absent", break_week="13")
@@ -107,7 +108,7 @@ def test_scattered_zeros_cost_their_own_week_and_the_next():
 
 
 @pytest.mark.parametrize(
-    ("independent", "size"), [pytest.param(True, 11, marks=pytest.mark.validation), (False, 13)]
+    ("independent", "size"), [pytest.param(True, 11, marks=pytest.mark.slow), (False, 13)]
 )
 def test_maximum_likelihood_with_holes_reaches_that_of_a_general_optimiser(independent, size):
     table = market(30, 4, f"{SWAP} or (brand == 'A' and week in (5, 22))")
@@ -157,7 +158,7 @@ def test_an_entrant_that_sells_for_longer_than_an_incumbent_is_still_no_incumben
     ("gap", "scored"),
     [
         (33, [35, 36, 37, 38, 39, 40]),
-        pytest.param(40, [33, 34, 35, 36, 37, 38, 39], marks=pytest.mark.validation),
+        pytest.param(40, [33, 34, 35, 36, 37, 38, 39], marks=pytest.mark.slow),
     ],
 )
 def test_a_missing_held_out_week_costs_itself_and_one_lag(gap, scored, monkeypatch):
@@ -180,7 +181,7 @@ def test_a_stock_out_in_the_last_week_is_no_exit():
     assert set(run.elasticities()["brand"].values) == {"A", "B", "C"}
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_forecast_from_a_stock_out_matches_its_closed_form():
     """C's unseen log share in week 40 follows from week 39, and from the errors of A and B."""
     table, values = market(41), KNOWN | {"dynamics_raw": 0.8, "error_below_raw": 9.0}
@@ -203,7 +204,7 @@ def test_a_forecast_from_a_stock_out_matches_its_closed_form():
     assert (abs(paths.var(axis=0) / variances - 1) < z_limit(4) * np.sqrt(2 / 800)).all()
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_predictions_run_through_a_dropped_last_week():
     table = market(42)
     run = run_at(
@@ -283,7 +284,7 @@ def test_what_the_data_cannot_identify_is_flagged(model, column, doubt):
     assert all(doubt in sentence and sentence in notes_of(run.panel) for sentence in doubts)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_carryover_at_its_bound_is_doubted():
     for carryover, count in ((0.5, 0), (0.97, 1)):
         run = run_at("attraction-ecm", market(), {"carryover": carryover})

@@ -21,7 +21,7 @@ VALUES = {"effect_raw": -0.3, "dynamics_raw": 0.3, "carryover": 0.5, "error_diag
 VALUES |= {f"{run}_trait_effect_standardised": -0.2 for run in ("short_run", "long_run")}
 NAMES = {"A": "z", "B": "y", "C": "x", "D": "w", "north": "upper", "south": "lower"}
 # The three graphs share the code that predicts, and each is slow to build.
-GRAPHS = ["attraction-ecm", *(pytest.param(name, marks=pytest.mark.validation) for name in list(CASES)[1:])]
+GRAPHS = ["attraction-ecm", *(pytest.param(name, marks=pytest.mark.slow) for name in list(CASES)[1:])]
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +68,7 @@ def test_later_weeks_change_no_earlier_covariate_and_held_out_ones_no_design_val
     np.testing.assert_equal(tensors_of(later, design, before=20), tensors_of(run, design, before=20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", GRAPHS)
 def test_held_out_weeks_change_no_fitted_density_and_no_earlier_prediction(model, table):
     tables = table, changed_after(table, LAST_FITTED, seed=0)
@@ -100,7 +101,7 @@ def test_names_change_no_design_value(model, table):
             assert moved == pytest.approx(value)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize("model", CASES)
 def test_names_change_no_density_and_no_elasticity(model, table):
     runs = (

@@ -24,6 +24,7 @@ def without_effects(carryover, weeks=80):
     return market(weeks, 4).assign(share=np.exp(swings).ravel())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("carryover", [0.0, 0.7])
 def test_an_entry_model_without_the_lag_that_the_shares_have_is_doubted(carryover):
     table = without_effects(carryover).query("brand != 'D' or week > 40")
@@ -31,6 +32,7 @@ def test_an_entry_model_without_the_lag_that_the_shares_have_is_doubted(carryove
     assert any("Fit with --lags 1" in warning for warning in run.warnings) == (carryover > 0)
 
 
+@pytest.mark.slow
 def test_shares_that_carry_over_show_no_false_shift_at_an_entry():
     rejected = {False: [], True: []}
     for seed in range(1, 21):  # 0 made the prices

@@ -33,10 +33,11 @@ def test_a_trait_shifts_a_households_effects_as_a_deviation_of_that_size_would()
     close(run.curves(draws=2)["survival"], plain.curves(draws=2)["survival"].values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
-        pytest.param({"correlation": "none"}, marks=pytest.mark.validation),
+        pytest.param({"correlation": "none"}, marks=pytest.mark.slow),
         {"negative": "price", "fixed": "feature"},
     ],
 )

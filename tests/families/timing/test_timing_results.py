@@ -46,6 +46,7 @@ def segment_logs(spells):
     return law, np.where(spells["choice"] >= 0, law.logpdf(length), law.logsf(length))
 
 
+@pytest.mark.slow
 def test_held_out_households_are_scored_with_their_segment_summed_out(flat):
     spells = held_out_spells(flat.panel)
     scores = timing_scores.holdout_scores(flat, spells, np.random.default_rng(0))
@@ -286,7 +287,7 @@ def test_duration_saves_and_reports(data, tmp_path):
     assert (run.folder / "tables" / "segments.csv").exists()
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_variants_are_compared_in_and_out_of_sample(tmp_path):
     data, _ = panelzoo.simulate(
         "purchase-timing", households=20, weeks=16, time="discrete", timing_intercept=-1.5

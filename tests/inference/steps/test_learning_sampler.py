@@ -71,7 +71,7 @@ def test_filter_and_smoother_match_a_dense_normal(singular):
     assert logp == pytest.approx(expected, abs=1e-8)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_filter_gradient_matches_differences_and_the_twin():
     rng = np.random.default_rng(1)
     inputs = filter_inputs(rng, households=4)
@@ -277,6 +277,7 @@ def test_following_the_spreads_is_singular_for_no_correlation():
         assert max(np.linalg.norm(own, 2) for own in (left_inverse, right_inverse)) < 1 + 1e-9
 
 
+@pytest.mark.slow
 def test_standardised_density_is_the_dense_one_times_the_jacobian():
     table = panelzoo.simulate("learning", **SMALL_LEARNING | {"households": 1, "weeks": 5, "seed": 1})[0]
     table["chosen"] = np.eye(4, 3)[[0, 3, 2, 3, 1]].ravel()
@@ -344,6 +345,7 @@ def edited(table, old, new):
     ).graph(panel)[1]
 
 
+@pytest.mark.slow
 def test_the_guard_passes_an_edited_prior_and_stops_a_term_in_the_utilities(table):
     Guard(
         edited(table, 'pm.Normal("initial_standardised"', 'pm.Laplace("initial_standardised"'), LearningTarget
@@ -359,6 +361,7 @@ def test_the_guard_passes_an_edited_prior_and_stops_a_term_in_the_utilities(tabl
         )
 
 
+@pytest.mark.slow
 def test_deviations_without_a_declared_root_keep_the_other_steps(table):
     model = edited(
         table,

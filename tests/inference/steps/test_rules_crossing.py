@@ -37,6 +37,7 @@ def mean_and_variance(draws):
     return batches.mean(axis=0), batches.var(axis=0) / 49
 
 
+@pytest.mark.slow
 def test_reversible_sweeps_with_swaps_of_intercepts_keep_a_households_posterior(target):
     rng, graph = np.random.default_rng(0), target.graph
     chain = warm_chain(target, rng)
@@ -56,6 +57,7 @@ def test_reversible_sweeps_with_swaps_of_intercepts_keep_a_households_posterior(
         assert (abs(mean - expected) < z_limit(8) * np.sqrt(variance)).all()
 
 
+@pytest.mark.slow
 def test_trips_weighted_by_their_odds_end_in_the_posterior(target):
     """Accepted as often from either side, as detailed balance demands, although the sides differ in weight."""
     rng, effects = np.random.default_rng(1), target.graph.fixed

@@ -28,6 +28,7 @@ def rotation(population, mapping):
     return np.linalg.solve(np.linalg.cholesky(loadings @ loadings.T), loadings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -73,6 +74,7 @@ def test_other_views_of_the_households_have_the_same_likelihood(table, structure
     assert given_deviations(graph.data[0], population, elsewhere)[0] == pytest.approx(logp)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "structure", "name", "form"),
     [
@@ -146,6 +148,7 @@ def test_the_steps_keep_their_density_and_gradient_where_probabilities_underflow
     assert gradient @ direction == pytest.approx((up - down) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_households_moves_keep_their_conditional_posterior(table):
     """One household's deviations, against importance sampling from their prior."""
     own = table[table["household"] == table["household"].value_counts().idxmax()]
