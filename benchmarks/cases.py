@@ -101,7 +101,7 @@ RELEASED: dict[str, tuple[Fit, str, tuple[float, float], dict[str, Any]]] = {
     ),
     "attraction": (Fit("attraction", _simulated("attraction")), "simulated", _AS_FAST, {}),
     "brand-entry": (Fit("brand-entry", _simulated("brand-entry"), {"lags": 1}), "simulated", _AS_FAST, {}),
-    "duration": (_DURATION, f"segments, {_LEAVING}", _AS_FAST, _SAME_ENDS),
+    "duration": (_DURATION.but(segments=2), f"segments, {_LEAVING}", _AS_FAST, _SAME_ENDS),
     "purchase-timing": (
         Fit("purchase-timing", _yogurt_purchases, {"tastes": "normal"}),
         _LEAVING,

@@ -108,7 +108,10 @@ def purchases(
 
 
 def _over_segments(run: Any) -> dict[str, np.ndarray]:
+    """The paper's settings have segments, and the defaults none."""
     posterior = run.posterior.sel(x="price")
+    if "segment_share" not in posterior:
+        return {}
     return {
         label: (posterior[label.partition("[")[0]] * posterior["segment_share"]).sum("segment").values.ravel()
         for label in ("short_run[price]", "long_run[price]", "carryover")

@@ -58,7 +58,8 @@ class Priors:
 class Options:
     dynamics: Literal["error-correction", "common-factor", "static"] = "error-correction"
     carryover: bool = True  # False fixes rho at zero
-    heterogeneity: Literal["segments", "normal"] = "segments"
+    # None is normal, unless `segments` is given. What a few segments miss would pass for carry-over.
+    heterogeneity: Literal["segments", "normal"] | None = None
     segments: int | None = None  # None is 2; with 1, all households are alike
     varying: list[Varying] = field(default_factory=lambda: ["intercept", "shape"])  # under normal
     first_spell: Literal["free", "long-run"] = "free"
@@ -69,14 +70,14 @@ class Options:
 
 
 PAPER_PRIORS = Priors(carryover_sd=0.4, short_run_sd=0.5, long_run_sd=0.5, trait_sd=0.5)
-PAPER_OPTIONS = Options(first_spell="long-run", mix_weights="fitted")
+PAPER_OPTIONS = Options(heterogeneity="segments", first_spell="long-run", mix_weights="fitted")
 PAPER_READING = {"leavers": "ignored"}
 
 
 def _population(
     data: TimingData, traits: Tensor, priors: Priors, options: Options, fixed: set[str]
 ) -> Population:
-    if options.heterogeneity == "segments":
+    if options.heterogeneity == "segments" or (not options.heterogeneity and options.segments is not None):
         if options.trait_effects or options.correlation != "full":
             raise InputError("--trait-effects and --correlation need --heterogeneity normal.")
         return Population(

@@ -136,6 +136,7 @@ def graph_at_random_point(model, data, **settings):
 def test_duration_graph_follows_the_equations_in_the_units_of_the_data(dynamics, first_spell):
     purchases, calendar = data = panelzoo.simulate("duration", households=6, spells=25)[0]
     settings = {"w": ["income"], "dynamics": dynamics, "first_spell": first_spell, "same_day": "keep"}
+    settings["segments"] = 2
     own, p, _ = graph_at_random_point("duration", data, **settings)
     design = prepare("duration", data, **settings)[0].design
     centre, scale = np.array(design.mean[:4]), np.array(design.scale[:4])

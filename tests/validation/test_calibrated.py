@@ -107,7 +107,7 @@ CASES = {
         ("brand-entry", {"brands": 4, "weeks_before": 20, "weeks_after": 20}),
         {"priors": SHARES},
     ),
-    "duration": ("duration", SPELLS, {}),
+    "duration": ("duration", SPELLS, {"segments": 2}),
     "duration-normal": ("duration", SPELLS, {"heterogeneity": "normal"}),
     "purchase-timing": ("purchase-timing", PURCHASES, {}),
     "purchase-timing-discrete": ("purchase-timing", PURCHASES, {"time": "discrete"}),

@@ -26,6 +26,12 @@ def test_a_first_spell_in_equilibrium_invents_a_long_run_effect_and_the_default_
     assert default.abs().max() < z_limit(len(truth)) < paper["long_run[price]"]
 
 
+def test_lasting_differences_between_households_do_not_pass_for_carryover():
+    data, truth = timing.spells(np.random.default_rng(0), 1.0, 0.0, 0.0, spread=0.4, households=2500)
+    run = panelzoo.fit("duration", data, same_day="keep", chains=2, draws=400, progress=False)
+    assert errors(run, truth).abs().max() < z_limit(len(truth))
+
+
 @pytest.mark.parametrize("state_dependence", [0.0, 1.0])
 @pytest.mark.parametrize("tastes", ["history", "normal"])
 def test_state_dependence_is_told_from_tastes_in_short_histories(tastes, state_dependence):

@@ -66,7 +66,7 @@ def test_a_common_effect_can_keep_its_sign():
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        ("duration", {"correlation": "none"}, "need --heterogeneity normal"),
+        ("duration", {"segments": 2, "correlation": "none"}, "need --heterogeneity normal"),
         ("duration", NORMAL | {"trait_effects": True}, "needs a trait"),
         (
             "duration",
@@ -79,3 +79,13 @@ def test_a_common_effect_can_keep_its_sign():
 def test_options_without_an_effect_are_refused(model, options, message):
     with pytest.raises(panelzoo.InputError, match=message):
         panelzoo.build_model(model, SPELLS if model == "duration" else PURCHASES, **options)
+
+
+@pytest.mark.parametrize(
+    ("settings", "segments"),
+    [({}, 0), ({"segments": 3}, 3), ({"heterogeneity": "segments"}, 2), ({"paper": True}, 2)],
+)
+def test_households_have_normal_effects_unless_segments_are_asked_for(settings, segments):
+    model = panelzoo.build_model("duration", SPELLS, **settings)
+    assert len(model.coords.get("segment", ())) == segments
+    assert ("household_sd" in model.named_vars) == (not segments)

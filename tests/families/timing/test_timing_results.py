@@ -34,7 +34,7 @@ def data():
 @pytest.fixture(scope="module")
 def flat(data):
     """Two segments of plain log-logistic spells, whatever the covariates."""
-    return run_at("duration", data, TWO_SEGMENTS, draws=400, holdout="households:0.3")
+    return run_at("duration", data, TWO_SEGMENTS, segments=2, draws=400, holdout="households:0.3")
 
 
 def segment_logs(spells):
@@ -270,7 +270,9 @@ def test_chains_in_different_modes_are_not_averaged(flat):
 
 
 def test_duration_saves_and_reports(data, tmp_path):
-    run_at("duration", data, TWO_SEGMENTS, w=["income"], holdout="households:0.25").save(tmp_path / "run")
+    run_at("duration", data, TWO_SEGMENTS, segments=2, w=["income"], holdout="households:0.25").save(
+        tmp_path / "run"
+    )
     (run := panelzoo.load_run(tmp_path / "run")).report(name_households=True)
     assert run.posterior["short_run"].dims[2:] == ("segment", "x") and "income" not in run.posterior["x"]
     page = (run.folder / "report.html").read_text()
