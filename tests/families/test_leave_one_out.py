@@ -84,13 +84,13 @@ def test_short_histories_get_their_true_score_where_the_usual_estimate_is_too_hi
         scores_of(run),
         psis_loo(log_likelihood, fitted["weight"].values if "weight" in fitted else None),
     )
-    error, usual_error = (
+    (error, standard_error), (usual_error, _) = (
         clustered_total(np.asarray(own["elpd_loo"]) - truth, ours["cluster"].values, True)
         for own in (ours, usual)
     )
     print(error, usual_error, (ours["pareto_k"] > 0.7).sum().item(), (usual["pareto_k"] > 0.7).sum())
-    assert abs(error.value) < z_limit(3) * error.standard_error
-    assert usual_error.value > z_limit(3) * error.standard_error
+    assert abs(error) < z_limit(3) * standard_error
+    assert usual_error > z_limit(3) * standard_error
     np.testing.assert_allclose(
         ours["elpd_loo"] + ours["p_loo"], usual["elpd_loo"] + usual["p_loo"], atol=1e-9
     )

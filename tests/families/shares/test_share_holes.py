@@ -72,7 +72,7 @@ def test_error_correction_integrates_out_the_absent_brands():
 @pytest.mark.slow
 def test_an_entry_model_integrates_them_out_on_both_sides_of_the_break():
     table = market(30, 5, f"{SWAP} or {STOCK_OUTS} or (brand == 'E' and week == 15)")
-    draw, logp = at_a_random_point("brand-entry", table, x="price", zeros="absent", break_week="13")
+    draw, logp = at_a_random_point("brand-entry", table, x="price", zeros="absent", break_week="13", lags=0)
     own, (log_share, x) = draw.sel(brand=BRANDS[:5]), weekly(table, BRANDS[:5])
     before, after = (own[name].values[:, 0] for name in ("short_run", "short_run_after"))
     shift = own["intercept_shift"].values + (after - before) * (x[:, :, 0] - np.nanmean(x[:, :, 0], axis=0))
